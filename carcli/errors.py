@@ -1,0 +1,93 @@
+"""Errors, warnings, and the phrases that their messages share."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+KeyPath = tuple[str | int, ...]
+
+
+class CarcliError(Exception):
+    """A failure that the user can act on. The message says how."""
+
+    exit_code = 1
+
+
+class InputError(CarcliError):
+    """A bad spec, data file or flag."""
+
+    exit_code = 2
+
+
+class SpecError(InputError):
+    """A fault at a key of the spec. `Source.locating` adds the file and the line."""
+
+    def __init__(self, key: KeyPath, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key = key
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"{dotted(self.key)}: {self.problem}"
+
+
+class AnalysisError(CarcliError):
+    """The analysis cannot be computed from these data."""
+
+    exit_code = 3
+
+
+class VerificationError(CarcliError):
+    """A ledger does not replay."""
+
+    exit_code = 4
+
+
+class CarcliWarning(UserWarning):
+    """The category under which the Python API issues warnings."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning. Programs may rely on `code`; `message` is for people."""
+
+    code: str
+    message: str
+
+
+class Notices:
+    """The warnings of one run, in order and without repeats."""
+
+    def __init__(self) -> None:
+        self._seen: dict[Notice, None] = {}
+
+    def add(self, code: str, message: str) -> None:
+        self._seen[Notice(code, message)] = None
+
+    def __iter__(self) -> Iterator[Notice]:
+        return iter(self._seen)
+
+
+def dotted(key: KeyPath) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).removeprefix(".")
+
+
+def quoted(text: object) -> str:
+    shown = str(text)
+    return f'"{shown}"' if len(shown) <= 80 else f'"{shown[:77]}..."'
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    shown = [str(item)[:80] for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: str, options: Iterable[str]) -> str:
+    """' Did you mean ...?' for the nearest option, or nothing."""
+    by_lower_case = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(word.lower()[:200], by_lower_case, n=1)
+    return f" Did you mean {quoted(by_lower_case[nearest[0]])}?" if nearest else ""

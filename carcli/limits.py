@@ -1,0 +1,21 @@
+"""Sizes beyond which carcli refuses, rather than running out of time or memory. Listed in docs/data.md."""
+
+SPEC_BYTES = 1_000_000
+YAML_NODES = 100_000  # after aliases are expanded
+YAML_DEPTH = 30
+EXPRESSION_DEPTH = 50
+FILE_BYTES = 1_000_000_000
+ROWS = 5_000_000
+COLUMNS = 10_000
+ARMS = 20
+SEAMLESS_ARMS = 9  # the closed test visits every set of experimental arms
+RATIO_SUM = 100
+BLOCK_SIZE = 1_000
+STRATIFICATION_FACTORS = 20
+STRATA = 100_000
+MODEL_COLUMNS = 500
+MODEL_CELLS = 500_000_000  # patients x model columns
+RESAMPLES = 1_000_000  # bootstrap replicates and re-randomizations
+REPLICATES = 100_000_000
+SIMULATED_PATIENTS = 1_000_000
+WORKERS = 1_024

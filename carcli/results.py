@@ -1,0 +1,48 @@
+"""What every command returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from carcli.errors import Notice
+from carcli.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """Tables by name, also as `results["effects"]` or `results.effects`, and what it took to make them."""
+
+    command: str
+    tables: dict[str, pd.DataFrame]
+    warnings: list[Notice]
+    spec: dict[str, Any]
+    provenance: dict[str, Any]
+    conclusions: list[str] = field(default_factory=list)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self.tables[name]
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        tables = self.__dict__.get("tables", {})
+        if name not in tables:
+            raise AttributeError(f"There is no table {name!r}. The tables are {', '.join(tables)}.")
+        return tables[name]
+
+    def __repr__(self) -> str:
+        return f"Results({self.command}: {', '.join(self.tables)}; {len(self.warnings)} warnings)"
+
+
+def provenance(inputs: list[dict[str, Any]], seeds: dict[str, Any]) -> dict[str, Any]:
+    """Versions, seeds and inputs. It holds no time or host, so that the same inputs give the same bytes."""
+    import platform
+    from importlib.metadata import version
+
+    libraries = {name: version(name) for name in ("numpy", "scipy", "statsmodels", "numba", "pandas")}
+    versions = {"carcli": __version__, "python": platform.python_version(), **libraries}
+    return {"versions": versions, "seeds": seeds, "inputs": inputs}

@@ -1,0 +1,1 @@
+"""YAML loading, the spec's models, and expressions."""

@@ -1,0 +1,104 @@
+"""Labels are text. These rules say when two spellings are one label."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Floats, Ints
+
+_DECIMAL = re.compile(r"([+-]?\d+)[.,](\d+)")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+@dataclass(frozen=True)
+class Text:
+    """A column of labels: `codes` index `labels`, and -1 is missing."""
+
+    codes: Ints
+    labels: tuple[str, ...]
+
+    def lookup(self, per_label: Sequence[object], if_missing: object) -> Floats:
+        """Give each row the value of its label."""
+        return np.array([*per_label, if_missing])[self.codes]
+
+    def counts(self) -> Ints:
+        """How many rows hold each label."""
+        return np.bincount(self.codes.ravel() + 1, minlength=len(self.labels) + 1)[1:]
+
+
+Value = Floats | Text  # numbers use NaN for missing
+
+
+def trimmed(text: str) -> str:
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+
+
+def label_of(value: object) -> str:
+    """The text that a typed value stands for: 1.0 is "1", True is "true", NaN is blank."""
+    if isinstance(value, str):
+        return trimmed(value)
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, float | np.floating):
+        number = float(value)
+        return "" if number != number else repr(number + 0.0).removesuffix(".0")
+    return "" if value is None else str(value).removesuffix(" 00:00:00")
+
+
+def label_key(label: str, case_sensitive: bool = False) -> str:
+    """Equal for spellings of one label: "1.0" and "1", "TRUE" and "1", "Low  dose" and "low dose". Not "01" and "1"."""
+    if decimal := _DECIMAL.fullmatch(label):
+        whole, fraction = decimal.groups()
+        return f"{whole}.{fraction}" if fraction.strip("0") else whole
+    key = " ".join(label.split())
+    return {"true": "1", "false": "0"}.get(key.casefold(), key if case_sensitive else key.casefold())
+
+
+def find_label(label: str, options: Sequence[str]) -> int | None:
+    """The position of the option written the same way, or else of the only one that is another spelling of it."""
+    if label in options:
+        return options.index(label)
+    key = label_key(label)
+    matches = [index for index, option in enumerate(options) if label_key(option) == key]
+    return matches[0] if len(matches) == 1 else None
+
+
+def label_order(label: str) -> tuple[int, float, str]:
+    """Sorts numbers by value, before words."""
+    if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", label):
+        return 0, float(label), label
+    return 1, 0.0, label.casefold()
+
+
+def text_of_cells(cells: Sequence[str]) -> Text:
+    position = {cell: index for index, cell in enumerate(dict.fromkeys(cells))}
+    raw = np.fromiter(map(position.__getitem__, cells), np.intp, len(cells))
+    labels = [trimmed(cell) for cell in position]
+    kept = {label: index for index, label in enumerate(dict.fromkeys(filter(None, labels)))}
+    return Text(np.array([kept.get(label, -1) for label in labels], np.intp)[raw], tuple(kept))
+
+
+def as_text(value: Value) -> Text:
+    if isinstance(value, Text):
+        return value
+    low, high = (value.min(), value.max()) if value.size else (np.nan, np.nan)
+    if abs(low) < 1e9 and high - low < 1000:  # small whole numbers need no sort
+        whole = value.astype(np.intp)
+        if (whole == value).all():
+            labels = tuple(map(str, range(int(low), int(high) + 1)))
+            return Text(whole - int(low), labels)
+    present = ~np.isnan(value)
+    levels = np.unique(value[present])
+    return Text(np.where(present, np.searchsorted(levels, value), -1), tuple(map(label_of, levels)))
+
+
+def is_missing(value: Value) -> Floats:
+    return value.codes < 0 if isinstance(value, Text) else np.isnan(value)
+
+
+def take(value: Value, index: Ints) -> Value:
+    """The elements at `index` of the flattened column."""
+    return Text(value.codes.take(index), value.labels) if isinstance(value, Text) else value.take(index)
