@@ -1,0 +1,117 @@
+"""Covariate terms to the columns of a design matrix."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli import limits
+from carcli.arrays import Bools, Floats, group_sums
+from carcli.data.frame import Frame
+from carcli.data.strata import looks_like_id
+from carcli.errors import KeyPath, SpecError, quoted
+from carcli.spec.labels import Text, Value, is_missing, label_key
+from carcli.spec.plan import Plan
+
+Columns = list[tuple[str, Floats]]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Columns centred and scaled over the analysed patients, so that units do not matter, and 0 for the others."""
+
+    values: Floats  # (R, columns, n)
+    names: tuple[str, ...]
+
+    def emptied(self) -> "Covariates":
+        return Covariates(self.values[:, :0], ())
+
+
+class CovariateReader:
+    """Reads each column once, imputing if the plan says so, and remembers for whom."""
+
+    def __init__(self, frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> None:
+        self.frame, self.plan, self.eligible, self.analysed = frame, plan, eligible, analysed
+        self.imputed = np.zeros(frame.shape, bool)
+        self._variables: dict[str, Value] = {}
+        for name in plan.model.categorical:
+            frame.require(name, plan.key("working_model", "categorical"))
+
+    def read(self, terms: Sequence[str], key: KeyPath) -> Covariates:
+        split = [(term,) if term in self.frame else tuple(part.strip() for part in term.split(":")) for term in terms]
+        in_model = {frozenset(), *map(frozenset, split)}
+        columns: Columns = []
+        for term in split:
+            # As in R, a category loses its first level when the rest of the term is itself in the model.
+            parts = [self._columns(name, key, frozenset(term) - {name} in in_model) for name in term]
+            self._check_size(len(columns) + math.prod(map(len, parts)), key)
+            for combination in itertools.product(*parts):
+                names, values = zip(*combination, strict=True)
+                columns.append((":".join(names), values[0] if len(values) == 1 else np.prod(values, axis=0)))
+        matrix = np.empty((self.frame.shape[0], len(columns), self.frame.shape[1]))
+        for position, (_, column) in enumerate(columns):
+            matrix[:, position] = column
+        return Covariates(_standardized(matrix, self.analysed), tuple(name for name, _ in columns))
+
+    def _check_size(self, columns: int, key: KeyPath) -> None:
+        if columns > limits.MODEL_COLUMNS or columns * self.frame.shape[1] > limits.MODEL_CELLS:
+            problem = f"the model would have {columns:,} columns, over the limit. Use fewer covariates or levels."
+            raise SpecError(key, problem)
+
+    def _columns(self, name: str, key: KeyPath, drop_first: bool) -> Columns:
+        if name not in self._variables:
+            self._variables[name] = self._variable(name, key)
+        value = self._variables[name]
+        if not isinstance(value, Text):
+            return [(name, value)]
+        present = np.flatnonzero(Text(value.codes[self.analysed], value.labels).counts())
+        self._check_size(len(present) - 1, key)
+        levels = present[1:] if drop_first and len(present) > 1 else present
+        return [(f"{name}={value.labels[level]}", value.codes == level) for level in levels]
+
+    def _variable(self, name: str, key: KeyPath) -> Value:
+        frame = self.frame
+        frame.require(name, key)
+        is_listed = label_key(name) in map(label_key, self.plan.model.categorical)
+        value = frame.categories(name) if is_listed else frame.value(name)
+        if isinstance(value, Text) and looks_like_id(value):
+            raise SpecError(
+                key,
+                f"{quoted(name)} has {len(value.labels):,} categories, like an ID or a measurement. "
+                "Leave it out, use it as a number, or group it with cuts or under derive.",
+            )
+        missing = is_missing(value)
+        if not missing.any():
+            return value
+        if self.plan.missing.covariates == "error":
+            frame.complete(value, name, self.analysed, "Fill them in, or set missing: {covariates: impute}.")
+            return value if isinstance(value, Text) else np.where(missing, 0.0, value)
+        known = self.eligible & ~missing
+        if not known.any():
+            raise SpecError(key, f"{quoted(name)} is missing for everyone, so it cannot be imputed. Leave it out.")
+        self.imputed |= missing & self.analysed
+        if isinstance(value, Text):
+            mode = group_sums(np.maximum(value.codes, 0), len(value.labels), known).argmax(axis=1)
+            return Text(np.where(missing, mode[:, None], value.codes), value.labels)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a simulated trial may have no value at all
+            median = np.nanmedian(np.where(known, value, np.nan), axis=1, keepdims=True)
+        return np.where(missing, np.nan_to_num(median), value)
+
+
+def _standardized(matrix: Floats, analysed: Bools) -> Floats:
+    everyone = analysed.all()
+    count = np.maximum(analysed.sum(axis=1), 1)[:, None, None]
+    if not everyone:
+        matrix *= analysed[:, None]
+    mean = matrix.sum(axis=2, keepdims=True) / count
+    matrix -= mean
+    if not everyone:
+        matrix *= analysed[:, None]
+    spread = np.sqrt(np.einsum("rqn,rqn->rq", matrix, matrix)[..., None] / count)
+    varies = spread > 1e-13 * np.abs(mean)  # below this, a constant column differs from its mean by rounding alone
+    matrix *= np.divide(1.0, spread, out=np.zeros_like(spread), where=varies)
+    return matrix

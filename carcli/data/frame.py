@@ -1,0 +1,131 @@
+"""Named columns of shape (R, n). Real and simulated patients reach the analysis through this one interface."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.errors import InputError, KeyPath, Notices, SpecError, counted, listed, quoted, suggestion
+from carcli.spec.evaluation import Draw, ExpressionError, evaluate
+from carcli.spec.labels import Text, Value, as_text, find_label, is_missing, label_key, label_order
+from carcli.spec.syntax import Node, names_in
+
+
+class Frame:
+    """Columns that are already typed, as simulated ones are. `Table` adds the parsing of cells."""
+
+    name = "the simulated data"
+
+    def __init__(self, columns: Mapping[str, Value], shape: tuple[int, ...], notices: Notices | None = None) -> None:
+        self.columns = dict(columns)
+        self.shape = shape
+        self.notices = notices or Notices()
+
+    def __contains__(self, name: str) -> bool:
+        return self.find(name) is not None
+
+    def find(self, name: str) -> str | None:
+        """The column's own spelling of a name in the spec."""
+        names = list(self.columns)
+        position = find_label(name, names)
+        return None if position is None else names[position]
+
+    def require(self, name: str, key: KeyPath) -> None:
+        if name not in self:
+            hint = suggestion(name, self.columns) or f" Its columns are {listed(self.columns) or 'none'}."
+            raise SpecError(key, f"there is no column {quoted(name)} in {self.name}.{hint}")
+
+    def stored(self, name: str) -> Value:
+        return self.columns[self.find(name) or name]
+
+    def value(self, name: str) -> Value:
+        """The column as numbers if it holds numbers, otherwise as text."""
+        return self.stored(name)
+
+    def numbers(self, name: str) -> Floats:
+        value = self.stored(name)
+        if isinstance(value, Text):
+            self.reject(value.codes >= 0, name, "holds text where numbers are needed.")
+        return value
+
+    def dates(self, name: str) -> Floats:
+        return self.numbers(name)
+
+    def categories(self, name: str, declared: Sequence[str] = ()) -> Text:
+        """The column as labels: first those declared, in their order, then any others that occur, sorted."""
+        text = as_text(self.stored(name))
+        counts = text.counts()
+        used = sorted(np.flatnonzero(counts), key=lambda code: (-counts[code], text.labels[code]))
+        renumbered = np.full(len(text.labels) + 1, -1)
+        others: dict[str, list[int]] = {}
+        exact = {label: position for position, label in enumerate(declared)}
+        for code in used:
+            label = text.labels[code]
+            position = exact[label] if label in exact else self._declared_position(name, label, declared)
+            if position is not None:
+                renumbered[code] = position
+            elif not self._is_marker(name, label):
+                others.setdefault(self._spelling_key(name, label), []).append(code)
+        spellings = sorted(others.values(), key=lambda codes: label_order(text.labels[codes[0]]))
+        for position, codes in enumerate(spellings, len(declared)):
+            renumbered[codes] = position
+            self._note_spellings(name, [text.labels[code] for code in codes])
+        return Text(renumbered[text.codes], (*declared, *(text.labels[codes[0]] for codes in spellings)))
+
+    def only(self, name: str, allowed: Sequence[str], what: str) -> Text:
+        """The column as one of the allowed labels in every row."""
+        text = self.categories(name, allowed)
+        if len(text.labels) > len(allowed):
+            first = text.codes[text.codes >= len(allowed)][0]
+            stray = text.labels[first]
+            hint = suggestion(stray, allowed) or " Correct the value, or the spec."
+            self.reject(text.codes == first, name, f"{quoted(stray)} is not one of {what} ({listed(allowed)}).{hint}")
+        self.complete(text, name)
+        return text
+
+    def complete(self, value: Value, name: str, rows: Bools | bool = True, remedy: str = "Fill them in.") -> None:
+        missing = is_missing(value) & rows
+        if missing.any():
+            self.reject(missing, name, f"has {counted(int(missing.sum()), 'missing value')}. {remedy}")
+
+    def add(self, name: str, node: Node, key: KeyPath, draw: Draw | None = None) -> None:
+        """Add the column that an expression gives."""
+        for used in names_in(node):
+            self.require(used, key)
+        try:
+            self.columns[name] = evaluate(node, self, draw)
+        except ExpressionError as error:
+            where = "" if error.rows is None else f" ({self.place(np.broadcast_to(error.rows, self.shape))})"
+            raise SpecError(key, f"{error}{where}") from None
+
+    def place(self, rows: Bools, name: str | None = None) -> str:
+        return self.name
+
+    def reject(self, rows: Bools, name: str | None, problem: str) -> NoReturn:
+        column = f", column {quoted(self.find(name) or name)}" if name else ""
+        raise InputError(f"{self.place(rows, name)}{column}: {problem}")
+
+    def reject_values(self, name: str, rows: Bools, problem: Callable[[str], str]) -> None:
+        """Refuse the rows, if there are any, showing the first one's value."""
+        if rows.any():
+            text = as_text(self.stored(name))
+            code = text.codes[rows][0]
+            self.reject(rows, name, problem(quoted(text.labels[code] if code >= 0 else "")))
+
+    def _declared_position(self, name: str, label: str, declared: Sequence[str]) -> int | None:
+        return find_label(label, declared)
+
+    def _spelling_key(self, name: str, label: str) -> str:
+        return label_key(label, case_sensitive=True)
+
+    def _is_marker(self, name: str, label: str) -> bool:
+        return False
+
+    def _note_spellings(self, name: str, spellings: list[str]) -> None:
+        if len({label_key(label, case_sensitive=True) for label in spellings}) > 1:
+            self.notices.add(
+                "labels_merged",
+                f"{self.name}, column {quoted(name)}: {listed(map(quoted, spellings))} were read as one label. "
+                "If they differ, set data.case_sensitive: true.",
+            )

@@ -1,0 +1,142 @@
+"""The spec's `data` and `derive` sections: from a file to one row for each patient."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.arrays import Bools, Ints
+from carcli.data.frame import Frame
+from carcli.data.reading import DataLike, read_table
+from carcli.data.table import Table
+from carcli.errors import KeyPath, Notices, SpecError, listed, quoted, suggestion
+from carcli.spec.fields import required
+from carcli.spec.labels import as_text, label_key, take
+from carcli.spec.loading import Source
+from carcli.spec.models import Join, Reading, Spec
+from carcli.spec.syntax import names_in, parse
+
+
+def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
+    """The spec's data, or `data` in its place: joined, filtered and with its IDs checked."""
+    if data is None:
+        data = source.path(required(spec.data.path, ("data", "path"), "data: {path: trial.csv}"))
+    table = read_table(data, "data", spec.data, expected_columns(spec), notices)
+    # Filtering first spares rows outside the trial from needing a partner in the join.
+    early = {name: values for name, values in spec.data.where.items() if name in table or not spec.data.join}
+    table = _where(table, early)
+    if spec.data.join:
+        _join(table, spec.data.join, source)
+        table = _where(table, {name: values for name, values in spec.data.where.items() if name not in early})
+    if spec.data.id:
+        table.require(spec.data.id, ("data", "id"))
+        unique_keys(table, [spec.data.id], "Keep one row for each patient, with data.where if need be.")
+    return table
+
+
+def read_other_patients(data: DataLike, role: str, spec: Spec, options: Reading, notices: Notices) -> Table:
+    """Patients from outside the spec's data, with the derived columns that the strata need."""
+    table = read_table(data, role, options, expected_columns(spec), notices)
+    derive_strata(table, spec)
+    return table
+
+
+def expected_columns(spec: Spec) -> list[str]:
+    names = [spec.data.arm, spec.data.id, spec.outcome.column, *(stratum.column for stratum in spec.strata)]
+    return [name for name in (*names, *spec.working_model.covariates, *spec.data.where) if name]
+
+
+def derive_all(table: Table, spec: Spec) -> None:
+    for name, expression in spec.derive.items():
+        if name in table.columns:
+            raise SpecError(("derive", name), f"{table.name} already has this column. Give the new one another name.")
+        table.add(name, parse(expression), ("derive", name))
+
+
+def derive_strata(frame: Frame, spec: Spec) -> None:
+    """Only what the strata need: at allocation there are no outcomes yet."""
+    for name, expression in strata_derivations(spec).items():
+        if name not in frame.columns:
+            frame.add(name, parse(expression), ("derive", name))
+
+
+def strata_derivations(spec: Spec) -> dict[str, str]:
+    needed = {label_key(stratum.column) for stratum in spec.strata}
+    for name, expression in reversed(spec.derive.items()):
+        if label_key(name) in needed:
+            needed.update(map(label_key, names_in(parse(expression))))
+    return {name: expression for name, expression in spec.derive.items() if label_key(name) in needed}
+
+
+def selected(frame: Frame, filters: Mapping[str, Sequence[str]], key: KeyPath, allow_missing: bool) -> Bools:
+    """The rows that hold one of the listed values in each column."""
+    rows = np.ones(frame.shape, bool)
+    for name, values in filters.items():
+        frame.require(name, (*key, name))
+        text = frame.categories(name, values)
+        if not allow_missing:
+            frame.complete(text, name)
+        others = text.labels[len(values) :]
+        absent = [value for value, count in zip(values, text.counts(), strict=False) if not count]
+        for value in absent:
+            problem = f"no row of {frame.name} has {quoted(value)} in column {quoted(name)}."
+            hint = suggestion(value, others) or f" It holds {listed(others)}."
+            if len(absent) == len(values):
+                raise SpecError((*key, name), problem + hint)
+            frame.notices.add("value_not_found", f"{key[-1]}: {problem}{hint}")
+        rows &= (text.codes >= 0) & (text.codes < len(values))
+    if not rows.any():
+        raise SpecError(key, f"no row of {frame.name} meets all these conditions. Loosen them.")
+    return rows
+
+
+def enrollment_order(table: Table, spec: Spec) -> Ints:
+    """Row numbers in order of enrollment. Ties keep their row order."""
+    name = spec.data.order
+    if name is None:
+        return np.arange(len(table))
+    table.require(name, ("data", "order"))
+    labels = table.categories(name).labels
+    is_number = all(label.removeprefix("-").replace(".", "", 1).isdecimal() for label in labels)
+    values = table.numbers(name) if is_number else table.dates(name)
+    table.complete(values, name)
+    if len(np.unique(values)) < len(table):
+        table.notices.add("tied_order", f"Column {quoted(name)} has ties. Tied patients are taken in row order.")
+    return np.argsort(values[0], kind="stable")
+
+
+def unique_keys(table: Table, names: Sequence[str], remedy: str) -> dict[tuple[str, ...], int]:
+    """The row of each combination of the columns, which must not repeat."""
+    keys = _keys(table, names)
+    rows = {key: row for row, key in enumerate(keys)}
+    if len(rows) < len(keys):
+        twice = next(key for row, key in enumerate(keys) if rows[key] != row)
+        repeated = np.array([[key == twice for key in keys]])
+        table.reject_values(names[0], repeated, lambda cell: f"{cell} appears more than once. {remedy}")
+    return rows
+
+
+def _keys(table: Table, names: Sequence[str]) -> list[tuple[str, ...]]:
+    for name in names:
+        table.complete(as_text(table.stored(name)), name)
+    exact = table.origin.options.case_sensitive
+    return list(zip(*([label_key(cell, exact) for cell in table.cells(name)] for name in names), strict=True))
+
+
+def _where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
+    return table.take(np.flatnonzero(selected(table, filters, ("data", "where"), True))) if filters else table
+
+
+def _join(table: Table, join: Join, source: Source) -> None:
+    options = join.model_copy(update={"case_sensitive": table.origin.options.case_sensitive})
+    other = read_table(source.path(join.path), "join", options, join.by, table.notices)
+    for name in join.by:
+        table.require(name, ("data", "join", "by"))
+        other.require(name, ("data", "join", "by"))
+    row_of = unique_keys(other, join.by, "The joined file needs one row for each patient.")
+    rows = np.array([[row_of.get(key, -1) for key in _keys(table, join.by)]])
+    table.reject_values(join.by[0], rows < 0, lambda cell: f"{cell} has no row in {other.name}. Add it there.")
+    origin = replace(other.origin, lines=other.origin.lines[rows[0]])
+    for name in [name for name in other.columns if name not in table]:
+        table.columns[name], table.joined[name] = take(other.columns[name], rows), origin
+    table.records += other.records

@@ -1,0 +1,147 @@
+"""A platform trial's table of assignment probabilities."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints
+from carcli.data.frame import Frame
+from carcli.data.reading import read_table, table_of_rows
+from carcli.data.strata import Strata
+from carcli.data.table import Origin, Table
+from carcli.errors import InputError, Notices, SpecError, listed, quoted, suggestion
+from carcli.spec.fields import required
+from carcli.spec.labels import find_label
+from carcli.spec.loading import Source
+from carcli.spec.models import Reading, Spec
+
+ANY = "any"  # in a stratum's column, stands for every level
+_KEY = ("design", "probabilities")
+
+
+@dataclass(frozen=True)
+class Chances:
+    """The table, looked up for each stratum."""
+
+    strata: Strata
+    substudies: tuple[str, ...]
+    joint: Floats  # (strata, sub-studies or 1, arms); all 0 for a stratum that the table lacks
+
+    @property
+    def by_arm(self) -> Floats:
+        return self.joint.sum(axis=1)
+
+    def check_covered(self, frame: Frame, stratum: Ints) -> None:
+        lacking = ~self.by_arm.any(axis=1)
+        if lacking.any() and (rows := lacking[stratum]).any():
+            first = stratum[rows][0]
+            problem = (
+                f"design.probabilities has no row for {self.strata.describe(first)}. Add one, or correct the data."
+            )
+            frame.reject(stratum == first, None, problem)
+
+
+@dataclass(frozen=True)
+class ProbabilityTable:
+    table: Table
+    substudies: tuple[str, ...]
+    joint: Floats  # (rows, sub-studies or 1, arms)
+
+    def for_strata(self, strata: Strata) -> Chances:
+        applies = np.ones((len(self.table), len(strata)), bool)
+        for position, factor in enumerate(strata.factors):
+            level = strata.members[:, position]
+            for row, cell in enumerate(self.table.cells(factor.name)):
+                found = find_label(cell, factor.levels)
+                if found is not None or cell.lower() != ANY:
+                    applies[row] &= level == (-1 if found is None else found)
+        for stratum in np.flatnonzero(applies.sum(axis=0) > 1)[:1]:
+            self.table.reject(
+                applies[None, :, stratum], None, f"{strata.describe(stratum)} is given twice. Keep one row."
+            )
+        return Chances(strata, self.substudies, self.joint[applies.argmax(axis=0)] * applies.any(axis=0)[:, None, None])
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table as inline rows."""
+        cells = {name: self.table.cells(name) for name in self.table.columns}
+        return [{name: column[row] for name, column in cells.items() if column[row]} for row in range(len(self.table))]
+
+
+def read_probabilities(spec: Spec, source: Source, notices: Notices) -> ProbabilityTable:
+    given = required(spec.design.probabilities, _KEY, "probabilities: table.csv")
+    substudies = tuple(spec.design.substudies)
+    factors, options = [stratum.column for stratum in spec.strata], substudies or spec.arms
+    if isinstance(given, str):
+        table = read_table(source.path(given), "probabilities", Reading(), [*factors, *options], notices)
+    else:
+        lines = np.array([source.lines.get((*_KEY, row), row + 1) for row in range(len(given))])
+        origin = Origin(source.name, lines) if source.lines else Origin("design.probabilities", lines, "row")
+        table = table_of_rows(given, origin, notices)
+    for name in (*factors, *options):
+        table.require(name, _KEY)
+    for name in table.columns:
+        if name not in map(table.find, (*factors, *options)):
+            kind = "a sub-study" if substudies else "an arm"
+            raise SpecError(_KEY, f"its column {quoted(name)} is neither a stratum nor {kind}. Remove it, or list it.")
+    for name in factors:
+        table.reject_values(name, np.array([table.cells(name)]) == "", lambda _: f"is blank. Write a level, or {ANY}.")
+    chances = np.column_stack([_probabilities(table, name) for name in options])
+    totals = chances.sum(axis=1)
+    for row in np.flatnonzero(np.abs(totals - 1) > 1e-6)[:1]:
+        problem = f"the probabilities sum to {totals[row]:.7g}, not 1. Correct them; a third can be written 1/3."
+        table.reject(np.arange(len(table))[None] == row, None, problem)
+    chances /= totals[:, None]
+    return ProbabilityTable(table, substudies, chances[:, :, None] * _shares(spec) if substudies else chances[:, None])
+
+
+def read_substudies(frame: Frame, spec: Spec, chances: Chances, stratum: Ints, arm: Ints) -> Ints | None:
+    """Each patient's sub-study, if the data have it, after checking that every assignment was possible."""
+    chances.check_covered(frame, stratum)
+
+    def refuse(impossible: Bools, column: str) -> None:
+        if impossible.any():
+            where = chances.strata.describe(stratum[impossible][0])
+            remedy = "Correct the data, or design.probabilities."
+            frame.reject_values(
+                column, impossible, lambda cell: f"{cell} had probability 0 for this patient ({where}). {remedy}"
+            )
+
+    refuse(chances.by_arm[stratum, arm] == 0, spec.data.arm)
+    if not chances.substudies or spec.data.substudy not in frame:
+        return None
+    substudy = frame.only(spec.data.substudy, chances.substudies, "the sub-studies").codes
+    refuse(chances.joint[stratum, substudy, arm] == 0, spec.data.substudy)
+    return substudy
+
+
+def _probabilities(table: Table, name: str) -> Floats:
+    def parsed(cell: str) -> float:
+        try:
+            return float(Fraction(cell) if "/" in cell else cell or 0)
+        except (ValueError, ArithmeticError):
+            return np.nan
+
+    values = np.array([parsed(cell) for cell in table.cells(name)])
+    table.reject_values(
+        name, ~((values >= 0) & (values <= 1))[None], lambda cell: f"{cell} is not from 0 to 1. Correct it."
+    )
+    return values
+
+
+def _shares(spec: Spec) -> Floats:
+    """(sub-studies, arms): the chance of each arm within each sub-study."""
+    shares = np.zeros((len(spec.design.substudies), len(spec.arms)))
+    for row, (name, arms) in enumerate(spec.design.substudies.items()):
+        for arm, share in arms.items():
+            position = find_label(arm, spec.arms)
+            if position is None:
+                problem = f"{quoted(arm)} is not one of the arms ({listed(spec.arms)}).{suggestion(arm, spec.arms)}"
+                raise SpecError(("design", "substudies", name), problem)
+            shares[row, position] = share
+    if not shares.any(axis=0).all():
+        raise InputError(
+            f"The arm {quoted(spec.arms[int(shares.any(axis=0).argmin())])} is in no sub-study. Add it to one."
+        )
+    return shares / shares.sum(axis=1, keepdims=True)

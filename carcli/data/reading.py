@@ -1,0 +1,76 @@
+"""The one reader of data, for every command."""
+
+import hashlib
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from carcli import limits
+from carcli.data import typed_files
+from carcli.data.delimited import read_delimited
+from carcli.data.grid import Parsed
+from carcli.data.table import Origin, Table
+from carcli.errors import InputError, Notices
+from carcli.spec.decoding import FALLBACK_ENCODING, read_bytes
+from carcli.spec.labels import Text, as_text, text_of_cells
+from carcli.spec.models import Reading
+
+DataLike = Any  # a path or a DataFrame; pandas is not imported just to say so
+
+
+def read_table(data: DataLike, role: str, options: Reading, expected: Collection[str], notices: Notices) -> Table:
+    """`expected` column names help to find the header, the separator and the sheet."""
+    if isinstance(data, str | os.PathLike):
+        path = Path(data)
+        content = read_bytes(path, limits.FILE_BYTES)
+        name, short_name, digest = str(path), path.name, hashlib.sha256(content).hexdigest()
+        parsed = _parse_file(path, content, options, expected)
+    elif hasattr(data, "iloc") and hasattr(data, "columns"):
+        name = short_name = f"the {role} DataFrame"
+        parsed = typed_files.read_frame(data, name)
+        digest = _digest(parsed)
+    else:
+        raise InputError(f"The {role} must be a path or a pandas DataFrame, not {type(data).__name__}.")
+    if parsed.detected.get("encoding") == FALLBACK_ENCODING and not options.encoding:
+        notices.add(
+            "encoding_guessed", f"{name} is not UTF-8 and was read as cp1252. Set data.encoding to settle this."
+        )
+    origin = Origin(name, parsed.lines, parsed.unit, options, parsed.dots_may_group, parsed.value_labels)
+    table = Table(parsed.columns, origin, notices)
+    table.records.append(
+        {"role": role, "name": short_name, "sha256": digest, "rows": len(table), "detected": parsed.detected}
+    )
+    return table
+
+
+def table_of_rows(rows: Sequence[Mapping[str, str]], origin: Origin, notices: Notices) -> Table:
+    """Rows written in a spec, on the command line or in a ledger."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    texts = {name: text_of_cells([row.get(name, "") for row in rows]) for name in names}
+    return Table({name: Text(text.codes[None], text.labels) for name, text in texts.items()}, origin, notices)
+
+
+def _parse_file(path: Path, content: bytes, options: Reading, expected: Collection[str]) -> Parsed:
+    suffix = path.suffix.lower()
+    if suffix in typed_files.WORKBOOKS:
+        parsed = typed_files.read_workbook(content, str(path), options, expected)
+    elif suffix in typed_files.STATISTICAL:
+        parsed = typed_files.read_statistical(path, options)
+    elif suffix in typed_files.PARQUET:
+        parsed = typed_files.read_parquet(content, str(path))
+    else:
+        parsed, suffix = read_delimited(content, str(path), options, expected), ".text"
+    parsed.detected["format"] = suffix[1:]
+    return parsed
+
+
+def _digest(parsed: Parsed) -> str:
+    digest = hashlib.sha256()
+    for name, value in parsed.columns.items():
+        labels = as_text(value).labels if isinstance(value, Text) else ()
+        digest.update(ascii((name, labels)).encode())
+        digest.update(np.asarray(value.codes if isinstance(value, Text) else value, "<f8").tobytes())
+    return digest.hexdigest()

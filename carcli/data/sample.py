@@ -1,0 +1,148 @@
+"""Everything that an estimator sees of one stage of R trials."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints, group_sums
+from carcli.data.covariates import CovariateReader, Covariates
+from carcli.data.frame import Frame
+from carcli.data.outcomes import read_outcome
+from carcli.data.patients import selected
+from carcli.data.platform import Chances
+from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
+from carcli.errors import KeyPath, SpecError, listed, quoted
+from carcli.spec.plan import PLATFORM_ESTIMATORS, UNADJUSTED_FORM, Plan
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Who was randomized to what. Arrays are (R, n)."""
+
+    arms: tuple[str, ...]
+    arm: Ints
+    stratum: Ints
+    strata: Strata
+    chances: Chances | None = None  # a platform's probabilities
+    substudy: Ints | None = None
+    estimate_chances: bool = False
+
+    def count(self, rows: Floats | None = None) -> Floats:
+        """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
+        return group_sums(self.arm, len(self.arms), rows)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays are (R, n) and hold every randomized patient. The outcome is 0 where it is not `observed`."""
+
+    assignment: Assignment
+    eligible: Bools  # in the subset
+    analysed: Bools
+    observed: Bools  # analysed, and with an outcome
+    imputed: Bools
+    outcome: Floats
+    event: Bools | None
+    covariates: Covariates
+    missingness_covariates: Covariates
+    group: Ints | None  # the analysis stratum of a time to event, or a platform's own post-stratum
+    groups: Strata | None
+
+    def unadjusted(self) -> "Sample":
+        none = self.covariates.emptied()
+        return replace(self, covariates=none, missingness_covariates=none)
+
+    def reallocated(self, assignment: Assignment) -> "Sample":
+        """The patients of one trial under each of R other allocations."""
+
+        def repeated(value: Any) -> Any:
+            if isinstance(value, Covariates):
+                return replace(value, values=repeated(value.values))
+            return np.repeat(value, len(assignment.arm), axis=0) if isinstance(value, np.ndarray) else value
+
+        same = {field.name: repeated(getattr(self, field.name)) for field in fields(self)}
+        return Sample(**same | {"assignment": assignment})
+
+
+def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
+    eligible = selected(frame, plan.subset, plan.key("subset"), allow_missing=False)
+    # Outside the chosen sub-studies a platform uses covariates only, so outcomes there may still be blinded.
+    needed = eligible & _in_substudies(frame, plan, assignment)
+    outcome, event = read_outcome(frame, plan, needed)
+    if plan.missing.outcome == "error" and plan.estimator != "dr_wls":
+        others = "" if plan.is_survival or plan.pairs else ", or use estimator: dr_wls"
+        remedy = f"Fill them in, set missing: {{outcome: drop}}{others}."
+        frame.complete(outcome, plan.column, needed, remedy)
+        if event is not None:
+            frame.complete(event, str(plan.outcome.event_column or plan.outcome.censor_column), needed, remedy)
+    observed = needed & ~np.isnan(outcome if event is None else outcome + event)
+    analysed = eligible if plan.estimator == "dr_wls" else observed | (eligible & ~needed)
+
+    reader = CovariateReader(frame, plan, eligible, analysed)
+    adjusts = plan.estimator in UNADJUSTED_FORM or plan.estimator not in PLATFORM_ESTIMATORS
+    if plan.model.covariates and not adjusts:
+        frame.notices.add("unused_setting", f"{plan.name}: {plan.estimator} does not use working_model.covariates.")
+    covariates = reader.read(plan.model.covariates if adjusts else (), plan.key("working_model", "covariates"))
+    for_missingness = covariates
+    if plan.estimator == "dr_wls" and plan.missing.model_covariates is not None:
+        for_missingness = reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates"))
+    groups, group = None, None
+    if plan.model.stratify:
+        groups, group = _groups(frame, plan.model.stratify, plan.key("working_model", "stratify"), assignment, analysed)
+    elif plan.platform.post_strata:
+        groups, group = _groups(
+            frame, plan.platform.post_strata, plan.key("platform", "post_strata"), assignment, analysed
+        )
+    return Sample(
+        assignment=assignment,
+        eligible=eligible,
+        analysed=analysed,
+        observed=observed,
+        imputed=reader.imputed,
+        outcome=outcome if observed.all() else np.where(observed, outcome, 0.0),
+        event=None if event is None else observed & (event == 1),
+        covariates=covariates,
+        missingness_covariates=for_missingness,
+        group=group,
+        groups=groups,
+    )
+
+
+def _in_substudies(frame: Frame, plan: Plan, assignment: Assignment) -> Bools | bool:
+    chosen, key = plan.platform.substudies, plan.key("platform", "substudies")
+    if not chosen:
+        return True
+    known = assignment.chances.substudies if assignment.chances else ()
+    if not known:
+        raise SpecError(key, "needs the design in sub-study form. Add design.substudies.")
+    if assignment.substudy is None:
+        raise SpecError(key, f"needs each patient's sub-study. Name that column of {frame.name} in data.substudy.")
+    if chosen == ("own",) and "own" not in known:
+        return True
+    for name in chosen:
+        if name not in known:
+            raise SpecError(key, f"{quoted(name)} is not own, nor one of the sub-studies ({listed(known)}).")
+    return np.isin(assignment.substudy, [known.index(name) for name in chosen])
+
+
+def _groups(
+    frame: Frame, names: tuple[str, ...], key: KeyPath, assignment: Assignment, rows: Bools
+) -> tuple[Strata, Ints]:
+    """Combinations of columns. A stratification factor keeps its cuts."""
+    factors, codes = [], []
+    stratified = [frame.find(factor.name) for factor in assignment.strata.factors]
+    for name in names:
+        frame.require(name, key)
+        if frame.find(name) in stratified:
+            position = stratified.index(frame.find(name))
+            factors.append(assignment.strata.factors[position])
+            codes.append(assignment.strata.members[assignment.stratum, position])
+            continue
+        text = frame.categories(name)
+        frame.complete(text, name, rows)
+        if looks_measured(text):
+            raise SpecError(key, f"{quoted(name)} has {len(text.labels):,} different values. Group it under derive.")
+        factors.append(Factor(name, text.labels))
+        codes.append(np.maximum(text.codes, 0))
+    return observed_strata(factors, codes, frame.shape)

@@ -1,0 +1,124 @@
+"""Stratification factors, and strata identified by codes, never by joined labels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from carcli import limits
+from carcli.arrays import Ints
+from carcli.data.frame import Frame
+from carcli.errors import InputError, SpecError, quoted
+from carcli.spec.labels import Text, label_order
+from carcli.spec.models import Spec, Stratum
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Strata:
+    factors: tuple[Factor, ...]
+    members: Ints  # (strata, factors): the level of each factor in each stratum
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def levels(self, stratum: int) -> dict[str, str]:
+        pairs = zip(self.factors, self.members[stratum], strict=True)
+        return {factor.name: factor.levels[level] for factor, level in pairs}
+
+    def describe(self, stratum: int) -> str:
+        return ", ".join(f"{name}={level}" for name, level in self.levels(stratum).items()) or "all"
+
+
+def read_factors(
+    frame: Frame, spec: Spec, known: Sequence[Factor] | None = None
+) -> tuple[tuple[Factor, ...], list[Ints]]:
+    """The factors and each patient's level of them. `known` levels keep their codes, and new ones follow."""
+    factors, codes = [], []
+    for index, stratum in enumerate(spec.strata):
+        frame.require(stratum.column, ("strata", index))
+        levels = declared_levels(stratum, spec)
+        if stratum.cuts:
+            values = frame.dates(stratum.column) if stratum.cuts_are_dates else frame.numbers(stratum.column)
+            frame.complete(values, stratum.column)
+            text = Text(sum((values >= cut for cut in stratum.cut_points), np.zeros(frame.shape, np.intp)), levels)
+        elif levels:
+            text = frame.only(stratum.column, levels, "the levels in the spec")
+        else:
+            text = frame.categories(stratum.column, known[index].levels if known else ())
+            frame.complete(text, stratum.column, remedy="Fill them in. If NA or the like is a level, list the levels.")
+            if not stratum.categorical and not known and looks_measured(text):
+                raise SpecError(
+                    ("strata", index),
+                    f"{quoted(stratum.column)} has {len(text.labels):,} different values, like a measurement or an ID. "
+                    f"Cut it, as in {{column: {stratum.column}, cuts: [...]}}, or if they are codes add categorical: true.",
+                )
+        factors.append(Factor(stratum.column, text.labels))
+        codes.append(text.codes)
+    return tuple(factors), codes
+
+
+def declared_levels(stratum: Stratum, spec: Spec) -> tuple[str, ...]:
+    """The levels that the spec settles without data. A platform's table refers to intervals by number."""
+    cuts = stratum.cuts
+    if stratum.levels or not cuts:
+        return stratum.levels
+    if spec.design.method == "platform":
+        return tuple(str(number) for number in range(1, len(cuts) + 2))
+    return (f"<{cuts[0]}", *(f"{low} to <{high}" for low, high in pairwise(cuts)), f">={cuts[-1]}")
+
+
+def observed_strata(factors: Sequence[Factor], codes: Sequence[Ints], shape: tuple[int, ...]) -> tuple[Strata, Ints]:
+    """The combinations that occur, in order, and each patient's."""
+    stratum, members = np.zeros(shape, np.intp), np.zeros((1, 0), np.intp)
+    for factor, level in zip(factors, codes, strict=True):
+        size = len(factor.levels)
+        seen, inverse = np.unique(stratum * size + level, return_inverse=True)
+        stratum, members = inverse.reshape(shape), np.column_stack([members[seen // size], seen % size])
+        _check_count(len(seen))
+    return Strata(tuple(factors), members), stratum
+
+
+def all_strata(factors: Sequence[Factor]) -> Strata:
+    """Every combination of levels, in the order of `combination_codes`."""
+    sizes = [len(factor.levels) for factor in factors]
+    count = math.prod(sizes)
+    _check_count(count)
+    return Strata(tuple(factors), np.indices(sizes, np.intp).reshape(len(sizes), count).T.copy())
+
+
+def combination_codes(factors: Sequence[Factor], codes: Sequence[Ints], shape: tuple[int, ...]) -> Ints:
+    stratum = np.zeros(shape, np.intp)
+    for factor, level in zip(factors, codes, strict=True):
+        stratum *= len(factor.levels)
+        stratum += level
+    return stratum
+
+
+def looks_like_id(text: Text) -> bool:
+    levels, patients = len(text.labels), text.codes.shape[-1]
+    return levels == patients >= 15 or levels > max(30, patients / 2)
+
+
+def looks_measured(text: Text) -> bool:
+    orders = [label_order(label) for label in text.labels]
+    if looks_like_id(text) or any(kind for kind, _, _ in orders):
+        return looks_like_id(text)
+    values = [value for _, value, _ in orders]
+    if any(value % 1 for value in values):
+        return len(values) > 10
+    padded = any(label.startswith("0") and len(label) > 1 for label in text.labels)
+    numbered = min(values) in (0, 1) and max(values) <= 1.5 * len(values)  # as sites 1, 2, 3 ... are
+    return len(values) > 30 and not padded and not numbered
+
+
+def _check_count(strata: int) -> None:
+    if strata > limits.STRATA:
+        raise InputError(f"The factors make over {limits.STRATA:,} strata, the limit. Use fewer factors or levels.")

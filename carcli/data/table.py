@@ -1,0 +1,171 @@
+"""The cells of a data file, parsed on demand, with errors that name the line."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints
+from carcli.data.frame import Frame
+from carcli.errors import Notices, listed, quoted
+from carcli.spec.dates import parse_date, possible_orders
+from carcli.spec.labels import Text, Value, as_text, find_label, label_key, take
+from carcli.spec.models import Reading
+
+MARKERS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n")
+NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # in a text column these may be real levels
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
+_LARGEST = 1e100  # its square, summed over any trial, is still finite
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file that a column came from."""
+
+    name: str
+    lines: Ints  # of each row
+    unit: str = "line"  # blank for a single patient on the command line
+    options: Reading = field(default_factory=Reading)
+    dots_may_group: bool = False  # whether 1.234 could mean 1234
+    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # column, then label, to its code
+
+
+class Table(Frame):
+    """One trial's rows, as a batch of one."""
+
+    def __init__(self, columns: Mapping[str, Value], origin: Origin, notices: Notices) -> None:
+        super().__init__(columns, (1, len(origin.lines)), notices)
+        self.origin = origin
+        self.name = origin.name
+        self.joined: dict[str, Origin] = {}
+        self.records: list[dict[str, Any]] = []  # for the provenance
+
+    def __len__(self) -> int:
+        return self.shape[1]
+
+    def take(self, rows: Ints) -> "Table":
+        columns = {name: take(value, rows[None]) for name, value in self.columns.items()}
+        table = Table(columns, replace(self.origin, lines=self.origin.lines[rows]), self.notices)
+        table.joined = {name: replace(origin, lines=origin.lines[rows]) for name, origin in self.joined.items()}
+        table.records = self.records
+        return table
+
+    def cells(self, name: str) -> list[str]:
+        text = as_text(self.stored(name))
+        return np.array([*text.labels, ""], object)[text.codes[0]].tolist()
+
+    def value(self, name: str) -> Value:
+        stored = self.stored(name)
+        if not isinstance(stored, Text):
+            return self.numbers(name)
+        numbers = [_to_number(label) for label in stored.labels]
+        counts = stored.counts()
+        is_number = np.array([number is not None for number in numbers], bool)
+        is_word = ~is_number & ~np.array([self._is_marker(name, label, True) for label in stored.labels], bool)
+        if not counts[is_word].any():
+            return self.numbers(name)
+        if not counts[is_number].any():
+            words = [label for label, count in zip(stored.labels, counts * is_word, strict=True) if count]
+            if sum(bool(re.fullmatch(r"[-+<>$€£]?\d[\d,.' \u00a0]*%?", word)) for word in words) > 10:
+                return self.numbers(name)  # refuses: these are numbers in a spelling that cannot be read
+            return self.categories(name)
+        stray = is_word if counts[is_word].sum() <= counts[is_number].sum() else is_number
+        self.reject_values(
+            name,
+            stored.lookup(list(stray), False),
+            lambda cell: (
+                f"{cell} is {'not a number, unlike most of' if stray is is_word else 'a number in'} a column "
+                f"that mixes numbers and text. {_remedy(cell)} For categories, list it in working_model.categorical."
+            ),
+        )
+        return stored
+
+    def numbers(self, name: str) -> Floats:
+        stored, origin = self.stored(name), self._origin(name)
+        if isinstance(stored, Text):
+            codes = origin.value_labels.get(self.find(name) or name, {})
+            parsed = [
+                np.nan if self._is_marker(name, label, True) else _to_number(codes.get(label, label))
+                for label in stored.labels
+            ]
+            unread = stored.lookup([number is None for number in parsed], False)
+            self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {_remedy(cell)}")
+            if origin.dots_may_group:
+                self.reject_values(
+                    name,
+                    stored.lookup([bool(_GROUPED.fullmatch(label)) for label in stored.labels], False),
+                    lambda cell: (
+                        f"the point in {cell} could mark decimals or thousands. "
+                        'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
+                    ),
+                )
+            stored = stored.lookup([np.nan if number is None else number for number in parsed], np.nan)
+        elif origin.options.missing_values:
+            markers = [number for marker in origin.options.missing_values if (number := _to_number(marker)) is not None]
+            stored = np.where(np.isin(stored, markers), np.nan, stored)
+        self.reject_values(name, np.abs(stored) > _LARGEST, lambda cell: f"{cell} is too large a number. Correct it.")
+        return stored
+
+    def dates(self, name: str) -> Floats:
+        text = as_text(self.stored(name))
+        present = [label for label in text.labels if not self._is_marker(name, label, True)]
+        given = self._origin(name).options.date_order
+        orders = [given] if given else possible_orders(present)
+        days = {label: parse_date(label, orders[0] if orders else "dmy") for label in present}
+        unread = text.lookup([days.get(label, 0) is None for label in text.labels], False)
+        self.reject_values(
+            name, unread, lambda cell: f"{cell} is not a date that fits the rest. Write dates as 2022-01-14."
+        )
+        if len(orders) > 1:
+            differs = [label in days and days[label] != parse_date(label, "mdy") for label in text.labels]
+            self.reject_values(
+                name,
+                text.lookup(differs, False),
+                lambda cell: f"{cell} could be day/month or month/day. Set data.date_order to dmy or mdy.",
+            )
+        if days and any(parse_date(label) is None for label in present) and self.records:
+            self.records[0]["detected"].setdefault("date_order", {})[name] = orders[0] if orders else "dmy"
+        return text.lookup([np.nan if days.get(label) is None else days[label] for label in text.labels], np.nan)
+
+    def place(self, rows: Bools, name: str | None = None) -> str:
+        origin = self._origin(name)
+        if not origin.unit:
+            return origin.name
+        lines = np.unique(origin.lines[rows[0]])
+        return f"{origin.name}, {origin.unit}{'s' if len(lines) > 1 else ''} {listed(lines, 5)}"
+
+    def _origin(self, name: str | None) -> Origin:
+        return self.joined.get(self.find(name or "") or "", self.origin) if self.joined else self.origin
+
+    def _declared_position(self, name: str, label: str, declared: Sequence[str]) -> int | None:
+        if not declared:
+            return None
+        origin = self._origin(name)
+        position = find_label(label, declared)
+        if position is not None and self._spelling_key(name, label) != self._spelling_key(name, declared[position]):
+            position = None
+        code = origin.value_labels.get(self.find(name) or name, {}).get(label)
+        return find_label(code, declared) if position is None and code else position
+
+    def _spelling_key(self, name: str, label: str) -> str:
+        return label_key(label, self.origin.options.case_sensitive)
+
+    def _is_marker(self, name: str, label: str, among_numbers: bool = False) -> bool:
+        given = self._origin(name).options.missing_values
+        if given is not None:
+            return label_key(label) in map(label_key, given)
+        return label.lower() in (NUMBER_MARKERS if among_numbers else MARKERS)
+
+
+def _to_number(label: str) -> float | None:
+    label = label.replace("−", "-")
+    return float(label) if _NUMBER.fullmatch(label) else {"true": 1.0, "false": 0.0}.get(label.lower())
+
+
+def _remedy(cell: str) -> str:
+    if re.fullmatch(r'"[+-]?[\d.]*,[\d,.]+"', cell):
+        return f"If the comma marks decimals throughout, set data.decimal: {quoted(',')}; otherwise remove it."
+    return "Correct it, or add it to data.missing_values."
