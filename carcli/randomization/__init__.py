@@ -1,0 +1,1 @@
+"""The allocation kernel and its users: batches, lists, the ledger and the imbalance bootstrap."""

@@ -1,0 +1,128 @@
+"""The bootstrap of the imbalance covariance (Zhao et al., equation 5).
+
+A cell is a stratum and an arm, numbered stratum * arms + arm. D is the cells' counts less their targets.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from carcli.arrays import Floats, Ints, group_sums, transposed
+from carcli.data.strata import all_strata, combination_codes
+from carcli.randomization.kernel import STRATUM, Rule, allocate
+
+MATRIX_CELLS = 1500  # with more cells the covariance matrix is never formed
+_BATCH_VALUES = 100_000
+
+
+@dataclass(frozen=True)
+class Summary:
+    matrix: Floats | None  # the covariance of D
+    variances: Floats  # its diagonal
+    plausible_discrepancy: float  # beyond any `discrepancy` that the design gave
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    rule: Rule
+    pools: tuple[Ints, ...]  # a patient's stratum is the sum of one draw from each
+    tracked: Ints  # the strata of the rule that the trial has, in the trial's order
+    patients: int
+    replicates: int
+    seed: int
+
+    @property
+    def cells(self) -> int:
+        return len(self.tracked) * self.rule.arms
+
+    def imbalances(self) -> Iterator[Floats]:
+        """D of each replicate, (batch, all the rule's strata, arms). The same on every call."""
+        rule, random = self.rule, np.random.default_rng(self.seed)
+        cells = len(rule.strata) * rule.arms
+        batch = max(1, _BATCH_VALUES // max(self.patients, cells))
+        for done in range(0, self.replicates, batch):
+            shape = (min(batch, self.replicates - done), self.patients)
+            first, *others = (pool.take(random.integers(len(pool), size=shape)) for pool in self.pools)
+            stratum = sum(others, first)
+            arm = allocate(rule, stratum, random.random(shape)).arm
+            yield deviations(group_sums(stratum * rule.arms + arm, cells).reshape(shape[0], -1, rule.arms), rule)
+
+    def project(self, cell_means: Floats) -> Floats:
+        """The covariance (R, P, P) of the sum of D times `cell_means` (R, P, cells)."""
+        if self.summary.matrix is not None:
+            return cell_means @ self.summary.matrix @ transposed(cell_means)
+        sums = _Moments()
+        for batch in self.imbalances():  # Yi and Xia, Lemma 11
+            sums.add(cell_means @ batch[:, self.tracked].reshape(len(batch), -1).T)
+        return sums.covariance()
+
+    @cached_property
+    def summary(self) -> Summary:
+        cells, sizes, largest = _Moments(), _Moments(), 0.0
+        has_matrix = self.cells <= MATRIX_CELLS
+        for batch in self.imbalances():
+            d = batch[:, self.tracked].reshape(len(batch), -1).T
+            cells.add(d if has_matrix else d[:, None])
+            size = discrepancy(batch, self.rule)
+            sizes.add(size[None])
+            largest = max(largest, size.max())
+        bound = max(largest, float(sizes.total[0] / sizes.count + 6 * np.sqrt(abs(sizes.covariance()[0, 0]))))
+        if not has_matrix:
+            return Summary(None, cells.covariance().ravel(), bound)
+        matrix = _exchangeable(cells.covariance(), self.rule.scheme.ratio)
+        return Summary(matrix, np.diag(matrix), bound)
+
+
+def bootstrap_of_sample(rule: Rule, stratum: Ints, independent: bool, replicates: int, seed: int) -> Bootstrap:
+    """Draws from one trial's strata (n,), or from the product of their margins. Row order makes no difference."""
+    strata = rule.strata
+    if not independent or not strata.factors:
+        return Bootstrap(rule, (np.sort(stratum),), np.arange(len(strata)), len(stratum), replicates, seed)
+    every, sizes = all_strata(strata.factors), [len(factor.levels) for factor in strata.factors]
+    pools = tuple(np.sort(strata.members[stratum, f]) * int(np.prod(sizes[f + 1 :])) for f in range(len(sizes)))
+    tracked = combination_codes(strata.factors, list(strata.members.T), (len(strata),))
+    return Bootstrap(replace(rule, strata=every), pools, tracked, len(stratum), replicates, seed)
+
+
+def deviations(counts: Ints, rule: Rule) -> Floats:
+    """D from counts (..., strata, arms)."""
+    return counts - counts.sum(axis=-1, keepdims=True) * rule.targets
+
+
+def discrepancy(d: Floats, rule: Rule) -> Floats:
+    """(R,): the squared imbalance in what the design balances: its strata, or for ps its margins."""
+    if STRATUM in rule.counters:
+        return (d * d).sum(axis=(1, 2))
+    by_arm = transposed(d).reshape(-1, d.shape[1])
+    squares = np.zeros(len(by_arm))
+    for factor in rule.counters:
+        level = np.broadcast_to(rule.strata.members[:, factor], by_arm.shape)
+        squares += (group_sums(level, len(rule.strata.factors[factor].levels), by_arm) ** 2).sum(axis=1)
+    return squares.reshape(len(d), -1).sum(axis=1)
+
+
+class _Moments:
+    """A running covariance of observations that arrive along the last axis. Their mean is near 0."""
+
+    def __init__(self) -> None:
+        self.count, self.total, self.products = 0, np.zeros(()), np.zeros(())
+
+    def add(self, values: Floats) -> None:
+        self.count += values.shape[-1]
+        self.total = self.total + values.sum(axis=-1)
+        self.products = self.products + values @ transposed(values)
+
+    def covariance(self) -> Floats:
+        return (self.products - self.total[..., :, None] * self.total[..., None, :] / self.count) / (self.count - 1)
+
+
+def _exchangeable(matrix: Floats, ratio: tuple[int, ...]) -> Floats:
+    """Average over arms of equal ratio, which every design treats alike. Then their order does not matter."""
+    arms = len(ratio)
+    by_pair = matrix.reshape(-1, arms, len(matrix) // arms, arms).transpose(1, 3, 0, 2).copy()
+    kinds = np.array([[(a * 1000 + b) * 2 + (j == k) for k, b in enumerate(ratio)] for j, a in enumerate(ratio)])
+    for kind in np.unique(kinds):
+        by_pair[kinds == kind] = by_pair[kinds == kind].mean(axis=0)
+    return by_pair.transpose(2, 0, 3, 1).reshape(matrix.shape)

@@ -1,0 +1,55 @@
+"""From a spec to the rule that allocates a stage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from carcli.data.platform import ProbabilityTable, read_probabilities
+from carcli.data.strata import Strata
+from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.randomization.kernel import Rule
+from carcli.spec.design import Scheme, resolve_design
+from carcli.spec.labels import find_label
+from carcli.spec.loading import Source
+from carcli.spec.models import Spec
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A spec's design, with a platform's table read."""
+
+    spec: Spec
+    scheme: Scheme
+    probabilities: ProbabilityTable | None
+
+    def rule(self, strata: Strata, arms: Sequence[int] | None = None) -> Rule:
+        """For all arms, or afresh among those that continue."""
+        scheme = self.scheme if arms is None or len(arms) == len(self.spec.arms) else self.scheme.among(arms)
+        return Rule(scheme, strata, self.probabilities.for_strata(strata) if self.probabilities else None)
+
+    def records(self) -> list[dict[str, Any]]:
+        return self.probabilities.table.records if self.probabilities else []
+
+    def continuing(self, keep: Sequence[str] | None) -> list[int]:
+        """The positions of the control and the kept arms; all arms if `keep` is None."""
+        arms = self.spec.arms
+        if keep is None:
+            return list(range(len(arms)))
+        if self.probabilities:
+            raise InputError("--keep: a platform trial has no stages. Close an arm in design.probabilities instead.")
+        positions = {0}
+        for name in keep:
+            position = find_label(name, arms)
+            if position is None:
+                raise InputError(
+                    f"--keep: {quoted(name)} is not one of the arms ({listed(arms)}).{suggestion(name, arms)}"
+                )
+            positions.add(position)
+        if len(positions) == 1:
+            raise InputError(f"--keep: name at least one experimental arm ({listed(arms[1:])}).")
+        return sorted(positions)
+
+
+def set_up(spec: Spec, source: Source, notices: Notices) -> Setup:
+    scheme = resolve_design(spec, notices)
+    return Setup(spec, scheme, read_probabilities(spec, source, notices) if scheme.method == "platform" else None)
