@@ -1,0 +1,1 @@
+"""Estimators. Each knows nothing about the design and returns an Estimate."""

@@ -1,0 +1,71 @@
+"""Conditions that several estimators need of the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.data.sample import Sample
+from carcli.errors import quoted
+from carcli.estimation.estimate import Finding, findings
+from carcli.spec.plan import Plan
+
+
+def too_few(observed: Floats, arms: Sequence[str], where: str = "") -> tuple[Finding, ...]:
+    """`observed` is (R, arms)."""
+    remedy = "Check the arms, the subset and the missing values."
+    none = [f"arm {quoted(arm)} has no observed outcome{where}. {remedy}" for arm in arms]
+    one = [f"arm {quoted(arm)} has one observed outcome{where}, and a variance needs two. {remedy}" for arm in arms]
+    return findings("too_few_patients", observed == 0, none) + findings("too_few_patients", observed == 1, one)
+
+
+def undefined_ratio(
+    totals: Floats, observed: Floats, arms: Sequence[str], plan: Plan, where: str = ""
+) -> tuple[Finding, ...]:
+    """Judged on the outcomes themselves: a fitted mean would stop just short of 0 and give a huge, wrong ratio."""
+    if plan.measure not in ("log_risk_ratio", "log_odds_ratio"):
+        return ()
+
+    def messages(problem: str) -> list[str]:
+        return [
+            f"arm {quoted(arm)} has {problem}{where}, so {plan.measure} is undefined. Use estimand: difference."
+            for arm in arms
+        ]
+
+    empty = "a mean of 0 or less" if plan.outcome.type == "continuous" else "no events"
+    all_events = (totals >= observed) & (plan.measure == "log_odds_ratio")
+    return findings("no_events", totals <= 0, messages(empty)) + findings(
+        "only_events", all_events, messages("only events")
+    )
+
+
+def constant_outcome(sample: Sample, plan: Plan) -> Finding:
+    first = np.take_along_axis(sample.outcome, sample.observed.argmax(axis=1)[:, None], axis=1)
+    varies = ((sample.outcome != first) & sample.observed).any(axis=1)
+    message = f"{quoted(plan.column)} is the same for every patient. Check outcome.column and outcome.event."
+    return Finding("constant_outcome", message, ~varies)
+
+
+def outcome_checks(sample: Sample, plan: Plan) -> tuple[Finding, ...]:
+    assignment = sample.assignment
+    observed = assignment.count(sample.observed)
+    ratio = undefined_ratio(assignment.count(sample.outcome), observed, assignment.arms, plan)
+    return (*too_few(observed, assignment.arms), *ratio, constant_outcome(sample, plan))
+
+
+def aliased_columns(aliased: Bools, names: Sequence[str], model: str) -> tuple[Finding, ...]:
+    """`aliased` is (R, columns)."""
+    messages = [f"{name} is constant or follows from other columns, and was dropped from {model}." for name in names]
+    return findings("aliased_covariate", aliased, messages)
+
+
+def model_size(slopes: Floats, intercepts: int, patients: Floats, model: str) -> tuple[Finding, Finding]:
+    """A failure if no residual is left, and a warning if few are."""
+    failure = f"{model} has as many coefficients as patients. Use fewer covariates."
+    warning = (
+        f"{model} has under 10 patients for each slope, so standard errors may be too small. Use fewer covariates."
+    )
+    return (
+        Finding("saturated_model", failure, (slopes > 0) & (slopes + intercepts >= patients)),
+        Finding("many_covariates", warning, 10 * slopes > patients),
+    )

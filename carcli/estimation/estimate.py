@@ -1,0 +1,76 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A failure or a warning, in the replicates marked `where`."""
+
+    code: str
+    message: str
+    where: Bools
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Which parameters compare an arm with its reference: two means or an effect, and perhaps a score to test by."""
+
+    arm: int
+    reference: int
+    patients: Ints  # (R,)
+    means: tuple[int, int] | None = None
+    effect: int | None = None
+    score: int | None = None
+
+
+@dataclass(frozen=True)
+class Mean:
+    arm: int
+    position: int
+    patients: Ints  # (R,)
+    comparison: int | None = None  # in a platform, each comparison has its own means
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: Floats  # (R, P)
+    covariance: Floats  # (R, P, P), as if arms had been assigned independently
+    contributions: Floats  # (R, P, n): the part of each patient's influence that depends on the arm
+    comparisons: tuple[Comparison, ...]
+    means: tuple[Mean, ...] = ()
+    failures: tuple[Finding, ...] = ()
+    warnings: tuple[Finding, ...] = ()
+
+
+def arm_means(
+    value: Floats,
+    covariance: Floats,
+    contributions: Floats,
+    patients: Ints,
+    failures: tuple[Finding, ...] = (),
+    warnings: tuple[Finding, ...] = (),
+) -> Estimate:
+    """An estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
+    arms = range(value.shape[1])
+    comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
+    means = tuple(Mean(arm, arm, patients[:, arm]) for arm in arms)
+    return Estimate(value, covariance, contributions, comparisons, means, failures, warnings)
+
+
+def on_scale(mean: Floats, measure: str) -> tuple[Floats, Floats]:
+    """g(mean) and its derivative, where the effect is g(arm's mean) - g(reference's mean)."""
+    if measure == "log_risk_ratio":
+        return np.log(mean), 1 / mean
+    if measure == "log_odds_ratio":
+        return np.log(mean / (1 - mean)), 1 / (mean * (1 - mean))
+    return mean, np.ones_like(mean)
+
+
+def findings(code: str, where: Bools, messages: list[str]) -> tuple[Finding, ...]:
+    """One finding for each column of `where` (R, len(messages)) that is true somewhere."""
+    return tuple(Finding(code, messages[column], where[:, column]) for column in np.flatnonzero(where.any(axis=0)))

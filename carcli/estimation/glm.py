@@ -1,0 +1,148 @@
+"""Generalized linear working models. The fit has two forms, `fit_statsmodels` and `fit_compiled`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
+from carcli.estimation.estimate import Finding
+
+LINK: dict[str, Callable[[Floats], Floats]] = {
+    "identity": lambda mean: mean,
+    "log": np.log,
+    "logit": special.logit,
+    "probit": special.ndtri,
+    "cloglog": lambda mean: np.log(-np.log1p(-mean)),
+}
+INVERSE_LINK: dict[str, Callable[[Floats], Floats]] = {
+    "identity": lambda eta: eta,
+    "log": np.exp,
+    "logit": lambda eta: 1 / (1 + np.exp(-eta)),
+    "probit": special.ndtr,
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+}
+_SIZES = (1e-6, 1e5)  # the negative binomial size is kept in this range; the upper end is as good as Poisson
+
+
+@dataclass(frozen=True)
+class Problem:
+    design: Floats  # (R, p, n)
+    outcome: Floats  # (R, n)
+    weights: Floats  # (R, n); 0 leaves a patient out
+    family: str
+    link: str
+    start: Floats  # (R, p)
+    dispersion: Floats  # (R,): the negative binomial variance is mean + dispersion * mean^2
+
+
+@dataclass(frozen=True)
+class Fit:
+    coefficients: Floats  # (R, p); 0 where aliased
+    aliased: Bools  # (R, p)
+    converged: Bools  # (R,)
+
+    def not_converged(self, model: str) -> Finding:
+        message = f"{model} did not converge. Use fewer covariates, or the family's default link."
+        return Finding("not_converged", message, ~self.converged)
+
+
+Solver = Callable[[Problem], Fit]
+
+
+def fit_glm(
+    design: Floats, intercepts: int, outcome: Floats, weights: Floats, family: str, link: str, solver: Solver
+) -> Fit:
+    """The first `intercepts` columns of `design` are indicators that split the patients."""
+    weights = np.asarray(weights, float)
+    shift, scale = _outcome_units(outcome, weights, family, link)
+    scaled = outcome if shift is None else (outcome - shift) / scale
+    indicators = design[:, :intercepts]
+    means = ratio_or_zero(indicators @ (weights * scaled)[..., None], indicators @ weights[..., None])[..., 0]
+    if (family, link) != ("gaussian", "identity"):
+        means = np.clip(means, 1e-3, 1 - 1e-3 if family == "binomial" else np.inf)
+    start = np.zeros(design.shape[:2])
+    start[:, :intercepts] = LINK[link](means)
+    problem = Problem(design, scaled, weights, family, link, start, np.full(len(design), 1 / _SIZES[1]))
+    fit = _fit_negative_binomial(problem, solver) if family == "negative_binomial" else solver(problem)
+    if shift is None:
+        return fit
+    coefficients = fit.coefficients * (scale if link == "identity" else 1)
+    coefficients[:, :intercepts] += shift if link == "identity" else np.log(scale)
+    return replace(fit, coefficients=coefficients)
+
+
+def fitted_means(design: Floats, fit: Fit, link: str) -> Floats:
+    return INVERSE_LINK[link]((fit.coefficients[:, None] @ design)[:, 0])
+
+
+def separation(design: Floats, fit: Fit, used: Bools, family: str, link: str, model: str) -> tuple[Finding, ...]:
+    if family in ("gaussian", "gamma") or len(design) > 1:  # a batch's warnings are not shown
+        return ()
+    fitted = fitted_means(design, fit, link)
+    at_edge = (fitted < 1e-8) | ((fitted > 1 - 1e-8) & (family == "binomial"))
+    message = (
+        f"{model} predicts some outcomes with certainty (separation), as when a site has no events. The marginal "
+        "means still exist, but their standard errors may be too small. Consider merging small categories."
+    )
+    return (Finding("separation", message, (at_edge & used).any(axis=1)),)
+
+
+def arm_design(arm: Ints, arms: int, covariates: Floats, by_arm: bool) -> Floats:
+    """(R, p, n): an intercept for each arm, then the slopes, common or arm by arm."""
+    replicates, columns, patients = covariates.shape
+    design = np.empty((replicates, arms + columns * (arms if by_arm else 1), patients))
+    for k in range(arms):
+        design[:, k] = arm == k
+        if by_arm:
+            design[:, arms + k * columns : arms + (k + 1) * columns] = covariates * design[:, k, None]
+    if not by_arm:
+        design[:, arms:] = covariates
+    return design
+
+
+def predict_every_arm(fit: Fit, arms: int, covariates: Floats, link: str) -> Floats:
+    """(R, arms, n): each patient's prediction under each arm, from a fit to `arm_design`."""
+    replicates, columns, _ = covariates.shape
+    slopes = fit.coefficients[:, arms:].reshape(replicates, -1 if columns else 1, columns)
+    return INVERSE_LINK[link](fit.coefficients[:, :arms, None] + slopes @ covariates)
+
+
+def _outcome_units(outcome: Floats, weights: Floats, family: str, link: str) -> tuple[Floats | None, Floats]:
+    """A shift and scale that make a measurement's units irrelevant to convergence."""
+    if family not in ("gaussian", "gamma"):
+        return None, np.ones(())
+
+    def average(values: Floats) -> Floats:
+        return ratio_or_zero(np.einsum("rn,rn->r", weights, values), weights.sum(axis=1))[:, None]
+
+    shift = average(outcome) * ((family, link) == ("gaussian", "identity"))
+    scale = average(np.abs(outcome - shift))
+    return shift, np.where(scale > 0, scale, 1.0)
+
+
+def _fit_negative_binomial(problem: Problem, solver: Solver) -> Fit:
+    """Maximum likelihood, alternating between the coefficients and the dispersion as MASS::glm.nb does."""
+    for _ in range(50):
+        fit = solver(problem)
+        dispersion = _dispersion(problem, fitted_means(problem.design, fit, problem.link))
+        settled = np.abs(dispersion - problem.dispersion) <= 1e-7 * (dispersion + 1e-2)
+        if (settled | ~fit.converged).all():
+            break
+        start = np.where(fit.converged[:, None], fit.coefficients, problem.start)
+        problem = replace(problem, dispersion=dispersion, start=start)
+    return replace(fit, converged=fit.converged & settled)
+
+
+def _dispersion(problem: Problem, means: Floats) -> Floats:
+    from scipy.optimize.elementwise import find_root
+
+    def score(log_size: Floats, rows: Floats) -> Floats:
+        rows = rows.astype(int)
+        size, y, mean = np.exp(log_size)[:, None], problem.outcome[rows], np.maximum(means[rows], 0)
+        terms = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
+        return np.where(problem.weights[rows] > 0, problem.weights[rows] * terms * size, 0).sum(axis=1)
+
+    found = find_root(score, tuple(np.log(_SIZES)), args=(np.arange(len(means)),), tolerances={"xatol": 1e-9})
+    return np.where(found.success, np.exp(-found.x), 1 / _SIZES[1])  # no root: no more variance than Poisson's

@@ -1,0 +1,71 @@
+"""Survival at a horizon, or the restricted mean up to it, with infinitesimal-jackknife influences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.arrays import Floats, group_sums, per_patient, ratio_or_zero, transposed
+from carcli.data.sample import Sample
+from carcli.errors import quoted
+from carcli.estimation.checks import too_few
+from carcli.estimation.estimate import Estimate, Finding, arm_means
+from carcli.estimation.glm import Solver
+from carcli.estimation.risk_sets import TIE_TOLERANCE, RiskSets
+from carcli.estimation.standardized import standardize
+from carcli.spec.plan import Plan
+
+
+def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    assert plan.horizon is not None and sample.event is not None
+    assignment = sample.assignment
+    estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=plan.measure == "rmst_difference")
+    follow_up = last_times(sample)
+    shortest = follow_up.min(axis=1)
+    beyond = (
+        f"the horizon {plan.horizon:g} is beyond the follow-up of arm "
+        f"{quoted(assignment.arms[follow_up[0].argmin()])}. The largest allowed value is {shortest[0]:.10g}."
+    )
+    no_events = "there are no events up to the horizon. Check the event coding and the horizon's unit."
+    failures = (
+        *too_few(assignment.count(sample.observed), assignment.arms),
+        Finding("horizon_beyond_follow_up", beyond, plan.horizon > shortest * (1 + TIE_TOLERANCE)),
+        Finding("no_events", no_events, ~(sample.event & (sample.outcome <= plan.horizon)).any(axis=1)),
+    )
+    if not sample.covariates.names:
+        return replace(estimate, failures=failures)
+    size = per_patient(assignment.count(sample.observed), assignment.arm)
+    pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
+    pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
+    return standardize(pseudo_sample, "gaussian", "identity", True, solver, failures)
+
+
+def last_times(sample: Sample) -> Floats:
+    """(R, arms): the end of each arm's follow-up."""
+    arms = range(len(sample.assignment.arms))
+    return np.stack([(sample.outcome * (sample.assignment.arm == arm)).max(axis=1) for arm in arms], axis=1)
+
+
+def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False) -> Estimate:
+    """Unadjusted. `horizons` has one value, or one for each replicate."""
+    assert sample.event is not None
+    assignment, horizon = sample.assignment, horizons[:, None]
+    arms, sets = len(assignment.arms), RiskSets(sample.outcome, assignment.arm)
+    member = sets.sorted(sample.observed)
+    event = sets.sorted(sample.event) & (sets.time <= horizon * (1 + TIE_TOLERANCE))
+    at_risk, events = sets.at_risk(member), sets.tied(event)
+    # Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add.
+    log_factor = ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
+    if restricted_mean:
+        start = np.minimum(sets.time, horizon)
+        end = np.where(sets.new_group[:, 1:], horizon, np.roll(start, -1, axis=1))
+        area = np.exp(sets.so_far(log_factor)) * (end - start)
+        value = group_sums(sets.group, arms, area + start * sets.new_group[:, :-1])
+        at_stake = sets.at_risk(area)
+    else:
+        value = np.exp(group_sums(sets.group, arms, log_factor)).round(200)
+        at_stake = per_patient(value, sets.group)
+    jump = event * ratio_or_zero(at_stake, at_risk - events)
+    influence = sets.unsorted(member * (sets.so_far(ratio_or_zero(jump, at_risk)) - jump))
+    contributions = influence[:, None] * (assignment.arm[:, None] == np.arange(arms)[:, None])
+    patients = assignment.count(sample.observed).astype(int)
+    return arm_means(value, contributions @ transposed(contributions), contributions, patients)

@@ -1,0 +1,47 @@
+"""Normal equations in which some columns may be aliased. The columns have unit scale."""
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.compiled import compiled
+
+
+@compiled
+def solve_one(gram: Floats, solution: Floats, aliased: Bools) -> None:
+    """Overwrite `solution` with gram^-1 solution, by an LDL' factorization in the lower triangle of `gram`.
+
+    A column that earlier ones explain, or that is already marked, is marked in `aliased` and gets 0.
+    """
+    size = len(solution)
+    for j in range(size):
+        own = gram[j, j]
+        for k in range(j):
+            gram[j, j] -= gram[j, k] * gram[j, k] * gram[k, k]
+            solution[j] -= gram[j, k] * solution[k]
+        aliased[j] |= not gram[j, j] > 1e-11 * own + 1e-14
+        for i in range(j + 1, size):
+            for k in range(j):
+                gram[i, j] -= gram[i, k] * gram[j, k] * gram[k, k]
+            gram[i, j] = 0.0 if aliased[j] else gram[i, j] / gram[j, j]
+    for j in range(size - 1, -1, -1):
+        solution[j] = 0.0 if aliased[j] else solution[j] / gram[j, j]
+        for i in range(j + 1, size):
+            solution[j] -= gram[i, j] * solution[i]
+
+
+@compiled
+def _solve_all(grams: Floats, solutions: Floats, aliased: Bools) -> None:
+    for r in range(len(grams)):
+        solve_one(grams[r], solutions[r], aliased[r])
+
+
+def solve(gram: Floats, right: Floats) -> tuple[Floats, Bools]:
+    """Solutions (R, p) of gram (R, p, p) x = right, and which columns were aliased."""
+    solution, aliased = np.array(right, float, order="C"), np.zeros(right.shape, bool)
+    _solve_all(np.array(gram, float, order="C"), solution, aliased)
+    return solution, aliased
+
+
+def weighted_products(left: Floats, weights: Floats, right: Floats) -> Floats:
+    """(R, p, q): the weighted sum over patients of left (R, p, n) times right (R, q, n)."""
+    return (left * weights[:, None]) @ right.swapaxes(1, 2)
