@@ -1,0 +1,1 @@
+"""Design variance, contrasts, Dunnett's test and the closed combination test."""
