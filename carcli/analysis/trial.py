@@ -1,0 +1,113 @@
+"""A spec and its data, checked and split into stages. `check` stops here; `analyze` goes on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from carcli.arrays import Ints
+from carcli.data.patients import derive_all, enrollment_order, load_patients
+from carcli.data.platform import read_substudies
+from carcli.data.reading import DataLike
+from carcli.data.sample import Assignment
+from carcli.data.strata import observed_strata, read_factors
+from carcli.data.table import Table
+from carcli.errors import InputError, Notices, SpecError, quoted
+from carcli.randomization.kernel import Rule
+from carcli.randomization.setup import Setup, set_up
+from carcli.spec.loading import Source
+from carcli.spec.models import Spec
+from carcli.spec.plan import Plan, resolve_plans
+
+
+@dataclass(frozen=True)
+class Stage:
+    number: int
+    table: Table  # in order of enrollment
+    positions: list[int]  # of this stage's arms among the spec's
+    assignment: Assignment
+    rule: Rule
+
+
+@dataclass(frozen=True)
+class Trial:
+    spec: Spec
+    source: Source
+    setup: Setup
+    plans: list[Plan]
+    stages: list[Stage]
+    notices: Notices
+    inputs: list[dict[str, Any]]
+
+    def label(self, stage: Stage, plan: Plan | None = None) -> str:
+        """What a message is about, where there is more than one analysis or stage."""
+        parts = [f"analysis {quoted(plan.name)}"] if plan and len(self.plans) > 1 else []
+        parts += [f"stage {stage.number}"] if self.spec.stages else []
+        return f"In {', '.join(parts)}: " if parts else ""
+
+    def sentence(self, stage: Stage, plan: Plan | None, message: str) -> str:
+        label = self.label(stage, plan)
+        keeps_case = label or not message.startswith(("the ", "arm ", "some ", "there ", "an "))
+        return label + (message if keeps_case else message[0].upper() + message[1:])
+
+
+def load_trial(spec: Spec, source: Source, data: DataLike | None) -> Trial:
+    notices = Notices()
+    setup = set_up(spec, source, notices)
+    plans = resolve_plans(spec, setup.probabilities is not None)
+    table = load_patients(spec, source, data, notices)
+    derive_all(table, spec)
+    table.require(spec.data.arm, ("data", "arm"))
+    if spec.data.order:
+        table = table.take(enrollment_order(table, spec))
+    arm = table.only(spec.data.arm, spec.arms, f"the arms in {source.name}").codes[0]
+    stage_of = _stage_numbers(table, spec, arm)
+    stages = [
+        _stage(number, table, np.flatnonzero(stage_of == number), arm, setup) for number in range(1, stage_of.max() + 1)
+    ]
+    return Trial(spec, source, setup, plans, stages, notices, [*source.records(), *table.records, *setup.records()])
+
+
+def _stage_numbers(table: Table, spec: Spec, arm: Ints) -> Ints:
+    stage = np.ones(len(table), int)
+    if spec.stages:
+        table.require(spec.stages.column, ("stages", "column"))
+        stage = table.only(spec.stages.column, ("1", "2"), "the stages").codes[0] + 1
+        if (stage == 2).all():
+            raise InputError(
+                f"{table.name}: has no stage 1 patients. The final analysis needs both stages in one file."
+            )
+    for lacking in np.flatnonzero(np.bincount(arm[stage == 1], minlength=len(spec.arms)) == 0)[:1]:
+        table.reject_values(
+            spec.data.arm,
+            (arm == lacking)[None],
+            lambda cell: f"{cell} is in stage 2, but stage 1 lacks it. Correct the arm or the stage.",
+        )
+        raise SpecError(
+            ("arms", int(lacking)),
+            f"no patient in {table.name} is in arm {quoted(spec.arms[lacking])}. Remove it, or check the data.",
+        )
+    later = arm[stage == 2]
+    if len(later) and (later.all() or not later.any()):
+        table.reject(
+            (stage == 2)[None],
+            spec.data.arm,
+            f"stage 2 needs the control, {quoted(spec.arms[0])}, and another arm. Check the data.",
+        )
+    return stage
+
+
+def _stage(number: int, everyone: Table, rows: Ints, arm: Ints, setup: Setup) -> Stage:
+    spec, table = setup.spec, everyone if len(rows) == len(everyone) else everyone.take(rows)
+    positions, own_arm = np.unique(arm[rows], return_inverse=True)
+    strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
+    rule = setup.rule(strata, positions.tolist())
+    substudy = read_substudies(table, spec, rule.chances, stratum, own_arm[None]) if rule.chances else None
+    arms, estimated = tuple(spec.arms[position] for position in positions), spec.design.propensity == "estimated"
+    return Stage(
+        number,
+        table,
+        positions.tolist(),
+        Assignment(arms, own_arm[None], stratum, strata, rule.chances, substudy, estimated),
+        rule,
+    )
