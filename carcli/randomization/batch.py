@@ -1,0 +1,152 @@
+"""Allocate a file of patients, perhaps continuing from earlier ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from carcli.arrays import Ints
+from carcli.data.patients import derive_strata, enrollment_order, load_patients, read_other_patients, unique_keys
+from carcli.data.reading import DataLike
+from carcli.data.strata import Strata, observed_strata, read_factors
+from carcli.data.table import Table
+from carcli.errors import InputError, Notices, quoted
+from carcli.randomization import stream
+from carcli.randomization.balance import balance_table
+from carcli.randomization.history import ARM, SLOT, check_possible, earlier_slots, has_hidden_draws
+from carcli.randomization.kernel import allocate
+from carcli.randomization.setup import set_up
+from carcli.results import Results, provenance
+from carcli.spec.loading import Source
+from carcli.spec.models import Spec
+from carcli.spec.plan import resolved_spec
+
+SUBSTUDY = "assigned_substudy"
+
+
+def randomize_patients(
+    spec: Spec,
+    source: Source,
+    patients: DataLike | None = None,
+    seed: int | None = None,
+    history: Sequence[DataLike] = (),
+    keep: Sequence[str] | None = None,
+) -> Results:
+    notices, seed, stage = Notices(), stream.seed_or_random(seed), 1 if keep is None else 2
+    with source.locating():
+        setup = set_up(spec, source, notices)
+        positions = setup.continuing(keep)
+        arms = tuple(spec.arms[position] for position in positions)
+        if patients is None and spec.data.path is None:
+            raise InputError("There are no patients to allocate. Give --patients FILE, or data.path in the spec.")
+        table = load_patients(spec, source, patients, notices)
+        output = pd.DataFrame({name: table.cells(name) for name in table.columns})
+        order = enrollment_order(table, spec) if spec.data.order and spec.data.order in table else np.arange(len(table))
+        derive_strata(table, spec)
+        _check_stage(table, spec, stage)
+        files = [read_other_patients(past, "history", spec, spec.data, notices) for past in history]
+        earlier = [rows for past in files if len(rows := _of_stage(past, spec, stage))]
+        _check_new_ids([*earlier, table], spec)
+        everyone = [*earlier, table.take(order)]
+        rule_strata, stratum = _shared_strata(everyone, spec)
+        rule = setup.rule(rule_strata, positions)
+        start = stratum.shape[1] - len(table)
+        if rule.chances:
+            rule.chances.check_covered(everyone[-1], stratum[:, start:])
+        uniforms = stream.uniforms(seed, stream.stage_stream(stage), 0, stratum.shape[1])[None]
+        given = earlier_slots(earlier, spec, rule, arms, stratum[:, :start], uniforms[:, :start], notices)
+        allocation = allocate(rule, stratum, uniforms, with_chances=True, given=given)
+        check_possible(earlier, allocation.chances[0, np.arange(start), allocation.arm[0, :start]])
+
+    new = start + np.argsort(order)
+    added = {ARM: np.array(arms, object)[allocation.arm[0, new]]}
+    if rule.chances and rule.chances.substudies:
+        added[SUBSTUDY] = np.array(rule.chances.substudies, object)[allocation.slot[0, new] // rule.arms]
+    for position, arm in enumerate(spec.arms):
+        added[f"p_{arm}"] = (
+            allocation.chances[0, new, positions.index(position)] if position in positions else np.zeros(len(new))
+        )
+    if has_hidden_draws(rule):
+        added[SLOT] = allocation.slot[0, new]
+    if stage == 2 and _stage_column(spec) not in table:
+        added[_stage_column(spec)] = np.full(len(new), 2)
+    if clash := next((name for name in added if name in output), None):
+        raise InputError(
+            f"{table.name}: already has a column {quoted(clash)}. Rename it, or give that file as --history."
+        )
+    if isinstance(patients, pd.DataFrame) and len(patients) == len(table) and not spec.data.join:
+        output = patients.copy()
+    tables = {
+        "allocations": output.assign(**added),
+        "balance": balance_table(rule, arms, stratum, allocation.arm, stage),
+    }
+    inputs = [
+        *source.records(),
+        *table.records,
+        *setup.records(),
+        *(record for past in files for record in past.records),
+    ]
+    resolved = resolved_spec(spec, setup.scheme.settings(), [])
+    return Results("randomize", tables, list(notices), resolved, provenance(inputs, {"allocation": str(seed)}))
+
+
+def _stage_column(spec: Spec) -> str:
+    return spec.stages.column if spec.stages else "stage"
+
+
+def _stages(table: Table, spec: Spec, stage: int) -> Ints | None:
+    """A column named stage is the disease's, not the trial's, unless the spec has stages or arms were kept."""
+    name = _stage_column(spec)
+    return (
+        table.only(name, ("1", "2"), "the stages").codes + 1 if name in table and (spec.stages or stage == 2) else None
+    )
+
+
+def _check_stage(table: Table, spec: Spec, stage: int) -> None:
+    stages = _stages(table, spec, stage)
+    if stages is None or (stages == stage).all():
+        return
+    if stage == 2:
+        table.reject(
+            stages == 1,
+            _stage_column(spec),
+            "--keep allocates stage 2, but these patients are in stage 1. Leave them out.",
+        )
+    message = (
+        f"{table.name} has stage 2 patients, who were allocated as in stage 1. Allocate them on their own, with --keep."
+    )
+    table.notices.add("stage_ignored", message)
+
+
+def _of_stage(past: Table, spec: Spec, stage: int) -> Table:
+    """Stage 2 starts afresh, so stage 1 patients are no part of its history."""
+    stages = _stages(past, spec, stage)
+    if stages is None and stage == 2:
+        raise InputError(
+            f"{past.name}: needs a column {quoted(_stage_column(spec))}, to tell stage 2 patients from stage 1."
+        )
+    if spec.data.order and spec.data.order in past:
+        past = past.take(enrollment_order(past, spec))
+        stages = _stages(past, spec, stage)
+    return past if stages is None else past.take(np.flatnonzero(stages == stage))
+
+
+def _check_new_ids(tables: list[Table], spec: Spec) -> None:
+    name, seen = spec.data.id, set[tuple[str, ...]]()
+    for table in tables if name and len(tables) > 1 else ():
+        if name and name in table:
+            keys = unique_keys(table, [name], "Keep one row for each patient.")
+            again = np.array([[key in seen for key in keys]])
+            table.reject_values(
+                name, again, lambda cell: f"{cell} was already allocated in the history. Leave this row out."
+            )
+            seen.update(keys)
+
+
+def _shared_strata(tables: list[Table], spec: Spec) -> tuple[Strata, Ints]:
+    factors, levels = None, []
+    for table in tables:
+        factors, codes = read_factors(table, spec, factors)
+        levels.append(codes)
+    joined = [np.concatenate(codes, axis=1) for codes in zip(*levels, strict=True)]
+    return observed_strata(factors or (), joined, (1, sum(map(len, tables))))

@@ -1,0 +1,132 @@
+"""Replay a ledger, and export it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from carcli.errors import CarcliError, VerificationError, listed, quoted
+from carcli.randomization.ledger import store
+from carcli.randomization.ledger.frozen import FrozenDesign
+from carcli.randomization.ledger.store import Record
+
+
+@dataclass
+class Replay:
+    """A ledger that has passed verification."""
+
+    header: dict[str, Any]
+    design: FrozenDesign
+    last: Record
+    keep: list[str] | None = None
+    counts: dict[str, list[int]] = field(default_factory=dict)
+    index: set[tuple[str, int]] = field(default_factory=set)
+    patients: dict[str | None, list[Record]] = field(default_factory=dict)  # the enrollment, then later events
+
+    def apply(self, record: Record) -> None:
+        body = record.body
+        if record.kind == "design":
+            self.design = FrozenDesign(body["design"])
+        elif record.kind == "stage" and self.keep is None:
+            self.keep = body["keep"]
+        elif record.kind in ("correction", "mistake") and record.patient in self.patients:
+            self.patients[record.patient].append(record)
+        elif (
+            record.kind == "enrollment"
+            and record.patient == self.design.key(body["id"])
+            and record.patient not in self.patients
+        ):
+            placed = self.design.place(body["id"], body["values"], self.keep)
+            again = self.design.enrollment(
+                placed, int(self.header["seed"]), 1 if self.keep is None else 2, self.counts.get
+            )
+            if wrong := [name for name in again if body[name] != again[name]]:
+                raise ValueError(f"replaying the allocation gives another {listed(wrong)}")
+            self.counts |= again["counts"]
+            self.index |= {(counter, record.number) for counter in again["counts"]}
+            self.patients[record.patient] = [record]
+        else:
+            raise ValueError("it cannot follow the records before it")
+        self.last = record
+
+
+def verify(path: Path, known_hash: str | None = None) -> Replay:
+    """Check the chain and redo every allocation. `known_hash`, noted earlier, must be that of some record."""
+    with store.opened(path, write=False) as ledger:
+        records, index = list(ledger.records()), ledger.index()
+    replay = None
+    for number, record in enumerate(records, 1):
+        try:
+            if record.number != number:
+                raise ValueError("it is missing")
+            if not record.follows(replay.last if replay else None):
+                raise ValueError("its content does not match its hash")
+            replay = replay or Replay(record.body, FrozenDesign(record.body["design"]), record)
+            replay.apply(record)
+        except (
+            CarcliError,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+        ) as error:  # edited text can be anything
+            who = f" (patient {quoted(record.patient)})" if record.patient and record.number == number else ""
+            raise _failure(path, f"record {number}{who} is the first that differs: {error}") from None
+    if replay is None:
+        raise _failure(path, "record 1 is missing")
+    if stray := index ^ replay.index:
+        raise _failure(
+            path,
+            f"record {min((n for _, n in stray if isinstance(n, int)), default=1)} does not match the index of counts",
+        )
+    if known_hash and not any(record.hash.startswith(known_hash.lower()) for record in records):
+        raise _failure(path, f"no record has the hash {quoted(known_hash)}, so records were removed or rewritten")
+    return replay
+
+
+def export(path: Path) -> dict[str, list[Any]]:
+    """Columns with one row for each patient, in order, with strata as they were used in the allocation."""
+    replay = verify(path)
+    design, names = replay.design, replay.header["columns"]
+    hidden = _in_open_blocks(replay)
+    rows = []
+    for enrollment, *events in replay.patients.values():
+        body = enrollment.body
+        corrected = [body, *(event.body for event in events if event.kind == "correction")][-1]["values"]
+        row = {
+            names["id"]: body["id"],
+            names["arm"]: body["arm"],
+            **{name: body["values"][name] for name in design.inputs},
+        }
+        own = {names["substudy"]: body["substudy"]} if design.spec.design.substudies else {}
+        own |= {
+            names["stage"] or "trial_stage": body["stage"],
+            "enrollment_number": len(rows) + 1,
+            "enrolled_at": enrollment.time,
+        }
+        for arm in design.spec.arms:
+            own[f"p_{arm}"] = None if enrollment.number in hidden else body["probabilities"].get(arm, 0.0)
+        own |= {f"corrected_{name}": corrected[name] for name in design.inputs}
+        own |= {
+            "mistake": any(event.kind == "mistake" for event in events),
+            "reasons": "; ".join(event.body["reason"] for event in events),
+        }
+        rows.append(row | {f"ledger_{name}" if name in row else name: value for name, value in own.items()})
+    return {name: [row[name] for row in rows] for name in (rows[0] if rows else (names["id"], names["arm"]))}
+
+
+def _in_open_blocks(replay: Replay) -> set[int]:
+    """With random block sizes, the probabilities in an unfinished block would give away its remaining arms."""
+    scheme = replay.design.setup.scheme
+    if scheme.method != "strpb" or len(scheme.block_sizes) == 1:
+        return set()
+    # The last places of every stratum are withheld, open block or not: the extent of the gap would be a clue too.
+    by_stratum: dict[tuple[Any, ...], list[int]] = {}
+    for enrollment, *_ in replay.patients.values():
+        body = enrollment.body
+        if body["stage"] == (1 if replay.keep is None else 2):
+            by_stratum.setdefault(tuple(map(replay.design.key, body["levels"].values())), []).append(enrollment.number)
+    return {number for numbers in by_stratum.values() for number in numbers[-max(scheme.block_sizes) :]}
+
+
+def _failure(path: Path, problem: str) -> VerificationError:
+    return VerificationError(f"{path} fails verification: {problem}. Stop enrolling, and compare it with a backup.")

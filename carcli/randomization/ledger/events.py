@@ -1,0 +1,204 @@
+"""What can be recorded in a ledger: enrollments, the opening of stage 2, corrections, mistakes and amendments."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from carcli.errors import InputError, Notice, Notices, listed, quoted
+from carcli.randomization import stream
+from carcli.randomization.ledger import store
+from carcli.randomization.ledger.frozen import FrozenDesign, differences, freeze
+from carcli.randomization.ledger.store import Record, Store
+from carcli.randomization.setup import set_up
+from carcli.spec.labels import label_key, trimmed
+from carcli.spec.loading import Source
+from carcli.spec.models import Spec
+
+
+@dataclass(frozen=True)
+class Enrollment:
+    """What the person enrolling may see. The probabilities are left out: they could reveal the rest of a block."""
+
+    id: str
+    arm: str
+    substudy: str | None
+    stage: int
+    levels: dict[str, str]
+    record: int
+    hash: str
+    repeated: bool
+    warnings: list[Notice]
+
+
+def enroll(
+    spec: Spec, source: Source, path: Path, patient: str, values: Mapping[str, str], seed: int | None = None
+) -> Enrollment:
+    notices, patient = Notices(), _text(patient, "--id")
+    values = {name: trimmed(value) for name, value in values.items()}
+    with source.locating():
+        design = FrozenDesign(freeze(set_up(spec, source, notices)))
+    if not path.exists():
+        # A dry run, so that bad values leave no file behind.
+        design.enrollment(design.place(patient, values, None), 0, 1, lambda _: None)
+        columns = {"id": spec.data.id or "id", "arm": spec.data.arm, "substudy": spec.data.substudy}
+        columns["stage"] = spec.stages.column if spec.stages else ""
+        # The salt keeps a published hash from being used to guess a weak seed.
+        secret = {"seed": str(stream.seed_or_random(seed)), "salt": secrets.token_hex(16)}
+        store.create(path, {"design": design.content, "columns": columns, **secret})
+    with store.opened(path, write=False) as ledger:
+        _check_unchanged(ledger, design, source)
+        keep = _kept(ledger)
+    # Loading the compiled kernel is slow, so do it before taking the lock.
+    design.enrollment(design.place(patient, values, keep), 0, 1, lambda _: None)
+
+    with store.opened(path, write=True) as ledger:
+        _check_unchanged(ledger, design, source)
+        secret_seed, keep = int(ledger.first().body["seed"]), _kept(ledger)
+        if seed is not None and seed != secret_seed:
+            raise InputError(f"--seed: {path} was created with another seed. Leave --seed out.")
+        placed = design.place(patient, values, keep)
+        if earlier := ledger.of_patient(design.key(patient)):
+            _check_same_values(earlier, placed.values, path, notices)
+            record = earlier[0]
+        else:
+            body = design.enrollment(placed, secret_seed, 1 if keep is None else 2, ledger.counts)
+            for stratum, level in zip(design.spec.strata, placed.levels.values(), strict=True):
+                if not stratum.levels and ledger.counts(design.level_counter(stratum.column, level)) is None:
+                    notices.add(
+                        "new_level",
+                        f"This is the first patient with {stratum.column}={level}. List the levels in the spec, and a typing error will be refused.",
+                    )
+            record = ledger.append("enrollment", design.key(patient), {"id": patient, **body})
+    body = record.body
+    shown = {name: body[name] for name in ("id", "arm", "substudy", "stage", "levels")}
+    return Enrollment(**shown, record=record.number, hash=record.hash, repeated=bool(earlier), warnings=list(notices))
+
+
+def open_stage_two(path: Path, keep: Sequence[str]) -> Record:
+    with store.opened(path, write=True) as ledger:
+        design = current_design(ledger)
+        positions = design.setup.continuing(keep)
+        design.setup.scheme.among(positions)  # refuses a p that fewer arms make too small
+        kept = [design.spec.arms[position] for position in positions[1:]]
+        if opened := ledger.latest("stage"):
+            if opened.body["keep"] != kept:
+                raise InputError(
+                    f"{path}: stage 2 was opened with {listed(opened.body['keep'])}, which cannot be changed."
+                )
+            return opened
+        return ledger.append("stage", None, {"keep": kept})
+
+
+def correct(path: Path, patient: str, values: Mapping[str, str], reason: str) -> Record:
+    """Record a patient's true values. Allocation goes on counting the patient as randomized."""
+    with store.opened(path, write=True) as ledger:
+        design = current_design(ledger)
+        earlier = _enrolled(ledger, design, patient)
+        latest = [record.body["values"] for record in earlier if record.kind != "mistake"][-1]
+        placed = design.place(
+            patient, latest | design.named({name: trimmed(value) for name, value in values.items()}), None
+        )
+        if placed.values == latest:
+            raise InputError(f"Patient {quoted(patient)} already has these values. Give COLUMN=VALUE for what differs.")
+        body = {"values": placed.values, "levels": placed.levels, "reason": _text(reason, "--reason")}
+        return ledger.append("correction", earlier[0].patient, body)
+
+
+def mark_mistake(path: Path, patient: str, reason: str) -> Record:
+    with store.opened(path, write=True) as ledger:
+        earlier = _enrolled(ledger, current_design(ledger), patient)
+        marked = [record for record in earlier if record.kind == "mistake"]
+        return (
+            marked[0] if marked else ledger.append("mistake", earlier[0].patient, {"reason": _text(reason, "--reason")})
+        )
+
+
+def amend(spec: Spec, source: Source, path: Path, reason: str) -> tuple[Record, list[str]]:
+    """Adopt the spec's new levels or, in a platform, new windows and arms. Returns what changed."""
+    with source.locating():
+        new = FrozenDesign(freeze(set_up(spec, source, Notices())))
+    with store.opened(path, write=True) as ledger:
+        old = current_design(ledger)
+        changes = list(differences(old.content, new.content))
+        if not changes:
+            raise InputError(f"{source.name} has the same design as {path}. There is nothing to amend.")
+        if fixed := list(differences(_unamendable(old), _unamendable(new))):
+            allowed = "An amendment may add levels and, in a platform, windows, arms and rows. It cannot change:"
+            raise InputError("\n".join([allowed, *fixed]))
+        if new.spec.arms[: len(old.spec.arms)] != old.spec.arms:
+            raise InputError(
+                f"An amendment must keep the arms ({listed(old.spec.arms)}), and list new ones after them."
+            )
+        for record in ledger.records():
+            if record.kind == "enrollment":
+                _check_unaffected(record.body, new)
+        return ledger.append("design", None, {"design": new.content, "reason": _text(reason, "--reason")}), changes
+
+
+def current_design(ledger: Store) -> FrozenDesign:
+    return FrozenDesign(ledger.required(ledger.latest("design")).body["design"])
+
+
+def _kept(ledger: Store) -> list[str] | None:
+    opened = ledger.latest("stage")
+    return opened.body["keep"] if opened else None
+
+
+def _text(given: str, flag: str) -> str:
+    if not trimmed(given) or not trimmed(given).isprintable():
+        raise InputError(f"{flag}: must be printable text, and not empty.")
+    return trimmed(given)
+
+
+def _enrolled(ledger: Store, design: FrozenDesign, patient: str) -> list[Record]:
+    if not (records := ledger.of_patient(design.key(_text(patient, "--id")))):
+        raise InputError(
+            f"{ledger.path}: has no patient {quoted(patient)}. Check the ID against `carcli ledger export`."
+        )
+    return records
+
+
+def _check_unchanged(ledger: Store, design: FrozenDesign, source: Source) -> None:
+    if changes := list(differences(ledger.required(ledger.latest("design")).body["design"], design.content)):
+        remedy = "Restore the spec, or record an intended change with `carcli ledger amend`."
+        raise InputError(
+            "\n".join([f"{source.name}: the design differs from the one frozen in {ledger.path}.", *changes, remedy])
+        )
+
+
+def _check_same_values(earlier: list[Record], values: dict[str, str], path: Path, notices: Notices) -> None:
+    def keys(given: dict[str, str]) -> dict[str, str]:
+        return {name: label_key(value) for name, value in given.items()}
+
+    first = earlier[0].body
+    if keys(values) not in [keys(record.body["values"]) for record in earlier if record.kind != "mistake"]:
+        stored = " ".join(f"{name}={value}" for name, value in first["values"].items())
+        raise InputError(
+            f"{path}: patient {quoted(first['id'])} is already enrolled, with {stored}. "
+            "Check the ID. If those values were wrong, record the right ones with `carcli ledger correct`."
+        )
+    if any(record.kind == "mistake" for record in earlier):
+        notices.add("marked_as_mistake", f"The enrollment of {quoted(first['id'])} is marked as a mistake.")
+
+
+def _unamendable(design: FrozenDesign) -> dict[str, Any]:
+    content, is_platform = design.content, design.setup.probabilities is not None
+    strata = [{"column": s["column"], "cuts": None if is_platform else s["cuts"]} for s in content["strata"]]
+    return content | {"strata": strata} | ({"arms": None, "design": {"method": "platform"}} if is_platform else {})
+
+
+def _check_unaffected(body: dict[str, Any], design: FrozenDesign) -> None:
+    """The analysis reads one table for everyone, so it must still give earlier patients the chances that they had."""
+    placed = design.place(body["id"], body["values"], None)
+    same = all(design.key(level) == design.key(body["levels"][name]) for name, level in placed.levels.items())
+    if placed.rule.chances:
+        same &= np.allclose(placed.rule.targets[0], [body["probabilities"].get(arm, 0) for arm in placed.arms], 0, 1e-9)
+    if not same:
+        raise InputError(
+            f"The amendment would change the stratum or the probabilities of patient {quoted(body['id'])}, who is "
+            "already enrolled. Leave earlier rows as they are, and put the change in a new window."
+        )

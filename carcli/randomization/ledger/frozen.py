@@ -1,0 +1,143 @@
+"""The design as a ledger holds it, and the allocation of one patient under it."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from carcli.data.patients import derive_strata, strata_derivations
+from carcli.data.reading import table_of_rows
+from carcli.data.strata import declared_levels, observed_strata, read_factors
+from carcli.data.table import Origin
+from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.randomization import stream
+from carcli.randomization.kernel import OVERALL, STRATUM, Rule, allocate
+from carcli.randomization.setup import Setup, set_up
+from carcli.spec.labels import find_label, label_key
+from carcli.spec.loading import Source, validate
+from carcli.spec.syntax import names_in, parse
+
+CountsOf = Callable[[str], list[int] | None]
+
+
+def freeze(setup: Setup) -> dict[str, Any]:
+    """Everything that allocation depends on, as a spec that needs no other file and no default."""
+    spec, design = setup.spec, setup.scheme.settings()
+    if setup.probabilities:
+        design = {
+            "method": "platform",
+            "substudies": [[name, list(arms.items())] for name, arms in spec.design.substudies.items()],
+        }
+        design["probabilities"] = setup.probabilities.rows()
+    strata = [{"column": s.column, "cuts": list(s.cuts), "levels": list(declared_levels(s, spec))} for s in spec.strata]
+    data = spec.data.model_dump(mode="json", include={"case_sensitive", "date_order", "missing_values"})
+    derive = list(strata_derivations(spec).items())
+    return json.loads(
+        json.dumps({"arms": spec.arms, "strata": strata, "design": design, "derive": derive, "data": data})
+    )
+
+
+def differences(frozen: Any, current: Any, key: str = "") -> Iterator[str]:
+    if isinstance(frozen, dict) and isinstance(current, dict):
+        for name in frozen | current:
+            yield from differences(frozen.get(name), current.get(name), f"{key}.{name}".lstrip("."))
+    elif frozen != current and key in ("strata", "design.probabilities") and frozen and current:
+        for index in range(max(len(frozen), len(current))):
+            old, new = (items[index] if index < len(items) else None for items in (frozen, current))
+            yield from differences(old, new, f"{key}[{index}]")
+    elif frozen != current:
+        shown = [
+            json.dumps(value, ensure_ascii=False) if value is not None else "nothing" for value in (frozen, current)
+        ]
+        yield f"  {key}: {shown[0]} in the ledger, {shown[1]} in the spec"
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A patient's values, and the stratum that they give."""
+
+    values: dict[str, str]
+    levels: dict[str, str]
+    rule: Rule  # for this one stratum
+    arms: list[str]
+
+
+class FrozenDesign:
+    def __init__(self, content: dict[str, Any]) -> None:
+        self.content = content
+        design = dict(content["design"])  # ordered mappings are stored as pairs, because keys are stored sorted
+        if "substudies" in design:
+            design["substudies"] = {name: dict(arms) for name, arms in design["substudies"]}
+        source = Source("the ledger's design")
+        self.spec = validate(content | {"derive": dict(content["derive"]), "design": design}, source)
+        self.setup = set_up(self.spec, source, Notices())
+        used = [stratum.column for stratum in self.spec.strata]
+        used += [name for expression in self.spec.derive.values() for name in names_in(parse(expression))]
+        self.inputs = [name for name in dict.fromkeys(used) if find_label(name, list(self.spec.derive)) is None]
+
+    def named(self, given: Mapping[str, str]) -> dict[str, str]:
+        """The values under the spec's own column names."""
+        values = {}
+        for name, value in given.items():
+            position = find_label(name, self.inputs)
+            if position is None:
+                hint = suggestion(name, self.inputs) or f" It takes {listed(self.inputs) or 'none'}."
+                raise InputError(f"{quoted(name)} is not a column that the design uses.{hint}")
+            if self.inputs[position] in values:
+                raise InputError(f"{quoted(name)} is given twice. Keep one.")
+            values[self.inputs[position]] = value
+        return values
+
+    def place(self, patient: str, given: Mapping[str, str], keep: list[str] | None) -> Placed:
+        values = self.named(given)
+        if lacking := [name for name in self.inputs if not values.get(name)]:
+            raise InputError(f"Patient {quoted(patient)} has no value for {listed(lacking)}. Add {lacking[0]}=VALUE.")
+        origin = Origin(f"Patient {quoted(patient)}", np.array([1]), "", self.spec.data)
+        table = table_of_rows([values], origin, Notices())
+        derive_strata(table, self.spec)
+        strata, stratum = observed_strata(*read_factors(table, self.spec), table.shape)
+        positions = self.setup.continuing(keep)
+        rule = self.setup.rule(strata, positions)
+        if rule.chances:
+            rule.chances.check_covered(table, stratum)
+        return Placed(values, strata.levels(0), rule, [self.spec.arms[position] for position in positions])
+
+    def key(self, label: str) -> str:
+        return label_key(label, self.spec.data.case_sensitive)
+
+    def level_counter(self, column: str, level: str) -> str:
+        return json.dumps(["level", column, self.key(level)])
+
+    def enrollment(self, placed: Placed, seed: int, stage: int, counts_of: CountsOf) -> dict[str, Any]:
+        """The allocation and the counts after it. `enroll` stores this, and `verify` works it out again."""
+        rule, keys = placed.rule, [self.key(level) for level in placed.levels.values()]
+        levels = {OVERALL: [], STRATUM: keys, **{factor: [key] for factor, key in enumerate(keys)}}
+        names = {
+            json.dumps([stage, c, *levels[c]]): int(row) for c, row in zip(rule.counters, rule.rows[0], strict=True)
+        }
+        state = rule.new_state()
+        for name, row in names.items():
+            state[row] = counts_of(name) or 0
+        enrolled = json.dumps([stage, "enrolled"])
+        (position,) = counts_of(enrolled) or [0]
+        uniform = stream.uniforms(seed, stream.stage_stream(stage), position, 1)
+        allocation = allocate(rule, np.zeros((1, 1), np.intp), uniform[None], with_chances=True, state=state)
+        slot = int(allocation.slot[0, 0])
+        counts = {enrolled: [position + 1], **{name: state[row].tolist() for name, row in names.items()}}
+        for column, level in placed.levels.items():
+            name = self.level_counter(column, level)
+            counts[name] = [(counts_of(name) or [0])[0] + 1]
+        return {
+            "stage": stage,
+            "values": placed.values,
+            "levels": placed.levels,
+            "arm": placed.arms[int(allocation.arm[0, 0])],
+            "substudy": rule.chances.substudies[slot // rule.arms]
+            if rule.chances and rule.chances.substudies
+            else None,
+            "slot": slot,
+            "probabilities": dict(zip(placed.arms, allocation.chances[0, 0].round(12).tolist(), strict=True)),
+            "counts": counts,
+        }

@@ -1,0 +1,194 @@
+"""The ledger file: hash-chained records, and the design's counts after each. Rows are only ever added."""
+
+import hashlib
+import json
+import os
+import secrets
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from carcli.errors import InputError, VerificationError
+
+FORMAT_VERSION = 1
+APPLICATION_ID = 0x4341524C  # "CARL"
+LOCK_WAIT_SECONDS = 20.0
+_SCHEMA = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE records (
+    number INTEGER PRIMARY KEY, time TEXT NOT NULL, kind TEXT NOT NULL, patient TEXT, body TEXT NOT NULL, hash TEXT NOT NULL
+);
+CREATE INDEX by_kind ON records (kind, number);
+CREATE INDEX by_patient ON records (patient);
+CREATE UNIQUE INDEX enrolled_once ON records (patient) WHERE kind = 'enrollment';
+CREATE TABLE counts (
+    counter TEXT NOT NULL, record INTEGER NOT NULL, PRIMARY KEY (counter, record)
+) WITHOUT ROWID;
+"""
+_REMEDIES = {
+    "SQLITE_BUSY": "is locked by another program. Close that program, or try again.",
+    "SQLITE_LOCKED": "is locked by another program. Close that program, or try again.",
+    "SQLITE_READONLY": "is read-only, or its folder is. Give yourself permission to write to both.",
+    "SQLITE_CANTOPEN": "cannot be opened. Check the path and the permissions of the file and its folder.",
+    "SQLITE_FULL": "cannot grow, because the disk is full. Free some space and try again.",
+    "SQLITE_IOERR": "could not be read or written. Check that the disk is not full, and try again.",
+    "SQLITE_NOTADB": "is not a carcli ledger. Check the path.",
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    number: int
+    time: str
+    kind: str  # design, enrollment, stage, correction or mistake
+    patient: str | None  # the ID, normalized
+    text: str
+    hash: str
+
+    @property
+    def body(self) -> dict[str, Any]:
+        return json.loads(self.text)
+
+    def follows(self, previous: "Record | None") -> bool:
+        return self.hash == _hash(previous, self.number, self.time, self.kind, self.patient, self.text)
+
+
+def _hash(previous: Record | None, *fields: object) -> str:
+    return hashlib.sha256(json.dumps([previous.hash if previous else "", *fields], default=repr).encode()).hexdigest()
+
+
+class Store:
+    """One transaction on a ledger."""
+
+    def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
+        self.connection, self.path = connection, path
+
+    def append(self, kind: str, patient: str | None, body: dict[str, Any]) -> Record:
+        previous = self.latest()
+        time = datetime.now(UTC).isoformat(timespec="seconds")
+        fields = ((previous.number if previous else 0) + 1, time, kind, patient, json.dumps(body, sort_keys=True))
+        record = Record(*fields, _hash(previous, *fields))
+        self.connection.execute("INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)", (*fields, record.hash))
+        counters = [(counter, record.number) for counter in body.get("counts", ())]
+        self.connection.executemany("INSERT INTO counts VALUES (?, ?)", counters)
+        return record
+
+    def first(self) -> Record:
+        return self.required(self._checked("number = 1"))
+
+    def latest(self, kind: str | None = None) -> Record | None:
+        return (
+            self._checked("kind = ? ORDER BY number DESC LIMIT 1", kind)
+            if kind
+            else self._checked("1 ORDER BY number DESC LIMIT 1")
+        )
+
+    def of_patient(self, patient: str) -> list[Record]:
+        numbers = self.connection.execute("SELECT number FROM records WHERE patient = ? ORDER BY number", (patient,))
+        return [self.required(self._checked("number = ?", number)) for (number,) in numbers.fetchall()]
+
+    def counts(self, counter: str) -> list[int] | None:
+        """A counter as the last patient to touch it left it. The index makes this independent of the trial's size."""
+        record = self._checked("number = (SELECT max(record) FROM counts WHERE counter = ?)", counter)
+        return record.body["counts"][counter] if record else None
+
+    def records(self) -> Iterator[Record]:
+        """Every record in order, unchecked."""
+        return (Record(*row) for row in self.connection.execute("SELECT * FROM records ORDER BY number"))
+
+    def index(self) -> set[tuple[str, int]]:
+        return set(self.connection.execute("SELECT counter, record FROM counts"))
+
+    def required(self, record: Record | None) -> Record:
+        if record is None:
+            raise VerificationError(
+                f"{self.path}: a record is missing. Run `carcli ledger verify`, and restore a backup."
+            )
+        return record
+
+    def _checked(self, condition: str, *values: object) -> Record | None:
+        """Nothing is allocated from a record that does not match its hash."""
+        record = self._select(condition, *values)
+        if record and not record.follows(self._select("number = ?", record.number - 1)):
+            raise VerificationError(
+                f"{self.path}: record {record.number} has been changed. Run `carcli ledger verify`, and restore a backup."
+            )
+        return record
+
+    def _select(self, condition: str, *values: object) -> Record | None:
+        row = self.connection.execute(f"SELECT * FROM records WHERE {condition}", values).fetchone()
+        return Record(*row) if row else None
+
+
+@contextmanager
+def opened(path: Path, write: bool) -> Iterator[Store]:
+    """A transaction that is committed if the block ends normally, and otherwise leaves the file as it was."""
+    with _reported(path):
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such ledger. `carcli enroll` creates one with its first patient.")
+        if write and not path.stat().st_mode & 0o200:  # honoured for root too
+            raise InputError(f"{path}: {_REMEDIES['SQLITE_READONLY']}")
+        with closing(_connect(path)) as connection:
+            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            _check_format(connection, path)
+            yield Store(connection, path)
+            connection.execute("COMMIT")
+
+
+def create(path: Path, header: dict[str, Any]) -> None:
+    """Build the file aside and link it into place, so that it appears whole, and only once if processes race."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}.tmp")
+    with _reported(path):
+        os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+        try:
+            with closing(_connect(draft)) as connection:
+                connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+                Store(connection, path).append("design", None, header)
+            os.link(draft, path)
+        except FileExistsError:
+            pass
+        finally:
+            draft.unlink()
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    uri = f"{path.resolve().as_uri()}?mode=rw"
+    connection = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=LOCK_WAIT_SECONDS)
+    try:
+        connection.execute("PRAGMA synchronous = EXTRA")  # the commit, and the folder's entry, reach the disk
+    except sqlite3.Error:
+        connection.close()
+        raise
+    return connection
+
+
+def _check_format(connection: sqlite3.Connection, path: Path) -> None:
+    (application,), (version,) = (
+        connection.execute(f"PRAGMA {name}").fetchone() for name in ("application_id", "user_version")
+    )
+    if application != APPLICATION_ID:
+        raise InputError(f"{path}: {_REMEDIES['SQLITE_NOTADB']}")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has ledger format {version}, and this carcli reads {FORMAT_VERSION}. Upgrade carcli."
+        )
+
+
+@contextmanager
+def _reported(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: {error.strerror}. Check its folder, permissions and free space. Nothing was recorded."
+        ) from None
+    except sqlite3.Error as error:
+        kind = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+        if kind in _REMEDIES:
+            raise InputError(f"{path}: {_REMEDIES[kind]} Nothing was recorded.") from None
+        raise VerificationError(f"{path}: is damaged ({error}). Restore it from a backup.") from None

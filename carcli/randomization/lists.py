@@ -1,0 +1,108 @@
+"""Allocation lists made in advance, one for each stratum."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from carcli import limits
+from carcli.arrays import Ints
+from carcli.data.patients import derive_strata, load_patients
+from carcli.data.strata import Factor, all_strata, declared_levels, observed_strata, read_factors
+from carcli.errors import InputError, Notices, SpecError, listed, quoted
+from carcli.randomization import stream
+from carcli.randomization.kernel import allocate
+from carcli.randomization.setup import set_up
+from carcli.results import Results, provenance
+from carcli.spec.loading import Source
+from carcli.spec.models import Spec
+from carcli.spec.plan import resolved_spec
+
+REDCAP_GROUP = "redcap_randomization_group"
+
+
+def make_lists(
+    spec: Spec,
+    source: Source,
+    per_stratum: int,
+    seed: int | None = None,
+    keep: Sequence[str] | None = None,
+    redcap_group: str | None = None,
+) -> Results:
+    """With `redcap_group`, the name of the arm's column, the table is in REDCap's form."""
+    notices, seed, stage = Notices(), stream.seed_or_random(seed), 1 if keep is None else 2
+    with source.locating():
+        setup = set_up(spec, source, notices)
+        if setup.scheme.method not in ("cr", "strpb"):
+            raise SpecError(
+                ("design", "method"),
+                f"lists are made for cr and strpb. Under {setup.scheme.method} the chances depend on who was enrolled "
+                "before, or when, so allocate each patient on arrival with `carcli enroll`.",
+            )
+        positions = setup.continuing(keep)
+        factors, inputs = _factors(spec, source, notices)
+        strata = all_strata(factors)
+        rule = setup.rule(observed_strata((), (), (1, 1))[0], positions)  # each list is a trial of one stratum
+    sizes = np.array(rule.scheme.block_sizes if rule.scheme.method == "strpb" else [1])
+    length = per_stratum + int(sizes.max()) - 1
+    if per_stratum < 1 or length * len(strata) > limits.ROWS:
+        raise InputError(
+            f"--per-stratum: must be from 1 to {limits.ROWS // len(strata) - sizes.max():,} for {len(strata):,} strata."
+        )
+    # A stream for each stratum, so that a longer list or a new site leaves the other entries as they were.
+    names = [f"list {stage} {json.dumps(strata.levels(s), sort_keys=True)}" for s in range(len(strata))]
+    uniforms = np.stack([stream.uniforms(seed, name, 0, length) for name in names])
+    allocation = allocate(rule, np.zeros(uniforms.shape, np.intp), uniforms)
+    size = sizes[allocation.slot // rule.arms]
+    block = np.stack([_block_numbers(row) for row in size])
+    rows = block <= block[:, per_stratum - 1, None]  # a list ends with a whole block
+    stratum, position = np.nonzero(rows)
+    arm = np.array(spec.arms, object)[positions][allocation.arm[rows]]
+    levels = {
+        factor.name: np.array(factor.levels, object)[strata.members[stratum, f]] for f, factor in enumerate(factors)
+    }
+    if redcap_group is None:
+        blocks = {"block": block[rows], "block_size": size[rows]} if rule.scheme.method == "strpb" else {}
+        own = {"stratum": stratum + 1, "position": position + 1, **blocks, "assigned_arm": arm}
+    else:
+        own = {"redcap_randomization_number": np.arange(1, len(arm) + 1), redcap_group: arm}
+        _check_codes([*spec.arms, *(level for factor in factors for level in factor.levels)], notices)
+    if clash := next((name for name in own if name in levels), None):
+        raise InputError(f"The factor {quoted(clash)} has the name of one of the list's own columns. Rename it.")
+    table = pd.DataFrame(levels | own if redcap_group is None else own | levels)
+    resolved = resolved_spec(spec, rule.scheme.settings(), []) | {"arms": [spec.arms[k] for k in positions]}
+    records = [*source.records(), *inputs]
+    return Results("lists", {"lists": table}, list(notices), resolved, provenance(records, {"allocation": str(seed)}))
+
+
+def _factors(spec: Spec, source: Source, notices: Notices) -> tuple[Sequence[Factor], list[dict[str, object]]]:
+    factors = [Factor(stratum.column, declared_levels(stratum, spec)) for stratum in spec.strata]
+    undeclared = [index for index, factor in enumerate(factors) if not factor.levels]
+    if not undeclared:
+        return factors, []
+    if spec.data.path is None or not source.path(spec.data.path).exists():
+        name = factors[undeclared[0]].name
+        raise SpecError(("strata", undeclared[0]), f"lists need its levels, as in {{column: {name}, levels: [a, b]}}.")
+    table = load_patients(spec, source, None, notices)
+    derive_strata(table, spec)
+    names = listed(factors[index].name for index in undeclared)
+    notices.add(
+        "levels_from_data",
+        f"The levels of {names} were taken from {table.name}. List them in strata, so that none is missed.",
+    )
+    return read_factors(table, spec)[0], table.records
+
+
+def _block_numbers(sizes: Ints) -> Ints:
+    starts, position = np.zeros(len(sizes), int), 0
+    while position < len(sizes):
+        starts[position] = 1
+        position += sizes[position]
+    return starts.cumsum()
+
+
+def _check_codes(labels: list[str], notices: Notices) -> None:
+    if odd := [label for label in labels if not label.lstrip("-").replace("_", "").replace(".", "").isalnum()]:
+        message = f"REDCap needs each field's raw codes, and {listed(map(quoted, odd))} cannot be. Write the codes in arms and levels."
+        notices.add("not_raw_codes", message)
