@@ -94,6 +94,8 @@ def _tabulate(trial: Trial, results: list[StageResult], rows: dict[str, list[Row
 
 def _frames(trial: Trial, rows: dict[str, list[Row]]) -> dict[str, pd.DataFrame]:
     tables = {name: pd.DataFrame(own) for name, own in rows.items() if own}
+    if "events" in tables["flow"]:
+        tables["flow"] = tables["flow"].astype({"events": "Int64"})
     parts = [
         balance_table(s.rule, s.assignment.arms, s.assignment.stratum, s.assignment.arm, s.number) for s in trial.stages
     ]

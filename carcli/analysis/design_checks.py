@@ -8,8 +8,7 @@ from carcli.arrays import ratio_or_zero
 from carcli.data.patients import read_other_patients
 from carcli.data.strata import observed_strata, read_factors
 from carcli.inference.variance import Randomization
-from carcli.randomization.balance import cell_counts
-from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample, deviations, discrepancy
+from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample, cell_counts, deviations, discrepancy
 from carcli.spec import models
 
 SMALL_CELLS = 15  # patients, on average

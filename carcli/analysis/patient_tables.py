@@ -9,7 +9,7 @@ from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Floats
 from carcli.data.sample import Sample
 from carcli.estimation.populations import concurrent_strata, population
-from carcli.randomization.balance import cell_counts
+from carcli.randomization.imbalance import cell_counts
 from carcli.spec.labels import Text, Value, is_missing
 from carcli.spec.plan import Plan
 

@@ -26,7 +26,7 @@ def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: No
     early = {name: values for name, values in spec.data.where.items() if name in table or not spec.data.join}
     table = _where(table, early)
     if spec.data.join:
-        _join(table, spec.data.join, source)
+        _join(table, spec.data.join, source, is_filtered=bool(spec.data.where))
         table = _where(table, {name: values for name, values in spec.data.where.items() if name not in early})
     if spec.data.id:
         table.require(spec.data.id, ("data", "id"))
@@ -127,7 +127,7 @@ def _where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
     return table.take(np.flatnonzero(selected(table, filters, ("data", "where"), True))) if filters else table
 
 
-def _join(table: Table, join: Join, source: Source) -> None:
+def _join(table: Table, join: Join, source: Source, is_filtered: bool) -> None:
     options = join.model_copy(update={"case_sensitive": table.origin.options.case_sensitive})
     other = read_table(source.path(join.path), "join", options, join.by, table.notices)
     for name in join.by:
@@ -136,6 +136,10 @@ def _join(table: Table, join: Join, source: Source) -> None:
     row_of = unique_keys(other, join.by, "The joined file needs one row for each patient.")
     rows = np.array([[row_of.get(key, -1) for key in _keys(table, join.by)]])
     table.reject_values(join.by[0], rows < 0, lambda cell: f"{cell} has no row in {other.name}. Add it there.")
+    unused = ~np.isin(np.arange(len(other)), rows)[None]
+    if unused.any() and not is_filtered:
+        message = f"{other.place(unused)}: not in {table.name}, so not in the trial. If they were randomized, add them."
+        table.notices.add("rows_not_joined", message)
     origin = replace(other.origin, lines=other.origin.lines[rows[0]])
     for name in [name for name in other.columns if name not in table]:
         table.columns[name], table.joined[name] = take(other.columns[name], rows), origin

@@ -102,6 +102,17 @@ def combination_codes(factors: Sequence[Factor], codes: Sequence[Ints], shape: t
     return stratum
 
 
+def place_in(strata: Strata, frame: Frame, spec: Spec) -> Ints:
+    """Each simulated patient's stratum among `all_strata`."""
+    factors, levels = read_factors(frame, spec, strata.factors)
+    for index, (found, known) in enumerate(zip(factors, strata.factors, strict=True)):
+        if found != known:
+            raise SpecError(
+                ("strata", index), f"the rare level {quoted(found.levels[-1])} was drawn. List all levels, or use cuts."
+            )
+    return combination_codes(factors, levels, frame.shape)
+
+
 def looks_like_id(text: Text) -> bool:
     levels, patients = len(text.labels), text.codes.shape[-1]
     return levels == patients >= 15 or levels > max(30, patients / 2)

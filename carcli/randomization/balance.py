@@ -3,13 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from carcli.arrays import Ints, group_sums
+from carcli.arrays import Ints
+from carcli.randomization.imbalance import cell_counts
 from carcli.randomization.kernel import Rule
-
-
-def cell_counts(rule: Rule, stratum: Ints, arm: Ints) -> Ints:
-    """(R, strata, arms)"""
-    return group_sums(stratum * rule.arms + arm, len(rule.strata) * rule.arms).reshape(len(arm), -1, rule.arms)
 
 
 def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, stage: int) -> pd.DataFrame:

@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 
 from carcli.arrays import Ints
-from carcli.data.patients import derive_strata, enrollment_order, load_patients, read_other_patients, unique_keys
-from carcli.data.reading import DataLike
+from carcli.data.patients import (
+    derive_strata,
+    enrollment_order,
+    expected_columns,
+    load_patients,
+    read_other_patients,
+    unique_keys,
+)
+from carcli.data.reading import DataLike, read_table
 from carcli.data.strata import Strata, observed_strata, read_factors
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, quoted
@@ -39,7 +46,7 @@ def randomize_patients(
         arms = tuple(spec.arms[position] for position in positions)
         if patients is None and spec.data.path is None:
             raise InputError("There are no patients to allocate. Give --patients FILE, or data.path in the spec.")
-        table = load_patients(spec, source, patients, notices)
+        table = load_patients(spec, source, None, notices) if patients is None else _given(patients, spec, notices)
         output = pd.DataFrame({name: table.cells(name) for name in table.columns})
         order = enrollment_order(table, spec) if spec.data.order and spec.data.order in table else np.arange(len(table))
         derive_strata(table, spec)
@@ -74,7 +81,7 @@ def randomize_patients(
         raise InputError(
             f"{table.name}: already has a column {quoted(clash)}. Rename it, or give that file as --history."
         )
-    if isinstance(patients, pd.DataFrame) and len(patients) == len(table) and not spec.data.join:
+    if isinstance(patients, pd.DataFrame):
         output = patients.copy()
     tables = {
         "allocations": output.assign(**added),
@@ -88,6 +95,14 @@ def randomize_patients(
     ]
     resolved = resolved_spec(spec, setup.scheme.settings(), [])
     return Results("randomize", tables, list(notices), resolved, provenance(inputs, {"allocation": str(seed)}))
+
+
+def _given(patients: DataLike, spec: Spec, notices: Notices) -> Table:
+    """Every row is allocated: `where` and `join` describe the spec's own file."""
+    table = read_table(patients, "patients", spec.data, expected_columns(spec), notices)
+    if spec.data.id and spec.data.id in table:
+        unique_keys(table, [spec.data.id], "Keep one row for each patient.")
+    return table
 
 
 def _stage_column(spec: Spec) -> str:

@@ -45,9 +45,9 @@ class Bootstrap:
         for done in range(0, self.replicates, batch):
             shape = (min(batch, self.replicates - done), self.patients)
             first, *others = (pool.take(random.integers(len(pool), size=shape)) for pool in self.pools)
-            stratum = sum(others, first)
+            stratum = sum(others, first.astype(np.intp, copy=False))
             arm = allocate(rule, stratum, random.random(shape)).arm
-            yield deviations(group_sums(stratum * rule.arms + arm, cells).reshape(shape[0], -1, rule.arms), rule)
+            yield deviations(cell_counts(rule, stratum, arm), rule)
 
     def project(self, cell_means: Floats) -> Floats:
         """The covariance (R, P, P) of the sum of D times `cell_means` (R, P, cells)."""
@@ -86,6 +86,11 @@ def bootstrap_of_sample(rule: Rule, stratum: Ints, independent: bool, replicates
     return Bootstrap(replace(rule, strata=every), pools, tracked, len(stratum), replicates, seed)
 
 
+def cell_counts(rule: Rule, stratum: Ints, arm: Ints) -> Ints:
+    """(R, strata, arms)"""
+    return group_sums(stratum * rule.arms + arm, len(rule.strata) * rule.arms).reshape(len(arm), -1, rule.arms)
+
+
 def deviations(counts: Ints, rule: Rule) -> Floats:
     """D from counts (..., strata, arms)."""
     return counts - counts.sum(axis=-1, keepdims=True) * rule.targets
@@ -95,12 +100,14 @@ def discrepancy(d: Floats, rule: Rule) -> Floats:
     """(R,): the squared imbalance in what the design balances: its strata, or for ps its margins."""
     if STRATUM in rule.counters:
         return (d * d).sum(axis=(1, 2))
+    return np.sum([(margin_deviations(d, rule, factor) ** 2).sum(axis=(1, 2)) for factor in rule.counters], axis=0)
+
+
+def margin_deviations(d: Floats, rule: Rule, factor: int) -> Floats:
+    """(R, arms, levels): D summed over the strata that share a level of the factor."""
     by_arm = transposed(d).reshape(-1, d.shape[1])
-    squares = np.zeros(len(by_arm))
-    for factor in rule.counters:
-        level = np.broadcast_to(rule.strata.members[:, factor], by_arm.shape)
-        squares += (group_sums(level, len(rule.strata.factors[factor].levels), by_arm) ** 2).sum(axis=1)
-    return squares.reshape(len(d), -1).sum(axis=1)
+    level = np.broadcast_to(rule.strata.members[:, factor], by_arm.shape)
+    return group_sums(level, len(rule.strata.factors[factor].levels), by_arm).reshape(len(d), rule.arms, -1)
 
 
 class _Moments:

@@ -19,8 +19,6 @@ from carcli.spec.loading import Source
 from carcli.spec.models import Spec
 from carcli.spec.plan import resolved_spec
 
-REDCAP_GROUP = "redcap_randomization_group"
-
 
 def make_lists(
     spec: Spec,

@@ -1,0 +1,1 @@
+"""Draws batches of trials, runs them through the analysis, and summarizes."""

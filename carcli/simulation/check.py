@@ -1,0 +1,38 @@
+"""`carcli check`: every part that a spec has. It lives here because a simulation is the topmost of them."""
+
+from dataclasses import replace
+
+from carcli.analysis.analyze import check_trial
+from carcli.data.patients import derive_strata, load_patients
+from carcli.data.reading import DataLike
+from carcli.data.strata import read_factors
+from carcli.errors import Notices
+from carcli.randomization.setup import set_up
+from carcli.results import Results, provenance
+from carcli.simulation.simulate import checked_study
+from carcli.spec.loading import Source
+from carcli.spec.models import Spec
+from carcli.spec.plan import resolve_plans, resolved_spec
+
+
+def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
+    notices, has_data = Notices(), data is not None or spec.data.path is not None
+    has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
+    with source.locating():
+        study = checked_study(spec, source, notices)[0] if spec.simulation else None
+        if has_data and has_analysis:
+            results = check_trial(spec, source, data)
+        else:
+            setup = study.setups[0] if study else set_up(spec, source, notices)
+            inputs = [*source.records(), *setup.records()]
+            if has_data:  # patients who are yet to be allocated
+                table = load_patients(spec, source, data, notices)
+                derive_strata(table, spec)
+                read_factors(table, spec)
+                inputs += table.records
+            plans = resolve_plans(spec, setup.probabilities is not None) if has_analysis else []
+            results = Results(
+                "check", {}, [], resolved_spec(spec, setup.scheme.settings(), plans), provenance(inputs, {})
+            )
+    simulation = {"simulation": study.resolved()["simulation"]} if study else {}
+    return replace(results, spec=results.spec | simulation, warnings=list(dict.fromkeys([*results.warnings, *notices])))

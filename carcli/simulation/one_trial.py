@@ -1,0 +1,65 @@
+"""One simulated trial as a data file, on which `analyze` gives that replicate's numbers."""
+
+import numpy as np
+import pandas as pd
+
+from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.simulation.setting import Setting
+from carcli.simulation.study import Study
+from carcli.simulation.trials import Enrolled, batch_size, run_batch
+from carcli.spec.dates import format_date
+from carcli.spec.labels import Text, label_of
+from carcli.spec.loading import Source
+from carcli.spec.models import VARIANCES, Spec
+
+
+def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, replicate: int = 1) -> pd.DataFrame:
+    """Under `design` if it is among those simulated, at the first size, and selecting by the first analysis."""
+    with source.locating():
+        study = Study(spec, source, Notices())
+        scenarios = {own.name: own for own in study.scenarios}
+        if scenario is not None and scenario not in scenarios:
+            raise InputError(
+                f"--scenario: {quoted(scenario)} is not one of {listed(scenarios)}.{suggestion(scenario, scenarios)}"
+            )
+        if replicate < 1:
+            raise InputError(f"--replicate: counts from 1, so {replicate} is not one.")
+        setup = next((own for own in study.setups if own.scheme.method == spec.design.method), study.setups[0])
+        chosen = study.scenarios[-1] if scenario is None else scenarios[scenario]
+        setting = study.setting(chosen, setup, study.totals[0], study.plans[0], with_truth=False)
+        batch, row = divmod(replicate - 1, batch_size(setting))
+        trials = next(run_batch(setting, batch))
+    deciding = VARIANCES.index(trials.plan.inference.variance)
+    ended = trials.futile is not None and (trials.futile[deciding, row] or not trials.results[0].usable[deciding, row])
+    stages = [
+        _stage(setting, enrolled, row, number) for number, enrolled in enumerate(trials.stages[: 1 if ended else 2], 1)
+    ]
+    table = pd.concat(stages, ignore_index=True)
+    numbered = {
+        name: np.arange(1, len(table) + 1)
+        for name in (spec.data.id or "id", spec.data.order)
+        if name and name not in table
+    }
+    constant = {name: values[0] for name, values in spec.data.where.items() if name not in table}
+    return pd.concat([pd.DataFrame(numbered | constant, index=table.index), table], axis=1)
+
+
+def _stage(setting: Setting, enrolled: Enrolled, row: int, number: int) -> pd.DataFrame:
+    spec, model, assignment = setting.spec, setting.model, enrolled.assignment
+    dates = [stratum.column for stratum in spec.strata if stratum.cuts_are_dates]
+
+    def cells(names: list[str]) -> dict[str, object]:
+        columns: dict[str, object] = {}
+        for name in names:
+            value = enrolled.frame.columns[name]
+            if isinstance(value, Text):
+                columns[name] = value.lookup(value.labels, "")[row]
+            else:
+                columns[name] = list(map(format_date if name in dates else label_of, value[row]))
+        return columns
+
+    columns = ({spec.stages.column: number} if spec.stages else {}) | cells([*model.pilot, *model.settings.baseline])
+    if assignment.chances and assignment.substudy is not None:
+        columns[spec.data.substudy] = np.array(assignment.chances.substudies)[assignment.substudy[row]]
+    columns[spec.data.arm] = np.array(spec.arms)[enrolled.arm[row]]
+    return pd.DataFrame(columns | cells(list(model.settings.response)))

@@ -1,0 +1,142 @@
+"""Splits settings into chunks, and runs them here, on local processes or on a Dask cluster."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from carcli import limits
+from carcli.errors import AnalysisError, InputError
+from carcli.simulation.checkpoint import Checkpoint
+from carcli.simulation.metrics import Tally, tally_design, tally_trials
+from carcli.simulation.setting import Setting
+from carcli.simulation.trials import arrivals, batch_size, run_batch
+from carcli.version import __version__
+
+_BATCHES_IN_CHUNK = 10
+_RESUME = "Finished chunks were kept, so running the same command again resumes."
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where the work runs. None of it affects the results."""
+
+    workers: int | None = None  # None for all cores
+    scheduler: str | None = None
+    checkpoint: Path | None = None
+    progress: Callable[[int, int, int], None] = lambda done, total, resumed: None  # counts of trials
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and not 1 <= self.workers <= limits.WORKERS:
+            raise InputError(f"--workers: must be from 1 to {limits.WORKERS:,}, not {self.workers}.")
+        if self.workers and self.scheduler:
+            raise InputError(
+                "--workers is for local runs, and --scheduler uses the cluster's workers. Give one of the two."
+            )
+
+
+@dataclass(frozen=True)
+class Chunk:
+    setting: Setting
+    start: int  # replicates
+    stop: int
+
+    @property
+    def key(self) -> str:
+        return f"{self.setting.fingerprint}-{self.start}-{self.stop}"
+
+
+def run_chunk(chunk: Chunk, version: str) -> tuple[str, list[Tally]]:
+    """The design's tally, then each analysis's."""
+    if version != __version__:
+        raise InputError(
+            f"--scheduler: a worker has carcli {__version__}, not {version}. Install the same version everywhere."
+        )
+    setting, size = chunk.setting, batch_size(chunk.setting)
+    with threadpool_limits(1):
+        # Balance varies little between trials, so the first batch of each chunk is enough.
+        design = tally_design(
+            setting, arrivals(setting, chunk.start // size, 0, size), min(size, chunk.stop - chunk.start)
+        )
+        tallies = [Tally({}, Counter()) for _ in setting.plans]
+        for start in range(chunk.start, chunk.stop, size):
+            for tally, trials, truth in zip(tallies, run_batch(setting, start // size), setting.truths, strict=True):
+                tally += tally_trials(setting, trials, truth, min(size, chunk.stop - start))
+    return chunk.key, [design, *tallies]
+
+
+def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[list[Tally]]:
+    """Each setting's tallies. Chunks are added in their own order, so the sums do not depend on who ran them."""
+    by_setting = [_chunks(setting, replicates) for setting in settings]
+    chunks = {chunk.key: chunk for own in by_setting for chunk in own}
+    checkpoint = Checkpoint(execution.checkpoint)
+    finished = {key: tallies for key in chunks if (tallies := checkpoint.get(key))}
+    trials = {key: chunk.stop - chunk.start for key, chunk in chunks.items()}
+    total, resumed = sum(trials.values()), sum(trials[key] for key in finished)
+    done, todo = resumed, [chunk for key, chunk in chunks.items() if key not in finished]
+    execution.progress(done, total, resumed)
+    for key, tallies in (
+        _on_cluster(todo, execution.scheduler) if execution.scheduler else _locally(todo, execution.workers)
+    ):
+        checkpoint.add(key, tallies)
+        finished[key] = tallies
+        done += trials[key]
+        execution.progress(done, total, resumed)
+    totals = [[Tally({}, Counter()) for _ in range(len(setting.plans) + 1)] for setting in settings]
+    for sums, own in zip(totals, by_setting, strict=True):
+        for chunk in own:
+            for tally, part in zip(sums, finished[chunk.key], strict=True):
+                tally += part
+    return totals
+
+
+def _chunks(setting: Setting, replicates: int) -> list[Chunk]:
+    is_slow = setting.first_rule.scheme.adaptive and not setting.bootstraps  # a bootstrap in every trial
+    step = batch_size(setting) * (1 if is_slow else _BATCHES_IN_CHUNK)
+    return [Chunk(setting, start, min(start + step, replicates)) for start in range(0, replicates, step)]
+
+
+def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, list[Tally]]]:
+    from concurrent.futures.process import BrokenProcessPool
+
+    from joblib import Parallel, cpu_count, delayed
+
+    pool = Parallel(
+        min(workers or cpu_count(), len(chunks)) or 1, return_as="generator_unordered", batch_size=1, max_nbytes=None
+    )
+    try:
+        yield from pool(delayed(run_chunk)(chunk, __version__) for chunk in chunks)
+    except BrokenProcessPool:
+        raise AnalysisError(f"A worker died, perhaps for lack of memory. Try fewer --workers. {_RESUME}") from None
+
+
+def _on_cluster(chunks: list[Chunk], address: str) -> Iterator[tuple[str, list[Tally]]]:
+    try:
+        from distributed import Client, KilledWorker, as_completed
+    except ImportError:
+        raise InputError("--scheduler needs dask.distributed. Install carcli with its cluster extra.") from None
+    from concurrent.futures import CancelledError
+
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler: cannot connect to {address} ({error}). Check that the scheduler is running."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+            # Dask reruns the chunks of a worker that dies. Only a window is submitted, to spare the scheduler.
+            futures = (client.submit(run_chunk, chunk, __version__, pure=False) for chunk in chunks)
+            running = as_completed(
+                list(islice(futures, max(32, 4 * sum(client.nthreads().values())))), loop=client.loop
+            )
+            for future in running:
+                yield future.result()
+                running.update(list(islice(futures, 1)))
+        except (KilledWorker, CancelledError, OSError, ImportError) as error:
+            problem = f"The cluster could not finish ({error or type(error).__name__}). Check that it has workers with carcli installed."
+            raise AnalysisError(f"{problem} {_RESUME}") from None

@@ -1,0 +1,41 @@
+"""One scenario, design and size, ready to simulate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.randomization.imbalance import Bootstrap
+from carcli.randomization.kernel import Rule
+from carcli.simulation.model import PatientModel, stream
+from carcli.simulation.truth import Truth
+from carcli.spec import models
+from carcli.spec.models import Spec
+from carcli.spec.plan import Plan
+
+
+@dataclass(frozen=True)
+class Setting:
+    """All that a worker needs."""
+
+    spec: Spec
+    plans: tuple[Plan, ...]
+    scenario: str
+    model: PatientModel
+    design: str
+    sizes: tuple[int, ...]
+    rules: dict[tuple[int, ...], Rule]  # by the positions of the arms in use
+    bootstraps: dict[tuple[tuple[int, ...], int, models.Bootstrap], Bootstrap]  # by ratio, stage size and setting
+    truths: tuple[Truth, ...]
+    fingerprint: str  # of everything that its results depend on
+
+    @property
+    def n(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def first_rule(self) -> Rule:
+        return self.rules[tuple(range(len(self.spec.arms)))]
+
+    def stream(self, *key: int) -> np.random.Generator:
+        """Designs share their random numbers, which sharpens comparisons. Scenarios and sizes do not."""
+        return stream(self.model.settings.seed, f"{self.scenario}/{self.sizes}", *key)

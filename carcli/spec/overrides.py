@@ -1,0 +1,45 @@
+"""Command-line flags laid over a spec, so that errors blame the flag and not the file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from carcli.errors import KeyPath
+from carcli.spec.design import SETTINGS
+from carcli.spec.loading import Source, SpecLike, read_spec, validate
+from carcli.spec.models import Spec
+
+_KEYS: dict[str, tuple[str, ...]] = {
+    "arms": ("arms",),
+    "strata": ("strata",),
+    "design": ("design", "method"),
+    "ratio": ("design", "ratio"),
+    "p": ("design", "p"),
+    "block_sizes": ("design", "block_sizes"),
+    "replicates": ("simulation", "replicates"),
+    "seed": ("simulation", "seed"),
+}
+
+
+def load_with_flags(spec: SpecLike | None, flags: Mapping[str, Any]) -> tuple[Spec, Source]:
+    """A flag whose value is None was not given. With no `spec`, the flags are all there is."""
+    content, source = ({}, Source("flags")) if spec is None else read_spec(spec)
+    written = validate(content, source)
+    given = {name: value for name, value in flags.items() if value is not None}
+    if written.simulation is None:
+        given = {name: value for name, value in given.items() if _KEYS[name][0] != "simulation"}
+    content = written.model_dump(exclude_unset=True)
+    if "strata" in given:  # a column that the spec stratifies by keeps its cuts and levels
+        known = {stratum["column"]: stratum for stratum in content.get("strata", ())}
+        given["strata"] = [known.get(column, column) for column in given["strata"]]
+    if given.get("design", written.design.method) != written.design.method:
+        carried = {"ratio", "p"} & set(SETTINGS.get(given["design"], ()))
+        content["design"] = written.design.model_dump(include=carried, exclude_unset=True)
+    for name, value in given.items():
+        section, *key = _KEYS[name]
+        content[section] = content.get(section, {}) | {key[0]: value} if key else value
+    blamed: dict[KeyPath, str] = {
+        _KEYS[name]: f"--{name.replace('_', '-')}" for name in (_KEYS if spec is None else given)
+    }
+    source = replace(source, flags=blamed)
+    return validate(content, source), source
