@@ -1,0 +1,74 @@
+"""The Python API. Heavy imports wait for the call, so that the command line starts quickly."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from carcli.errors import CarcliWarning
+from carcli.results import Results
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from carcli.spec.loading import SpecLike
+
+    Data = str | PathLike[str] | pd.DataFrame
+
+
+def analyze(spec: SpecLike, data: Data | None = None) -> Results:
+    """Analyse a trial. `spec` is a path or a mapping; `data` replaces the spec's data file."""
+    from carcli.analysis.analyze import analyze_trial
+    from carcli.spec.loading import load_spec
+
+    return _warned(analyze_trial(*load_spec(spec), data))
+
+
+def randomize(
+    spec: SpecLike,
+    patients: Data | None = None,
+    *,
+    seed: int | None = None,
+    history: Data | Sequence[Data] = (),
+    keep: str | Sequence[str] | None = None,
+) -> Results:
+    """Allocate patients in order, after any `history`. With `keep`, allocate stage 2 among those arms and the control.
+
+    Without a `seed`, one is drawn from the operating system and recorded in the provenance.
+    """
+    from carcli.randomization.batch import randomize_patients
+    from carcli.spec.labels import label_of
+    from carcli.spec.loading import load_spec
+
+    earlier = history if isinstance(history, list | tuple) else [history]
+    kept = None if keep is None else [label_of(arm) for arm in (keep if isinstance(keep, list | tuple) else [keep])]
+    return _warned(randomize_patients(*load_spec(spec), patients, seed, earlier, kept))
+
+
+def simulate(
+    spec: SpecLike,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    target_power: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Results:
+    """Simulate operating characteristics. Finished work is kept in the file `checkpoint`, and reused from it."""
+    from carcli.simulation.running import Execution
+    from carcli.simulation.simulate import simulate_study
+    from carcli.spec.overrides import load_with_flags
+
+    execution = Execution(workers, scheduler, Path(checkpoint) if checkpoint else None)
+    loaded = load_with_flags(spec, {"replicates": replicates, "seed": seed})
+    return _warned(simulate_study(*loaded, execution, target_power))
+
+
+def _warned(results: Results) -> Results:
+    for notice in results.warnings:
+        warnings.warn(notice.message, CarcliWarning, stacklevel=3)
+    return results

@@ -1,0 +1,27 @@
+from carcli.cli import common
+
+
+def check(
+    spec: common.SpecArgument = common.DEFAULT_SPEC,
+    data: common.DataOption = None,
+    as_json: common.JsonOption = False,
+    strict: common.StrictOption = False,
+) -> None:
+    """Validate the spec and its data.
+
+    Describes the planned analysis, and shows no outcome by arm.
+    """
+    from carcli.output import terminal
+    from carcli.output.allocation_summary import check_blocks
+    from carcli.output.files import json_text
+    from carcli.simulation.check import check_spec
+    from carcli.spec.loading import load_spec
+
+    results = check_spec(*load_spec(spec), data)
+    if as_json:
+        print(json_text(results), end="")
+    else:
+        terminal.show(check_blocks(results))
+    terminal.warn(results.warnings)
+    terminal.say(f"{spec}{' and its data are' if 'flow' in results.tables else ' is'} valid.")
+    common.exit_on_warning(results.warnings, strict)

@@ -1,0 +1,97 @@
+"""Options and output that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from carcli.errors import InputError, Notice, quoted
+from carcli.results import Results
+
+if TYPE_CHECKING:
+    from carcli.output.blocks import Block
+    from carcli.output.figures import Plot
+
+DEFAULT_SPEC = Path("trial.yaml")
+WARNING_EXIT = 4
+
+SpecArgument = Annotated[Path, typer.Argument(metavar="[SPEC]", help="The trial's YAML spec.")]
+DataOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Use this file in place of the spec's data.")]
+OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write.  [default: results/SPEC/COMMAND]")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]
+StrictOption = Annotated[bool, typer.Option("--fail-on-warning", help="Exit with 4 if there is a warning.")]
+ReportOption = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
+SeedOption = Annotated[
+    int | None, typer.Option(metavar="N", help="By default drawn from the operating system, and recorded.")
+]
+KeepOption = Annotated[
+    str | None, typer.Option(metavar="ARMS", help="Allocate stage 2, among the control and these arms.")
+]
+
+
+def out_folder(out: Path | None, spec: Path, command: str) -> Path:
+    from carcli.output.files import check_writable
+
+    folder = out or Path("results") / spec.stem / command
+    check_writable(folder)
+    return folder
+
+
+def comma_list(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
+
+
+def column_values(pairs: Iterable[str] | None) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pair in pairs or ():
+        name, equals, value = pair.partition("=")
+        if not equals or not name.strip():
+            raise InputError(f"{quoted(pair)} is not COLUMN=VALUE. Write, for example, sex=F.")
+        if name.strip() in values:
+            raise InputError(f"{quoted(name)} is given twice. Keep one.")
+        values[name.strip()] = value
+    return values
+
+
+def extra_files(results: Results, plots: Iterable[Plot], report: bool) -> dict[str, bytes]:
+    extras = {f"{plot.name}.png": plot.rendered("png") for plot in plots}
+    if report:
+        from carcli.output.report import report_html
+
+        extras["report.html"] = report_html(results)
+    return extras
+
+
+def deliver(
+    results: Results,
+    folder: Path,
+    summary: Iterable[Block],
+    as_json: bool,
+    strict: bool,
+    extras: Mapping[str, bytes] | None = None,
+) -> None:
+    """Write the files, then show the summary, the warnings and, last, the conclusion."""
+    from carcli.output import terminal
+    from carcli.output.analysis_summary import conclusion_blocks
+    from carcli.output.files import save_results
+
+    text, archive = save_results(results, folder, extras or {})
+    if as_json:
+        print(text, end="", flush=True)
+    else:
+        terminal.show(summary)
+    terminal.warn(results.warnings)
+    if archive:
+        terminal.say(f"The earlier allocations in {folder} were moved to {archive}.")
+    terminal.say(f"Results are in {folder}{', with report.html' if 'report.html' in (extras or {}) else ''}.\n")
+    if not as_json:
+        terminal.show(conclusion_blocks(results))
+    exit_on_warning(results.warnings, strict)
+
+
+def exit_on_warning(warnings: list[Notice], strict: bool) -> None:
+    if strict and warnings:
+        raise typer.Exit(WARNING_EXIT)

@@ -1,0 +1,51 @@
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from carcli.cli import common
+
+
+def enroll(
+    ledger: Annotated[Path, typer.Option(metavar="FILE", help="The trial's ledger, created on first use.")],
+    patient: Annotated[str, typer.Option("--id", metavar="ID", help="The patient's identifier.")],
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SPEC] COLUMN=VALUE...", help="The spec, trial.yaml by default, and the patient's values."
+        ),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="For rehearsals. A real trial leaves it out and gets a secret one.")
+    ] = None,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Allocate one patient in a running trial.
+
+    The allocation is on disk before it is printed. Repeating a command is safe: it gives the same arm.
+    """
+    from carcli.output import terminal
+    from carcli.randomization.ledger import events
+    from carcli.spec.loading import load_spec
+
+    pairs = list(arguments or ())
+    spec = (
+        Path(pairs.pop(0))
+        if pairs and ("=" not in pairs[0] or pairs[0].endswith((".yaml", ".yml")))
+        else common.DEFAULT_SPEC
+    )
+    done = events.enroll(*load_spec(spec), ledger, patient, common.column_values(pairs), seed)
+    if as_json:
+        print(json.dumps(asdict(done), indent=2))
+    else:
+        print(
+            terminal.printable(f"{done.id}: {done.arm}" + (f" (sub-study {done.substudy})" if done.substudy else "")),
+            flush=True,
+        )
+    terminal.warn(done.warnings)
+    stratum = "".join(f", {name}={level}" for name, level in done.levels.items())
+    terminal.say(
+        f"{'Already enrolled as' if done.repeated else 'Saved as'} record {done.record} (stage {done.stage}{stratum}), hash {done.hash[:16]}."
+    )

@@ -1,0 +1,39 @@
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from carcli.cli import common
+
+
+class Format(StrEnum):
+    csv = "csv"
+    redcap = "redcap"
+
+
+def lists(
+    per_stratum: Annotated[
+        int, typer.Option(metavar="N", help="At least this many in each list; the last block is whole.")
+    ],
+    spec: common.SpecArgument = common.DEFAULT_SPEC,
+    form: Annotated[Format, typer.Option("--format", help="redcap writes REDCap's allocation table.")] = Format.csv,
+    group_column: Annotated[
+        str, typer.Option(metavar="NAME", help="REDCap's column for the arm; older projects use the field's name.")
+    ] = "redcap_randomization_group",
+    seed: common.SeedOption = None,
+    keep: common.KeepOption = None,
+    out: common.OutOption = None,
+    as_json: common.JsonOption = False,
+    strict: common.StrictOption = False,
+) -> None:
+    """Write allocation lists in advance.
+
+    One list for each stratum, for cr and strpb. Several design.block_sizes are drawn at random.
+    """
+    from carcli.output.allocation_summary import lists_blocks
+    from carcli.randomization.lists import make_lists
+    from carcli.spec.loading import load_spec
+
+    folder, kept = common.out_folder(out, spec, "lists"), None if keep is None else common.comma_list(keep)
+    results = make_lists(*load_spec(spec), per_stratum, seed, kept, group_column if form is Format.redcap else None)
+    common.deliver(results, folder, lists_blocks(results), as_json, strict)

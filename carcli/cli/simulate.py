@@ -1,0 +1,93 @@
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from carcli.cli import common
+from carcli.errors import InputError
+
+CHECKPOINT = "checkpoint.jsonl"
+
+
+def simulate(
+    spec: common.SpecArgument = common.DEFAULT_SPEC,
+    replicates: Annotated[int | None, typer.Option(metavar="N", help="Trials in each setting.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="In place of the spec's seed.")] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Local processes.  [default: all cores]")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="URL", help="Run on this Dask scheduler's workers.")] = None,
+    target_power: Annotated[
+        float | None, typer.Option(metavar="P", help="Find the sample size that has this power.")
+    ] = None,
+    report: common.ReportOption = False,
+    write_trial: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Only write one simulated trial, as CSV.")
+    ] = None,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The scenario for --write-trial.  [default: the last]")
+    ] = None,
+    replicate: Annotated[
+        int | None, typer.Option(metavar="N", help="The replicate for --write-trial.  [default: 1]")
+    ] = None,
+    out: common.OutOption = None,
+    as_json: common.JsonOption = False,
+    strict: common.StrictOption = False,
+) -> None:
+    """Simulate type I error, power and more.
+
+    An interrupted run resumes when the same command is run again.
+    """
+    from carcli.output import files, terminal
+    from carcli.output.simulation_plots import simulation_plots
+    from carcli.output.simulation_summary import summary_blocks
+    from carcli.simulation.one_trial import simulated_trial
+    from carcli.simulation.running import Execution
+    from carcli.simulation.simulate import simulate_study
+    from carcli.spec.overrides import load_with_flags
+
+    loaded = load_with_flags(spec, {"replicates": replicates, "seed": seed})
+    if write_trial:
+        if write_trial.exists():
+            raise InputError(
+                f"--write-trial: {write_trial} exists, and could be real data. Remove it, or name another file."
+            )
+        trial = simulated_trial(*loaded, scenario, 1 if replicate is None else replicate)
+        files.save_files(write_trial.parent, {write_trial.name: files.csv_text(files.columns_of(trial)).encode()})
+        terminal.say(f"Wrote {len(trial):,} simulated patients to {write_trial}.")
+        return
+    if scenario is not None or replicate is not None:
+        raise InputError(
+            "--scenario and --replicate choose the trial for --write-trial. For the number of trials, use --replicates."
+        )
+    folder = common.out_folder(out, spec, "simulate")
+    with _progress_bar() as progress:
+        results = simulate_study(*loaded, Execution(workers, scheduler, folder / CHECKPOINT, progress), target_power)
+    extras = common.extra_files(results, simulation_plots(results), report)
+    common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
+    (folder / CHECKPOINT).unlink(missing_ok=True)
+    common.exit_on_warning(results.warnings, strict)
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int, int], None]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), "trials,", TimeRemainingColumn(), "left")
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Preparing", total=None)
+
+        def update(done: int, total: int, resumed: int) -> None:
+            if done == resumed:
+                bar.reset(task, total=total, completed=done, description="Simulating")
+                if resumed:
+                    console.print(f"Resuming: {resumed:,} of {total:,} trials were already done.", highlight=False)
+            bar.update(task, completed=done)
+
+        try:
+            yield update
+        except KeyboardInterrupt:
+            console.print("Interrupted. Run the same command again to resume.")
+            raise

@@ -1,0 +1,1 @@
+"""Results as files, terminal text, plots and the HTML report."""

@@ -1,0 +1,73 @@
+"""Balance, allocations and checks as blocks of text and tables."""
+
+from collections.abc import Iterator
+
+from carcli.errors import counted
+from carcli.output import wording
+from carcli.output.analysis_summary import AnalysisView, population_blocks, trial_words
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, in_words
+from carcli.results import Results
+
+_MOST_ROWS = 24  # of each scope; with more, the least balanced are shown
+
+
+def balance_blocks(results: Results) -> Iterator[Block]:
+    for stage, balance in results.balance.groupby("stage"):
+        arms, rows, hidden = list(balance[balance.scope == "overall"].arm), [], 0
+        for scope, own in balance.groupby("scope", sort=False):
+            counts, first = own.n.to_numpy().reshape(-1, len(arms)), own.iloc[:: len(arms)]
+            worst = own.imbalance.abs().to_numpy().reshape(-1, len(arms)).max(axis=1)
+            hidden += max(0, len(worst) - _MOST_ROWS)
+            for index in sorted((-worst).argsort(kind="stable")[:_MOST_ROWS]):
+                factor, level = first.factor.iloc[index], first.level.iloc[index]
+                group = f"{factor}={level}" if factor else level or "all"
+                rows.append([scope.capitalize(), group, *(f"{n:,}" for n in counts[index]), f"{worst[index]:.1f}"])
+        if results.balance.stage.max() > 1:
+            yield Heading(f"Stage {stage}", 2)
+        yield Grid(["Balance", "Patients with", *arms, "Largest\nimbalance"], rows, 2)
+        if hidden:
+            yield Paragraph(f"{counted(hidden, 'better balanced row')} not shown.", is_note=True)
+    yield Paragraph("Imbalance is an arm's count less its target share of the row's patients.", is_note=True)
+
+
+def randomize_blocks(results: Results) -> Iterator[Block]:
+    new, everyone = len(results.allocations), results.balance[results.balance.scope == "overall"].n.sum()
+    earlier = f" The balance includes {counted(everyone - new, 'earlier patient')}." if everyone > new else ""
+    yield Paragraph(f"Allocated {counted(new, 'patient')} by {wording.design_words(results.spec)}.{earlier}")
+    yield from balance_blocks(results)
+    yield Paragraph(f"The seed was {results.provenance['seeds']['allocation']}.")
+
+
+def lists_blocks(results: Results) -> Iterator[Block]:
+    made = f"Made {len(results.lists):,} allocations to {in_words(results.spec['arms'])} by {wording.design_words(results.spec)}."
+    yield Paragraph(f"{made} Keep the lists, and results.json with its seed, from anyone who enrolls patients.")
+
+
+def check_blocks(results: Results) -> Iterator[Block]:
+    spec = results.spec
+    yield Heading(spec.get("title", "Trial"))
+    has_data = "flow" in results.tables
+    yield Paragraph(
+        trial_words(results)
+        if has_data
+        else f"Patients are allocated to {in_words(spec['arms'])} by {wording.design_words(spec)}."
+    )
+    if has_data:
+        yield from balance_blocks(results)
+    for name, analysis in spec.get("analyses", {}).items():
+        yield Heading(f"Analysis {name}", 2)
+        yield Paragraph(
+            f"{wording.estimand_words(spec, analysis)} {wording.estimator_words(analysis)} {wording.testing_words(spec, analysis)}"
+        )
+        if has_data:
+            view = AnalysisView(results, name)
+            yield from population_blocks(view)
+            counts = ("randomized", "analysed", "missing", "imputed")
+            rows = [[str(row.stage), *(f"{getattr(row, count):,}" for count in counts)] for row in view.rows("flow")]
+            yield Grid(["Stage", *map(str.capitalize, counts)], rows)
+    if simulation := spec.get("simulation"):
+        yield Heading("Simulation", 2)
+        yield Paragraph(
+            f"{simulation['replicates']:,} trials for each scenario ({in_words(simulation['scenarios'] or ['default'])}), design "
+            f"({in_words(design['name'] for design in simulation['designs'])}) and size ({in_words(simulation['n'])})."
+        )

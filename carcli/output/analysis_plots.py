@@ -1,0 +1,162 @@
+"""The forest plot, survival curves, and the chart of a platform's openings."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from carcli.analysis.curves import round_times
+from carcli.output import wording
+from carcli.output.analysis_summary import AnalysisView
+from carcli.output.blocks import is_number
+from carcli.output.figures import GREY, Plot, colour, label, panels
+from carcli.results import Results
+
+_MOST_PANELS = 12
+
+
+def forest_plot(view: AnalysisView) -> Plot | None:
+    if not view.rows("effects"):
+        return None
+    joint = ", and simultaneous intervals as thin lines" if len(view.rows("effects", 1)) > 1 else ""
+    return Plot(
+        "forest",
+        f"Effects with {view.level} intervals under the {view.variance} variance{joint}.",
+        partial(_forest, view),
+    )
+
+
+def survival_plot(view: AnalysisView) -> Plot | None:
+    if not view.rows("curves"):
+        return None
+    position = list(view.results.spec["analyses"]).index(view.name)
+    caption = f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals under the {view.variance} variance."
+    return Plot(f"survival_{position + 1}" if position else "survival", caption, partial(_survival, view))
+
+
+def openings_plot(results: Results) -> Plot | None:
+    if "openings" not in results.tables:
+        return None
+    caption = "Which arms were open to whom and when: the probability of each, and the patients who were given it."
+    return Plot("openings", caption, partial(_openings, results.openings))
+
+
+def standalone_plots(results: Results) -> list[Plot]:
+    curves = [survival_plot(AnalysisView(results, name)) for name in results.spec["analyses"]]
+    return [plot for plot in (*curves, openings_plot(results)) if plot]
+
+
+def _forest(view: AnalysisView, figure: Any) -> None:
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    rows, margin = view.rows("effects"), view.settings["inference"]["margin"]
+    (axes,) = panels(figure, 1, 1, 0.6 + 0.4 * len(rows))
+    for y, row in enumerate(rows):
+        own = colour(view.results.spec["arms"].index(row.arm))
+        axes.plot(
+            [view.shown(row.simultaneous_lower), view.shown(row.simultaneous_upper)], [y, y], color=own, linewidth=1
+        )
+        axes.plot(
+            [view.shown(row.ci_lower), view.shown(row.ci_upper)],
+            [y, y],
+            color=own,
+            linewidth=3.5,
+            solid_capstyle="butt",
+        )
+        axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
+    axes.axvline(view.shown(0.0), color=GREY, linewidth=0.8)
+    if margin:
+        axes.axvline(view.shown(margin), color=GREY, linewidth=1, linestyle="--")
+        axes.text(view.shown(margin), 1.02, "margin", transform=axes.get_xaxis_transform(), ha="center", color=GREY)
+    if view.is_ratio:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        dense = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8) if high / low < 6 else (1, 2, 5) if high / low < 1000 else (1,)
+        axes.xaxis.set_major_locator(LogLocator(subs=dense))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    names = [
+        f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else "")
+        for row in rows
+    ]
+    axes.set_yticks(range(len(rows)), map(label, names))
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    higher = (view.settings["outcome"]["better"] == "higher") != (
+        view.settings["estimand"]["measure"] == "log_hazard_ratio"
+    )
+    axes.set_xlabel(f"{wording.effect_name(view.settings)} ({'higher' if higher else 'lower'} is better)")
+
+
+def _survival(view: AnalysisView, figure: Any) -> None:
+    arms = view.results.spec["arms"]
+    figure.set_size_inches(8, (3.8 + 0.24 * len(arms)) * len(view.stages))
+    grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[3.2, 0.24 * len(arms)] * len(view.stages))
+    for stage, axes, below in zip(view.stages, grid[::2], grid[1::2], strict=True):
+        rows = view.rows("curves", stage)
+        present, end = list(dict.fromkeys(row.arm for row in rows)), max(row.time for row in rows)
+        ticks, lines = round_times(end), []
+        for y, arm in enumerate(present):
+            own, shade = [row for row in rows if row.arm == arm], colour(arms.index(arm))
+            times = [row.time for row in own]
+            lines += axes.step(times, [row.survival for row in own], where="post", color=shade, linewidth=1.5)
+            band = [
+                [getattr(row, side) if is_number(row.se) else row.survival for row in own]
+                for side in ("ci_lower", "ci_upper")
+            ]
+            axes.fill_between(times, *band, step="post", color=shade, alpha=0.13, linewidth=0)
+            at_risk = {row.time: row.at_risk for row in own}
+            for tick in ticks:
+                below.text(tick, y, f"{at_risk.get(tick, 0):,}", ha="center", va="center", color=shade)
+        if horizon := view.settings["estimand"].get("horizon"):
+            axes.axvline(horizon, color=GREY, linewidth=1, linestyle="--")
+        limits = (-0.04 * end, 1.03 * end or 1)
+        axes.set(
+            xlim=limits,
+            ylim=(0, 1.02),
+            xticks=ticks,
+            ylabel="Event-free",
+            xlabel=label(view.settings["outcome"]["column"]),
+        )
+        axes.set_title(f"Stage {stage}" if "stages" in view.results.spec else "", loc="left")
+        axes.grid(axis="y")
+        axes.legend(lines, map(label, present))
+        below.set(xlim=limits, ylim=(len(present) - 0.5, -0.5), xticks=[], frame_on=False)
+        below.set_yticks(range(len(present)), map(label, present))
+        below.tick_params(length=0)
+        below.set_title("Number at risk", loc="left", fontsize=9, color=GREY)
+
+
+def _openings(openings: Any, figure: Any) -> None:
+    windows, arms = list(openings.window.unique()), list(openings.arm.unique())
+    groups = sorted(openings.groupby("eligibility", sort=False), key=lambda group: -group[1].n.sum())
+    if len(groups) > _MOST_PANELS:
+        figure.suptitle(f"The {_MOST_PANELS} largest of {len(groups)} groups")
+    groups = groups[:_MOST_PANELS]
+    for axes, (eligibility, own) in zip(panels(figure, len(groups), 1, 0.55 + 0.3 * len(arms)), groups, strict=True):
+        for row in own.itertuples():
+            x, y, is_open = windows.index(row.window), arms.index(row.arm), row.probability > 0
+            axes.barh(
+                y,
+                0.98,
+                0.85,
+                x - 0.49,
+                color=colour(y) if is_open else "#f1f3f5",
+                alpha=0.15 + 0.5 * row.probability if is_open else 1,
+            )
+            text = f"{100 * row.probability:.3g}%" + (f"  (n = {row.n:,})" if len(windows) <= 6 else "")
+            axes.text(
+                x,
+                y,
+                text if is_open else "closed",
+                ha="center",
+                va="center",
+                color="black" if is_open else GREY,
+                fontsize=8.5,
+            )
+        axes.set(xlim=(-0.5, len(windows) - 0.5), ylim=(len(arms) - 0.5, -0.5), frame_on=False)
+        axes.set_xticks(np.arange(len(windows)), [label(window, max(8, 80 // len(windows))) for window in windows])
+        axes.set_yticks(np.arange(len(arms)), map(label, arms))
+        axes.set_title(label(eligibility, 80), loc="left", fontweight="bold")
+        axes.tick_params(length=0)

@@ -1,0 +1,228 @@
+"""An analysis as blocks of text and tables."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.analysis.conclusions import p_text
+from carcli.output import wording
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, in_words, interval, is_number, number
+from carcli.results import Results
+from carcli.spec.models import VARIANCES
+
+
+class AnalysisView:
+    """One analysis's rows of the result tables."""
+
+    def __init__(self, results: Results, name: str) -> None:
+        self.results, self.name = results, name
+        self.settings = results.spec["analyses"][name]
+        inference = self.settings["inference"]
+        self.variance = inference["variance"]
+        self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
+        self.is_ratio = self.settings["estimand"]["measure"] in wording.RATIO_NAMES
+        self.stages = sorted({row.stage for row in self.rows("flow")})
+
+    def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
+        """Under the deciding variance, unless another is named."""
+        if table not in self.results.tables:
+            return []
+        rows = self.results[table]
+        for column, value in (("analysis", self.name), ("stage", stage), ("variance", variance or self.variance)):
+            rows = rows[rows[column] == value] if column in rows and value is not None else rows
+        return list(rows.itertuples())
+
+    def shown(self, effect: float) -> float:
+        return math.exp(min(effect, 700)) if self.is_ratio and is_number(effect) else effect
+
+    def comparison(self, row: Any) -> str:
+        return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"
+
+
+def summary_blocks(results: Results) -> Iterator[Block]:
+    """Everything but the conclusions."""
+    yield Heading(results.spec.get("title", "Trial analysis"))
+    yield Paragraph(trial_words(results))
+    for name in results.spec["analyses"]:
+        view = AnalysisView(results, name)
+        if len(results.spec["analyses"]) > 1:
+            yield Heading(f"Analysis {name}")
+        yield Paragraph(
+            f"{wording.estimand_words(results.spec, view.settings)} {wording.estimator_words(view.settings)}"
+        )
+        yield from population_blocks(view)
+        for stage in view.stages:
+            if "stages" in results.spec:
+                yield Heading(f"Stage {stage}", 2)
+            yield from (*flow_blocks(view, stage), *effect_blocks(view, stage), *gain_blocks(view, stage))
+        yield from decision_blocks(view)
+
+
+def conclusion_blocks(results: Results) -> Iterator[Block]:
+    names = list(results.spec.get("analyses", ())) if results.command == "analyze" else []
+    for index, sentence in enumerate(results.conclusions):
+        yield Paragraph(f"{names[index]}: {sentence}" if len(names) > 1 else sentence)
+
+
+def trial_words(results: Results) -> str:
+    overall = results.balance[results.balance.scope == "overall"]
+    return f"{overall.n.sum():,} patients were randomized by {wording.design_words(results.spec)}."
+
+
+def population_blocks(view: AnalysisView) -> Iterator[Block]:
+    rows = view.rows("populations")
+    for pair in dict.fromkeys((row.arm, row.reference) for row in rows):
+        own = [row for row in rows if (row.arm, row.reference) == pair and row.n]
+        parts = []
+        for reason in dict.fromkeys(row.reason for row in sorted(own, key=lambda row: not row.included)):
+            group = [row for row in own if row.reason == reason]
+            strata = "; ".join(row.stratum for row in group[:8]) + ("; ..." if len(group) > 8 else "")
+            verb = "are in its population" if group[0].included else "are left out"
+            parts.append(f"{sum(row.n for row in group):,} patients {verb}, because {reason} to them ({strata}).")
+        yield Paragraph(f"{pair[0]} vs {pair[1]}: {' '.join(parts)}")
+
+
+def flow_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    flow, means = view.rows("flow", stage), view.rows("means", stage)
+    columns = {"Arm": [row.arm for row in flow]}
+    columns |= {
+        name.capitalize(): [f"{getattr(row, name):,}" for row in flow]
+        for name in ("randomized", "analysed", "missing", "imputed")
+    }
+    outcome = view.settings["outcome"]["type"]
+    if outcome != "continuous":
+        columns["Events"] = [f"{row.events:,}" for row in flow]
+    if outcome == "time_to_event":
+        columns["Median follow-up"] = [number(row.median_time) for row in flow]
+    title = {"rmst_difference": "Restricted mean", "survival_difference": "Event-free"}.get(
+        view.settings["estimand"]["measure"], "Mean"
+    )
+    cells = [f"{number(row.estimate, row.se)} ({number(row.se)})" for row in means]
+    in_one = means and outcome != "time_to_event" and "platform" not in view.settings
+    if in_one:
+        columns[f"{title} (SE)"] = cells
+    yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
+    if means and not in_one:
+        labels = [[row.arm] if outcome == "time_to_event" else [row.comparison, row.arm] for row in means]
+        header = ["Population", "Arm"][-len(labels[0]) :]
+        yield Grid(
+            [*header, "Outcomes", f"{title} (SE)"],
+            [[*own, f"{row.n:,}", cell] for own, row, cell in zip(labels, means, cells, strict=True)],
+            len(header),
+        )
+
+
+def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    effects, tests = view.rows("effects", stage), view.rows("tests", stage)
+    if effects:
+        rows = []
+        for row in effects:
+            precision = view.shown(row.estimate) if view.is_ratio else 10 * row.se
+            plain, joint = (
+                interval(view.shown(low), view.shown(high), precision)
+                for low, high in ((row.ci_lower, row.ci_upper), (row.simultaneous_lower, row.simultaneous_upper))
+            )
+            rows.append(
+                [
+                    view.comparison(row),
+                    number(view.shown(row.estimate), precision),
+                    plain,
+                    _p(row.p_wald),
+                    joint,
+                    _p(row.p_dunnett),
+                ]
+            )
+        header = [
+            f"vs {view.results.spec['arms'][0]}",
+            wording.effect_name(view.settings),
+            f"{view.level} CI",
+            "Wald p",
+            "Simultaneous CI",
+            "Dunnett p",
+        ]
+        width = 6 if len(rows) > 1 else 4
+        yield Grid(header[:width], [row[:width] for row in rows])
+    if tests:
+        names = {"logrank": "Log-rank", "cox_score": "Cox score", "rerandomization": "Re-randomization"}
+        rows = [
+            [
+                names[row.test],
+                view.comparison(row),
+                number(row.z, 1),
+                _p(row.p, row.p_mc_se),
+                _p(row.p_dunnett, row.p_dunnett_mc_se),
+            ]
+            for row in tests
+        ]
+        yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
+
+
+def gain_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    gains = view.rows("gains", stage)
+    if not gains:
+        return
+    errors = zip(*(view.rows("effects", stage, variance) for variance in VARIANCES), strict=True)
+    rows = [
+        [
+            view.comparison(row),
+            *(number(own.se) for own in each),
+            _gain(row.covariate_percent, row.covariate_patients),
+            _gain(row.design_percent, row.design_patients),
+        ]
+        for row, each in zip(gains, errors, strict=True)
+    ]
+    yield Grid(
+        [
+            "Arm",
+            *(f"SE\n{name}{'*' if name == view.variance else ''}" for name in VARIANCES),
+            "Saved by\ncovariates",
+            "Saved by\nthe design",
+        ],
+        rows,
+    )
+    if stage == view.stages[-1]:
+        scale = " Standard errors are of the log ratio." if view.is_ratio else ""
+        note = "Savings are shares of the unadjusted variance, and the extra patients that they are worth."
+        yield Paragraph(f"* The variance that decides.{scale} {note}", is_note=True)
+
+
+def decision_blocks(view: AnalysisView) -> Iterator[Block]:
+    rows = view.rows("combined")
+    if not rows:
+        return
+    if view.stages == [1]:
+        yield Heading("Interim decision", 2)
+        cells = [[row.arm, "yes" if row.selected else "no", _p(row.p_stage1), _p(row.p_stage2_needed)] for row in rows]
+        yield Grid(["Arm", "Selected", "Adjusted stage 1 p", "Stage 2 p needed"], cells)
+    else:
+        side = "upper" if any(is_number(row.simultaneous_upper) for row in rows) else "lower"
+        bounds = [number(view.shown(getattr(row, f"simultaneous_{side}"))) for row in rows]
+        cells = [
+            [
+                row.arm,
+                _p(row.p_stage1),
+                _p(row.p_stage2),
+                _p(row.p_combined) if row.selected else "dropped",
+                "yes" if row.rejected else "no",
+                bound,
+            ]
+            for row, bound in zip(rows, bounds, strict=True)
+        ]
+        yield Heading("Closed combination test", 2)
+        level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
+        yield Grid(
+            ["Arm", "Stage 1 p", "Stage 2 p", "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells
+        )
+    selected = in_words(row.arm for row in rows if row.selected)
+    yield Paragraph(
+        f"Selection biases the stage 1 estimate of {selected} towards benefit. Stage 2 estimates are unbiased.",
+        is_note=True,
+    )
+
+
+def _p(p: float, error: float = math.nan) -> str:
+    return BLANK if not is_number(p) else p_text(p) + (f" (±{error:.2g})" if is_number(error) else "")
+
+
+def _gain(share: float, patients: float) -> str:
+    return f"{round(share, 1) + 0.0:.1f}% ({round(patients):+,})" if is_number(share) and is_number(patients) else BLANK

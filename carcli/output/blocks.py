@@ -1,0 +1,60 @@
+"""The pieces of a summary, which the terminal and the HTML report both render, and their number formats."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    level: int = 1
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    is_note: bool = False
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1  # leading columns of text; the rest are numbers
+
+
+@dataclass(frozen=True)
+class Picture:
+    svg: bytes
+    caption: str
+
+
+Block = Heading | Paragraph | Grid | Picture
+BLANK = "-"
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)
+
+
+def number(value: float, precision: float | None = None) -> str:
+    """To the third significant digit of `precision`, such as a standard error, or else of the value itself."""
+    if not is_number(value):
+        return BLANK
+    scale = abs(precision if precision and is_number(precision) else value) or 1
+    decimals = max(0, 2 - math.floor(math.log10(scale)))
+    return f"{value:.3g}" if decimals > 6 or abs(value) >= 1e9 else f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def interval(low: float, high: float, precision: float | None = None) -> str:
+    return f"{number(low, precision)} to {number(high, precision)}" if is_number(low) and is_number(high) else BLANK
+
+
+def percent(value: float, decimals: int = 1) -> str:
+    return f"{round(value, decimals + 2) + 0.0:.{decimals}%}" if is_number(value) else BLANK
+
+
+def in_words(items: Iterable[object]) -> str:
+    *others, last = [str(item) for item in items] or ["none"]
+    return f"{', '.join(others)} and {last}" if others else last

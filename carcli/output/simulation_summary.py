@@ -1,0 +1,136 @@
+"""A simulation as blocks of text and tables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, in_words, number, percent
+from carcli.results import Results
+from carcli.spec.models import VARIANCES
+
+SETTING = ["scenario", "design", "n", "analysis"]
+_MOST_ARM_ROWS = 24  # on the terminal
+
+
+def deciding_rows(results: Results, table: Any) -> Any:
+    variance = {name: analysis["inference"]["variance"] for name, analysis in results.spec["analyses"].items()}
+    return table[table.variance == table.analysis.map(variance)]
+
+
+def null_scenarios(results: Results) -> list[str]:
+    """Those in which no arm has an effect, for any analysis."""
+    nulls = results.operating[results.operating.metric == "null_holds"]
+    return [scenario for scenario, own in nulls.groupby("scenario", sort=False) if (own.value == 1).all()]
+
+
+def summary_blocks(results: Results) -> Iterator[Block]:
+    yield Heading(results.spec.get("title", "Simulation"))
+    yield Paragraph(run_words(results))
+    yield from size_blocks(results)
+    yield from rejection_blocks(results)
+    arms = list(arm_blocks(results))
+    if sum(len(block.rows) for block in arms if isinstance(block, Grid)) <= _MOST_ARM_ROWS:
+        yield from arms
+    yield from design_blocks(results)
+    yield from failure_blocks(results)
+
+
+def run_words(results: Results) -> str:
+    simulation = results.spec["simulation"]
+    words = f"{simulation['replicates']:,} simulated trials in each setting, with seed {simulation['seed']}."
+    if all(design["method"] in ("cr", "platform") for design in simulation["designs"]):
+        return words
+    how = "once for each design and size" if simulation["imbalance_covariance"] == "once" else "in each replicate"
+    return f"{words} The imbalance covariance was estimated {how}."
+
+
+def size_blocks(results: Results) -> Iterator[Block]:
+    if "sample_size" in results.tables:
+        sizes = results.sample_size
+        rows = [
+            [
+                row.scenario,
+                row.design,
+                row.analysis,
+                f"{row.n:,}" + (f" ({row.n_stage1:,} + {row.n_stage2:,})" if row.n_stage2 else ""),
+                percent(row.power),
+                percent(row.mc_se),
+            ]
+            for row in sizes.itertuples()
+        ]
+        yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
+        yield Grid(["Scenario", "Design", "Analysis", "n", "Power", "MC error"], rows, 3)
+
+
+def rejection_blocks(results: Results) -> Iterator[Block]:
+    whole, nulls = results.operating[results.operating.arm == "any"], null_scenarios(results)
+    extras = {"failed": "Failed"} if "failures" in results.tables else {}
+    if "futility" in results.spec.get("stages", {}):
+        extras["stopped_for_futility"] = "Futile"
+    for scenario, own in whole.groupby("scenario", sort=False):
+        mixed = scenario not in nulls and (own[own.metric == "familywise_error"].value > 0).any()
+        shown, rows = ({"familywise_error": "FWER"} if mixed else {}) | extras, []
+        for (design, n, analysis), setting in own.groupby(SETTING[1:], sort=False):
+            rates, deciding = setting[setting.metric == "reject"], deciding_rows(results, setting).set_index("metric")
+            cells = [
+                *map(percent, rates.value),
+                percent(deciding.mc_se["reject"]),
+                *(percent(deciding.value[metric]) for metric in shown),
+            ]
+            rows.append([design, analysis, f"{n:,}", *cells])
+        yield Heading(f"Scenario {scenario}: {'type I error' if scenario in nulls else 'power'}", 2)
+        yield Grid(
+            ["Design", "Analysis", "n", *(name.capitalize() for name in VARIANCES), "MC error", *shown.values()],
+            rows,
+            2,
+        )
+    deciding_variances = in_words(dict.fromkeys(deciding_rows(results, whole).variance))
+    yield Paragraph(
+        f"The chance of rejecting for at least one arm, adjusted for multiplicity, under each variance. The {deciding_variances} variance decides.",
+        is_note=True,
+    )
+
+
+def arm_blocks(results: Results) -> Iterator[Block]:
+    by_arm = deciding_rows(results, results.operating[results.operating.arm != "any"])
+    rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if "stages" in results.spec else {})
+    estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
+    varying = [column for column in SETTING[1:] if by_arm[column].nunique() > 1]
+    for scenario, own in by_arm.groupby("scenario", sort=False):
+        rows = []
+        for (*labels, arm, reference), setting in own.groupby([*varying, "arm", "reference"], sort=False):
+            value = dict(zip(setting.metric, setting.value, strict=True))
+            name = arm if reference == results.spec["arms"][0] else f"{arm} vs {reference}"
+            cells = [number(value.get(metric, float("nan")), value.get("sd")) for metric in estimates]
+            rows.append(
+                [
+                    ", ".join([*map(str, labels), name]),
+                    *cells,
+                    *(percent(value.get(metric, float("nan"))) for metric in rates),
+                ]
+            )
+        yield Heading(
+            f"Scenario {scenario}: each arm{' (estimates from stage 1)' if 'stages' in results.spec else ''}", 2
+        )
+        yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
+
+
+def design_blocks(results: Results) -> Iterator[Block]:
+    designs, rows = results.designs, []
+    for (design, n), own in designs.groupby(["design", "n"], sort=False):
+        *imbalances, guesses = own.groupby("metric", sort=False).value.mean()
+        rows.append([design, f"{n:,}", *(f"{value:.2f}" for value in imbalances), percent(guesses)])
+    yield Heading(f"Balance and predictability{' in stage 1' if 'stages' in results.spec else ''}", 2)
+    yield Grid(["Design", "n", "Overall", "Margins", "Strata", "Next arm guessed"], rows)
+    yield Paragraph(
+        "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation.",
+        is_note=True,
+    )
+
+
+def failure_blocks(results: Results) -> Iterator[Block]:
+    if "failures" in results.tables:
+        totals = results.failures.groupby(["analysis", "variance", "cause"], sort=False)["count"].sum()
+        yield Heading("Trials that could not be analysed, over all settings", 2)
+        yield Grid(
+            ["Analysis", "Variance", "Cause", "Trials"], [[*key, f"{count:,}"] for key, count in totals.items()], 3
+        )
