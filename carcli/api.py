@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from carcli.errors import CarcliWarning
 from carcli.results import Results
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from carcli.spec.loading import SpecLike
 
-    Data = str | PathLike[str] | pd.DataFrame
+    Data: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
 def analyze(spec: SpecLike, data: Data | None = None) -> Results:

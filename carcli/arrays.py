@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
-Bools = NDArray[Any]
+Bools = Any  # an array too, but NumPy's stubs say that any(axis=...) may give a scalar
 
 
 def group_sums(group: Ints, groups: int, values: Floats | None = None) -> Floats:

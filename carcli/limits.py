@@ -12,6 +12,7 @@ SEAMLESS_ARMS = 9  # the closed test visits every set of experimental arms
 RATIO_SUM = 100
 BLOCK_SIZE = 1_000
 STRATIFICATION_FACTORS = 20
+CUTS = 1_000
 STRATA = 100_000
 MODEL_COLUMNS = 500
 MODEL_CELLS = 500_000_000  # patients x model columns

@@ -6,7 +6,7 @@ from carcli.spec.plan import Plan
 
 
 def p_text(p: float) -> str:
-    return f"{p:.3f}" if p >= 0.01 else f"{p:.4f}" if p >= 0.001 else f"{p:.1e}" if p > 0 else "<1e-300"
+    return f"{p:.3f}" if p >= 0.00995 else f"{p:.4f}" if p >= 0.000995 else f"{p:.1e}" if p > 0 else "<1e-300"
 
 
 def single_stage_conclusion(plan: Plan, effects: list[Row], scores: list[Row]) -> str:
@@ -16,7 +16,8 @@ def single_stage_conclusion(plan: Plan, effects: list[Row], scores: list[Row]) -
     adjusted = "adjusted p" if len(rows) > 1 else "p"
     shown = [row for row in rows if row["p_dunnett"] <= plan.alpha]
     claims = [
-        f"{row['arm']} is {_claim(plan, row['reference'], plan.direction * row['z'] > 0)} ({adjusted} = {p_text(row['p_dunnett'])})"
+        f"{row['arm']} is {_claim(plan, row['reference'], plan.direction * row['z'] > 0)} "
+        f"({adjusted} = {p_text(row['p_dunnett'])})"
         for row in shown
     ]
     for row in rows:
@@ -45,7 +46,10 @@ def two_stage_conclusion(plan: Plan, combined: list[Row], control: str, stages: 
         f"a stage 2 p-value of at most {needs}" if len(rows) == 1 else f"adjusted stage 2 p-values of at most {needs}"
     )
     if rows[0]["futile"]:
-        return f"Stop for futility: the stage 1 p-value, {p}, is above {stages.futility:g}. The rule is not binding; going on with {kept} would need {needed}."
+        return (
+            f"Stop for futility: the stage 1 p-value, {p}, is above {stages.futility:g}. "
+            f"The rule is not binding; going on with {kept} would need {needed}."
+        )
     verdict = f"is within the futility bound of {stages.futility:g}" if stages.futility else "faces no futility rule"
     return f"Continue with {kept} and {control}. The stage 1 p-value, {p}, {verdict}; success needs {needed}."
 

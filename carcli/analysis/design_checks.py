@@ -28,7 +28,8 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[models.Bootstrap, Random
             trial.sentence(
                 stage,
                 None,
-                f"the arms are less balanced than a {scheme.method} design would leave them, and the standard errors rely "
+                f"the arms are less balanced than a {scheme.method} design would leave them, "
+                "and the standard errors rely "
                 "on that design. Check design, ratio and strata, and that the data hold every randomized patient.",
             ),
         )
@@ -39,8 +40,10 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[models.Bootstrap, Random
             trial.sentence(
                 stage,
                 None,
-                f"the {counts.size:,} stratum-by-arm cells hold {counts.mean():.1f} patients on average, and {counts.min()} at "
-                "the least. With small cells the robust variance can be too small. Consider inference.variance: corrected.",
+                f"the {counts.size:,} stratum-by-arm cells hold {counts.mean():.1f} patients on "
+                f"average, and {counts.min()} at "
+                "the least. With small cells the robust variance can be too small. "
+                "Consider inference.variance: corrected.",
             ),
         )
     return designs
@@ -72,7 +75,8 @@ def _bootstrap(trial: Trial, stage: Stage, settings: models.Bootstrap) -> Bootst
     for absent in np.flatnonzero(~np.isin(tracked, pool))[:1]:
         trial.notices.add(
             "stratum_not_in_pmf",
-            f"{larger.name} has nobody with {assignment.strata.describe(absent)}, though the trial does. Add the trial's patients to it.",
+            f"{larger.name} has nobody with {assignment.strata.describe(absent)}, though the trial "
+            "does. Add the trial's patients to it.",
         )
     return Bootstrap(
         trial.setup.rule(strata, stage.positions), (pool,), tracked, len(stratum), settings.replicates, settings.seed

@@ -8,6 +8,7 @@ from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Floats
 from carcli.data.sample import Sample
+from carcli.data.strata import condition
 from carcli.estimation.populations import concurrent_strata, population
 from carcli.randomization.imbalance import cell_counts
 from carcli.spec.labels import Text, Value, is_missing
@@ -41,7 +42,7 @@ def flow_counts(sample: Sample, rows: Floats) -> Row:
 
 
 def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
-    """By arm. In a platform, by comparison of the first analysis, before and after weighting (Qian et al., Table S1)."""
+    """By arm. In a platform, for the first analysis's comparisons, before and after weighting (Qian's Table S1)."""
     assignment, plan = stage.assignment, trial.plans[0]
     groups: list[tuple[str | None, str | None, bool, Floats]] = []
     for pair in plan.pairs:
@@ -71,7 +72,7 @@ def _summaries(value: Value, used: Floats, shares: Floats) -> list[tuple[str | N
     if isinstance(value, Text):
         proportions = np.bincount(value.codes[used], shares, len(value.labels))
         return [(level, share, np.nan) for level, share in zip(value.labels, proportions, strict=True)]
-    mean, freedom = shares @ value[used], 1 - shares @ shares
+    mean, freedom = float(shares @ value[used]), 1 - shares @ shares
     return [(None, mean, np.sqrt(shares @ (value[used] - mean) ** 2 / freedom) if freedom > 1e-12 else np.nan)]
 
 
@@ -121,7 +122,7 @@ def opening_rows(trial: Trial, stage: Stage) -> Iterator[Row]:
     timing = next((f for f, stratum in enumerate(trial.spec.strata) if stratum.cuts_are_dates), 0)
     counts = cell_counts(stage.rule, assignment.stratum, assignment.arm)[0]
     for stratum in np.argsort(strata.members[:, timing], kind="stable"):
-        levels = [f"{name}={level}" for name, level in strata.levels(stratum).items()]
+        levels = [condition(name, level) for name, level in strata.levels(stratum).items()]
         window = levels.pop(timing)
         for k, arm in enumerate(assignment.arms):
             chance = assignment.chances.by_arm[stratum, k]

@@ -16,9 +16,16 @@ from carcli.spec.plan import Plan
 
 Row = dict[str, Any]
 _CAUSES = {
-    "conventional": "the outcome varies too little within arms, or the model fits it too closely. Use fewer covariates.",
-    "robust": "the stratum-by-arm cells are too small, or hardly vary inside. Use inference.variance: corrected or conventional.",
-    "corrected": "the strata explain almost all of the outcome. Use inference.variance: conventional, or adjust for the strata.",
+    "conventional": (
+        "the outcome varies too little within arms, or the model fits it too closely. Use fewer covariates."
+    ),
+    "robust": (
+        "the stratum-by-arm cells are too small, or hardly vary inside. "
+        "Use inference.variance: corrected or conventional."
+    ),
+    "corrected": (
+        "the strata explain almost all of the outcome. Use inference.variance: conventional, or adjust for the strata."
+    ),
 }
 
 

@@ -26,6 +26,7 @@ def enroll(
 
     The allocation is on disk before it is printed. Repeating a command is safe: it gives the same arm.
     """
+    from carcli.data.strata import condition
     from carcli.output import terminal
     from carcli.randomization.ledger import events
     from carcli.spec.loading import load_spec
@@ -45,7 +46,8 @@ def enroll(
             flush=True,
         )
     terminal.warn(done.warnings)
-    stratum = "".join(f", {name}={level}" for name, level in done.levels.items())
+    stratum = "".join(f", {condition(name, level)}" for name, level in done.levels.items())
     terminal.say(
-        f"{'Already enrolled as' if done.repeated else 'Saved as'} record {done.record} (stage {done.stage}{stratum}), hash {done.hash[:16]}."
+        f"{'Already enrolled as' if done.repeated else 'Saved as'} record {done.record} (stage "
+        f"{done.stage}{stratum}), hash {done.hash[:16]}."
     )

@@ -1,11 +1,12 @@
 """Named columns of shape (R, n). Real and simulated patients reach the analysis through this one interface."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Bools, Floats, Ints
 from carcli.errors import InputError, KeyPath, Notices, SpecError, counted, listed, quoted, suggestion
 from carcli.spec.evaluation import Draw, ExpressionError, evaluate
 from carcli.spec.labels import Text, Value, as_text, find_label, is_missing, label_key, label_order
@@ -54,9 +55,12 @@ class Frame:
 
     def categories(self, name: str, declared: Sequence[str] = ()) -> Text:
         """The column as labels: first those declared, in their order, then any others that occur, sorted."""
-        text = as_text(self.stored(name))
+        stored = self.stored(name)
+        if declared and not isinstance(stored, Text) and (own := _codes_of_numbers(stored, declared)) is not None:
+            return Text(own, tuple(declared))
+        text = as_text(stored)
         counts = text.counts()
-        used = sorted(np.flatnonzero(counts), key=lambda code: (-counts[code], text.labels[code]))
+        used = sorted(np.flatnonzero(counts).tolist(), key=lambda code: (-counts[code], text.labels[code]))
         renumbered = np.full(len(text.labels) + 1, -1)
         others: dict[str, list[int]] = {}
         exact = {label: position for position, label in enumerate(declared)}
@@ -85,8 +89,8 @@ class Frame:
         return text
 
     def complete(self, value: Value, name: str, rows: Bools | bool = True, remedy: str = "Fill them in.") -> None:
-        missing = is_missing(value) & rows
-        if missing.any():
+        missing = is_missing(value)
+        if missing.any() and (missing := missing & rows).any():
             self.reject(missing, name, f"has {counted(int(missing.sum()), 'missing value')}. {remedy}")
 
     def add(self, name: str, node: Node, key: KeyPath, draw: Draw | None = None) -> None:
@@ -129,3 +133,13 @@ class Frame:
                 f"{self.name}, column {quoted(name)}: {listed(map(quoted, spellings))} were read as one label. "
                 "If they differ, set data.case_sensitive: true.",
             )
+
+
+def _codes_of_numbers(values: Floats, declared: Sequence[str]) -> Ints | None:
+    """The quick way, for simulated strata: a few whole numbers, every one of them declared."""
+    if len(declared) > 12 or not all(re.fullmatch(r"0|-?[1-9][0-9]{0,8}", label) for label in declared):
+        return None
+    codes = np.full(values.shape, -1, np.int8)
+    for position, label in enumerate(declared, 1):
+        codes += (values == int(label)) * np.int8(position)
+    return codes.astype(np.intp) if codes.min(initial=0) >= 0 else None

@@ -70,7 +70,8 @@ def parse_grid(rows: list[list[str]], lines: list[int], name: str, unit: str, ex
             if (len(row) < named and named > 1) or "".join(row[len(header) :]).strip():
                 raise InputError(
                     f"{name}, {unit} {lines[index]}: has {len(row)} fields, but the header on {unit} {lines[top]} has "
-                    f"{len(header)}. Fill in what is missing, quote text that holds the separator, or set data.separator."
+                    f"{len(header)}. Fill in what is missing, quote text that holds the "
+                    "separator, or set data.separator."
                 )
             rows[index] = (row + [""] * len(header))[: len(header)]
     columns: dict[str, Value] = {}

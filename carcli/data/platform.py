@@ -34,7 +34,7 @@ class Chances:
         return self.joint.sum(axis=1)
 
     def check_covered(self, frame: Frame, stratum: Ints) -> None:
-        lacking = ~self.by_arm.any(axis=1)
+        lacking = self.by_arm.sum(axis=1) == 0
         if lacking.any() and (rows := lacking[stratum]).any():
             first = stratum[rows][0]
             problem = (
@@ -61,7 +61,7 @@ class ProbabilityTable:
             self.table.reject(
                 applies[None, :, stratum], None, f"{strata.describe(stratum)} is given twice. Keep one row."
             )
-        return Chances(strata, self.substudies, self.joint[applies.argmax(axis=0)] * applies.any(axis=0)[:, None, None])
+        return Chances(strata, self.substudies, self.joint[applies.argmax(axis=0)] * applies.sum(axis=0)[:, None, None])
 
     def rows(self) -> list[dict[str, Any]]:
         """The table as inline rows."""

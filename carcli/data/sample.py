@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, group_sums
+from carcli.arrays import Bools, Floats, Ints
+from carcli.compiled import vectorized
 from carcli.data.covariates import CovariateReader, Covariates
 from carcli.data.frame import Frame
 from carcli.data.outcomes import read_outcome
@@ -30,7 +31,21 @@ class Assignment:
 
     def count(self, rows: Floats | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
-        return group_sums(self.arm, len(self.arms), rows)
+        values = np.ones(self.arm.shape, bool) if rows is None else rows
+        return _arm_sums(np.ascontiguousarray(self.arm), len(self.arms), np.ascontiguousarray(values))
+
+
+@vectorized
+def _arm_sums(arm: Ints, arms: int, values: Floats) -> Floats:
+    """With so few groups, a masked sum for each beats scattering."""
+    sums = np.empty((len(arm), arms))
+    for r in range(len(arm)):
+        for k in range(arms):
+            total = 0.0
+            for i in range(arm.shape[1]):
+                total += values[r, i] * (arm[r, i] == k)
+            sums[r, k] = total
+    return sums
 
 
 @dataclass(frozen=True)
@@ -62,7 +77,7 @@ class Sample:
             return np.repeat(value, len(assignment.arm), axis=0) if isinstance(value, np.ndarray) else value
 
         same = {field.name: repeated(getattr(self, field.name)) for field in fields(self)}
-        return Sample(**same | {"assignment": assignment})
+        return replace(Sample(**same), assignment=assignment)
 
 
 def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:

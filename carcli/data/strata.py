@@ -34,7 +34,12 @@ class Strata:
         return {factor.name: factor.levels[level] for factor, level in pairs}
 
     def describe(self, stratum: int) -> str:
-        return ", ".join(f"{name}={level}" for name, level in self.levels(stratum).items()) or "all"
+        return ", ".join(condition(name, level) for name, level in self.levels(stratum).items()) or "all"
+
+
+def condition(factor: str, level: str) -> str:
+    """sex=F, or for an interval age<65."""
+    return f"{factor}{'' if level.startswith(('<', '>')) else '='}{level}"
 
 
 def read_factors(
@@ -48,7 +53,7 @@ def read_factors(
         if stratum.cuts:
             values = frame.dates(stratum.column) if stratum.cuts_are_dates else frame.numbers(stratum.column)
             frame.complete(values, stratum.column)
-            text = Text(sum((values >= cut for cut in stratum.cut_points), np.zeros(frame.shape, np.intp)), levels)
+            text = Text(sum((values >= cut for cut in stratum.cut_points), np.zeros(frame.shape, np.int16)), levels)
         elif levels:
             text = frame.only(stratum.column, levels, "the levels in the spec")
         else:
@@ -58,7 +63,8 @@ def read_factors(
                 raise SpecError(
                     ("strata", index),
                     f"{quoted(stratum.column)} has {len(text.labels):,} different values, like a measurement or an ID. "
-                    f"Cut it, as in {{column: {stratum.column}, cuts: [...]}}, or if they are codes add categorical: true.",
+                    f"Cut it, as in {{column: {stratum.column}, cuts: [...]}}, or if they are "
+                    "codes add categorical: true.",
                 )
         factors.append(Factor(stratum.column, text.labels))
         codes.append(text.codes)

@@ -17,7 +17,7 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     arms = sample.assignment.arms
     failures = too_few(sample.assignment.count(sample.observed), arms)
     warnings: tuple[Finding, ...] = ()
-    contributions, comparisons = [], []
+    contributions, comparisons = list[Floats](), list[Comparison]()
     for pair in pairs(sample):
         fit, drifting = fit_cox(pair)
         residuals, _ = pair.risk_sets.score(pair.treated, pair.event, _risk(pair, fit.coefficients))

@@ -68,7 +68,8 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     rarest = np.where(analysed, chance, 1.0).min(axis=1)
     extreme = (
         f"some patients' chance of being observed is as low as {rarest.min():.2g}, which gives weights over "
-        f"{EXTREME_WEIGHT} and an unstable estimate. Consider fewer missing.model_covariates, and a sensitivity analysis."
+        f"{EXTREME_WEIGHT} and an unstable estimate. "
+        "Consider fewer missing.model_covariates, and a sensitivity analysis."
     )
     return arm_means(
         value,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
+from carcli.compiled import vectorized
 from carcli.estimation.estimate import Finding
 
 LINK: dict[str, Callable[[Floats], Floats]] = {
@@ -15,13 +16,6 @@ LINK: dict[str, Callable[[Floats], Floats]] = {
     "logit": special.logit,
     "probit": special.ndtri,
     "cloglog": lambda mean: np.log(-np.log1p(-mean)),
-}
-INVERSE_LINK: dict[str, Callable[[Floats], Floats]] = {
-    "identity": lambda eta: eta,
-    "log": np.exp,
-    "logit": lambda eta: 1 / (1 + np.exp(-eta)),
-    "probit": special.ndtr,
-    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
 }
 _SIZES = (1e-6, 1e5)  # the negative binomial size is kept in this range; the upper end is as good as Poisson
 
@@ -58,8 +52,7 @@ def fit_glm(
     weights = np.asarray(weights, float)
     shift, scale = _outcome_units(outcome, weights, family, link)
     scaled = outcome if shift is None else (outcome - shift) / scale
-    indicators = design[:, :intercepts]
-    means = ratio_or_zero(indicators @ (weights * scaled)[..., None], indicators @ weights[..., None])[..., 0]
+    means = _group_means(design, intercepts, scaled, weights)
     if (family, link) != ("gaussian", "identity"):
         means = np.clip(means, 1e-3, 1 - 1e-3 if family == "binomial" else np.inf)
     start = np.zeros(design.shape[:2])
@@ -74,7 +67,7 @@ def fit_glm(
 
 
 def fitted_means(design: Floats, fit: Fit, link: str) -> Floats:
-    return INVERSE_LINK[link]((fit.coefficients[:, None] @ design)[:, 0])
+    return _to_means((fit.coefficients[:, None] @ design)[:, 0], link)
 
 
 def separation(design: Floats, fit: Fit, used: Bools, family: str, link: str, model: str) -> tuple[Finding, ...]:
@@ -89,16 +82,21 @@ def separation(design: Floats, fit: Fit, used: Bools, family: str, link: str, mo
     return (Finding("separation", message, (at_edge & used).any(axis=1)),)
 
 
+@vectorized
 def arm_design(arm: Ints, arms: int, covariates: Floats, by_arm: bool) -> Floats:
     """(R, p, n): an intercept for each arm, then the slopes, common or arm by arm."""
-    replicates, columns, patients = covariates.shape
-    design = np.empty((replicates, arms + columns * (arms if by_arm else 1), patients))
-    for k in range(arms):
-        design[:, k] = arm == k
-        if by_arm:
-            design[:, arms + k * columns : arms + (k + 1) * columns] = covariates * design[:, k, None]
-    if not by_arm:
-        design[:, arms:] = covariates
+    replicates, columns, n = covariates.shape
+    design = np.empty((replicates, arms + columns * (arms if by_arm else 1), n))
+    for r in range(replicates):
+        for row in range(design.shape[1]):
+            out = design[r, row]
+            if row < arms:
+                for i in range(n):
+                    out[i] = arm[r, i] == row
+            else:
+                k, j = divmod(row - arms, columns)
+                for i in range(n):
+                    out[i] = covariates[r, j, i] * (not by_arm or arm[r, i] == k)
     return design
 
 
@@ -106,7 +104,48 @@ def predict_every_arm(fit: Fit, arms: int, covariates: Floats, link: str) -> Flo
     """(R, arms, n): each patient's prediction under each arm, from a fit to `arm_design`."""
     replicates, columns, _ = covariates.shape
     slopes = fit.coefficients[:, arms:].reshape(replicates, -1 if columns else 1, columns)
-    return INVERSE_LINK[link](fit.coefficients[:, :arms, None] + slopes @ covariates)
+    return _to_means(_linear_predictors(fit.coefficients[:, :arms].copy(), slopes.copy(), covariates), link)
+
+
+@vectorized
+def _linear_predictors(intercepts: Floats, slopes: Floats, covariates: Floats) -> Floats:
+    """`slopes` is (R, 1 or arms, columns)."""
+    replicates, columns, n = covariates.shape
+    eta = np.empty((replicates, intercepts.shape[1], n))
+    for r in range(replicates):
+        for k in range(intercepts.shape[1]):
+            row, intercept = eta[r, k], intercepts[r, k]
+            for i in range(n):
+                row[i] = intercept
+            for j in range(columns):
+                slope, x = slopes[r, k % slopes.shape[1], j], covariates[r, j]
+                for i in range(n):
+                    row[i] += slope * x[i]
+    return eta
+
+
+def _to_means(eta: Floats, link: str) -> Floats:
+    """The inverse link, in place."""
+    if link == "logit":
+        np.exp(np.negative(eta, out=eta), out=eta)
+        eta += 1
+        return np.reciprocal(eta, out=eta)
+    if link == "cloglog":
+        return -np.expm1(-np.exp(eta))
+    return eta if link == "identity" else np.exp(eta, out=eta) if link == "log" else special.ndtr(eta)
+
+
+@vectorized
+def _group_means(design: Floats, groups: int, outcome: Floats, weights: Floats) -> Floats:
+    means = np.zeros((len(design), groups))
+    for r in range(len(design)):
+        for k in range(groups):
+            count = total = 0.0
+            for i in range(design.shape[2]):
+                count += design[r, k, i] * weights[r, i]
+                total += design[r, k, i] * weights[r, i] * outcome[r, i]
+            means[r, k] = total / count if count else 0.0
+    return means
 
 
 def _outcome_units(outcome: Floats, weights: Floats, family: str, link: str) -> tuple[Floats | None, Floats]:

@@ -72,7 +72,7 @@ class _Adjustment:
             solve(gram, (x @ residuals[..., None])[..., 0])[0][:, None]
             for gram, x in zip(self._grams, self._within, strict=True)
         ]
-        terms = sum((slope @ self._pooled)[:, 0] * rows for slope, rows in zip(slopes, self.sides, strict=True))
+        terms = np.where(self.sides[1], (slopes[1] @ self._pooled)[:, 0], (slopes[0] @ self._pooled)[:, 0])
         difference = slopes[1] - slopes[0]
         return terms, (difference @ self._spread @ difference.swapaxes(1, 2))[:, 0, 0]
 

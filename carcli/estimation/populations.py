@@ -72,7 +72,8 @@ def population(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Population:
     failures = tuple(
         Finding(
             "empty_stratum",
-            f"{name}: nobody with {table.strata.describe(first)} is in arm {quoted(assignment.arms[pair[side]])}, so its "
+            f"{name}: nobody with {table.strata.describe(first)} is in arm "
+            f"{quoted(assignment.arms[pair[side]])}, so its "
             "probability cannot be estimated. Use design.propensity: known.",
             empty.any(axis=(1, 2)),
         )
@@ -106,7 +107,10 @@ def post_strata(sample: Sample, plan: Plan, people: Population) -> PostStrata:
         names = [sample.groups.describe(own) for own in range(len(sample.groups))]
         combinations = np.unique((sample.group * len(distinct) + group)[people.member]) // len(distinct)
         for mixed in combinations[1:][np.diff(combinations) == 0][:1]:
-            problem = f"{people.name}: probabilities vary within the post-stratum {names[mixed]}. Add the columns that set them."
+            problem = (
+                f"{people.name}: probabilities vary within the post-stratum {names[mixed]}. "
+                "Add the columns that set them."
+            )
             raise SpecError(plan.key("platform", "post_strata"), problem)
         group = sample.group
     weights, counts = inverse_shares(people.member, people.assigned, group, len(names))

@@ -40,8 +40,8 @@ def standardize(
         predictions, failures, warnings = model.predictions, failures + model.failures, model.warnings
     value, patients = np.zeros((len(arm), arms)), np.zeros((len(arm), arms), np.intp)
     covariance, contributions = np.zeros((len(arm), arms, arms)), np.empty((len(arm), arms, arm.shape[1]))
-    inputs = map(np.ascontiguousarray, (arm, sample.observed, sample.outcome, predictions))
-    _moments(*inputs, value, covariance, contributions, patients)
+    arm, observed, outcome = map(np.ascontiguousarray, (arm, sample.observed, sample.outcome))
+    _moments(arm, observed, outcome, predictions, value, covariance, contributions, patients)
     return arm_means(value, covariance, contributions, patients, failures, warnings)
 
 
@@ -82,7 +82,7 @@ def _moments(
     contributions: Floats,
     patients: Ints,
 ) -> None:
-    """V = diag(var_k(r) / n_k) + (Q + Q' - cov(h)) / n, with the residuals' own variance as in Yi and Xia's Lemma 11."""
+    """V = diag(var_k(r) / n_k) + (Q + Q' - cov(h)) / n, with the residuals' own variance (Yi and Xia, Lemma 11)."""
     replicates, arms, n = contributions.shape
     adjusted = predictions.shape[2] > 0
     h, member, centred = np.zeros((arms, n)), np.empty(n), np.empty(n)

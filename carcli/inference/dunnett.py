@@ -18,7 +18,7 @@ _SAMPLING_ERROR = 2e-6
 
 
 def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
-    """P(max Z >= bound), or of |Z| if two-sided. `bound` (...) broadcasts with `correlation` (..., K, K); NaN passes."""
+    """P(max Z >= bound), or of |Z| if two-sided. `bound` (...) goes with `correlation` (..., K, K). NaN passes."""
     size = correlation.shape[-1]
     bound = np.broadcast_to(bound, np.broadcast_shapes(np.shape(bound), correlation.shape[:-2]))
     single = np.minimum(sides * ndtr(-bound), 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from carcli.data.strata import condition
 from carcli.errors import counted
 from carcli.output import wording
 from carcli.output.analysis_summary import AnalysisView, population_blocks, trial_words
@@ -20,7 +21,7 @@ def balance_blocks(results: Results) -> Iterator[Block]:
             hidden += max(0, len(worst) - _MOST_ROWS)
             for index in sorted((-worst).argsort(kind="stable")[:_MOST_ROWS]):
                 factor, level = first.factor.iloc[index], first.level.iloc[index]
-                group = f"{factor}={level}" if factor else level or "all"
+                group = condition(factor, level) if factor else level or "all"
                 rows.append([scope.capitalize(), group, *(f"{n:,}" for n in counts[index]), f"{worst[index]:.1f}"])
         if results.balance.stage.max() > 1:
             yield Heading(f"Stage {stage}", 2)
@@ -39,7 +40,10 @@ def randomize_blocks(results: Results) -> Iterator[Block]:
 
 
 def lists_blocks(results: Results) -> Iterator[Block]:
-    made = f"Made {len(results.lists):,} allocations to {in_words(results.spec['arms'])} by {wording.design_words(results.spec)}."
+    made = (
+        f"Made {len(results.lists):,} allocations to {in_words(results.spec['arms'])} by "
+        f"{wording.design_words(results.spec)}."
+    )
     yield Paragraph(f"{made} Keep the lists, and results.json with its seed, from anyone who enrolls patients.")
 
 
@@ -57,7 +61,8 @@ def check_blocks(results: Results) -> Iterator[Block]:
     for name, analysis in spec.get("analyses", {}).items():
         yield Heading(f"Analysis {name}", 2)
         yield Paragraph(
-            f"{wording.estimand_words(spec, analysis)} {wording.estimator_words(analysis)} {wording.testing_words(spec, analysis)}"
+            f"{wording.estimand_words(spec, analysis)} {wording.estimator_words(analysis)} "
+            f"{wording.testing_words(spec, analysis)}"
         )
         if has_data:
             view = AnalysisView(results, name)
@@ -68,6 +73,7 @@ def check_blocks(results: Results) -> Iterator[Block]:
     if simulation := spec.get("simulation"):
         yield Heading("Simulation", 2)
         yield Paragraph(
-            f"{simulation['replicates']:,} trials for each scenario ({in_words(simulation['scenarios'] or ['default'])}), design "
+            f"{simulation['replicates']:,} trials for each scenario "
+            f"({in_words(simulation['scenarios'] or ['default'])}), design "
             f"({in_words(design['name'] for design in simulation['designs'])}) and size ({in_words(simulation['n'])})."
         )

@@ -30,7 +30,10 @@ def survival_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("curves"):
         return None
     position = list(view.results.spec["analyses"]).index(view.name)
-    caption = f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals under the {view.variance} variance."
+    caption = (
+        f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals "
+        f"under the {view.variance} variance."
+    )
     return Plot(f"survival_{position + 1}" if position else "survival", caption, partial(_survival, view))
 
 
@@ -71,7 +74,9 @@ def _forest(view: AnalysisView, figure: Any) -> None:
     if view.is_ratio:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
-        dense = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8) if high / low < 6 else (1, 2, 5) if high / low < 1000 else (1,)
+        dense = (
+            (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9) if high / low < 6 else (1, 2, 5) if high / low < 1000 else (1,)
+        )
         axes.xaxis.set_major_locator(LogLocator(subs=dense))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())

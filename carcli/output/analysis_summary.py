@@ -93,7 +93,7 @@ def flow_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     if outcome != "continuous":
         columns["Events"] = [f"{row.events:,}" for row in flow]
     if outcome == "time_to_event":
-        columns["Median follow-up"] = [number(row.median_time) for row in flow]
+        columns["Median time seen"] = [number(row.median_time) for row in flow]
     title = {"rmst_difference": "Restricted mean", "survival_difference": "Event-free"}.get(
         view.settings["estimand"]["measure"], "Mean"
     )
@@ -136,7 +136,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             f"vs {view.results.spec['arms'][0]}",
             wording.effect_name(view.settings),
             f"{view.level} CI",
-            "Wald p",
+            "Wald p" if view.settings["inference"]["sides"] == 2 else "One-sided\nWald p",
             "Simultaneous CI",
             "Dunnett p",
         ]
@@ -212,6 +212,10 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
         level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
         yield Grid(
             ["Arm", "Stage 1 p", "Stage 2 p", "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells
+        )
+    if view.settings["outcome"]["type"] == "time_to_event":
+        yield Paragraph(
+            "This test is valid only if stage 1 follow-up was cut at a time fixed in advance.", is_note=True
         )
     selected = in_words(row.arm for row in rows if row.selected)
     yield Paragraph(

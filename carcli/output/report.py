@@ -116,7 +116,8 @@ def _simulation(results: Results) -> Iterator[Block]:
     yield Heading("Estimation")
     yield from simulation_summary.arm_blocks(results)
     yield Paragraph(
-        "The true effect, and the estimate's bias, standard deviation, mean standard error and interval coverage, on the estimand's scale.",
+        "The true effect, and the estimate's bias, standard deviation, mean standard error and "
+        "interval coverage, on the estimand's scale.",
         is_note=True,
     )
     yield Heading("Designs")

@@ -38,7 +38,10 @@ def simulation_plots(results: Results) -> list[Plot]:
             *plots,
             Plot("power", f"Power under each variance. {bars}", partial(_dots, results, effective, "Power (%)")),
         ]
-    caption = "Power to reject for at least one arm. Solid lines use the deciding variance, and dotted lines the conventional one."
+    caption = (
+        "Power to reject for at least one arm. Solid lines use the deciding variance, and "
+        "dotted lines the conventional one."
+    )
     if rates.n.nunique() > 1:
         return [*plots, Plot("power", caption, partial(_curves, results, effective, "n", "Patients"))]
     return [
@@ -114,7 +117,12 @@ def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> No
             )
             axes.plot(conventional[x], 100 * conventional.value, ":", color=shade, linewidth=1.3)
             (handles[design],) = axes.plot(
-                deciding[x], 100 * deciding.value, "o-", color=shade, markersize=3, linewidth=1.4
+                deciding[x],
+                100 * deciding.value,
+                "osD^v"[designs.index(design) % 5] + "-",
+                color=shade,
+                fillstyle="none",
+                linewidth=1.2,
             )
         _nominal(results, axes, rows)
         axes.set(ylim=(0, 102), xlabel=title)

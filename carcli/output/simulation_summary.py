@@ -85,7 +85,8 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
         )
     deciding_variances = in_words(dict.fromkeys(deciding_rows(results, whole).variance))
     yield Paragraph(
-        f"The chance of rejecting for at least one arm, adjusted for multiplicity, under each variance. The {deciding_variances} variance decides.",
+        "The chance of rejecting for at least one arm, adjusted for multiplicity, under each "
+        f"variance. The {deciding_variances} variance decides.",
         is_note=True,
     )
 

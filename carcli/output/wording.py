@@ -37,10 +37,14 @@ _VARIANCES = {
 }
 _REFERENCES = {
     "yi": "Yi and Xia. Model-robust inference for seamless II/III trials with covariate adaptive randomization.",
-    "wang": "Wang, Susukida, Mojtabai, Amin-Esmaeili and Rosenblum. Model-robust inference for clinical trials that "
-    "improve precision by stratified randomization and covariate adjustment.",
-    "zhao": "Zhao et al. Consistent covariance estimation for stratum imbalances under minimization method for "
-    "covariate-adaptive randomization.",
+    "wang": (
+        "Wang et al. Model-robust inference for clinical trials that improve precision by stratified randomization "
+        "and adjustment for additional baseline variables."
+    ),
+    "zhao": (
+        "Zhao, Song, Jiang and Tu. Consistent covariance estimation for stratum imbalances under minimization "
+        "method for covariate-adaptive randomization."
+    ),
     "qian": "Qian et al. From estimands to robust inference of treatment effects in platform trials.",
     "ye": "Ye, Shao and Yi. Covariate-adjusted log-rank test: guaranteed efficiency gain and universal applicability.",
 }
@@ -55,7 +59,8 @@ def design_words(spec: Section, design: Section | None = None) -> str:
     if "p" in design:
         words += f" (p = {design['p']:g})"
     if factors and method != "cr":
-        words += f" {'on' if method in ('ps', 'hh') else 'by' if method == 'platform' else 'within strata of'} {in_words(factors)}"
+        link = {"ps": "on", "hh": "on", "platform": "for each combination of"}.get(method, "within strata of")
+        words += f" {link} {in_words(factors)}"
     return words + (f", in the ratio {':'.join(map(str, design['ratio']))}" if "ratio" in design else "")
 
 
@@ -73,13 +78,16 @@ def estimand_words(spec: Section, analysis: Section) -> str:
     mean = (
         f"the proportion with {column} = {outcome.get('event', 1)}" if outcome["type"] == "binary" else f"mean {column}"
     )
+    kind = "stratified" if analysis["working_model"]["stratify"] else "marginal"
     effect = {
         "difference": f"the difference in {mean}",
         "log_risk_ratio": f"the ratio of {mean}",
         "log_odds_ratio": f"the marginal odds ratio of {column} = {outcome.get('event', 1)}",
-        "log_hazard_ratio": f"the marginal hazard ratio for {column}",
+        "log_hazard_ratio": f"the {kind} hazard ratio for {column}",
         "rmst_difference": f"the difference in the mean of {column} restricted to {estimand.get('horizon', 0):g}",
-        "survival_difference": f"the difference in the chance of being event-free at {column} = {estimand.get('horizon', 0):g}",
+        "survival_difference": (
+            f"the difference in the chance of being event-free at {column} = {estimand.get('horizon', 0):g}"
+        ),
     }[measure]
     pairs = analysis.get("platform", {}).get("comparisons")
     versus = (
@@ -117,11 +125,15 @@ def testing_words(spec: Section, analysis: Section) -> str:
     if not stages:
         return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
     merit = "z statistic" if stages["select"] == "max_z" else "estimate"
-    words += f". After stage 1, {'the arm' if stages['keep'] == 1 else 'the ' + str(stages['keep']) + ' arms'} with the best {merit} will go on with the control"
+    kept = "the arm" if stages["keep"] == 1 else f"the {stages['keep']} arms"
+    words += f". After stage 1, {kept} with the best {merit} will go on with the control"
     if "futility" in stages:
         words += f", unless the stage 1 p-value is above {stages['futility']:g} (non-binding)"
     combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
-    return f"{words}. The stages are analysed separately and joined in a closed test, with {stages['intersection'].capitalize()} tests of intersections and {combination} combination."
+    return (
+        f"{words}. The stages are analysed separately and joined in a closed test, with "
+        f"{stages['intersection'].capitalize()} tests of intersections and {combination} combination."
+    )
 
 
 def methods_paragraph(spec: Section, analysis: Section) -> str:
@@ -139,12 +151,14 @@ def methods_paragraph(spec: Section, analysis: Section) -> str:
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
     if method in bootstrapped.get(inference["variance"], ()) and not designs:
         sentences.append(
-            f"The covariance of the imbalances is estimated from {inference['bootstrap']['replicates']:,} bootstrap allocations."
+            "The covariance of the imbalances is estimated from "
+            f"{inference['bootstrap']['replicates']:,} bootstrap allocations."
         )
     if analysis["estimator"] == "dr_wls":
         predictors = missing.get("model_covariates", analysis["working_model"]["covariates"])
         sentences.append(
-            f"Outcomes are assumed missing at random, and being observed is modelled by logistic regression on {in_words(['arm', *predictors])}."
+            "Outcomes are assumed missing at random, and being observed is modelled by logistic "
+            f"regression on {in_words(['arm', *predictors])}."
         )
     elif missing["outcome"] == "drop":
         sentences.append(

@@ -14,7 +14,7 @@ from carcli.data.strata import all_strata, combination_codes
 from carcli.randomization.kernel import STRATUM, Rule, allocate
 
 MATRIX_CELLS = 1500  # with more cells the covariance matrix is never formed
-_BATCH_VALUES = 100_000
+_BATCH_VALUES = 30_000
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,18 @@ class Bootstrap:
     def imbalances(self) -> Iterator[Floats]:
         """D of each replicate, (batch, all the rule's strata, arms). The same on every call."""
         rule, random = self.rule, np.random.default_rng(self.seed)
-        cells = len(rule.strata) * rule.arms
-        batch = max(1, _BATCH_VALUES // max(self.patients, cells))
+        pools = [pool.astype(np.min_scalar_type(len(rule.strata))) for pool in self.pools]
+        batch = max(1, _BATCH_VALUES // max(self.patients, len(rule.strata) * rule.arms))
         for done in range(0, self.replicates, batch):
-            shape = (min(batch, self.replicates - done), self.patients)
-            first, *others = (pool.take(random.integers(len(pool), size=shape)) for pool in self.pools)
-            stratum = sum(others, first.astype(np.intp, copy=False))
-            arm = allocate(rule, stratum, random.random(shape)).arm
-            yield deviations(cell_counts(rule, stratum, arm), rule)
+            state, counts = rule.new_state(), np.zeros((), np.intp)
+            for start in range(0, self.patients, _BATCH_VALUES):  # a huge trial goes in parts that fit the cache
+                shape = (min(batch, self.replicates - done), min(_BATCH_VALUES, self.patients - start))
+                first, *others = (pool.take(random.integers(len(pool), size=shape)) for pool in pools)
+                stratum = sum(others, first.astype(np.intp))
+                counts = counts + cell_counts(
+                    rule, stratum, allocate(rule, stratum, random.random(shape), state=state).arm
+                )
+            yield deviations(counts, rule)
 
     def project(self, cell_means: Floats) -> Floats:
         """The covariance (R, P, P) of the sum of D times `cell_means` (R, P, cells)."""

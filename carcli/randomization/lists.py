@@ -102,5 +102,8 @@ def _block_numbers(sizes: Ints) -> Ints:
 
 def _check_codes(labels: list[str], notices: Notices) -> None:
     if odd := [label for label in labels if not label.lstrip("-").replace("_", "").replace(".", "").isalnum()]:
-        message = f"REDCap needs each field's raw codes, and {listed(map(quoted, odd))} cannot be. Write the codes in arms and levels."
+        message = (
+            f"REDCap needs each field's raw codes, and {listed(map(quoted, odd))} cannot be. "
+            "Write the codes in arms and levels."
+        )
         notices.add("not_raw_codes", message)

@@ -14,7 +14,7 @@ from carcli.inference.dunnett import max_tail
 from carcli.randomization.imbalance import cell_counts, deviations, margin_deviations
 from carcli.randomization.kernel import allocate
 from carcli.simulation.setting import Setting
-from carcli.simulation.trials import Arrivals, Trials
+from carcli.simulation.trials import Enrolled, Trials
 from carcli.simulation.truth import Truth
 from carcli.spec.models import VARIANCES, Stages
 from carcli.spec.plan import Plan
@@ -51,18 +51,19 @@ def tally_trials(setting: Setting, trials: Trials, truth: Truth, count: int) -> 
     for name in ("reject", "reject_unadjusted"):
         metrics[name] = metrics[name] & usable[..., None]
     metrics |= _estimates(first, plan, first.usable[..., None], truth.value)
-    metrics |= {"reject_any": metrics["reject"].any(axis=2), "failed": ~usable}
+    rejected: Bools = metrics["reject"]
+    metrics |= {"reject_any": rejected.any(axis=2), "failed": ~usable}
     unknown = np.nan if np.isnan(truth.value).any() else 0
-    metrics["familywise_error"] = (metrics["reject"] & truth.null_holds(plan)).any(axis=2) + unknown
+    metrics["familywise_error"] = (rejected & truth.null_holds(plan)).any(axis=2) + unknown
     causes = _causes(trials, reached, ~usable & (np.arange(usable.shape[1]) < count))
     return Tally({name: _sums(values, count) for name, values in metrics.items()}, causes)
 
 
-def tally_design(setting: Setting, waiting: Arrivals, count: int) -> Tally:
+def tally_design(setting: Setting, enrolled: Enrolled, count: int) -> Tally:
     """Stage 1's largest imbalances, and the success of always guessing the likeliest next arm."""
-    rule = setting.first_rule
-    allocation = allocate(rule, waiting.stratum, waiting.uniforms, with_chances=True)
-    d = deviations(cell_counts(rule, waiting.stratum, allocation.arm), rule)
+    rule, stratum = setting.first_rule, enrolled.assignment.stratum[:count]
+    allocation = allocate(rule, stratum, enrolled.uniforms[:count], with_chances=True)
+    d = deviations(cell_counts(rule, stratum, allocation.arm), rule)
     margins = [np.abs(margin_deviations(d, rule, f)).max(axis=(1, 2)) for f in range(len(rule.strata.factors))]
     overall = np.abs(d.sum(axis=1)).max(axis=1)
     metrics = {

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from carcli import limits
@@ -13,10 +14,11 @@ from carcli.errors import AnalysisError, InputError
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.metrics import Tally, tally_design, tally_trials
 from carcli.simulation.setting import Setting
-from carcli.simulation.trials import arrivals, batch_size, run_batch
+from carcli.simulation.trials import batch_size, run_batch
 from carcli.version import __version__
 
 _BATCHES_IN_CHUNK = 10
+_DESIGN_TRIALS = 250  # in each chunk
 _RESUME = "Finished chunks were kept, so running the same command again resumes."
 
 
@@ -56,15 +58,16 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, list[Tally]]:
             f"--scheduler: a worker has carcli {__version__}, not {version}. Install the same version everywhere."
         )
     setting, size = chunk.setting, batch_size(chunk.setting)
+    # Freeing a large block makes glibc keep freed arrays for reuse. Otherwise every batch faults its pages in again.
+    np.empty(30_000_000, np.uint8)
     with threadpool_limits(1):
-        # Balance varies little between trials, so the first batch of each chunk is enough.
-        design = tally_design(
-            setting, arrivals(setting, chunk.start // size, 0, size), min(size, chunk.stop - chunk.start)
-        )
-        tallies = [Tally({}, Counter()) for _ in setting.plans]
+        design, *tallies = (Tally({}, Counter()) for _ in range(len(setting.plans) + 1))
         for start in range(chunk.start, chunk.stop, size):
-            for tally, trials, truth in zip(tallies, run_batch(setting, start // size), setting.truths, strict=True):
-                tally += tally_trials(setting, trials, truth, min(size, chunk.stop - start))
+            batch, count = list(run_batch(setting, start // size)), min(size, chunk.stop - start)
+            for tally, trials, truth in zip(tallies, batch, setting.truths, strict=True):
+                tally += tally_trials(setting, trials, truth, count)
+            if start == chunk.start:  # balance needs fewer trials than power does
+                design += tally_design(setting, batch[0].stages[0], min(count, _DESIGN_TRIALS))
     return chunk.key, [design, *tallies]
 
 
@@ -138,5 +141,8 @@ def _on_cluster(chunks: list[Chunk], address: str) -> Iterator[tuple[str, list[T
                 yield future.result()
                 running.update(list(islice(futures, 1)))
         except (KilledWorker, CancelledError, OSError, ImportError) as error:
-            problem = f"The cluster could not finish ({error or type(error).__name__}). Check that it has workers with carcli installed."
+            problem = (
+                f"The cluster could not finish ({error or type(error).__name__}). "
+                "Check that it has workers with carcli installed."
+            )
             raise AnalysisError(f"{problem} {_RESUME}") from None

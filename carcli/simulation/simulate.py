@@ -97,7 +97,8 @@ def _sized_runs(study: Study, execution: Execution, target: float, sizes: list[R
                 if found.value < target:
                     study.notices.add(
                         "power_not_reached",
-                        f"{scenario.name}, {setting.design}, {plan.name}: power is still {found.value:.3f} with {found.n:,} patients.",
+                        f"{scenario.name}, {setting.design}, {plan.name}: "
+                        f"power is still {found.value:.3f} with {found.n:,} patients.",
                     )
                 own = {
                     "scenario": scenario.name,
@@ -112,7 +113,8 @@ def _sized_runs(study: Study, execution: Execution, target: float, sizes: list[R
                 yield runs[found.n]
     if not sizes:
         raise InputError(
-            "--target-power: no scenario has a true effect, so no size gives that power. Add one to simulation.scenarios."
+            "--target-power: no scenario has a true effect, so no size gives that power. "
+            "Add one to simulation.scenarios."
         )
 
 

@@ -66,7 +66,7 @@ class Study:
             self.setting(scenario, setup, n)
             for scenario in self.scenarios
             for setup in self.setups
-            for n in self.totals
+            for n in sorted(self.totals)
         ]
 
     def setting(
@@ -133,7 +133,14 @@ class Study:
         return self._truths[key]
 
     def _bootstrap(self, scenario: Scenario, rule: Rule, n: int, own: models.Bootstrap) -> Bootstrap:
-        key = (hashlib.sha256(scenario.pool).digest(), rule.scheme.name, rule.scheme.ratio, n, own.replicates, own.seed)
+        key = (
+            hashlib.sha256(scenario.pool.tobytes()).digest(),
+            rule.scheme.name,
+            rule.scheme.ratio,
+            n,
+            own.replicates,
+            own.seed,
+        )
         if key not in self._bootstraps:
             bootstrap = Bootstrap(rule, (scenario.pool,), np.arange(len(rule.strata)), n, own.replicates, own.seed)
             if bootstrap.cells <= 500 and n <= 5000:

@@ -14,6 +14,7 @@ from carcli.spec.models import VARIANCES
 from carcli.spec.plan import Plan
 
 Row = dict[str, Any]
+_RATES = ["reject", "reject_unadjusted", "selected"]
 _WHOLE_TRIAL = (
     "reject_any",
     "familywise_error",
@@ -73,7 +74,7 @@ def _identity(setting: Setting) -> Row:
 
 def _by_arm(tally: Tally, truth: Truth, plan: Plan) -> dict[str, tuple[Floats, Floats]]:
     sums, every = tally.sums, np.ones((len(VARIANCES), 1))
-    metrics = {name: mean_and_error(sums[name]) for name in ("reject", "reject_unadjusted", "selected") if name in sums}
+    metrics = {name: mean_and_error(sums[name]) for name in _RATES if name in sums}
     metrics["true_value"] = every * truth.value, every * truth.mc_se
     metrics["null_holds"] = every * truth.null_holds(plan) + 0 * truth.value, every * 0 * truth.value
     for suffix in ("", "_stage2"):

@@ -19,8 +19,8 @@ from carcli.randomization.kernel import Rule, allocate
 from carcli.simulation.setting import Setting
 from carcli.spec.plan import Plan
 
-_BATCH_PATIENTS = 120_000
-_MOST_IN_BATCH = 256
+_BATCH_PATIENTS = 125_000  # larger batches spread the cost of each NumPy call, until they fall out of the cache
+_MOST_IN_BATCH = 250
 _BASELINE, _RESPONSE = 0, 1
 
 
@@ -39,6 +39,7 @@ class Enrolled:
     frame: Frame
     assignment: Assignment
     arm: Ints  # among the spec's arms
+    uniforms: Floats
     rules: list[Rule]  # one for all replicates, or one for each
 
 
@@ -60,7 +61,7 @@ def batch_size(setting: Setting) -> int:
     return int(np.clip(_BATCH_PATIENTS // max(*setting.sizes, len(rule.strata) * rule.arms), 1, _MOST_IN_BATCH))
 
 
-def arrivals(setting: Setting, batch: int, stage: int, replicates: int) -> Arrivals:
+def _arrivals(setting: Setting, batch: int, stage: int, replicates: int) -> Arrivals:
     random, shape = setting.stream(batch, stage, _BASELINE), (replicates, setting.sizes[stage])
     frame = setting.model.baseline(random, shape)
     return Arrivals(stage, frame, place_in(setting.first_rule.strata, frame, setting.spec), random.random(shape))
@@ -68,7 +69,7 @@ def arrivals(setting: Setting, batch: int, stage: int, replicates: int) -> Arriv
 
 def run_batch(setting: Setting, batch: int, replicates: int | None = None) -> Iterator[Trials]:
     waiting = [
-        arrivals(setting, batch, stage, replicates or batch_size(setting)) for stage in range(len(setting.sizes))
+        _arrivals(setting, batch, stage, replicates or batch_size(setting)) for stage in range(len(setting.sizes))
     ]
     first, stages = _enroll(setting, batch, waiting[0], np.arange(len(setting.spec.arms))[None]), setting.spec.stages
     designs: dict[object, Randomization] = {}
@@ -105,7 +106,7 @@ def _enroll(setting: Setting, batch: int, waiting: Arrivals, positions: Ints) ->
     )
     actual = arm if is_every_arm else per_patient(positions, arm)
     frame = setting.model.respond(waiting.frame, actual, setting.stream(batch, waiting.stage, _RESPONSE))
-    return Enrolled(frame, assignment, actual, rules)
+    return Enrolled(frame, assignment, actual, waiting.uniforms, rules)
 
 
 def _analyse(enrolled: Enrolled, plan: Plan, design: Randomization) -> Contrasts:

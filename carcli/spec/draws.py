@@ -23,6 +23,12 @@ def _finite(x: Floats) -> Bools:
     return np.abs(x) < 1e150
 
 
+def _scaled(standard: Floats, location: Floats, scale: Floats) -> Floats:
+    standard *= scale
+    standard += location
+    return standard
+
+
 _CONDITIONS: dict[str, tuple[str, Callable[..., Bools]]] = {
     "normal": ("a mean and an sd of at least 0", lambda mean, sd: _finite(mean) & (sd >= 0) & _finite(sd)),
     "uniform": ("low to be at most high", lambda low, high: (low <= high) & _finite(low) & _finite(high)),
@@ -62,9 +68,9 @@ class Draws:
         first, second = parameters[0], parameters[-1]
         match distribution:
             case "normal":
-                return first + second * random.standard_normal(shape)
+                return _scaled(random.standard_normal(shape), first, second)
             case "uniform":
-                return first + (second - first) * random.random(shape)
+                return _scaled(random.random(shape), first, second - first)
             case "bernoulli":
                 return random.random(shape) < first
             case "poisson":

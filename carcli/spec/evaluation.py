@@ -34,6 +34,14 @@ class Columns(Protocol):
 Draw = Callable[[str, list[Floats], Bools], Floats]  # distribution, parameters, the rows that count
 
 
+def _expit(x: Floats) -> Floats:
+    odds_against = np.asarray(np.negative(x))
+    with np.errstate(over="ignore"):
+        np.exp(odds_against, out=odds_against)
+    odds_against += 1
+    return np.reciprocal(odds_against, out=odds_against)
+
+
 def _normal_cdf(x: Floats) -> Floats:
     from scipy.special import ndtr
 
@@ -47,7 +55,11 @@ def _logical(a: Floats, b: Floats, settles: bool) -> Floats:
 
 
 def _comparison(compare: Callable[..., Bools]) -> Callable[..., Floats]:
-    return lambda a, b: compare(a, b) + 0.0 * a + 0.0 * b  # the zeros carry NaN through
+    def compared(a: Floats, b: Floats) -> Floats:
+        missing = np.isnan(a) | np.isnan(b)
+        return np.where(missing, np.nan, compare(a, b)) if missing.any() else np.asarray(compare(a, b), float)
+
+    return compared
 
 
 _ORDERINGS = (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal)
@@ -66,7 +78,7 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
-    "expit": lambda x: 1 / (1 + np.exp(np.minimum(-x, 700))),
+    "expit": _expit,
     "logit": lambda p: np.log(p / (1 - p)),
     "normal_cdf": _normal_cdf,
     "min": lambda *values: reduce(np.minimum, values),
@@ -168,10 +180,7 @@ class _Evaluator:
             for mask, option in zip(masks, options, strict=True)
         ]
         if not any(isinstance(value, Text) for _, value in branches):
-            chosen = np.array(np.nan)
-            for mask, value in branches:
-                chosen = np.where(mask, np.asarray(value), chosen)
-            return chosen
+            return _chosen([(mask, np.asarray(value)) for mask, value in branches])
         texts = [(mask, as_text(value)) for mask, value in branches]
         labels = tuple(dict.fromkeys(label for _, text in texts for label in text.labels))
         position = {label: index for index, label in enumerate(labels)}
@@ -179,6 +188,12 @@ class _Evaluator:
         for mask, text in texts:
             codes = np.where(mask, text.lookup([position[label] for label in text.labels], -1), codes)
         return Text(codes, labels)
+
+
+def _chosen(branches: list[tuple[Bools, Floats]]) -> Floats:
+    if all(np.isfinite(value).all() for _, value in branches) and reduce(np.logical_or, (m for m, _ in branches)).all():
+        return np.asarray(reduce(np.add, (mask * value for mask, value in branches)))  # far faster than np.where
+    return reduce(lambda chosen, branch: np.where(branch[0], branch[1], chosen), branches, np.array(np.nan))
 
 
 def _is_text(node: Node) -> bool:

@@ -90,7 +90,7 @@ class Data(Reading):
 class Stratum(Section):
     column: Label
     """The column to stratify by."""
-    cuts: Labels = ()
+    cuts: Annotated[Labels, Field(max_length=limits.CUTS)] = ()
     """Increasing numbers or dates at which to cut the column. A value equal to a cut goes up."""
     levels: Labels = ()
     """The allowed values. With `cuts`, the names of the intervals."""

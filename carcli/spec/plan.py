@@ -232,7 +232,8 @@ def _rules(plan: Plan, spec: Spec) -> list[tuple[object, str, str]]:
         (
             estimator == "dr_wls" and (plan.family, plan.link) not in CANONICAL,
             "working_model",
-            "dr_wls is doubly robust only under a canonical link. Use gaussian, binomial or poisson with the default link.",
+            "dr_wls is doubly robust only under a canonical link. "
+            "Use gaussian, binomial or poisson with the default link.",
         ),
         (
             estimator == "cox_score" and inference.margin,

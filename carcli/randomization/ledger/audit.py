@@ -88,7 +88,7 @@ def export(path: Path) -> dict[str, list[Any]]:
     replay = verify(path)
     design, names = replay.design, replay.header["columns"]
     hidden = _in_open_blocks(replay)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for enrollment, *events in replay.patients.values():
         body = enrollment.body
         corrected = [body, *(event.body for event in events if event.kind == "correction")][-1]["values"]

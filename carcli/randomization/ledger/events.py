@@ -70,7 +70,8 @@ def enroll(
                 if not stratum.levels and ledger.counts(design.level_counter(stratum.column, level)) is None:
                     notices.add(
                         "new_level",
-                        f"This is the first patient with {stratum.column}={level}. List the levels in the spec, and a typing error will be refused.",
+                        f"This is the first patient with {stratum.column}={level}. "
+                        "List the levels in the spec, and a typing error will be refused.",
                     )
             record = ledger.append("enrollment", design.key(patient), {"id": patient, **body})
     body = record.body

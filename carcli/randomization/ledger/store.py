@@ -21,7 +21,8 @@ _SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE records (
-    number INTEGER PRIMARY KEY, time TEXT NOT NULL, kind TEXT NOT NULL, patient TEXT, body TEXT NOT NULL, hash TEXT NOT NULL
+    number INTEGER PRIMARY KEY, time TEXT NOT NULL, kind TEXT NOT NULL, patient TEXT,
+    body TEXT NOT NULL, hash TEXT NOT NULL
 );
 CREATE INDEX by_kind ON records (kind, number);
 CREATE INDEX by_patient ON records (patient);
@@ -116,7 +117,8 @@ class Store:
         record = self._select(condition, *values)
         if record and not record.follows(self._select("number = ?", record.number - 1)):
             raise VerificationError(
-                f"{self.path}: record {record.number} has been changed. Run `carcli ledger verify`, and restore a backup."
+                f"{self.path}: record {record.number} has been changed. "
+                "Run `carcli ledger verify`, and restore a backup."
             )
         return record
 

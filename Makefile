@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN = .venv/bin
+READY = .venv/installed
+
+.PHONY: demo test bench tables test-oldest pins
+
+demo: $(READY)
+	$(BIN)/carcli analyze specs/alopecia.yaml
+
+test: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+bench: $(READY)
+	$(BIN)/python benchmarks/run.py
+
+# Simulates Yi and Xia's three tables again, and rewrites the page that compares them with the paper.
+tables: $(READY)
+	$(BIN)/python benchmarks/yi_xia_tables.py docs/yi-xia-tables.md
+
+# The tests on the lower bounds in pyproject.toml. It needs PYTHON to be 3.11 or 3.12, for which those have wheels.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed '/hatchling/d; s/>=/==/' > build/oldest.txt
+	build/oldest/bin/pip install --quiet -c build/oldest.txt -e '.[dev,parquet,cluster]'
+	build/oldest/bin/pytest -q -n auto --dist worksteal --ignore tests/test_packaging.py
+
+pins:
+	$(PYTHON) -m venv --clear build/newest
+	build/newest/bin/pip install --quiet -e '.[dev,parquet,cluster]'
+	{ echo "# The versions that make installs. Renew them with make pins."; build/newest/bin/pip freeze --exclude-editable; } > constraints.txt
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev,parquet,cluster]'
+	touch $@

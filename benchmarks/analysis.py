@@ -1,0 +1,64 @@
+"""Start-up, and how analysis scales with patients and bootstrap replicates."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from measuring import CARCLI, LINEAR, LINEAR_TIME, LOG_LINEAR_TIME, Ratio, best_times, patients, peak_allocated, run
+
+import carcli
+
+_TRIAL = {"arms": [0, 1, 2], "strata": ["sex", "site"], "design": "ps", "working_model": {"covariates": ["x0", "x1"]}}
+_SURVIVAL = _TRIAL | {
+    "outcome": {"column": "time", "type": "time_to_event", "event_column": "died"},
+    "inference": {"bootstrap": {"replicates": 100}},  # so that the bootstrap does not hide the estimator
+}
+_GLM = _TRIAL | {"outcome": {"column": "response", "type": "binary"}}
+_TABLE = [{"sex": "any", "site": site, "0": "1/3", "1": "1/3", "2": "1/3"} for site in range(3)]
+_SCALED = {
+    "standardized GLM under minimization": (_GLM, LINEAR_TIME),
+    "adjusted log-rank": (_SURVIVAL, LOG_LINEAR_TIME),
+    "Cox score": (_SURVIVAL | {"estimator": "cox_score"}, LOG_LINEAR_TIME),
+    "adjusted RMST": (_SURVIVAL | {"estimand": {"measure": "rmst_difference", "horizon": 2}}, LOG_LINEAR_TIME),
+    "platform saipw": (_GLM | {"design": {"method": "platform", "probabilities": _TABLE}}, LINEAR_TIME),
+}
+
+
+def start_up(scratch: Path) -> Iterator[Ratio]:
+    """ACTG 175 is not shipped. Name its CSV file in the variable ACTG175, or a simulated trial of its size is used."""
+    spec = {"arms": [0, 1, 2, 3], "design": "strpb"}
+    if real := os.environ.get("ACTG175"):
+        spec |= {"data": {"path": str(Path(real).resolve()), "arm": "arms"}, "strata": ["strat"]}
+        outcome, covariates, name = "cd420", ["cd40", "age", "wtkg", "karnof"], "ACTG 175"
+    else:
+        patients(2139, arms=4).to_csv(scratch / "trial.csv", index=False)
+        spec |= {"data": "trial.csv", "strata": ["site"]}
+        outcome, covariates, name = "y", ["x0", "x1", "x2", "x3"], "a simulated trial the size of ACTG 175"
+    spec |= {"outcome": {"column": outcome, "type": "continuous"}, "working_model": {"covariates": covariates}}
+    (scratch / "trial.yaml").write_text(json.dumps(spec))
+    commands = (
+        [sys.executable, "-c", "import statsmodels.api"],
+        [*CARCLI, "--help"],
+        [*CARCLI, "analyze", str(scratch / "trial.yaml"), "--out", str(scratch / "out")],
+    )
+    baseline, helped, analysed = best_times(*(partial(run, command) for command in commands))
+    yield Ratio("`--help` / importing statsmodels", helped / baseline, f"{helped:.2f} s, {baseline:.2f} s", at_most=0.5)
+    yield Ratio(f"`analyze` of {name} / importing statsmodels", analysed / baseline, f"{analysed:.2f} s", at_most=2)
+
+
+def scaling(scratch: Path) -> Iterator[Ratio]:
+    small, large = patients(20_000), patients(200_000)
+    for name, (spec, limit) in _SCALED.items():
+        jobs = [partial(carcli.analyze, spec, data) for data in (small, large)]
+        short, long = best_times(*jobs, rounds=2)
+        yield Ratio(f"Time, 200,000 / 20,000 patients: {name}", long / short, f"{long:.2f} s, {short:.2f} s", limit)
+        less, more = map(peak_allocated, jobs)
+        yield Ratio(f"Memory, the same: {name}", more / less, f"{more:.0f} MB, {less:.0f} MB", LINEAR)
+    specs = [
+        _GLM | {"working_model": {}, "inference": {"bootstrap": {"replicates": count}}} for count in (2000, 50_000)
+    ]
+    less, more = (peak_allocated(partial(carcli.analyze, spec, small[:2000])) for spec in specs)
+    yield Ratio("Memory, 50,000 / 2,000 bootstrap replicates", more / less, f"{more:.1f} MB, {less:.1f} MB", 1.05)

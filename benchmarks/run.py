@@ -1,0 +1,41 @@
+"""Prints each benchmark as a row of a Markdown table. Arguments choose benchmarks by name; none runs all."""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import allocation
+import analysis
+import simulation
+
+import carcli
+
+BENCHMARKS = (
+    analysis.start_up,
+    analysis.scaling,
+    allocation.kernel,
+    allocation.batches,
+    allocation.ledger,
+    simulation.seamless,
+    simulation.workers,
+    simulation.memory,
+    simulation.other_methods,
+)
+
+
+def main(names: list[str]) -> int:
+    warnings.simplefilter("ignore", carcli.CarcliWarning)
+    print("| Ratio | Measured | Target | From |\n|---|---|---|---|")
+    missed = 0
+    for benchmark in BENCHMARKS:
+        if benchmark.__name__ in names or not names:
+            with tempfile.TemporaryDirectory() as scratch:
+                for ratio in benchmark(Path(scratch)):
+                    print(ratio, flush=True)
+                    missed += not ratio.holds
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,107 @@
+"""The cost of a simulated trial, start-up aside, against rpact and statsmodels."""
+
+import json
+import shutil
+import subprocess
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import statsmodels.api as sm
+from measuring import CARCLI, ROOT, Ratio, best_times, patients, peak_resident, run
+from threadpoolctl import threadpool_limits
+
+from carcli.errors import Notices
+from carcli.simulation.running import Execution, run_settings
+from carcli.simulation.study import Study
+from carcli.spec.loading import load_spec, read_spec
+
+
+def _spec(name: str, analysis: str, **simulation: Any) -> dict[str, Any]:
+    spec = read_spec(ROOT / "specs" / f"{name}.yaml")[0]
+    return spec | {"analyses": {analysis: spec["analyses"][analysis]}, "simulation": spec["simulation"] | simulation}
+
+
+def _example_one(design: str) -> dict[str, Any]:
+    return _spec("yi-xia-table-1", "A2", designs=[design], scenarios={"alternative": {"iota": [0, 0.3, 0.4]}})
+
+
+def _runner(spec: dict[str, Any], replicates: int, workers: int = 1) -> Callable[[], object]:
+    return partial(run_settings, Study(*load_spec(spec), Notices()).all_settings(), replicates, Execution(workers))
+
+
+def _rpact_seconds() -> float | None:
+    try:
+        return float(run(["Rscript", str(ROOT / "benchmarks" / "rpact.R")])) if shutil.which("Rscript") else None
+    except subprocess.CalledProcessError:
+        return None
+
+
+def seamless(scratch: Path) -> Iterator[Ratio]:
+    replicates, loops, data = 10_000, 50, patients(920)
+
+    def statsmodels_loop() -> None:
+        """The two fits and the predictions alone: no allocation, variance or test."""
+        for _ in range(loops):
+            for stage, arms in ((data[:420], 3), (data[420:], 2)):
+                x = stage[["x0", "x1"]].to_numpy()
+                fit = sm.GLM(
+                    stage.response.to_numpy(), np.hstack([np.eye(arms)[stage.arm % arms], x]), sm.families.Binomial()
+                ).fit()
+                for row in np.eye(arms):
+                    fit.predict(np.hstack([np.tile(row, (len(x), 1)), x])).mean()
+
+    jobs = (_runner(_example_one("strpb"), replicates), _runner(_example_one("ps"), replicates), statsmodels_loop)
+    with threadpool_limits(1):
+        before, rpact, after = best_times(*jobs, rounds=3), _rpact_seconds(), best_times(*jobs, rounds=3)
+    blocks, minimization, loop = np.minimum(before, after) / [replicates, replicates, loops]
+    if rpact:
+        yield Ratio(
+            "rpact / carcli, a seamless trial",
+            rpact / blocks,
+            f"{rpact * 1e6:.0f} µs, {blocks * 1e6:.0f} µs",
+            at_least=4,
+        )
+    yield Ratio("A statsmodels loop / carcli, the same", loop / blocks, f"{loop * 1e6:.0f} µs, {blocks * 1e6:.0f} µs")
+    yield Ratio("Minimization / blocks, the same", minimization / blocks, f"{minimization * 1e6:.0f} µs", at_most=1.5)
+
+
+def workers(scratch: Path) -> Iterator[Ratio]:
+    one, two = best_times(*(_runner(_example_one("strpb"), 50_000, count) for count in (1, 2)), rounds=4)
+    yield Ratio("One worker / two, 50,000 trials", one / two, f"{one:.1f} s, {two:.1f} s", at_least=1.7)
+
+
+def memory(scratch: Path) -> Iterator[Ratio]:
+    (scratch / "example.yaml").write_text(json.dumps(_example_one("strpb")))
+    command = [*CARCLI, "simulate", str(scratch / "example.yaml"), "--workers", "1", "--out", str(scratch / "out")]
+    run([*command, "--replicates", "10"])  # compiling takes memory of its own
+    less, more = (peak_resident([*command, "--replicates", count]) for count in ("10000", "100000"))
+    yield Ratio("Peak memory, 100,000 / 10,000 trials", more / less, f"{more:.0f} MB, {less:.0f} MB", at_most=1.05)
+    yield Ratio("Peak memory / 1 GB", more / 1000, f"{more:.0f} MB", at_most=1)
+
+
+def other_methods(scratch: Path) -> Iterator[Ratio]:
+    replicates, loops, data = 2500, 10, patients(500, arms=4)
+    x = sm.add_constant(data[["x0", "x1", "sex"]].to_numpy())
+
+    def cox_fits() -> None:
+        for _ in range(loops):
+            sm.PHReg(data.time.to_numpy(), x[:, 1:2], data.died.to_numpy()).fit()
+
+    def platform_fits() -> None:
+        """Two arms for each of three comparisons, by the GLM that `analyze` uses."""
+        for _ in range(loops):
+            for arm in (0, 1, 0, 2, 0, 3):
+                rows = data.arm.to_numpy() == arm
+                sm.GLM(data.y.to_numpy()[rows], x[rows]).fit().predict(x)
+
+    rivals = (
+        ("One PHReg fit / a Cox score trial", cox_fits, _spec("zhao-table-4", "score"), 20),
+        ("Its statsmodels fits / a platform trial with saipw", platform_fits, _spec("qian-table-s7", "saipw"), 10),
+    )
+    for what, fits, spec, target in rivals:
+        with threadpool_limits(1):
+            theirs, ours = np.array(best_times(fits, _runner(spec, replicates))) / [loops, replicates]
+        yield Ratio(what, theirs / ours, f"{theirs * 1e6:.0f} µs, {ours * 1e6:.0f} µs", at_least=target)
