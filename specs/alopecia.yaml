@@ -1,4 +1,5 @@
 # The hypothetical trial in section 6 of Yi and Xia, under minimization. The data are simulated.
+# They were made by: carcli simulate specs/alopecia.yaml --write-trial sample_data/alopecia.csv --replicate 5
 version: 1
 title: Dose selection in alopecia areata (simulated data)
 data: {path: ../sample_data/alopecia.csv, id: id}

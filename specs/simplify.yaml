@@ -1,4 +1,5 @@
 # The design of the SIMPLIFY trial, as in Table 1 of Qian et al. The data are simulated.
+# They were made by: carcli simulate specs/simplify.yaml --write-trial sample_data/simplify.csv
 # HS is hypertonic saline and DA is dornase alfa.
 version: 1
 title: Stopping a therapy in cystic fibrosis (SIMPLIFY design, simulated data)

@@ -50,17 +50,21 @@ class Contrasts:
 def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization, plan: Plan) -> Contrasts:
     with np.errstate(all="ignore"):
         matrices = covariances(estimate, assignment, design)
+        # A model that predicts every outcome exactly leaves nothing to estimate the effects' variance from.
+        residual = np.einsum("rpn,rpn->r", estimate.contributions, estimate.contributions)
+        is_exact = residual <= _NEGLIGIBLE * diagonals(estimate.covariance).max(axis=1)
+        tested = np.where(is_exact[:, None, None], 0.0, matrices)
         effects = scores = None
         first = estimate.comparisons[0]
         if first.means or first.effect is not None:
-            effects = _statistics(*effects_of(estimate, plan.measure), matrices, plan.inference.margin)
+            effects = _statistics(*effects_of(estimate, plan.measure), tested, plan.inference.margin)
         if first.score is not None:
             positions = [comparison.score or 0 for comparison in estimate.comparisons]
             selector = np.broadcast_to(
                 np.eye(estimate.value.shape[1])[positions],
                 (len(estimate.value), len(positions), estimate.value.shape[1]),
             )
-            scores = _statistics(estimate.value[:, positions], selector, matrices, 0.0)
+            scores = _statistics(estimate.value[:, positions], selector, tested, 0.0)
     deciding = effects if scores is None or plan.inference.margin else scores
     assert deciding is not None
     message = f"an estimated mean is outside the range in which {plan.measure} is defined. Use estimand: difference."
@@ -95,7 +99,8 @@ def _statistics(value: Floats, gradient: Floats, matrices: Floats, null: float) 
     covariance = gradient @ matrices @ transposed(gradient)
     variances, correlations = diagonals(covariance), correlation(covariance)
     usable = positive(variances).all(axis=-1) & np.isfinite(covariance).all(axis=(-1, -2))
-    usable &= variances.min(axis=-1) > _NEGLIGIBLE * variances[0].max(axis=-1)
+    before_cancelling = (gradient**2 @ np.abs(diagonals(matrices[0]))[..., None]).max(axis=(1, 2))
+    usable &= variances.min(axis=-1) > _NEGLIGIBLE * before_cancelling
     identity = np.eye(value.shape[1])
     if value.shape[1] > 2:  # some other contrast may have a negative variance
         usable &= np.linalg.eigvalsh(np.where(usable[..., None, None], correlations, identity))[..., 0] > -1e-9

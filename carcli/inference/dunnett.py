@@ -14,7 +14,7 @@ from carcli.arrays import Floats
 _MOST_FOR_QUADRATURE = {1: 6, 2: 5}  # by the number of sides
 _NODES = 8
 _QUADRATURE_VALUES = 2_000_000  # held at once
-_SAMPLING_ERROR = 2e-6
+_SAMPLING_ERROR, _RELATIVE_ERROR = 2e-6, 2e-3
 
 
 def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
@@ -140,7 +140,8 @@ def _sampled_tail(bound: float, correlation: Floats, sides: int) -> float:
                 noise[k] = ndtri(np.clip(below + points[k + 1] * (1 - above - below), 1e-16, 1 - 1e-16))
         totals += (-np.expm1(log_inside) * np.exp(-(factor**2) / 2)).sum(axis=1) * 2 * reach / np.sqrt(2 * np.pi)
         count += more
-        if totals.std(ddof=1) / count / np.sqrt(len(sequences)) < _SAMPLING_ERROR:
+        error = totals.std(ddof=1) / np.sqrt(len(sequences))
+        if error < min(_SAMPLING_ERROR * count, _RELATIVE_ERROR * totals.mean()):
             break
     return float(totals.mean() / count)
 

@@ -1,0 +1,66 @@
+PRAGMA application_id = 1128354380;
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE counts (
+    counter TEXT NOT NULL, record INTEGER NOT NULL, PRIMARY KEY (counter, record)
+) WITHOUT ROWID;
+INSERT INTO "counts" VALUES('["level", "old", "0"]',2);
+INSERT INTO "counts" VALUES('["level", "old", "0"]',3);
+INSERT INTO "counts" VALUES('["level", "old", "0"]',4);
+INSERT INTO "counts" VALUES('["level", "old", "1"]',5);
+INSERT INTO "counts" VALUES('["level", "old", "1"]',7);
+INSERT INTO "counts" VALUES('["level", "old", "1"]',8);
+INSERT INTO "counts" VALUES('["level", "sex", "f"]',2);
+INSERT INTO "counts" VALUES('["level", "sex", "f"]',4);
+INSERT INTO "counts" VALUES('["level", "sex", "f"]',7);
+INSERT INTO "counts" VALUES('["level", "sex", "m"]',3);
+INSERT INTO "counts" VALUES('["level", "sex", "m"]',5);
+INSERT INTO "counts" VALUES('["level", "sex", "m"]',8);
+INSERT INTO "counts" VALUES('[1, "enrolled"]',2);
+INSERT INTO "counts" VALUES('[1, "enrolled"]',3);
+INSERT INTO "counts" VALUES('[1, "enrolled"]',4);
+INSERT INTO "counts" VALUES('[1, "enrolled"]',5);
+INSERT INTO "counts" VALUES('[1, -1, "f", "0"]',2);
+INSERT INTO "counts" VALUES('[1, -1, "f", "0"]',4);
+INSERT INTO "counts" VALUES('[1, -1, "m", "0"]',3);
+INSERT INTO "counts" VALUES('[1, -1, "m", "1"]',5);
+INSERT INTO "counts" VALUES('[1, -2]',2);
+INSERT INTO "counts" VALUES('[1, -2]',3);
+INSERT INTO "counts" VALUES('[1, -2]',4);
+INSERT INTO "counts" VALUES('[1, -2]',5);
+INSERT INTO "counts" VALUES('[1, 0, "f"]',2);
+INSERT INTO "counts" VALUES('[1, 0, "f"]',4);
+INSERT INTO "counts" VALUES('[1, 0, "m"]',3);
+INSERT INTO "counts" VALUES('[1, 0, "m"]',5);
+INSERT INTO "counts" VALUES('[1, 1, "0"]',2);
+INSERT INTO "counts" VALUES('[1, 1, "0"]',3);
+INSERT INTO "counts" VALUES('[1, 1, "0"]',4);
+INSERT INTO "counts" VALUES('[1, 1, "1"]',5);
+INSERT INTO "counts" VALUES('[2, "enrolled"]',7);
+INSERT INTO "counts" VALUES('[2, "enrolled"]',8);
+INSERT INTO "counts" VALUES('[2, -1, "f", "1"]',7);
+INSERT INTO "counts" VALUES('[2, -1, "m", "1"]',8);
+INSERT INTO "counts" VALUES('[2, -2]',7);
+INSERT INTO "counts" VALUES('[2, -2]',8);
+INSERT INTO "counts" VALUES('[2, 0, "f"]',7);
+INSERT INTO "counts" VALUES('[2, 0, "m"]',8);
+INSERT INTO "counts" VALUES('[2, 1, "1"]',7);
+INSERT INTO "counts" VALUES('[2, 1, "1"]',8);
+CREATE TABLE records (
+    number INTEGER PRIMARY KEY, time TEXT NOT NULL, kind TEXT NOT NULL, patient TEXT,
+    body TEXT NOT NULL, hash TEXT NOT NULL
+);
+INSERT INTO "records" VALUES(1,'2026-12-20T05:08:05+00:00','design',NULL,'{"columns": {"arm": "arm", "id": "id", "stage": "", "substudy": "substudy"}, "design": {"arms": ["placebo", "low", "high"], "data": {"case_sensitive": false, "date_order": null, "missing_values": null}, "derive": [["old", "age >= 65"]], "design": {"method": "hh", "p": 0.85, "ratio": [2, 1, 1], "weights": {"margins": [0.25, 0.25], "overall": 0.2, "stratum": 0.3}}, "strata": [{"column": "sex", "cuts": [], "levels": ["F", "M"]}, {"column": "old", "cuts": [], "levels": []}]}, "salt": "f0f0e5e5c93b785721938ef6c2d6aae4", "seed": "1"}','4aa6d030f1ffe539df6d972c355a4cc5c0cd365ffda14ab87bdc9573ecc577da');
+INSERT INTO "records" VALUES(2,'2026-12-20T05:08:05+00:00','enrollment','p0','{"arm": "placebo", "counts": {"[\"level\", \"old\", \"0\"]": [1], "[\"level\", \"sex\", \"f\"]": [1], "[1, \"enrolled\"]": [1], "[1, -1, \"f\", \"0\"]": [6, 0, 0, 0], "[1, -2]": [4, 0, 0, 0], "[1, 0, \"f\"]": [5, 0, 0, 0], "[1, 1, \"0\"]": [5, 0, 0, 0]}, "id": "P0", "levels": {"old": "0", "sex": "F"}, "probabilities": {"high": 0.25, "low": 0.25, "placebo": 0.5}, "slot": 0, "stage": 1, "substudy": null, "values": {"age": "50", "sex": "F"}}','413fcffae7d39d479249aba101353a4d33926a006e30697d93f6d5aa0086390c');
+INSERT INTO "records" VALUES(3,'2026-12-20T05:08:07+00:00','enrollment','p1','{"arm": "high", "counts": {"[\"level\", \"old\", \"0\"]": [2], "[\"level\", \"sex\", \"m\"]": [1], "[1, \"enrolled\"]": [2], "[1, -1, \"m\", \"0\"]": [0, 0, 0, 6], "[1, -2]": [4, 0, 0, 4], "[1, 0, \"m\"]": [0, 0, 0, 5], "[1, 1, \"0\"]": [5, 0, 0, 5]}, "id": "P1", "levels": {"old": "0", "sex": "M"}, "probabilities": {"high": 0.316666666667, "low": 0.316666666667, "placebo": 0.366666666667}, "slot": 3, "stage": 1, "substudy": null, "values": {"age": "57", "sex": "M"}}','91994b19f1f92cdb2f5ce8e2be7c13f392537559ebf60586aaa804990e5d6994');
+INSERT INTO "records" VALUES(4,'2026-12-20T05:08:08+00:00','enrollment','p2','{"arm": "placebo", "counts": {"[\"level\", \"old\", \"0\"]": [3], "[\"level\", \"sex\", \"f\"]": [2], "[1, \"enrolled\"]": [3], "[1, -1, \"f\", \"0\"]": [6, 6, 0, 0], "[1, -2]": [4, 4, 0, 4], "[1, 0, \"f\"]": [5, 5, 0, 0], "[1, 1, \"0\"]": [5, 5, 0, 5]}, "id": "P2", "levels": {"old": "0", "sex": "F"}, "probabilities": {"high": 0.05, "low": 0.45, "placebo": 0.5}, "slot": 1, "stage": 1, "substudy": null, "values": {"age": "64", "sex": "F"}}','7857b828873bc61f3a9598eb13aaab4cc9274af5dbbb2ce779ff29d34fc048bb');
+INSERT INTO "records" VALUES(5,'2026-12-20T05:08:10+00:00','enrollment','p3','{"arm": "low", "counts": {"[\"level\", \"old\", \"1\"]": [1], "[\"level\", \"sex\", \"m\"]": [2], "[1, \"enrolled\"]": [4], "[1, -1, \"m\", \"1\"]": [0, 0, 6, 0], "[1, -2]": [4, 4, 4, 4], "[1, 0, \"m\"]": [0, 0, 5, 5], "[1, 1, \"1\"]": [0, 0, 5, 0]}, "id": "P3", "levels": {"old": "1", "sex": "M"}, "probabilities": {"high": 0.05, "low": 0.85, "placebo": 0.1}, "slot": 2, "stage": 1, "substudy": null, "values": {"age": "71", "sex": "M"}}','22f411e5219676f3e1024a49eb6c3f8622190c89e451ecb618d3da85d8eb797b');
+INSERT INTO "records" VALUES(6,'2026-12-20T05:08:11+00:00','stage',NULL,'{"keep": ["high"]}','a5e9aa330443bb06fd21fa7fd74eebd76e9f5104b7af0e5e05bbe477b2228eec');
+INSERT INTO "records" VALUES(7,'2026-12-20T05:08:12+00:00','enrollment','p4','{"arm": "high", "counts": {"[\"level\", \"old\", \"1\"]": [2], "[\"level\", \"sex\", \"f\"]": [3], "[2, \"enrolled\"]": [1], "[2, -1, \"f\", \"1\"]": [0, 0, 6], "[2, -2]": [0, 0, 4], "[2, 0, \"f\"]": [0, 0, 5], "[2, 1, \"1\"]": [0, 0, 5]}, "id": "P4", "levels": {"old": "1", "sex": "F"}, "probabilities": {"high": 0.333333333333, "placebo": 0.666666666667}, "slot": 2, "stage": 2, "substudy": null, "values": {"age": "78", "sex": "F"}}','5c7dff02a64f331e0d02129995888327247bd57fe8215183da097709e2fca2d9');
+INSERT INTO "records" VALUES(8,'2026-12-20T05:08:14+00:00','enrollment','p5','{"arm": "placebo", "counts": {"[\"level\", \"old\", \"1\"]": [3], "[\"level\", \"sex\", \"m\"]": [3], "[2, \"enrolled\"]": [2], "[2, -1, \"m\", \"1\"]": [0, 6, 0], "[2, -2]": [0, 4, 4], "[2, 0, \"m\"]": [0, 5, 0], "[2, 1, \"1\"]": [0, 5, 5]}, "id": "P5", "levels": {"old": "1", "sex": "M"}, "probabilities": {"high": 0.075, "placebo": 0.925}, "slot": 1, "stage": 2, "substudy": null, "values": {"age": "85", "sex": "M"}}','1cc8e1a0c9bd308e5c5e401efab1f49aa0d7f4f27c5153cbd2053cbc3658ccc7');
+INSERT INTO "records" VALUES(9,'2026-12-20T05:08:15+00:00','correction','p1','{"levels": {"old": "1", "sex": "M"}, "reason": "misread", "values": {"age": "75", "sex": "M"}}','4ddd03bbb7e599835b6f9dec42577f679cbb79016415c4b3374152ed88a8e409');
+INSERT INTO "records" VALUES(10,'2026-12-20T05:08:15+00:00','mistake','p2','{"reason": "not eligible"}','693ac1666d171584a38b755564f76861b9669a603e5436682c11b1faef2d4d8c');
+CREATE INDEX by_kind ON records (kind, number);
+CREATE INDEX by_patient ON records (patient);
+CREATE UNIQUE INDEX enrolled_once ON records (patient) WHERE kind = 'enrollment';
+COMMIT;
