@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/installed
 
-.PHONY: demo test bench tables test-oldest pins
+.PHONY: demo test bench tables test-oldest test-install pins
 
 demo: $(READY)
 	$(BIN)/carcli analyze specs/alopecia.yaml
@@ -27,6 +27,10 @@ test-oldest:
 	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed '/hatchling/d; s/>=/==/' > build/oldest.txt
 	build/oldest/bin/pip install --quiet -c build/oldest.txt -e '.[dev,parquet,cluster]'
 	build/oldest/bin/pytest -q -n auto --dist worksteal --ignore tests/test_packaging.py
+
+# Installs the wheel, and then the checkout's last commit, into clean environments, and runs the main commands.
+test-install: $(READY)
+	$(BIN)/pytest -q -m clean_install
 
 pins:
 	$(PYTHON) -m venv --clear build/newest

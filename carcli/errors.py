@@ -73,7 +73,7 @@ def dotted(key: KeyPath) -> str:
 
 
 def quoted(text: object) -> str:
-    shown = str(text)
+    shown = str(text).replace("\n", "\\n")
     return f'"{shown}"' if len(shown) <= 80 else f'"{shown[:77]}..."'
 
 

@@ -180,6 +180,13 @@ def test_spellings_of_a_binary_outcome(tmp_path, spelling, event):
     assert_same(analysed(tmp_path, content, base=spec(outcome=BINARY | {"event": event})), spec(outcome=BINARY), data)
 
 
+def test_near_misses_in_a_category_are_merged_or_flagged():
+    assert_same(carcli.analyze(SPEC, DATA.assign(sex=DATA.sex.mask((DATA.sex == "F") & (DATA.index < 9), "Ｆ"))))
+    assert "similar_labels" in codes(carcli.analyze(SPEC, DATA.assign(sex=DATA.sex.mask(DATA.index == 0, "F."))))
+    with pytest.raises(carcli.InputError, match="thousands separators"):
+        carcli.analyze(SPEC, DATA.assign(x=["1,000.5", "2,000.5", "3,000.5"] * 30))
+
+
 def test_case_is_folded_with_a_warning_unless_it_matters():
     data = DATA.assign(site=["Aa", "AA", "aa"] * 30)
     assert "labels_merged" in codes(carcli.analyze(SPEC, data))

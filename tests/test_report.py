@@ -16,7 +16,7 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shuti
 needs_browser = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 PROBE = """<script>addEventListener("load", () => document.title = [
     "images", [...document.images].filter(image => image.naturalWidth > 0).length,
-    "overflow", [document.body, ...document.querySelectorAll(".table")].filter(e => e.scrollWidth > e.clientWidth).length,
+    "overflow", [...document.querySelectorAll("body, .table")].filter(e => e.scrollWidth > e.clientWidth).length,
     "scripts", document.scripts.length].join(" "))</script>"""
 
 

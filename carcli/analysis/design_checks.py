@@ -62,6 +62,8 @@ def _is_plausible(counts: np.ndarray, stage: Stage, design: Randomization) -> bo
 
 def _bootstrap(trial: Trial, stage: Stage, settings: models.Bootstrap) -> Bootstrap:
     assignment, pmf = stage.assignment, settings.pmf
+    if settings.replicates < 100:
+        trial.notices.add("few_replicates", "Under 100 bootstrap replicates make standard errors noisy. Use 2000.")
     stratum = assignment.stratum[0]
     if isinstance(pmf, str):
         return bootstrap_of_sample(stage.rule, stratum, pmf == "independent", settings.replicates, settings.seed)

@@ -70,8 +70,9 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
             se = np.sqrt(variances[v, 0, mean.position])
         elif result.contrasts.usable[v, 0]:
             message = (
-                f"the mean of arm {quoted(arms[mean.arm])} has no positive variance, because its outcomes do not vary "
-                "or its cells are too small. Its standard error is left blank; use an exact interval."
+                f"the mean of arm {quoted(arms[mean.arm])} has no positive variance: its outcomes do not vary, its "
+                "cells are too small, or a few patients dominate the model. Its standard error is left blank. "
+                "Use fewer covariates or strata, or an exact interval."
             )
             trial.notices.add("variance_not_positive", trial.sentence(result.stage, plan, message))
         yield result.row(

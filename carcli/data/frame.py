@@ -75,7 +75,13 @@ class Frame:
         for position, codes in enumerate(spellings, len(declared)):
             renumbered[codes] = position
             self._note_spellings(name, [text.labels[code] for code in codes])
-        return Text(renumbered[text.codes], (*declared, *(text.labels[codes[0]] for codes in spellings)))
+        found = [text.labels[codes[0]] for codes in spellings]
+        for label in sorted({label + mark for label in found for mark in ".,;"}.intersection(found)):
+            message = (
+                f"{quoted(label)} and {quoted(label[:-1])} were read as two labels. Correct one if they are the same."
+            )
+            self.notices.add("similar_labels", f"{self.name}, column {quoted(name)}: {message}")
+        return Text(renumbered[text.codes], (*declared, *found))
 
     def only(self, name: str, allowed: Sequence[str], what: str) -> Text:
         """The column as one of the allowed labels in every row."""

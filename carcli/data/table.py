@@ -18,6 +18,7 @@ MARKERS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n")
 NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # in a text column these may be real levels
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
+_LOOKS_NUMERIC = re.compile(r"[-+$€£]?\d[\d,.' \u00a0\u202f]*%?")
 _LARGEST = 1e100  # its square, summed over any trial, is still finite
 
 
@@ -69,7 +70,8 @@ class Table(Frame):
             return self.numbers(name)
         if not counts[is_number].any():
             words = [label for label, count in zip(stored.labels, counts * is_word, strict=True) if count]
-            if sum(bool(re.fullmatch(r"[-+<>$€£]?\d[\d,.' \u00a0]*%?", word)) for word in words) > 10:
+            numeric_looking = sum(bool(_LOOKS_NUMERIC.fullmatch(word)) for word in words)
+            if numeric_looking > 10 or numeric_looking == len(words):
                 return self.numbers(name)  # refuses: these are numbers in a spelling that cannot be read
             return self.categories(name)
         stray = is_word if counts[is_word].sum() <= counts[is_number].sum() else is_number
@@ -166,6 +168,8 @@ def _to_number(label: str) -> float | None:
 
 
 def _remedy(cell: str) -> str:
-    if re.fullmatch(r'"[+-]?[\d.]*,[\d,.]+"', cell):
-        return f"If the comma marks decimals throughout, set data.decimal: {quoted(',')}; otherwise remove it."
+    if re.fullmatch(r'"[+-]?\d*,\d+"', cell):
+        return 'If the comma marks decimals throughout, set data.decimal: ","; otherwise remove it.'
+    if _LOOKS_NUMERIC.fullmatch(cell.strip('"')):
+        return "Save numbers without thousands separators or units."
     return "Correct it, or add it to data.missing_values."

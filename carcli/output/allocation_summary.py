@@ -9,6 +9,7 @@ from carcli.output.analysis_summary import AnalysisView, population_blocks, tria
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, in_words
 from carcli.results import Results
 
+_MOST_COLUMNS = 5  # of counts; more arms share one
 _MOST_ROWS = 24  # of each scope; with more, the least balanced are shown
 
 
@@ -25,6 +26,8 @@ def balance_blocks(results: Results) -> Iterator[Block]:
                 rows.append([scope.capitalize(), group, *(f"{n:,}" for n in counts[index]), f"{worst[index]:.1f}"])
         if results.balance.stage.max() > 1:
             yield Heading(f"Stage {stage}", 2)
+        if len(arms) > _MOST_COLUMNS:
+            arms, rows = [" / ".join(arms)], [[*row[:2], " / ".join(row[2:-1]), row[-1]] for row in rows]
         yield Grid(["Balance", "Patients with", *arms, "Largest\nimbalance"], rows, 2)
         if hidden:
             yield Paragraph(f"{counted(hidden, 'better balanced row')} not shown.", is_note=True)

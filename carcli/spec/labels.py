@@ -50,6 +50,7 @@ def label_of(value: object) -> str:
 
 def label_key(label: str, case_sensitive: bool = False) -> str:
     """Equal for spellings of one label: "1.0" and "1", "TRUE" and "1", "Low  dose" and "low dose". Not "01" and "1"."""
+    label = label if label.isascii() else unicodedata.normalize("NFKC", label)
     if decimal := _DECIMAL.fullmatch(label):
         whole, fraction = decimal.groups()
         return f"{whole}.{fraction}" if fraction.strip("0") else whole

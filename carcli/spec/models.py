@@ -240,7 +240,7 @@ def _pmf_choice(given: Any) -> Any:
 
 
 class Bootstrap(Section):
-    replicates: Annotated[int, Field(ge=100, le=limits.RESAMPLES), WHOLE] = 2000
+    replicates: Annotated[int, Field(ge=10, le=limits.RESAMPLES), WHOLE] = 2000
     """How many trials are allocated to estimate the imbalance covariance."""
     pmf: Annotated[Reading | Literal["empirical", "independent"], BeforeValidator(_pmf_choice)] = "empirical"
     """Where strata are drawn from: the trial's patients, the product of their margins, or a larger sample."""
