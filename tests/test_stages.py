@@ -87,6 +87,19 @@ def test_the_bound_is_the_margin_at_which_the_test_just_rejects(rules, better, s
     assert row(at_bound.combined, arm="high").p_combined == pytest.approx(0.025, abs=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("intersection", "z", "bound"),
+    [("dunnett", 2.520144776, 0.0487923), ("simes", 2.496758935, 0.0455715), ("bonferroni", 2.496758935, 0.0455715)],
+)
+def test_against_rpact(intersection, z, bound):
+    """rpact 3.3.4's getAnalysisResults for these means and unit variances, with the normal approximation."""
+    groups = [(1, "placebo", 100, 0), (1, "low", 100, 0.2), (1, "high", 100, 0.3), (2, "placebo", 150, 0), (2, "high", 150, 0.2)]
+    data = pd.concat(pd.DataFrame({"stage": s, "arm": arm, "y": mean + stats.zscore(range(n), ddof=1)}) for s, arm, n, mean in groups)
+    stages = {"sizes": [400, 600], "combination": "inverse_normal", "intersection": intersection}
+    found = row(carcli.analyze(spec(design="cr", strata=[], stages=stages), data).combined, arm="high")
+    assert (stats.norm.isf(found.p_combined), found.simultaneous_lower) == pytest.approx((z, bound), abs=1e-7)
+
+
 def test_another_arm_was_kept():
     results = carcli.analyze(spec(stages={}), seamless(kept=["low"]))
     low, high = (row(results.combined, arm=arm) for arm in ("low", "high"))

@@ -71,7 +71,8 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
         elif result.contrasts.usable[v, 0]:
             message = (
                 f"the mean of arm {quoted(arms[mean.arm])} has no positive variance: its outcomes do not vary, its "
-                "cells are too small, or a few patients dominate the model. Its standard error is left blank. "
+                "cells are too small, or a few patients dominate the model. Its standard error is left blank, and "
+                "those of its effects may be too small. "
                 "Use fewer covariates or strata, or an exact interval."
             )
             trial.notices.add("variance_not_positive", trial.sentence(result.stage, plan, message))

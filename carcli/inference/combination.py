@@ -85,7 +85,7 @@ def stage2_p_needed(p1: Floats, alpha: float, stages: Stages) -> Floats:
 def simultaneous_shift(
     tests: tuple[StageTest, StageTest], z: Floats, se: Floats, alpha: float, stages: Stages
 ) -> float:
-    """How far an arm's null value can move towards benefit and still be rejected (Posch et al.'s bound).
+    """How far an arm's null value can move towards benefit and still be rejected.
 
     `z` and `se` are the arm's in the two stages. Each stage's p-value is adjusted for all the arms in that stage,
     whatever their effects, which makes the bounds hold simultaneously. For that purpose Simes's test is Bonferroni's.

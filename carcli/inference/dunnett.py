@@ -14,11 +14,15 @@ from carcli.arrays import Floats
 _MOST_FOR_QUADRATURE = {1: 6, 2: 5}  # by the number of sides
 _NODES = 8
 _QUADRATURE_VALUES = 2_000_000  # held at once
+_SCRAMBLES = 8
 _SAMPLING_ERROR, _RELATIVE_ERROR = 2e-6, 2e-3
 
 
-def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
-    """P(max Z >= bound), or of |Z| if two-sided. `bound` (...) goes with `correlation` (..., K, K). NaN passes."""
+def max_tail(bound: Floats, correlation: Floats, sides: int, threshold: float = np.nan) -> Floats:
+    """P(max Z >= bound), or of |Z| if two-sided. `bound` (...) goes with `correlation` (..., K, K). NaN passes.
+
+    A caller that only compares the result with a `threshold` can say so, and spare the digits that cannot matter.
+    """
     size = correlation.shape[-1]
     bound = np.broadcast_to(bound, np.broadcast_shapes(np.shape(bound), correlation.shape[:-2]))
     single = np.minimum(sides * ndtr(-bound), 1)
@@ -27,7 +31,7 @@ def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
         return tail
     # Shrinking by 1e-12 makes a singular matrix, as from comparisons A-B, A-C and B-C, one that can be conditioned on.
     matrices = np.broadcast_to(correlation, (*bound.shape, size, size))[todo] * (1 - 1e-12) + 1e-12 * np.eye(size)
-    tail[todo] = _tails(bound[todo], matrices, sides)
+    tail[todo] = _tails(bound[todo], matrices, sides, threshold)
     return np.clip(tail, single, np.minimum(size * single, 1))
 
 
@@ -48,7 +52,7 @@ def critical_value(alpha: float, correlation: Floats, sides: int) -> float:
     )
 
 
-def _tails(bounds: Floats, matrices: Floats, sides: int) -> Floats:
+def _tails(bounds: Floats, matrices: Floats, sides: int, threshold: float) -> Floats:
     size = matrices.shape[-1]
     smallest = 1 - np.abs(matrices[:, 0, 1]) if size == 2 else np.linalg.eigvalsh(matrices)[:, 0]
     tails = np.full(len(bounds), np.nan)
@@ -60,7 +64,7 @@ def _tails(bounds: Floats, matrices: Floats, sides: int) -> Floats:
                 upper = np.repeat(bounds[part, None], size, axis=1)
                 tails[part] = _outside(-upper if sides == 2 else None, upper, matrices[part], nodes)
     for row in np.flatnonzero(np.isnan(tails)):
-        tails[row] = _sampled_tail(bounds[row], matrices[row], sides)
+        tails[row] = _sampled_tail(bounds[row], matrices[row], sides, threshold)
     return tails
 
 
@@ -115,21 +119,18 @@ def _quadrature(nodes: int) -> tuple[Floats, Floats]:
     return 1 - remaining**power, weights / 2 * power * remaining ** (power - 1)
 
 
-def _sampled_tail(bound: float, correlation: Floats, sides: int) -> float:
+def _sampled_tail(bound: float, correlation: Floats, sides: int, threshold: float) -> float:
     """Genz's separation of variables on scrambled Sobol points, given the factor that the statistics share.
 
     Comparisons with one control are almost independent given that factor, so few points are needed.
     """
-    from scipy.stats import qmc
-
     size, loadings = len(correlation), _loadings(correlation)
     root = np.linalg.cholesky(correlation - _outer(loadings) + 2e-9 * np.eye(size))
     reach = abs(bound) + 6
-    sequences = [qmc.Sobol(size, seed=seed) for seed in range(8)]
-    totals, count = np.zeros(len(sequences)), 0
+    totals, count = np.zeros(_SCRAMBLES), 0
     while count < 2**18:
-        more = max(count, 512)
-        points = np.stack([sequence.random(more).T for sequence in sequences], axis=1)
+        more = max(count, 256)
+        points = (_kept_points if count < 2**13 else _points)(size, count, more)
         factor = reach * (2 * points[0] - 1)
         noise, log_inside = np.zeros_like(points), np.zeros_like(factor)
         for k in range(size):
@@ -140,10 +141,23 @@ def _sampled_tail(bound: float, correlation: Floats, sides: int) -> float:
                 noise[k] = ndtri(np.clip(below + points[k + 1] * (1 - above - below), 1e-16, 1 - 1e-16))
         totals += (-np.expm1(log_inside) * np.exp(-(factor**2) / 2)).sum(axis=1) * 2 * reach / np.sqrt(2 * np.pi)
         count += more
-        error = totals.std(ddof=1) / np.sqrt(len(sequences))
+        error = totals.std(ddof=1) / np.sqrt(_SCRAMBLES)
         if error < min(_SAMPLING_ERROR * count, _RELATIVE_ERROR * totals.mean()):
             break
+        if abs(totals.mean() - threshold * count) > 10 * error:
+            break
     return float(totals.mean() / count)
+
+
+def _points(size: int, start: int, count: int) -> Floats:
+    """(size, scrambles, count)"""
+    from scipy.stats import qmc
+
+    sequences = [qmc.Sobol(size, seed=seed) for seed in range(_SCRAMBLES)]
+    return np.stack([(own.fast_forward(start) if start else own).random(count).T for own in sequences], axis=1)
+
+
+_kept_points = cache(_points)
 
 
 def _loadings(correlation: Floats) -> Floats:

@@ -89,7 +89,7 @@ def _single_stage(result: Contrasts, plan: Plan) -> Metrics:
     certain = z.shape[2] * p <= plan.alpha
     bound = np.where((p <= plan.alpha) & ~certain, extremeness(z, plan), np.nan)
     return {
-        "reject": certain | (max_tail(bound, correlation[:, :, None], plan.sides) <= plan.alpha),
+        "reject": certain | (max_tail(bound, correlation[:, :, None], plan.sides, plan.alpha) <= plan.alpha),
         "reject_unadjusted": p <= plan.alpha,
     }
 

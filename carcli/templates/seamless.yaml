@@ -31,6 +31,7 @@ inference:
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 10000
+  seed: 2
   baseline:                       # drawn before allocation
     sex: where(bernoulli(0.5), "F", "M")
     score: floor(normal(50, 10))
