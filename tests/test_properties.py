@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from unittest import mock
 
 import numpy as np
 from helpers import BINARY, QUICK, ROOT, SURVIVAL, spec, trial
@@ -9,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import carcli
-from carcli.output import analysis_summary, files
+from carcli.output import analysis_summary, files, simulation_summary
 from carcli.spec.loading import load_spec
 from carcli.spec.models import Spec
 
@@ -159,3 +160,45 @@ def test_damaged_files(tmp_path_factory, changes):
     (folder / "t.yaml").write_bytes(edited((ROOT / "specs" / "alopecia.yaml").read_bytes(), changes))
     with contextlib.suppress(carcli.InputError):
         assert load_spec(folder / "t.yaml")[0].version == 1
+
+
+DRAWN = {
+    "sex": 'where(bernoulli(0.5), "F", "M")',
+    "site": 'choose(bernoulli(0.5), "a", "b")',
+    "x": "normal(0, 1)",
+    "age": "50",
+}
+OUTCOMES = {
+    "y": "normal(d, 1)",
+    "response": "bernoulli(0.4)",
+    "visits": "poisson(1)",
+    "time": "exponential(0.1)",
+    "died": "bernoulli(0.7)",
+}
+draws = st.builds(
+    "{}({}, {})".format,
+    st.sampled_from(["normal", "uniform", "gamma", "weibull", "negative_binomial", "categorical"]),
+    operands,
+    operands,
+)
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(SPECS), st.sampled_from([8, 14, 60]), st.data())
+def test_simulations(base, n, draw):
+    model = {
+        "n": n,
+        "replicates": 20,
+        "baseline": dict(DRAWN),
+        "response": dict(OUTCOMES),
+        "scenarios": {"one": {"d": [0, 0, 1]}},
+    }
+    if draw.draw(st.booleans()):
+        name = draw.draw(st.sampled_from([*DRAWN, *OUTCOMES]))
+        model["baseline" if name in DRAWN else "response"][name] = draw.draw(formulas | draws | operands)
+    elif draw.draw(st.booleans()):
+        model[draw.draw(st.sampled_from(list(SCHEMA["$defs"]["Simulation"]["properties"])))] = draw.draw(values)
+    with contextlib.suppress(carcli.CarcliError), mock.patch("carcli.simulation.truth._PATIENTS", 300):
+        results = carcli.simulate(base | {"simulation": model}, replicates=20, workers=1)
+        assert list(simulation_summary.summary_blocks(results)) and files.json_text(results)
+        assert results.operating.query("metric in ('reject', 'failed')").value.between(0, 1).all()

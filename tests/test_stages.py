@@ -93,8 +93,16 @@ def test_the_bound_is_the_margin_at_which_the_test_just_rejects(rules, better, s
 )
 def test_against_rpact(intersection, z, bound):
     """rpact 3.3.4's getAnalysisResults for these means and unit variances, with the normal approximation."""
-    groups = [(1, "placebo", 100, 0), (1, "low", 100, 0.2), (1, "high", 100, 0.3), (2, "placebo", 150, 0), (2, "high", 150, 0.2)]
-    data = pd.concat(pd.DataFrame({"stage": s, "arm": arm, "y": mean + stats.zscore(range(n), ddof=1)}) for s, arm, n, mean in groups)
+    groups = [
+        (1, "placebo", 100, 0),
+        (1, "low", 100, 0.2),
+        (1, "high", 100, 0.3),
+        (2, "placebo", 150, 0),
+        (2, "high", 150, 0.2),
+    ]
+    data = pd.concat(
+        pd.DataFrame({"stage": s, "arm": arm, "y": mean + stats.zscore(range(n), ddof=1)}) for s, arm, n, mean in groups
+    )
     stages = {"sizes": [400, 600], "combination": "inverse_normal", "intersection": intersection}
     found = row(carcli.analyze(spec(design="cr", strata=[], stages=stages), data).combined, arm="high")
     assert (stats.norm.isf(found.p_combined), found.simultaneous_lower) == pytest.approx((z, bound), abs=1e-7)

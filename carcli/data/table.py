@@ -9,7 +9,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
-from carcli.errors import Notices, listed, quoted
+from carcli.errors import Notices, listed
 from carcli.spec.dates import parse_date, possible_orders
 from carcli.spec.labels import Text, Value, as_text, find_label, label_key, take
 from carcli.spec.models import Reading

@@ -1,0 +1,122 @@
+"""The manual: its commands run and print what it shows, and its references match the code."""
+
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+import pytest
+import yaml
+from helpers import ROOT, shipped
+
+import carcli
+from carcli import limits
+from carcli.spec.fields import Section
+from carcli.spec.loading import load_spec
+from carcli.spec.models import Reading, Spec
+from carcli.spec.syntax import DRAWS, FUNCTIONS
+from carcli.templates import TEMPLATES, write_template
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def run(cli, command, shortened):
+    words = shlex.split(command, comments=True)
+    if words[0] == "make":
+        assert re.search(rf"^{words[1]}:", (ROOT / "Makefile").read_text(), re.M)
+        return ""
+    if words[0] != "carcli":
+        return subprocess.check_output(command, shell=True, text=True)
+    words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
+    if words[1] == "simulate":
+        words += ["--workers", "1", *(["--replicates", "100"] if shortened else [])]
+    shown = cli(*words[1:]).out
+    if target:
+        Path(target).write_text(shown)
+    return shown
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_examples_and_links(cli, path, tmp_path):
+    for folder in ("specs", "sample_data"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    text = path.read_text()
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
+        if language == "sh":
+            for command in block.splitlines():
+                run(cli, command, shortened=True)
+        elif language == "console":
+            shown = []
+            for line in filter(None, block.splitlines()):
+                if line.startswith("$ "):
+                    shown = [own.rstrip() for own in run(cli, line[2:], shortened=False).splitlines()]
+                else:
+                    assert line in shown
+        elif language == "yaml":
+            assert load_spec(yaml.safe_load(block))
+        elif language == "python":
+            exec(block, {})
+    for target, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", text):
+        headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(), re.M)
+        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def parts(annotation):
+    yield annotation
+    for argument in get_args(annotation) if get_origin(annotation) is not Literal else ():
+        yield from parts(argument)
+
+
+def key_rows(model=Spec, prefix=""):
+    order = [*list(model.model_fields)[8:-2], *list(model.model_fields)[:8], *list(model.model_fields)[-2:]]
+    for name in order if model is Spec else model.model_fields:
+        field, key = model.model_fields[name], prefix + name
+        if prefix == "data.join." and name != "path" and name in Reading.model_fields:
+            continue
+        choices = [
+            value
+            for part in parts(field.annotation)
+            if get_origin(part) is Literal
+            for value in get_args(part)
+            if value
+        ]
+        default = f"`{str(field.default).lower()}`" if isinstance(field.default, str | int | float) else ""
+        yield f"| `{key}` | {', '.join(f'`{choice}`' for choice in choices)} | {default} | {field.description} |"
+        section = next(
+            (part for part in parts(field.annotation) if isinstance(part, type) and issubclass(part, Section)), None
+        )
+        if section and name not in ("analyses", "designs", "pmf"):
+            yield from key_rows(section, f"{key}.")
+
+
+def test_the_spec_reference_is_the_models():
+    assert page("spec").split("|---|---|---|---|\n")[-1].splitlines() == list(key_rows())
+    assert all(f"`{name}(" in page("spec") for name in FUNCTIONS | DRAWS)
+
+
+def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
+    tables = carcli.simulate(shipped("unequal-ratio", n=6), replicates=50).tables
+    tables |= carcli.simulate(shipped("alopecia"), replicates=50, target_power=0.5).tables
+    for template in TEMPLATES:
+        tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
+    listed = dict(re.findall(r"^\| `(\w+)` \|[^|]*\| `([\w ]+)` \|$", page("results"), re.M))
+    assert listed == {name: " ".join(table) for name, table in tables.items()}
+    assert all(f"`{name}`" in page("simulation") for name in (*tables["operating"].metric, *tables["designs"].metric))
+
+
+def test_every_warning_and_limit_is_listed():
+    source = "".join(path.read_text() for path in (ROOT / "carcli").rglob("*.py"))
+    documented = set(re.findall(r"`(\w+)`", page("results").split("## Warnings")[1].split("## Exit")[0])) - {
+        "corrected",
+        "p",
+    }
+    assert set(re.findall(r'notices\.add\(\s*"(\w+)"', source)) <= documented
+    assert all(f'"{code}"' in source for code in documented)
+    stated = re.findall(r"\| ([\d,]+) \|$", page("data"), re.M)
+    assert sorted(stated) == sorted(f"{value:,}" for name, value in vars(limits).items() if name.isupper())
