@@ -187,6 +187,11 @@ def test_p_value_interval_and_decision_agree(sides, better, margin):
     assert results.conclusions[0].count("is not shown") == claims
 
 
+def test_a_misspelt_label_in_an_expression_or_a_subset_warns():
+    assert codes(analysed(derive={"female": 'sex == "Female"'})) == ["value_not_found"]
+    assert codes(analysed(subset={"sex": ["F", "Male"]})) == ["value_not_found"]
+
+
 def test_a_z_of_nine_is_not_a_p_value_of_zero():
     first = row(analysed().effects, arm="high")
     found = row(analysed(inference=QUICK | {"sides": 1, "margin": first.estimate - 9 * first.se}).effects, arm="high")

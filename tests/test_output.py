@@ -86,6 +86,14 @@ def test_a_rerun_removes_its_own_stale_tables_and_nothing_else(cli, write):
     assert "is not a folder" in cli("analyze", "--out", "trial.csv/x", expect=2).err
 
 
+def test_analysing_into_the_folder_of_the_allocations_keeps_them_and_their_seed(cli, write):
+    write(spec(), trial())
+    cli("randomize", "--out", "out")
+    before = snapshot("out")
+    cli("analyze", "--out", "out")
+    assert snapshot("out/earlier-1") == before and snapshot("out")["allocations.csv"] == before["allocations.csv"]
+
+
 def test_warnings_go_to_stderr_and_can_fail_the_run(cli, write):
     write(spec(), trial(60))
     for command in ("analyze", "check"):

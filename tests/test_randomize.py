@@ -49,7 +49,7 @@ def test_flags_alone_are_enough_and_the_drawn_seed_repeats_the_allocation(cli):
     seed = json.loads(Path("results/p/randomize/results.json").read_text())["provenance"]["seeds"]["allocation"]
     cli(*command, "--seed", seed, "--out", "again")
     assert pd.read_csv("again/allocations.csv").equals(first)
-    assert "were moved to" in cli(*command).err
+    assert "are kept in" in cli(*command).err
     assert pd.read_csv("results/p/randomize/earlier-1/allocations.csv").equals(first)
     assert not pd.read_csv("results/p/randomize/allocations.csv").equals(first)
 

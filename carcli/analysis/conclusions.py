@@ -50,8 +50,9 @@ def two_stage_conclusion(plan: Plan, combined: list[Row], control: str, stages: 
             f"Stop for futility: the stage 1 p-value, {p}, is above {stages.futility:g}. "
             f"The rule is not binding; going on with {kept} would need {needed}."
         )
+    listed = ", ".join(row["arm"] for row in rows)
     verdict = f"is within the futility bound of {stages.futility:g}" if stages.futility else "faces no futility rule"
-    return f"Continue with {kept} and {control}. The stage 1 p-value, {p}, {verdict}; success needs {needed}."
+    return f"Continue with {listed} and {control}. The stage 1 p-value, {p}, {verdict}; success needs {needed}."
 
 
 def _deciding(plan: Plan, rows: list[Row]) -> list[Row]:

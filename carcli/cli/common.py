@@ -85,7 +85,7 @@ def deliver(
         terminal.show(summary)
     terminal.warn(results.warnings)
     if archive:
-        terminal.say(f"The earlier allocations in {folder} were moved to {archive}.")
+        terminal.say(f"The earlier allocations in {folder} are kept in {archive}.")
     terminal.say(f"Results are in {folder}{', with report.html' if 'report.html' in (extras or {}) else ''}.\n")
     if not as_json:
         terminal.show(conclusion_blocks(results))

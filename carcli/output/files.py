@@ -7,17 +7,18 @@ import itertools
 import json
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from carcli.data.grid import FORMULA_START
 from carcli.errors import InputError
 from carcli.results import FORMAT_VERSION, Results
 
 MANIFEST = "results.json"
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _HARMLESS = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")  # a number, or a lone sign
 _IRREPLACEABLE = ("allocations.csv", "lists.csv")  # they may have come from a seed that is recorded nowhere else
 
@@ -59,7 +60,7 @@ def json_text(results: Results, files: Sequence[str] = ()) -> str:
 
 
 def save_results(results: Results, folder: Path, extras: Mapping[str, bytes]) -> tuple[str, Path | None]:
-    """Returns the text of results.json, and the folder to which earlier allocations were moved, if any were."""
+    """Returns the text of results.json, and the folder to which earlier allocations were copied, if any were."""
     contents = {
         f"{name}.csv": csv_text(columns_of(table)).encode(errors="replace") for name, table in results.tables.items()
     }
@@ -74,12 +75,12 @@ def save_results(results: Results, folder: Path, extras: Mapping[str, bytes]) ->
                 return text, None
             archive = next(path for n in itertools.count(1) if not (path := folder / f"earlier-{n}").exists())
             archive.mkdir()
-        for name in {*earlier, *(contents if archive else ())}:
-            if archive and (folder / name).exists():
-                (folder / name).replace(archive / name)
+            for name in {*earlier, *contents}:
+                if (folder / name).exists():
+                    shutil.copy2(folder / name, archive)
         for name in contents:
             (drafts / name).replace(folder / name)
-        for name in set(earlier) - set(contents):
+        for name in set(earlier) - {*contents, *_IRREPLACEABLE}:
             (folder / name).unlink(missing_ok=True)
     return text, archive
 
@@ -134,5 +135,5 @@ def _holds(path: Path, content: bytes) -> bool:
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets an apostrophe, which carcli's reader takes off again."""
     if isinstance(value, str):
-        return f"'{value}" if _FORMULA.match(value) and not _HARMLESS.fullmatch(value) else value
+        return f"'{value}" if FORMULA_START.match(value) and not _HARMLESS.fullmatch(value) else value
     return str(value).lower() if isinstance(value, bool) else value

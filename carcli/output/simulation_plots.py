@@ -126,10 +126,7 @@ def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> No
             )
         _nominal(results, axes, rows)
         axes.set(ylim=(0, 102), xlabel=title)
+    (dotted,) = axes.plot([], [], ":", color=GREY)
+    names = [*map(label, designs), "conventional variance"]
     figure.supylabel("Power (%)", fontsize=10)
-    figure.legend(
-        [handles[design] for design in designs],
-        map(label, designs),
-        loc="outside lower center",
-        ncols=min(len(designs), 6),
-    )
+    figure.legend([*map(handles.get, designs), dotted], names, loc="outside lower center", ncols=min(len(names), 6))

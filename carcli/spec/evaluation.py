@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from carcli.arrays import Bools, Floats
-from carcli.errors import quoted
+from carcli.errors import Notices, listed, quoted
 from carcli.spec.dates import parse_date
 from carcli.spec.labels import Text, Value, as_text, find_label, is_missing, trimmed
 from carcli.spec.syntax import COMPARISONS, DRAWS, MISSING, Call, Constant, Name, Node
@@ -24,6 +24,7 @@ class ExpressionError(Exception):
 
 class Columns(Protocol):
     shape: tuple[int, ...]
+    notices: Notices
 
     def value(self, name: str) -> Value: ...
     def numbers(self, name: str) -> Floats: ...
@@ -153,6 +154,12 @@ class _Evaluator:
             left, right = right, left
         if isinstance(left, Name) and isinstance(right, Constant) and isinstance(right.value, str):
             text = self.columns.categories(left.name, (trimmed(right.value),))
+            if not (text.codes == 0).any():
+                message = (
+                    f"No row of column {quoted(left.name)} is {quoted(right.value)}. "
+                    f"It holds {listed(text.labels[1:])}."
+                )
+                self.columns.notices.add("value_not_found", message)
             return np.where(text.codes < 0, np.nan, text.codes == 0)
         if MISSING in (left, right):
             raise ExpressionError("nothing equals missing. Write missing(x) to test for it.")
