@@ -34,7 +34,7 @@ def test_csv_json_and_python_give_the_same_tables(cli, write):
     for name in ("effects", "means", "combined", "gains"):
         numbers = results[name].select_dtypes("float")
         for other in (
-            pd.read_csv(folder / f"{name}.csv", float_precision="round_trip"),
+            pd.read_csv(folder / f"{name}.csv", dtype=object),
             pd.DataFrame(stored["tables"][name]),
         ):
             assert other[numbers.columns].astype(float).equals(numbers)

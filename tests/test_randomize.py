@@ -119,8 +119,19 @@ def test_stage_two_starts_afresh_among_the_kept_arms():
     assert carcli.randomize(design, PATIENTS[40:], seed=1, keep=["high"], history=history).allocations.equals(
         second.allocations[40:]
     )
+    first = carcli.randomize(design, trial(31, seed=9), seed=1).allocations
+    assert carcli.randomize(design, PATIENTS, seed=1, keep="high", history=first).allocations.equals(second.allocations)
+    with pytest.raises(carcli.InputError, match="stage 2 has begun"):
+        carcli.randomize(design | {"stages": {}}, PATIENTS[40:], history=history)
     with pytest.raises(carcli.InputError, match='Did you mean "high"'):
         carcli.randomize(design, PATIENTS, keep="hihg")
+
+
+def test_an_order_column_sets_the_order_and_the_rows_stay_in_place():
+    own, numbered = spec(design="ps", data={"order": "number"}), PATIENTS.assign(number=PATIENTS.index)
+    shuffled = carcli.randomize(own, numbered.sample(frac=1, random_state=1), seed=1).allocations
+    assert not shuffled.number.is_monotonic_increasing
+    assert shuffled.sort_index().equals(carcli.randomize(own, numbered, seed=1).allocations)
 
 
 def test_strata_are_codes_and_a_value_on_a_cut_goes_up():

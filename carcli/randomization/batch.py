@@ -48,18 +48,17 @@ def randomize_patients(
             raise InputError("There are no patients to allocate. Give --patients FILE, or data.path in the spec.")
         table = load_patients(spec, source, None, notices) if patients is None else _given(patients, spec, notices)
         output = pd.DataFrame({name: table.cells(name) for name in table.columns})
-        order = enrollment_order(table, spec) if spec.data.order and spec.data.order in table else np.arange(len(table))
         derive_strata(table, spec)
+        table, order = _in_order(table, spec)
         _check_stage(table, spec, stage)
         files = [read_other_patients(past, "history", spec, spec.data, notices) for past in history]
-        earlier = [rows for past in files if len(rows := _of_stage(past, spec, stage))]
+        earlier = [rows for past in files if len(rows := _of_stage(past, spec, stage, arms))]
         _check_new_ids([*earlier, table], spec)
-        everyone = [*earlier, table.take(order)]
-        rule_strata, stratum = _shared_strata(everyone, spec)
+        rule_strata, stratum = _shared_strata([*earlier, table], spec)
         rule = setup.rule(rule_strata, positions)
         start = stratum.shape[1] - len(table)
         if rule.chances:
-            rule.chances.check_covered(everyone[-1], stratum[:, start:])
+            rule.chances.check_covered(table, stratum[:, start:])
         uniforms = stream.uniforms(seed, stream.stage_stream(stage), 0, stratum.shape[1])[None]
         given = earlier_slots(earlier, spec, rule, arms, stratum[:, :start], uniforms[:, :start], notices)
         allocation = allocate(rule, stratum, uniforms, with_chances=True, given=given)
@@ -133,17 +132,22 @@ def _check_stage(table: Table, spec: Spec, stage: int) -> None:
     table.notices.add("stage_ignored", message)
 
 
-def _of_stage(past: Table, spec: Spec, stage: int) -> Table:
+def _of_stage(past: Table, spec: Spec, stage: int, arms: tuple[str, ...]) -> Table:
     """Stage 2 starts afresh, so stage 1 patients are no part of its history."""
+    past, name = _in_order(past, spec)[0], _stage_column(spec)
     stages = _stages(past, spec, stage)
     if stages is None and stage == 2:
-        raise InputError(
-            f"{past.name}: needs a column {quoted(_stage_column(spec))}, to tell stage 2 patients from stage 1."
-        )
-    if spec.data.order and spec.data.order in past:
-        past = past.take(enrollment_order(past, spec))
-        stages = _stages(past, spec, stage)
+        if ARM in past and len(past.categories(ARM, arms).labels) > len(arms):  # a dropped arm shows it to be stage 1's
+            return past.take(np.arange(0))
+        raise InputError(f"{past.name}: needs a column {quoted(name)}, to tell stage 2 patients from stage 1.")
+    if stages is not None and (stages > stage).any():
+        past.reject(stages > stage, name, "stage 2 has begun. Name the arms that go on with --keep.")
     return past if stages is None else past.take(np.flatnonzero(stages == stage))
+
+
+def _in_order(table: Table, spec: Spec) -> tuple[Table, Ints]:
+    order = enrollment_order(table, spec) if spec.data.order and spec.data.order in table else np.arange(len(table))
+    return table.take(order), order
 
 
 def _check_new_ids(tables: list[Table], spec: Spec) -> None:

@@ -28,7 +28,7 @@ from carcli.version import __version__
 
 ANY = "any"  # the arm of metrics that concern the whole trial
 _KEY = ("simulation",)
-_SHARED_BOOTSTRAP = 10  # its error does not average out over trials, so it gets this many times the replicates
+_SHARED_REPLICATES = 20_000  # a shared bootstrap's error does not average out over trials, so it is long if it is cheap
 
 
 class Study:
@@ -95,21 +95,6 @@ class Study:
             if setup.scheme.adaptive and (self.settings.imbalance_covariance == "once" or not isinstance(own.pmf, str))
         }
         truths = self.truths(scenario, setup) if with_truth else ()
-        described = self.resolved()
-        described["simulation"] |= {"replicates": None, "n": None, "designs": None, "scenarios": None}
-        hashes = [record["sha256"] for record in self.inputs if record["role"] != "spec"]
-        names = [plan.name for plan in plans]
-        parts = [
-            __version__,
-            np.__version__,
-            described,
-            hashes,
-            scenario.name,
-            scenario.model.parameters,
-            setup.scheme.settings(),
-            n,
-            names,
-        ]
         return Setting(
             spec=self.spec,
             plans=tuple(plans),
@@ -120,7 +105,7 @@ class Study:
             rules=rules,
             bootstraps=bootstraps,
             truths=tuple(truth for own, truth in zip(self.plans, truths, strict=False) if own in plans),
-            fingerprint=hashlib.sha256(json.dumps(parts).encode()).hexdigest(),
+            fingerprint=self._fingerprint(scenario, setup, n, plans),
         )
 
     def truths(self, scenario: Scenario, setup: Setup) -> tuple[Truth, ...]:
@@ -131,6 +116,14 @@ class Study:
                 self.spec, self.plans, scenario.model, setup.rule(scenario.strata), random, self.notices
             )
         return self._truths[key]
+
+    def _fingerprint(self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan]) -> str:
+        """Of what a chunk's result depends on. Other settings and the number of replicates are no part of it."""
+        shared = self.resolved()
+        shared["simulation"] |= dict.fromkeys(("replicates", "n", "designs", "scenarios"))
+        files = [record["sha256"] for record in self.inputs if record["role"] != "spec"]
+        own = [scenario.name, scenario.model.parameters, setup.scheme.settings(), n, [plan.name for plan in plans]]
+        return hashlib.sha256(json.dumps([__version__, np.__version__, shared, files, own]).encode()).hexdigest()
 
     def _bootstrap(self, scenario: Scenario, rule: Rule, n: int, own: models.Bootstrap) -> Bootstrap:
         key = (
@@ -144,9 +137,7 @@ class Study:
         if key not in self._bootstraps:
             bootstrap = Bootstrap(rule, (scenario.pool,), np.arange(len(rule.strata)), n, own.replicates, own.seed)
             if bootstrap.cells <= 500 and n <= 5000:
-                bootstrap = replace(
-                    bootstrap, replicates=max(own.replicates, _SHARED_BOOTSTRAP * models.Bootstrap().replicates)
-                )
+                bootstrap = replace(bootstrap, replicates=max(own.replicates, _SHARED_REPLICATES))
             _ = bootstrap.summary  # computed here once, not in every worker
             self._bootstraps[key] = bootstrap
         return self._bootstraps[key]
