@@ -211,7 +211,7 @@ def test_a_sub_study_ledger_equals_the_batch(cli, write):
 
 
 def test_the_table_can_be_a_file(tmp_path):
-    pd.DataFrame(ROWS).to_csv(tmp_path / "p.csv", index=False, sep=";", decimal=",")
+    pd.DataFrame(ROWS).assign(remark="planned").to_csv(tmp_path / "p.csv", index=False, sep=";", decimal=",")
     assert carcli.analyze(platform(tmp_path / "p.csv"), DATA).effects.equals(carcli.analyze(platform(), DATA).effects)
 
 

@@ -81,6 +81,13 @@ def test_value_labels_match_by_label_or_by_code(tmp_path):
     assert_same(carcli.analyze(SPEC | {"arms": [1, 2, 3]}, tmp_path / "t.sav"), SPEC | {"arms": [1, 2, 3]}, coded)
 
 
+def test_decimal_commas_typed_as_text_in_a_workbook(tmp_path):
+    DATA.assign(y=DATA.y.map(repr).str.replace(".", ",")).to_excel(tmp_path / "t.xlsx")
+    with pytest.raises(carcli.InputError, match="data.decimal"):
+        carcli.analyze(SPEC, tmp_path / "t.xlsx")
+    assert_same(carcli.analyze(SPEC | {"data": {"decimal": ","}}, tmp_path / "t.xlsx"))
+
+
 def test_the_sheet_is_found_or_asked_for(tmp_path):
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         pd.DataFrame({"note": ["read me"]}).to_excel(book, sheet_name="About")
@@ -178,6 +185,12 @@ def test_spellings_of_a_binary_outcome(tmp_path, spelling, event):
     data = trial(90)
     content = data.assign(response=data.response.map(spelling.__getitem__)).to_csv()
     assert_same(analysed(tmp_path, content, base=spec(outcome=BINARY | {"event": event})), spec(outcome=BINARY), data)
+
+
+def test_patients_above_the_header_are_not_taken_for_a_title(tmp_path):
+    header, first, *rest = CLEAN.splitlines(keepends=True)
+    assert "rows_above_header" in codes(analysed(tmp_path, "".join([first, header, *rest])))
+    assert "rows_above_header" not in codes(analysed(tmp_path, "Exported,2024-01-01\n" + CLEAN))
 
 
 def test_near_misses_in_a_category_are_merged_or_flagged():

@@ -28,12 +28,9 @@ def read_delimited(content: bytes, name: str, options: Reading, expected: Collec
     text = text[declared.end() :] if declared else text
     separator = options.separator or (declared[1] if declared else _separator(text, expected))
     parsed = parse_grid(*_rows(text, name, separator), name, "line", expected)
-    texts = {column: value for column, value in parsed.columns.items() if isinstance(value, Text)}
-    decimal = options.decimal or ("." if separator == "," else _decimal_mark(texts.values()))
-    parsed.dots_may_group = decimal == "," or (decimal is None and separator == ";")
-    if decimal == ",":
-        for column, value in texts.items():
-            parsed.columns[column] = Text(value.codes, tuple(map(_with_point, value.labels)))
+    texts = [value for value in parsed.columns.values() if isinstance(value, Text)]
+    decimal = options.decimal or ("." if separator == "," else _decimal_mark(texts))
+    parsed.dots_may_group = decimal is None and separator == ";"
     parsed.detected |= {"encoding": encoding, "separator": separator, "decimal": decimal or "."}
     return parsed
 
@@ -80,6 +77,13 @@ def _decimal_mark(columns: Collection[Text]) -> str | None:
                 votes["."] += bool(_POINT_NUMBER.fullmatch(label))
                 votes[","] += bool(_COMMA_NUMBER.fullmatch(label))
     return max(".,", key=votes.__getitem__) if votes.total() else None
+
+
+def read_decimal_commas(parsed: Parsed) -> None:
+    for column, value in parsed.columns.items():
+        if isinstance(value, Text):
+            parsed.columns[column] = Text(value.codes, tuple(map(_with_point, value.labels)))
+    parsed.dots_may_group = parsed.unit == "line"  # a workbook's own numbers are unambiguous
 
 
 def _with_point(label: str) -> str:

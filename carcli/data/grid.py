@@ -26,6 +26,7 @@ class Parsed:
     unit: str
     detected: dict[str, Any] = field(default_factory=dict)
     dots_may_group: bool = False
+    full_rows_skipped: list[int] = field(default_factory=list)  # above the header, and too full to be a title
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
@@ -81,7 +82,12 @@ def parse_grid(rows: list[list[str]], lines: list[int], name: str, unit: str, ex
         if header[position].strip() or text.labels:
             columns[column] = Text(text.codes[None], tuple(map(unescaped, text.labels)))
     detected = {f"header_{unit}": lines[top], "empty_rows": filled[-1] - top - len(body)}
-    return Parsed(columns, np.array(lines)[body], unit, detected)
+    skipped = [lines[index] for index in filled if index < top and _width(rows[index]) > max(2, _width(header) / 2)]
+    return Parsed(columns, np.array(lines)[body], unit, detected, full_rows_skipped=skipped)
+
+
+def _width(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
 
 
 def _header_position(rows: list[list[str]], candidates: list[int], expected: Collection[str]) -> int:
@@ -89,5 +95,5 @@ def _header_position(rows: list[list[str]], candidates: list[int], expected: Col
     best = max(candidates, key=lambda index: matches(rows[index], expected))
     if matches(rows[best], expected):
         return best
-    widths = [sum(bool(cell.strip()) for cell in rows[index]) for index in candidates]
+    widths = [_width(rows[index]) for index in candidates]
     return next(index for index, width in zip(candidates, widths, strict=True) if width > max(widths) / 2)

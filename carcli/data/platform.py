@@ -81,10 +81,14 @@ def read_probabilities(spec: Spec, source: Source, notices: Notices) -> Probabil
         table = table_of_rows(given, origin, notices)
     for name in (*factors, *options):
         table.require(name, _KEY)
-    for name in table.columns:
-        if name not in map(table.find, (*factors, *options)):
-            kind = "a sub-study" if substudies else "an arm"
-            raise SpecError(_KEY, f"its column {quoted(name)} is neither a stratum nor {kind}. Remove it, or list it.")
+    used = [table.find(name) for name in (*factors, *options)]
+    for name in [name for name in table.columns if name not in used]:
+        kind = "a sub-study" if substudies else "an arm"
+        notices.add(
+            "unused_setting",
+            (f"design.probabilities: {quoted(name)} is neither a stratum nor {kind}, and was ignored."),
+        )
+        del table.columns[name]
     for name in factors:
         table.reject_values(name, np.array([table.cells(name)]) == "", lambda _: f"is blank. Write a level, or {ANY}.")
     chances = np.column_stack([_probabilities(table, name) for name in options])

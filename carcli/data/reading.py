@@ -10,10 +10,10 @@ import numpy as np
 
 from carcli import limits
 from carcli.data import typed_files
-from carcli.data.delimited import read_delimited
+from carcli.data.delimited import read_decimal_commas, read_delimited
 from carcli.data.grid import Parsed
 from carcli.data.table import Origin, Table
-from carcli.errors import InputError, Notices
+from carcli.errors import InputError, Notices, listed
 from carcli.spec.decoding import FALLBACK_ENCODING, read_bytes
 from carcli.spec.labels import Text, as_text, text_of_cells
 from carcli.spec.models import Reading
@@ -38,6 +38,11 @@ def read_table(data: DataLike, role: str, options: Reading, expected: Collection
         notices.add(
             "encoding_guessed", f"{name} is not UTF-8 and was read as cp1252. Set data.encoding to settle this."
         )
+    if parsed.detected.get("decimal", options.decimal) == ",":
+        read_decimal_commas(parsed)
+    if parsed.full_rows_skipped:
+        place = f"{name}, {parsed.unit} {listed(parsed.full_rows_skipped, 5)}"
+        notices.add("rows_above_header", f"{place}: skipped, being above the header. Move any patients below it.")
     origin = Origin(name, parsed.lines, parsed.unit, options, parsed.dots_may_group, parsed.value_labels)
     table = Table(parsed.columns, origin, notices)
     table.records.append(
