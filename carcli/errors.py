@@ -1,7 +1,7 @@
 """Errors, warnings, and the phrases that their messages share."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 KeyPath = tuple[str | int, ...]
@@ -91,3 +91,7 @@ def suggestion(word: str, options: Iterable[str]) -> str:
     by_lower_case = {option.lower(): option for option in options}
     nearest = difflib.get_close_matches(word.lower()[:200], by_lower_case, n=1)
     return f" Did you mean {quoted(by_lower_case[nearest[0]])}?" if nearest else ""
+
+
+def not_an_arm(name: str, arms: Sequence[str]) -> str:
+    return f"{quoted(name)} is not one of the arms ({listed(arms)}).{suggestion(name, arms)}"

@@ -42,7 +42,7 @@ def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
         statistic = np.where(found.usable[..., None], extremeness(found.deciding.z, plan), np.inf)
         own += (statistic >= observed).sum(axis=1, keepdims=True)
         largest += (statistic.max(axis=2, keepdims=True) >= observed).sum(axis=1, keepdims=True)
-        failed += int((~found.usable[VARIANCES.index(plan.inference.variance)]).sum())
+        failed += int((~found.usable[plan.deciding]).sum())
     if failed:
         message = f"{failed:,} of {total:,} re-randomizations could not be analysed, and count against the effect."
         trial.notices.add("failed_rerandomizations", trial.sentence(result.stage, plan, message))

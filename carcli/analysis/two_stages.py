@@ -21,7 +21,7 @@ def stage_test(result: Contrasts, plan: Plan) -> StageTest:
 
 def interim(result: Contrasts, plan: Plan, stages: Stages) -> tuple[Floats, Ints, Bools]:
     """Stage 1's intersection p-values (3, R, 2^K), the arms to keep (R, keep), and futility (3, R)."""
-    test, deciding = stage_test(result, plan), VARIANCES.index(plan.inference.variance)
+    test, deciding = stage_test(result, plan), plan.deciding
     p = combination.intersections(test, stages.intersection)
     merit = plan.direction * result.effects.value if result.effects else None
     return p, combination.select_arms(test.z[deciding], merit, stages), p[..., -1] > (stages.futility or 1)

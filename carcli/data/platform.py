@@ -11,7 +11,7 @@ from carcli.data.frame import Frame
 from carcli.data.reading import read_table, table_of_rows
 from carcli.data.strata import Strata
 from carcli.data.table import Origin, Table
-from carcli.errors import InputError, Notices, SpecError, listed, quoted, suggestion
+from carcli.errors import InputError, Notices, SpecError, not_an_arm, quoted
 from carcli.spec.fields import required
 from carcli.spec.labels import find_label
 from carcli.spec.loading import Source
@@ -86,7 +86,7 @@ def read_probabilities(spec: Spec, source: Source, notices: Notices) -> Probabil
         kind = "a sub-study" if substudies else "an arm"
         notices.add(
             "unused_setting",
-            (f"design.probabilities: {quoted(name)} is neither a stratum nor {kind}, and was ignored."),
+            f"design.probabilities: {quoted(name)} is neither a stratum nor {kind}, and was ignored.",
         )
         del table.columns[name]
     for name in factors:
@@ -141,8 +141,7 @@ def _shares(spec: Spec) -> Floats:
         for arm, share in arms.items():
             position = find_label(arm, spec.arms)
             if position is None:
-                problem = f"{quoted(arm)} is not one of the arms ({listed(spec.arms)}).{suggestion(arm, spec.arms)}"
-                raise SpecError(("design", "substudies", name), problem)
+                raise SpecError(("design", "substudies", name), not_an_arm(arm, spec.arms))
             shares[row, position] = share
     if not shares.any(axis=0).all():
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, expit_in_place, ratio_or_zero
 from carcli.compiled import vectorized
 from carcli.estimation.estimate import Finding
 
@@ -127,9 +127,7 @@ def _linear_predictors(intercepts: Floats, slopes: Floats, covariates: Floats) -
 def _to_means(eta: Floats, link: str) -> Floats:
     """The inverse link, in place."""
     if link == "logit":
-        np.exp(np.negative(eta, out=eta), out=eta)
-        eta += 1
-        return np.reciprocal(eta, out=eta)
+        return expit_in_place(eta)
     if link == "cloglog":
         return -np.expm1(-np.exp(eta))
     return eta if link == "identity" else np.exp(eta, out=eta) if link == "log" else special.ndtr(eta)

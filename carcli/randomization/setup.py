@@ -6,7 +6,7 @@ from typing import Any
 
 from carcli.data.platform import ProbabilityTable, read_probabilities
 from carcli.data.strata import Strata
-from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.errors import InputError, Notices, listed, not_an_arm
 from carcli.randomization.kernel import Rule
 from carcli.spec.design import Scheme, resolve_design
 from carcli.spec.labels import find_label
@@ -41,9 +41,7 @@ class Setup:
         for name in keep:
             position = find_label(name, arms)
             if position is None:
-                raise InputError(
-                    f"--keep: {quoted(name)} is not one of the arms ({listed(arms)}).{suggestion(name, arms)}"
-                )
+                raise InputError(f"--keep: {not_an_arm(name, arms)}")
             positions.add(position)
         if len(positions) == 1:
             raise InputError(f"--keep: name at least one experimental arm ({listed(arms[1:])}).")

@@ -97,7 +97,7 @@ def _single_stage(result: Contrasts, plan: Plan) -> Metrics:
 def _two_stages(trials: Trials, stages: Stages, sizes: tuple[int, ...]) -> tuple[Bools, list[Bools], Metrics]:
     assert trials.stage1_p is not None and trials.kept is not None and trials.futile is not None
     plan, (first, second), kept = trials.plan, trials.results, trials.kept
-    deciding = VARIANCES.index(plan.inference.variance)
+    deciding = plan.deciding
     stopped = trials.futile[deciding] & first.usable[deciding]
     continued = first.usable[deciding] & ~stopped
     usable = first.usable & first.usable[deciding] & (second.usable | stopped)
@@ -152,7 +152,7 @@ def _causes(trials: Trials, reached: list[Bools], failed: Bools) -> Counter[str]
     causes: Counter[str] = Counter()
     if not failed.any():
         return causes
-    deciding = VARIANCES.index(trials.plan.inference.variance)
+    deciding = trials.plan.deciding
     for stage, (result, in_stage) in enumerate(zip(trials.results, reached, strict=True)):
         no_variance = ~result.usable | (~result.usable[deciding] & (stage < len(reached) - 1))
         for code, where in (

@@ -10,7 +10,7 @@ from carcli.simulation.trials import Enrolled, batch_size, run_batch
 from carcli.spec.dates import format_date
 from carcli.spec.labels import Text, label_of
 from carcli.spec.loading import Source
-from carcli.spec.models import VARIANCES, Spec
+from carcli.spec.models import Spec
 
 
 def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, replicate: int = 1) -> pd.DataFrame:
@@ -29,7 +29,7 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
         setting = study.setting(chosen, setup, study.totals[0], study.plans[0], with_truth=False)
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
-    deciding = VARIANCES.index(trials.plan.inference.variance)
+    deciding = trials.plan.deciding
     ended = trials.futile is not None and (trials.futile[deciding, row] or not trials.results[0].usable[deciding, row])
     stages = [
         _stage(setting, enrolled, row, number) for number, enrolled in enumerate(trials.stages[: 1 if ended else 2], 1)

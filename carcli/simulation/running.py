@@ -18,7 +18,6 @@ from carcli.simulation.trials import batch_size, run_batch
 from carcli.version import __version__
 
 _BATCHES_IN_CHUNK = 10
-_DESIGN_TRIALS = 250  # in each chunk
 _RESUME = "Finished chunks were kept, so running the same command again resumes."
 
 
@@ -67,7 +66,7 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, list[Tally]]:
             for tally, trials, truth in zip(tallies, batch, setting.truths, strict=True):
                 tally += tally_trials(setting, trials, truth, count)
             if start == chunk.start:  # balance needs fewer trials than power does
-                design += tally_design(setting, batch[0].stages[0], min(count, _DESIGN_TRIALS))
+                design += tally_design(setting, batch[0].stages[0], count)
     return chunk.key, [design, *tallies]
 
 

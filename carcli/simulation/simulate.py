@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from carcli.analysis.stage_result import Row
 from carcli.errors import InputError, Notices, listed
 from carcli.randomization.setup import Setup
 from carcli.results import Results, provenance
@@ -18,10 +19,9 @@ from carcli.simulation.sample_size import Power, find_size
 from carcli.simulation.scenarios import Scenario
 from carcli.simulation.setting import Setting
 from carcli.simulation.study import Study
-from carcli.simulation.summary import Row
 from carcli.simulation.trials import run_batch
 from carcli.spec.loading import Source
-from carcli.spec.models import VARIANCES, Spec
+from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
 
 Run = tuple[Setting, list[Tally]]
@@ -131,5 +131,5 @@ def _power(
     setting = study.setting(scenario, setup, n, plan)
     (tallies,) = run_settings([setting], replicates, execution)
     runs[n] = setting, tallies
-    value, error = summary.mean_and_error(tallies[1].sums["reject_any"][:, VARIANCES.index(plan.inference.variance)])
+    value, error = summary.mean_and_error(tallies[1].sums["reject_any"][:, plan.deciding])
     return Power(n, float(value), float(error))

@@ -1,10 +1,10 @@
 """Tallies to the rows of operating, designs and failures."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from carcli.analysis.stage_result import Row
 from carcli.arrays import Floats
 from carcli.simulation.metrics import Tally
 from carcli.simulation.setting import Setting
@@ -13,7 +13,6 @@ from carcli.simulation.truth import Truth
 from carcli.spec.models import VARIANCES
 from carcli.spec.plan import Plan
 
-Row = dict[str, Any]
 _RATES = ["reject", "reject_unadjusted", "selected"]
 _WHOLE_TRIAL = (
     "reject_any",
@@ -44,7 +43,7 @@ def operating_rows(setting: Setting, tallies: list[Tally]) -> Iterator[Row]:
             own = _identity(setting) | {"analysis": plan.name, "variance": variance}
             for metric, (value, error) in whole.items():
                 yield own | {"arm": ANY, "metric": metric, "value": value[v], "mc_se": error[v], "reference": None}
-            for k, (arm, reference) in enumerate(plan.pairs or [(arm, 0) for arm in range(1, len(arms))]):
+            for k, (arm, reference) in enumerate(plan.compared(len(arms))):
                 for metric, (value, error) in by_arm.items():
                     yield own | {
                         "arm": arms[arm],

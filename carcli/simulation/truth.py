@@ -87,7 +87,7 @@ def _means(frames: list[Frame], stratum: Floats, plan: Plan, rule: Rule) -> Floa
     eligible = [selected(frame, plan.subset, plan.key("subset"), allow_missing=False) for frame in frames]
     outcomes = [read_outcome(frame, plan, rows)[0] for frame, rows in zip(frames, eligible, strict=True)]
     means = []
-    for pair in plan.pairs or [(arm, 0) for arm in range(1, rule.arms)]:
+    for pair in plan.compared(rule.arms):
         inside = concurrent_strata(rule.chances, pair)[stratum] if rule.chances else True
         means.append(
             [np.where(rows, outcomes[k], 0).sum() / rows.sum() for k in pair for rows in [eligible[k] & inside]]

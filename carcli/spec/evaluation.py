@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Bools, Floats, expit_in_place
 from carcli.errors import Notices, listed, quoted
 from carcli.spec.dates import parse_date
 from carcli.spec.labels import Text, Value, as_text, find_label, is_missing, trimmed
@@ -33,14 +33,6 @@ class Columns(Protocol):
 
 
 Draw = Callable[[str, list[Floats], Bools], Floats]  # distribution, parameters, the rows that count
-
-
-def _expit(x: Floats) -> Floats:
-    odds_against = np.asarray(np.negative(x))
-    with np.errstate(over="ignore"):
-        np.exp(odds_against, out=odds_against)
-    odds_against += 1
-    return np.reciprocal(odds_against, out=odds_against)
 
 
 def _normal_cdf(x: Floats) -> Floats:
@@ -79,7 +71,7 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
-    "expit": _expit,
+    "expit": lambda x: expit_in_place(np.array(x)),
     "logit": lambda p: np.log(p / (1 - p)),
     "normal_cdf": _normal_cdf,
     "min": lambda *values: reduce(np.minimum, values),

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from carcli import limits
-from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
+from carcli.errors import KeyPath, SpecError, listed, not_an_arm
 from carcli.spec.labels import find_label
-from carcli.spec.models import Analysis, Inference, Missing, Outcome, Platform, Spec, Stages, WorkingModel
+from carcli.spec.models import VARIANCES, Analysis, Inference, Missing, Outcome, Platform, Spec, Stages, WorkingModel
 
 PLATFORM_ESTIMATORS = ("naive", "ipw", "sipw", "aipw", "saipw", "post_stratified", "adjusted_post_stratified")
 UNADJUSTED_FORM = {"aipw": "ipw", "saipw": "sipw", "adjusted_post_stratified": "post_stratified"}
@@ -53,6 +53,15 @@ class Plan:
     def direction(self) -> int:
         """+1 if a larger effect is better. A longer time means a smaller hazard ratio."""
         return (1 if self.outcome.better == "higher" else -1) * (-1 if self.measure == "log_hazard_ratio" else 1)
+
+    @property
+    def deciding(self) -> int:
+        """The position of the deciding variance along the variance axis."""
+        return VARIANCES.index(self.inference.variance)
+
+    def compared(self, arms: int) -> tuple[tuple[int, int], ...]:
+        """The (arm, reference) pairs, in a platform or not."""
+        return self.pairs or _against_control(arms)
 
     @property
     def tail(self) -> float:
@@ -174,11 +183,15 @@ def _pairs(platform: Platform, arms: tuple[str, ...]) -> tuple[tuple[int, int], 
         arm, reference = (find_label(name, arms) for name in names)
         if arm is None or reference is None:
             stray = names[arm is not None]
-            raise SpecError(key, f"{quoted(stray)} is not one of the arms ({listed(arms)}).{suggestion(stray, arms)}")
+            raise SpecError(key, not_an_arm(stray, arms))
         if arm == reference or {(arm, reference), (reference, arm)} & set(pairs):
             raise SpecError(key, "must be a pair of two different arms that is not listed already.")
         pairs.append((arm, reference))
-    return tuple(pairs) or tuple((arm, 0) for arm in range(1, len(arms)))
+    return tuple(pairs) or _against_control(len(arms))
+
+
+def _against_control(arms: int) -> tuple[tuple[int, int], ...]:
+    return tuple((arm, 0) for arm in range(1, arms))
 
 
 def _rules(plan: Plan, spec: Spec) -> list[tuple[object, str, str]]:

@@ -41,19 +41,19 @@ def enroll(
     values = {name: trimmed(value) for name, value in values.items()}
     with source.locating():
         design = FrozenDesign(freeze(set_up(spec, source, notices)))
-    if not path.exists():
-        # A dry run, so that bad values leave no file behind.
-        design.enrollment(design.place(patient, values, None), 0, 1, lambda _: None)
+    is_new, keep = not path.exists(), None
+    if not is_new:
+        with store.opened(path, write=False) as ledger:
+            _check_unchanged(ledger, design, source)
+            keep = _kept(ledger)
+    # A dry run: bad values then leave no file behind, and the slow loading of the kernel precedes the lock.
+    design.enrollment(design.place(patient, values, keep), 0, 1, lambda _: None)
+    if is_new:
         columns = {"id": spec.data.id or "id", "arm": spec.data.arm, "substudy": spec.data.substudy}
         columns["stage"] = spec.stages.column if spec.stages else ""
         # The salt keeps a published hash from being used to guess a weak seed.
         secret = {"seed": str(stream.seed_or_random(seed)), "salt": secrets.token_hex(16)}
         store.create(path, {"design": design.content, "columns": columns, **secret})
-    with store.opened(path, write=False) as ledger:
-        _check_unchanged(ledger, design, source)
-        keep = _kept(ledger)
-    # Loading the compiled kernel is slow, so do it before taking the lock.
-    design.enrollment(design.place(patient, values, keep), 0, 1, lambda _: None)
 
     with store.opened(path, write=True) as ledger:
         _check_unchanged(ledger, design, source)
