@@ -251,3 +251,15 @@ def test_a_format_1_ledger_still_replays_and_takes_patients(cli):
         connection.executescript((stored / "ledger-1.sql").read_text())
     cli("enroll", stored / "spec-1.yaml", "--ledger", LEDGER, "--id", "new", "sex=F", "age=60")
     assert "replayed 7 allocations" in cli("ledger", "verify", LEDGER).out
+
+
+def test_where_case_matters_a_retry_in_another_case_is_refused(cli, write):
+    write(spec(strata=[{"column": "gene", "levels": ["AA", "Aa"]}], data={"case_sensitive": True}))
+    cli("enroll", "--ledger", LEDGER, "--id", "P1", "gene=AA")
+    assert "already enrolled" in cli("enroll", "--ledger", LEDGER, "--id", "P1", "gene=Aa", expect=2).err
+
+
+@pytest.mark.parametrize("length", [0, 1, 15])
+def test_a_hash_too_short_to_prove_anything_is_refused(cli, enroll, length):
+    noted = json.loads(enroll("P1", "F", 40, "--json").out)["hash"]
+    assert "at least 16" in cli("ledger", "verify", LEDGER, "--hash", noted[:length], expect=2).err

@@ -254,3 +254,9 @@ def test_a_post_stratum_with_one_patient_in_an_arm():
         carcli.AnalysisError, match='a vs c: the post-stratum .*0.125.* fewer than two patients in arm "a"'
     ):
         carcli.analyze(platform(estimator="post_stratified"), sparse)
+
+
+def test_a_written_trial_has_no_patient_whom_the_table_lacks(cli, write):
+    baseline = {"window": "1 + bernoulli(0.5)", "kind": 'where(bernoulli(0.5), "p", "q")'}
+    write(platform(ROWS[:2], simulation={"n": 100, "baseline": baseline, "response": {"y": "normal(0, 1)"}}))
+    assert "no row for window=2, kind=q" in cli("simulate", "--write-trial", "one.csv", expect=2).err

@@ -143,3 +143,17 @@ def test_the_schema_accepts_the_shipped_specs_and_refuses_a_stray_key(cli):
         jsonschema.validate(json.loads(json.dumps(yaml.safe_load(path.read_text()), default=str)), schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"outcome": {"colunm": "y"}}, schema)
+
+
+@pytest.mark.parametrize("column", ["measure", "event_column"])
+def test_a_subset_column_named_like_a_key_keeps_the_shared_subset(column):
+    shared = {"sex": ("F",), "censor_column": ("a",)}
+    (plan,) = resolve_plans(load_spec(spec(subset=shared, analyses={"a": {"subset": {column: "x"}}}))[0], False)
+    assert plan.subset == shared | {column: ("x",)}
+
+
+def test_an_override_replaces_the_event_coding_and_drops_a_needless_horizon():
+    shared = {"outcome": SURVIVAL, "estimand": {"measure": "rmst_difference", "horizon": 9}}
+    own = {"outcome": {"censor_column": "CNSR"}, "estimand": "log_hazard_ratio"}
+    (plan,) = resolve_plans(load_spec(spec(**shared, analyses={"a": own}))[0], False)
+    assert (plan.outcome.event_column, plan.outcome.censor_column, plan.horizon) == (None, "CNSR", None)

@@ -28,7 +28,7 @@ def enroll(
     """
     from carcli.data.strata import condition
     from carcli.output import terminal
-    from carcli.randomization.ledger import events
+    from carcli.randomization.ledger import events, store
     from carcli.spec.loading import load_spec
 
     pairs = list(arguments or ())
@@ -49,5 +49,5 @@ def enroll(
     stratum = "".join(f", {condition(name, level)}" for name, level in done.levels.items())
     terminal.say(
         f"{'Already enrolled as' if done.repeated else 'Saved as'} record {done.record} (stage "
-        f"{done.stage}{stratum}), hash {done.hash[:16]}."
+        f"{done.stage}{stratum}), hash {done.hash[: store.SHORT_HASH]}."
     )

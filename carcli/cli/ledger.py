@@ -108,6 +108,7 @@ def amend(ledger: Ledger, reason: Reason, spec: common.SpecArgument = common.DEF
 
 def _recorded(message: str, record: Record) -> None:
     from carcli.output.terminal import printable
+    from carcli.randomization.ledger.store import SHORT_HASH
 
     print(printable(message))
-    print(f"Saved as record {record.number}, hash {record.hash[:16]}.")
+    print(f"Saved as record {record.number}, hash {record.hash[:SHORT_HASH]}.")

@@ -8,9 +8,11 @@ import numpy as np
 
 from carcli.arrays import Ints
 from carcli.data.frame import Frame
+from carcli.data.strata import place_in
+from carcli.randomization.kernel import Rule
 from carcli.spec.draws import Draws
 from carcli.spec.labels import Value, take
-from carcli.spec.models import Simulation
+from carcli.spec.models import Simulation, Spec
 from carcli.spec.syntax import names_in, parse, without_missing
 
 ARM = "arm"
@@ -65,3 +67,11 @@ class PatientModel:
             drawn = name in frame.columns or name in self.settings.baseline or name in self.settings.response
             if not drawn and all(used in frame for used in names_in(parse(expression))):
                 frame.add(name, parse(expression), ("derive", name))
+
+
+def strata_of(baseline: Frame, rule: Rule, spec: Spec) -> Ints:
+    """Each drawn patient's stratum, which must be one that the rule can allocate."""
+    stratum = place_in(rule.strata, baseline, spec)
+    if rule.chances:
+        rule.chances.check_covered(baseline, stratum)
+    return stratum

@@ -9,13 +9,13 @@ from carcli.analysis.two_stages import interim
 from carcli.arrays import Bools, Floats, Ints, per_patient
 from carcli.data.frame import Frame
 from carcli.data.sample import Assignment, build_sample
-from carcli.data.strata import place_in
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_compiled import fit_compiled
 from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.variance import Randomization
 from carcli.randomization.imbalance import bootstrap_of_sample
 from carcli.randomization.kernel import Rule, allocate
+from carcli.simulation.model import strata_of
 from carcli.simulation.setting import Setting
 from carcli.spec.plan import Plan
 
@@ -64,7 +64,7 @@ def batch_size(setting: Setting) -> int:
 def _arrivals(setting: Setting, batch: int, stage: int, replicates: int) -> Arrivals:
     random, shape = setting.stream(batch, stage, _BASELINE), (replicates, setting.sizes[stage])
     frame = setting.model.baseline(random, shape)
-    return Arrivals(stage, frame, place_in(setting.first_rule.strata, frame, setting.spec), random.random(shape))
+    return Arrivals(stage, frame, strata_of(frame, setting.first_rule, setting.spec), random.random(shape))
 
 
 def run_batch(setting: Setting, batch: int, replicates: int | None = None) -> Iterator[Trials]:

@@ -10,7 +10,6 @@ from carcli.data.frame import Frame
 from carcli.data.outcomes import read_outcome
 from carcli.data.patients import selected
 from carcli.data.sample import Assignment, build_sample
-from carcli.data.strata import place_in
 from carcli.errors import Notices
 from carcli.estimation.estimate import on_scale
 from carcli.estimation.estimators import estimate
@@ -18,7 +17,7 @@ from carcli.estimation.fit_compiled import fit_compiled
 from carcli.estimation.populations import concurrent_strata
 from carcli.inference.contrasts import effects_of
 from carcli.randomization.kernel import Rule
-from carcli.simulation.model import PatientModel
+from carcli.simulation.model import PatientModel, strata_of
 from carcli.spec.labels import Text, Value, as_text
 from carcli.spec.models import Missing, Spec
 from carcli.spec.plan import Plan
@@ -48,9 +47,7 @@ def true_effects(
     parts: dict[str, list[Floats]] = {target: [] for target in distinct}
     for _ in range(_SURVIVAL_PARTS if all(plan.is_survival for plan in plans) else _PARTS):
         baseline, seed = model.baseline(random, (1, _PATIENTS)), random.integers(2**63)
-        stratum = place_in(rule.strata, baseline, spec)
-        if rule.chances:
-            rule.chances.check_covered(baseline, stratum)
+        stratum = strata_of(baseline, rule, spec)
         # With the same random numbers under each arm, arms that are alike differ by exactly 0.
         frames = [
             model.respond(baseline, np.full(baseline.shape, k), np.random.default_rng(seed), True)

@@ -114,16 +114,16 @@ def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict
     )
 
 
-def _override(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def _override(shared: dict[str, Any], own: dict[str, Any], section: str = "") -> dict[str, Any]:
     """Key by key. An empty value clears the shared one."""
-    if own.keys() & {"event_column", "censor_column"}:
+    if section == "outcome" and own.keys() & {"event_column", "censor_column"}:
         shared = {key: value for key, value in shared.items() if key not in ("event_column", "censor_column")}
-    if own.get("measure") not in (None, "rmst_difference", "survival_difference"):
+    if section == "estimand" and own.get("measure") not in (None, "rmst_difference", "survival_difference"):
         shared = {}
     merged = dict(shared)
     for key, value in own.items():
         both = value and isinstance(value, dict) and isinstance(shared.get(key), dict)
-        merged[key] = _override(shared[key], value) if both else value
+        merged[key] = _override(shared[key], value, key) if both else value
     return merged
 
 

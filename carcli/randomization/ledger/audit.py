@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from carcli.errors import CarcliError, VerificationError, listed, quoted
+from carcli.errors import CarcliError, InputError, VerificationError, listed, quoted
 from carcli.randomization.ledger import store
 from carcli.randomization.ledger.frozen import FrozenDesign
-from carcli.randomization.ledger.store import Record
+from carcli.randomization.ledger.store import SHORT_HASH, Record
 
 
 @dataclass
@@ -51,6 +51,8 @@ class Replay:
 
 def verify(path: Path, known_hash: str | None = None) -> Replay:
     """Check the chain and redo every allocation. `known_hash`, noted earlier, must be that of some record."""
+    if known_hash is not None and len(known_hash) < SHORT_HASH:
+        raise InputError(f"--hash: needs at least {SHORT_HASH} characters, as `enroll` prints them.")
     with store.opened(path, write=False) as ledger:
         records, index = list(ledger.records()), ledger.index()
     replay = None

@@ -14,7 +14,7 @@ from carcli.randomization.ledger import store
 from carcli.randomization.ledger.frozen import FrozenDesign, differences, freeze
 from carcli.randomization.ledger.store import Record, Store
 from carcli.randomization.setup import set_up
-from carcli.spec.labels import label_key, trimmed
+from carcli.spec.labels import trimmed
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
 
@@ -62,7 +62,7 @@ def enroll(
             raise InputError(f"--seed: {path} was created with another seed. Leave --seed out.")
         placed = design.place(patient, values, keep)
         if earlier := ledger.of_patient(design.key(patient)):
-            _check_same_values(earlier, placed.values, path, notices)
+            _check_same_values(design, earlier, placed.values, path, notices)
             record = earlier[0]
         else:
             body = design.enrollment(placed, secret_seed, 1 if keep is None else 2, ledger.counts)
@@ -171,9 +171,11 @@ def _check_unchanged(ledger: Store, design: FrozenDesign, source: Source) -> Non
         )
 
 
-def _check_same_values(earlier: list[Record], values: dict[str, str], path: Path, notices: Notices) -> None:
+def _check_same_values(
+    design: FrozenDesign, earlier: list[Record], values: dict[str, str], path: Path, notices: Notices
+) -> None:
     def keys(given: dict[str, str]) -> dict[str, str]:
-        return {name: label_key(value) for name, value in given.items()}
+        return {name: design.key(value) for name, value in given.items()}
 
     first = earlier[0].body
     if keys(values) not in [keys(record.body["values"]) for record in earlier if record.kind != "mistake"]:

@@ -17,6 +17,7 @@ from carcli.errors import InputError, VerificationError
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x4341524C  # "CARL"
 LOCK_WAIT_SECONDS = 20.0
+SHORT_HASH = 16  # the characters that are printed, and the fewest that identify a record
 _SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
