@@ -19,12 +19,17 @@ if TYPE_CHECKING:
     Data: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
-def analyze(spec: SpecLike, data: Data | None = None) -> Results:
-    """Analyse a trial. `spec` is a path or a mapping; `data` replaces the spec's data file."""
-    from carcli.analysis.analyze import analyze_trial
+def analyze(spec: SpecLike, data: Data | None = None, *, stage_complete: bool = False) -> Results:
+    """Analyse a trial. `spec` is a path or a mapping; `data` replaces the spec's data file.
+
+    `stage_complete` accepts a stage that ended short of its planned size.
+    """
+    from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
     from carcli.spec.loading import load_spec
 
-    return _warned(analyze_trial(*load_spec(spec), data))
+    results = _warned(analyze_trial(*load_spec(spec), data, stage_complete))
+    raise_if_incomplete(results)
+    return results
 
 
 def randomize(

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 KeyPath = tuple[str | int, ...]
 
@@ -32,9 +33,10 @@ class SpecError(InputError):
 
 
 class AnalysisError(CarcliError):
-    """The analysis cannot be computed from these data."""
+    """An analysis cannot be computed from these data. If others could, `results` holds them."""
 
     exit_code = 3
+    results: Any = None
 
 
 class VerificationError(CarcliError):

@@ -7,6 +7,7 @@ EXPRESSION_DEPTH = 50
 FILE_BYTES = 1_000_000_000
 ROWS = 5_000_000
 COLUMNS = 10_000
+WORKSHEET_CELLS = 100_000_000  # in the rectangle that holds every filled cell
 ARMS = 20
 SEAMLESS_ARMS = 9  # the closed test visits every set of experimental arms
 RATIO_SUM = 100

@@ -9,7 +9,7 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 import yaml
-from helpers import ROOT, shipped
+from helpers import ROOT, shipped, spec, trial
 
 import carcli
 from carcli import limits
@@ -105,6 +105,9 @@ def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     tables |= carcli.simulate(shipped("alopecia"), replicates=50, target_power=0.5).tables
     for template in TEMPLATES:
         tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
+    with pytest.raises(carcli.AnalysisError) as raised:
+        carcli.analyze(spec(analyses={"a": {}, "b": {"outcome": {"column": "one"}}}), trial().assign(one=1))
+    tables["errors"] = raised.value.results.errors
     listed = dict(re.findall(r"^\| `(\w+)` \|[^|]*\| `([\w ]+)` \|$", page("results"), re.M))
     assert listed == {name: " ".join(table) for name, table in tables.items()}
     assert all(f"`{name}`" in page("simulation") for name in (*tables["operating"].metric, *tables["designs"].metric))

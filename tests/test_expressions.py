@@ -13,7 +13,7 @@ from carcli.spec.dates import parse_date, possible_orders
 from carcli.spec.draws import Draws
 from carcli.spec.evaluation import ExpressionError, evaluate
 from carcli.spec.labels import Text
-from carcli.spec.syntax import parse, without_missing
+from carcli.spec.syntax import parse
 
 NAN = math.nan
 COLUMNS = {
@@ -79,15 +79,6 @@ def test_refusals(text, message):
 def test_precedence_is_pythons(terms):
     text = "3" + "".join(f" {operator} {number}" for operator, number in terms)
     assert value(text)[0, 0] == pytest.approx(eval(text), abs=1e-9)
-
-
-def test_complete_data_keeps_the_value_and_the_random_numbers():
-    tree, frame = parse("where(bernoulli(0.5), normal(0, 1), missing) + uniform(0, 1)"), Frame({}, (1, 50))
-    lost, full = (
-        evaluate(own, frame, Draws(np.random.default_rng(1), (1, 50))) for own in (tree, without_missing(tree))
-    )
-    assert np.isnan(lost).any() and not np.isnan(full).any()
-    assert (lost == full)[~np.isnan(lost)].all()
 
 
 @pytest.mark.parametrize(

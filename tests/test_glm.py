@@ -165,7 +165,12 @@ def test_no_events_in_an_arm(cli, write, covariates):
     )
     assert np.isnan(row(results.means, arm="low").se) and "variance_not_positive" in codes(results)
     write(spec(outcome=BINARY, estimand="log_risk_ratio", working_model={"covariates": covariates}), data)
-    assert 'Arm "low" has no events' in cli("analyze", expect=3).err
+    run = cli("analyze")
+    assert 'arm "low" has no events' in run.err and "low cannot be tested" in " ".join(run.out.split())
+    write(
+        spec(outcome=BINARY, estimand="log_risk_ratio"), DATA.assign(response=DATA.response * (DATA.arm != "placebo"))
+    )
+    assert 'Arm "placebo" has no events' in cli("analyze", expect=3).err
 
 
 @pytest.mark.parametrize("sides", [1, 2])

@@ -1,10 +1,12 @@
 """Enrolling against a ledger, its events, and what verification finds."""
 
+import errno
 import io
 import json
+import os
 import sqlite3
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from helpers import ROOT, spec, trial
 
 import carcli
 from carcli.randomization.ledger import store
+from carcli.spec.loading import read_spec
 
 PATIENTS = trial(36)[["id", "sex", "site", "age", "y"]]
 STRATA = [{"column": "sex", "levels": ["F", "M"]}, {"column": "age", "cuts": [55]}]
@@ -119,7 +122,7 @@ def test_locked_read_only_and_newer_ledgers(enroll, monkeypatch):
     assert "is read-only" in enroll("P2", expect=2).err
     assert LEDGER.read_bytes() == before
     LEDGER.chmod(0o600)
-    sql("PRAGMA user_version = 2")
+    sql("PRAGMA user_version = 3")
     assert "Upgrade carcli" in enroll("P2", expect=2).err
 
 
@@ -263,3 +266,57 @@ def test_where_case_matters_a_retry_in_another_case_is_refused(cli, write):
 def test_a_hash_too_short_to_prove_anything_is_refused(cli, enroll, length):
     noted = json.loads(enroll("P1", "F", 40, "--json").out)["hash"]
     assert "at least 16" in cli("ledger", "verify", LEDGER, "--hash", noted[:length], expect=2).err
+
+
+@pytest.mark.parametrize(("version", "arms"), [(1, "pphhhhhhpphpppphhphph"), (2, "hphphhhpphhpppphhphph")])
+def test_stored_ledgers_keep_their_own_stage_2_blocks(cli, version, arms):
+    """The arms' initials are those that each format's own release gave. Format 1 has blocks of 8, and format 2 of 4."""
+    stored = ROOT / "tests" / "stored"
+    with closing(sqlite3.connect(LEDGER)) as connection:
+        connection.executescript((stored / f"ledger-{version}-stage-2.sql").read_text())
+    for number in range(6, 27):
+        cli("enroll", stored / "spec-2-1-2.yaml", "--ledger", LEDGER, "--id", f"P{number}", "sex=F")
+    assert "".join(exported(cli).arm.str[0][6:]) == arms
+    own = read_spec(stored / "spec-2-1-2.yaml")[0]
+    own["design"] |= {"block_sizes": 10} if version == 1 else {}
+    batch = carcli.randomize(own, pd.DataFrame({"sex": ["F"] * 24}), seed=5, keep="high")
+    assert "".join(batch.allocations.assigned_arm.str[0][3:]) == arms
+    again = carcli.randomize(batch.spec, pd.DataFrame({"sex": ["F"] * 24}), seed=5, keep="high")
+    assert again.allocations.equals(batch.allocations)
+
+
+def test_a_new_ledger_is_announced_and_the_spec_can_name_the_only_one(cli, write, enroll):
+    assert "NEW LEDGER" in enroll("P1").err and "NEW LEDGER" not in enroll("P2").err
+    assert "ledger: trial.db" in cli("enroll", "--id", "P3", "sex=F", "age=40", expect=2).err
+    write(spec(strata=STRATA, design="ps", ledger="trial.db"))
+    assert not json.loads(cli("enroll", "--id", "P3", "sex=F", "age=40", "--json").out)["created"]
+    enroll("P4")
+    assert "not this trial's" in cli("enroll", "--ledger", "trail.db", "--id", "P5", "sex=F", "age=40", expect=2).err
+    assert len(exported(cli)) == 4 and not Path("trail.db").exists()
+
+
+def test_a_disk_without_hard_links(cli, enroll, monkeypatch):
+    def refuse(*paths):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", refuse)
+    enroll("P1")
+    assert not store.create(LEDGER, {})
+    assert len(exported(cli)) == 1 and sorted(path.name for path in Path().iterdir()) == ["trial.db", "trial.yaml"]
+
+
+def test_other_systems_get_a_full_sync_a_usable_address_and_the_true_cause(enroll, monkeypatch):
+    enroll("P1")
+    with store.opened(LEDGER, write=False) as ledger:
+        assert ledger.connection.execute("PRAGMA fullfsync").fetchone() == (1,)
+    assert store.uri_of(PureWindowsPath(r"\\server\share\a b.db")) == "file:////server/share/a%20b.db?mode=rw"
+    monkeypatch.setattr(store, "uri_of", lambda path: "file://server/trial.db")
+    refusal = enroll("P2", expect=2).err
+    assert "invalid uri authority" in refusal and "damaged" not in refusal
+
+
+def test_a_spec_in_a_code_page_is_flagged_before_its_labels_are_frozen(cli):
+    Path("trial.yaml").write_bytes("arms: [placébo, actif]\ndesign: cr\n".encode("cp1252"))
+    assert "encoding_guessed" in cli("check").err
+    said = cli("enroll", "--ledger", LEDGER, "--id", "P1").err
+    assert said.count("encoding_guessed") == 1 and said.index("encoding_guessed") < said.index("NEW LEDGER")

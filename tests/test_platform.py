@@ -141,7 +141,7 @@ def test_the_population_and_the_weighted_baseline_are_described(cli, write):
     assert (
         f"{len(ECE)} patients are in its population" in shown and "a was not open to them (window=2, kind=q)" in shown
     )
-    assert "biased_estimator" in done.err and "non-inferior to c with a margin of -3" in shown
+    assert "biased_estimator" in done.err and "non-inferior to c with a difference of -3 as the margin" in shown
     baseline = pd.read_csv("out/baseline.csv", dtype={"level": str}).query(
         "comparison == 'a vs c' and arm == 'a' and level == '2'"
     )
@@ -237,7 +237,11 @@ def test_the_table_can_be_a_file(tmp_path):
             DATA,
             "a vs c: probabilities vary within the post-stratum kind=p",
         ),
-        (platform(design=SUBSTUDIES, platform={"substudies": ["A"]}), DATA, "b vs c: positivity fails"),
+        (
+            platform(design=SUBSTUDIES, platform={"substudies": ["A"], "comparisons": [["b", "c"]]}),
+            DATA,
+            "b vs c: positivity fails",
+        ),
         (platform(design=SUBSTUDIES, platform={"substudies": "own"}), DATA.drop(columns="substudy"), "data.substudy"),
         (platform(estimator="standardized"), DATA, "does not suit a platform design"),
     ],

@@ -180,7 +180,7 @@ def test_target_power_against_the_formula():
     found = row(results.sample_size, scenario="one")
     assert found.n == pytest.approx(4 * (1.96 + 1.2816) ** 2 / 0.3**2, rel=0.06)
     assert 0.9 <= found.power == metric(results, "reject").value < 0.9 + 4 * found.mc_se
-    with pytest.raises(carcli.InputError, match="no scenario has a true effect"):
+    with pytest.raises(carcli.InputError, match="no scenario is known to have a true effect"):
         carcli.simulate(normal_trial(scenarios={"none": {"d": 0}}), target_power=0.9)
 
 

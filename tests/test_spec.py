@@ -9,6 +9,7 @@ import yaml
 from helpers import ROOT, SURVIVAL, codes, spec, trial
 
 import carcli
+from carcli.errors import Notices
 from carcli.spec.loading import load_spec
 from carcli.spec.plan import resolve_plans
 
@@ -110,13 +111,13 @@ def test_analyses_override_key_by_key():
         "inference": {"alpha": 0.1},
     }
     analyses = {"a": {"working_model": {"covariates": []}, "subset": {"site": "a"}}, "b": {"subset": None}, "c": None}
-    a, b, c = resolve_plans(load_spec(spec(**shared, analyses=analyses))[0], is_platform=False)
+    a, b, c = resolve_plans(load_spec(spec(**shared, analyses=analyses))[0], False, Notices())
     assert (a.model.covariates, a.model.by_arm, a.alpha) == ((), True, 0.1)
     assert [plan.subset for plan in (a, b, c)] == [{"sex": ("F",), "site": ("a",)}, {}, {"sex": ("F",)}]
 
 
 def test_defaults_follow_the_stages():
-    single, staged = (resolve_plans(load_spec(spec(**keys))[0], False)[0] for keys in ({}, {"stages": {}}))
+    single, staged = (resolve_plans(load_spec(spec(**keys))[0], False, Notices())[0] for keys in ({}, {"stages": {}}))
     assert [(plan.sides, plan.alpha, plan.name) for plan in (single, staged)] == [
         (2, 0.05, "primary"),
         (1, 0.025, "primary"),
@@ -148,12 +149,14 @@ def test_the_schema_accepts_the_shipped_specs_and_refuses_a_stray_key(cli):
 @pytest.mark.parametrize("column", ["measure", "event_column"])
 def test_a_subset_column_named_like_a_key_keeps_the_shared_subset(column):
     shared = {"sex": ("F",), "censor_column": ("a",)}
-    (plan,) = resolve_plans(load_spec(spec(subset=shared, analyses={"a": {"subset": {column: "x"}}}))[0], False)
+    (plan,) = resolve_plans(
+        load_spec(spec(subset=shared, analyses={"a": {"subset": {column: "x"}}}))[0], False, Notices()
+    )
     assert plan.subset == shared | {column: ("x",)}
 
 
 def test_an_override_replaces_the_event_coding_and_drops_a_needless_horizon():
     shared = {"outcome": SURVIVAL, "estimand": {"measure": "rmst_difference", "horizon": 9}}
     own = {"outcome": {"censor_column": "CNSR"}, "estimand": "log_hazard_ratio"}
-    (plan,) = resolve_plans(load_spec(spec(**shared, analyses={"a": own}))[0], False)
+    (plan,) = resolve_plans(load_spec(spec(**shared, analyses={"a": own}))[0], False, Notices())
     assert (plan.outcome.event_column, plan.outcome.censor_column, plan.horizon) == (None, "CNSR", None)

@@ -103,7 +103,7 @@ def test_against_rpact(intersection, z, bound):
     data = pd.concat(
         pd.DataFrame({"stage": s, "arm": arm, "y": mean + stats.zscore(range(n), ddof=1)}) for s, arm, n, mean in groups
     )
-    stages = {"sizes": [400, 600], "combination": "inverse_normal", "intersection": intersection}
+    stages = {"weights": [0.4**0.5, 0.6**0.5], "combination": "inverse_normal", "intersection": intersection}
     found = row(carcli.analyze(spec(design="cr", strata=[], stages=stages), data).combined, arm="high")
     assert (stats.norm.isf(found.p_combined), found.simultaneous_lower) == pytest.approx((z, bound), abs=1e-7)
 

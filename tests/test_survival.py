@@ -112,7 +112,7 @@ def test_times_that_differ_by_rounding_are_tied(keys):
     pd.testing.assert_frame_equal(clean[table], rounded[table])
 
 
-@pytest.mark.parametrize(("better", "verdict"), [("higher", "high is better"), ("lower", "high is worse")])
+@pytest.mark.parametrize(("better", "verdict"), [("higher", "high is better"), ("shorter", "high is worse")])
 def test_higher_means_a_longer_time(better, verdict):
     longer = DATA.assign(time=DATA.time * (1 + (DATA.arm == "high")))
     assert verdict in analysed(longer, outcome=SURVIVAL | {"better": better}).conclusions[0]
@@ -158,10 +158,15 @@ def test_a_cox_fit_that_diverges():
             'row 3, column "died": "2" makes more than two',
         ),
         ({"died": DATA.died + 1}, {}, carcli.InputError, "outcome.event: is needed"),
-        ({"died": 0}, {}, carcli.AnalysisError, "has no events"),
+        ({"died": 0}, {}, carcli.AnalysisError, "have no events"),
         ({"died": 0}, {"estimator": "cox_score"}, carcli.AnalysisError, "have no events"),
         ({"died": 0}, {"estimand": {"measure": "rmst_difference", "horizon": 9}}, carcli.AnalysisError, "no events"),
-        ({"died": DATA.died * (DATA.arm != "low")}, {}, carcli.AnalysisError, 'Arm "low" has no events'),
+        (
+            {"died": DATA.died * (DATA.arm != "placebo")},
+            {"inference": {"margin_ratio": 1.2}},
+            carcli.AnalysisError,
+            'Arm "placebo" has no events',
+        ),
         (
             {"time": DATA.time.clip(upper=(DATA.arm == "low").map({True: 25, False: 99}))},
             {"estimand": {"measure": "rmst_difference", "horizon": 30}},

@@ -1,5 +1,7 @@
 """Each analysis's conclusion in a plain sentence."""
 
+import math
+
 from carcli.analysis.stage_result import Row
 from carcli.spec.models import Stages
 from carcli.spec.plan import Plan
@@ -11,27 +13,49 @@ def p_text(p: float) -> str:
 
 def single_stage_conclusion(plan: Plan, effects: list[Row], scores: list[Row]) -> str:
     rows = _deciding(plan, scores if scores and not plan.inference.margin else effects)
-    if any(row["z"] != row["z"] for row in rows):
+    if all(math.isnan(row["z"]) for row in rows):
         return f"Nothing is tested, because the {plan.inference.variance} variance is not positive."
     adjusted = "adjusted p" if len(rows) > 1 else "p"
-    shown = [row for row in rows if row["p_dunnett"] <= plan.alpha]
-    claims = [
-        f"{row['arm']} is {_claim(plan, row['reference'], plan.direction * row['z'] > 0)} "
-        f"({adjusted} = {p_text(row['p_dunnett'])})"
-        for row in shown
-    ]
-    for row in rows:
-        if row not in shown:
-            claim = (
-                f"to differ from {row['reference']}"
-                if plan.sides == 2 and not plan.inference.margin
-                else f"to be {_claim(plan, row['reference'], True)}"
-            )
-            claims.append(f"{row['arm']} is not shown {claim} ({adjusted} = {p_text(row['p_dunnett'])})")
+    claims = []
+    for row in sorted(rows, key=lambda row: not row["p_dunnett"] <= plan.alpha):
+        arm, reference, p = row["arm"], row["reference"], row["p_dunnett"]
+        if math.isnan(p):
+            claims.append(f"{arm} cannot be tested against {reference}")
+            continue
+        if p > plan.alpha and plan.sides == 2 and not plan.inference.margin:
+            claim = f"{arm} is not shown to differ from {reference}"
+        elif plan.outcome.better is None:
+            claim = _neutral_claim(plan, arm, reference, row["z"], p <= plan.alpha)
+        elif p > plan.alpha:
+            claim = f"{arm} is not shown to be {_claim(plan, reference, True)}"
+        else:
+            claim = f"{arm} is {_claim(plan, reference, plan.direction * row['z'] > 0)}"
+        claims.append(f"{claim} ({adjusted} = {p_text(p)})")
     return f"{_level(plan)}, {'; '.join(claims)}."
 
 
-def two_stage_conclusion(plan: Plan, combined: list[Row], control: str, stages: Stages, is_final: bool) -> str:
+def _neutral_claim(plan: Plan, arm: str, reference: str, z: float, is_shown: bool) -> str:
+    quantity = {
+        "log_hazard_ratio": f"the hazard for {plan.column}",
+        "rmst_difference": f"the restricted mean of {plan.column}",
+        "survival_difference": "the chance of being event-free",
+    }.get(plan.measure, f"mean {plan.column}")
+    if plan.outcome.type == "binary":
+        quantity = f"the proportion with {plan.column} = {plan.outcome.event or 1}"
+    if not plan.inference.margin:
+        return f"{quantity} is {'higher' if z > 0 else 'lower'} with {arm} than with {reference}"
+    side = ("above" if z > 0 else "below") if is_shown else "not shown to differ from"
+    return f"for {quantity}, the effect of {arm} against {reference} is {side} the margin, {_margin(plan)}"
+
+
+def _margin(plan: Plan) -> str:
+    margin = plan.inference.margin
+    return f"a ratio of {math.exp(margin):.4g}" if plan.measure.startswith("log_") else f"a difference of {margin:g}"
+
+
+def two_stage_conclusion(
+    plan: Plan, combined: list[Row], control: str, stages: Stages, is_final: bool, tied: list[str]
+) -> str:
     rows = [row for row in _deciding(plan, combined) if row["selected"]]
     if is_final:
         claims = [
@@ -42,17 +66,19 @@ def two_stage_conclusion(plan: Plan, combined: list[Row], control: str, stages: 
         return f"{_level(plan)}, {'; '.join(claims)}."
     p, kept = p_text(rows[0]["p_stage1_global"]), " and ".join(row["arm"] for row in rows)
     needs = " and ".join(p_text(row["p_stage2_needed"]) if row["p_stage2_needed"] else "0" for row in rows)
-    needed = (
-        f"a stage 2 p-value of at most {needs}" if len(rows) == 1 else f"adjusted stage 2 p-values of at most {needs}"
-    )
+    needed = f"success needs a stage 2 p-value of at most {needs}"
+    if len(rows) > 1:
+        method = "Dunnett" if stages.intersection == "dunnett" else "Bonferroni"
+        needed = f"{method}-adjusted stage 2 p-values of at most {needs} are enough for success, and larger ones may be"
+    tie = f" {' and '.join(tied)} are tied, so either choice follows the rule." if tied else ""
     if rows[0]["futile"]:
         return (
             f"Stop for futility: the stage 1 p-value, {p}, is above {stages.futility:g}. "
-            f"The rule is not binding; going on with {kept} would need {needed}."
+            f"The rule is not binding; on going on with {kept}, {needed}.{tie}"
         )
     listed = ", ".join(row["arm"] for row in rows)
     verdict = f"is within the futility bound of {stages.futility:g}" if stages.futility else "faces no futility rule"
-    return f"Continue with {listed} and {control}. The stage 1 p-value, {p}, {verdict}; success needs {needed}."
+    return f"Continue with {listed} and {control}. The stage 1 p-value, {p}, {verdict}; {needed}.{tie}"
 
 
 def _deciding(plan: Plan, rows: list[Row]) -> list[Row]:
@@ -60,14 +86,17 @@ def _deciding(plan: Plan, rows: list[Row]) -> list[Row]:
 
 
 def _level(plan: Plan) -> str:
-    higher = plan.outcome.better == "higher"
+    level = f"At the {'two' if plan.sides == 2 else 'one'}-sided {100 * plan.alpha:g}% level"
+    if plan.outcome.better is None:
+        return level
+    higher = plan.outcome.better in ("higher", "longer")
     if plan.is_survival:
         good = f"a {'longer' if higher else 'shorter'} time"
     elif plan.outcome.type == "binary":
         good = f"{'more' if higher else 'fewer'} patients with {plan.column} = {plan.outcome.event or 1}"
     else:
         good = f"{plan.outcome.better} {plan.column}"
-    return f"At the {'two' if plan.sides == 2 else 'one'}-sided {100 * plan.alpha:g}% level, where better means {good}"
+    return f"{level}, where better means {good}"
 
 
 def _claim(plan: Plan, reference: str, favourable: bool) -> str:
@@ -75,7 +104,7 @@ def _claim(plan: Plan, reference: str, favourable: bool) -> str:
     if not margin:
         return f"{'better' if favourable else 'worse'} than {reference}"
     if not favourable:
-        return f"on the wrong side of the margin of {margin:g} against {reference}"
+        return f"on the wrong side of the margin, {_margin(plan)}, against {reference}"
     if plan.direction * margin < 0:
-        return f"non-inferior to {reference} with a margin of {margin:g}"
-    return f"better than {reference} by more than the margin of {margin:g}"
+        return f"non-inferior to {reference} with {_margin(plan)} as the margin"
+    return f"better than {reference} by more than the margin, {_margin(plan)}"

@@ -4,12 +4,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from carcli.analysis.trial import Stage, Trial
-from carcli.arrays import ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.data.patients import read_other_patients
+from carcli.data.sample import Sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.inference.variance import Randomization
 from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample, cell_counts, deviations, discrepancy
 from carcli.spec import models
+from carcli.spec.plan import Plan
 
 SMALL_CELLS = 15  # patients, on average
 
@@ -49,15 +51,43 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[models.Bootstrap, Random
     return designs
 
 
-def _is_plausible(counts: np.ndarray, stage: Stage, design: Randomization) -> bool:
-    rule, d = stage.rule, deviations(counts, stage.rule)
-    if design.bootstraps:
-        return bool(discrepancy(d, rule)[0] <= design.bootstraps[0].summary.plausible_discrepancy + 1e-9)
-    # Pearson's test, on strata pooled where they have the same probabilities.
-    kind = np.unique(rule.targets, axis=0, return_inverse=True)[1].ravel()
-    excess, expected = (np.array([np.bincount(kind, by_arm) for by_arm in x[0].T]) for x in (d, counts - d))
-    freedom = (expected > 1e-9).sum() - expected.shape[1]
-    return freedom == 0 or bool(chdtrc(freedom, ratio_or_zero(excess**2, expected).sum()) > 1e-4)
+def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:
+    """Who is left out must not depend on the arm. If it does, the arms' shares among the rest show it."""
+    assignment = sample.assignment
+    targets = assignment.chances.by_arm if assignment.chances else stage.rule.targets
+
+    def follows_design(rows: Bools) -> bool:
+        counts = cell_counts(stage.rule, assignment.stratum[rows][None], assignment.arm[rows][None])
+        return _fits_probabilities(counts[0], targets)
+
+    if plan.subset and not follows_design(sample.eligible):
+        message = (
+            "the arms' shares of the subset are far from the design's. If it was chosen by something that happened "
+            "after randomization, the comparison is not a randomized one. Choose it by baseline columns."
+        )
+        trial.notices.add("uneven_subset", trial.sentence(stage, plan, message))
+    elif plan.pairs and (sample.analysed != sample.eligible).any() and not follows_design(sample.analysed):
+        message = (
+            "the arms lost different shares of their outcomes, so the design's probabilities no longer describe "
+            "those who are left, and the estimate may be biased."
+        )
+        trial.notices.add("uneven_loss", trial.sentence(stage, plan, message))
+
+
+def _is_plausible(counts: Ints, stage: Stage, design: Randomization) -> bool:
+    if not design.bootstraps:
+        return _fits_probabilities(counts[0], stage.rule.targets)
+    found = discrepancy(deviations(counts, stage.rule), stage.rule)[0]
+    return bool(found <= design.bootstraps[0].summary.plausible_discrepancy + 1e-9)
+
+
+def _fits_probabilities(counts: Ints, targets: Floats) -> bool:
+    """Pearson's test of counts (strata, arms), on strata pooled where they have the same probabilities."""
+    kinds, kind = np.unique(targets, axis=0, return_inverse=True)
+    observed = np.stack([np.bincount(kind.ravel(), in_arm) for in_arm in counts.T], axis=1)
+    expected = observed.sum(axis=1, keepdims=True) * kinds
+    freedom = (expected > 1e-9).sum() - expected.any(axis=1).sum()
+    return freedom == 0 or bool(chdtrc(freedom, ratio_or_zero((observed - expected) ** 2, expected).sum()) > 1e-4)
 
 
 def _bootstrap(trial: Trial, stage: Stage, settings: models.Bootstrap) -> Bootstrap:

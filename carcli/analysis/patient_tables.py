@@ -35,7 +35,7 @@ def flow_counts(sample: Sample, rows: Floats) -> Row:
     masks = {
         "in_subset": sample.eligible,
         "analysed": sample.analysed,
-        "missing": sample.eligible & ~sample.observed,
+        "missing": sample.lost,
         "imputed": sample.imputed,
     }
     return {"randomized": int(rows.sum()), **{name: int((mask & rows).sum()) for name, mask in masks.items()}}
@@ -92,7 +92,7 @@ def _baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
 
 def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
     """For each comparison, each stratum's patients, and why they are in its population or not."""
-    assignment, chances = stage.assignment, stage.assignment.chances
+    assignment, chances = sample.assignment, sample.assignment.chances
     if chances is None:
         return
     sizes = np.bincount(assignment.stratum[sample.analysed], minlength=len(assignment.strata))

@@ -39,10 +39,11 @@ def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
         again = replace(assignment, arm=allocation.arm, stratum=stratum, substudy=substudy)
         found = contrasts(estimate(result.sample.reallocated(again), plan, fit_compiled), again, result.design, plan)
         # An allocation that cannot be analysed counts as extreme, which keeps the test valid.
-        statistic = np.where(found.usable[..., None], extremeness(found.deciding.z, plan), np.inf)
+        is_tested = found.usable[..., None] & ~np.isnan(found.deciding.z)
+        statistic = np.where(is_tested, extremeness(found.deciding.z, plan), np.inf)
         own += (statistic >= observed).sum(axis=1, keepdims=True)
         largest += (statistic.max(axis=2, keepdims=True) >= observed).sum(axis=1, keepdims=True)
-        failed += int((~found.usable[plan.deciding]).sum())
+        failed += int((~is_tested[plan.deciding].all(axis=1)).sum())
     if failed:
         message = f"{failed:,} of {total:,} re-randomizations could not be analysed, and count against the effect."
         trial.notices.add("failed_rerandomizations", trial.sentence(result.stage, plan, message))

@@ -29,6 +29,14 @@ _CAUSES = {
 }
 
 
+class Uncomputable(AnalysisError):
+    """One analysis cannot be computed. The others still can."""
+
+    def __init__(self, message: str, cause: str, stage: int) -> None:
+        super().__init__(message)
+        self.cause, self.stage = cause, stage
+
+
 @dataclass(frozen=True)
 class StageResult:
     plan: Plan
@@ -49,7 +57,7 @@ def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design
     def stop_at(failures: tuple[Finding, ...]) -> None:
         for failure in failures:
             if failure.where[0]:
-                raise AnalysisError(trial.sentence(stage, plan, failure.message))
+                raise Uncomputable(trial.sentence(stage, plan, failure.message), failure.code, stage.number)
 
     fitted = estimate(sample, plan, fit_statsmodels)
     stop_at(fitted.failures)
@@ -58,6 +66,13 @@ def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design
     warnings = [warning for warning in fitted.warnings if warning.where[0]]
     for warning in warnings:
         trial.notices.add(warning.code, trial.sentence(stage, plan, warning.message))
+    explained = False
+    for gap in result.gaps:
+        if gap.where[0] and not (explained and gap.code == "not_converged"):
+            explained = True
+            trial.notices.add(
+                "effect_undefined", trial.sentence(stage, plan, f"an effect is left blank, because {gap.message}")
+            )
     # Under separation the means are worth reporting even if nothing can be tested.
     may_go_untested = not trial.spec.stages and any(warning.code == "separation" for warning in warnings)
     for variance, usable in zip(VARIANCES, result.usable[:, 0], strict=True):
@@ -66,6 +81,6 @@ def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design
         cause = _CAUSES[variance if result.usable[0, 0] else "conventional"]
         message = trial.sentence(stage, plan, f"the {variance} variance is not positive: {cause}")
         if variance == plan.inference.variance and not may_go_untested:
-            raise AnalysisError(message)
+            raise Uncomputable(message, "variance_not_positive", stage.number)
         trial.notices.add("variance_not_positive", f"{message} Its rows are left blank.")
     return StageResult(plan, stage, sample, design, result)

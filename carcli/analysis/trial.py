@@ -12,7 +12,7 @@ from carcli.data.reading import DataLike
 from carcli.data.sample import Assignment
 from carcli.data.strata import observed_strata, read_factors
 from carcli.data.table import Table
-from carcli.errors import InputError, Notices, SpecError, quoted
+from carcli.errors import InputError, Notices, SpecError, listed, quoted
 from carcli.randomization.kernel import Rule
 from carcli.randomization.setup import Setup, set_up
 from carcli.spec.loading import Source
@@ -38,6 +38,7 @@ class Trial:
     stages: list[Stage]
     notices: Notices
     inputs: list[dict[str, Any]]
+    stage_complete: bool  # the user vouches that a short stage has ended
 
     def label(self, stage: Stage, plan: Plan | None = None) -> str:
         """What a message is about, where there is more than one analysis or stage."""
@@ -51,21 +52,33 @@ class Trial:
         return label + (message if keeps_case else message[0].upper() + message[1:])
 
 
-def load_trial(spec: Spec, source: Source, data: DataLike | None) -> Trial:
-    notices = Notices()
+def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete: bool = False) -> Trial:
+    notices = source.notices()
     setup = set_up(spec, source, notices)
-    plans = resolve_plans(spec, setup.probabilities is not None)
+    plans = resolve_plans(spec, setup.probabilities is not None, notices)
     table = load_patients(spec, source, data, notices)
     derive_all(table, spec)
     table.require(spec.data.arm, ("data", "arm"))
     if spec.data.order:
         table = table.take(enrollment_order(table, spec))
-    arm = table.only(spec.data.arm, spec.arms, f"the arms in {source.name}").codes[0]
+    outside = (
+        f"To leave out rows that are not in this trial, set data.where: {{{spec.data.arm}: [{listed(spec.arms, 20)}]}}."
+    )
+    arm = table.only(spec.data.arm, spec.arms, f"the arms in {source.name}", outside).codes[0]
     stage_of = _stage_numbers(table, spec, arm)
     stages = [
         _stage(number, table, np.flatnonzero(stage_of == number), arm, setup) for number in range(1, stage_of.max() + 1)
     ]
-    return Trial(spec, source, setup, plans, stages, notices, [*source.records(), *table.records, *setup.records()])
+    return Trial(
+        spec,
+        source,
+        setup,
+        plans,
+        stages,
+        notices,
+        [*source.records(), *table.records, *setup.records()],
+        stage_complete,
+    )
 
 
 def _stage_numbers(table: Table, spec: Spec, arm: Ints) -> Ints:

@@ -1,9 +1,16 @@
+from typing import Annotated
+
+import typer
+
 from carcli.cli import common
 
 
 def analyze(
     spec: common.SpecArgument = common.DEFAULT_SPEC,
     data: common.DataOption = None,
+    stage_complete: Annotated[
+        bool, typer.Option("--stage-complete", help="Accept a stage that ended short of its planned size.")
+    ] = False,
     report: common.ReportOption = False,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
@@ -13,12 +20,14 @@ def analyze(
 
     With stages, also give the interim or the final decision.
     """
-    from carcli.analysis.analyze import analyze_trial
+    from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
     from carcli.output.analysis_plots import standalone_plots
     from carcli.output.analysis_summary import summary_blocks
     from carcli.spec.loading import load_spec
 
     folder = common.out_folder(out, spec, "analyze")
-    results = analyze_trial(*load_spec(spec), data)
+    results = analyze_trial(*load_spec(spec), data, stage_complete)
     extras = common.extra_files(results, standalone_plots(results), report)
-    common.deliver(results, folder, summary_blocks(results), as_json, strict, extras)
+    common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
+    raise_if_incomplete(results)
+    common.exit_on_warning(results.warnings, strict)

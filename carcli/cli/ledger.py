@@ -99,10 +99,13 @@ def mistake(ledger: Ledger, patient: Patient, reason: Reason) -> None:
 @app.command()
 def amend(ledger: Ledger, reason: Reason, spec: common.SpecArgument = common.DEFAULT_SPEC) -> None:
     """Adopt the spec's new levels, windows or arms."""
+    from carcli.output import terminal
     from carcli.randomization.ledger import events
     from carcli.spec.loading import load_spec
 
-    record, changes = events.amend(*load_spec(spec), ledger, reason)
+    loaded, source = load_spec(spec)
+    terminal.warn(source.notices())
+    record, changes = events.amend(loaded, source, ledger, reason)
     _recorded("\n".join(["Amended the design:", *changes]), record)
 
 

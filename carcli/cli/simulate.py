@@ -62,7 +62,8 @@ def simulate(
         )
     folder = common.out_folder(out, spec, "simulate")
     with _progress_bar() as progress:
-        results = simulate_study(*loaded, Execution(workers, scheduler, folder / CHECKPOINT, progress), target_power)
+        execution = Execution(workers, scheduler, folder / CHECKPOINT, progress, lambda notice: terminal.warn([notice]))
+        results = simulate_study(*loaded, execution, target_power)
     extras = common.extra_files(results, simulation_plots(results), report)
     common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
     (folder / CHECKPOINT).unlink(missing_ok=True)

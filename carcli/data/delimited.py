@@ -5,7 +5,9 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 from carcli import limits
 from carcli.data.grid import HEADER_SEARCH, Parsed, check_size, matches, parse_grid
@@ -37,19 +39,28 @@ def read_delimited(content: bytes, name: str, options: Reading, expected: Collec
 
 def _rows(text: str, name: str, separator: str) -> tuple[list[list[str]], list[int]]:
     """The records, and the line on which each starts."""
-    text = re.sub(rf'" +(?={re.escape(separator)}|\r|\n|\Z)', '"', text) if '" ' in text and separator != " " else text
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True)
-    rows, lines = [], [1]
+    if '" ' in text and separator != " ":
+        # Spaces after a closing quote are padding. Whole fields are matched, so that text inside one is left alone.
+        edge = rf"{re.escape(separator)}\r\n"
+        text = re.sub(rf'(?<![^{edge}]) *("(?:[^"]++|"")*+") *(?![^{edge}])', r"\1", text)
+    if max(text.count("\n"), text.count("\r")) > limits.ROWS + 1:  # counting records is far quicker than keeping them
+        with suppress(csv.Error):
+            records = islice(filter(None, _reader(text, separator)), limits.ROWS + 2)
+            check_size(name, sum(1 for _ in records) - 1, 0)
+    reader, rows, lines = _reader(text, separator), [], [1]
     try:
-        for row in islice(reader, limits.ROWS + HEADER_SEARCH + 1):
+        for row in reader:
             rows.append(row)
             lines.append(reader.line_num + 1)
     except (csv.Error, ValueError) as error:
         raise InputError(
             f"{name}, line {lines[-1]}: cannot be split into fields ({error}). Check its quotes."
         ) from None
-    check_size(name, len(rows) - HEADER_SEARCH, 0)
     return rows, lines[:-1]
+
+
+def _reader(text: str, separator: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True, strict=True)
 
 
 def _separator(text: str, expected: Collection[str]) -> str:

@@ -56,14 +56,15 @@ class Frame:
     def categories(self, name: str, declared: Sequence[str] = ()) -> Text:
         """The column as labels: first those declared, in their order, then any others that occur, sorted."""
         stored = self.stored(name)
-        if declared and not isinstance(stored, Text) and (own := _codes_of_numbers(stored, declared)) is not None:
+        are_plain_numbers = not isinstance(stored, Text) and not self.has_value_labels(name)
+        if declared and are_plain_numbers and (own := _codes_of_numbers(np.asarray(stored), declared)) is not None:
             return Text(own, tuple(declared))
         text = as_text(stored)
         counts = text.counts()
         used = sorted(np.flatnonzero(counts).tolist(), key=lambda code: (-counts[code], text.labels[code]))
         renumbered = np.full(len(text.labels) + 1, -1)
         others: dict[str, list[int]] = {}
-        exact = {label: position for position, label in enumerate(declared)}
+        exact = {} if self.has_value_labels(name) else {label: position for position, label in enumerate(declared)}
         for code in used:
             label = text.labels[code]
             position = exact[label] if label in exact else self._declared_position(name, label, declared)
@@ -83,16 +84,20 @@ class Frame:
             self.notices.add("similar_labels", f"{self.name}, column {quoted(name)}: {message}")
         return Text(renumbered[text.codes], (*declared, *found))
 
-    def only(self, name: str, allowed: Sequence[str], what: str) -> Text:
-        """The column as one of the allowed labels in every row."""
+    def only(self, name: str, allowed: Sequence[str], what: str, remedy: str = "") -> Text:
+        """The column as one of the allowed labels in every row. `remedy` is another way out of a refusal."""
         text = self.categories(name, allowed)
         if len(text.labels) > len(allowed):
             first = text.codes[text.codes >= len(allowed)][0]
             stray = text.labels[first]
             hint = suggestion(stray, allowed) or " Correct the value, or the spec."
-            self.reject(text.codes == first, name, f"{quoted(stray)} is not one of {what} ({listed(allowed)}).{hint}")
-        self.complete(text, name)
+            problem = f"{quoted(stray)} is not one of {what} ({listed(allowed)}).{hint} {remedy}"
+            self.reject(text.codes == first, name, problem.strip())
+        self.complete(text, name, remedy=f"Fill them in. {remedy}".strip())
         return text
+
+    def has_value_labels(self, name: str) -> bool:
+        return False
 
     def complete(self, value: Value, name: str, rows: Bools | bool = True, remedy: str = "Fill them in.") -> None:
         missing = is_missing(value)

@@ -2,19 +2,40 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from carcli import limits
 from carcli.arrays import Ints
-from carcli.errors import InputError, quoted
+from carcli.errors import CarcliError, InputError, quoted
 from carcli.spec.labels import Text, Value, label_key, text_of_cells, trimmed
 
 HEADER_SEARCH = 50  # rows
 FORMULA_START = re.compile(r"'*[=+\-@\t\r]")
+
+
+@dataclass(frozen=True)
+class ValueLabels:
+    """The labels that a Stata or SPSS file gives a column's codes."""
+
+    label_by_code: Mapping[str, str]
+    are_shown: bool  # whether the column's cells hold the labels, or still the codes
+
+    @cached_property
+    def _code_by_label(self) -> dict[str, str]:
+        return {label: code for code, label in self.label_by_code.items()}
+
+    def code(self, cell: str) -> str:
+        return self._code_by_label.get(cell, cell) if self.are_shown else cell
+
+    def label(self, cell: str) -> str | None:
+        return cell if self.are_shown else self.label_by_code.get(cell)
 
 
 @dataclass
@@ -27,13 +48,25 @@ class Parsed:
     detected: dict[str, Any] = field(default_factory=dict)
     dots_may_group: bool = False
     full_rows_skipped: list[int] = field(default_factory=list)  # above the header, and too full to be a title
-    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    value_labels: dict[str, ValueLabels] = field(default_factory=dict)
 
 
 def check_size(name: str, rows: int, columns: int) -> None:
     for count, limit, what in ((rows, limits.ROWS, "rows"), (columns, limits.COLUMNS, "columns")):
         if count > limit:
             raise InputError(f"{name}: has over {limit:,} {what}, the limit. Keep only what this trial needs.")
+
+
+@contextmanager
+def damage_reported(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except CarcliError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise InputError(
+            f"{name}: cannot be read as a {kind} ({error}). Save it again, or set data.encoding."
+        ) from None
 
 
 def column_names(header: Sequence[str], place: str) -> list[str]:
@@ -54,10 +87,7 @@ def matches(row: Sequence[str], expected: Collection[str]) -> int:
 
 def parse_grid(rows: list[list[str]], lines: list[int], name: str, unit: str, expected: Collection[str]) -> Parsed:
     """Find the header below any title, and leave out empty rows and columns."""
-    filled = [index for index, row in enumerate(rows) if "".join(row).strip()]
-    if not filled:
-        raise InputError(f"{name}: is empty. It needs a header and a row for each patient.")
-    top = _header_position(rows, filled[:HEADER_SEARCH], expected)
+    top, filled = header_row(rows, name, expected), list(_filled(rows))
     header = rows[top]
     check_size(name, len(rows) - top - 1, len(header))
     # With one column, an empty row is a patient with a missing value.
@@ -90,8 +120,15 @@ def _width(row: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def _header_position(rows: list[list[str]], candidates: list[int], expected: Collection[str]) -> int:
+def _filled(rows: list[list[str]]) -> Iterator[int]:
+    return (index for index, row in enumerate(rows) if "".join(row).strip())
+
+
+def header_row(rows: list[list[str]], name: str, expected: Collection[str]) -> int:
     """The first row that names the most expected columns, or failing that the first that is more than half full."""
+    candidates = list(islice(_filled(rows), HEADER_SEARCH))
+    if not candidates:
+        raise InputError(f"{name}: is empty. It needs a header and a row for each patient.")
     best = max(candidates, key=lambda index: matches(rows[index], expected))
     if matches(rows[best], expected):
         return best

@@ -48,7 +48,8 @@ def _events(frame: Frame, plan: Plan, rows: Bools) -> Floats:
 
 def _indicator(frame: Frame, name: str, plan: Plan, rows: Bools) -> Floats:
     event, stored = plan.outcome.event, frame.stored(name)
-    if event is None and not isinstance(stored, Text) and ((stored == 0) | (stored == 1)).all():
+    is_plain = event is None and not frame.has_value_labels(name)
+    if is_plain and not isinstance(stored, Text) and ((stored == 0) | (stored == 1)).all():
         return stored
     text = frame.categories(name, ("1", "0") if event is None else (event,))
     counts = Text(text.codes[rows], text.labels).counts()

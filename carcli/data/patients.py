@@ -1,5 +1,6 @@
 """The spec's `data` and `derive` sections: from a file to one row for each patient."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -9,12 +10,17 @@ from carcli.arrays import Bools, Ints
 from carcli.data.frame import Frame
 from carcli.data.reading import DataLike, read_table
 from carcli.data.table import Table
-from carcli.errors import KeyPath, Notices, SpecError, listed, quoted, suggestion
+from carcli.errors import KeyPath, Notices, SpecError, counted, listed, quoted, suggestion
 from carcli.spec.fields import required
 from carcli.spec.labels import as_text, label_key, take
 from carcli.spec.loading import Source
 from carcli.spec.models import Join, Reading, Spec
 from carcli.spec.syntax import names_in, parse
+
+_PATIENT_ID = re.compile(
+    r"(u?subj(ect)?|pat(ient)?|participant|pt|person)(id|no|nr|num|number|code)?|(p|study|record|case)?id(no|num)?"
+)
+_CONDITION = re.compile(r"(<=?|>=?|!=|==?|[≤≥])\s*(.+)")
 
 
 def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
@@ -31,7 +37,27 @@ def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: No
     if spec.data.id:
         table.require(spec.data.id, ("data", "id"))
         unique_keys(table, [spec.data.id], "Keep one row for each patient, with data.where if need be.")
+    else:
+        warn_of_repeated_ids(table)
     return table
+
+
+def warn_of_repeated_ids(table: Table) -> None:
+    """Without `data.id` nothing else shows that the rows are visits or events, and not patients."""
+    plain_names = {name: re.sub(r"[\W_]", "", name.casefold()) for name in table.columns}
+    names = [name for name, plain in plain_names.items() if _PATIENT_ID.fullmatch(plain)]
+    # In CDISC data USUBJID is the patient, and SUBJID may start again at each site.
+    for name in [name for name in names if plain_names[name] == "usubjid"] or names:
+        counts = as_text(table.stored(name)).counts()
+        patients, rows = int((counts > 0).sum()), int(counts.sum())
+        names_studies = plain_names[name] == "studyid" and rows > 20 * patients
+        if 1 < patients < rows and not names_studies:
+            table.notices.add(
+                "repeated_ids",
+                f"{table.name}, column {quoted(name)}: {rows:,} rows hold only {patients:,} different values, yet "
+                "each row is taken for a patient. If the rows are visits, keep one for each patient with data.where. "
+                "Name the column that identifies a patient in data.id.",
+            )
 
 
 def read_other_patients(data: DataLike, role: str, spec: Spec, options: Reading, notices: Notices) -> Table:
@@ -80,7 +106,7 @@ def selected(frame: Frame, filters: Mapping[str, Sequence[str]], key: KeyPath, a
         absent = [value for value, count in zip(values, text.counts(), strict=False) if not count]
         for value in absent:
             problem = f"no row of {frame.name} has {quoted(value)} in column {quoted(name)}."
-            hint = suggestion(value, others) or f" It holds {listed(others)}."
+            hint = _condition_hint(name, value) or suggestion(value, others) or f" It holds {listed(others)}."
             if len(absent) == len(values):
                 raise SpecError((*key, name), problem + hint)
             frame.notices.add("value_not_found", f"{key[-1]}: {problem}{hint}")
@@ -88,6 +114,16 @@ def selected(frame: Frame, filters: Mapping[str, Sequence[str]], key: KeyPath, a
     if not rows.any():
         raise SpecError(key, f"no row of {frame.name} meets all these conditions. Loosen them.")
     return rows
+
+
+def _condition_hint(name: str, value: str) -> str:
+    if not (condition := _CONDITION.fullmatch(value)):
+        return ""
+    operator = {"≤": "<=", "≥": ">=", "=": "=="}.get(condition[1], condition[1])
+    return (
+        f" Values are listed here, not conditions. Add derive: {{chosen: {name} {operator} {condition[2]}}}, "
+        "and then subset: {chosen: true}."
+    )
 
 
 def enrollment_order(table: Table, spec: Spec) -> Ints:
@@ -124,7 +160,21 @@ def _keys(table: Table, names: Sequence[str]) -> list[tuple[str, ...]]:
 
 
 def _where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
-    return table.take(np.flatnonzero(selected(table, filters, ("data", "where"), True))) if filters else table
+    if not filters:
+        return table
+    rows = selected(table, filters, ("data", "where"), True)
+    columns = {name: table.categories(name, values) for name, values in filters.items()}
+    not_ruled_out = np.all([text.codes < len(filters[name]) for name, text in columns.items()], axis=0)
+    for name, text in columns.items():
+        blank = not_ruled_out & (text.codes < 0)
+        is_flag = all(label_key(value) in ("y", "yes", "1") for value in filters[name])  # where blank means no
+        if blank.any() and not is_flag:
+            table.notices.add(
+                "blank_in_filter",
+                f"{table.place(blank, name)}: data.where left out {counted(int(blank.sum()), 'row')} with no value "
+                f"in column {quoted(name)}. If they belong to the trial, fill that in.",
+            )
+    return table.take(np.flatnonzero(rows))
 
 
 def _join(table: Table, join: Join, source: Source, is_filtered: bool) -> None:

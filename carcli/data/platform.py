@@ -1,17 +1,18 @@
 """A platform trial's table of assignment probabilities."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.data.frame import Frame
 from carcli.data.reading import read_table, table_of_rows
 from carcli.data.strata import Strata
 from carcli.data.table import Origin, Table
-from carcli.errors import InputError, Notices, SpecError, not_an_arm, quoted
+from carcli.errors import InputError, KeyPath, Notices, SpecError, listed, not_an_arm, quoted
 from carcli.spec.fields import required
 from carcli.spec.labels import find_label
 from carcli.spec.loading import Source
@@ -32,6 +33,18 @@ class Chances:
     @property
     def by_arm(self) -> Floats:
         return self.joint.sum(axis=1)
+
+    def positions(self, names: Sequence[str], key: KeyPath) -> list[int]:
+        found = [find_label(name, self.substudies) for name in names]
+        if None in found:
+            stray = names[found.index(None)]
+            raise SpecError(key, f"{quoted(stray)} is not one of the sub-studies ({listed(self.substudies)}).")
+        return [position for position in found if position is not None]
+
+    def given(self, substudies: Sequence[int]) -> "Chances":
+        """The probabilities of a patient who is known to be in one of these sub-studies."""
+        joint = self.joint * np.isin(np.arange(len(self.substudies)), substudies)[:, None]
+        return replace(self, joint=ratio_or_zero(joint, joint.sum(axis=(1, 2), keepdims=True)))
 
     def check_covered(self, frame: Frame, stratum: Ints) -> None:
         lacking = self.by_arm.sum(axis=1) == 0

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from carcli import limits
-from carcli.data import typed_files
+from carcli.data.data_frames import PARQUET, read_frame, read_parquet
 from carcli.data.delimited import read_decimal_commas, read_delimited
 from carcli.data.grid import Parsed
+from carcli.data.statistical import STATISTICAL, read_statistical
 from carcli.data.table import Origin, Table
+from carcli.data.workbooks import WORKBOOKS, read_workbook
 from carcli.errors import InputError, Notices, listed
 from carcli.spec.decoding import FALLBACK_ENCODING, read_bytes
 from carcli.spec.labels import Text, as_text, text_of_cells
@@ -30,7 +32,7 @@ def read_table(data: DataLike, role: str, options: Reading, expected: Collection
         parsed = _parse_file(path, content, options, expected)
     elif hasattr(data, "iloc") and hasattr(data, "columns"):
         name = short_name = f"the {role} DataFrame"
-        parsed = typed_files.read_frame(data, name)
+        parsed = read_frame(data, name)
         digest = _digest(parsed)
     else:
         raise InputError(f"The {role} must be a path or a pandas DataFrame, not {type(data).__name__}.")
@@ -60,12 +62,12 @@ def table_of_rows(rows: Sequence[Mapping[str, str]], origin: Origin, notices: No
 
 def _parse_file(path: Path, content: bytes, options: Reading, expected: Collection[str]) -> Parsed:
     suffix = path.suffix.lower()
-    if suffix in typed_files.WORKBOOKS:
-        parsed = typed_files.read_workbook(content, str(path), options, expected)
-    elif suffix in typed_files.STATISTICAL:
-        parsed = typed_files.read_statistical(path, options)
-    elif suffix in typed_files.PARQUET:
-        parsed = typed_files.read_parquet(content, str(path))
+    if suffix in WORKBOOKS:
+        parsed = read_workbook(content, str(path), options, expected)
+    elif suffix in STATISTICAL:
+        parsed = read_statistical(path, content, options)
+    elif suffix in PARQUET:
+        parsed = read_parquet(content, str(path))
     else:
         parsed, suffix = read_delimited(content, str(path), options, expected), ".text"
     parsed.detected["format"] = suffix[1:]

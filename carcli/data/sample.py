@@ -13,7 +13,7 @@ from carcli.data.outcomes import read_outcome
 from carcli.data.patients import selected
 from carcli.data.platform import Chances
 from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
-from carcli.errors import KeyPath, SpecError, listed, quoted
+from carcli.errors import KeyPath, SpecError, quoted
 from carcli.spec.plan import PLATFORM_ESTIMATORS, UNADJUSTED_FORM, Plan
 
 
@@ -56,6 +56,7 @@ class Sample:
     eligible: Bools  # in the subset
     analysed: Bools
     observed: Bools  # analysed, and with an outcome
+    lost: Bools  # in the subset, and without an outcome that the analysis would have used
     imputed: Bools
     outcome: Floats
     event: Bools | None
@@ -81,7 +82,11 @@ class Sample:
 
 
 def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
-    eligible = selected(frame, plan.subset, plan.key("subset"), allow_missing=False)
+    eligible = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
+    if plan.subset_substudies:
+        chances, substudy = _substudies_of(frame, assignment, plan.key("subset"))
+        chosen = chances.positions(plan.subset_substudies, plan.key("subset"))
+        eligible, assignment = eligible & np.isin(substudy, chosen), replace(assignment, chances=chances.given(chosen))
     # Outside the chosen sub-studies a platform uses covariates only, so outcomes there may still be blinded.
     needed = eligible & _in_substudies(frame, plan, assignment)
     outcome, event = read_outcome(frame, plan, needed)
@@ -92,7 +97,8 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
         if event is not None:
             frame.complete(event, str(plan.outcome.event_column or plan.outcome.censor_column), needed, remedy)
     observed = needed & ~np.isnan(outcome if event is None else outcome + event)
-    analysed = eligible if plan.estimator == "dr_wls" else observed | (eligible & ~needed)
+    # Outcomes are lost from the chosen sub-studies only, so dropping those patients would tilt the population.
+    analysed = eligible if plan.estimator == "dr_wls" or plan.platform.substudies else observed
 
     reader = CovariateReader(frame, plan, eligible, analysed)
     adjusts = plan.estimator in UNADJUSTED_FORM or plan.estimator not in PLATFORM_ESTIMATORS
@@ -114,6 +120,7 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
         eligible=eligible,
         analysed=analysed,
         observed=observed,
+        lost=needed & ~observed,
         imputed=reader.imputed,
         outcome=outcome if observed.all() else np.where(observed, outcome, 0.0),
         event=None if event is None else observed & (event == 1),
@@ -128,17 +135,18 @@ def _in_substudies(frame: Frame, plan: Plan, assignment: Assignment) -> Bools | 
     chosen, key = plan.platform.substudies, plan.key("platform", "substudies")
     if not chosen:
         return True
-    known = assignment.chances.substudies if assignment.chances else ()
-    if not known:
+    chances, substudy = _substudies_of(frame, assignment, key)
+    if chosen == ("own",) and "own" not in chances.substudies:
+        return True
+    return np.isin(substudy, chances.positions(chosen, key))
+
+
+def _substudies_of(frame: Frame, assignment: Assignment, key: KeyPath) -> tuple[Chances, Ints]:
+    if not assignment.chances or not assignment.chances.substudies:
         raise SpecError(key, "needs the design in sub-study form. Add design.substudies.")
     if assignment.substudy is None:
         raise SpecError(key, f"needs each patient's sub-study. Name that column of {frame.name} in data.substudy.")
-    if chosen == ("own",) and "own" not in known:
-        return True
-    for name in chosen:
-        if name not in known:
-            raise SpecError(key, f"{quoted(name)} is not own, nor one of the sub-studies ({listed(known)}).")
-    return np.isin(assignment.substudy, [known.index(name) for name in chosen])
+    return assignment.chances, assignment.substudy
 
 
 def _groups(

@@ -9,7 +9,8 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
-from carcli.errors import Notices, listed
+from carcli.data.grid import ValueLabels
+from carcli.errors import Notices, listed, quoted
 from carcli.spec.dates import parse_date, possible_orders
 from carcli.spec.labels import Text, Value, as_text, find_label, label_key, take
 from carcli.spec.models import Reading
@@ -19,6 +20,11 @@ NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _LOOKS_NUMERIC = re.compile(r"[-+$€£]?\d[\d,.' \u00a0\u202f]*%?")
+_MEANS_MISSING = re.compile(
+    r"missing|unknown|refused|no (answer|data|response)|(don'?t|do not) know|lost to|^n[/.]?[ad]\.?$"
+    r"|not (done|applicable|assessed|available|evaluable|known|measured|recorded|reported)",
+    re.I,
+)
 _LARGEST = 1e100  # its square, summed over any trial, is still finite
 
 
@@ -31,7 +37,7 @@ class Origin:
     unit: str = "line"  # blank for a single patient on the command line
     options: Reading = field(default_factory=Reading)
     dots_may_group: bool = False  # whether 1.234 could mean 1234
-    value_labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # column, then label, to its code
+    value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # by column
 
 
 class Table(Frame):
@@ -63,6 +69,8 @@ class Table(Frame):
         if not isinstance(stored, Text):
             return self.numbers(name)
         numbers = [_to_number(label) for label in stored.labels]
+        if self._value_labels(name) and not self._labels_are_numbers(name):
+            return self.categories(name)
         counts = stored.counts()
         is_number = np.array([number is not None for number in numbers], bool)
         is_word = ~is_number & ~np.array([self._is_marker(name, label, True) for label in stored.labels], bool)
@@ -87,29 +95,91 @@ class Table(Frame):
 
     def numbers(self, name: str) -> Floats:
         stored, origin = self.stored(name), self._origin(name)
-        if isinstance(stored, Text):
-            codes = origin.value_labels.get(self.find(name) or name, {})
-            parsed = [
-                np.nan if self._is_marker(name, label, True) else _to_number(codes.get(label, label))
-                for label in stored.labels
-            ]
-            unread = stored.lookup([number is None for number in parsed], False)
-            self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {_remedy(cell)}")
-            if origin.dots_may_group:
-                self.reject_values(
-                    name,
-                    stored.lookup([bool(_GROUPED.fullmatch(label)) for label in stored.labels], False),
-                    lambda cell: (
-                        f"the point in {cell} could mark decimals or thousands. "
-                        'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
-                    ),
-                )
-            stored = stored.lookup([np.nan if number is None else number for number in parsed], np.nan)
+        if isinstance(stored, Text) or self._value_labels(name):
+            stored = self._parsed_numbers(name, as_text(stored))
         elif origin.options.missing_values:
             markers = [number for marker in origin.options.missing_values if (number := _to_number(marker)) is not None]
             stored = np.where(np.isin(stored, markers), np.nan, stored)
         self.reject_values(name, np.abs(stored) > _LARGEST, lambda cell: f"{cell} is too large a number. Correct it.")
         return stored
+
+    def _parsed_numbers(self, name: str, text: Text) -> Floats:
+        spelled = self._numbers_meant(name, text)
+        parsed = [
+            np.nan if self._is_marker(name, cell, True) else _to_number(spelled.get(cell, cell)) for cell in text.labels
+        ]
+        unread = text.lookup([number is None for number in parsed], False)
+        self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {_remedy(cell)}")
+        if self._origin(name).dots_may_group:
+            self.reject_values(
+                name,
+                text.lookup([bool(_GROUPED.fullmatch(label)) for label in text.labels], False),
+                lambda cell: (
+                    f"the point in {cell} could mark decimals or thousands. "
+                    'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
+                ),
+            )
+        return text.lookup([np.nan if number is None else number for number in parsed], np.nan)
+
+    def _numbers_meant(self, name: str, text: Text) -> dict[str, str]:
+        """The number that each cell of a labelled column stands for: its code, unless the labels are numbers."""
+        labels = self._value_labels(name)
+        if labels is None:
+            return {}
+        cells = self._cells_in_use(name)
+        column = f"{self.name}, column {quoted(name)}"
+        shown = {cell: label for cell in cells if (label := labels.label(cell))}
+        renumbered = [
+            cell for cell, label in shown.items() if _to_number(label) not in (None, _to_number(labels.code(cell)))
+        ]
+        if renumbered:
+            example = f"code {labels.code(renumbered[0])} has the label {quoted(shown[renumbered[0]])}"
+            if not self._labels_are_numbers(name):
+                problem = (
+                    f"{example}, but not every value has a number for its label, so it is unclear which are meant. "
+                    'Use it as a category, or make the numbers under derive, as in where(x == "0", 0, 1).'
+                )
+                self.reject(text.codes == text.labels.index(renumbered[0]), name, problem)
+            self.notices.add(
+                "labels_as_numbers", f"{column}: {example}. The labels were used as numbers, not the codes."
+            )
+            return shown
+        self._check_missing_codes(name, text, labels)
+        return {cell: labels.code(cell) for cell in cells}
+
+    def _check_missing_codes(self, name: str, text: Text, labels: ValueLabels) -> None:
+        """A code such as 99 "Not done" must not be averaged with the rest in silence."""
+        codes = {cell: code for cell in self._cells_in_use(name) if (code := _to_number(labels.code(cell))) is not None}
+        suspects = [cell for cell in codes if _MEANS_MISSING.search(labels.label(cell) or "")]
+        others = [code for cell, code in codes.items() if cell not in suspects]
+        low, high = min(others, default=0), max(others, default=0)
+        for cell in suspects:
+            found = f"code {labels.code(cell)} has the label {quoted(labels.label(cell))}"
+            remedy = "If it marks a missing value, add it to data.missing_values."
+            is_far_out = codes[cell] < 0 <= low or max(low - codes[cell], codes[cell] - high) > max((high - low) / 2, 1)
+            if is_far_out and self._origin(name).options.missing_values is None:
+                problem = f"{found}. {remedy} If it is a real value, set data.missing_values: []."
+                self.reject(text.codes == text.labels.index(cell), name, problem)
+            message = f"{self.name}, column {quoted(name)}: {found}, and was used as a number. {remedy}"
+            self.notices.add("labelled_as_missing", message)
+
+    def _cells_in_use(self, name: str) -> list[str]:
+        text = as_text(self.stored(name))
+        used = (cell for cell, count in zip(text.labels, text.counts(), strict=True) if count)
+        return [cell for cell in used if not self._is_marker(name, cell, True)]
+
+    def _labels_are_numbers(self, name: str) -> bool:
+        labels = self._value_labels(name)
+        return labels is not None and all(
+            _NUMBER.fullmatch(labels.label(cell) or "") for cell in self._cells_in_use(name)
+        )
+
+    def has_value_labels(self, name: str) -> bool:
+        return self._value_labels(name) is not None
+
+    def _value_labels(self, name: str) -> ValueLabels | None:
+        labelled = self._origin(name).value_labels
+        return labelled.get(self.find(name) or name) if labelled else None
 
     def dates(self, name: str) -> Floats:
         text = as_text(self.stored(name))
@@ -143,22 +213,34 @@ class Table(Frame):
         return self.joined.get(self.find(name or "") or "", self.origin) if self.joined else self.origin
 
     def _declared_position(self, name: str, label: str, declared: Sequence[str]) -> int | None:
-        if not declared:
-            return None
-        origin = self._origin(name)
-        position = find_label(label, declared)
-        if position is not None and self._spelling_key(name, label) != self._spelling_key(name, declared[position]):
-            position = None
-        code = origin.value_labels.get(self.find(name) or name, {}).get(label)
-        return find_label(code, declared) if position is None and code else position
+        """A value in the spec is a label first, and a code only if it is no label."""
+        labels = self._value_labels(name)
+        if labels is None:
+            return self._same_spelling(name, label, declared)
+        position = self._same_spelling(name, labels.label(label) or "", declared)
+        code = labels.code(label)
+        if position is None and find_label(code, list(labels.label_by_code.values())) is None:
+            return self._same_spelling(name, code, declared)
+        return position
+
+    def _same_spelling(self, name: str, label: str, declared: Sequence[str]) -> int | None:
+        position = find_label(label, declared) if declared else None
+        is_same = position is not None and self._spelling_key(name, label) == self._spelling_key(
+            name, declared[position]
+        )
+        return position if is_same else None
 
     def _spelling_key(self, name: str, label: str) -> str:
         return label_key(label, self.origin.options.case_sensitive)
 
     def _is_marker(self, name: str, label: str, among_numbers: bool = False) -> bool:
-        given = self._origin(name).options.missing_values
+        given, labels = self._origin(name).options.missing_values, self._value_labels(name)
         if given is not None:
+            if labels:
+                return self._declared_position(name, label, given) is not None
             return label_key(label) in map(label_key, given)
+        if labels and labels.label(label):  # someone chose this label, so "None" is an answer
+            return False
         return label.lower() in (NUMBER_MARKERS if among_numbers else MARKERS)
 
 

@@ -1,13 +1,14 @@
 """Conditions that several estimators need of the data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.estimate import Finding, findings
+from carcli.estimation.estimate import Estimate, Finding, findings, without_effects
 from carcli.spec.plan import Plan
 
 
@@ -21,22 +22,23 @@ def too_few(observed: Floats, arms: Sequence[str], where: str = "") -> tuple[Fin
 
 def undefined_ratio(
     totals: Floats, observed: Floats, arms: Sequence[str], plan: Plan, where: str = ""
-) -> tuple[Finding, ...]:
-    """Judged on the outcomes themselves: a fitted mean would stop just short of 0 and give a huge, wrong ratio."""
+) -> list[tuple[Finding, ...]]:
+    """For each arm. It is judged on the outcomes: a fitted mean would stop just short of 0, and give a huge ratio."""
     if plan.measure not in ("log_risk_ratio", "log_odds_ratio"):
-        return ()
+        return [() for _ in arms]
 
-    def messages(problem: str) -> list[str]:
-        return [
-            f"arm {quoted(arm)} has {problem}{where}, so {plan.measure} is undefined. Use estimand: difference."
-            for arm in arms
-        ]
+    def finding(code: str, problem: str, k: int, found: Bools) -> Finding:
+        message = (
+            f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure} is undefined. Use estimand: difference."
+        )
+        return Finding(code, message, found[:, k])
 
     empty = "a mean of 0 or less" if plan.outcome.type == "continuous" else "no events"
     all_events = (totals >= observed) & (plan.measure == "log_odds_ratio")
-    return findings("no_events", totals <= 0, messages(empty)) + findings(
-        "only_events", all_events, messages("only events")
-    )
+    return [
+        (finding("no_events", empty, k, totals <= 0), finding("only_events", "only events", k, all_events))
+        for k in range(len(arms))
+    ]
 
 
 def constant_outcome(sample: Sample, plan: Plan) -> Finding:
@@ -46,11 +48,13 @@ def constant_outcome(sample: Sample, plan: Plan) -> Finding:
     return Finding("constant_outcome", message, ~varies)
 
 
-def outcome_checks(sample: Sample, plan: Plan) -> tuple[Finding, ...]:
+def with_outcome_checks(estimate: Estimate, sample: Sample, plan: Plan) -> Estimate:
+    """An estimate of each arm's mean, with whatever the outcomes themselves rule out."""
     assignment = sample.assignment
     observed = assignment.count(sample.observed)
-    ratio = undefined_ratio(assignment.count(sample.outcome), observed, assignment.arms, plan)
-    return (*too_few(observed, assignment.arms), *ratio, constant_outcome(sample, plan))
+    failures = (*too_few(observed, assignment.arms), constant_outcome(sample, plan), *estimate.failures)
+    ratios = undefined_ratio(assignment.count(sample.outcome), observed, assignment.arms, plan)
+    return without_effects(replace(estimate, failures=failures), ratios)
 
 
 def aliased_columns(aliased: Bools, names: Sequence[str], model: str) -> tuple[Finding, ...]:

@@ -9,7 +9,7 @@ from carcli.estimation.checks import aliased_columns, too_few
 from carcli.estimation.estimate import Comparison, Estimate, Finding
 from carcli.estimation.glm import Fit, Solver
 from carcli.estimation.linear import solve, weighted_products
-from carcli.estimation.two_arms import Pair, joint_covariance, pairs
+from carcli.estimation.two_arms import Pair, joint_covariance, no_events, pairs
 from carcli.spec.plan import Plan
 
 
@@ -21,16 +21,18 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     for pair in pairs(sample):
         fit, drifting = fit_cox(pair)
         residuals, _ = pair.risk_sets.score(pair.treated, pair.event, _risk(pair, fit.coefficients))
-        comparisons.append(Comparison(pair.arm, 0, pair.member.sum(axis=1), score=len(contributions)))
+        comparisons.append(
+            Comparison(
+                pair.arm, 0, pair.member.sum(axis=1), score=len(contributions), no_score=(no_events(pair, arms),)
+            )
+        )
         contributions.append(pair.risk_sets.unsorted(residuals))
         model = f"the Cox model for arm {quoted(arms[pair.arm])}"
-        no_events = f"arm {quoted(arms[pair.arm])} and the control have no events. Check the event coding."
         diverged = f"{model} diverges: its covariates order the events perfectly. Use fewer covariates."
         infinite = (
             f"{model} has an infinite coefficient, as when a category has no events. Consider merging categories."
         )
         failures += (
-            Finding("no_events", no_events, ~pair.event.any(axis=1)),
             Finding("not_converged", diverged, ~fit.converged | (drifting & ((residuals**2).sum(axis=1) < 1e-4))),
         )
         warnings += aliased_columns(fit.aliased, list(map(quoted, sample.covariates.names)), model)

@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Floats, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.checks import aliased_columns, outcome_checks
+from carcli.estimation.checks import aliased_columns, with_outcome_checks
 from carcli.estimation.estimate import Estimate, Finding, arm_means
 from carcli.estimation.glm import Solver, arm_design, fit_glm, fitted_means
 from carcli.estimation.linear import solve, weighted_products
@@ -22,7 +22,7 @@ def dr_wls(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     complete = (sample.observed == sample.analysed).all(axis=1)
     if complete.all():
         return standardized(sample, plan, solver)
-    estimate = _weighted(sample, plan, solver)
+    estimate = with_outcome_checks(_weighted(sample, plan, solver), sample, plan)
     if not complete.any():
         return estimate
     plain = standardized(sample, plan, solver)
@@ -76,7 +76,7 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         influence @ transposed(influence),
         contributions,
         sample.assignment.count(analysed).astype(int),
-        (*outcome_checks(sample, plan), missingness.not_converged(_MODEL), *model.failures),
+        (missingness.not_converged(_MODEL), *model.failures),
         (
             *model.warnings,
             *aliased_columns(missingness.aliased[:, arms:], names, _MODEL),

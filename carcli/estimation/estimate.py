@@ -1,6 +1,7 @@
 """What every estimator returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Comparison:
     means: tuple[int, int] | None = None
     effect: int | None = None
     score: int | None = None
+    no_effect: tuple[Finding, ...] = ()  # where this effect is undefined. The other comparisons stand
+    no_score: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,12 @@ def arm_means(
     comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
     means = tuple(Mean(arm, arm, patients[:, arm]) for arm in arms)
     return Estimate(value, covariance, contributions, comparisons, means, failures, warnings)
+
+
+def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Finding, ...]]) -> Estimate:
+    """Marks each comparison undefined where either of its arms has a finding."""
+    marked = (replace(own, no_effect=by_arm[own.arm] + by_arm[own.reference]) for own in estimate.comparisons)
+    return replace(estimate, comparisons=tuple(marked))
 
 
 def on_scale(mean: Floats, measure: str) -> tuple[Floats, Floats]:

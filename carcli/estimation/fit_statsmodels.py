@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from carcli.estimation.glm import Fit, Problem
+from carcli.estimation.fit_compiled import fit_compiled
+from carcli.estimation.glm import BOUNDED_LINKS, Fit, Problem
 from carcli.estimation.linear import solve, weighted_products
+
+_MAY_OVERSTEP = (*BOUNDED_LINKS, ("gaussian", "log"))
 
 
 def fit_statsmodels(problem: Problem) -> Fit:
@@ -14,11 +17,9 @@ def fit_statsmodels(problem: Problem) -> Fit:
 
     _, aliased = solve(weighted_products(problem.design, problem.weights, problem.design), problem.start)
     coefficients, converged = np.zeros(aliased.shape), np.zeros(len(aliased), bool)
-    # Only these links can leave the family's range, which the default start may do at once.
-    may_leave_range = problem.link == "identity" or (problem.family, problem.link) in (
-        ("binomial", "log"),
-        ("gaussian", "log"),
-    )
+    # statsmodels never shortens a step, so under these links it can land on the edge of the range and stay there.
+    # It then starts from the maximum that the compiled fit finds, as R's glm would, and only confirms it.
+    guide = fit_compiled(problem) if (problem.family, problem.link) in _MAY_OVERSTEP else None
     for r, (design, used) in enumerate(zip(problem.design, problem.weights > 0, strict=True)):
         kept = ~aliased[r]
         with warnings.catch_warnings():
@@ -28,7 +29,7 @@ def fit_statsmodels(problem: Problem) -> Fit:
                 model = GLM(
                     problem.outcome[r, used], design[kept][:, used].T, family, var_weights=problem.weights[r, used]
                 )
-                start = problem.start[r, kept] if may_leave_range else None
+                start = guide.coefficients[r, kept] if guide else None
                 result = model.fit(start_params=start, maxiter=300, scale=1.0, atol=1e-11, rtol=1e-14)
             except (ValueError, np.linalg.LinAlgError):
                 continue
@@ -36,7 +37,7 @@ def fit_statsmodels(problem: Problem) -> Fit:
         low = -np.inf if problem.family == "gaussian" else -1e-12
         high = 1 + 1e-12 if problem.family == "binomial" else np.inf
         converged[r] = result.converged and bool(((result.mu >= low) & (result.mu <= high)).all())
-    return Fit(coefficients, aliased, converged)
+    return Fit(coefficients, aliased, converged & guide.converged if guide else converged)
 
 
 def _family(problem: Problem, dispersion: float) -> Any:

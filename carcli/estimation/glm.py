@@ -17,6 +17,10 @@ LINK: dict[str, Callable[[Floats], Floats]] = {
     "probit": special.ndtri,
     "cloglog": lambda mean: np.log(-np.log1p(-mean)),
 }
+BOUNDED_LINKS = (  # finite coefficients can give a mean on the edge of the family's range
+    ("binomial", "log"),
+    *((family, "identity") for family in ("binomial", "poisson", "negative_binomial", "gamma")),
+)
 _SIZES = (1e-6, 1e5)  # the negative binomial size is kept in this range; the upper end is as good as Poisson
 
 
@@ -38,7 +42,7 @@ class Fit:
     converged: Bools  # (R,)
 
     def not_converged(self, model: str) -> Finding:
-        message = f"{model} did not converge. Use fewer covariates, or the family's default link."
+        message = f"{model} did not converge. Use fewer covariates, or the default link: the estimand stays the same."
         return Finding("not_converged", message, ~self.converged)
 
 
@@ -59,6 +63,10 @@ def fit_glm(
     start[:, :intercepts] = LINK[link](means)
     problem = Problem(design, scaled, weights, family, link, start, np.full(len(design), 1 / _SIZES[1]))
     fit = _fit_negative_binomial(problem, solver) if family == "negative_binomial" else solver(problem)
+    if (family, link) in BOUNDED_LINKS:  # a fit that ends on the edge does not solve the score equations
+        fitted = fitted_means(design, fit, link)
+        on_edge = ((fitted > 1 - 1e-8) & (family == "binomial")) | ((fitted < 1e-8) & (link == "identity"))
+        fit = replace(fit, converged=fit.converged & ~(on_edge & (weights > 0)).any(axis=1))
     if shift is None:
         return fit
     coefficients = fit.coefficients * (scale if link == "identity" else 1)

@@ -19,7 +19,7 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert plan.horizon is not None and sample.event is not None
     assignment = sample.assignment
     estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=plan.measure == "rmst_difference")
-    follow_up = last_times(sample)
+    follow_up = _known_until(sample)
     shortest = follow_up.min(axis=1)
     beyond = (
         f"the horizon {plan.horizon:g} is beyond the follow-up of arm "
@@ -43,6 +43,15 @@ def last_times(sample: Sample) -> Floats:
     """(R, arms): the end of each arm's follow-up."""
     arms = range(len(sample.assignment.arms))
     return np.stack([(sample.outcome * (sample.assignment.arm == arm)).max(axis=1) for arm in arms], axis=1)
+
+
+def _known_until(sample: Sample) -> Floats:
+    """(R, arms): the end of follow-up, or for ever if the curve has reached 0 there."""
+    assert sample.event is not None
+    assignment, ends = sample.assignment, last_times(sample)
+    is_last = sample.outcome >= per_patient(ends, assignment.arm) * (1 - TIE_TOLERANCE)
+    has_survivors = assignment.count(is_last & sample.observed & ~sample.event) > 0
+    return np.where(has_survivors, ends, np.inf)
 
 
 def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False) -> Estimate:

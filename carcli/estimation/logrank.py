@@ -6,10 +6,10 @@ from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few
-from carcli.estimation.estimate import Comparison, Estimate, Finding, findings
+from carcli.estimation.estimate import Comparison, Estimate, Finding
 from carcli.estimation.glm import Solver
 from carcli.estimation.linear import solve, weighted_products
-from carcli.estimation.two_arms import Pair, joint_covariance, pairs
+from carcli.estimation.two_arms import Pair, joint_covariance, no_events, pairs
 from carcli.spec.plan import Plan
 
 _INFINITE = 20  # a log hazard ratio beyond this has no finite solution
@@ -18,25 +18,38 @@ _INFINITE = 20  # a log hazard ratio beyond this has no finite solution
 def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """The parameters are, for each experimental arm, the log hazard ratio and the score U."""
     assignment, arms = sample.assignment, sample.assignment.arms
-    no_events = [
-        f"arm {quoted(arm)} has no events, so the hazard ratio is undefined. "
-        "Check the event coding, or use estimand: rmst_difference."
-        for arm in arms
-    ]
     failures = too_few(assignment.count(sample.observed), arms)
-    failures += findings("no_events", assignment.count(sample.event) == 0, no_events)
+    eventless = assignment.count(sample.event) == 0
     warnings: tuple[Finding, ...] = ()
     values, variances, contributions, comparisons = [], [], [], []
     for pair in pairs(sample):
         adjustment = _Adjustment(pair)
-        for value, variance, contribution in (_hazard_ratio(pair, adjustment), _test(pair, adjustment)):
+        theta, variance, contribution = _hazard_ratio(pair, adjustment)
+        is_finite = np.abs(theta) < _INFINITE
+        hazard_ratio = tuple(np.where(is_finite, part.T, 0).T for part in (theta, variance, contribution))
+        for value, variance, contribution in (hazard_ratio, _test(pair, adjustment)):
             values.append(value)
             variances.append(variance)
             contributions.append(pair.risk_sets.unsorted(contribution))
-        patients = pair.member.sum(axis=1)
-        comparisons.append(Comparison(pair.arm, 0, patients, effect=len(values) - 2, score=len(values) - 1))
-        infinite = f"the hazard ratio of arm {quoted(arms[pair.arm])} is 0 or infinite. Use estimand: rmst_difference."
-        failures += (Finding("not_converged", infinite, ~(np.abs(values[-2]) < _INFINITE)),)
+        undefined = f"so the hazard ratio of arm {quoted(arms[pair.arm])} is undefined."
+        no_effect = (
+            *(
+                Finding("no_events", f"arm {quoted(arms[k])} has no events, {undefined}", eventless[:, k])
+                for k in (pair.arm, 0)
+            ),
+            Finding("not_converged", f"the two arms' events do not overlap in time, {undefined}", ~is_finite),
+        )
+        comparisons.append(
+            Comparison(
+                pair.arm,
+                0,
+                pair.member.sum(axis=1),
+                effect=len(values) - 2,
+                score=len(values) - 1,
+                no_effect=no_effect,
+                no_score=(no_events(pair, arms),),
+            )
+        )
         for arm, rows, aliased in zip((0, pair.arm), adjustment.sides, adjustment.aliased, strict=True):
             model = f"the adjustment in arm {quoted(arms[arm])}"
             saturated, crowded = model_size((~aliased).sum(axis=1), 1, rows.sum(axis=1), model)

@@ -34,13 +34,12 @@ def platform(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         people = population(sample, plan, arms)
         labels, within = [sample.assignment.arms[arm] for arm in arms], f" in the population of {people.name}"
         counts, totals = people.assigned.sum(axis=2), np.einsum("rsn,rn->rs", people.assigned, sample.outcome)
-        failures += [
-            *too_few(counts, labels, within),
-            *undefined_ratio(totals, counts, labels, plan, within),
-            *people.failures,
-        ]
+        failures += [*too_few(counts, labels, within), *people.failures]
+        no_effect = sum(undefined_ratio(totals, counts, labels, plan, within), ())
         pairs.append(_estimate_pair(sample, plan, solver, people, failures, warnings))
-        comparisons.append(Comparison(*arms, people.member.sum(axis=1), means=(2 * index, 2 * index + 1)))
+        comparisons.append(
+            Comparison(*arms, people.member.sum(axis=1), means=(2 * index, 2 * index + 1), no_effect=no_effect)
+        )
         means += [Mean(arm, 2 * index + side, counts[:, side], index) for side, arm in enumerate(arms)]
     if plan.estimator == "naive":
         message = "the naive estimator is biased whenever probabilities differ between patients. Use saipw."
@@ -105,6 +104,8 @@ def _weighted(outcome: Floats, predictions: Floats, people: Population, stabiliz
     residuals = outcome[:, None] - predictions
     delta = _sums(weights, residuals) / (total if stabilized else n)
     terms = weights * (residuals - delta[..., None] if stabilized else residuals)
+    if not stabilized and people.weights_before_loss is not weights:  # the share that stayed is itself an estimate
+        terms += (people.weights_before_loss - weights) * (_sums(weights, residuals) / total)[..., None]
     sigma = _EYE * (_sums(terms, terms) / n)[..., None] + _lambda(outcome, centred, weights / total[..., None])
     if not stabilized:
         sigma -= delta[:, :, None] * delta[:, None]
@@ -171,7 +172,7 @@ def _joint_covariance(pairs: list[_Pair], influence: Floats, measure: str) -> Fl
         own, empirical = (
             np.einsum("rs,rst,rt->r", gradient, v, gradient) for v in (pair.covariance, joint[:, block, block])
         )
-        scale = np.sqrt(ratio_or_zero(np.maximum(own, 0), empirical))[:, None, None]
+        scale = np.nan_to_num(np.sqrt(ratio_or_zero(np.maximum(own, 0), empirical)))[:, None, None]
         joint[:, block] *= scale
         joint[:, :, block] *= scale
         joint[:, block, block] = pair.covariance

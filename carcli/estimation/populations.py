@@ -9,6 +9,7 @@ from carcli.data.platform import Chances
 from carcli.data.sample import Sample
 from carcli.errors import SpecError, listed, quoted
 from carcli.estimation.estimate import Finding
+from carcli.spec.labels import find_label
 from carcli.spec.plan import Plan
 
 
@@ -19,9 +20,10 @@ class Population:
     pair: tuple[int, int]
     name: str
     member: Bools  # (R, n)
-    assigned: Bools  # (R, 2, n): a member, in that arm, and in the analysis set
+    assigned: Bools  # (R, 2, n): a member, in that arm, in the analysis set, and with an outcome
     chances: Floats  # (strata, 2): the probability of `assigned`
     weights: Floats  # (R, 2, n)
+    weights_before_loss: Floats  # the same, had every outcome been seen
     failures: tuple[Finding, ...]
 
 
@@ -42,7 +44,7 @@ def analysis_set(chances: Chances, plan: Plan, arms: tuple[str, ...], pair: tupl
         raise SpecError(plan.key("platform", "comparisons"), problem)
     if not chosen:
         return np.ones(chances.joint.shape[1], bool)
-    used = np.isin(chances.substudies, chosen)
+    used = np.array([find_label(substudy, chosen) is not None for substudy in chances.substudies])
     if not used.any():  # `own`
         used = (chances.joint[:, :, pair].sum(axis=0) > 0).all(axis=1)
     for stratum, side in np.argwhere((chances.joint[:, used][:, :, pair].sum(axis=1) == 0) & eligible[:, None])[:1]:
@@ -62,11 +64,15 @@ def population(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Population:
     used = analysis_set(table, plan, assignment.arms, pair, np.bincount(stratum.ravel(), minlength=strata) > 0)
     member = sample.analysed & concurrent_strata(table, pair)[stratum]
     in_set = member if used.all() or assignment.substudy is None else member & used[assignment.substudy]
-    assigned = np.stack([in_set & (assignment.arm == arm) for arm in pair], axis=1)
+    randomized = np.stack([in_set & (assignment.arm == arm) for arm in pair], axis=1)
+    assigned = randomized & sample.observed[:, None]
     chances = table.joint[:, used][:, :, pair].sum(axis=1)
     if not assignment.estimate_chances:
-        inverse = ratio_or_zero(np.ones(()), chances)
-        return Population(pair, name, member, assigned, chances, assigned * inverse.T[:, stratum].swapaxes(0, 1), ())
+        weights = before_loss = randomized * ratio_or_zero(np.ones(()), chances).T[:, stratum].swapaxes(0, 1)
+        if (assigned != randomized).any():  # those who stay also stand for their arm's lost patients
+            kept = before_loss * assigned
+            weights = kept * ratio_or_zero(before_loss.sum(axis=2), kept.sum(axis=2))[..., None]
+        return Population(pair, name, member, assigned, chances, weights, before_loss, ())
     weights, counts = inverse_shares(member, assigned, stratum, strata)
     empty = (counts == 0) & (group_sums(stratum, strata, member) > 0)[:, None] & ("ipw" in plan.estimator)
     failures = tuple(
@@ -79,7 +85,7 @@ def population(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Population:
         )
         for _, side, first in np.argwhere(empty)[:1]
     )
-    return Population(pair, name, member, assigned, chances, weights, failures)
+    return Population(pair, name, member, assigned, chances, weights, weights, failures)
 
 
 def inverse_shares(member: Bools, assigned: Bools, group: Ints, groups: int) -> tuple[Floats, Floats]:

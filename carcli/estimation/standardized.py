@@ -8,7 +8,7 @@ from carcli.arrays import Bools, Floats, Ints
 from carcli.compiled import vectorized
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.checks import aliased_columns, model_size, outcome_checks
+from carcli.estimation.checks import aliased_columns, model_size, with_outcome_checks
 from carcli.estimation.estimate import Estimate, Finding, arm_means
 from carcli.estimation.glm import Fit, Solver, arm_design, fit_glm, predict_every_arm, separation
 from carcli.spec.plan import Plan
@@ -26,7 +26,7 @@ class WorkingFit:
 
 
 def standardized(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    return standardize(sample, plan.family, plan.link, plan.model.by_arm, solver, outcome_checks(sample, plan))
+    return with_outcome_checks(standardize(sample, plan.family, plan.link, plan.model.by_arm, solver, ()), sample, plan)
 
 
 def standardize(

@@ -7,6 +7,8 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, correlation, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Sample
+from carcli.errors import quoted
+from carcli.estimation.estimate import Finding
 from carcli.estimation.risk_sets import RiskSets
 
 
@@ -31,6 +33,11 @@ def pairs(sample: Sample) -> Iterator[Pair]:
     for k in range(1, len(sample.assignment.arms)):
         member = observed & ((arm == k) | (arm == 0))
         yield Pair(k, sets, member, member & (arm == k), member & event, x)
+
+
+def no_events(pair: Pair, arms: tuple[str, ...]) -> Finding:
+    message = f"arm {quoted(arms[pair.arm])} and the control have no events. Check the event coding."
+    return Finding("no_events", message, ~pair.event.any(axis=1))
 
 
 def joint_covariance(variances: Floats, contributions: Floats, sample: Sample) -> Floats:

@@ -1,5 +1,6 @@
 """The closed combination test of a seamless trial. Here z is always turned so that larger is better."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -26,10 +27,24 @@ class ClosedTest:
     p_combined: Floats
 
 
-def select_arms(z: Floats, estimate: Floats | None, stages: Stages) -> Ints:
-    """(..., keep): the positions of the best arms, in their own order. A tie goes to the earlier arm."""
-    merit = estimate if stages.select == "max_estimate" and estimate is not None else z
-    return np.sort(np.argsort(-np.nan_to_num(merit), axis=-1, kind="stable")[..., : stages.keep], axis=-1)
+def merits(z: Floats, estimate: Floats | None, stages: Stages) -> Floats:
+    """What arms are ranked by. An estimate that is undefined for want of events is infinite, with the sign of z."""
+    if stages.select == "max_z" or estimate is None:
+        return np.nan_to_num(z)
+    return np.where(np.isnan(estimate), np.sign(np.nan_to_num(z)) * 1e100, estimate)
+
+
+def tied_for_last_place(merit: Floats, keep: int) -> Bools:
+    """(..., K): the arms whose merit is that of the last arm kept, to rounding."""
+    last_kept = np.sort(merit, axis=-1)[..., -keep, None]
+    return np.abs(merit - last_kept) <= 1e-9 * np.maximum(np.abs(last_kept), 1e-3)
+
+
+def select_arms(merit: Floats, keep: int, priority: Floats) -> Ints:
+    """(..., keep): the positions of the best arms, in their own order. A tie goes to the highest `priority`."""
+    tied = tied_for_last_place(merit, keep)
+    levelled = np.where(tied, np.sort(merit, axis=-1)[..., -keep, None], merit)
+    return np.sort(np.lexsort((-np.broadcast_to(priority, merit.shape), -levelled), axis=-1)[..., :keep], axis=-1)
 
 
 def intersections(test: StageTest, method: str) -> Floats:
@@ -82,26 +97,31 @@ def stage2_p_needed(p1: Floats, alpha: float, stages: Stages) -> Floats:
     return np.where(p1 == 1, 0.0, ndtr((ndtri(alpha) - w1 * _quantile(p1)) / w2))
 
 
-def simultaneous_shift(
-    tests: tuple[StageTest, StageTest], z: Floats, se: Floats, alpha: float, stages: Stages
-) -> float:
-    """How far an arm's null value can move towards benefit and still be rejected.
+def simultaneous_p(z: Sequence[Floats], correlations: Sequence[Floats], stages: Stages) -> Floats:
+    """An arm's combined p-value from its z in each stage, each adjusted for all of that stage's arms.
 
-    `z` and `se` are the arm's in the two stages. Each stage's p-value is adjusted for all the arms in that stage,
-    whatever their effects, which makes the bounds hold simultaneously. For that purpose Simes's test is Bonferroni's.
+    That adjustment holds whatever the other arms' effects, which makes bounds from it hold simultaneously. For this
+    purpose Simes's test is Bonferroni's.
     """
+    p1, p2 = (
+        max_tail(own, correlation, 1)
+        if stages.intersection == "dunnett"
+        else np.minimum(correlation.shape[-1] * ndtr(-own), 1)
+        for own, correlation in zip(z, correlations, strict=True)
+    )
+    return combine(p1, p2, stages)
+
+
+def simultaneous_bound(
+    estimates: Floats, se: Floats, correlations: Sequence[Floats], alpha: float, stages: Stages
+) -> float:
+    """The null value that is just rejected, from an arm's estimate (larger is better) and its se in each stage."""
     from scipy.optimize import brentq
 
-    def adjusted(test: StageTest, shifted: float) -> Floats:
-        if stages.intersection == "dunnett":
-            return max_tail(np.array(shifted), test.correlation, 1)
-        return np.minimum(len(test.z) * ndtr(-shifted), 1)
+    def excess(null: float) -> float:
+        return float(simultaneous_p(list((estimates - null) / se), correlations, stages)) - alpha
 
-    def excess(shift: float) -> float:
-        p1, p2 = map(adjusted, tests, z - shift / se)
-        return float(combine(p1, p2, stages)) - alpha
-
-    return float(brentq(excess, ((z - 30) * se).min(), ((z + 10) * se).max(), xtol=1e-10 * se.min()))
+    return float(brentq(excess, (estimates - 30 * se).min(), (estimates + 10 * se).max(), xtol=1e-10 * se.min()))
 
 
 def stage_weights(stages: Stages) -> Floats:

@@ -71,7 +71,14 @@ def check_blocks(results: Results) -> Iterator[Block]:
             view = AnalysisView(results, name)
             yield from population_blocks(view)
             counts = ("randomized", "analysed", "missing", "imputed")
-            rows = [[str(row.stage), *(f"{getattr(row, count):,}" for count in counts)] for row in view.rows("flow")]
+            planned = spec.get("stages", {}).get("sizes")
+            rows = [
+                [
+                    f"{row.stage}, with {planned[row.stage - 1]:,} planned" if planned else str(row.stage),
+                    *(f"{getattr(row, count):,}" for count in counts),
+                ]
+                for row in view.rows("flow")
+            ]
             yield Grid(["Stage", *map(str.capitalize, counts)], rows)
     if simulation := spec.get("simulation"):
         yield Heading("Simulation", 2)

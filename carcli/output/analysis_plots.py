@@ -16,7 +16,7 @@ _MOST_PANELS = 12
 
 
 def forest_plot(view: AnalysisView) -> Plot | None:
-    if not view.rows("effects"):
+    if not any(is_number(row.estimate) for row in view.rows("effects")):
         return None
     joint = ", and simultaneous intervals as thin lines" if len(view.rows("effects", 1)) > 1 else ""
     return Plot(
@@ -88,10 +88,8 @@ def _forest(view: AnalysisView, figure: Any) -> None:
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    higher = (view.settings["outcome"]["better"] == "higher") != (
-        view.settings["estimand"]["measure"] == "log_hazard_ratio"
-    )
-    axes.set_xlabel(f"{wording.effect_name(view.settings)} ({'higher' if higher else 'lower'} is better)")
+    side = wording.better_side(view.settings)
+    axes.set_xlabel(wording.effect_name(view.settings) + (f" ({side} is better)" if side else ""))
 
 
 def _survival(view: AnalysisView, figure: Any) -> None:

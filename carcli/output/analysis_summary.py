@@ -23,6 +23,11 @@ class AnalysisView:
         self.is_ratio = self.settings["estimand"]["measure"] in wording.RATIO_NAMES
         self.stages = sorted({row.stage for row in self.rows("flow")})
 
+    def stage_title(self, stage: int) -> str:
+        planned = self.results.spec["stages"].get("sizes")
+        patients = sum(row.randomized for row in self.rows("flow", stage))
+        return f"Stage {stage}: {patients:,} patients" + (f", of {planned[stage - 1]:,} planned" if planned else "")
+
     def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
         """Under the deciding variance, unless another is named."""
         if table not in self.results.tables:
@@ -50,10 +55,11 @@ def summary_blocks(results: Results) -> Iterator[Block]:
         yield Paragraph(
             f"{wording.estimand_words(results.spec, view.settings)} {wording.estimator_words(view.settings)}"
         )
+        yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
         yield from population_blocks(view)
         for stage in view.stages:
             if "stages" in results.spec:
-                yield Heading(f"Stage {stage}", 2)
+                yield Heading(view.stage_title(stage), 2)
             yield from (*flow_blocks(view, stage), *effect_blocks(view, stage), *gain_blocks(view, stage))
         yield from decision_blocks(view)
 
@@ -66,7 +72,8 @@ def conclusion_blocks(results: Results) -> Iterator[Block]:
 
 def trial_words(results: Results) -> str:
     overall = results.balance[results.balance.scope == "overall"]
-    return f"{overall.n.sum():,} patients were randomized by {wording.design_words(results.spec)}."
+    design = wording.design_words(results.spec, assumed=results.provenance.get("assumed", ()))
+    return f"{overall.n.sum():,} patients were randomized by {design}."
 
 
 def population_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -155,6 +162,10 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             for row in tests
         ]
         yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
+        if view.settings["inference"]["margin"]:
+            yield Paragraph(
+                "The log-rank test is of no effect at all. Wald's test is against the margin.", is_note=True
+            )
 
 
 def gain_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
@@ -188,12 +199,21 @@ def gain_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
     rows = view.rows("combined")
-    if not rows:
+    if not rows or rows[0].futile not in (True, False):  # there is no verdict
         return
+    selected = [row.arm for row in rows if row.selected]
     if view.stages == [1]:
         yield Heading("Interim decision", 2)
         cells = [[row.arm, "yes" if row.selected else "no", _p(row.p_stage1), _p(row.p_stage2_needed)] for row in rows]
-        yield Grid(["Arm", "Selected", "Adjusted stage 1 p", "Stage 2 p needed"], cells)
+        yield Grid(
+            [
+                "Arm",
+                "Selected",
+                "Adjusted stage 1 p",
+                "Stage 2 p needed" if len(selected) == 1 else "Adjusted stage 2 p\nthat is enough",
+            ],
+            cells,
+        )
     else:
         side = "upper" if any(is_number(row.simultaneous_upper) for row in rows) else "lower"
         bounds = [number(view.shown(getattr(row, f"simultaneous_{side}"))) for row in rows]
@@ -217,11 +237,9 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
         yield Paragraph(
             "This test is valid only if stage 1 follow-up was cut at a time fixed in advance.", is_note=True
         )
-    selected = in_words(row.arm for row in rows if row.selected)
-    yield Paragraph(
-        f"Selection biases the stage 1 estimate of {selected} towards benefit. Stage 2 estimates are unbiased.",
-        is_note=True,
-    )
+    if len(selected) < len(rows):
+        biased = f"Selection biases the stage 1 estimate of {in_words(selected)} towards benefit."
+        yield Paragraph(f"{biased} Stage 2 estimates are unbiased.", is_note=True)
 
 
 def _p(p: float, error: float = math.nan) -> str:

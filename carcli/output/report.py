@@ -20,7 +20,7 @@ def report_html(results: Results) -> bytes:
     is_analysis = results.command == "analyze"
     kind = "Simulation report"
     if is_analysis:
-        is_interim = "stages" in results.spec and results.flow.stage.max() == 1
+        is_interim = "stages" in results.spec and results.balance.stage.max() == 1
         kind = "Interim analysis: unblinded results" if is_interim else "Analysis report"
     environment = Environment(
         autoescape=True,
@@ -56,6 +56,7 @@ def _analysis(results: Results) -> Iterator[Block]:
         view = AnalysisView(results, name)
         yield Heading(f"Results: {name}" if len(spec["analyses"]) > 1 else "Results")
         yield Paragraph(f"{wording.estimand_words(spec, view.settings)} {wording.estimator_words(view.settings)}")
+        yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
         yield from analysis_summary.population_blocks(view)
         yield from _pictures(analysis_plots.forest_plot(view))
         yield from analysis_summary.decision_blocks(view)
@@ -67,7 +68,10 @@ def _analysis(results: Results) -> Iterator[Block]:
         for title, make in parts.items():
             for stage in view.stages:
                 if blocks := list(make(view, stage)):
-                    yield from (Heading(f"{title}, stage {stage}" if "stages" in spec else title, 2), *blocks)
+                    yield from (
+                        Heading(f"{title}. {view.stage_title(stage)}" if "stages" in spec else title, 2),
+                        *blocks,
+                    )
         yield from _pictures(analysis_plots.survival_plot(view))
     yield Heading("Patients at baseline")
     yield from _baseline(results)
@@ -144,4 +148,4 @@ def _methods(results: Results) -> Iterator[Block]:
     for name, analysis in results.spec["analyses"].items():
         if len(results.spec["analyses"]) > 1:
             yield Heading(name, 2)
-        yield Paragraph(wording.methods_paragraph(results.spec, analysis))
+        yield Paragraph(wording.methods_paragraph(results.spec, analysis, results.provenance.get("assumed", ())))

@@ -77,7 +77,10 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
                 *(percent(deciding.value[metric]) for metric in shown),
             ]
             rows.append([design, analysis, f"{n:,}", *cells])
-        yield Heading(f"Scenario {scenario}: {'type I error' if scenario in nulls else 'power'}", 2)
+        holds = results.operating.query("metric == 'null_holds' and scenario == @scenario")
+        is_power = (holds.groupby(SETTING).value.min() == 0).all()  # for every analysis, some effect is real
+        title = "type I error" if scenario in nulls else "power" if is_power else "chance of rejecting"
+        yield Heading(f"Scenario {scenario}: {title}", 2)
         yield Grid(
             ["Design", "Analysis", "n", *(name.capitalize() for name in VARIANCES), "MC error", *shown.values()],
             rows,

@@ -1,8 +1,11 @@
 """A resolved spec in words: the design, the estimand, and a methods section for an analysis plan."""
 
+import math
+from collections.abc import Collection
 from typing import Any
 
 from carcli.output.blocks import in_words
+from carcli.spec.labels import label_key
 
 Section = dict[str, Any]
 RATIO_NAMES = {"log_risk_ratio": "Risk ratio", "log_odds_ratio": "Odds ratio", "log_hazard_ratio": "Hazard ratio"}
@@ -50,14 +53,16 @@ _REFERENCES = {
 }
 
 
-def design_words(spec: Section, design: Section | None = None) -> str:
+def design_words(spec: Section, design: Section | None = None, assumed: Collection[str] = ()) -> str:
+    """`assumed` names settings that nobody stated."""
     design = design or spec["design"]
     method, factors = design["method"], [stratum["column"] for stratum in spec["strata"]]
     words = _DESIGNS[method]
-    if "block_sizes" in design:
-        words += f" of {' or '.join(map(str, design['block_sizes']))}"
+    if method == "strpb":
+        sizes = " or ".join(map(str, design.get("block_sizes") or [2 * sum(design["ratio"])]))
+        words += f" (of an assumed size of {sizes})" if "block_sizes" in assumed else f" of {sizes}"
     if "p" in design:
-        words += f" (p = {design['p']:g})"
+        words += f" (p = {design['p']:g}{' is assumed' if 'p' in assumed else ''})"
     if factors and method != "cr":
         link = {"ps": "on", "hh": "on", "platform": "for each combination of"}.get(method, "within strata of")
         words += f" {link} {in_words(factors)}"
@@ -70,6 +75,14 @@ def effect_name(analysis: Section) -> str:
     if measure == "log_risk_ratio" and analysis["outcome"]["type"] != "binary":
         return "Ratio of means"
     return RATIO_NAMES.get(measure, "Difference")
+
+
+def better_side(analysis: Section) -> str | None:
+    """Whether a higher or a lower effect is better, if the spec says."""
+    if "better" not in analysis["outcome"]:
+        return None
+    more_is_better = analysis["outcome"]["better"] in ("higher", "longer")
+    return "higher" if more_is_better != (analysis["estimand"]["measure"] == "log_hazard_ratio") else "lower"
 
 
 def estimand_words(spec: Section, analysis: Section) -> str:
@@ -96,7 +109,12 @@ def estimand_words(spec: Section, analysis: Section) -> str:
         else f"{in_words(spec['arms'][1:])} against {spec['arms'][0]}"
     )
     who = "all patients who could have been given either arm" if "platform" in analysis else "all randomized patients"
-    subset = [f"{name} = {' or '.join(values)}" for name, values in analysis["subset"].items()]
+    subset = []
+    for name, values in analysis["subset"].items():
+        if "platform" in analysis and label_key(name) == label_key(spec["data"]["substudy"]):
+            who = f"the patients randomized into sub-study {' or '.join(values)}, and not the whole platform's"
+        else:
+            subset.append(f"{name} = {' or '.join(values)}")
     return f"The estimand is {effect}, for {versus}, among {who}{' with ' + in_words(subset) if subset else ''}."
 
 
@@ -120,13 +138,20 @@ def estimator_words(analysis: Section) -> str:
 def testing_words(spec: Section, analysis: Section) -> str:
     inference, stages = analysis["inference"], spec.get("stages")
     words = f"Tests are {'two' if inference['sides'] == 2 else 'one'}-sided at {100 * inference['alpha']:g}%"
-    words += f" against a margin of {inference['margin']:g}" if inference["margin"] else ""
+    if inference["sides"] == 1:
+        words += f", for a {better_side(analysis)} {effect_name(analysis).lower()}"
+    if inference["margin"] and analysis["estimand"]["measure"] in RATIO_NAMES:
+        words += f", against a ratio of {math.exp(inference['margin']):.4g} as the margin"
+    elif inference["margin"]:
+        words += f", against a margin of {inference['margin']:g}"
     words += f", with the {inference['variance']} variance"
     if not stages:
         return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
     merit = "z statistic" if stages["select"] == "max_z" else "estimate"
     kept = "the arm" if stages["keep"] == 1 else f"the {stages['keep']} arms"
-    words += f". After stage 1, {kept} with the best {merit} will go on with the control"
+    selects = stages["keep"] < len(spec["arms"]) - 1
+    words += f". After stage 1, {f'{kept} with the best {merit}' if selects else 'every arm'} will go on"
+    words += " with the control" if selects else ""
     if "futility" in stages:
         words += f", unless the stage 1 p-value is above {stages['futility']:g} (non-binding)"
     combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
@@ -136,10 +161,10 @@ def testing_words(spec: Section, analysis: Section) -> str:
     )
 
 
-def methods_paragraph(spec: Section, analysis: Section) -> str:
+def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str] = ()) -> str:
     inference, missing, method = analysis["inference"], analysis["missing"], spec["design"]["method"]
     designs = spec.get("simulation", {}).get("designs", ())
-    allocation = "each of the designs above" if len(designs) > 1 else design_words(spec)
+    allocation = "each of the designs above" if len(designs) > 1 else design_words(spec, assumed=assumed)
     if len(designs) > 1:
         method = next((own["method"] for own in designs if own["method"] != "cr"), method)
     sentences = [

@@ -13,6 +13,7 @@ from carcli.data.patients import (
     load_patients,
     read_other_patients,
     unique_keys,
+    warn_of_repeated_ids,
 )
 from carcli.data.reading import DataLike, read_table
 from carcli.data.strata import Strata, observed_strata, read_factors
@@ -39,7 +40,7 @@ def randomize_patients(
     history: Sequence[DataLike] = (),
     keep: Sequence[str] | None = None,
 ) -> Results:
-    notices, seed, stage = Notices(), stream.seed_or_random(seed), 1 if keep is None else 2
+    notices, seed, stage = source.notices(), stream.seed_or_random(seed), 1 if keep is None else 2
     with source.locating():
         setup = set_up(spec, source, notices)
         positions = setup.continuing(keep)
@@ -101,6 +102,8 @@ def _given(patients: DataLike, spec: Spec, notices: Notices) -> Table:
     table = read_table(patients, "patients", spec.data, expected_columns(spec), notices)
     if spec.data.id and spec.data.id in table:
         unique_keys(table, [spec.data.id], "Keep one row for each patient.")
+    else:
+        warn_of_repeated_ids(table)
     return table
 
 

@@ -1,6 +1,7 @@
 """Allocation lists made in advance, one for each stratum."""
 
 import json
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,7 +30,7 @@ def make_lists(
     redcap_group: str | None = None,
 ) -> Results:
     """With `redcap_group`, the name of the arm's column, the table is in REDCap's form."""
-    notices, seed, stage = Notices(), stream.seed_or_random(seed), 1 if keep is None else 2
+    notices, seed, stage = source.notices(), stream.seed_or_random(seed), 1 if keep is None else 2
     with source.locating():
         setup = set_up(spec, source, notices)
         if setup.scheme.method not in ("cr", "strpb"):
@@ -65,7 +66,8 @@ def make_lists(
         own = {"stratum": stratum + 1, "position": position + 1, **blocks, "assigned_arm": arm}
     else:
         own = {"redcap_randomization_number": np.arange(1, len(arm) + 1), redcap_group: arm}
-        _check_codes([*spec.arms, *(level for factor in factors for level in factor.levels)], notices)
+        codes = [*spec.arms, *(level for factor in factors for level in factor.levels)]
+        _check_redcap_names([redcap_group, *levels], codes, notices)
     if clash := next((name for name in own if name in levels), None):
         raise InputError(f"The factor {quoted(clash)} has the name of one of the list's own columns. Rename it.")
     table = pd.DataFrame(levels | own if redcap_group is None else own | levels)
@@ -100,10 +102,16 @@ def _block_numbers(sizes: Ints) -> Ints:
     return starts.cumsum()
 
 
-def _check_codes(labels: list[str], notices: Notices) -> None:
-    if odd := [label for label in labels if not label.lstrip("-").replace("_", "").replace(".", "").isalnum()]:
+def _check_redcap_names(fields: list[str], codes: list[str], notices: Notices) -> None:
+    if odd := [code for code in codes if not re.fullmatch(r"[A-Za-z0-9_.-]+", code)]:
         message = (
             f"REDCap needs each field's raw codes, and {listed(map(quoted, odd))} cannot be. "
             "Write the codes in arms and levels."
+        )
+        notices.add("not_raw_codes", message)
+    if odd := [field for field in fields if not re.fullmatch(r"[a-z][a-z0-9_]*", field)]:
+        message = (
+            f"REDCap's field names have only a to z, digits and underscores, so {listed(map(quoted, odd))} cannot "
+            "be. Use the fields' own names in strata and --group-column."
         )
         notices.add("not_raw_codes", message)

@@ -6,7 +6,6 @@ from carcli.analysis.analyze import check_trial
 from carcli.data.patients import derive_strata, load_patients
 from carcli.data.reading import DataLike
 from carcli.data.strata import read_factors
-from carcli.errors import Notices
 from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
 from carcli.simulation.simulate import checked_study
@@ -16,7 +15,7 @@ from carcli.spec.plan import resolve_plans, resolved_spec
 
 
 def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
-    notices, has_data = Notices(), data is not None or spec.data.path is not None
+    notices, has_data = source.notices(), data is not None or spec.data.path is not None
     has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
     with source.locating():
         study = checked_study(spec, source, notices)[0] if spec.simulation else None
@@ -30,7 +29,7 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
                 derive_strata(table, spec)
                 read_factors(table, spec)
                 inputs += table.records
-            plans = resolve_plans(spec, setup.probabilities is not None) if has_analysis else []
+            plans = resolve_plans(spec, setup.probabilities is not None, notices) if has_analysis else []
             results = Results(
                 "check", {}, [], resolved_spec(spec, setup.scheme.settings(), plans), provenance(inputs, {})
             )

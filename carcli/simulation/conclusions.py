@@ -27,10 +27,13 @@ def conclusions(tables: dict[str, pd.DataFrame], plans: list[Plan]) -> list[str]
                 f"above the nominal level by over three Monte Carlo errors for {_name(errors.loc[excess.idxmax()])}"
             )
         sentences.append(f"The familywise error is {_span(errors.value)}, {verdict}.")
-    powers = whole[(whole.metric == "reject") & (whole["min"] != 1)]
+    powers = whole[(whole.metric == "reject") & (whole["min"] == 0)]
     if len(powers):
         best = f", highest for {_name(powers.loc[powers.value.idxmax()])}" if len(powers) > 1 else ""
         sentences.append(f"The power to reject for at least one arm is {_span(powers.value)}{best}.")
+    unknown = whole[(whole.metric == "reject") & whole["min"].isna()]
+    if len(unknown):
+        sentences.append(f"Where the true effect is unknown, the chance of rejecting is {_span(unknown.value)}.")
     return sentences
 
 

@@ -48,6 +48,9 @@ def tally_trials(setting: Setting, trials: Trials, truth: Truth, count: int) -> 
             f"{name}_stage2": values
             for name, values in _second_stage_estimates(trials, reached[1] & usable, truth).items()
         }
+        metrics |= _bound_coverage(trials, stages, reached[1] & usable, truth)
+    if first.effects:
+        metrics["effect_undefined"] = first.usable[..., None] & np.isnan(first.effects.value)
     for name in ("reject", "reject_unadjusted"):
         metrics[name] = metrics[name] & usable[..., None]
     metrics |= _estimates(first, plan, first.usable[..., None], truth.value)
@@ -145,6 +148,21 @@ def _second_stage_estimates(trials: Trials, counted: Bools, truth: Truth) -> Met
     assert trials.kept is not None
     found = _estimates(trials.results[1], trials.plan, counted[..., None], truth.value[trials.kept])
     return {name: _by_arm(values, trials.kept, len(truth.value)) for name, values in found.items()}
+
+
+def _bound_coverage(trials: Trials, stages: Stages, counted: Bools, truth: Truth) -> Metrics:
+    """A bound covers the true value exactly when that value is not rejected, so no bound need be found."""
+    first, second, kept = trials.results[0].effects, trials.results[1].effects, trials.kept
+    if first is None or second is None or kept is None:
+        return {}
+    z = [
+        np.take_along_axis((first.value - truth.value) / first.se, kept[None], axis=2),
+        (second.value - truth.value[kept]) / second.se,
+    ]
+    correlations = [own.correlation[:, :, None] for own in (first, second)]
+    p = combination.simultaneous_p([trials.plan.direction * own for own in z], correlations, stages)
+    covered = np.where(counted[..., None] & ~np.isnan(z[0] + z[1]), p > trials.plan.alpha, np.nan)
+    return {"bound_coverage": _by_arm(covered, kept, len(truth.value)), "bound_coverage_any": covered.min(axis=2)}
 
 
 def _causes(trials: Trials, reached: list[Bools], failed: Bools) -> Counter[str]:

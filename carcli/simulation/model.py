@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from carcli.randomization.kernel import Rule
 from carcli.spec.draws import Draws
 from carcli.spec.labels import Value, take
 from carcli.spec.models import Simulation, Spec
-from carcli.spec.syntax import names_in, parse, without_missing
+from carcli.spec.syntax import Node, names_in, parse
 
 ARM = "arm"
 
@@ -32,6 +32,8 @@ class PatientModel:
     parameters: Mapping[str, float | tuple[float, ...]]
     pilot: Mapping[str, Value]  # columns (1, rows) to resample
     pilot_rows: int
+    rewritten: Mapping[str, Node] = field(default_factory=dict)  # for true values: in place of a column's expression
+    replaced: Mapping[str, str] = field(default_factory=dict)  # for true values: `simulation.truth`
 
     def baseline(self, random: np.random.Generator, shape: tuple[int, int]) -> Frame:
         columns: dict[str, Value] = {
@@ -41,32 +43,45 @@ class PatientModel:
             rows = random.integers(self.pilot_rows, size=shape)
             columns |= {name: take(value, rows) for name, value in self.pilot.items()}
         frame = Frame(columns, shape)
-        self._draw(frame, "baseline", random, complete=False)
+        self._draw(frame, "baseline", random, {})
         return frame
 
-    def respond(self, baseline: Frame, arm: Ints, random: np.random.Generator, complete: bool = False) -> Frame:
-        """`arm` holds positions among the spec's arms. With `complete`, no outcome goes missing."""
+    def respond(self, baseline: Frame, arm: Ints, random: np.random.Generator) -> Frame:
+        """`arm` holds positions among the spec's arms."""
         by_arm = {name: np.take(value, arm) for name, value in self.parameters.items() if isinstance(value, tuple)}
         frame = Frame(baseline.columns | by_arm, baseline.shape)
-        if any(ARM in names_in(parse(expression)) for expression in self.settings.response.values()):
+        expressions = (*self.settings.response.values(), *self.replaced.values())
+        if any(ARM in names_in(parse(expression)) for expression in expressions):
             frame.columns[ARM] = arm.astype(float)
-        self._draw(frame, "response", random, complete)
+        waiting = dict(self.replaced)
+        self._draw(frame, "response", random, waiting)
+        for name, expression in waiting.items():
+            for used in (name, *names_in(parse(expression))):
+                frame.require(used, ("simulation", "truth", name))
         return frame
 
-    def _draw(self, frame: Frame, section: str, random: np.random.Generator, complete: bool) -> None:
+    def _draw(self, frame: Frame, section: str, random: np.random.Generator, replacements: dict[str, str]) -> None:
         draws = Draws(random, frame.shape)
-        self._derive(frame)
+        self._derive(frame, replacements, draws)
         for name, expression in getattr(self.settings, section).items():
-            tree = parse(expression)
-            frame.add(name, without_missing(tree) if complete else tree, ("simulation", section, name), draws)
-            self._derive(frame)
+            frame.add(name, self.rewritten.get(name) or parse(expression), ("simulation", section, name), draws)
+            self._derive(frame, replacements, draws)
 
-    def _derive(self, frame: Frame) -> None:
+    def _derive(self, frame: Frame, replacements: dict[str, str], draws: Draws) -> None:
         """Each derived column is added once its inputs exist, unless the simulation draws it directly."""
+        _replace_columns(frame, replacements, draws)
         for name, expression in self.derive.items():
             drawn = name in frame.columns or name in self.settings.baseline or name in self.settings.response
             if not drawn and all(used in frame for used in names_in(parse(expression))):
-                frame.add(name, parse(expression), ("derive", name))
+                frame.add(name, self.rewritten.get(name) or parse(expression), ("derive", name))
+                _replace_columns(frame, replacements, draws)
+
+
+def _replace_columns(frame: Frame, waiting: dict[str, str], draws: Draws) -> None:
+    """Each as soon as it can be, so that the columns after it see the new values."""
+    for name, expression in list(waiting.items()):
+        if all(used in frame for used in (name, *names_in(parse(expression)))):
+            frame.add(frame.find(name) or name, parse(waiting.pop(name)), ("simulation", "truth", name), draws)
 
 
 def strata_of(baseline: Frame, rule: Rule, spec: Spec) -> Ints:

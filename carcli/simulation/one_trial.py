@@ -14,8 +14,10 @@ from carcli.spec.models import Spec
 
 
 def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, replicate: int = 1) -> pd.DataFrame:
-    """Under `design` if it is among those simulated, at the first size, and selecting by the first analysis."""
+    """Under `design` if it is given, at the first size, and selecting by the first analysis."""
     with source.locating():
+        if spec.simulation and spec.design.method:
+            spec = spec.model_copy(update={"simulation": spec.simulation.model_copy(update={"designs": ()})})
         study = Study(spec, source, Notices())
         scenarios = {own.name: own for own in study.scenarios}
         if scenario is not None and scenario not in scenarios:
@@ -24,9 +26,8 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
             )
         if replicate < 1:
             raise InputError(f"--replicate: counts from 1, so {replicate} is not one.")
-        setup = next((own for own in study.setups if own.scheme.method == spec.design.method), study.setups[0])
         chosen = study.scenarios[-1] if scenario is None else scenarios[scenario]
-        setting = study.setting(chosen, setup, study.totals[0], study.plans[0], with_truth=False)
+        setting = study.setting(chosen, study.setups[0], study.totals[0], study.plans[0], with_truth=False)
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
     deciding = trials.plan.deciding

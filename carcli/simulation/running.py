@@ -1,16 +1,20 @@
 """Splits settings into chunks, and runs them here, on local processes or on a Dask cluster."""
 
+import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from carcli import limits
-from carcli.errors import AnalysisError, InputError
+from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.metrics import Tally, tally_design, tally_trials
 from carcli.simulation.setting import Setting
@@ -18,6 +22,7 @@ from carcli.simulation.trials import batch_size, run_batch
 from carcli.version import __version__
 
 _BATCHES_IN_CHUNK = 10
+WORKER_WAIT_SECONDS = 60.0
 _RESUME = "Finished chunks were kept, so running the same command again resumes."
 
 
@@ -29,6 +34,7 @@ class Execution:
     scheduler: str | None = None
     checkpoint: Path | None = None
     progress: Callable[[int, int, int], None] = lambda done, total, resumed: None  # counts of trials
+    warn: Callable[[Notice], None] = lambda notice: warnings.warn(notice.message, CarcliWarning, stacklevel=2)
 
     def __post_init__(self) -> None:
         if self.workers is not None and not 1 <= self.workers <= limits.WORKERS:
@@ -81,7 +87,9 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
     done, todo = resumed, [chunk for key, chunk in chunks.items() if key not in finished]
     execution.progress(done, total, resumed)
     for key, tallies in (
-        _on_cluster(todo, execution.scheduler) if execution.scheduler else _locally(todo, execution.workers)
+        _on_cluster(todo, execution.scheduler, execution.warn)
+        if execution.scheduler
+        else _locally(todo, execution.workers)
     ):
         checkpoint.add(key, tallies)
         finished[key] = tallies
@@ -115,9 +123,9 @@ def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, li
         raise AnalysisError(f"A worker died, perhaps for lack of memory. Try fewer --workers. {_RESUME}") from None
 
 
-def _on_cluster(chunks: list[Chunk], address: str) -> Iterator[tuple[str, list[Tally]]]:
+def _on_cluster(chunks: list[Chunk], address: str, warn: Callable[[Notice], None]) -> Iterator[tuple[str, list[Tally]]]:
     try:
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("--scheduler needs dask.distributed. Install carcli with its cluster extra.") from None
     from concurrent.futures import CancelledError
@@ -130,18 +138,34 @@ def _on_cluster(chunks: list[Chunk], address: str) -> Iterator[tuple[str, list[T
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=60)
+            _await_a_worker(client, warn)
             # Dask reruns the chunks of a worker that dies. Only a window is submitted, to spare the scheduler.
             futures = (client.submit(run_chunk, chunk, __version__, pure=False) for chunk in chunks)
-            running = as_completed(
-                list(islice(futures, max(32, 4 * sum(client.nthreads().values())))), loop=client.loop
-            )
-            for future in running:
-                yield future.result()
-                running.update(list(islice(futures, 1)))
+            running = set(islice(futures, max(32, 4 * sum(client.nthreads().values()))))
+            while running:
+                for future in [future for future in running if future.done()]:
+                    with suppress(TimeoutError):  # its worker left before the result was fetched
+                        yield future.result(timeout=5)
+                        running.remove(future)
+                        running.update(islice(futures, 1))
+                _await_a_worker(client, warn)
+                time.sleep(0.02)
         except (KilledWorker, CancelledError, OSError, ImportError) as error:
             problem = (
                 f"The cluster could not finish ({error or type(error).__name__}). "
                 "Check that it has workers with carcli installed."
             )
             raise AnalysisError(f"{problem} {_RESUME}") from None
+
+
+def _await_a_worker(client: Any, warn: Callable[[Notice], None]) -> None:
+    """Dask itself would wait for ever, and in silence."""
+    if client.nthreads():
+        return
+    warn(Notice("no_workers", f"The cluster has no workers. Waiting {WORKER_WAIT_SECONDS:g} s for one to join."))
+    try:
+        client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
+    except TimeoutError:
+        raise AnalysisError(
+            f"No worker joined the cluster in {WORKER_WAIT_SECONDS:g} s. Start one. {_RESUME}"
+        ) from None

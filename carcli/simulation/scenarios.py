@@ -89,7 +89,12 @@ def _pilot_columns(
     """The pilot's columns that something uses, and that the simulation does not draw it"""
     if pilot is None:
         return {}
-    expressions = (*settings.baseline.values(), *settings.response.values(), *spec.derive.values())
+    expressions = (
+        *settings.baseline.values(),
+        *settings.response.values(),
+        *settings.truth.values(),
+        *spec.derive.values(),
+    )
     computed = [name for expression in expressions for name in names_in(parse(expression))]
     labelled = [stratum.column for stratum in spec.strata if not stratum.cuts]
     computed += [stratum.column for stratum in spec.strata if stratum.cuts]

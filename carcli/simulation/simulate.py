@@ -28,7 +28,7 @@ Run = tuple[Setting, list[Tally]]
 
 
 def simulate_study(spec: Spec, source: Source, execution: Execution, target_power: float | None = None) -> Results:
-    notices = Notices()
+    notices = source.notices()
     with source.locating(), threadpool_limits(1):
         study, settings = checked_study(spec, source, notices)
         replicates, sizes = study.settings.replicates, list[Row]()
@@ -46,6 +46,13 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
             f"({listed(tables['failures'].cause.unique())}). They count as not rejecting; see the failures table."
         )
         notices.add("failed_replicates", message)
+    undefined = tables["operating"].query("metric == 'effect_undefined'").value.max()
+    if undefined > 0:
+        message = (
+            f"An effect is undefined, for want of events, in up to {undefined:.1%} of the trials of a setting. "
+            "Those are left out of its bias and coverage, and reject only if a log-rank test does."
+        )
+        notices.add("effect_undefined", message)
     seeds = {"simulation": str(study.settings.seed)}
     return Results(
         "simulate",
@@ -78,7 +85,7 @@ def _sized_runs(study: Study, execution: Execution, target: float, sizes: list[R
     for scenario in study.scenarios:
         for setup in study.setups:
             for plan, truth in zip(study.plans, study.truths(scenario, setup), strict=True):
-                if truth.null_holds(plan).all():
+                if truth.null_holds(plan).all() or np.isnan(truth.value).all():
                     continue
                 runs: dict[int, Run] = {}
                 planned = study.spec.stages.sizes if study.spec.stages and study.spec.stages.sizes else (1,)
@@ -113,7 +120,7 @@ def _sized_runs(study: Study, execution: Execution, target: float, sizes: list[R
                 yield runs[found.n]
     if not sizes:
         raise InputError(
-            "--target-power: no scenario has a true effect, so no size gives that power. "
+            "--target-power: no scenario is known to have a true effect, so no size gives that power. "
             "Add one to simulation.scenarios."
         )
 

@@ -36,7 +36,7 @@ class Study:
         self.spec, self.notices = spec, notices
         self.settings = required(spec.simulation, _KEY, 'simulation: {n: 200, response: {y: "normal(0, 1)"}}')
         self.setups = self._setups(source)
-        self.plans = resolve_plans(spec, self.setups[0].probabilities is not None)
+        self.plans = resolve_plans(spec, self.setups[0].probabilities is not None, notices)
         self.totals = self._totals()
         if ANY in spec.arms:
             raise SpecError(("arms",), f"{quoted(ANY)} names the whole trial in operating.csv. Rename that arm.")

@@ -13,13 +13,14 @@ from carcli.simulation.truth import Truth
 from carcli.spec.models import VARIANCES
 from carcli.spec.plan import Plan
 
-_RATES = ["reject", "reject_unadjusted", "selected"]
+_RATES = ["reject", "reject_unadjusted", "selected", "bound_coverage", "effect_undefined"]
 _WHOLE_TRIAL = (
     "reject_any",
     "familywise_error",
     "reject_stage1",
     "reject_stage2",
     "stopped_for_futility",
+    "bound_coverage_any",
     "mean_n",
     "failed",
 )

@@ -21,7 +21,7 @@ from carcli.spec.plan import Plan
 
 _BATCH_PATIENTS = 125_000  # larger batches spread the cost of each NumPy call, until they fall out of the cache
 _MOST_IN_BATCH = 250
-_BASELINE, _RESPONSE = 0, 1
+_BASELINE, _RESPONSE, _TIES = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,9 @@ def run_batch(setting: Setting, batch: int, replicates: int | None = None) -> It
         if stages is None:
             yield Trials(plan, [first], [result])
             continue
-        p, kept, futile = interim(result, plan, stages)
+        p, kept, futile = interim(
+            result, plan, stages, setting.stream(batch, 0, _TIES).random(result.deciding.value.shape)
+        )
         second = _enroll(setting, batch, waiting[1], np.column_stack([np.zeros(len(kept), int), kept + 1]))
         yield Trials(
             plan, [first, second], [result, _analyse(second, plan, _design(setting, second, plan))], p, kept, futile

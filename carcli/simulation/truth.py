@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.data.outcomes import read_outcome
 from carcli.data.patients import selected
@@ -17,10 +17,12 @@ from carcli.estimation.fit_compiled import fit_compiled
 from carcli.estimation.populations import concurrent_strata
 from carcli.inference.contrasts import effects_of
 from carcli.randomization.kernel import Rule
+from carcli.simulation.complete_data import without_censoring, without_loss
 from carcli.simulation.model import PatientModel, strata_of
-from carcli.spec.labels import Text, Value, as_text
+from carcli.spec.labels import Text, Value, as_text, label_key
 from carcli.spec.models import Missing, Spec
 from carcli.spec.plan import Plan
+from carcli.spec.syntax import ancestors
 
 _PATIENTS = 50_000  # in each part; the spread between parts gives the Monte Carlo error
 _PARTS, _SURVIVAL_PARTS = 40, 16
@@ -42,30 +44,64 @@ class Truth:
 def true_effects(
     spec: Spec, plans: Sequence[Plan], model: PatientModel, rule: Rule, random: np.random.Generator, notices: Notices
 ) -> tuple[Truth, ...]:
-    targets = [repr((p.outcome, p.subset, p.measure, p.horizon, p.model.stratify, p.pairs)) for p in plans]
-    distinct = dict(zip(targets, plans, strict=True))
-    parts: dict[str, list[Floats]] = {target: [] for target in distinct}
+    keys = [repr((p.outcome, p.subset, p.measure, p.horizon, p.model.stratify, p.pairs)) for p in plans]
+    targets = {key: _target(plan, model, rule.arms) for key, plan in dict(zip(keys, plans, strict=True)).items()}
+    parts: dict[str, list[Floats]] = {key: [] for key in targets}
     for _ in range(_SURVIVAL_PARTS if all(plan.is_survival for plan in plans) else _PARTS):
-        baseline, seed = model.baseline(random, (1, _PATIENTS)), random.integers(2**63)
-        stratum = strata_of(baseline, rule, spec)
-        # With the same random numbers under each arm, arms that are alike differ by exactly 0.
-        frames = [
-            model.respond(baseline, np.full(baseline.shape, k), np.random.default_rng(seed), True)
-            for k in range(rule.arms)
-        ]
-        for target, plan in distinct.items():
+        baseline = model.baseline(random, (1, _PATIENTS))
+        patients = _Patients(baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), {})
+        for key, target in targets.items():
             with np.errstate(all="ignore"):
-                parts[target].append((_survival if plan.is_survival else _means)(frames, stratum, plan, rule))
+                parts[key].append((_survival if target.plan.is_survival else _means)(patients, target))
     truths = []
-    for target, plan in zip(targets, plans, strict=True):
-        truths.append(_pooled(np.array(parts[target]), plan))
+    for key, plan in zip(keys, plans, strict=True):
+        truths.append(_pooled(np.array(parts[key]), plan))
         if np.isnan(truths[-1].value).any():
             message = (
-                f"{plan.name}: a true value is undefined, so bias, coverage and familywise error are left blank. "
-                "Check that the estimand exists, and write a lost outcome as where(observed, value, missing)."
+                f"{plan.name}: a true value is unknown, so bias, coverage and familywise error are left blank. Check "
+                "that the estimand exists. Write a lost outcome as where(observed, value, missing) and a censored "
+                "time as min(failure, censoring), or give the complete outcome in simulation.truth."
             )
             notices.add("true_value_unknown", message)
     return tuple(truths)
+
+
+@dataclass(frozen=True)
+class _Target:
+    plan: Plan
+    complete: PatientModel  # no outcome is lost
+    uncensored: PatientModel | None = None  # for a time to event: its time is the event's
+
+
+def _target(plan: Plan, model: PatientModel, arms: int) -> _Target:
+    complete = without_loss(replace(model, replaced=model.settings.truth), plan, arms)
+    return _Target(plan, complete, without_censoring(complete, plan, arms) if plan.is_survival else None)
+
+
+def _is_stated(plan: Plan, model: PatientModel) -> bool:
+    """Whether `simulation.truth` has a say in this outcome. Censoring that is then not recognized is taken as is."""
+    definitions = {**model.derive, **model.settings.response}
+    sources = {key for column in plan.outcome_columns for key in ancestors(column, definitions)}
+    return bool(sources & set(map(label_key, model.settings.truth)))
+
+
+@dataclass(frozen=True)
+class _Patients:
+    baseline: Frame
+    stratum: Ints
+    rule: Rule
+    seed: int
+    _drawn: dict[str, list[Frame]]
+
+    def under_each_arm(self, model: PatientModel) -> list[Frame]:
+        """With the same random numbers under each arm, arms that are alike differ by exactly 0."""
+        key = repr((model.rewritten, list(model.settings.response)))
+        if key not in self._drawn:
+            self._drawn[key] = [
+                model.respond(self.baseline, np.full(self.baseline.shape, k), np.random.default_rng(self.seed))
+                for k in range(self.rule.arms)
+            ]
+        return self._drawn[key]
 
 
 def _pooled(parts: Floats, plan: Plan) -> Truth:
@@ -80,38 +116,63 @@ def _pooled(parts: Floats, plan: Plan) -> Truth:
     return Truth(np.where(known, value, np.nan), np.where(known, error, np.nan))
 
 
-def _means(frames: list[Frame], stratum: Floats, plan: Plan, rule: Rule) -> Floats:
-    eligible = [selected(frame, plan.subset, plan.key("subset"), allow_missing=False) for frame in frames]
+def _means(patients: _Patients, target: _Target) -> Floats:
+    plan, chances, frames = target.plan, patients.rule.chances, patients.under_each_arm(target.complete)
+    eligible = [selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False) for frame in frames]
     outcomes = [read_outcome(frame, plan, rows)[0] for frame, rows in zip(frames, eligible, strict=True)]
-    means = []
-    for pair in plan.compared(rule.arms):
-        inside = concurrent_strata(rule.chances, pair)[stratum] if rule.chances else True
-        means.append(
-            [np.where(rows, outcomes[k], 0).sum() / rows.sum() for k in pair for rows in [eligible[k] & inside]]
-        )
-    return np.array(means)
+    entering = np.ones(len(patients.rule.strata))  # each stratum's chance of being in the chosen sub-studies
+    if chances and plan.subset_substudies:
+        chosen = chances.positions(plan.subset_substudies, plan.key("subset"))
+        entering, chances = chances.joint[:, chosen].sum(axis=(1, 2)), chances.given(chosen)
+    means = np.empty((len(plan.compared(patients.rule.arms)), 2))
+    for position, pair in enumerate(plan.compared(patients.rule.arms)):
+        in_population = (entering * concurrent_strata(chances, pair) if chances else entering)[patients.stratum]
+        for side, k in enumerate(pair):
+            weights = eligible[k] * in_population
+            means[position, side] = np.where(weights > 0, weights * outcomes[k], 0).sum() / weights.sum()
+    return means
 
 
-def _survival(frames: list[Frame], stratum: Floats, plan: Plan, rule: Rule) -> Floats:
-    """The unadjusted estimator on one huge trial, in the design's ratio and with the model's censoring."""
-    ratio = rule.scheme.ratio
-    counts = [_PATIENTS * share // max(ratio) for share in ratio]
+def _survival(patients: _Patients, target: _Target) -> Floats:
+    """The unadjusted estimator on one huge trial in the design's ratio, with censoring that cannot bias it."""
+    plan, rule, frames = target.plan, patients.rule, patients.under_each_arm(target.complete)
+    unknown = np.full(rule.arms - 1, np.nan)
+    counts = [_PATIENTS * share // max(rule.scheme.ratio) for share in rule.scheme.ratio]
     arm = np.repeat(np.arange(rule.arms), counts)[None]
-    stacked = Frame(
-        {name: _stacked([frame.columns[name] for frame in frames], counts) for name in frames[0].columns}, arm.shape
-    )
-    assignment = Assignment(
-        tuple(map(str, range(rule.arms))), arm, np.hstack([stratum[:, :n] for n in counts]), rule.strata
-    )
+    columns = {name: _stacked([frame.columns[name] for frame in frames], counts) for name in frames[0].columns}
+    stratum = np.hstack([patients.stratum[:, :n] for n in counts])
     plain = replace(
         plan,
         estimator="kaplan_meier" if plan.horizon else "logrank",
         model=plan.model.model_copy(update={"covariates": ()}),
         missing=Missing(outcome="drop"),
     )
-    fitted = estimate(build_sample(stacked, plain, assignment), plain, fit_compiled)
-    failed = any(failure.where[0] for failure in fitted.failures)
-    return effects_of(fitted, plan.measure)[0][0] + (np.nan if failed else 0)
+    assignment = Assignment(tuple(map(str, range(rule.arms))), arm, stratum, rule.strata)
+    sample = build_sample(Frame(columns, arm.shape), plain, assignment)
+    if sample.lost.any() or not (target.uncensored or _is_stated(plan, target.complete)):
+        return unknown
+    if target.uncensored:
+        failures = [frame.numbers(plan.column) for frame in patients.under_each_arm(target.uncensored)]
+        ends = [np.full(own.shape, np.inf) for own in failures]
+        if not plan.horizon:  # unless hazards are proportional, their ratio depends on how long follow-up lasts
+            uniforms = np.random.default_rng([patients.seed, 1]).random(_PATIENTS)
+            ends = [
+                _independent_censoring(frame.numbers(plan.column)[0], failure[0], uniforms)[None]
+                for frame, failure in zip(frames, failures, strict=True)
+            ]
+        failure, end = (np.asarray(_stacked(list(own), counts)) for own in (failures, ends))
+        time = np.where(sample.observed, np.minimum(failure, end), 0)
+        sample = replace(sample, outcome=time, event=sample.observed & (failure <= end))
+    fitted = estimate(sample, plain, fit_compiled)
+    return unknown if any(failure.where[0] for failure in fitted.failures) else effects_of(fitted, plan.measure)[0][0]
+
+
+def _independent_censoring(observed: Floats, failure: Floats, uniforms: Floats) -> Floats:
+    """Censoring times that have nothing to do with prognosis, but leave as many patients at risk as the model's."""
+    times = np.sort(observed)
+    at_risk, event_free = (len(times) - np.searchsorted(np.sort(own), times) for own in (observed, failure))
+    uncensored = np.minimum.accumulate(at_risk / event_free)
+    return times[np.searchsorted(-uncensored, -uniforms, side="right") - 1]
 
 
 def _stacked(values: list[Value], counts: list[int]) -> Value:

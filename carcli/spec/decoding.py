@@ -38,11 +38,15 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str,
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
         except (LookupError, ValueError):
-            raise InputError(f'data.encoding: "{candidate}" is not an encoding. Try utf-8 or cp1252.') from None
+            raise unknown_encoding(candidate) from None
     raise InputError(
         f"{name}, line {line}: is not {encoding or 'UTF-8'} text. "
         "Save the file as UTF-8, or name a data file's encoding in data.encoding."
     )
+
+
+def unknown_encoding(encoding: str) -> InputError:
+    return InputError(f'data.encoding: "{encoding}" is not an encoding. Try utf-8 or cp1252.')
 
 
 def _candidates(content: bytes) -> list[str]:

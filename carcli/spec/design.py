@@ -37,6 +37,12 @@ class Scheme:
     def adaptive(self) -> bool:
         return self.method not in ("cr", "platform")
 
+    @property
+    def assumed(self) -> list[str]:
+        """The settings that standard errors depend on, but that the spec leaves to their defaults."""
+        given = self.written.model_dump(exclude_unset=True, exclude_none=True)
+        return [key for key in ("block_sizes", "p") if key in SETTINGS[self.method] and key not in given]
+
     def among(self, arms: Sequence[int]) -> "Scheme":
         """The design for stage 2. An explicit block size keeps the number of places that it gave each arm."""
         shares = [self.ratio[arm] for arm in arms]

@@ -11,8 +11,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from carcli import limits
-from carcli.errors import InputError, KeyPath, SpecError, dotted, listed, quoted, suggestion
-from carcli.spec.decoding import decode, read_bytes
+from carcli.errors import InputError, KeyPath, Notices, SpecError, dotted, listed, quoted, suggestion
+from carcli.spec.decoding import FALLBACK_ENCODING, decode, read_bytes
 from carcli.spec.fields import KeyProblem
 from carcli.spec.models import Spec
 from carcli.spec.yaml_text import parse_yaml
@@ -44,6 +44,15 @@ class Source:
     sha256: str | None = None
     lines: dict[KeyPath, int] = field(default_factory=dict)
     flags: dict[KeyPath, str] = field(default_factory=dict)  # keys that the command line set
+    encoding: str = "utf-8"
+
+    def notices(self) -> Notices:
+        """A run's warnings, beginning with any about the spec's own file."""
+        notices = Notices()
+        if self.encoding == FALLBACK_ENCODING:
+            message = f"{self.name} is not UTF-8 and was read as cp1252. Check its labels, and save it as UTF-8."
+            notices.add("encoding_guessed", message)
+        return notices
 
     def path(self, written: str) -> Path:
         """A path in the spec. Backslashes are read as folder separators, so that a spec from Windows works anywhere."""
@@ -92,10 +101,11 @@ def read_spec(spec: SpecLike) -> tuple[dict[str, Any], Source]:
     if path == Path("trial.yaml") and not path.exists():
         raise InputError("trial.yaml: there is no such file here. Name a spec, or run `carcli init` to write one.")
     raw = read_bytes(path, limits.SPEC_BYTES)
-    content, lines = parse_yaml(decode(raw, str(path))[0], str(path))
+    text, encoding = decode(raw, str(path))
+    content, lines = parse_yaml(text, str(path))
     if not isinstance(content, dict):
         raise InputError(f"{path}: is not a spec, which has keys such as arms and design. `carcli init` writes one.")
-    return content, Source(str(path), path.parent, hashlib.sha256(raw).hexdigest(), lines)
+    return content, Source(str(path), path.parent, hashlib.sha256(raw).hexdigest(), lines, encoding=encoding)
 
 
 def validate(content: Mapping[str, Any], source: Source) -> Spec:

@@ -192,8 +192,8 @@ class Outcome(Section):
     """time_to_event: the column that marks events."""
     censor_column: Label | None = None
     """time_to_event: the column that marks censoring, as ADaM's CNSR does: 0 is the event."""
-    better: Literal["higher", "lower"] = "higher"
-    """Which way is good. For time_to_event, higher means a longer time."""
+    better: Literal["higher", "lower", "longer", "shorter"] | None = None
+    """Which way is good: longer or shorter for a time to event. A one-sided test takes higher or longer by default."""
 
 
 class WorkingModel(Section):
@@ -254,7 +254,9 @@ class Inference(Section):
     alpha: Annotated[float, Field(ge=1e-12, lt=0.5)] | None = None
     """0.05 when two-sided and 0.025 when one-sided."""
     margin: Annotated[float, Field(ge=-1e100, le=1e100)] = 0
-    """The null value, on the estimand's scale."""
+    """The null value, on the estimand's scale: a difference of 10 points is 0.1, and a ratio is its logarithm."""
+    margin_ratio: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
+    """The null value of a ratio, as a ratio such as 1.3. It stands in place of `margin`."""
     variance: Variance = "robust"
     """The variance that decides."""
     bootstrap: Bootstrap = Bootstrap()
@@ -333,6 +335,8 @@ class Simulation(Section):
     """Columns drawn in order, after allocation."""
     scenarios: dict[Label, dict[Label, Parameter | tuple[Parameter, ...]] | None] = {}
     """Named sets of parameters. A list has one value for each arm; a number is a constant."""
+    truth: dict[Label, Expression] = {}
+    """Columns to replace when true values are computed, so that nothing is lost or censored."""
     imbalance_covariance: Literal["once", "each_replicate"] = "once"
     """Whether the bootstrap runs once for each design and size, or in every trial."""
 
@@ -358,6 +362,8 @@ class Spec(Analysis):
     """The factors that the randomization balances."""
     design: Annotated[Design, shorthand("method", Design)] = Design()
     """The randomization."""
+    ledger: Label | None = None
+    """The trial's ledger, relative to the spec. `enroll` then needs no `--ledger`, and refuses any other file."""
     stages: Stages | None = None
     """Makes the trial a seamless phase II/III trial."""
     analyses: dict[Label, Analysis | None] = {}

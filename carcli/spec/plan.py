@@ -1,12 +1,15 @@
 """Each analysis of a spec, with overrides applied, defaults filled in and combinations checked."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 from carcli import limits
-from carcli.errors import KeyPath, SpecError, listed, not_an_arm
-from carcli.spec.labels import find_label
+from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
+from carcli.spec.labels import find_label, label_key
+from carcli.spec.margins import margin_doubt, with_margin
 from carcli.spec.models import VARIANCES, Analysis, Inference, Missing, Outcome, Platform, Spec, Stages, WorkingModel
+from carcli.spec.syntax import ancestors
 
 PLATFORM_ESTIMATORS = ("naive", "ipw", "sipw", "aipw", "saipw", "post_stratified", "adjusted_post_stratified")
 UNADJUSTED_FORM = {"aipw": "ipw", "saipw": "sipw", "adjusted_post_stratified": "post_stratified"}
@@ -45,6 +48,8 @@ class Plan:
     alpha: float
     platform: Platform
     pairs: tuple[tuple[int, int], ...]  # a platform's (arm, reference) comparisons
+    substudy_column: str | None  # the key of `subset`, if any, that chooses a platform's sub-studies
+    has_stages: bool
 
     def key(self, *path: str | int) -> KeyPath:
         return ("analyses", self.name, *path)
@@ -52,7 +57,22 @@ class Plan:
     @property
     def direction(self) -> int:
         """+1 if a larger effect is better. A longer time means a smaller hazard ratio."""
-        return (1 if self.outcome.better == "higher" else -1) * (-1 if self.measure == "log_hazard_ratio" else 1)
+        more_is_better = self.outcome.better not in ("lower", "shorter")
+        return 1 if more_is_better != (self.measure == "log_hazard_ratio") else -1
+
+    @property
+    def baseline_subset(self) -> dict[str, tuple[str, ...]]:
+        """The conditions of `subset` on who the patients are, as opposed to where they were randomized."""
+        return {name: values for name, values in self.subset.items() if name != self.substudy_column}
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        status = (self.outcome.event_column or self.outcome.censor_column) if self.is_survival else None
+        return (self.column, status) if status else (self.column,)
+
+    @property
+    def subset_substudies(self) -> tuple[str, ...]:
+        return self.subset[self.substudy_column] if self.substudy_column else ()
 
     @property
     def deciding(self) -> int:
@@ -90,18 +110,77 @@ class Plan:
         }
 
 
-def resolve_plans(spec: Spec, is_platform: bool) -> list[Plan]:
+def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
     if spec.stages:
         _check_stages(spec, spec.stages, is_platform)
+    if is_platform and label_key(spec.data.substudy) in map(label_key, spec.data.where):
+        problem = "would leave the probabilities of the whole platform in use. Choose sub-studies with subset instead."
+        raise SpecError(("data", "where"), f"choosing rows by {quoted(spec.data.substudy)} {problem}")
     shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
     plans = []
     for name, overrides in (spec.analyses or {"primary": None}).items():
         own = overrides.model_dump(exclude_unset=True) if overrides else {}
         try:
-            plans.append(_resolve(name, Analysis.model_validate(_override(shared, own)), spec, is_platform))
+            plan = _resolve(name, Analysis.model_validate(_override(shared, own)), spec, is_platform)
         except SpecError as error:
             raise SpecError(("analyses", name, *error.key), error.problem) from None
+        doubts = {
+            "direction_unclear": _direction_doubt(plan, spec, own),
+            "margin_scale": _margin_doubt(plan, spec, own),
+        }
+        for code, doubt in doubts.items():
+            if doubt:
+                notices.add(code, f"In analysis {quoted(name)}: {doubt}")
+        plans.append(_with_direction(plan, is_unclear=bool(doubts["direction_unclear"])))
     return plans
+
+
+def _direction_doubt(plan: Plan, spec: Spec, own: dict[str, Any]) -> str | None:
+    better = plan.outcome.better
+    if plan.is_survival and better == "lower":
+        return (
+            "better: lower could mean a lower hazard or a shorter time. "
+            f"{'A shorter time was taken. ' if plan.sides == 1 else ''}Write better: longer or better: shorter."
+        )
+    is_inherited = better and "better" not in own.get("outcome", {})
+    if (
+        is_inherited
+        and spec.outcome.type not in (None, plan.outcome.type)
+        and spec.outcome.column not in (None, plan.column)
+    ):
+        return (
+            f"better: {better} is inherited from {quoted(spec.outcome.column)}, another kind of outcome. "
+            f"Say which way is better for {quoted(plan.column)}."
+        )
+    return None
+
+
+def _with_direction(plan: Plan, is_unclear: bool) -> Plan:
+    """A one-sided test needs a direction. A two-sided one is better left without than given a doubtful one."""
+    better = plan.outcome.better
+    if plan.sides == 1:
+        better = better or "higher"
+    elif is_unclear:
+        better = None
+    return replace(plan, outcome=plan.outcome.model_copy(update={"better": better}))
+
+
+def _margin_doubt(plan: Plan, spec: Spec, own: dict[str, Any]) -> str | None:
+    is_inherited = plan.inference.margin and not own.get("inference", {}).keys() & {"margin", "margin_ratio"}
+    if is_inherited and spec.outcome.type and spec.outcome.column:
+        shared_measure = spec.estimand.measure or _MEASURES[spec.outcome.type][0]
+        if (shared_measure, spec.outcome.type) != (plan.measure, plan.outcome.type):
+            return (
+                f"the margin is inherited from an analysis on another scale ({shared_measure} of "
+                f"{quoted(spec.outcome.column)}). Give this analysis its own, or margin: 0."
+            )
+    return margin_doubt(plan.inference, plan.measure, _largest_difference(plan.outcome, plan.measure, plan.horizon))
+
+
+def _largest_difference(outcome: Outcome, measure: str, horizon: float | None) -> float:
+    if measure == "survival_difference" or (measure, outcome.type) == ("difference", "binary"):
+        return 1
+    return horizon if measure == "rmst_difference" and horizon else math.inf
 
 
 def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict[str, Any]:
@@ -109,6 +188,10 @@ def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict
     content = spec.model_dump(
         mode="json", exclude_none=True, exclude={*Analysis.model_fields, "analyses", "simulation"}
     )
+    ratio = design.get("ratio", ())
+    if spec.stages and spec.design.block_sizes is None and any(math.gcd(ratio[0], share) > 1 for share in ratio[1:]):
+        # Written out, the size would carry over to stage 2, where the default is smaller once the ratio is reduced.
+        design = {key: value for key, value in design.items() if key != "block_sizes"}
     return (
         content | {"design": design} | ({"analyses": {plan.name: plan.settings() for plan in plans}} if plans else {})
     )
@@ -118,6 +201,8 @@ def _override(shared: dict[str, Any], own: dict[str, Any], section: str = "") ->
     """Key by key. An empty value clears the shared one."""
     if section == "outcome" and own.keys() & {"event_column", "censor_column"}:
         shared = {key: value for key, value in shared.items() if key not in ("event_column", "censor_column")}
+    if section == "inference" and own.keys() & {"margin", "margin_ratio"}:
+        shared = {key: value for key, value in shared.items() if key not in ("margin", "margin_ratio")}
     if section == "estimand" and own.get("measure") not in (None, "rmst_difference", "survival_difference"):
         shared = {}
     merged = dict(shared)
@@ -134,6 +219,10 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
     measure = _choice(analysis.estimand.measure, _MEASURES[outcome.type], ("estimand",), f"a {outcome.type} outcome")
     family = model.family or _FAMILY[outcome.type]
     sides = analysis.inference.sides or (1 if spec.stages else 2)
+    substudy_column = next(
+        (name for name in analysis.subset if is_platform and label_key(name) == label_key(spec.data.substudy)), None
+    )
+    largest_difference = _largest_difference(outcome, measure, analysis.estimand.horizon)
     plan = Plan(
         name=name,
         column=outcome.column,
@@ -146,11 +235,13 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         estimator=_estimator(analysis, measure, is_platform),
         missing=analysis.missing,
         subset=analysis.subset,
-        inference=analysis.inference,
+        inference=with_margin(analysis.inference, measure, largest_difference),
         sides=sides,
         alpha=analysis.inference.alpha or 0.025 * sides,
         platform=analysis.platform,
-        pairs=_pairs(analysis.platform, spec.arms) if is_platform else (),
+        pairs=_pairs(analysis, spec, analysis.subset.get(substudy_column or "", ())) if is_platform else (),
+        substudy_column=substudy_column,
+        has_stages=spec.stages is not None,
     )
     for broken, key, problem in _rules(plan, spec):
         if broken:
@@ -176,7 +267,9 @@ def _estimator(analysis: Analysis, measure: str, is_platform: bool) -> str:
     return _choice(given, ("standardized", "dr_wls"), key, f"a {analysis.outcome.type} outcome outside a platform")
 
 
-def _pairs(platform: Platform, arms: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
+def _pairs(analysis: Analysis, spec: Spec, within: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
+    """By default, each arm that the chosen sub-studies hold against the control."""
+    platform, arms = analysis.platform, spec.arms
     pairs: list[tuple[int, int]] = []
     for index, names in enumerate(platform.comparisons):
         key = ("platform", "comparisons", index)
@@ -187,7 +280,11 @@ def _pairs(platform: Platform, arms: tuple[str, ...]) -> tuple[tuple[int, int], 
         if arm == reference or {(arm, reference), (reference, arm)} & set(pairs):
             raise SpecError(key, "must be a pair of two different arms that is not listed already.")
         pairs.append((arm, reference))
-    return tuple(pairs) or _against_control(len(arms))
+    chosen = within or platform.substudies
+    studies = [own for name, own in spec.design.substudies.items() if find_label(name, chosen) is not None]
+    held = {find_label(arm, arms) for study in studies for arm in study}
+    default = _against_control(len(arms))
+    return tuple(pairs) or tuple(pair for pair in default if pair[0] in held) or default
 
 
 def _against_control(arms: int) -> tuple[tuple[int, int], ...]:
@@ -204,11 +301,11 @@ def _rules(plan: Plan, spec: Spec) -> list[tuple[object, str, str]]:
         plan.estimator,
     )
     needs_horizon = plan.measure in ("rmst_difference", "survival_difference")
-    outcome_columns = {plan.column, spec.data.arm}
-    if plan.is_survival:
-        outcome_columns |= {outcome.event_column or "", outcome.censor_column or ""}
+    outcome_columns = {*plan.outcome_columns, spec.data.arm}
     terms = (*model.covariates, *model.stratify, *(plan.missing.model_covariates or ()), *platform.post_strata)
-    used = {part.strip().casefold() for term in terms for part in term.split(":")}
+    used = {key for term in terms for part in term.split(":") for key in ancestors(part.strip(), spec.derive)}
+    chosen_by = {key for name in plan.baseline_subset for key in ancestors(name, spec.derive)}
+    substudy = label_key(spec.data.substudy)
     uses_post_strata = platform.calibrate or estimator.endswith("post_stratified")
     return [
         (
@@ -228,9 +325,37 @@ def _rules(plan: Plan, spec: Spec) -> list[tuple[object, str, str]]:
             "in a censor_column the event is always 0. Remove this, or use event_column.",
         ),
         (
-            used & {column.casefold() for column in outcome_columns},
+            used & set(map(label_key, outcome_columns)),
             "working_model.covariates",
-            "the outcome and the arm cannot be covariates. Use baseline columns, and by_arm for separate slopes.",
+            "the outcome and the arm cannot be covariates, nor can what is derived from them. "
+            "Use baseline columns, and by_arm for separate slopes.",
+        ),
+        (
+            outcome.better in ("longer", "shorter") and not plan.is_survival,
+            "outcome.better",
+            f"{outcome.better} is for a time to event. For {quoted(plan.column)}, write higher or lower.",
+        ),
+        (
+            plan.pairs and spec.design.substudies and substudy in used and len(plan.subset_substudies) != 1,
+            "working_model.covariates",
+            "the sub-study is drawn at randomization and reveals the arm, so adjusting for it biases the estimate. "
+            "Adjust for the strata instead.",
+        ),
+        (
+            plan.pairs and chosen_by & {substudy, label_key(spec.data.arm)},
+            "subset",
+            "depends on the randomization, which changes the probabilities. "
+            f"List sub-studies directly, as in {{{spec.data.substudy}: A}}, and choose arms in platform.comparisons.",
+        ),
+        (
+            plan.substudy_column and not spec.design.substudies,
+            "subset",
+            "chooses sub-studies, whose probabilities are not known. Give the design with design.substudies.",
+        ),
+        (
+            plan.substudy_column and inference.rerandomizations,
+            "inference.rerandomizations",
+            "would move patients in and out of the sub-studies that subset chooses. Remove one of the two.",
         ),
         (
             model.stratify and estimator not in ("logrank", "cox_score"),

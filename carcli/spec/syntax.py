@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
 from carcli import limits
 from carcli.errors import counted, quoted, suggestion
+from carcli.spec.labels import label_key
 
 MANY = 1000
 FUNCTIONS = {  # the fewest and the most arguments
@@ -74,16 +76,16 @@ def names_in(node: Node) -> list[str]:
     return [node.name] if isinstance(node, Name) else []
 
 
-def without_missing(node: Node) -> Node:
-    """The expression had nothing been lost: where(c, a, missing) becomes a."""
-    if not isinstance(node, Call):
-        return node
-    arguments = tuple(map(without_missing, node.arguments))
-    if node.function == "where" and MISSING in arguments[1:]:
-        # The condition stays, so that later draws use the same random numbers.
-        kept = arguments[1] if arguments[2] is MISSING else arguments[2]
-        return Call("where", (Call("or", (arguments[0], Constant(1.0))), kept, MISSING))
-    return Call(node.function, arguments)
+def ancestors(name: str, definitions: Mapping[str, str]) -> set[str]:
+    """The keys of a column and of every column that its expression draws on, however indirectly."""
+    by_key = {label_key(defined): expression for defined, expression in definitions.items()}
+    found, waiting = set[str](), [label_key(name)]
+    while waiting:
+        key = waiting.pop()
+        if key not in found:
+            found.add(key)
+            waiting += map(label_key, names_in(parse(by_key[key]))) if key in by_key else ()
+    return found
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:

@@ -25,7 +25,7 @@ class Replay:
     def apply(self, record: Record) -> None:
         body = record.body
         if record.kind == "design":
-            self.design = FrozenDesign(body["design"])
+            self.design = FrozenDesign(body["design"], self.header)
         elif record.kind == "stage" and self.keep is None:
             self.keep = body["keep"]
         elif record.kind in ("correction", "mistake") and record.patient in self.patients:
@@ -62,7 +62,7 @@ def verify(path: Path, known_hash: str | None = None) -> Replay:
                 raise ValueError("it is missing")
             if not record.follows(replay.last if replay else None):
                 raise ValueError("its content does not match its hash")
-            replay = replay or Replay(record.body, FrozenDesign(record.body["design"]), record)
+            replay = replay or Replay(record.body, FrozenDesign(record.body["design"], record.body), record)
             replay.apply(record)
         except (
             CarcliError,

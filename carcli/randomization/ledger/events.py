@@ -31,16 +31,17 @@ class Enrollment:
     record: int
     hash: str
     repeated: bool
+    created: bool  # whether this enrollment started the ledger
     warnings: list[Notice]
 
 
 def enroll(
-    spec: Spec, source: Source, path: Path, patient: str, values: Mapping[str, str], seed: int | None = None
+    spec: Spec, source: Source, given: Path | None, patient: str, values: Mapping[str, str], seed: int | None = None
 ) -> Enrollment:
-    notices, patient = Notices(), _text(patient, "--id")
+    notices, patient, path = source.notices(), _text(patient, "--id"), _ledger_path(spec, source, given)
     values = {name: trimmed(value) for name, value in values.items()}
     with source.locating():
-        design = FrozenDesign(freeze(set_up(spec, source, notices)))
+        design = FrozenDesign(freeze(set_up(spec, source, notices)), {})
     is_new, keep = not path.exists(), None
     if not is_new:
         with store.opened(path, write=False) as ledger:
@@ -53,11 +54,13 @@ def enroll(
         columns["stage"] = spec.stages.column if spec.stages else ""
         # The salt keeps a published hash from being used to guess a weak seed.
         secret = {"seed": str(stream.seed_or_random(seed)), "salt": secrets.token_hex(16)}
-        store.create(path, {"design": design.content, "columns": columns, **secret})
+        rules = {"default_block_size": spec.design.block_sizes is None}
+        is_new = store.create(path, {"design": design.content, "columns": columns, **rules, **secret})
 
     with store.opened(path, write=True) as ledger:
         _check_unchanged(ledger, design, source)
-        secret_seed, keep = int(ledger.first().body["seed"]), _kept(ledger)
+        header, keep = ledger.first().body, _kept(ledger)
+        design, secret_seed = FrozenDesign(design.content, header), int(header["seed"])
         if seed is not None and seed != secret_seed:
             raise InputError(f"--seed: {path} was created with another seed. Leave --seed out.")
         placed = design.place(patient, values, keep)
@@ -76,7 +79,20 @@ def enroll(
             record = ledger.append("enrollment", design.key(patient), {"id": patient, **body})
     body = record.body
     shown = {name: body[name] for name in ("id", "arm", "substudy", "stage", "levels")}
-    return Enrollment(**shown, record=record.number, hash=record.hash, repeated=bool(earlier), warnings=list(notices))
+    return Enrollment(
+        **shown, record=record.number, hash=record.hash, repeated=bool(earlier), created=is_new, warnings=list(notices)
+    )
+
+
+def _ledger_path(spec: Spec, source: Source, given: Path | None) -> Path:
+    if spec.ledger is None:
+        if given is None:
+            raise InputError(f"--ledger: is needed, unless {source.name} names the file, as in ledger: trial.db")
+        return given
+    named = source.path(spec.ledger)
+    if given is not None and given.resolve() != named.resolve():
+        raise InputError(f"{given} is not this trial's ledger: {source.name} names {named}. Use that one.")
+    return named
 
 
 def open_stage_two(path: Path, keep: Sequence[str]) -> Record:
@@ -121,9 +137,9 @@ def mark_mistake(path: Path, patient: str, reason: str) -> Record:
 def amend(spec: Spec, source: Source, path: Path, reason: str) -> tuple[Record, list[str]]:
     """Adopt the spec's new levels or, in a platform, new windows and arms. Returns what changed."""
     with source.locating():
-        new = FrozenDesign(freeze(set_up(spec, source, Notices())))
-    with store.opened(path, write=True) as ledger:
-        old = current_design(ledger)
+        content = freeze(set_up(spec, source, Notices()))
+    with store.opened(_ledger_path(spec, source, path), write=True) as ledger:
+        old, new = current_design(ledger), FrozenDesign(content, ledger.first().body)
         changes = list(differences(old.content, new.content))
         if not changes:
             raise InputError(f"{source.name} has the same design as {path}. There is nothing to amend.")
@@ -141,7 +157,7 @@ def amend(spec: Spec, source: Source, path: Path, reason: str) -> tuple[Record, 
 
 
 def current_design(ledger: Store) -> FrozenDesign:
-    return FrozenDesign(ledger.required(ledger.latest("design")).body["design"])
+    return FrozenDesign(ledger.required(ledger.latest("design")).body["design"], ledger.first().body)
 
 
 def _kept(ledger: Store) -> list[str] | None:

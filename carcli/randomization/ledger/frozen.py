@@ -65,11 +65,14 @@ class Placed:
 
 
 class FrozenDesign:
-    def __init__(self, content: dict[str, Any]) -> None:
+    def __init__(self, content: dict[str, Any], header: Mapping[str, Any]) -> None:
+        """`header` is the ledger's first record. Format 1 does not say whether the block size was a default."""
         self.content = content
         design = dict(content["design"])  # ordered mappings are stored as pairs, because keys are stored sorted
         if "substudies" in design:
             design["substudies"] = {name: dict(arms) for name, arms in design["substudies"]}
+        if header.get("default_block_size"):  # a later stage then has its own default, as under `randomize`
+            design.pop("block_sizes", None)
         source = Source("the ledger's design")
         self.spec = validate(content | {"derive": dict(content["derive"]), "design": design}, source)
         self.setup = set_up(self.spec, source, Notices())

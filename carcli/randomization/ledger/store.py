@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from pathlib import Path
+from pathlib import Path, PurePath
+from time import monotonic, sleep
 from typing import Any
 
 from carcli.errors import InputError, VerificationError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds default_block_size to the first record, which a reader of format 1 would overlook
 APPLICATION_ID = 0x4341524C  # "CARL"
 LOCK_WAIT_SECONDS = 20.0
 SHORT_HASH = 16  # the characters that are printed, and the fewest that identify a record
@@ -32,12 +33,16 @@ CREATE TABLE counts (
     counter TEXT NOT NULL, record INTEGER NOT NULL, PRIMARY KEY (counter, record)
 ) WITHOUT ROWID;
 """
+_CANNOT_LOCK = "cannot be locked, as on some network shares. Keep the ledger on a local disk."
 _REMEDIES = {
     "SQLITE_BUSY": "is locked by another program. Close that program, or try again.",
     "SQLITE_LOCKED": "is locked by another program. Close that program, or try again.",
     "SQLITE_READONLY": "is read-only, or its folder is. Give yourself permission to write to both.",
     "SQLITE_CANTOPEN": "cannot be opened. Check the path and the permissions of the file and its folder.",
     "SQLITE_FULL": "cannot grow, because the disk is full. Free some space and try again.",
+    "SQLITE_PERM": "may not be changed by you. Check the permissions of the file and its folder.",
+    "SQLITE_PROTOCOL": _CANNOT_LOCK,
+    **dict.fromkeys(("SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK", "SQLITE_IOERR_CHECKRESERVEDLOCK"), _CANNOT_LOCK),
     "SQLITE_IOERR": "could not be read or written. Check that the disk is not full, and try again.",
     "SQLITE_NOTADB": "is not a carcli ledger. Check the path.",
 }
@@ -143,8 +148,8 @@ def opened(path: Path, write: bool) -> Iterator[Store]:
             connection.execute("COMMIT")
 
 
-def create(path: Path, header: dict[str, Any]) -> None:
-    """Build the file aside and link it into place, so that it appears whole, and only once if processes race."""
+def create(path: Path, header: dict[str, Any]) -> bool:
+    """Build the file aside and link it into place, so that it appears whole. False if another process was first."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}.tmp")
     with _reported(path):
         os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
@@ -152,18 +157,53 @@ def create(path: Path, header: dict[str, Any]) -> None:
             with closing(_connect(draft)) as connection:
                 connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
                 Store(connection, path).append("design", None, header)
-            os.link(draft, path)
-        except FileExistsError:
-            pass
+            return _publish(draft, path)
         finally:
-            draft.unlink()
+            draft.unlink(missing_ok=True)
+
+
+def _publish(draft: Path, path: Path) -> bool:
+    """Give the draft its name, unless that is taken. A plain rename would replace another process's ledger."""
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        return False
+    except OSError:  # no hard links, as on FAT and many shares
+        with _creation_lock(path):
+            if path.exists():
+                return False
+            draft.rename(path)
+    return True
+
+
+@contextmanager
+def _creation_lock(path: Path) -> Iterator[None]:
+    lock, deadline = path.with_name(f".{path.name}.creating"), monotonic() + LOCK_WAIT_SECONDS
+    while True:
+        try:
+            lock.mkdir()
+            break
+        except FileExistsError:
+            if monotonic() > deadline:
+                raise InputError(f"{path}: another process is creating it. If none is, remove {lock}.") from None
+            sleep(0.05)
+    try:
+        yield
+    finally:
+        lock.rmdir()
+
+
+def uri_of(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so a Windows share's server goes into the path."""
+    location = path.as_uri().removeprefix("file:")
+    return f"file:{location if location.startswith('///') else '//' + location}?mode=rw"
 
 
 def _connect(path: Path) -> sqlite3.Connection:
-    uri = f"{path.resolve().as_uri()}?mode=rw"
-    connection = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=LOCK_WAIT_SECONDS)
+    connection = sqlite3.connect(uri_of(path.resolve()), uri=True, isolation_level=None, timeout=LOCK_WAIT_SECONDS)
     try:
         connection.execute("PRAGMA synchronous = EXTRA")  # the commit, and the folder's entry, reach the disk
+        connection.execute("PRAGMA fullfsync = ON")  # on macOS, a plain fsync stops at the drive's own cache
     except sqlite3.Error:
         connection.close()
         raise
@@ -176,9 +216,9 @@ def _check_format(connection: sqlite3.Connection, path: Path) -> None:
     )
     if application != APPLICATION_ID:
         raise InputError(f"{path}: {_REMEDIES['SQLITE_NOTADB']}")
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise InputError(
-            f"{path}: has ledger format {version}, and this carcli reads {FORMAT_VERSION}. Upgrade carcli."
+            f"{path}: has ledger format {version}, and this carcli reads up to {FORMAT_VERSION}. Upgrade carcli."
         )
 
 
@@ -191,7 +231,9 @@ def _reported(path: Path) -> Iterator[None]:
             f"{path}: {error.strerror}. Check its folder, permissions and free space. Nothing was recorded."
         ) from None
     except sqlite3.Error as error:
-        kind = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
-        if kind in _REMEDIES:
-            raise InputError(f"{path}: {_REMEDIES[kind]} Nothing was recorded.") from None
-        raise VerificationError(f"{path}: is damaged ({error}). Restore it from a backup.") from None
+        name = getattr(error, "sqlite_errorname", "")
+        kind = "_".join(name.split("_")[:2])
+        if kind in ("SQLITE_CORRUPT", "SQLITE_CONSTRAINT") or str(error).startswith(("no such", "Could not decode")):
+            raise VerificationError(f"{path}: is damaged ({error}). Restore it from a backup.") from None
+        remedy = _REMEDIES.get(name) or _REMEDIES.get(kind) or f"cannot be used here ({error}). Try a local disk."
+        raise InputError(f"{path}: {remedy} Nothing was recorded.") from None
