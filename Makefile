@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/installed
 
-.PHONY: demo test bench tables test-oldest test-install pins
+.PHONY: demo test test-quick test-peers bench tables test-oldest test-install pins
 
 demo: $(READY)
 	$(BIN)/carcli analyze specs/alopecia.yaml
@@ -13,6 +13,13 @@ test: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+test-quick: $(READY)
+	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/end_to_end --ignore tests/studies
+
+# Beside whichever of R's survival, sandwich, multcomp and rpact are installed.
+test-peers: $(READY)
+	$(BIN)/pytest -q -rs -m peers tests/peers
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
@@ -26,7 +33,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed '/hatchling/d; s/>=/==/' > build/oldest.txt
 	build/oldest/bin/pip install --quiet -c build/oldest.txt -e '.[dev,parquet,cluster]'
-	build/oldest/bin/pytest -q -n auto --dist worksteal --ignore tests/test_packaging.py
+	build/oldest/bin/pytest -q -n auto --dist worksteal --ignore tests/end_to_end/test_packaging.py
 
 # Installs the wheel, and then the checkout's last commit, into clean environments, and runs the main commands.
 test-install: $(READY)

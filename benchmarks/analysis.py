@@ -49,6 +49,16 @@ def start_up(scratch: Path) -> Iterator[Ratio]:
     yield Ratio(f"`analyze` of {name} / importing statsmodels", analysed / baseline, f"{analysed:.2f} s", at_most=2)
 
 
+def checking(scratch: Path) -> Iterator[Ratio]:
+    for template in ("single-stage", "survival"):
+        run([*CARCLI, "init", str(scratch / template), "--template", template])
+        spec = str(scratch / template / "trial.yaml")
+        commands = ([*CARCLI, "check", spec], [*CARCLI, "analyze", spec, "--out", str(scratch / "out")])
+        checked, analysed = best_times(*(partial(run, command) for command in commands), rounds=3)
+        detail = f"{checked:.2f} s, {analysed:.2f} s"
+        yield Ratio(f"`check` / `analyze`, the {template} template", checked / analysed, detail, at_most=1)
+
+
 def scaling(scratch: Path) -> Iterator[Ratio]:
     small, large = patients(20_000), patients(200_000)
     for name, (spec, limit) in _SCALED.items():

@@ -13,6 +13,7 @@ import carcli
 
 BENCHMARKS = (
     analysis.start_up,
+    analysis.checking,
     analysis.scaling,
     allocation.kernel,
     allocation.batches,

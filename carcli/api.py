@@ -25,9 +25,10 @@ def analyze(spec: SpecLike, data: Data | None = None, *, stage_complete: bool = 
     `stage_complete` accepts a stage that ended short of its planned size.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
+    from carcli.output.conclusions import with_conclusions
     from carcli.spec.loading import load_spec
 
-    results = _warned(analyze_trial(*load_spec(spec), data, stage_complete))
+    results = _warned(with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete)))
     raise_if_incomplete(results)
     return results
 
@@ -64,13 +65,14 @@ def simulate(
     checkpoint: str | PathLike[str] | None = None,
 ) -> Results:
     """Simulate operating characteristics. Finished work is kept in the file `checkpoint`, and reused from it."""
+    from carcli.output.simulation_conclusions import with_conclusions
     from carcli.simulation.running import Execution
     from carcli.simulation.simulate import simulate_study
     from carcli.spec.overrides import load_with_flags
 
     execution = Execution(workers, scheduler, Path(checkpoint) if checkpoint else None)
     loaded = load_with_flags(spec, {"replicates": replicates, "seed": seed})
-    return _warned(simulate_study(*loaded, execution, target_power))
+    return _warned(with_conclusions(simulate_study(*loaded, execution, target_power)))
 
 
 def _warned(results: Results) -> Results:

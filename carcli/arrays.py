@@ -1,31 +1,58 @@
 """Array aliases and helpers. Shapes in docstrings use R for replicates and n for patients."""
 
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[Any]
-Ints = NDArray[Any]
-Bools = Any  # an array too, but NumPy's stubs say that any(axis=...) may give a scalar
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Bools: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = Floats | Ints | Bools  # whatever can be summed, or can weight a sum
+Item = TypeVar("Item", bound=np.generic)
 
 
-def group_sums(group: Ints, groups: int, values: Floats | None = None) -> Floats:
-    """Sum `values` (R, n), or count patients, by `group` (R, n). Returns (R, groups)."""
-    replicates = len(group)
-    index = group + groups * np.arange(replicates)[:, None]
-    weights = None if values is None else np.broadcast_to(values, group.shape).ravel()
-    return np.bincount(index.ravel(), weights, replicates * groups).reshape(replicates, groups)
+def group_sums(group: Ints, groups: int, values: Numbers) -> Floats:
+    """Sum `values` (R, n) by `group` (R, n). Returns (R, groups)."""
+    weights = np.broadcast_to(values, group.shape).ravel()
+    return np.asarray(np.bincount(_flat(group, groups), weights, len(group) * groups), float).reshape(-1, groups)
 
 
-def per_patient(by_group: Floats, group: Ints) -> Floats:
+def group_counts(group: Ints, groups: int) -> Ints:
+    return np.bincount(_flat(group, groups), minlength=len(group) * groups).reshape(-1, groups)
+
+
+def _flat(group: Ints, groups: int) -> Ints:
+    return (group + groups * np.arange(len(group))[:, None]).ravel()
+
+
+def per_patient(by_group: NDArray[Item], group: Ints) -> NDArray[Item]:
     """Give each patient the value (R, groups) of their group (R, n)."""
     return by_group.ravel().take(group + by_group.shape[1] * np.arange(len(group))[:, None])
 
 
-def ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:
+def ratio_or_zero(numerator: Numbers | float, denominator: Numbers) -> Floats:
     out = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
     return np.divide(numerator, denominator, out=out, where=denominator > 0)
+
+
+def any_along(marks: Bools, axis: int | tuple[int, ...]) -> Bools:
+    """`marks.any(axis)`, which NumPy's stubs say may be a scalar."""
+    return np.asarray(marks.any(axis=axis))
+
+
+def all_along(marks: Bools, axis: int | tuple[int, ...]) -> Bools:
+    return np.asarray(marks.all(axis=axis))
+
+
+def first_marked(marks: Bools) -> tuple[int, ...]:
+    """The position of the first true element. There must be one."""
+    return tuple(map(int, np.unravel_index(marks.argmax(), marks.shape)))
+
+
+def outer(vectors: Floats) -> Floats:
+    """(..., K, K) from (..., K)."""
+    return vectors[..., :, None] * vectors[..., None, :]
 
 
 def transposed(matrices: Floats) -> Floats:
@@ -39,7 +66,7 @@ def diagonals(matrices: Floats) -> Floats:
 def correlation(covariance: Floats) -> Floats:
     """Correlation matrices. A variable without positive variance is uncorrelated with the rest."""
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
-    scaled = ratio_or_zero(covariance, scale[..., :, None] * scale[..., None, :])
+    scaled = ratio_or_zero(covariance, outer(scale))
     return np.where(np.eye(covariance.shape[-1], dtype=bool), 1.0, scaled)
 
 

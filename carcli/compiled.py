@@ -1,7 +1,11 @@
 """The one place that sets numba's options."""
 
+import hashlib
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -20,8 +24,23 @@ def vectorized(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+@cache
+def _stamp(package: Path) -> str:
+    """Changes whenever a module of the package that compiles anything does."""
+    sources = (path.read_bytes() for path in sorted(package.glob("*.py")))
+    return hashlib.sha256(b"".join(source for source in sources if b"carcli.compiled" in source)).hexdigest()
+
+
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """The cache only saves time, so a file that is empty, damaged or unwritable must not stop a command."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # numba looks only at the function's own file, and would miss a change in a compiled function that it calls.
+        self._cache_file._source_stamp = (
+            self._cache_file._source_stamp,
+            _stamp(Path(inspect.getfile(function)).parent),
+        )
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -38,6 +57,8 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
-    with suppress(RuntimeError, OSError):  # neither the install folder nor the user's cache folder is writable
+    with suppress(
+        RuntimeError, OSError, AttributeError
+    ):  # neither the install folder nor the user's cache folder is writable
         dispatcher._cache = _ForgivingCache(function)  # what cache=True does, with numba's own class
     return dispatcher

@@ -1,8 +1,7 @@
 """Kaplan-Meier curves with design-aware pointwise intervals."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import product
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,41 +10,58 @@ from carcli.analysis.stage_result import Row, StageResult
 from carcli.arrays import Floats, diagonals
 from carcli.estimation.kaplan_meier import last_times, survival_at
 from carcli.estimation.risk_sets import TIE_TOLERANCE
-from carcli.inference.contrasts import positive
+from carcli.inference.statistics import NEGLIGIBLE
 from carcli.inference.variance import covariances
-from carcli.spec.models import VARIANCES
+from carcli.spec.sections.analysis import VARIANCES, Variance
 
 _MOST_TIMES, _FEWEST_TIMES = 1000, 50
 _WORK = 2_500_000  # times x patients: each time has its own contributions, so a huge trial gets a coarser grid
 _BATCH_PATIENTS = 200_000
 
 
+@dataclass(frozen=True)
+class _Curves:
+    """Arrays are (times, arms)."""
+
+    survival: Floats
+    se: dict[Variance, Floats]
+
+
 def curve_rows(result: StageResult) -> Iterator[Row]:
     sample = result.sample
     if sample.event is None:
         return
-    ends, times = last_times(sample)[0], _times(result)
-    survival, se = _estimates(result, times)
-    with np.errstate(all="ignore"):  # intervals on the log(-log) scale stay within 0 and 1
-        spread = np.exp(ndtri(result.plan.tail) * se / (survival * np.log(survival)))
-        lower, upper = np.where(np.isnan(se), np.nan, [survival**spread, survival ** (1 / spread)])
+    (ends,), times = last_times(sample), _times(result)
+    curves = _estimates(result, times)
+    intervals = {name: log_log_interval(curves.survival, se, result.plan.tail) for name, se in curves.se.items()}
     for k, arm in enumerate(sample.assignment.arms):
-        own = sample.assignment.arm == k
-        everyone, events = np.sort(sample.outcome[own & sample.observed]), np.sort(sample.outcome[own & sample.event])
-        at_risk = len(everyone) - np.searchsorted(everyone, times * (1 - TIE_TOLERANCE))
+        in_arm = sample.assignment.arm == k
+        exits, events = (
+            np.sort(sample.outcome[in_arm & sample.observed]),
+            np.sort(sample.outcome[in_arm & sample.event]),
+        )
+        at_risk = len(exits) - np.searchsorted(exits, times * (1 - TIE_TOLERANCE))
         so_far = np.searchsorted(events, times * (1 + TIE_TOLERANCE), side="right")
-        for (v, variance), t in product(enumerate(VARIANCES), np.flatnonzero(times <= ends[k])):
-            yield result.row(
-                arm=arm,
-                variance=variance,
-                time=times[t],
-                at_risk=int(at_risk[t]),
-                events=int(so_far[t]),
-                survival=survival[t, k],
-                se=se[v, t, k],
-                ci_lower=lower[v, t, k],
-                ci_upper=upper[v, t, k],
-            )
+        for variance, (lower, upper) in intervals.items():
+            for t in np.flatnonzero(times <= ends[k]):
+                yield result.row(
+                    arm=arm,
+                    variance=variance,
+                    time=times[t],
+                    at_risk=int(at_risk[t]),
+                    events=int(so_far[t]),
+                    survival=curves.survival[t, k],
+                    se=curves.se[variance][t, k],
+                    ci_lower=lower[t, k],
+                    ci_upper=upper[t, k],
+                )
+
+
+def log_log_interval(survival: Floats, se: Floats, tail: float) -> tuple[Floats, Floats]:
+    """On the log(-log) scale, so that it stays within 0 and 1."""
+    with np.errstate(all="ignore"):
+        power = np.exp(ndtri(tail) * se / (survival * np.log(survival)))
+        return np.where(np.isnan(se), np.nan, survival**power), np.where(np.isnan(se), np.nan, survival ** (1 / power))
 
 
 def _times(result: StageResult) -> Floats:
@@ -67,17 +83,20 @@ def round_times(end: float) -> Floats:
     return np.array([float(f"{step * count:.3g}") for count in range(int(end / step) + 1)])
 
 
-def _estimates(result: StageResult, times: Floats) -> tuple[Floats, Floats]:
-    """Survival (times, arms) and its standard errors (3, times, arms), with each time as one replicate."""
-    assignment, values, errors = result.sample.assignment, [], []
+def _estimates(result: StageResult, times: Floats) -> _Curves:
+    """Each time is worked out as one replicate of the trial."""
+    assignment, parts = result.sample.assignment, []
     batch = max(1, _BATCH_PATIENTS // assignment.arm.size)
     for start in range(0, len(times), batch):
         horizons = times[start : start + batch]
         arm, stratum = (np.repeat(x, len(horizons), axis=0) for x in (assignment.arm, assignment.stratum))
         repeated = replace(assignment, arm=arm, stratum=stratum)
         fitted = survival_at(result.sample.unadjusted().reallocated(repeated), horizons)
-        variances = diagonals(covariances(fitted, repeated, result.design))
-        usable = positive(variances) & (fitted.value > 0) & (fitted.value < 1)
-        values.append(fitted.value)
-        errors.append(np.sqrt(np.where(usable, variances, np.nan)))
-    return np.concatenate(values), np.concatenate(errors, axis=1)
+        se = {}
+        for variance, covariance in covariances(fitted, repeated, result.design).items():
+            variances = diagonals(covariance)
+            usable = (variances > NEGLIGIBLE * diagonals(fitted.covariance)) & (fitted.value > 0) & (fitted.value < 1)
+            se[variance] = np.sqrt(np.where(usable, variances, np.nan))
+        parts.append(_Curves(fitted.value, se))
+    se = {variance: np.concatenate([part.se[variance] for part in parts]) for variance in VARIANCES}
+    return _Curves(np.concatenate([part.survival for part in parts]), se)

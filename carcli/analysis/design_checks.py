@@ -4,24 +4,24 @@ import numpy as np
 from scipy.special import chdtrc
 
 from carcli.analysis.trial import Stage, Trial
-from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, first_marked, ratio_or_zero
 from carcli.data.patients import read_other_patients
 from carcli.data.sample import Sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.inference.variance import Randomization
 from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample, cell_counts, deviations, discrepancy
-from carcli.spec import models
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import BootstrapSettings
 
 SMALL_CELLS = 15  # patients, on average
 
 
-def checked_designs(trial: Trial, stage: Stage) -> dict[models.Bootstrap, Randomization]:
+def checked_designs(trial: Trial, stage: Stage) -> dict[BootstrapSettings, Randomization]:
     """The stage's design under each bootstrap setting that an analysis uses."""
-    settings = dict.fromkeys(plan.inference.bootstrap for plan in trial.plans)
     scheme = stage.rule.scheme
     designs = {
-        own: Randomization(scheme, [_bootstrap(trial, stage, own)] if scheme.adaptive else []) for own in settings
+        settings: Randomization(scheme, [_bootstrap(trial, stage, settings)] if scheme.adaptive else [])
+        for settings in dict.fromkeys(plan.inference.bootstrap for plan in trial.plans)
     }
     counts = cell_counts(stage.rule, stage.assignment.stratum, stage.assignment.arm)
     if not _is_plausible(counts, stage, next(iter(designs.values()))):
@@ -54,7 +54,7 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[models.Bootstrap, Random
 def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:
     """Who is left out must not depend on the arm. If it does, the arms' shares among the rest show it."""
     assignment = sample.assignment
-    targets = assignment.chances.by_arm if assignment.chances else stage.rule.targets
+    targets = assignment.probabilities.by_arm if assignment.probabilities else stage.rule.targets
 
     def follows_design(rows: Bools) -> bool:
         counts = cell_counts(stage.rule, assignment.stratum[rows][None], assignment.arm[rows][None])
@@ -66,7 +66,7 @@ def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample
             "after randomization, the comparison is not a randomized one. Choose it by baseline columns."
         )
         trial.notices.add("uneven_subset", trial.sentence(stage, plan, message))
-    elif plan.pairs and (sample.analysed != sample.eligible).any() and not follows_design(sample.analysed):
+    elif plan.in_platform and (sample.analysed != sample.eligible).any() and not follows_design(sample.analysed):
         message = (
             "the arms lost different shares of their outcomes, so the design's probabilities no longer describe "
             "those who are left, and the estimate may be biased."
@@ -90,7 +90,7 @@ def _fits_probabilities(counts: Ints, targets: Floats) -> bool:
     return freedom == 0 or bool(chdtrc(freedom, ratio_or_zero((observed - expected) ** 2, expected).sum()) > 1e-4)
 
 
-def _bootstrap(trial: Trial, stage: Stage, settings: models.Bootstrap) -> Bootstrap:
+def _bootstrap(trial: Trial, stage: Stage, settings: BootstrapSettings) -> Bootstrap:
     assignment, pmf = stage.assignment, settings.pmf
     if settings.replicates < 100:
         trial.notices.add("few_replicates", "Under 100 bootstrap replicates make standard errors noisy. Use 2000.")
@@ -100,11 +100,12 @@ def _bootstrap(trial: Trial, stage: Stage, settings: models.Bootstrap) -> Bootst
     larger = read_other_patients(trial.source.path(str(pmf.path)), "pmf", trial.spec, pmf, trial.notices)
     trial.inputs.extend(record for record in larger.records if record not in trial.inputs)
     factors, levels = read_factors(larger, trial.spec, assignment.strata.factors)
-    own = len(assignment.strata)
+    in_trial = len(assignment.strata)
     joined = [np.append(assignment.strata.members[:, f], level)[None] for f, level in enumerate(levels)]
-    strata, codes = observed_strata(factors, joined, (1, own + len(larger)))
-    tracked, pool = codes[0, :own], np.sort(codes[0, own:])
-    for absent in np.flatnonzero(~np.isin(tracked, pool))[:1]:
+    strata, codes = observed_strata(factors, joined, (1, in_trial + len(larger)))
+    tracked, pool = codes[0, :in_trial], np.sort(codes[0, in_trial:])
+    if (is_absent := ~np.isin(tracked, pool)).any():
+        (absent,) = first_marked(is_absent)
         trial.notices.add(
             "stratum_not_in_pmf",
             f"{larger.name} has nobody with {assignment.strata.describe(absent)}, though the trial "

@@ -1,12 +1,13 @@
 """Tables that describe the patients: their flow, their baseline, and a platform's populations."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Stage, Trial
-from carcli.arrays import Floats
+from carcli.arrays import Bools, Floats, Numbers
 from carcli.data.sample import Sample
 from carcli.data.strata import condition
 from carcli.estimation.populations import concurrent_strata, population
@@ -17,21 +18,21 @@ from carcli.spec.plan import Plan
 
 def flow_rows(result: StageResult) -> Iterator[Row]:
     sample, assignment = result.sample, result.stage.assignment
-    events = sample.outcome if result.plan.outcome.type in ("binary", "count") else sample.event
+    events = sample.outcome if sample.event is None else sample.event
     for k, arm in enumerate(assignment.arms):
-        own = assignment.arm == k
-        times = sample.outcome[own & sample.observed] if sample.event is not None else np.full(1, np.nan)
+        in_arm = assignment.arm == k
+        times = sample.outcome[in_arm & sample.observed] if sample.event is not None else np.full(1, np.nan)
         yield result.row(
             arm=arm,
-            **flow_counts(sample, own),
-            events=None if events is None else int(events[own].sum()),
+            **flow_counts(sample, in_arm),
+            events=int(events[in_arm].sum()) if result.plan.outcome_type.counts_events else None,
             median_time=np.median(times),
             longest_time=times.max(),
             total_time=times.sum(),
         )
 
 
-def flow_counts(sample: Sample, rows: Floats) -> Row:
+def flow_counts(sample: Sample, rows: Bools) -> Row:
     masks = {
         "in_subset": sample.eligible,
         "analysed": sample.analysed,
@@ -41,39 +42,47 @@ def flow_counts(sample: Sample, rows: Floats) -> Row:
     return {"randomized": int(rows.sum()), **{name: int((mask & rows).sum()) for name, mask in masks.items()}}
 
 
+@dataclass(frozen=True)
+class _Group:
+    comparison: str | None
+    arm: str | None
+    weighted: bool
+    weights: Numbers  # (1, n)
+
+
 def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
-    """By arm. In a platform, for the first analysis's comparisons, before and after weighting (Qian's Table S1)."""
-    assignment, plan = stage.assignment, trial.plans[0]
-    groups: list[tuple[str | None, str | None, bool, Floats]] = []
+    groups = _baseline_groups(trial.plans[0], sample)
+    for variable, value in _baseline_variables(trial, stage).items():
+        for group in groups:
+            used = ~is_missing(value) & (group.weights > 0)
+            if not used.any():
+                continue
+            who = {"stage": stage.number, "comparison": group.comparison, "arm": group.arm, "weighted": group.weighted}
+            for level, mean, sd in _summaries(value, used, group.weights[used] / group.weights[used].sum()):
+                yield who | {"variable": variable, "level": level, "n": int(used.sum()), "mean": mean, "sd": sd}
+
+
+def _baseline_groups(plan: Plan, sample: Sample) -> list[_Group]:
+    """The arms. In a platform, each comparison's, before and after weighting (Qian et al., Table S1)."""
+    arms = sample.assignment.arms
+    if not plan.in_platform:
+        return [_Group(None, arm, False, sample.assignment.arm == k) for k, arm in enumerate(arms)]
+    groups = []
     for pair in plan.pairs:
         people = population(sample, plan, pair)
-        groups.append((people.name, None, False, people.member))
+        groups.append(_Group(people.name, None, False, people.member))
         for weighted, weights in ((False, people.assigned), (True, people.weights)):
-            groups += [(people.name, assignment.arms[pair[side]], weighted, weights[:, side]) for side in (1, 0)]
-    groups = groups or [(None, arm, False, assignment.arm == k) for k, arm in enumerate(assignment.arms)]
-    for variable, value in _baseline_variables(trial, stage).items():
-        present = ~is_missing(value)
-        for comparison, arm, weighted, weights in groups:
-            used = present & (weights > 0)
-            if used.any():
-                own = {
-                    "stage": stage.number,
-                    "comparison": comparison,
-                    "arm": arm,
-                    "weighted": weighted,
-                    "variable": variable,
-                }
-                for level, mean, sd in _summaries(value, used, weights[used] / weights[used].sum()):
-                    yield own | {"level": level, "n": int(used.sum()), "mean": mean, "sd": sd}
+            groups += [_Group(people.name, arms[pair[side]], weighted, weights[:, side]) for side in (1, 0)]
+    return groups
 
 
-def _summaries(value: Value, used: Floats, shares: Floats) -> list[tuple[str | None, float, float]]:
+def _summaries(value: Value, used: Bools, shares: Floats) -> list[tuple[str | None, float, float]]:
     """A proportion for each level, or a mean and a standard deviation."""
     if isinstance(value, Text):
         proportions = np.bincount(value.codes[used], shares, len(value.labels))
         return [(level, share, np.nan) for level, share in zip(value.labels, proportions, strict=True)]
     mean, freedom = float(shares @ value[used]), 1 - shares @ shares
-    return [(None, mean, np.sqrt(shares @ (value[used] - mean) ** 2 / freedom) if freedom > 1e-12 else np.nan)]
+    return [(None, mean, float(np.sqrt(shares @ (value[used] - mean) ** 2 / freedom)) if freedom > 1e-12 else np.nan)]
 
 
 def _baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
@@ -92,13 +101,13 @@ def _baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
 
 def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
     """For each comparison, each stratum's patients, and why they are in its population or not."""
-    assignment, chances = sample.assignment, sample.assignment.chances
-    if chances is None:
+    assignment, probabilities = sample.assignment, sample.assignment.probabilities
+    if probabilities is None:
         return
     sizes = np.bincount(assignment.stratum[sample.analysed], minlength=len(assignment.strata))
     for pair in plan.pairs:
-        for stratum, included in enumerate(concurrent_strata(chances, pair)):
-            closed = " and ".join(assignment.arms[arm] for arm in pair if not chances.by_arm[stratum, arm])
+        for stratum, included in enumerate(concurrent_strata(probabilities, pair)):
+            closed = " and ".join(assignment.arms[arm] for arm in pair if not probabilities.by_arm[stratum, arm])
             yield {
                 "analysis": plan.name,
                 "arm": assignment.arms[pair[0]],
@@ -108,16 +117,16 @@ def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
                 "included": bool(included),
                 "reason": "both arms were open"
                 if included
-                else f"{closed} {'were' if not chances.by_arm[stratum, pair].any() else 'was'} not open",
-                "p_arm": chances.by_arm[stratum, pair[0]],
-                "p_reference": chances.by_arm[stratum, pair[1]],
+                else f"{closed} {'were' if not probabilities.by_arm[stratum, pair].any() else 'was'} not open",
+                "p_arm": probabilities.by_arm[stratum, pair[0]],
+                "p_reference": probabilities.by_arm[stratum, pair[1]],
             }
 
 
 def opening_rows(trial: Trial, stage: Stage) -> Iterator[Row]:
     """Which arms were open to whom and when. The window is the factor cut from a date, or else the first."""
     assignment, strata = stage.assignment, stage.assignment.strata
-    if assignment.chances is None or not strata.factors:
+    if assignment.probabilities is None or not strata.factors:
         return
     timing = next((f for f, stratum in enumerate(trial.spec.strata) if stratum.cuts_are_dates), 0)
     counts = cell_counts(stage.rule, assignment.stratum, assignment.arm)[0]
@@ -125,7 +134,7 @@ def opening_rows(trial: Trial, stage: Stage) -> Iterator[Row]:
         levels = [condition(name, level) for name, level in strata.levels(stratum).items()]
         window = levels.pop(timing)
         for k, arm in enumerate(assignment.arms):
-            chance = assignment.chances.by_arm[stratum, k]
+            chance = assignment.probabilities.by_arm[stratum, k]
             yield {
                 "window": window,
                 "eligibility": ", ".join(levels) or "all",

@@ -1,9 +1,14 @@
 """One analysis of one stage of a real trial: a batch of one, with failures raised and warnings kept."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from carcli.analysis.trial import Stage, Trial
+from carcli.arrays import Ints
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
 from carcli.estimation.estimate import Finding
@@ -11,8 +16,8 @@ from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.variance import Randomization
-from carcli.spec.models import VARIANCES
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Variance
 
 Row = dict[str, Any]
 _CAUSES = {
@@ -45,42 +50,60 @@ class StageResult:
     design: Randomization
     contrasts: Contrasts
 
+    @property
+    def comparisons(self) -> Ints | None:
+        """Which of the trial's comparisons this stage has, if it does not have them all."""
+        return np.array(self.stage.positions[1:]) - 1 if self.stage.number > 1 else None
+
     def row(self, **columns: Any) -> Row:
         return {"analysis": self.plan.name, "stage": self.stage.number, **columns}
 
-    def names(self, comparison: int) -> Row:
-        pair, arms = self.contrasts.estimate.comparisons[comparison], self.stage.assignment.arms
-        return {"arm": arms[pair.arm], "reference": arms[pair.reference]}
+    def rows(self, columns: dict[Variance, list[Row]], **leading: Any) -> Iterator[Row]:
+        """A row for each comparison and variance, from `by_comparison` under each variance."""
+        arms = self.stage.assignment.arms
+        for k, pair in enumerate(self.contrasts.estimate.comparisons):
+            for variance, found in columns.items():
+                yield self.row(
+                    **leading, arm=arms[pair.arm], reference=arms[pair.reference], variance=variance, **found[k]
+                )
+
+
+def by_comparison(**columns: NDArray[Any]) -> list[Row]:
+    """Where a batch of one becomes plain values: arrays (1, K) or (1, K, m) to K rows of numbers or tuples."""
+    plain = [
+        [tuple(cell) if isinstance(cell, list) else cell for cell in batch[0].tolist()] for batch in columns.values()
+    ]
+    return [dict(zip(columns, cells, strict=True)) for cells in zip(*plain, strict=True)]
 
 
 def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design: Randomization) -> StageResult:
     def stop_at(failures: tuple[Finding, ...]) -> None:
-        for failure in failures:
-            if failure.where[0]:
-                raise Uncomputable(trial.sentence(stage, plan, failure.message), failure.code, stage.number)
+        if found := _that_occurred(failures):
+            raise Uncomputable(trial.sentence(stage, plan, found[0].message), found[0].code, stage.number)
 
     fitted = estimate(sample, plan, fit_statsmodels)
     stop_at(fitted.failures)
     result = contrasts(fitted, stage.assignment, design, plan)
     stop_at(result.failures)
-    warnings = [warning for warning in fitted.warnings if warning.where[0]]
+    warnings = _that_occurred(fitted.warnings)
     for warning in warnings:
         trial.notices.add(warning.code, trial.sentence(stage, plan, warning.message))
-    explained = False
-    for gap in result.gaps:
-        if gap.where[0] and not (explained and gap.code == "not_converged"):
-            explained = True
-            trial.notices.add(
-                "effect_undefined", trial.sentence(stage, plan, f"an effect is left blank, because {gap.message}")
-            )
+    for gap in _that_occurred(result.gaps):
+        trial.notices.add(
+            "effect_undefined", trial.sentence(stage, plan, f"an effect is left blank, because {gap.message}")
+        )
     # Under separation the means are worth reporting even if nothing can be tested.
-    may_go_untested = not trial.spec.stages and any(warning.code == "separation" for warning in warnings)
-    for variance, usable in zip(VARIANCES, result.usable[:, 0], strict=True):
-        if usable:
+    may_go_untested = not plan.stages and any(warning.code == "separation" for warning in warnings)
+    for variance, tests in result.under.items():
+        if tests.usable.item():
             continue
-        cause = _CAUSES[variance if result.usable[0, 0] else "conventional"]
+        cause = _CAUSES[variance if result.under["conventional"].usable.item() else "conventional"]
         message = trial.sentence(stage, plan, f"the {variance} variance is not positive: {cause}")
-        if variance == plan.inference.variance and not may_go_untested:
+        if variance == plan.variance and not may_go_untested:
             raise Uncomputable(message, "variance_not_positive", stage.number)
         trial.notices.add("variance_not_positive", f"{message} Its rows are left blank.")
     return StageResult(plan, stage, sample, design, result)
+
+
+def _that_occurred(findings: tuple[Finding, ...]) -> list[Finding]:
+    return [finding for finding in findings if finding.where.item()]

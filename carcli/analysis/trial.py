@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Ints
+from carcli.arrays import Ints, first_marked
 from carcli.data.patients import derive_all, enrollment_order, load_patients
 from carcli.data.platform import read_substudies
 from carcli.data.reading import DataLike
@@ -17,7 +17,8 @@ from carcli.randomization.kernel import Rule
 from carcli.randomization.setup import Setup, set_up
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
-from carcli.spec.plan import Plan, resolve_plans
+from carcli.spec.plan import Plan
+from carcli.spec.resolution import resolve_plans
 
 
 @dataclass(frozen=True)
@@ -82,45 +83,45 @@ def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete
 
 
 def _stage_numbers(table: Table, spec: Spec, arm: Ints) -> Ints:
-    stage = np.ones(len(table), int)
+    stage = np.ones(len(table), np.intp)
     if spec.stages:
         table.require(spec.stages.column, ("stages", "column"))
-        stage = table.only(spec.stages.column, ("1", "2"), "the stages").codes[0] + 1
-        if (stage == 2).all():
+        stage = table.only(spec.stages.column, spec.stages.labels, "the stages").codes[0] + 1
+    has_arm = np.zeros((stage.max() + 1, len(spec.arms)), bool)
+    has_arm[stage, arm] = True
+    for number in range(1, stage.max()):
+        if not has_arm[number].any():
             raise InputError(
-                f"{table.name}: has no stage 1 patients. The final analysis needs both stages in one file."
+                f"{table.name}: has no stage {number} patients. The analysis needs every stage so far in one file."
             )
-    for lacking in np.flatnonzero(np.bincount(arm[stage == 1], minlength=len(spec.arms)) == 0)[:1]:
-        table.reject_values(
-            spec.data.arm,
-            (arm == lacking)[None],
-            lambda cell: f"{cell} is in stage 2, but stage 1 lacks it. Correct the arm or the stage.",
-        )
-        raise SpecError(
-            ("arms", int(lacking)),
-            f"no patient in {table.name} is in arm {quoted(spec.arms[lacking])}. Remove it, or check the data.",
-        )
-    later = arm[stage == 2]
-    if len(later) and (later.all() or not later.any()):
-        table.reject(
-            (stage == 2)[None],
-            spec.data.arm,
-            f"stage 2 needs the control, {quoted(spec.arms[0])}, and another arm. Check the data.",
-        )
+    for number in range(2, stage.max() + 1):
+        if (returns := (stage == number) & ~has_arm[number - 1, arm]).any():
+            name = quoted(spec.arms[arm[returns][0]])
+            problem = f"{name} is in stage {number}, but stage {number - 1} lacks it, and an arm cannot return."
+            table.reject(returns[None], spec.data.arm, f"{problem} Correct the arm or the stage.")
+        if not (has_arm[number, 0] and has_arm[number, 1:].any()):
+            problem = f"stage {number} needs the control, {quoted(spec.arms[0])}, and another arm. Check the data."
+            table.reject((stage == number)[None], spec.data.arm, problem)
+    if not has_arm[1].all():
+        (lacking,) = first_marked(~has_arm[1])
+        problem = f"no patient in {table.name} is in arm {quoted(spec.arms[lacking])}. Remove it, or check the data."
+        raise SpecError(("arms", lacking), problem)
     return stage
 
 
 def _stage(number: int, everyone: Table, rows: Ints, arm: Ints, setup: Setup) -> Stage:
     spec, table = setup.spec, everyone if len(rows) == len(everyone) else everyone.take(rows)
-    positions, own_arm = np.unique(arm[rows], return_inverse=True)
+    positions, arm_in_stage = np.unique(arm[rows], return_inverse=True)
     strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
     rule = setup.rule(strata, positions.tolist())
-    substudy = read_substudies(table, spec, rule.chances, stratum, own_arm[None]) if rule.chances else None
+    substudy = (
+        read_substudies(table, spec, rule.probabilities, stratum, arm_in_stage[None]) if rule.probabilities else None
+    )
     arms, estimated = tuple(spec.arms[position] for position in positions), spec.design.propensity == "estimated"
     return Stage(
         number,
         table,
         positions.tolist(),
-        Assignment(arms, own_arm[None], stratum, strata, rule.chances, substudy, estimated),
+        Assignment(arms, arm_in_stage[None], stratum, strata, rule.probabilities, substudy, estimated),
         rule,
     )

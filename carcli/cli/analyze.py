@@ -23,10 +23,11 @@ def analyze(
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
     from carcli.output.analysis_plots import standalone_plots
     from carcli.output.analysis_summary import summary_blocks
+    from carcli.output.conclusions import with_conclusions
     from carcli.spec.loading import load_spec
 
     folder = common.out_folder(out, spec, "analyze")
-    results = analyze_trial(*load_spec(spec), data, stage_complete)
+    results = with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete))
     extras = common.extra_files(results, standalone_plots(results), report)
     common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
     raise_if_incomplete(results)

@@ -39,6 +39,7 @@ def simulate(
     An interrupted run resumes when the same command is run again.
     """
     from carcli.output import files, terminal
+    from carcli.output.simulation_conclusions import with_conclusions
     from carcli.output.simulation_plots import simulation_plots
     from carcli.output.simulation_summary import summary_blocks
     from carcli.simulation.one_trial import simulated_trial
@@ -63,7 +64,7 @@ def simulate(
     folder = common.out_folder(out, spec, "simulate")
     with _progress_bar() as progress:
         execution = Execution(workers, scheduler, folder / CHECKPOINT, progress, lambda notice: terminal.warn([notice]))
-        results = simulate_study(*loaded, execution, target_power)
+        results = with_conclusions(simulate_study(*loaded, execution, target_power))
     extras = common.extra_files(results, simulation_plots(results), report)
     common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
     (folder / CHECKPOINT).unlink(missing_ok=True)

@@ -14,7 +14,7 @@ from carcli.data.grid import HEADER_SEARCH, Parsed, check_size, matches, parse_g
 from carcli.errors import InputError
 from carcli.spec.decoding import decode
 from carcli.spec.labels import Text
-from carcli.spec.models import Reading
+from carcli.spec.sections.data import Reading
 
 _SEPARATORS = ("\t", ";", "|", ",")  # on a tie the rarer character wins, as commas also mark decimals
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")

@@ -1,35 +1,69 @@
 """Outcome columns to numbers, with NaN for missing."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
+from carcli.spec.declarations import loaded
 from carcli.spec.labels import Text
 from carcli.spec.plan import Plan
 
 
-def read_outcome(frame: Frame, plan: Plan, rows: Bools) -> tuple[Floats, Floats | None]:
-    """The outcome or time, and for a time whether it ended in the event. Only `rows` are checked."""
-    name, outcome = plan.column, plan.outcome
-    frame.require(name, plan.key("outcome", "column"))
-    values = _indicator(frame, name, plan, rows) if outcome.type == "binary" else frame.numbers(name)
+@dataclass(frozen=True)
+class Outcomes:
+    """Arrays are (R, n), with NaN for missing."""
 
-    def refuse(bad: Bools, problem: str) -> None:
-        frame.reject_values(name, bad & rows, lambda cell: f"{cell} {problem}")
+    value: Floats  # the outcome, or the time
+    event: Floats | None = None  # for a time: 1 if it ended in the event
 
-    if plan.is_survival:
-        refuse(values < 0, "is a negative time. Correct it.")
-        return values, _events(frame, plan, rows)
-    if outcome.type == "count":
-        refuse((values < 0) | (values % 1 > 0), "is not a count. Correct it, or use outcome.type: continuous.")
+    @property
+    def columns(self) -> tuple[Floats, ...]:
+        """In the order of the plan's `outcome_columns`."""
+        return (self.value,) if self.event is None else (self.value, self.event)
+
+
+def read_outcome(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
+    """By the reader that the outcome's type declares. Only `rows` are checked."""
+    frame.require(plan.column, plan.key("outcome", "column"))
+    return loaded(plan.outcome_type.reader)(frame, plan, rows)
+
+
+def measurements(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
+    values = frame.numbers(plan.column)
     remedy = f"which the {plan.family} family cannot fit. Choose another working_model.family."
     if plan.family == "gamma":
-        refuse(values <= 0, f"is not positive, {remedy}")
-    elif plan.family != "gaussian" and outcome.type != "binary":
-        refuse(values < 0, f"is negative, {remedy}")
-        refuse((values > 1) & (plan.family == "binomial"), f"is above 1, {remedy}")
-    return values, None
+        _refuse(frame, plan.column, (values <= 0) & rows, f"is not positive, {remedy}")
+    elif plan.family != "gaussian":
+        _refuse(frame, plan.column, (values < 0) & rows, f"is negative, {remedy}")
+    if plan.family == "binomial":
+        _refuse(frame, plan.column, (values > 1) & rows, f"is above 1, {remedy}")
+    return Outcomes(values)
+
+
+def responses(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
+    if plan.family == "gamma":
+        raise SpecError(plan.key("working_model", "family"), "gamma cannot fit an outcome of 0. Choose another.")
+    return Outcomes(_indicator(frame, plan.column, plan, rows))
+
+
+def counts(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
+    values = frame.numbers(plan.column)
+    not_counts = ((values < 0) | (values % 1 > 0)) & rows
+    _refuse(frame, plan.column, not_counts, "is not a count. Correct it, or use outcome.type: continuous.")
+    return measurements(frame, plan, rows)
+
+
+def times(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
+    values = frame.numbers(plan.column)
+    _refuse(frame, plan.column, (values < 0) & rows, "is a negative time. Correct it.")
+    return Outcomes(values, _events(frame, plan, rows))
+
+
+def _refuse(frame: Frame, name: str, rows: Bools, problem: str) -> None:
+    frame.reject_values(name, rows, lambda cell: f"{cell} {problem}")
 
 
 def _events(frame: Frame, plan: Plan, rows: Bools) -> Floats:
@@ -40,9 +74,7 @@ def _events(frame: Frame, plan: Plan, rows: Bools) -> Floats:
     frame.require(name, plan.key("outcome", "censor_column"))
     codes = frame.numbers(name)  # ADaM numbers the reasons for censoring 1, 2, ...
     stray = ((codes < 0) | (codes % 1 > 0)) & rows
-    frame.reject_values(
-        name, stray, lambda cell: f"{cell} is neither 0 (an event) nor 1, 2, ... (censored). Correct it."
-    )
+    _refuse(frame, name, stray, "is neither 0 (an event) nor 1, 2, ... (censored). Correct it.")
     return np.where(np.isnan(codes), np.nan, codes == 0)
 
 
@@ -61,7 +93,7 @@ def _indicator(frame: Frame, name: str, plan: Plan, rows: Bools) -> Floats:
 
 
 def _refuse_coding(
-    frame: Frame, name: str, text: Text, counts: Floats, strays: list[int], event: str | None, key: KeyPath, rows: Bools
+    frame: Frame, name: str, text: Text, counts: Ints, strays: list[int], event: str | None, key: KeyPath, rows: Bools
 ) -> None:
     seen = [label for label, count in zip(text.labels, counts, strict=True) if count]
     if event is None and len(seen) <= 2:

@@ -14,7 +14,8 @@ from carcli.errors import KeyPath, Notices, SpecError, counted, listed, quoted, 
 from carcli.spec.fields import required
 from carcli.spec.labels import as_text, label_key, take
 from carcli.spec.loading import Source
-from carcli.spec.models import Join, Reading, Spec
+from carcli.spec.models import Spec
+from carcli.spec.sections.data import Join, Reading
 from carcli.spec.syntax import names_in, parse
 
 _PATIENT_ID = re.compile(

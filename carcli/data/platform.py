@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, first_marked, ratio_or_zero
 from carcli.data.frame import Frame
 from carcli.data.reading import read_table, table_of_rows
 from carcli.data.strata import Strata
@@ -16,14 +16,15 @@ from carcli.errors import InputError, KeyPath, Notices, SpecError, listed, not_a
 from carcli.spec.fields import required
 from carcli.spec.labels import find_label
 from carcli.spec.loading import Source
-from carcli.spec.models import Reading, Spec
+from carcli.spec.models import Spec
+from carcli.spec.sections.data import Reading
 
 ANY = "any"  # in a stratum's column, stands for every level
 _KEY = ("design", "probabilities")
 
 
 @dataclass(frozen=True)
-class Chances:
+class Probabilities:
     """The table, looked up for each stratum."""
 
     strata: Strata
@@ -41,7 +42,7 @@ class Chances:
             raise SpecError(key, f"{quoted(stray)} is not one of the sub-studies ({listed(self.substudies)}).")
         return [position for position in found if position is not None]
 
-    def given(self, substudies: Sequence[int]) -> "Chances":
+    def given(self, substudies: Sequence[int]) -> "Probabilities":
         """The probabilities of a patient who is known to be in one of these sub-studies."""
         joint = self.joint * np.isin(np.arange(len(self.substudies)), substudies)[:, None]
         return replace(self, joint=ratio_or_zero(joint, joint.sum(axis=(1, 2), keepdims=True)))
@@ -62,7 +63,7 @@ class ProbabilityTable:
     substudies: tuple[str, ...]
     joint: Floats  # (rows, sub-studies or 1, arms)
 
-    def for_strata(self, strata: Strata) -> Chances:
+    def for_strata(self, strata: Strata) -> Probabilities:
         applies = np.ones((len(self.table), len(strata)), bool)
         for position, factor in enumerate(strata.factors):
             level = strata.members[:, position]
@@ -70,11 +71,14 @@ class ProbabilityTable:
                 found = find_label(cell, factor.levels)
                 if found is not None or cell.lower() != ANY:
                     applies[row] &= level == (-1 if found is None else found)
-        for stratum in np.flatnonzero(applies.sum(axis=0) > 1)[:1]:
+        if (is_repeated := applies.sum(axis=0) > 1).any():
+            (stratum,) = first_marked(is_repeated)
             self.table.reject(
                 applies[None, :, stratum], None, f"{strata.describe(stratum)} is given twice. Keep one row."
             )
-        return Chances(strata, self.substudies, self.joint[applies.argmax(axis=0)] * applies.sum(axis=0)[:, None, None])
+        return Probabilities(
+            strata, self.substudies, self.joint[applies.argmax(axis=0)] * applies.sum(axis=0)[:, None, None]
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """The table as inline rows."""
@@ -104,32 +108,35 @@ def read_probabilities(spec: Spec, source: Source, notices: Notices) -> Probabil
         del table.columns[name]
     for name in factors:
         table.reject_values(name, np.array([table.cells(name)]) == "", lambda _: f"is blank. Write a level, or {ANY}.")
-    chances = np.column_stack([_probabilities(table, name) for name in options])
-    totals = chances.sum(axis=1)
-    for row in np.flatnonzero(np.abs(totals - 1) > 1e-6)[:1]:
+    probabilities = np.column_stack([_probabilities(table, name) for name in options])
+    totals = probabilities.sum(axis=1)
+    if (is_off := np.abs(totals - 1) > 1e-6).any():
+        (row,) = first_marked(is_off)
         problem = f"the probabilities sum to {totals[row]:.7g}, not 1. Correct them; a third can be written 1/3."
         table.reject(np.arange(len(table))[None] == row, None, problem)
-    chances /= totals[:, None]
-    return ProbabilityTable(table, substudies, chances[:, :, None] * _shares(spec) if substudies else chances[:, None])
+    probabilities /= totals[:, None]
+    return ProbabilityTable(
+        table, substudies, probabilities[:, :, None] * _shares(spec) if substudies else probabilities[:, None]
+    )
 
 
-def read_substudies(frame: Frame, spec: Spec, chances: Chances, stratum: Ints, arm: Ints) -> Ints | None:
+def read_substudies(frame: Frame, spec: Spec, probabilities: Probabilities, stratum: Ints, arm: Ints) -> Ints | None:
     """Each patient's sub-study, if the data have it, after checking that every assignment was possible."""
-    chances.check_covered(frame, stratum)
+    probabilities.check_covered(frame, stratum)
 
     def refuse(impossible: Bools, column: str) -> None:
         if impossible.any():
-            where = chances.strata.describe(stratum[impossible][0])
+            where = probabilities.strata.describe(stratum[impossible][0])
             remedy = "Correct the data, or design.probabilities."
             frame.reject_values(
                 column, impossible, lambda cell: f"{cell} had probability 0 for this patient ({where}). {remedy}"
             )
 
-    refuse(chances.by_arm[stratum, arm] == 0, spec.data.arm)
-    if not chances.substudies or spec.data.substudy not in frame:
+    refuse(probabilities.by_arm[stratum, arm] == 0, spec.data.arm)
+    if not probabilities.substudies or spec.data.substudy not in frame:
         return None
-    substudy = frame.only(spec.data.substudy, chances.substudies, "the sub-studies").codes
-    refuse(chances.joint[stratum, substudy, arm] == 0, spec.data.substudy)
+    substudy = frame.only(spec.data.substudy, probabilities.substudies, "the sub-studies").codes
+    refuse(probabilities.joint[stratum, substudy, arm] == 0, spec.data.substudy)
     return substudy
 
 

@@ -18,7 +18,7 @@ from carcli.data.workbooks import WORKBOOKS, read_workbook
 from carcli.errors import InputError, Notices, listed
 from carcli.spec.decoding import FALLBACK_ENCODING, read_bytes
 from carcli.spec.labels import Text, as_text, text_of_cells
-from carcli.spec.models import Reading
+from carcli.spec.sections.data import Reading
 
 DataLike = Any  # a path or a DataFrame; pandas is not imported just to say so
 

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Bools, Floats, Ints, Numbers
 from carcli.compiled import vectorized
 from carcli.data.covariates import CovariateReader, Covariates
 from carcli.data.frame import Frame
-from carcli.data.outcomes import read_outcome
+from carcli.data.outcomes import Outcomes, read_outcome
 from carcli.data.patients import selected
-from carcli.data.platform import Chances
+from carcli.data.platform import Probabilities
 from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
 from carcli.errors import KeyPath, SpecError, quoted
-from carcli.spec.plan import PLATFORM_ESTIMATORS, UNADJUSTED_FORM, Plan
+from carcli.spec.estimators import suited_to
+from carcli.spec.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -25,18 +26,18 @@ class Assignment:
     arm: Ints
     stratum: Ints
     strata: Strata
-    chances: Chances | None = None  # a platform's probabilities
+    probabilities: Probabilities | None = None  # a platform's probabilities
     substudy: Ints | None = None
-    estimate_chances: bool = False
+    estimates_probabilities: bool = False
 
-    def count(self, rows: Floats | None = None) -> Floats:
+    def count(self, rows: Numbers | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
-        values = np.ones(self.arm.shape, bool) if rows is None else rows
-        return _arm_sums(np.ascontiguousarray(self.arm), len(self.arms), np.ascontiguousarray(values))
+        values: Any = np.ascontiguousarray(np.ones(self.arm.shape, bool) if rows is None else rows)
+        return _arm_sums(np.ascontiguousarray(self.arm), len(self.arms), values)
 
 
 @vectorized
-def _arm_sums(arm: Ints, arms: int, values: Floats) -> Floats:
+def _arm_sums(arm: Ints, arms: int, values: Numbers) -> Floats:
     """With so few groups, a masked sum for each beats scattering."""
     sums = np.empty((len(arm), arms))
     for r in range(len(arm)):
@@ -82,31 +83,23 @@ class Sample:
 
 
 def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
-    eligible = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
-    if plan.subset_substudies:
-        chances, substudy = _substudies_of(frame, assignment, plan.key("subset"))
-        chosen = chances.positions(plan.subset_substudies, plan.key("subset"))
-        eligible, assignment = eligible & np.isin(substudy, chosen), replace(assignment, chances=chances.given(chosen))
+    estimator = plan.estimator
+    eligible, assignment = _in_subset(frame, plan, assignment)
     # Outside the chosen sub-studies a platform uses covariates only, so outcomes there may still be blinded.
     needed = eligible & _in_substudies(frame, plan, assignment)
-    outcome, event = read_outcome(frame, plan, needed)
-    if plan.missing.outcome == "error" and plan.estimator != "dr_wls":
-        others = "" if plan.is_survival or plan.pairs else ", or use estimator: dr_wls"
-        remedy = f"Fill them in, set missing: {{outcome: drop}}{others}."
-        frame.complete(outcome, plan.column, needed, remedy)
-        if event is not None:
-            frame.complete(event, str(plan.outcome.event_column or plan.outcome.censor_column), needed, remedy)
-    observed = needed & ~np.isnan(outcome if event is None else outcome + event)
+    outcomes = read_outcome(frame, plan, needed)
+    observed = _observed(frame, plan, outcomes, needed)
     # Outcomes are lost from the chosen sub-studies only, so dropping those patients would tilt the population.
-    analysed = eligible if plan.estimator == "dr_wls" or plan.platform.substudies else observed
+    analysed = eligible if estimator.accepts_missing_outcomes or plan.platform.substudies else observed
 
     reader = CovariateReader(frame, plan, eligible, analysed)
-    adjusts = plan.estimator in UNADJUSTED_FORM or plan.estimator not in PLATFORM_ESTIMATORS
-    if plan.model.covariates and not adjusts:
-        frame.notices.add("unused_setting", f"{plan.name}: {plan.estimator} does not use working_model.covariates.")
-    covariates = reader.read(plan.model.covariates if adjusts else (), plan.key("working_model", "covariates"))
+    if plan.model.covariates and not estimator.adjusts:
+        frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
+    covariates = reader.read(
+        plan.model.covariates if estimator.adjusts else (), plan.key("working_model", "covariates")
+    )
     for_missingness = covariates
-    if plan.estimator == "dr_wls" and plan.missing.model_covariates is not None:
+    if estimator.models_missingness and plan.missing.model_covariates is not None:
         for_missingness = reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates"))
     groups, group = None, None
     if plan.model.stratify:
@@ -122,8 +115,8 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
         observed=observed,
         lost=needed & ~observed,
         imputed=reader.imputed,
-        outcome=outcome if observed.all() else np.where(observed, outcome, 0.0),
-        event=None if event is None else observed & (event == 1),
+        outcome=outcomes.value if observed.all() else np.where(observed, outcomes.value, 0.0),
+        event=None if outcomes.event is None else observed & (outcomes.event == 1),
         covariates=covariates,
         missingness_covariates=for_missingness,
         group=group,
@@ -131,22 +124,44 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
     )
 
 
+def _in_subset(frame: Frame, plan: Plan, assignment: Assignment) -> tuple[Bools, Assignment]:
+    """A subset of sub-studies makes the probabilities conditional on being in one of them."""
+    eligible = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
+    if not plan.subset_substudies:
+        return eligible, assignment
+    probabilities, substudy = _substudies_of(frame, assignment, plan.key("subset"))
+    chosen = probabilities.positions(plan.subset_substudies, plan.key("subset"))
+    return eligible & np.isin(substudy, chosen), replace(assignment, probabilities=probabilities.given(chosen))
+
+
+def _observed(frame: Frame, plan: Plan, outcomes: Outcomes, needed: Bools) -> Bools:
+    observed = needed
+    for name, values in zip(plan.outcome_columns, outcomes.columns, strict=True):
+        if plan.missing.outcome == "error" and not plan.estimator.accepts_missing_outcomes:
+            suited = suited_to(plan.measure.name, plan.in_platform)
+            others = "".join(f", or use estimator: {other.name}" for other in suited if other.accepts_missing_outcomes)
+            frame.complete(values, name, needed, f"Fill them in, set missing: {{outcome: drop}}{others}.")
+        else:
+            observed = observed & ~np.isnan(values)
+    return observed
+
+
 def _in_substudies(frame: Frame, plan: Plan, assignment: Assignment) -> Bools | bool:
     chosen, key = plan.platform.substudies, plan.key("platform", "substudies")
     if not chosen:
         return True
-    chances, substudy = _substudies_of(frame, assignment, key)
-    if chosen == ("own",) and "own" not in chances.substudies:
+    probabilities, substudy = _substudies_of(frame, assignment, key)
+    if chosen == ("own",) and "own" not in probabilities.substudies:
         return True
-    return np.isin(substudy, chances.positions(chosen, key))
+    return np.isin(substudy, probabilities.positions(chosen, key))
 
 
-def _substudies_of(frame: Frame, assignment: Assignment, key: KeyPath) -> tuple[Chances, Ints]:
-    if not assignment.chances or not assignment.chances.substudies:
+def _substudies_of(frame: Frame, assignment: Assignment, key: KeyPath) -> tuple[Probabilities, Ints]:
+    if not assignment.probabilities or not assignment.probabilities.substudies:
         raise SpecError(key, "needs the design in sub-study form. Add design.substudies.")
     if assignment.substudy is None:
         raise SpecError(key, f"needs each patient's sub-study. Name that column of {frame.name} in data.substudy.")
-    return assignment.chances, assignment.substudy
+    return assignment.probabilities, assignment.substudy
 
 
 def _groups(

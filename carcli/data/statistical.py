@@ -14,7 +14,7 @@ from carcli.data.grid import Parsed, ValueLabels, check_size, damage_reported
 from carcli.errors import InputError
 from carcli.spec.decoding import FALLBACK_ENCODING, unknown_encoding
 from carcli.spec.labels import Text, Value, as_text, label_of
-from carcli.spec.models import Reading
+from carcli.spec.sections.data import Reading
 
 STATISTICAL = {".xpt": "xport", ".sas7bdat": "sas7bdat", ".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por"}
 _DAY = 86_400

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from carcli.arrays import Ints
 from carcli.data.frame import Frame
 from carcli.errors import InputError, SpecError, quoted
 from carcli.spec.labels import Text, label_order
-from carcli.spec.models import Spec, Stratum
+from carcli.spec.models import Spec
+from carcli.spec.sections.data import Stratum
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,10 @@ def read_factors(
         if stratum.cuts:
             values = frame.dates(stratum.column) if stratum.cuts_are_dates else frame.numbers(stratum.column)
             frame.complete(values, stratum.column)
-            text = Text(sum((values >= cut for cut in stratum.cut_points), np.zeros(frame.shape, np.int16)), levels)
+            interval: Any = np.zeros(frame.shape, np.int16)  # narrow, for speed
+            for cut in stratum.cut_points:
+                interval += values >= cut
+            text = Text(interval, levels)
         elif levels:
             text = frame.only(stratum.column, levels, "the levels in the spec")
         else:

@@ -13,7 +13,7 @@ from carcli.data.grid import ValueLabels
 from carcli.errors import Notices, listed, quoted
 from carcli.spec.dates import parse_date, possible_orders
 from carcli.spec.labels import Text, Value, as_text, find_label, label_key, take
-from carcli.spec.models import Reading
+from carcli.spec.sections.data import Reading
 
 MARKERS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n")
 NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # in a text column these may be real levels
@@ -85,7 +85,7 @@ class Table(Frame):
         stray = is_word if counts[is_word].sum() <= counts[is_number].sum() else is_number
         self.reject_values(
             name,
-            stored.lookup(list(stray), False),
+            stored.marks(list(stray)),
             lambda cell: (
                 f"{cell} is {'not a number, unlike most of' if stray is is_word else 'a number in'} a column "
                 f"that mixes numbers and text. {_remedy(cell)} For categories, list it in working_model.categorical."
@@ -108,12 +108,12 @@ class Table(Frame):
         parsed = [
             np.nan if self._is_marker(name, cell, True) else _to_number(spelled.get(cell, cell)) for cell in text.labels
         ]
-        unread = text.lookup([number is None for number in parsed], False)
+        unread = text.marks([number is None for number in parsed])
         self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {_remedy(cell)}")
         if self._origin(name).dots_may_group:
             self.reject_values(
                 name,
-                text.lookup([bool(_GROUPED.fullmatch(label)) for label in text.labels], False),
+                text.marks([bool(_GROUPED.fullmatch(label)) for label in text.labels]),
                 lambda cell: (
                     f"the point in {cell} could mark decimals or thousands. "
                     'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
@@ -187,7 +187,7 @@ class Table(Frame):
         given = self._origin(name).options.date_order
         orders = [given] if given else possible_orders(present)
         days = {label: parse_date(label, orders[0] if orders else "dmy") for label in present}
-        unread = text.lookup([days.get(label, 0) is None for label in text.labels], False)
+        unread = text.marks([days.get(label, 0) is None for label in text.labels])
         self.reject_values(
             name, unread, lambda cell: f"{cell} is not a date that fits the rest. Write dates as 2022-01-14."
         )
@@ -195,7 +195,7 @@ class Table(Frame):
             differs = [label in days and days[label] != parse_date(label, "mdy") for label in text.labels]
             self.reject_values(
                 name,
-                text.lookup(differs, False),
+                text.marks(differs),
                 lambda cell: f"{cell} could be day/month or month/day. Set data.date_order to dmy or mdy.",
             )
         if days and any(parse_date(label) is None for label in present) and self.records:

@@ -9,7 +9,7 @@ from carcli.data.grid import HEADER_SEARCH, Parsed, check_size, damage_reported,
 from carcli.data.workbook_xml import Range
 from carcli.errors import InputError, listed, quoted
 from carcli.spec.labels import find_label, label_of
-from carcli.spec.models import Reading
+from carcli.spec.sections.data import Reading
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Bools, Floats, Ints, Numbers, any_along
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.estimate import Estimate, Finding, findings, without_effects
 from carcli.spec.plan import Plan
 
 
-def too_few(observed: Floats, arms: Sequence[str], where: str = "") -> tuple[Finding, ...]:
+def too_few(observed: Numbers, arms: Sequence[str], where: str = "") -> tuple[Finding, ...]:
     """`observed` is (R, arms)."""
     remedy = "Check the arms, the subset and the missing values."
     none = [f"arm {quoted(arm)} has no observed outcome{where}. {remedy}" for arm in arms]
@@ -24,17 +24,15 @@ def undefined_ratio(
     totals: Floats, observed: Floats, arms: Sequence[str], plan: Plan, where: str = ""
 ) -> list[tuple[Finding, ...]]:
     """For each arm. It is judged on the outcomes: a fitted mean would stop just short of 0, and give a huge ratio."""
-    if plan.measure not in ("log_risk_ratio", "log_odds_ratio"):
+    if plan.measure.scale == "identity":
         return [() for _ in arms]
 
     def finding(code: str, problem: str, k: int, found: Bools) -> Finding:
-        message = (
-            f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure} is undefined. Use estimand: difference."
-        )
-        return Finding(code, message, found[:, k])
+        message = f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure.name} is undefined."
+        return Finding(code, f"{message} Use estimand: difference.", found[:, k])
 
-    empty = "a mean of 0 or less" if plan.outcome.type == "continuous" else "no events"
-    all_events = (totals >= observed) & (plan.measure == "log_odds_ratio")
+    empty = "no events" if plan.outcome_type.counts_events else "a mean of 0 or less"
+    all_events = (totals >= observed) & (plan.measure.scale == "logit")
     return [
         (finding("no_events", empty, k, totals <= 0), finding("only_events", "only events", k, all_events))
         for k in range(len(arms))
@@ -43,7 +41,7 @@ def undefined_ratio(
 
 def constant_outcome(sample: Sample, plan: Plan) -> Finding:
     first = np.take_along_axis(sample.outcome, sample.observed.argmax(axis=1)[:, None], axis=1)
-    varies = ((sample.outcome != first) & sample.observed).any(axis=1)
+    varies = any_along((sample.outcome != first) & sample.observed, 1)
     message = f"{quoted(plan.column)} is the same for every patient. Check outcome.column and outcome.event."
     return Finding("constant_outcome", message, ~varies)
 
@@ -63,7 +61,7 @@ def aliased_columns(aliased: Bools, names: Sequence[str], model: str) -> tuple[F
     return findings("aliased_covariate", aliased, messages)
 
 
-def model_size(slopes: Floats, intercepts: int, patients: Floats, model: str) -> tuple[Finding, Finding]:
+def model_size(slopes: Ints, intercepts: int, patients: Numbers, model: str) -> tuple[Finding, Finding]:
     """A failure if no residual is left, and a warning if few are."""
     failure = f"{model} has as many coefficients as patients. Use fewer covariates."
     warning = (

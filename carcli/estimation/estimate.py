@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Bools, Floats, Ints, Numbers
+from carcli.spec.outcome_types import Measure
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,9 @@ class Finding:
     code: str
     message: str
     where: Bools
+
+    def only(self, replicates: Bools) -> "Finding":
+        return replace(self, where=self.where & replicates)
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,12 @@ def arm_means(
     value: Floats,
     covariance: Floats,
     contributions: Floats,
-    patients: Ints,
+    patients: Numbers,
     failures: tuple[Finding, ...] = (),
     warnings: tuple[Finding, ...] = (),
 ) -> Estimate:
     """An estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
-    arms = range(value.shape[1])
+    arms, patients = range(value.shape[1]), patients.astype(np.intp)
     comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
     means = tuple(Mean(arm, arm, patients[:, arm]) for arm in arms)
     return Estimate(value, covariance, contributions, comparisons, means, failures, warnings)
@@ -71,13 +75,21 @@ def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Finding, ...]]) -
     return replace(estimate, comparisons=tuple(marked))
 
 
-def on_scale(mean: Floats, measure: str) -> tuple[Floats, Floats]:
+def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
     """g(mean) and its derivative, where the effect is g(arm's mean) - g(reference's mean)."""
-    if measure == "log_risk_ratio":
+    if measure.scale == "log":
         return np.log(mean), 1 / mean
-    if measure == "log_odds_ratio":
+    if measure.scale == "logit":
         return np.log(mean / (1 - mean)), 1 / (mean * (1 - mean))
     return mean, np.ones_like(mean)
+
+
+def marked(found: Sequence[Finding], replicates: int) -> Bools:
+    """(R,): where there is any of these findings."""
+    where = np.zeros(replicates, bool)
+    for finding in found:
+        where |= finding.where
+    return where
 
 
 def findings(code: str, where: Bools, messages: list[str]) -> tuple[Finding, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats
 from carcli.compiled import vectorized
 from carcli.estimation.glm import Fit, Problem
-from carcli.estimation.linear import solve_one
+from carcli.estimation.linear import dot, solve_one
 
 _FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
 _LINKS = ("identity", "log", "logit", "probit", "cloglog")
@@ -80,20 +80,12 @@ def _working_values(
 
 
 @vectorized
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@vectorized
 def _information(x: Floats, weight: Floats, weighted: Floats, gram: Floats) -> None:
     for j in range(len(x)):
         for i in range(len(weight)):
             weighted[i] = weight[i] * x[j, i]
         for k in range(j + 1):
-            gram[j, k] = _dot(weighted, x[k])
+            gram[j, k] = dot(weighted, x[k])
 
 
 @vectorized
@@ -124,8 +116,8 @@ def _fisher_scoring(
                     eta[i] += beta[j] * x[j, i]
             in_range = _working_values(family, link, dispersion[r], eta, outcome[r], prior[r], weight, score)
             for j in range(p):
-                gradient[j] = _dot(score, x[j])
-            if iteration and not (in_range and _dot(gradient, step) >= -0.5 * gain):  # the step went too far
+                gradient[j] = dot(score, x[j])
+            if iteration and not (in_range and dot(gradient, step) >= -0.5 * gain):  # the step went too far
                 for j in range(p):
                     step[j] /= 2
                     beta[j] -= step[j]
@@ -137,7 +129,7 @@ def _fisher_scoring(
             solve_one(gram, step, frozen if iteration else aliased[r])  # later, separation can freeze a direction
             for j in range(p):
                 beta[j] += step[j]
-            gain = _dot(gradient, step)
+            gain = dot(gradient, step)
             if gain < tolerance or is_linear:
                 converged[r] = in_range
                 break

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from carcli.arrays import Bools, Floats, Ints, expit_in_place, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, expit_in_place, ratio_or_zero
 from carcli.compiled import vectorized
 from carcli.estimation.estimate import Finding
 
@@ -40,6 +40,7 @@ class Fit:
     coefficients: Floats  # (R, p); 0 where aliased
     aliased: Bools  # (R, p)
     converged: Bools  # (R,)
+    dispersion: Floats | None = None  # (R,), for the negative binomial
 
     def not_converged(self, model: str) -> Finding:
         message = f"{model} did not converge. Use fewer covariates, or the default link: the estimand stays the same."
@@ -50,10 +51,10 @@ Solver = Callable[[Problem], Fit]
 
 
 def fit_glm(
-    design: Floats, intercepts: int, outcome: Floats, weights: Floats, family: str, link: str, solver: Solver
+    design: Floats, intercepts: int, outcome: Floats, prior: Numbers, family: str, link: str, solver: Solver
 ) -> Fit:
     """The first `intercepts` columns of `design` are indicators that split the patients."""
-    weights = np.asarray(weights, float)
+    weights = np.asarray(prior, float)
     shift, scale = _outcome_units(outcome, weights, family, link)
     scaled = outcome if shift is None else (outcome - shift) / scale
     means = _group_means(design, intercepts, scaled, weights)
@@ -78,6 +79,25 @@ def fitted_means(design: Floats, fit: Fit, link: str) -> Floats:
     return _to_means((fit.coefficients[:, None] @ design)[:, 0], link)
 
 
+def mean_slope(mean: Floats, link: str) -> Floats:
+    """The derivative of the mean by the linear predictor."""
+    if link == "logit":
+        return mean * (1 - mean)
+    if link == "probit":
+        return np.exp(-(special.ndtri(mean) ** 2) / 2) / np.sqrt(2 * np.pi)
+    if link == "cloglog":
+        return -special.xlog1py(1 - mean, -mean)
+    return mean if link == "log" else np.ones_like(mean)
+
+
+def variance_function(mean: Floats, family: str, fit: Fit) -> Floats:
+    if family == "binomial":
+        return mean * (1 - mean)
+    if fit.dispersion is not None:
+        return mean + fit.dispersion[:, None] * mean**2
+    return mean if family == "poisson" else mean**2 if family == "gamma" else np.ones_like(mean)
+
+
 def separation(design: Floats, fit: Fit, used: Bools, family: str, link: str, model: str) -> tuple[Finding, ...]:
     if family in ("gaussian", "gamma") or len(design) > 1:  # a batch's warnings are not shown
         return ()
@@ -87,7 +107,7 @@ def separation(design: Floats, fit: Fit, used: Bools, family: str, link: str, mo
         f"{model} predicts some outcomes with certainty (separation), as when a site has no events. The marginal "
         "means still exist, but their standard errors may be too small. Consider merging small categories."
     )
-    return (Finding("separation", message, (at_edge & used).any(axis=1)),)
+    return (Finding("separation", message, any_along(at_edge & used, 1)),)
 
 
 @vectorized
@@ -177,14 +197,14 @@ def _fit_negative_binomial(problem: Problem, solver: Solver) -> Fit:
             break
         start = np.where(fit.converged[:, None], fit.coefficients, problem.start)
         problem = replace(problem, dispersion=dispersion, start=start)
-    return replace(fit, converged=fit.converged & settled)
+    return replace(fit, converged=fit.converged & settled, dispersion=dispersion)
 
 
 def _dispersion(problem: Problem, means: Floats) -> Floats:
     from scipy.optimize.elementwise import find_root
 
-    def score(log_size: Floats, rows: Floats) -> Floats:
-        rows = rows.astype(int)
+    def score(log_size: Floats, unsolved: Floats) -> Floats:
+        rows = unsolved.astype(int)
         size, y, mean = np.exp(log_size)[:, None], problem.outcome[rows], np.maximum(means[rows], 0)
         terms = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
         return np.where(problem.weights[rows] > 0, problem.weights[rows] * terms * size, 0).sum(axis=1)

@@ -4,21 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from carcli.arrays import Floats, group_sums, per_patient, ratio_or_zero, transposed
+from carcli.arrays import Floats, any_along, group_sums, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import too_few
 from carcli.estimation.estimate import Estimate, Finding, arm_means
 from carcli.estimation.glm import Solver
+from carcli.estimation.glm_model import Glm
 from carcli.estimation.risk_sets import TIE_TOLERANCE, RiskSets
 from carcli.estimation.standardized import standardize
+from carcli.estimation.working_model import Patients
 from carcli.spec.plan import Plan
 
 
 def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert plan.horizon is not None and sample.event is not None
     assignment = sample.assignment
-    estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=plan.measure == "rmst_difference")
+    estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
     follow_up = _known_until(sample)
     shortest = follow_up.min(axis=1)
     beyond = (
@@ -29,14 +31,15 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     failures = (
         *too_few(assignment.count(sample.observed), assignment.arms),
         Finding("horizon_beyond_follow_up", beyond, plan.horizon > shortest * (1 + TIE_TOLERANCE)),
-        Finding("no_events", no_events, ~(sample.event & (sample.outcome <= plan.horizon)).any(axis=1)),
+        Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= plan.horizon), 1)),
     )
     if not sample.covariates.names:
         return replace(estimate, failures=failures)
     size = per_patient(assignment.count(sample.observed), assignment.arm)
     pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
     pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
-    return standardize(pseudo_sample, "gaussian", "identity", True, solver, failures)
+    model = Glm("gaussian", "identity", True, solver)(Patients.of(pseudo_sample, sample.observed))
+    return replace(standardize(pseudo_sample, model), failures=(*failures, *model.failures))
 
 
 def last_times(sample: Sample) -> Floats:
@@ -64,17 +67,20 @@ def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False)
     at_risk, events = sets.at_risk(member), sets.tied(event)
     # Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add.
     log_factor = ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
+    # `at_stake` is the part of the estimate that an event at this time scales down.
     if restricted_mean:
+        is_first, is_last = sets.new_group[:, :-1], sets.new_group[:, 1:]
         start = np.minimum(sets.time, horizon)
-        end = np.where(sets.new_group[:, 1:], horizon, np.roll(start, -1, axis=1))
-        area = np.exp(sets.so_far(log_factor)) * (end - start)
-        value = group_sums(sets.group, arms, area + start * sets.new_group[:, :-1])
+        end = np.where(is_last, horizon, np.roll(start, -1, axis=1))
+        area = np.exp(sets.so_far(log_factor)) * (end - start)  # under the curve, up to the next patient's time
+        value = group_sums(sets.group, arms, area + start * is_first)
         at_stake = sets.at_risk(area)
     else:
         value = np.exp(group_sums(sets.group, arms, log_factor)).round(200)
         at_stake = per_patient(value, sets.group)
+    # A patient's event costs the estimate `jump`, and each event that they were at risk for gives back their share.
     jump = event * ratio_or_zero(at_stake, at_risk - events)
     influence = sets.unsorted(member * (sets.so_far(ratio_or_zero(jump, at_risk)) - jump))
     contributions = influence[:, None] * (assignment.arm[:, None] == np.arange(arms)[:, None])
-    patients = assignment.count(sample.observed).astype(int)
+    patients = assignment.count(sample.observed)
     return arm_means(value, contributions @ transposed(contributions), contributions, patients)

@@ -2,8 +2,16 @@
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
-from carcli.compiled import compiled
+from carcli.arrays import Bools, Floats, Numbers
+from carcli.compiled import compiled, vectorized
+
+
+@vectorized
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @compiled
@@ -42,6 +50,16 @@ def solve(gram: Floats, right: Floats) -> tuple[Floats, Bools]:
     return solution, aliased
 
 
-def weighted_products(left: Floats, weights: Floats, right: Floats) -> Floats:
+def combined(coefficients: Floats, columns: Floats) -> Floats:
+    """(R, n): the columns (R, p, n) times their coefficients (R, p), summed."""
+    return (coefficients[:, None] @ columns)[:, 0]
+
+
+def column_sums(columns: Floats, weights: Numbers) -> Floats:
+    """(R, p): the sum over patients of the columns (R, p, n) times the weights (R, n)."""
+    return (columns @ np.asarray(weights, float)[..., None])[..., 0]
+
+
+def weighted_products(left: Floats, weights: Numbers, right: Floats) -> Floats:
     """(R, p, q): the weighted sum over patients of left (R, p, n) times right (R, q, n)."""
     return (left * weights[:, None]) @ right.swapaxes(1, 2)

@@ -1,15 +1,17 @@
 """The log-rank test and the marginal hazard ratio, with the covariate adjustment of Ye, Shao and Yi."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero
+from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few
 from carcli.estimation.estimate import Comparison, Estimate, Finding
 from carcli.estimation.glm import Solver
-from carcli.estimation.linear import solve, weighted_products
-from carcli.estimation.two_arms import Pair, joint_covariance, no_events, pairs
+from carcli.estimation.linear import column_sums, combined, solve, weighted_products
+from carcli.estimation.two_arms import Pair, Parameter, joined, no_events, pairs
 from carcli.spec.plan import Plan
 
 _INFINITE = 20  # a log hazard ratio beyond this has no finite solution
@@ -18,76 +20,83 @@ _INFINITE = 20  # a log hazard ratio beyond this has no finite solution
 def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """The parameters are, for each experimental arm, the log hazard ratio and the score U."""
     assignment, arms = sample.assignment, sample.assignment.arms
-    failures = too_few(assignment.count(sample.observed), arms)
-    eventless = assignment.count(sample.event) == 0
-    warnings: tuple[Finding, ...] = ()
-    values, variances, contributions, comparisons = [], [], [], []
+    failures, warnings = too_few(assignment.count(sample.observed), arms), tuple[Finding, ...]()
+    parameters, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
         adjustment = _Adjustment(pair)
-        theta, variance, contribution = _hazard_ratio(pair, adjustment)
-        is_finite = np.abs(theta) < _INFINITE
-        hazard_ratio = tuple(np.where(is_finite, part.T, 0).T for part in (theta, variance, contribution))
-        for value, variance, contribution in (hazard_ratio, _test(pair, adjustment)):
-            values.append(value)
-            variances.append(variance)
-            contributions.append(pair.risk_sets.unsorted(contribution))
-        undefined = f"so the hazard ratio of arm {quoted(arms[pair.arm])} is undefined."
-        no_effect = (
-            *(
-                Finding("no_events", f"arm {quoted(arms[k])} has no events, {undefined}", eventless[:, k])
-                for k in (pair.arm, 0)
-            ),
-            Finding("not_converged", f"the two arms' events do not overlap in time, {undefined}", ~is_finite),
-        )
+        hazard_ratio, is_finite = _hazard_ratio(pair, adjustment)
         comparisons.append(
             Comparison(
                 pair.arm,
                 0,
                 pair.member.sum(axis=1),
-                effect=len(values) - 2,
-                score=len(values) - 1,
-                no_effect=no_effect,
+                effect=len(parameters),
+                score=len(parameters) + 1,
+                no_effect=_why_undefined(sample, pair, is_finite),
                 no_score=(no_events(pair, arms),),
             )
         )
-        for arm, rows, aliased in zip((0, pair.arm), adjustment.sides, adjustment.aliased, strict=True):
+        parameters += [hazard_ratio, _score(pair, adjustment)]
+        for arm, regression in ((0, adjustment.control), (pair.arm, adjustment.treated)):
             model = f"the adjustment in arm {quoted(arms[arm])}"
-            saturated, crowded = model_size((~aliased).sum(axis=1), 1, rows.sum(axis=1), model)
+            saturated, crowded = model_size((~regression.aliased).sum(axis=1), 1, regression.rows.sum(axis=1), model)
             failures += (saturated,)
-            warnings += (*aliased_columns(aliased, list(map(quoted, sample.covariates.names)), model), crowded)
-    stacked = np.stack(contributions, axis=1)
-    covariance = joint_covariance(np.stack(variances, axis=1), stacked, sample)
-    return Estimate(np.stack(values, axis=1), covariance, stacked, tuple(comparisons), (), failures, warnings)
+            warnings += (
+                *aliased_columns(regression.aliased, list(map(quoted, sample.covariates.names)), model),
+                crowded,
+            )
+    return joined(parameters, pair.risk_sets, sample, comparisons, failures, warnings)
+
+
+def _why_undefined(sample: Sample, pair: Pair, is_finite: Bools) -> tuple[Finding, ...]:
+    arms, events = sample.assignment.arms, sample.assignment.count(sample.event)
+    undefined = f"so the hazard ratio of arm {quoted(arms[pair.arm])} is undefined."
+    eventless = [
+        Finding("no_events", f"arm {quoted(arms[k])} has no events, {undefined}", events[:, k] == 0)
+        for k in (pair.arm, 0)
+    ]
+    unbounded = ~is_finite & (events[:, pair.arm] > 0) & (events[:, 0] > 0)
+    return (
+        *eventless,
+        Finding("not_converged", f"the two arms' events do not overlap in time, {undefined}", unbounded),
+    )
+
+
+class _Regression:
+    """Least squares on the covariates in one arm, with an intercept for each analysis stratum."""
+
+    def __init__(self, pair: Pair, rows: Bools) -> None:
+        self.rows, self.x = rows, _centred(pair, rows)
+        self.gram = self.x @ transposed(self.x)
+        _, self.aliased = solve(self.gram, np.zeros(self.gram.shape[:2]))
+
+    def slopes(self, residuals: Floats) -> Floats:
+        return solve(self.gram, column_sums(self.x, residuals))[0]
+
+
+@dataclass(frozen=True)
+class _CovariateTerms:
+    terms: Floats  # (R, n): X'b for each patient, with their own arm's slopes b
+    saving: Floats  # (R,): the variance that taking them out removes
 
 
 class _Adjustment:
-    """Regresses score residuals on the covariates in each arm."""
-
     def __init__(self, pair: Pair) -> None:
-        self.sides = (pair.member & ~pair.treated, pair.treated)
-        self._within = [_centred(pair, rows) for rows in self.sides]
-        self._grams = [x @ x.swapaxes(1, 2) for x in self._within]
-        self.aliased = [solve(gram, np.zeros(gram.shape[:2]))[1] for gram in self._grams]
-        self._pooled = _centred(pair, pair.member)
+        self.control, self.treated = _Regression(pair, pair.member & ~pair.treated), _Regression(pair, pair.treated)
+        self.x = _centred(pair, pair.member)
         group = pair.risk_sets.group
         size = per_patient(group_sums(group, group.max() + 1, pair.member), group)
         weight = ratio_or_zero(size, size - 1) * pair.member  # a stratum of one has no covariance and no weight
-        spread = (
-            weighted_products(self._pooled, weight, self._pooled)
-            / np.maximum((weight > 0).sum(axis=1), 1)[:, None, None]
-        )
+        patients = np.maximum((weight > 0).sum(axis=1), 1)
+        self.within_strata = weighted_products(self.x, weight, self.x) / patients[:, None, None]  # S
         n, n_treated = pair.member.sum(axis=1), pair.treated.sum(axis=1)
-        self._spread = spread * (n_treated * (n - n_treated) / n)[:, None, None]
+        self.allocation_variance = n_treated * (n - n_treated) / n  # n pi (1 - pi)
 
-    def __call__(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """Each patient's fitted covariate term, and the variance that removing it saves."""
-        slopes = [
-            solve(gram, (x @ residuals[..., None])[..., 0])[0][:, None]
-            for gram, x in zip(self._grams, self._within, strict=True)
-        ]
-        terms = np.where(self.sides[1], (slopes[1] @ self._pooled)[:, 0], (slopes[0] @ self._pooled)[:, 0])
-        difference = slopes[1] - slopes[0]
-        return terms, (difference @ self._spread @ difference.swapaxes(1, 2))[:, 0, 0]
+    def __call__(self, residuals: Floats) -> _CovariateTerms:
+        b0, b1 = self.control.slopes(residuals), self.treated.slopes(residuals)
+        terms = np.where(self.treated.rows, combined(b1, self.x), combined(b0, self.x))
+        explained = np.einsum("rp,rpq,rq->r", b1 - b0, self.within_strata, b1 - b0)
+        return _CovariateTerms(terms, self.allocation_variance * explained)
 
 
 def _centred(pair: Pair, rows: Bools) -> Floats:
@@ -100,31 +109,36 @@ def _centred(pair: Pair, rows: Bools) -> Floats:
     return centred
 
 
-def _test(pair: Pair, adjustment: _Adjustment) -> tuple[Floats, Floats, Floats]:
+def _score(pair: Pair, adjustment: _Adjustment) -> Parameter:
     sets = pair.risk_sets
     residuals, share = sets.score(pair.treated, pair.event, pair.member)
     at_risk = sets.at_risk(pair.member)
     ties = ratio_or_zero(at_risk - sets.tied(pair.event), at_risk - 1)
-    terms, saving = adjustment(residuals)
-    return (
-        (residuals - terms).sum(axis=1),
-        (pair.event * share * (1 - share) * ties).sum(axis=1) - saving,
-        residuals - terms,
-    )
+    hypergeometric = (pair.event * share * (1 - share) * ties).sum(axis=1)
+    covariates = adjustment(residuals)
+    contributions = residuals - covariates.terms
+    return Parameter(contributions.sum(axis=1), hypergeometric - covariates.saving, contributions)
 
 
-def _hazard_ratio(pair: Pair, adjustment: _Adjustment) -> tuple[Floats, Floats, Floats]:
-    sets = pair.risk_sets
+def _hazard_ratio(pair: Pair, adjustment: _Adjustment) -> tuple[Parameter, Bools]:
+    """Also marks where it is finite. Elsewhere it is given as 0, so that it does not spoil the other parameters."""
     theta, information = _solve_score(pair, np.zeros(len(pair.member)))
-    residuals, _ = sets.score(pair.treated, pair.event, pair.member * np.where(pair.treated, np.exp(theta)[:, None], 1))
-    terms, saving = adjustment(residuals)
+    risk = pair.member * np.where(pair.treated, np.exp(theta)[:, None], 1)
+    residuals, _ = pair.risk_sets.score(pair.treated, pair.event, risk)
+    covariates = adjustment(residuals)
     if pair.covariates.shape[1]:
-        theta, information = _solve_score(pair, terms.sum(axis=1))
-    return theta, (information - saving) / information**2, (residuals - terms) / information[:, None]
+        theta, information = _solve_score(pair, covariates.terms.sum(axis=1))
+    is_finite = np.abs(theta) < _INFINITE
+    parameter = Parameter(
+        np.where(is_finite, theta, 0),
+        np.where(is_finite, (information - covariates.saving) / information**2, 0),
+        np.where(is_finite[:, None], (residuals - covariates.terms) / information[:, None], 0),
+    )
+    return parameter, is_finite
 
 
 def _solve_score(pair: Pair, target: Floats) -> tuple[Floats, Floats]:
-    """The log hazard ratio at which the score equals `target`, and the information there."""
+    """The log hazard ratio at which the score equals `target`, by Newton's method, and the information there."""
     treated, controls = pair.risk_sets.at_risk(pair.treated), pair.risk_sets.at_risk(pair.member & ~pair.treated)
     observed, theta = (pair.event & pair.treated).sum(axis=1) - target, np.zeros(len(target))
     for _ in range(60):

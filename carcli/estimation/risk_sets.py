@@ -1,8 +1,9 @@
 """Sums over risk sets, from one sort. Every time-to-event method is built on these, so each is O(n log n)."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Item, Numbers, ratio_or_zero
 from carcli.compiled import compiled
 
 TIE_TOLERANCE = 1e-8  # times this close, relative to their size, are tied
@@ -23,7 +24,7 @@ class RiskSets:
         self.new_time = self.new_group.copy()
         self.new_time[:, 1:-1] |= np.diff(self.time) > TIE_TOLERANCE * self.time[:, 1:]
 
-    def sorted(self, values: Floats) -> Floats:
+    def sorted(self, values: NDArray[Item]) -> NDArray[Item]:
         return np.take_along_axis(values, self.order if values.ndim == 2 else self.order[:, None], -1)
 
     def unsorted(self, values: Floats) -> Floats:
@@ -31,18 +32,18 @@ class RiskSets:
         np.put_along_axis(out, self.order if values.ndim == 2 else self.order[:, None], values, -1)
         return out
 
-    def at_risk(self, values: Floats) -> Floats:
+    def at_risk(self, values: Numbers) -> Floats:
         """The sum over the group's patients whose time is this one or later."""
         return self._sums(values, self.new_group, backward=True)
 
-    def so_far(self, values: Floats) -> Floats:
+    def so_far(self, values: Numbers) -> Floats:
         """The sum over the group's patients whose time is this one or earlier."""
         return self._sums(values, self.new_group, backward=False)
 
-    def tied(self, values: Floats) -> Floats:
+    def tied(self, values: Numbers) -> Floats:
         return self._sums(values, self.new_time, backward=False)
 
-    def score(self, treated: Floats, event: Floats, risk: Floats) -> tuple[Floats, Floats]:
+    def score(self, treated: Numbers, event: Bools, risk: Numbers) -> tuple[Floats, Floats]:
         """Score residuals for `treated` with Breslow ties, and its risk-weighted share at each time.
 
         Patients with no `risk` and no `event` take no part.
@@ -52,7 +53,7 @@ class RiskSets:
         expected = risk * (treated * self.so_far(hazard) - self.so_far(share * hazard))
         return event * (treated - share) - expected, share
 
-    def _sums(self, values: Floats, restarts: Bools, backward: bool) -> Floats:
+    def _sums(self, values: Numbers, restarts: Bools, backward: bool) -> Floats:
         sums = np.array(values, float, order="C")
         _running_sums(sums.reshape(len(sums), -1, sums.shape[-1]), restarts, self.new_time, backward)
         return sums

@@ -1,78 +1,44 @@
-"""The standardized GLM (Yi and Xia; Wang et al., sections 5.1 and 5.2)."""
-
-from dataclasses import dataclass
+"""The standardized estimator (Yi and Xia; Wang et al., sections 5.1 and 5.2)."""
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.compiled import vectorized
 from carcli.data.sample import Sample
-from carcli.errors import quoted
-from carcli.estimation.checks import aliased_columns, model_size, with_outcome_checks
-from carcli.estimation.estimate import Estimate, Finding, arm_means
-from carcli.estimation.glm import Fit, Solver, arm_design, fit_glm, predict_every_arm, separation
+from carcli.estimation.checks import with_outcome_checks
+from carcli.estimation.estimate import Estimate, arm_means
+from carcli.estimation.glm import Solver
+from carcli.estimation.linear import dot
+from carcli.estimation.models import working_model
+from carcli.estimation.working_model import Patients, Predictions
 from carcli.spec.plan import Plan
-
-_MODEL = "the working model"
-
-
-@dataclass(frozen=True)
-class WorkingFit:
-    design: Floats
-    fit: Fit
-    predictions: Floats  # (R, arms, n)
-    failures: tuple[Finding, ...]
-    warnings: tuple[Finding, ...]
 
 
 def standardized(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    return with_outcome_checks(standardize(sample, plan.family, plan.link, plan.model.by_arm, solver, ()), sample, plan)
+    # Without covariates, every model gives the arms' own means.
+    model = working_model(plan, solver)(Patients.of(sample, sample.observed)) if sample.covariates.names else None
+    return with_outcome_checks(standardize(sample, model), sample, plan)
 
 
-def standardize(
-    sample: Sample, family: str, link: str, by_arm: bool, solver: Solver, failures: tuple[Finding, ...]
-) -> Estimate:
-    arm, arms = sample.assignment.arm, len(sample.assignment.arms)
-    warnings: tuple[Finding, ...] = ()
-    predictions = np.empty((len(arm), arms, 0))  # without covariates every model gives the arms' own means
-    if sample.covariates.names:
-        model = fit_working_model(sample, sample.observed, family, link, by_arm, solver)
-        predictions, failures, warnings = model.predictions, failures + model.failures, model.warnings
-    value, patients = np.zeros((len(arm), arms)), np.zeros((len(arm), arms), np.intp)
-    covariance, contributions = np.zeros((len(arm), arms, arms)), np.empty((len(arm), arms, arm.shape[1]))
-    arm, observed, outcome = map(np.ascontiguousarray, (arm, sample.observed, sample.outcome))
-    _moments(arm, observed, outcome, predictions, value, covariance, contributions, patients)
-    return arm_means(value, covariance, contributions, patients, failures, warnings)
+def standardize(sample: Sample, model: Predictions | None) -> Estimate:
+    """Each arm's mean prediction, shifted by its mean residual, which keeps it consistent whatever the model.
 
-
-def fit_working_model(
-    sample: Sample, weights: Floats, family: str, link: str, by_arm: bool, solver: Solver
-) -> WorkingFit:
-    labels, covariates = sample.assignment.arms, sample.covariates
-    arms = len(labels)
-    design = arm_design(sample.assignment.arm, arms, covariates.values, by_arm)
-    fit = fit_glm(design, arms, sample.outcome, weights, family, link, solver)
-    names = [f"{quoted(name)} in arm {quoted(arm)}" for arm in labels for name in covariates.names]
-    kept = ~fit.aliased[:, arms:]
-    if by_arm:
-        observed = sample.assignment.count(sample.observed)
-        spare = observed - kept.reshape(len(kept), arms, -1).sum(axis=2)
-        tightest = spare.argmin(axis=1)[:, None]
-        patients = np.take_along_axis(observed, tightest, 1)[:, 0]
-        saturated, crowded = model_size(patients - spare.min(axis=1), 1, patients, f"{_MODEL} of an arm")
-    else:
-        saturated, crowded = model_size(kept.sum(axis=1), arms, sample.observed.sum(axis=1), _MODEL)
-    warnings = (
-        *aliased_columns(~kept, names if by_arm else list(map(quoted, covariates.names)), _MODEL),
-        *separation(design, fit, sample.observed, family, link, _MODEL),
-        crowded,
+    V = diag(var_k(r) / n_k) + (Q + Q' - cov(h)) / n, with the residuals' own variance (Yi and Xia, Lemma 11).
+    """
+    arm, used = np.ascontiguousarray(sample.assignment.arm), np.ascontiguousarray(sample.observed)
+    (replicates, n), arms = arm.shape, len(sample.assignment.arms)
+    predictions = model.under_arm if model else np.empty((replicates, 0, n))
+    value, patients = np.empty((2, replicates, arms))
+    covariance, contributions = np.zeros((replicates, arms, arms)), np.empty((replicates, arms, n))
+    _standardize(
+        arm, used, np.ascontiguousarray(sample.outcome), predictions, value, covariance, contributions, patients
     )
-    predictions = predict_every_arm(fit, arms, covariates.values, link)
-    return WorkingFit(design, fit, predictions, (saturated, fit.not_converged(_MODEL)), warnings)
+    found = (model.failures, model.warnings) if model else ((), ())
+    return arm_means(value, covariance, contributions, patients, *found)
 
 
 @vectorized
-def _moments(
+def _standardize(
     arm: Ints,
     used: Bools,
     outcome: Floats,
@@ -80,43 +46,37 @@ def _moments(
     value: Floats,
     covariance: Floats,
     contributions: Floats,
-    patients: Ints,
+    patients: Floats,
 ) -> None:
-    """V = diag(var_k(r) / n_k) + (Q + Q' - cov(h)) / n, with the residuals' own variance (Yi and Xia, Lemma 11)."""
+    """Fills the last four. Without a model, `predictions` has no rows."""
     replicates, arms, n = contributions.shape
-    adjusted = predictions.shape[2] > 0
-    h, member, centred = np.zeros((arms, n)), np.empty(n), np.empty(n)
+    everyone, member, y, h = np.empty(n), np.empty(n), np.empty(n), np.zeros((arms, n))
     for r in range(replicates):
-        y, total = outcome[r], 0.0
         for i in range(n):
-            total += used[r, i]
-        for k in range(arms if adjusted else 0):  # centre the predictions
-            mean = 0.0
-            for i in range(n):
-                mean += predictions[r, k, i] * used[r, i]
-            mean /= total
-            for i in range(n):
-                h[k, i] = (predictions[r, k, i] - mean) * used[r, i]
+            everyone[i] = used[r, i]
+        total = dot(everyone, everyone)
+        for k in range(predictions.shape[1]):
+            _centre(predictions[r, k], everyone, total, h[k])
         for k in range(arms):
-            count = sum_y = sum_h = squares = 0.0
             for i in range(n):
-                member[i] = used[r, i] * (arm[r, i] == k)
-                count += member[i]
-                sum_y += member[i] * y[i]
-                sum_h += member[i] * h[k, i]
-            mean_y, mean_h, share = sum_y / count, sum_h / count, 1 / count
-            value[r, k], patients[r, k] = mean_y - mean_h, count  # the mean prediction, shifted by the mean residual
+                member[i] = everyone[i] * (arm[r, i] == k)
+            count = patients[r, k] = dot(member, member)
+            mean_y, mean_h = _centre(outcome[r], member, count, y), dot(member, h[k]) / count
+            value[r, k] = mean_y - mean_h
+            a, share = contributions[r, k], 1 / count
             for i in range(n):
-                centred[i] = member[i] * (y[i] - mean_y)
-            for i in range(n):
-                residual = centred[i] - member[i] * (h[k, i] - mean_h)
-                squares += residual * residual
-                contributions[r, k, i] = residual * share
-            covariance[r, k, k] += squares / (count - 1) / count
-            for j in range(arms if adjusted else 0):
-                q = spread = 0.0
-                for i in range(n):
-                    q += centred[i] * h[j, i]
-                    spread += h[k, i] * h[j, i]
-                covariance[r, k, j] += (q / (count - 1) - spread / (total - 1)) / total
-                covariance[r, j, k] += q / (count - 1) / total
+                a[i] = (y[i] - member[i] * (h[k, i] - mean_h)) * share  # the shifted residual over n_k
+            covariance[r, k, k] += dot(a, a) * count / (count - 1)
+            for j in range(predictions.shape[1]):
+                q = dot(y, h[j]) / (count - 1)  # within arm k, the covariance of the outcome and h_j
+                covariance[r, k, j] += (q - dot(h[k], h[j]) / (total - 1)) / total
+                covariance[r, j, k] += q / total
+
+
+@vectorized
+def _centre(values: Floats, member: Floats, count: float, out: Floats) -> float:
+    """Write the members' deviations from their mean, and 0 for the others. Returns that mean."""
+    mean = dot(values, member) / count
+    for i in range(len(values)):
+        out[i] = (values[i] - mean) * member[i]
+    return mean

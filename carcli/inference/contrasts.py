@@ -1,144 +1,125 @@
-"""From an estimate and its covariances to effects and test statistics, by the delta method."""
+"""From an estimate to its effects and their tests, under each variance."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
-from carcli.arrays import Bools, Floats, correlation, diagonals, transposed
+from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
-from carcli.estimation.estimate import Estimate, Finding, on_scale
+from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
+from carcli.inference.statistics import NEGLIGIBLE, Quantities, Statistic, wald
 from carcli.inference.variance import Randomization, covariances
+from carcli.spec.outcome_types import Measure
 from carcli.spec.plan import Plan
-
-_NEGLIGIBLE = 1e-10  # a variance this small beside the conventional ones is rounding noise
+from carcli.spec.sections.analysis import Variance
 
 
 @dataclass(frozen=True)
-class Statistics:
-    """K statistics under each of the three variances. Where a variance is not `usable`, se and z are NaN."""
+class Tests:
+    """The comparisons under one variance."""
 
-    value: Floats  # (R, K); NaN, like its se and z, where that one statistic is undefined
-    gradient: Floats  # (R, K, P)
-    se: Floats  # (3, R, K)
-    z: Floats  # (3, R, K)
-    correlation: Floats  # (3, R, K, K)
-    usable: Bools  # (3, R)
+    covariance: Floats  # (R, P, P), of the estimate's parameters
+    effects: Statistic | None
+    scores: Statistic | None
+    deciding: Statistic
+    usable: Bools  # (R,): the estimate exists, and this variance is positive
 
 
 @dataclass(frozen=True)
 class Contrasts:
     estimate: Estimate
-    covariances: Floats  # (3, R, P, P)
-    effects: Statistics | None
-    scores: Statistics | None
-    deciding: Statistics  # the score test if there is one and no margin, otherwise Wald's
-    failures: tuple[Finding, ...]
-    gaps: tuple[Finding, ...]  # why a statistic is undefined while others stand
-
-    @property
-    def failed(self) -> Bools:
-        """(R,): the estimate itself could not be computed."""
-        return np.any([failure.where for failure in self.failures], axis=0)
-
-    @property
-    def usable(self) -> Bools:
-        """(3, R)"""
-        parts = [part.usable for part in (self.effects, self.scores) if part]
-        return np.all(parts, axis=0) & ~self.failed
+    effects: Quantities | None
+    under: dict[Variance, Tests]
+    failures: tuple[Finding, ...]  # the most specific first
+    gaps: tuple[Finding, ...]  # why one statistic is undefined while others stand
 
 
 def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization, plan: Plan) -> Contrasts:
     with np.errstate(all="ignore"):
-        matrices = covariances(estimate, assignment, design)
-        # A model that predicts every outcome exactly leaves nothing to estimate the effects' variance from.
-        residual = np.einsum("rpn,rpn->r", estimate.contributions, estimate.contributions)
-        is_exact = residual <= _NEGLIGIBLE * diagonals(estimate.covariance).max(axis=1)
-        tested = np.where(is_exact[:, None, None], 0.0, matrices)
-        effects = scores = None
-        first = estimate.comparisons[0]
-        no_effect: tuple[Finding, ...] = ()
-        no_score = tuple(gap for own in estimate.comparisons for gap in own.no_score)
-        if first.means or first.effect is not None:
-            value, gradient = effects_of(estimate, plan.measure)
-            message = (
-                f"an estimated mean is outside the range in which {plan.measure} is defined. Use estimand: difference."
+        effects, no_effect = effects_of(estimate, plan.measure) if plan.estimator.gives_effect else (None, ())
+        scores, no_score = _scores_of(estimate)
+        by_score = scores is not None and not plan.inference.margin  # a score test is of no effect at all
+        deciding, gaps = (scores, no_score) if by_score else (effects, no_effect)
+        assert deciding is not None
+        failures = _failures(estimate, np.isnan(deciding.value), gaps, plan)
+        is_estimable = ~marked(failures, len(estimate.value))
+        has_residuals = _has_residuals(estimate)[:, None, None]
+        under = {}
+        for variance, covariance in covariances(estimate, assignment, design).items():
+            of_effects, of_scores = (
+                wald(found, found.covariance(covariance * has_residuals), estimate.covariance) if found else None
+                for found in (effects, scores)
             )
-            outside = (np.isnan(value) & _defined([own.no_effect for own in estimate.comparisons], len(value))).any(
-                axis=1
-            )
-            no_effect = (
-                *(gap for own in estimate.comparisons for gap in own.no_effect),
-                Finding("undefined_effect", message, outside),
-            )
-            effects = _statistics(value, gradient, tested, plan.inference.margin)
-        if first.score is not None:
-            positions = [comparison.score or 0 for comparison in estimate.comparisons]
-            selector = np.broadcast_to(
-                np.eye(estimate.value.shape[1])[positions],
-                (len(estimate.value), len(positions), estimate.value.shape[1]),
-            )
-            is_defined = _defined([own.no_score for own in estimate.comparisons], len(selector))
-            scores = _statistics(np.where(is_defined, estimate.value[:, positions], np.nan), selector, tested, 0.0)
-    deciding = effects if scores is None or plan.inference.margin else scores
+            under[variance] = _tests(covariance, of_effects, of_scores, by_score, is_estimable)
+    return Contrasts(estimate, effects, under, failures, (*no_effect, *no_score))
+
+
+def _tests(
+    covariance: Floats, effects: Statistic | None, scores: Statistic | None, by_score: bool, is_estimable: Bools
+) -> Tests:
+    deciding, usable = scores if by_score else effects, is_estimable
     assert deciding is not None
-    # The other comparisons stand, unless there are none, or an interim would have to rank an arm without a test.
-    untested = np.isnan(deciding.value)
-    is_fatal = untested.any(axis=1) if plan.has_stages else untested.all(axis=1)
-    causes = no_score if deciding is scores else no_effect
-    failures = (*estimate.failures, *(replace(gap, where=gap.where & is_fatal) for gap in causes))
-    failures = tuple(sorted(failures, key=lambda failure: failure.code == "constant_outcome"))  # the vaguest cause
-    return Contrasts(estimate, matrices, effects, scores, deciding, failures, (*no_effect, *no_score))
+    for statistic in (effects, scores):
+        usable = usable & statistic.usable if statistic else usable
+    return Tests(covariance, effects, scores, deciding, usable)
 
 
-def _defined(gaps: list[tuple[Finding, ...]], replicates: int) -> Bools:
-    """(R, K), from each comparison's reasons for being undefined."""
-    defined = np.ones((replicates, len(gaps)), bool)
-    for k, own in enumerate(gaps):
-        for gap in own:
-            defined[:, k] &= ~gap.where
-    return defined
-
-
-def effects_of(estimate: Estimate, measure: str) -> tuple[Floats, Floats]:
-    """The effects (R, K), NaN where undefined, and their gradient (R, K, P)."""
-    signs = np.zeros((len(estimate.comparisons), estimate.value.shape[1]))
-    for row, comparison in enumerate(estimate.comparisons):
-        signs[row, list(comparison.means or (comparison.effect or 0,))] = (1, -1) if comparison.means else 1
+def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[Finding, ...]]:
+    """The effects, and the reasons for any that are undefined."""
     scaled, slope = on_scale(estimate.value, measure)
-    value = np.where(signs != 0, signs * scaled[:, None], 0).sum(axis=2)
-    is_defined = np.isfinite(value) & _defined([own.no_effect for own in estimate.comparisons], len(value))
-    return np.where(is_defined, value, np.nan), np.where(signs != 0, signs * slope[:, None], 0)
+    value = np.empty((len(scaled), len(estimate.comparisons)))
+    gradient = np.zeros((*value.shape, scaled.shape[1]))
+    for k, comparison in enumerate(estimate.comparisons):
+        if comparison.means:
+            arm, reference = comparison.means
+            value[:, k] = scaled[:, arm] - scaled[:, reference]
+            gradient[:, k, arm], gradient[:, k, reference] = slope[:, arm], -slope[:, reference]
+        else:
+            value[:, k], gradient[:, k, comparison.effect] = scaled[:, comparison.effect], slope[:, comparison.effect]
+    reasons = [comparison.no_effect for comparison in estimate.comparisons]
+    explained = _ruled_out(reasons, len(value))
+    message = f"an estimated mean is outside the range in which {measure.name} is defined. Use estimand: difference."
+    outside = Finding("undefined_effect", message, any_along(~np.isfinite(value) & ~explained, 1))
+    return _blanked(value, gradient, explained | ~np.isfinite(value)), (*sum(reasons, ()), outside)
 
 
-def wald_p(z: Floats, plan: Plan) -> Floats:
+def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Finding, ...]]:
+    positions = [comparison.score for comparison in estimate.comparisons if comparison.score is not None]
+    if not positions:
+        return None, ()
+    reasons, value = [comparison.no_score for comparison in estimate.comparisons], estimate.value[:, positions]
+    return _blanked(value, np.eye(estimate.value.shape[1])[positions], _ruled_out(reasons, len(value))), sum(
+        reasons, ()
+    )
+
+
+def _ruled_out(reasons: Sequence[tuple[Finding, ...]], replicates: int) -> Bools:
+    return np.stack([marked(of_comparison, replicates) for of_comparison in reasons], axis=1)
+
+
+def _blanked(value: Floats, gradient: Floats, is_undefined: Bools) -> Quantities:
+    return Quantities(np.where(is_undefined, np.nan, value), np.where(is_undefined[..., None], 0.0, gradient))
+
+
+def _failures(estimate: Estimate, untested: Bools, gaps: tuple[Finding, ...], plan: Plan) -> tuple[Finding, ...]:
+    """The other comparisons stand, unless there are none, or an interim would have to rank an arm without a test."""
+    is_fatal = any_along(untested, 1) if plan.stages else all_along(untested, 1)
+    failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
+    return tuple(sorted(failures, key=lambda failure: failure.code == "constant_outcome"))
+
+
+def _has_residuals(estimate: Estimate) -> Bools:
+    """A model that predicts every outcome exactly leaves nothing to estimate the effects' variance from."""
+    residual = np.einsum("rpn,rpn->r", estimate.contributions, estimate.contributions)
+    return residual > NEGLIGIBLE * diagonals(estimate.covariance).max(axis=1)
+
+
+def p_value(z: Floats, plan: Plan) -> Floats:
     return plan.sides * ndtr(-extremeness(z, plan))
 
 
 def extremeness(z: Floats, plan: Plan) -> Floats:
     """z turned so that larger is stronger evidence against the null."""
     return np.abs(z) if plan.sides == 2 else plan.direction * z
-
-
-def positive(variances: Floats) -> Bools:
-    """Which of (3, R, K) variances are above 0 by more than rounding."""
-    return variances > _NEGLIGIBLE * np.abs(variances[0])
-
-
-def _statistics(value: Floats, gradient: Floats, matrices: Floats, null: float) -> Statistics:
-    undefined = np.isnan(value)
-    gradient = np.where(undefined[..., None], 0, gradient)
-    covariance = gradient @ matrices @ transposed(gradient)
-    variances, correlations = diagonals(covariance), correlation(covariance)
-    usable = (positive(variances) | undefined).all(axis=-1) & np.isfinite(covariance).all(axis=(-1, -2))
-    before_cancelling = (gradient**2 @ np.abs(diagonals(matrices[0]))[..., None]).max(axis=(1, 2))
-    usable &= np.where(undefined, np.inf, variances).min(axis=-1) > _NEGLIGIBLE * before_cancelling
-    identity = np.eye(value.shape[1])
-    if value.shape[1] > 2:  # some other contrast may have a negative variance
-        usable &= np.linalg.eigvalsh(np.where(usable[..., None, None], correlations, identity))[..., 0] > -1e-9
-    else:
-        usable &= np.abs(correlations[..., 0, -1]) < 1 + 1e-9
-    se = np.sqrt(np.where(usable[..., None] & ~undefined, variances, np.nan))
-    return Statistics(
-        value, gradient, se, (value - null) / se, np.where(usable[..., None, None], correlations, identity), usable
-    )

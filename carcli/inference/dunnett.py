@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from carcli.arrays import Floats
+from carcli.arrays import Floats, outer
 
 _MOST_FOR_QUADRATURE = {1: 6, 2: 5}  # by the number of sides
 _NODES = 8
@@ -18,11 +18,8 @@ _SCRAMBLES = 8
 _SAMPLING_ERROR, _RELATIVE_ERROR = 2e-6, 2e-3
 
 
-def max_tail(bound: Floats, correlation: Floats, sides: int, threshold: float = np.nan) -> Floats:
-    """P(max Z >= bound), or of |Z| if two-sided. `bound` (...) goes with `correlation` (..., K, K). NaN passes.
-
-    A caller that only compares the result with a `threshold` can say so, and spare the digits that cannot matter.
-    """
+def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
+    """P(max Z >= bound), or of |Z| if two-sided. `bound` (...) goes with `correlation` (..., K, K). NaN passes."""
     size = correlation.shape[-1]
     bound = np.broadcast_to(bound, np.broadcast_shapes(np.shape(bound), correlation.shape[:-2]))
     single = np.minimum(sides * ndtr(-bound), 1)
@@ -31,7 +28,7 @@ def max_tail(bound: Floats, correlation: Floats, sides: int, threshold: float = 
         return tail
     # Shrinking by 1e-12 makes a singular matrix, as from comparisons A-B, A-C and B-C, one that can be conditioned on.
     matrices = np.broadcast_to(correlation, (*bound.shape, size, size))[todo] * (1 - 1e-12) + 1e-12 * np.eye(size)
-    tail[todo] = _tails(bound[todo], matrices, sides, threshold)
+    tail[todo] = _tails(bound[todo], matrices, sides)
     return np.clip(tail, single, np.minimum(size * single, 1))
 
 
@@ -52,7 +49,7 @@ def critical_value(alpha: float, correlation: Floats, sides: int) -> float:
     )
 
 
-def _tails(bounds: Floats, matrices: Floats, sides: int, threshold: float) -> Floats:
+def _tails(bounds: Floats, matrices: Floats, sides: int) -> Floats:
     size = matrices.shape[-1]
     smallest = 1 - np.abs(matrices[:, 0, 1]) if size == 2 else np.linalg.eigvalsh(matrices)[:, 0]
     tails = np.full(len(bounds), np.nan)
@@ -64,7 +61,7 @@ def _tails(bounds: Floats, matrices: Floats, sides: int, threshold: float) -> Fl
                 upper = np.repeat(bounds[part, None], size, axis=1)
                 tails[part] = _outside(-upper if sides == 2 else None, upper, matrices[part], nodes)
     for row in np.flatnonzero(np.isnan(tails)):
-        tails[row] = _sampled_tail(bounds[row], matrices[row], sides, threshold)
+        tails[row] = _sampled_tail(bounds[row], matrices[row], sides)
     return tails
 
 
@@ -91,9 +88,9 @@ def _outside(lower: Floats | None, upper: Floats, correlation: Floats, nodes: in
             grown = np.divide(r, rho, out=np.zeros_like(r), where=rho != 0)[..., None]
             with_j = correlation[..., None, j, others]
             with_first = (grown * correlation[..., None, 0, others] - r[..., None] * with_j) / cosine[..., None]
-            left = correlation[..., others, :][..., None, :, others] - _outer(with_j) - _outer(with_first)
+            left = correlation[..., others, :][..., None, :, others] - outer(with_j) - outer(with_first)
             scale = np.sqrt(np.maximum(np.diagonal(left, axis1=-2, axis2=-1), 1e-24))
-            left = left / _outer(scale)
+            left = left / outer(scale)
         for first_sign, first_bounds in sides:
             for sign, bounds in sides:
                 at_j = bounds[..., j, None]
@@ -107,10 +104,6 @@ def _outside(lower: Floats | None, upper: Floats, correlation: Floats, nodes: in
     return total
 
 
-def _outer(vectors: Floats) -> Floats:
-    return vectors[..., :, None] * vectors[..., None, :]
-
-
 @cache
 def _quadrature(nodes: int) -> tuple[Floats, Floats]:
     """Gauss-Legendre on [0, 1]. The finer rule crowds towards 1, where a nearly singular matrix makes a sharp turn."""
@@ -119,13 +112,13 @@ def _quadrature(nodes: int) -> tuple[Floats, Floats]:
     return 1 - remaining**power, weights / 2 * power * remaining ** (power - 1)
 
 
-def _sampled_tail(bound: float, correlation: Floats, sides: int, threshold: float) -> float:
+def _sampled_tail(bound: float, correlation: Floats, sides: int) -> float:
     """Genz's separation of variables on scrambled Sobol points, given the factor that the statistics share.
 
     Comparisons with one control are almost independent given that factor, so few points are needed.
     """
     size, loadings = len(correlation), _loadings(correlation)
-    root = np.linalg.cholesky(correlation - _outer(loadings) + 2e-9 * np.eye(size))
+    root = np.linalg.cholesky(correlation - outer(loadings) + 2e-9 * np.eye(size))
     reach = abs(bound) + 6
     totals, count = np.zeros(_SCRAMBLES), 0
     while count < 2**18:
@@ -144,8 +137,6 @@ def _sampled_tail(bound: float, correlation: Floats, sides: int, threshold: floa
         error = totals.std(ddof=1) / np.sqrt(_SCRAMBLES)
         if error < min(_SAMPLING_ERROR * count, _RELATIVE_ERROR * totals.mean()):
             break
-        if abs(totals.mean() - threshold * count) > 10 * error:
-            break
     return float(totals.mean() / count)
 
 
@@ -153,8 +144,8 @@ def _points(size: int, start: int, count: int) -> Floats:
     """(size, scrambles, count)"""
     from scipy.stats import qmc
 
-    sequences = [qmc.Sobol(size, seed=seed) for seed in range(_SCRAMBLES)]
-    return np.stack([(own.fast_forward(start) if start else own).random(count).T for own in sequences], axis=1)
+    scrambles = [qmc.Sobol(size, seed=seed) for seed in range(_SCRAMBLES)]
+    return np.stack([(sobol.fast_forward(start) if start else sobol).random(count).T for sobol in scrambles], axis=1)
 
 
 _kept_points = cache(_points)

@@ -1,4 +1,8 @@
-"""One design variance for every estimator (Yi and Xia, Theorem 2 and Lemma 11; Wang et al., Theorem 4.1)."""
+"""One design variance for every estimator (Yi and Xia, Theorem 2 and Lemma 11; Wang et al., Theorem 4.1).
+
+A cell c is a stratum and an arm. C is the covariance of the cells' imbalances under the design, C_CR the same under
+complete randomization, and a_c the mean contribution in a cell.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +15,7 @@ from carcli.data.sample import Assignment
 from carcli.estimation.estimate import Estimate
 from carcli.randomization.imbalance import Bootstrap
 from carcli.spec.design import Scheme
+from carcli.spec.sections.analysis import VARIANCES, Variance
 
 _BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays bounded, so asymptotically C = 0
 
@@ -22,40 +27,84 @@ class Randomization:
     scheme: Scheme
     bootstraps: Sequence[Bootstrap] = ()
 
-    def project(self, cell_means: Floats) -> tuple[Floats, Floats]:
-        """The design's covariance of the weighted sum of imbalances, and each cell's own variance."""
-        variances = np.stack([bootstrap.summary.variances for bootstrap in self.bootstraps])
-        batches = zip(self.bootstraps, np.split(cell_means, len(self.bootstraps)), strict=True)
-        return np.concatenate([bootstrap.project(means) for bootstrap, means in batches]), variances
+
+@dataclass(frozen=True)
+class Cells:
+    """The patients and their contributions, cell by cell."""
+
+    of_patient: Ints  # (R, n): stratum * arms + arm
+    contributions: Floats  # (R, P, n)
+    counts: Floats  # (R, strata, arms)
+    raw_means: Floats  # (R, P, strata, arms)
+    means: Floats  # the same, centred within arm; 0 in an empty cell
+
+    @property
+    def stratum_sizes(self) -> Floats:
+        return self.counts.sum(axis=2, keepdims=True)
+
+    @property
+    def arm_shares(self) -> Floats:
+        return self.counts.sum(axis=1, keepdims=True) / self.of_patient.shape[1]
 
 
-def covariances(estimate: Estimate, assignment: Assignment, design: Randomization) -> Floats:
-    """(3, R, P, P): the conventional, robust and corrected covariance of the estimate."""
+def covariances(estimate: Estimate, assignment: Assignment, design: Randomization) -> dict[Variance, Floats]:
+    """The covariance (R, P, P) of the estimate under each variance."""
     conventional = estimate.covariance
     if not design.scheme.adaptive:
-        return np.stack([conventional] * 3)
-    replicates, parameters, n = estimate.contributions.shape
-    strata, arms = len(assignment.strata), len(assignment.arms)
-    cell, contributions = assignment.stratum * arms + assignment.arm, np.ascontiguousarray(estimate.contributions)
+        return dict.fromkeys(VARIANCES, conventional)
+    cells = cells_of(estimate.contributions, assignment)
+    balanced = conventional - under_complete_randomization(cells)
+    bootstrapped = balanced + under_design(cells, design)
+    return {
+        "conventional": conventional,
+        "robust": balanced if design.scheme.method in _BOUNDED else bootstrapped,
+        "corrected": bootstrapped + noise_in_cell_means(cells, design),
+    }
+
+
+def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
+    (replicates, parameters, _), strata, arms = contributions.shape, len(assignment.strata), len(assignment.arms)
+    cell, contributions = assignment.stratum * arms + assignment.arm, np.ascontiguousarray(contributions)
     counts, sums = np.zeros((replicates, strata, arms)), np.zeros((replicates, parameters, strata, arms))
     _cell_sums(cell, contributions, counts.reshape(replicates, -1), sums.reshape(replicates, parameters, -1))
     raw_means = ratio_or_zero(sums, counts[:, None])
     arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
-    means = (raw_means - arm_means) * (counts > 0)[:, None]
+    return Cells(cell, contributions, counts, raw_means, (raw_means - arm_means) * (counts > 0)[:, None])
 
-    size, share = counts.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True) / n
-    under_cr = _outer_sum(means, size * share) - _outer_sum((means * share[:, None]).sum(axis=3, keepdims=True), size)
-    under_design, diagonal = design.project(means.reshape(replicates, parameters, -1))
-    robust = conventional - under_cr + (0 if design.scheme.method in _BOUNDED else under_design)
 
-    # The sampling noise in each cell's mean, W_c / n_c, is added back with weight (C_CR - C)_cc.
-    saved = size * share * (1 - share) - diagonal.reshape(-1, strata, arms)
-    freedom = np.maximum(counts - 1, 0).sum(axis=1, keepdims=True)
-    pooled = ratio_or_zero((saved * (counts == 1)).sum(axis=1, keepdims=True), freedom)  # stands in for cells of one
-    weights = (ratio_or_zero(saved, counts * (counts - 1)) + pooled) * (counts > 1)
-    noise = _outer_sum(means, saved * (freedom == 0)) - _outer_sum(raw_means, weights * counts)
-    _add_weighted_squares(cell, contributions, weights.reshape(replicates, -1), noise)
-    return np.stack([conventional, robust, conventional - under_cr + under_design + noise])
+def under_complete_randomization(cells: Cells) -> Floats:
+    """The sum of C_CR[c, d] a_c a_d'. A stratum's block of C_CR is n(s) (diag(pi) - pi pi')."""
+    size, share = cells.stratum_sizes, cells.arm_shares
+    stratum_means = (cells.means * share[:, None]).sum(axis=3, keepdims=True)
+    return _outer_sum(cells.means, size * share) - _outer_sum(stratum_means, size)
+
+
+def under_design(cells: Cells, design: Randomization) -> Floats:
+    """The sum of C[c, d] a_c a_d', with C from the bootstrap."""
+    by_bootstrap = np.split(cells.means.reshape(*cells.means.shape[:2], -1), len(design.bootstraps))
+    return np.concatenate(
+        [bootstrap.project(means) for bootstrap, means in zip(design.bootstraps, by_bootstrap, strict=True)]
+    )
+
+
+def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
+    """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the contributions within the cell."""
+    counts, share = cells.counts, cells.arm_shares
+    design_variances = np.stack([bootstrap.summary.variances for bootstrap in design.bootstraps])
+    reduction = cells.stratum_sizes * share * (1 - share) - design_variances.reshape(-1, *counts.shape[1:])
+    # A cell of one has no W_c, and takes the one pooled over its arm. So its weight is spread over the other cells.
+    arm_freedom = np.maximum(counts - 1, 0).sum(axis=1, keepdims=True)
+    for_cells_of_one = ratio_or_zero((reduction * (counts == 1)).sum(axis=1, keepdims=True), arm_freedom)
+    weights = (ratio_or_zero(reduction, counts * (counts - 1)) + for_cells_of_one) * (counts > 1)
+    # If an arm has only cells of one, their means are taken to be all noise.
+    return _within_cell_squares(cells, weights) + _outer_sum(cells.means, reduction * (arm_freedom == 0))
+
+
+def _within_cell_squares(cells: Cells, weights: Floats) -> Floats:
+    """(R, P, P): the weighted sum, over cells, of the squares and products of deviations from the cell's mean."""
+    squares = -_outer_sum(cells.raw_means, weights * cells.counts)
+    _add_weighted_squares(cells.of_patient, cells.contributions, weights.reshape(len(weights), -1), squares)
+    return squares
 
 
 def _outer_sum(vectors: Floats, weights: Floats) -> Floats:

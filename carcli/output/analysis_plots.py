@@ -89,7 +89,7 @@ def _forest(view: AnalysisView, figure: Any) -> None:
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     side = wording.better_side(view.settings)
-    axes.set_xlabel(wording.effect_name(view.settings) + (f" ({side} is better)" if side else ""))
+    axes.set_xlabel(view.measure.heading + (f" ({side} is better)" if side else ""))
 
 
 def _survival(view: AnalysisView, figure: Any) -> None:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.analysis.conclusions import p_text
 from carcli.output import wording
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, in_words, interval, is_number, number
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, in_words, interval, is_number, number, p_text
 from carcli.results import Results
-from carcli.spec.models import VARIANCES
+from carcli.spec.sections.analysis import VARIANCES
+from carcli.verdicts import AnalysisResults
 
 
 class AnalysisView:
@@ -20,7 +20,9 @@ class AnalysisView:
         inference = self.settings["inference"]
         self.variance = inference["variance"]
         self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
-        self.is_ratio = self.settings["estimand"]["measure"] in wording.RATIO_NAMES
+        self.outcome_type, self.measure = wording.outcome_type_of(self.settings), wording.measure_of(self.settings)
+        self.is_ratio = self.measure.is_ratio
+        self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
         self.stages = sorted({row.stage for row in self.rows("flow")})
 
     def stage_title(self, stage: int) -> str:
@@ -96,21 +98,18 @@ def flow_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         name.capitalize(): [f"{getattr(row, name):,}" for row in flow]
         for name in ("randomized", "analysed", "missing", "imputed")
     }
-    outcome = view.settings["outcome"]["type"]
-    if outcome != "continuous":
+    is_censored, title = view.outcome_type.is_censored, view.measure.mean_heading
+    if view.outcome_type.counts_events:
         columns["Events"] = [f"{row.events:,}" for row in flow]
-    if outcome == "time_to_event":
+    if is_censored:
         columns["Median time seen"] = [number(row.median_time) for row in flow]
-    title = {"rmst_difference": "Restricted mean", "survival_difference": "Event-free"}.get(
-        view.settings["estimand"]["measure"], "Mean"
-    )
     cells = [f"{number(row.estimate, row.se)} ({number(row.se)})" for row in means]
-    in_one = means and outcome != "time_to_event" and "platform" not in view.settings
+    in_one = means and not is_censored and "platform" not in view.settings
     if in_one:
         columns[f"{title} (SE)"] = cells
     yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
     if means and not in_one:
-        labels = [[row.arm] if outcome == "time_to_event" else [row.comparison, row.arm] for row in means]
+        labels = [[row.arm] if is_censored else [row.comparison, row.arm] for row in means]
         header = ["Population", "Arm"][-len(labels[0]) :]
         yield Grid(
             [*header, "Outcomes", f"{title} (SE)"],
@@ -141,7 +140,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             )
         header = [
             f"vs {view.results.spec['arms'][0]}",
-            wording.effect_name(view.settings),
+            view.measure.heading,
             f"{view.level} CI",
             "Wald p" if view.settings["inference"]["sides"] == 2 else "One-sided\nWald p",
             "Simultaneous CI",
@@ -150,7 +149,10 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         width = 6 if len(rows) > 1 else 4
         yield Grid(header[:width], [row[:width] for row in rows])
     if tests:
-        names = {"logrank": "Log-rank", "cox_score": "Cox score", "rerandomization": "Re-randomization"}
+        names = {
+            view.settings["estimator"]: wording.estimator_of(view.settings).test_name,
+            "rerandomization": "Re-randomization",
+        }
         rows = [
             [
                 names[row.test],
@@ -198,46 +200,39 @@ def gain_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
 
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
-    rows = view.rows("combined")
-    if not rows or rows[0].futile not in (True, False):  # there is no verdict
+    verdict = view.verdict
+    if "stages" not in view.results.spec or verdict is None or verdict.withheld:
         return
-    selected = [row.arm for row in rows if row.selected]
-    if view.stages == [1]:
-        yield Heading("Interim decision", 2)
-        cells = [[row.arm, "yes" if row.selected else "no", _p(row.p_stage1), _p(row.p_stage2_needed)] for row in rows]
-        yield Grid(
-            [
-                "Arm",
-                "Selected",
-                "Adjusted stage 1 p",
-                "Stage 2 p needed" if len(selected) == 1 else "Adjusted stage 2 p\nthat is enough",
-            ],
-            cells,
-        )
-    else:
-        side = "upper" if any(is_number(row.simultaneous_upper) for row in rows) else "lower"
-        bounds = [number(view.shown(getattr(row, f"simultaneous_{side}"))) for row in rows]
+    selected = [arm.arm for arm in verdict.arms if arm.selected]
+    if verdict.is_final:
+        side = "lower" if wording.better_side(view.settings) == "higher" else "upper"
+        level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
+        stages = [f"Stage {stage} p" for stage in view.stages]
         cells = [
             [
-                row.arm,
-                _p(row.p_stage1),
-                _p(row.p_stage2),
-                _p(row.p_combined) if row.selected else "dropped",
-                "yes" if row.rejected else "no",
-                bound,
+                arm.arm,
+                *map(_p, arm.p_by_stage),
+                _p(arm.p) if arm.selected else "dropped",
+                "yes" if arm.rejected else "no",
+                number(view.shown(arm.bound)),
             ]
-            for row, bound in zip(rows, bounds, strict=True)
+            for arm in verdict.arms
         ]
         yield Heading("Closed combination test", 2)
-        level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
-        yield Grid(
-            ["Arm", "Stage 1 p", "Stage 2 p", "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells
-        )
-    if view.settings["outcome"]["type"] == "time_to_event":
+        yield Grid(["Arm", *stages, "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells)
+    else:
+        cells = [
+            [arm.arm, "yes" if arm.selected else "no", _p(arm.p_by_stage[0]), _p(arm.last_p_needed)]
+            for arm in verdict.arms
+        ]
+        needed = "Stage 2 p needed" if len(selected) == 1 else "Adjusted stage 2 p\nthat is enough"
+        yield Heading("Interim decision", 2)
+        yield Grid(["Arm", "Selected", "Adjusted stage 1 p", needed], cells)
+    if view.outcome_type.is_censored:
         yield Paragraph(
             "This test is valid only if stage 1 follow-up was cut at a time fixed in advance.", is_note=True
         )
-    if len(selected) < len(rows):
+    if len(selected) < len(verdict.arms):
         biased = f"Selection biases the stage 1 estimate of {in_words(selected)} towards benefit."
         yield Paragraph(f"{biased} Stage 2 estimates are unbiased.", is_note=True)
 

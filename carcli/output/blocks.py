@@ -55,6 +55,10 @@ def percent(value: float, decimals: int = 1) -> str:
     return f"{round(value, decimals + 2) + 0.0:.{decimals}%}" if is_number(value) else BLANK
 
 
+def p_text(p: float) -> str:
+    return f"{p:.3f}" if p >= 0.00995 else f"{p:.4f}" if p >= 0.000995 else f"{p:.1e}" if p > 0 else "<1e-300"
+
+
 def in_words(items: Iterable[object]) -> str:
     *others, last = [str(item) for item in items] or ["none"]
     return f"{', '.join(others)} and {last}" if others else last

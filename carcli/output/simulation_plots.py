@@ -8,7 +8,7 @@ import numpy as np
 from carcli.output.figures import GREY, Plot, colour, label, panels
 from carcli.output.simulation_summary import SETTING, deciding_rows, null_scenarios
 from carcli.results import Results
-from carcli.spec.models import VARIANCES
+from carcli.spec.sections.analysis import VARIANCES
 
 _MARKERS = {"conventional": "o", "robust": "s", "corrected": "^"}
 _MOST_PANELS = 24

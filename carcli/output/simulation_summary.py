@@ -5,7 +5,7 @@ from typing import Any
 
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, in_words, number, percent
 from carcli.results import Results
-from carcli.spec.models import VARIANCES
+from carcli.spec.sections.analysis import VARIANCES
 
 SETTING = ["scenario", "design", "n", "analysis"]
 _MOST_ARM_ROWS = 24  # on the terminal

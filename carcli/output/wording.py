@@ -5,10 +5,11 @@ from collections.abc import Collection
 from typing import Any
 
 from carcli.output.blocks import in_words
+from carcli.spec.estimators import ESTIMATORS, Estimator
 from carcli.spec.labels import label_key
+from carcli.spec.outcome_types import OUTCOME_TYPES, Measure, OutcomeType
 
 Section = dict[str, Any]
-RATIO_NAMES = {"log_risk_ratio": "Risk ratio", "log_odds_ratio": "Odds ratio", "log_hazard_ratio": "Hazard ratio"}
 _DESIGNS = {
     "cr": "complete randomization",
     "strpb": "permuted blocks",
@@ -17,20 +18,6 @@ _DESIGNS = {
     "biased_coin": "a biased coin",
     "urn": "Wei's urn",
     "platform": "a platform's table of probabilities",
-}
-_ESTIMATORS = {
-    "standardized": "standardization over a working model",
-    "dr_wls": "doubly robust weighted least squares",
-    "logrank": "the log-rank score",
-    "cox_score": "Lin and Wei's robust Cox score test, which gives no estimate",
-    "kaplan_meier": "the Kaplan-Meier method",
-    "naive": "the naive comparison of means, which is biased",
-    "ipw": "inverse probability weighting",
-    "sipw": "stabilized inverse probability weighting",
-    "aipw": "augmented inverse probability weighting",
-    "saipw": "stabilized augmented inverse probability weighting",
-    "post_stratified": "post-stratification",
-    "adjusted_post_stratified": "covariate-adjusted post-stratification",
 }
 _VARIANCES = {
     "conventional": "Standard errors do not rely on the working model, and treat assignments as independent.",
@@ -49,7 +36,6 @@ _REFERENCES = {
         "method for covariate-adaptive randomization."
     ),
     "qian": "Qian et al. From estimands to robust inference of treatment effects in platform trials.",
-    "ye": "Ye, Shao and Yi. Covariate-adjusted log-rank test: guaranteed efficiency gain and universal applicability.",
 }
 
 
@@ -69,12 +55,33 @@ def design_words(spec: Section, design: Section | None = None, assumed: Collecti
     return words + (f", in the ratio {':'.join(map(str, design['ratio']))}" if "ratio" in design else "")
 
 
-def effect_name(analysis: Section) -> str:
-    """The heading of a column of effects. Log ratios are shown as ratios."""
-    measure = analysis["estimand"]["measure"]
-    if measure == "log_risk_ratio" and analysis["outcome"]["type"] != "binary":
-        return "Ratio of means"
-    return RATIO_NAMES.get(measure, "Difference")
+def outcome_type_of(analysis: Section) -> OutcomeType:
+    return OUTCOME_TYPES[analysis["outcome"]["type"]]
+
+
+def measure_of(analysis: Section) -> Measure:
+    return outcome_type_of(analysis).measure(analysis["estimand"]["measure"])
+
+
+def estimator_of(analysis: Section) -> Estimator:
+    return ESTIMATORS[analysis["estimator"]]
+
+
+def filled_in(text: str, analysis: Section) -> str:
+    """A declaration's text, for this analysis."""
+    model = analysis["working_model"]
+    return text.format(
+        column=analysis["outcome"]["column"],
+        event=analysis["outcome"].get("event", 1),
+        horizon=f"{analysis['estimand'].get('horizon', 0):g}",
+        marginal="stratified" if model["stratify"] else "marginal",
+        predictors=in_words(["arm", *analysis["missing"].get("model_covariates", model["covariates"])]),
+    )
+
+
+def margin_words(analysis: Section) -> str:
+    margin = analysis["inference"]["margin"]
+    return f"a ratio of {math.exp(margin):.4g}" if measure_of(analysis).is_ratio else f"a difference of {margin:g}"
 
 
 def better_side(analysis: Section) -> str | None:
@@ -82,26 +89,10 @@ def better_side(analysis: Section) -> str | None:
     if "better" not in analysis["outcome"]:
         return None
     more_is_better = analysis["outcome"]["better"] in ("higher", "longer")
-    return "higher" if more_is_better != (analysis["estimand"]["measure"] == "log_hazard_ratio") else "lower"
+    return "higher" if more_is_better == measure_of(analysis).rises_with_outcome else "lower"
 
 
 def estimand_words(spec: Section, analysis: Section) -> str:
-    outcome, estimand = analysis["outcome"], analysis["estimand"]
-    column, measure = outcome["column"], estimand["measure"]
-    mean = (
-        f"the proportion with {column} = {outcome.get('event', 1)}" if outcome["type"] == "binary" else f"mean {column}"
-    )
-    kind = "stratified" if analysis["working_model"]["stratify"] else "marginal"
-    effect = {
-        "difference": f"the difference in {mean}",
-        "log_risk_ratio": f"the ratio of {mean}",
-        "log_odds_ratio": f"the marginal odds ratio of {column} = {outcome.get('event', 1)}",
-        "log_hazard_ratio": f"the {kind} hazard ratio for {column}",
-        "rmst_difference": f"the difference in the mean of {column} restricted to {estimand.get('horizon', 0):g}",
-        "survival_difference": (
-            f"the difference in the chance of being event-free at {column} = {estimand.get('horizon', 0):g}"
-        ),
-    }[measure]
     pairs = analysis.get("platform", {}).get("comparisons")
     versus = (
         in_words(f"{arm} against {reference}" for arm, reference in pairs)
@@ -115,15 +106,16 @@ def estimand_words(spec: Section, analysis: Section) -> str:
             who = f"the patients randomized into sub-study {' or '.join(values)}, and not the whole platform's"
         else:
             subset.append(f"{name} = {' or '.join(values)}")
+    effect = filled_in(measure_of(analysis).words, analysis)
     return f"The estimand is {effect}, for {versus}, among {who}{' with ' + in_words(subset) if subset else ''}."
 
 
 def estimator_words(analysis: Section) -> str:
-    model, estimator = analysis["working_model"], analysis["estimator"]
-    adjusts = model["covariates"] and estimator not in ("naive", "ipw", "sipw", "post_stratified")
-    if estimator == "standardized" and not adjusts:
-        return "It is estimated from the arms' own means, without covariates."
-    words = f"It is {'tested' if estimator == 'cox_score' else 'estimated'} by {_ESTIMATORS[estimator]}"
+    model, estimator = analysis["working_model"], estimator_of(analysis)
+    adjusts = model["covariates"] and estimator.adjusts
+    if estimator.words_unadjusted and not adjusts:
+        return estimator.words_unadjusted
+    words = f"It is {'estimated' if estimator.gives_effect else 'tested'} by {estimator.words}"
     if adjusts:
         slopes = ", slopes by arm" if model["by_arm"] or "platform" in analysis else ""
         kind = f" ({model['family'].replace('_', ' ')}, {model['link']} link{slopes})" if "family" in model else ""
@@ -139,11 +131,9 @@ def testing_words(spec: Section, analysis: Section) -> str:
     inference, stages = analysis["inference"], spec.get("stages")
     words = f"Tests are {'two' if inference['sides'] == 2 else 'one'}-sided at {100 * inference['alpha']:g}%"
     if inference["sides"] == 1:
-        words += f", for a {better_side(analysis)} {effect_name(analysis).lower()}"
-    if inference["margin"] and analysis["estimand"]["measure"] in RATIO_NAMES:
-        words += f", against a ratio of {math.exp(inference['margin']):.4g} as the margin"
-    elif inference["margin"]:
-        words += f", against a margin of {inference['margin']:g}"
+        words += f", for a {better_side(analysis)} {measure_of(analysis).heading.lower()}"
+    if inference["margin"]:
+        words += f", against {margin_words(analysis)} as the margin"
     words += f", with the {inference['variance']} variance"
     if not stages:
         return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
@@ -179,13 +169,10 @@ def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str]
             "The covariance of the imbalances is estimated from "
             f"{inference['bootstrap']['replicates']:,} bootstrap allocations."
         )
-    if analysis["estimator"] == "dr_wls":
-        predictors = missing.get("model_covariates", analysis["working_model"]["covariates"])
-        sentences.append(
-            "Outcomes are assumed missing at random, and being observed is modelled by logistic "
-            f"regression on {in_words(['arm', *predictors])}."
-        )
-    elif missing["outcome"] == "drop":
+    estimator = estimator_of(analysis)
+    if estimator.assumption:
+        sentences.append(filled_in(estimator.assumption, analysis))
+    if missing["outcome"] == "drop" and not estimator.accepts_missing_outcomes:
         sentences.append(
             "Patients without an outcome are left out, which assumes that they are missing completely at random."
         )
@@ -200,8 +187,7 @@ def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str]
 
 
 def references(spec: Section) -> list[str]:
-    analyses = spec["analyses"].values()
-    if spec["design"]["method"] == "platform":
-        return [_REFERENCES["qian"]]
-    adjusted_logrank = any(a["estimator"] == "logrank" and a["working_model"]["covariates"] for a in analyses)
-    return [_REFERENCES[key] for key in ("yi", "wang", "zhao", *(["ye"] if adjusted_logrank else []))]
+    papers = ("qian",) if spec["design"]["method"] == "platform" else ("yi", "wang", "zhao")
+    adjusted = [analysis for analysis in spec["analyses"].values() if analysis["working_model"]["covariates"]]
+    others = dict.fromkeys(filter(None, (estimator_of(analysis).reference for analysis in adjusted)))
+    return [*(_REFERENCES[paper] for paper in papers), *others]

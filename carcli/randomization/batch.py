@@ -27,7 +27,7 @@ from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
-from carcli.spec.plan import resolved_spec
+from carcli.spec.resolution import resolved_spec
 
 SUBSTUDY = "assigned_substudy"
 
@@ -58,20 +58,20 @@ def randomize_patients(
         rule_strata, stratum = _shared_strata([*earlier, table], spec)
         rule = setup.rule(rule_strata, positions)
         start = stratum.shape[1] - len(table)
-        if rule.chances:
-            rule.chances.check_covered(table, stratum[:, start:])
+        if rule.probabilities:
+            rule.probabilities.check_covered(table, stratum[:, start:])
         uniforms = stream.uniforms(seed, stream.stage_stream(stage), 0, stratum.shape[1])[None]
         given = earlier_slots(earlier, spec, rule, arms, stratum[:, :start], uniforms[:, :start], notices)
-        allocation = allocate(rule, stratum, uniforms, with_chances=True, given=given)
-        check_possible(earlier, allocation.chances[0, np.arange(start), allocation.arm[0, :start]])
+        allocation = allocate(rule, stratum, uniforms, with_probabilities=True, given=given)
+        check_possible(earlier, allocation.probabilities[0, np.arange(start), allocation.arm[0, :start]])
 
     new = start + np.argsort(order)
     added = {ARM: np.array(arms, object)[allocation.arm[0, new]]}
-    if rule.chances and rule.chances.substudies:
-        added[SUBSTUDY] = np.array(rule.chances.substudies, object)[allocation.slot[0, new] // rule.arms]
+    if rule.probabilities and rule.probabilities.substudies:
+        added[SUBSTUDY] = np.array(rule.probabilities.substudies, object)[allocation.slot[0, new] // rule.arms]
     for position, arm in enumerate(spec.arms):
         added[f"p_{arm}"] = (
-            allocation.chances[0, new, positions.index(position)] if position in positions else np.zeros(len(new))
+            allocation.probabilities[0, new, positions.index(position)] if position in positions else np.zeros(len(new))
         )
     if has_hidden_draws(rule):
         added[SLOT] = allocation.slot[0, new]

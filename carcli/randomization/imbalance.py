@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, group_sums, transposed
+from carcli.arrays import Floats, Ints, group_counts, group_sums, transposed
 from carcli.data.strata import all_strata, combination_codes
 from carcli.randomization.kernel import STRATUM, Rule, allocate
 
@@ -92,7 +92,7 @@ def bootstrap_of_sample(rule: Rule, stratum: Ints, independent: bool, replicates
 
 def cell_counts(rule: Rule, stratum: Ints, arm: Ints) -> Ints:
     """(R, strata, arms)"""
-    return group_sums(stratum * rule.arms + arm, len(rule.strata) * rule.arms).reshape(len(arm), -1, rule.arms)
+    return group_counts(stratum * rule.arms + arm, len(rule.strata) * rule.arms).reshape(len(arm), -1, rule.arms)
 
 
 def deviations(counts: Ints, rule: Rule) -> Floats:

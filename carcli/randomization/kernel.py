@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from carcli.arrays import Floats, Ints
-from carcli.data.platform import Chances
+from carcli.data.platform import Probabilities
 from carcli.data.strata import Strata
 from carcli.randomization import loops
 from carcli.spec.design import MINIMIZATION, Scheme, whole_ratio
@@ -20,7 +21,7 @@ class Rule:
 
     scheme: Scheme
     strata: Strata
-    chances: Chances | None = None
+    probabilities: Probabilities | None = None
 
     @property
     def arms(self) -> int:
@@ -29,8 +30,8 @@ class Rule:
     @cached_property
     def arm_of_slot(self) -> Ints:
         arms = np.arange(self.arms)
-        if self.chances:
-            return np.tile(arms, self.chances.joint.shape[1])
+        if self.probabilities:
+            return np.tile(arms, self.probabilities.joint.shape[1])
         if self.scheme.method == "strpb":
             return np.tile(arms, len(self.scheme.block_sizes))
         return arms if self.scheme.method == "cr" else np.repeat(arms, self.scheme.ratio)  # equal virtual arms
@@ -39,7 +40,7 @@ class Rule:
     def targets(self) -> Floats:
         """(strata, arms): the probability of each arm before any earlier patient is looked at."""
         ratio = np.array(self.scheme.ratio)
-        return self.chances.by_arm if self.chances else np.tile(ratio / ratio.sum(), (len(self.strata), 1))
+        return self.probabilities.by_arm if self.probabilities else np.tile(ratio / ratio.sum(), (len(self.strata), 1))
 
     @cached_property
     def counters(self) -> dict[int, int]:
@@ -50,7 +51,7 @@ class Rule:
         return {counter: weight for counter, weight in enumerate(weights, OVERALL) if weight}
 
     @cached_property
-    def rows(self) -> Ints:
+    def rows(self) -> NDArray[np.uint64]:
         """(strata, counters): the rows of the state that a patient in each stratum reads and updates."""
         strata, start = self.strata, 0
         rows = np.empty((len(strata), len(self.counters)), np.uint64)
@@ -72,7 +73,7 @@ class Rule:
 class Allocation:
     slot: Ints  # (R, n)
     arm: Ints
-    chances: Floats  # (R, n, arms) if asked for
+    probabilities: Floats  # (R, n, arms) if asked for
 
 
 def allocate(
@@ -80,7 +81,7 @@ def allocate(
     stratum: Ints,
     uniforms: Floats,
     *,
-    with_chances: bool = False,
+    with_probabilities: bool = False,
     given: Ints | None = None,
     state: Ints | None = None,
 ) -> Allocation:
@@ -89,8 +90,8 @@ def allocate(
     given = np.empty(0, np.intp) if given is None else np.ascontiguousarray(given, np.intp)
     patients = (np.ascontiguousarray(stratum, np.intp), np.ascontiguousarray(uniforms), given)
     slots = np.empty(stratum.shape, np.intp)
-    chances = np.zeros((*stratum.shape, rule.arms) if with_chances else (0, 0, 0))
-    outputs = (rule.new_state() if state is None else state, slots, chances)
+    probabilities = np.zeros((*stratum.shape, rule.arms) if with_probabilities else (0, 0, 0))
+    outputs = (rule.new_state() if state is None else state, slots, probabilities)
     if scheme.method in MINIMIZATION:
         arm_of, weights = tuple(rule.arm_of_slot.tolist()), tuple(rule.counters.values())
         loops.minimization(*patients, arm_of, weights, rule.rows, scheme.written.p, *outputs)
@@ -101,11 +102,11 @@ def allocate(
         loops.urn(*patients, rule.arm_of_slot, scheme.written.urn.initial, scheme.written.urn.added, *outputs)
     else:
         loops.independent(*patients, _cumulative(rule), slots)
-        chances = rule.targets[stratum] if with_chances else chances
-    return Allocation(slots, slots if len(rule.arm_of_slot) == rule.arms else rule.arm_of_slot[slots], chances)
+        probabilities = rule.targets[stratum] if with_probabilities else probabilities
+    return Allocation(slots, slots if len(rule.arm_of_slot) == rule.arms else rule.arm_of_slot[slots], probabilities)
 
 
 def _cumulative(rule: Rule) -> Floats:
-    by_slot = rule.chances.joint.reshape(len(rule.strata), -1) if rule.chances else rule.targets
+    by_slot = rule.probabilities.joint.reshape(len(rule.strata), -1) if rule.probabilities else rule.targets
     running = by_slot.cumsum(axis=1)
     return np.where(running >= running[:, -1:], 1.0, running)  # rounding must not leave room for a closed arm

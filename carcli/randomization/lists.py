@@ -18,7 +18,7 @@ from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
-from carcli.spec.plan import resolved_spec
+from carcli.spec.resolution import resolved_spec
 
 
 def make_lists(

@@ -2,12 +2,13 @@
 
 Each takes the patients' strata and one uniform number each, (R, n), and writes each patient's slot: the arm together
 with whatever else was drawn (a virtual arm, a block size, a sub-study). The first patients take their slots from
-`given`. `state` carries counts in and out; replicates after the first start from zero. If `chances` (R, n, arms) is
-not empty it receives the probabilities used. Choices use integers or single roundings only, so that a ledger replays
+`given`. `state` carries counts in and out; replicates after the first start from zero. If `probabilities` (R, n, arms)
+is not empty it receives those used. Choices use integers or single roundings only, so that a ledger replays
 on any processor.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from carcli.arrays import Floats, Ints
 from carcli.compiled import compiled
@@ -28,7 +29,7 @@ def independent(strata: Ints, uniforms: Floats, given: Ints, cumulative: Floats,
 
 @compiled
 def permuted_blocks(
-    strata: Ints, uniforms: Floats, given: Ints, blocks: Ints, state: Ints, slots: Ints, chances: Floats
+    strata: Ints, uniforms: Floats, given: Ints, blocks: Ints, state: Ints, slots: Ints, probabilities: Floats
 ) -> None:
     """`blocks` (sizes, arms) holds each size's places. A state row is the places left, their total and the size."""
     sizes, arms = blocks.shape
@@ -51,9 +52,9 @@ def permuted_blocks(
                 arm += 1 + (place >> 63)
             if i < len(given):
                 arm = given[i] % arms
-            if chances.size:
+            if probabilities.size:
                 for k in range(arms):
-                    chances[r, i, k] = state[s, k] / state[s, arms]
+                    probabilities[r, i, k] = state[s, k] / state[s, arms]
             state[s, np.uint64(arm)] -= 1
             state[s, arms] -= 1
             slots[r, i] = arm + arms * state[s, arms + 1]
@@ -69,7 +70,7 @@ def urn(
     added: int,
     state: Ints,
     slots: Ints,
-    chances: Floats,
+    probabilities: Floats,
 ) -> None:
     """Wei's urn. A state row holds the stratum's count in each virtual arm."""
     options = len(arm_of)
@@ -87,8 +88,8 @@ def urn(
                 balls = base - added * state[s, v]
                 ball -= balls
                 slot += 1 + (ball >> 63)
-                if chances.size:
-                    chances[r, i, arm_of[v]] += balls / total
+                if probabilities.size:
+                    probabilities[r, i, arm_of[v]] += balls / total
             slots[r, i] = given[i] if i < len(given) else slot
             state[s, slots[r, i]] += 1
 
@@ -100,11 +101,11 @@ def minimization(
     given: Ints,
     arm_of: tuple[int, ...],
     weights: tuple[int, ...],
-    rows: Ints,
+    rows: NDArray[np.uint64],
     p: float,
     state: Ints,
     slots: Ints,
-    chances: Floats,
+    probabilities: Floats,
 ) -> None:
     """Pocock-Simon, Hu-Hu and the biased coin. `rows` (strata, weights) names the weighted counts to sum.
 
@@ -135,9 +136,9 @@ def minimization(
                 slot += 1 + (point >> 63)
             if i < len(given):
                 slot = given[i]
-            if chances.size:
+            if probabilities.size:
                 for v in range(options):
-                    chances[r, i, arm_of[v]] += other + (p - other) / ties if score[v] == best else other
+                    probabilities[r, i, arm_of[v]] += other + (p - other) / ties if score[v] == best else other
             for j in range(len(weights)):
                 state[rows[s, j], np.uint64(slot)] += weights[j]
             slots[r, i] = slot

@@ -8,17 +8,19 @@ from carcli.data.reading import DataLike
 from carcli.data.strata import read_factors
 from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
-from carcli.simulation.simulate import checked_study
+from carcli.simulation.study import Study
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
-from carcli.spec.plan import resolve_plans, resolved_spec
+from carcli.spec.resolution import resolve_plans, resolved_spec
 
 
 def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
     notices, has_data = source.notices(), data is not None or spec.data.path is not None
     has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
     with source.locating():
-        study = checked_study(spec, source, notices)[0] if spec.simulation else None
+        study = Study(spec, source, notices) if spec.simulation else None
+        if study:
+            study.rehearse()
         if has_data and has_analysis:
             results = check_trial(spec, source, data)
         else:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from carcli.errors import InputError
-from carcli.simulation.metrics import Tally
+from carcli.simulation.tallies import Sums, Tallies, Tally
 
 
 class Checkpoint:
@@ -21,19 +21,16 @@ class Checkpoint:
                 key, _, content = line.partition(" ")
                 self._lines[key] = content
 
-    def get(self, key: str) -> list[Tally] | None:
+    def get(self, key: str) -> Tallies | None:
         try:
-            saved = json.loads(self._lines[key])
-            return [
-                Tally({name: np.array(own) for name, own in sums.items()}, Counter(causes)) for sums, causes in saved
-            ]
-        except (KeyError, ValueError, TypeError):  # not run yet, or cut short by the interruption
+            return Tallies({name: _restored(**saved) for name, saved in json.loads(self._lines[key]).items()})
+        except (KeyError, ValueError, TypeError, AttributeError):  # not run yet, or cut short by the interruption
             return None
 
-    def add(self, key: str, tallies: list[Tally]) -> None:
+    def add(self, key: str, tallies: Tallies) -> None:
         if self.path is None:
             return
-        saved = [({name: own.tolist() for name, own in tally.sums.items()}, tally.causes) for tally in tallies]
+        saved = {name: _plain(tally) for name, tally in tallies.items()}
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("a") as file:
@@ -42,3 +39,12 @@ class Checkpoint:
             raise InputError(
                 f"{self.path}: cannot be written ({error.strerror}). Choose another --out folder."
             ) from None
+
+
+def _plain(tally: Tally) -> dict[str, object]:
+    sums = {metric: np.array([sums.count, sums.total, sums.squares]).tolist() for metric, sums in tally.sums.items()}
+    return {"sums": sums, "causes": tally.causes}
+
+
+def _restored(sums: dict[str, list[list[float]]], causes: dict[str, int]) -> Tally:
+    return Tally({metric: Sums(*np.array(saved)) for metric, saved in sums.items()}, Counter(causes))

@@ -37,8 +37,9 @@ def without_loss(model: PatientModel, plan: Plan, arms: int) -> PatientModel:
 
     def outcomes(frame: Frame) -> Floats:
         rows = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
-        value, event = read_outcome(frame, plan, rows)
-        return np.concatenate([rows, np.where(rows, value, 0), np.where(rows, 0 if event is None else event, 0)])
+        return np.concatenate(
+            [rows, *(np.where(rows, values, 0) for values in read_outcome(frame, plan, rows).columns)]
+        )
 
     original = _pilot(model, arms, outcomes)
     seen = ~np.isnan(original)
@@ -59,7 +60,7 @@ def without_censoring(model: PatientModel, plan: Plan, arms: int) -> PatientMode
         return frame.numbers(plan.column)
 
     def censored(frame: Frame) -> Floats:
-        return 1 - np.asarray(read_outcome(frame, plan, np.ones(frame.shape, bool))[1])
+        return 1 - np.asarray(read_outcome(frame, plan, np.ones(frame.shape, bool)).event)
 
     observed, is_censored = _pilot(model, arms, times), _pilot(model, arms, censored) == 1
     is_event, timed = ~is_censored & ~np.isnan(observed), _up_to(model, plan.column)
@@ -94,7 +95,7 @@ def _definitions(model: PatientModel) -> dict[str, str]:
 
 def _up_to(model: PatientModel, column: str) -> PatientModel:
     """Without the later columns, which an endless time could break. Earlier ones stay, for their random numbers."""
-    stated = [name for own, text in model.replaced.items() for name in (own, *names_in(parse(text)))]
+    stated = [name for target, text in model.replaced.items() for name in (target, *names_in(parse(text)))]
     needed = {key for name in (column, *stated) for key in ancestors(name, _definitions(model))}
     response = list(model.settings.response.items())
     while response and label_key(response[-1][0]) not in needed:
@@ -124,7 +125,7 @@ def _switched(
     accepted, result, definitions = list[_Switch](), model, _definitions(model)
     for switch in switches:
         tree = model.rewritten.get(switch.column) or parse(definitions[switch.column])
-        in_column = [own for own in (*accepted, switch) if own.column == switch.column]
+        in_column = [other for other in (*accepted, switch) if other.column == switch.column]
         tried = replace(result, rewritten={**result.rewritten, switch.column: _rewritten(tree, (), in_column)})
         try:
             if is_harmless(tried):
@@ -138,8 +139,8 @@ def _rewritten(node: Node, path: tuple[int, ...], switches: list[_Switch]) -> No
     """Every argument is still evaluated, so that later draws use the same random numbers."""
     if not isinstance(node, Call):
         return node
-    arguments = [_rewritten(own, (*path, position), switches) for position, own in enumerate(node.arguments)]
-    for switch in (own for own in switches if own.path == path):
+    arguments = [_rewritten(argument, (*path, position), switches) for position, argument in enumerate(node.arguments)]
+    for switch in [switch for switch in switches if switch.path == path]:
         if node.function == "min":
             arguments[switch.argument] = Call("max", (arguments[switch.argument], _NEVER))
         elif switch.argument == 1:

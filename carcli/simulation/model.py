@@ -12,7 +12,8 @@ from carcli.data.strata import place_in
 from carcli.randomization.kernel import Rule
 from carcli.spec.draws import Draws
 from carcli.spec.labels import Value, take
-from carcli.spec.models import Simulation, Spec
+from carcli.spec.models import Spec
+from carcli.spec.sections.simulation import Simulation
 from carcli.spec.syntax import Node, names_in, parse
 
 ARM = "arm"
@@ -87,6 +88,6 @@ def _replace_columns(frame: Frame, waiting: dict[str, str], draws: Draws) -> Non
 def strata_of(baseline: Frame, rule: Rule, spec: Spec) -> Ints:
     """Each drawn patient's stratum, which must be one that the rule can allocate."""
     stratum = place_in(rule.strata, baseline, spec)
-    if rule.chances:
-        rule.chances.check_covered(baseline, stratum)
+    if rule.probabilities:
+        rule.probabilities.check_covered(baseline, stratum)
     return stratum

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.simulation.enrollment import Enrolled
 from carcli.simulation.setting import Setting
 from carcli.simulation.study import Study
-from carcli.simulation.trials import Enrolled, batch_size, run_batch
+from carcli.simulation.trials import batch_size, run_batch
 from carcli.spec.dates import format_date
 from carcli.spec.labels import Text, label_of
 from carcli.spec.loading import Source
@@ -19,7 +20,7 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
         if spec.simulation and spec.design.method:
             spec = spec.model_copy(update={"simulation": spec.simulation.model_copy(update={"designs": ()})})
         study = Study(spec, source, Notices())
-        scenarios = {own.name: own for own in study.scenarios}
+        scenarios = {listed_one.name: listed_one for listed_one in study.scenarios}
         if scenario is not None and scenario not in scenarios:
             raise InputError(
                 f"--scenario: {quoted(scenario)} is not one of {listed(scenarios)}.{suggestion(scenario, scenarios)}"
@@ -27,13 +28,15 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
         if replicate < 1:
             raise InputError(f"--replicate: counts from 1, so {replicate} is not one.")
         chosen = study.scenarios[-1] if scenario is None else scenarios[scenario]
-        setting = study.setting(chosen, study.setups[0], study.totals[0], study.plans[0], with_truth=False)
+        setting = study.with_bootstraps(
+            study.bare_setting(chosen, study.setups[0], study.totals[0], study.plans[:1]), chosen
+        )
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
-    deciding = trials.plan.deciding
-    ended = trials.futile is not None and (trials.futile[deciding, row] or not trials.results[0].usable[deciding, row])
     stages = [
-        _stage(setting, enrolled, row, number) for number, enrolled in enumerate(trials.stages[: 1 if ended else 2], 1)
+        _stage(setting, stage.enrolled, row, number)
+        for number, stage in enumerate(trials.stages, 1)
+        if stage.reached[row]
     ]
     table = pd.concat(stages, ignore_index=True)
     numbered = {
@@ -60,7 +63,7 @@ def _stage(setting: Setting, enrolled: Enrolled, row: int, number: int) -> pd.Da
         return columns
 
     columns = ({spec.stages.column: number} if spec.stages else {}) | cells([*model.pilot, *model.settings.baseline])
-    if assignment.chances and assignment.substudy is not None:
-        columns[spec.data.substudy] = np.array(assignment.chances.substudies)[assignment.substudy[row]]
+    if assignment.probabilities and assignment.substudy is not None:
+        columns[spec.data.substudy] = np.array(assignment.probabilities.substudies)[assignment.substudy[row]]
     columns[spec.data.arm] = np.array(spec.arms)[enrolled.arm[row]]
     return pd.DataFrame(columns | cells(list(model.settings.response)))

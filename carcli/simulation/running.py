@@ -2,11 +2,10 @@
 
 import time
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,11 @@ from threadpoolctl import threadpool_limits
 from carcli import limits
 from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
 from carcli.simulation.checkpoint import Checkpoint
-from carcli.simulation.metrics import Tally, tally_design, tally_trials
+from carcli.simulation.metrics import tally_design, tally_trials
 from carcli.simulation.setting import Setting
+from carcli.simulation.tallies import Tallies
 from carcli.simulation.trials import batch_size, run_batch
+from carcli.spec.sections.analysis import VARIANCES
 from carcli.version import __version__
 
 _BATCHES_IN_CHUNK = 10
@@ -56,8 +57,7 @@ class Chunk:
         return f"{self.setting.fingerprint}-{self.start}-{self.stop}"
 
 
-def run_chunk(chunk: Chunk, version: str) -> tuple[str, list[Tally]]:
-    """The design's tally, then each analysis's."""
+def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
     if version != __version__:
         raise InputError(
             f"--scheduler: a worker has carcli {__version__}, not {version}. Install the same version everywhere."
@@ -66,20 +66,20 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, list[Tally]]:
     # Freeing a large block makes glibc keep freed arrays for reuse. Otherwise every batch faults its pages in again.
     np.empty(30_000_000, np.uint8)
     with threadpool_limits(1):
-        design, *tallies = (Tally({}, Counter()) for _ in range(len(setting.plans) + 1))
+        tallies = Tallies()
         for start in range(chunk.start, chunk.stop, size):
             batch, count = list(run_batch(setting, start // size)), min(size, chunk.stop - start)
-            for tally, trials, truth in zip(tallies, batch, setting.truths, strict=True):
-                tally += tally_trials(setting, trials, truth, count)
+            for (trials, truth), variance in product(zip(batch, setting.truths, strict=True), VARIANCES):
+                tallies.add(Tallies.key(trials.plan.name, variance), tally_trials(trials, variance, truth, count))
             if start == chunk.start:  # balance needs fewer trials than power does
-                design += tally_design(setting, batch[0].stages[0], count)
-    return chunk.key, [design, *tallies]
+                tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].stages[0].enrolled, count))
+    return chunk.key, tallies
 
 
-def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[list[Tally]]:
+def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[Tallies]:
     """Each setting's tallies. Chunks are added in their own order, so the sums do not depend on who ran them."""
     by_setting = [_chunks(setting, replicates) for setting in settings]
-    chunks = {chunk.key: chunk for own in by_setting for chunk in own}
+    chunks = {chunk.key: chunk for of_setting in by_setting for chunk in of_setting}
     checkpoint = Checkpoint(execution.checkpoint)
     finished = {key: tallies for key in chunks if (tallies := checkpoint.get(key))}
     trials = {key: chunk.stop - chunk.start for key, chunk in chunks.items()}
@@ -95,11 +95,11 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
         finished[key] = tallies
         done += trials[key]
         execution.progress(done, total, resumed)
-    totals = [[Tally({}, Counter()) for _ in range(len(setting.plans) + 1)] for setting in settings]
-    for sums, own in zip(totals, by_setting, strict=True):
-        for chunk in own:
-            for tally, part in zip(sums, finished[chunk.key], strict=True):
-                tally += part
+    totals = [Tallies() for _ in settings]
+    for tallies, of_setting in zip(totals, by_setting, strict=True):
+        for chunk in of_setting:
+            for key, tally in finished[chunk.key].items():
+                tallies.add(key, tally)
     return totals
 
 
@@ -109,7 +109,7 @@ def _chunks(setting: Setting, replicates: int) -> list[Chunk]:
     return [Chunk(setting, start, min(start + step, replicates)) for start in range(0, replicates, step)]
 
 
-def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, list[Tally]]]:
+def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, Tallies]]:
     from concurrent.futures.process import BrokenProcessPool
 
     from joblib import Parallel, cpu_count, delayed
@@ -123,7 +123,7 @@ def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, li
         raise AnalysisError(f"A worker died, perhaps for lack of memory. Try fewer --workers. {_RESUME}") from None
 
 
-def _on_cluster(chunks: list[Chunk], address: str, warn: Callable[[Notice], None]) -> Iterator[tuple[str, list[Tally]]]:
+def _on_cluster(chunks: list[Chunk], address: str, warn: Callable[[Notice], None]) -> Iterator[tuple[str, Tallies]]:
     try:
         from distributed import Client, KilledWorker
     except ImportError:

@@ -11,8 +11,9 @@ from carcli.data.table import Table
 from carcli.errors import Notices, SpecError, listed
 from carcli.simulation.model import ARM, PatientModel, stream
 from carcli.spec.labels import Value, label_key
-from carcli.spec.models import Simulation, Spec
+from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
+from carcli.spec.sections.simulation import Simulation
 from carcli.spec.syntax import names_in, parse
 
 _KEY = ("simulation",)
@@ -75,7 +76,7 @@ def _check_names(settings: Simulation, arms: int, scenario: str, parameters: dic
                 raise SpecError(
                     (*_KEY, "scenarios", scenario), f"lacks {listed(lacking)}, which {section}.{name} uses. Add it."
                 )
-            by_arm = [own for own in used if own == ARM or isinstance(parameters.get(own), tuple)]
+            by_arm = [source for source in used if source == ARM or isinstance(parameters.get(source), tuple)]
             if by_arm and section == "baseline":
                 raise SpecError(
                     (*_KEY, section, name),
@@ -86,7 +87,7 @@ def _check_names(settings: Simulation, arms: int, scenario: str, parameters: dic
 def _pilot_columns(
     spec: Spec, settings: Simulation, plans: list[Plan], pilot: Table | None, parameters: dict[str, Any]
 ) -> dict[str, Value]:
-    """The pilot's columns that something uses, and that the simulation does not draw it"""
+    """The pilot's columns that something uses, and that the simulation does not draw itself."""
     if pilot is None:
         return {}
     expressions = (
@@ -102,12 +103,12 @@ def _pilot_columns(
         terms = (*plan.model.covariates, *(plan.missing.model_covariates or ()))
         computed += [part.strip() for term in terms for part in (term, *term.split(":"))]
         labelled += [*plan.model.categorical, *plan.model.stratify, *plan.platform.post_strata, *plan.subset]
-    own = set(map(label_key, (ARM, *parameters, *settings.baseline, *settings.response)))
+    drawn = set(map(label_key, (ARM, *parameters, *settings.baseline, *settings.response)))
     dates = [stratum.column for stratum in spec.strata if stratum.cuts_are_dates]
     declared = {stratum.column: stratum.levels for stratum in spec.strata if not stratum.cuts}
     columns: dict[str, Value] = {}
     for name in dict.fromkeys((*computed, *labelled)):
-        if name in pilot and label_key(name) not in own:
+        if name in pilot and label_key(name) not in drawn:
             if name in dates:
                 columns[name] = pilot.dates(name)
             else:

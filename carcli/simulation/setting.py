@@ -8,9 +8,9 @@ from carcli.randomization.imbalance import Bootstrap
 from carcli.randomization.kernel import Rule
 from carcli.simulation.model import PatientModel, stream
 from carcli.simulation.truth import Truth
-from carcli.spec import models
 from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import BootstrapSettings
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Setting:
     design: str
     sizes: tuple[int, ...]
     rules: dict[tuple[int, ...], Rule]  # by the positions of the arms in use
-    bootstraps: dict[tuple[tuple[int, ...], int, models.Bootstrap], Bootstrap]  # by ratio, stage size and setting
+    bootstraps: dict[tuple[tuple[int, ...], int, BootstrapSettings], Bootstrap]  # by ratio, stage size and setting
     truths: tuple[Truth, ...]
     fingerprint: str  # of everything that its results depend on
 

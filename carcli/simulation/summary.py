@@ -1,88 +1,90 @@
 """Tallies to the rows of operating, designs and failures."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from carcli.analysis.stage_result import Row
 from carcli.arrays import Floats
-from carcli.simulation.metrics import Tally
+from carcli.simulation.metrics import WHOLE_TRIAL
 from carcli.simulation.setting import Setting
 from carcli.simulation.study import ANY
+from carcli.simulation.tallies import Sums, Tallies, Tally
 from carcli.simulation.truth import Truth
-from carcli.spec.models import VARIANCES
 from carcli.spec.plan import Plan
-
-_RATES = ["reject", "reject_unadjusted", "selected", "bound_coverage", "effect_undefined"]
-_WHOLE_TRIAL = (
-    "reject_any",
-    "familywise_error",
-    "reject_stage1",
-    "reject_stage2",
-    "stopped_for_futility",
-    "bound_coverage_any",
-    "mean_n",
-    "failed",
-)
+from carcli.spec.sections.analysis import VARIANCES
 
 
-def mean_and_error(sums: Floats) -> tuple[Floats, Floats]:
-    count, total, squares = sums
-    with np.errstate(all="ignore"):
-        mean = total / count
-        return mean, np.sqrt(np.maximum(squares / count - mean**2, 0) / count)
+@dataclass(frozen=True)
+class _Figure:
+    """(K,)"""
+
+    value: Floats
+    mc_se: Floats
 
 
-def operating_rows(setting: Setting, tallies: list[Tally]) -> Iterator[Row]:
+def operating_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
     arms = setting.spec.arms
-    for plan, truth, tally in zip(setting.plans, setting.truths, tallies[1:], strict=True):
-        whole = {
-            name.removesuffix("_any"): mean_and_error(tally.sums[name]) for name in _WHOLE_TRIAL if name in tally.sums
-        }
-        by_arm = _by_arm(tally, truth, plan)
-        for v, variance in enumerate(VARIANCES):
-            own = _identity(setting) | {"analysis": plan.name, "variance": variance}
-            for metric, (value, error) in whole.items():
-                yield own | {"arm": ANY, "metric": metric, "value": value[v], "mc_se": error[v], "reference": None}
-            for k, (arm, reference) in enumerate(plan.compared(len(arms))):
-                for metric, (value, error) in by_arm.items():
-                    yield own | {
-                        "arm": arms[arm],
-                        "metric": metric,
-                        "value": value[v, k],
-                        "mc_se": error[v, k],
-                        "reference": arms[reference],
+    for plan, truth in zip(setting.plans, setting.truths, strict=True):
+        for variance in VARIANCES:
+            tally, where = (
+                tallies[Tallies.key(plan.name, variance)],
+                _identity(setting) | {"analysis": plan.name, "variance": variance},
+            )
+            for name, sums in tally.sums.items():
+                if name.startswith(WHOLE_TRIAL):
+                    yield where | {
+                        "arm": ANY,
+                        "metric": name.removeprefix(WHOLE_TRIAL),
+                        **_plain(sums),
+                        "reference": None,
                     }
+            figures = _by_comparison(tally, truth, plan)
+            for k, (arm, reference) in enumerate(plan.pairs):
+                for metric, figure in figures.items():
+                    found = {"value": figure.value[k], "mc_se": figure.mc_se[k]}
+                    yield where | {"arm": arms[arm], "metric": metric, **found, "reference": arms[reference]}
 
 
-def design_rows(setting: Setting, tallies: list[Tally]) -> Iterator[Row]:
-    for metric, sums in tallies[0].sums.items():
-        value, error = mean_and_error(sums)
-        yield _identity(setting) | {"metric": metric, "value": value, "mc_se": error}
+def design_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
+    for metric, sums in tallies[Tallies.DESIGN].sums.items():
+        yield _identity(setting) | {"metric": metric, **_plain(sums)}
 
 
-def failure_rows(setting: Setting, tallies: list[Tally]) -> Iterator[Row]:
-    for plan, tally in zip(setting.plans, tallies[1:], strict=True):
-        for key, count in sorted(tally.causes.items()):
-            variance, cause = key.split()
-            yield _identity(setting) | {"analysis": plan.name, "variance": variance, "cause": cause, "count": count}
+def failure_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
+    for plan in setting.plans:
+        for variance in sorted(VARIANCES):
+            for cause, count in sorted(tallies[Tallies.key(plan.name, variance)].causes.items()):
+                yield _identity(setting) | {"analysis": plan.name, "variance": variance, "cause": cause, "count": count}
 
 
 def _identity(setting: Setting) -> Row:
     return {"scenario": setting.scenario, "design": setting.design, "n": setting.n}
 
 
-def _by_arm(tally: Tally, truth: Truth, plan: Plan) -> dict[str, tuple[Floats, Floats]]:
-    sums, every = tally.sums, np.ones((len(VARIANCES), 1))
-    metrics = {name: mean_and_error(sums[name]) for name in _RATES if name in sums}
-    metrics["true_value"] = every * truth.value, every * truth.mc_se
-    metrics["null_holds"] = every * truth.null_holds(plan) + 0 * truth.value, every * 0 * truth.value
-    for suffix in ("", "_stage2"):
-        if f"bias{suffix}" in sums:
-            (bias, error), count = mean_and_error(sums[f"bias{suffix}"]), sums[f"bias{suffix}"][0]
-            with np.errstate(all="ignore"):
-                sd = error * count / np.sqrt(count - 1)
-                metrics[f"bias{suffix}"] = bias + 0 * truth.value, np.hypot(error, truth.mc_se)
-                metrics[f"sd{suffix}"] = sd, sd / np.sqrt(2 * (count - 1))
-            metrics |= {name + suffix: mean_and_error(sums[name + suffix]) for name in ("mean_se", "coverage")}
-    return metrics
+def _plain(sums: Sums) -> Row:
+    return {"value": sums.mean.item(), "mc_se": sums.error.item()}
+
+
+def _by_comparison(tally: Tally, truth: Truth, plan: Plan) -> dict[str, _Figure]:
+    def if_known(values: Floats | float) -> Floats:
+        return np.where(truth.is_known, values, np.nan)
+
+    rates, estimates = {}, {}
+    for name, sums in tally.sums.items():
+        if name.startswith("bias"):
+            estimates[name] = _Figure(if_known(sums.mean), np.hypot(sums.error, truth.mc_se))
+            estimates[name.replace("bias", "sd")] = _standard_deviation(sums)
+        elif name.startswith(("mean_se", "coverage")):
+            estimates[name] = _Figure(sums.mean, sums.error)
+        elif not name.startswith(WHOLE_TRIAL):
+            rates[name] = _Figure(sums.mean, sums.error)
+    null_holds = _Figure(if_known(truth.null_holds(plan).astype(float)), if_known(0.0))
+    return rates | {"true_value": _Figure(truth.value, truth.mc_se), "null_holds": null_holds} | estimates
+
+
+def _standard_deviation(sums: Sums) -> _Figure:
+    with np.errstate(all="ignore"):
+        sd = sums.error * sums.count / np.sqrt(sums.count - 1)
+        return _Figure(sd, sd / np.sqrt(2 * (sums.count - 1)))

@@ -11,7 +11,7 @@ from carcli.data.outcomes import read_outcome
 from carcli.data.patients import selected
 from carcli.data.sample import Assignment, build_sample
 from carcli.errors import Notices
-from carcli.estimation.estimate import on_scale
+from carcli.estimation.estimate import marked, on_scale
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_compiled import fit_compiled
 from carcli.estimation.populations import concurrent_strata
@@ -19,9 +19,11 @@ from carcli.inference.contrasts import effects_of
 from carcli.randomization.kernel import Rule
 from carcli.simulation.complete_data import without_censoring, without_loss
 from carcli.simulation.model import PatientModel, strata_of
+from carcli.spec.estimators import suited_to
 from carcli.spec.labels import Text, Value, as_text, label_key
-from carcli.spec.models import Missing, Spec
+from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Missing
 from carcli.spec.syntax import ancestors
 
 _PATIENTS = 50_000  # in each part; the spread between parts gives the Monte Carlo error
@@ -35,6 +37,14 @@ class Truth:
     value: Floats
     mc_se: Floats
 
+    @classmethod
+    def unknown(cls, plan: Plan) -> "Truth":
+        return cls(np.full(len(plan.pairs), np.nan), np.full(len(plan.pairs), np.nan))
+
+    @property
+    def is_known(self) -> Bools:
+        return ~np.isnan(self.value)
+
     def null_holds(self, plan: Plan) -> Bools:
         """A true value within four Monte Carlo errors of the margin is taken to be on it."""
         gap, tolerance = plan.direction * (self.value - plan.inference.margin), 4 * self.mc_se + 1e-9
@@ -44,26 +54,41 @@ class Truth:
 def true_effects(
     spec: Spec, plans: Sequence[Plan], model: PatientModel, rule: Rule, random: np.random.Generator, notices: Notices
 ) -> tuple[Truth, ...]:
-    keys = [repr((p.outcome, p.subset, p.measure, p.horizon, p.model.stratify, p.pairs)) for p in plans]
-    targets = {key: _target(plan, model, rule.arms) for key, plan in dict(zip(keys, plans, strict=True)).items()}
+    targets = complete_models(plans, model, rule.arms, notices)
     parts: dict[str, list[Floats]] = {key: [] for key in targets}
-    for _ in range(_SURVIVAL_PARTS if all(plan.is_survival for plan in plans) else _PARTS):
+    for _ in range(_SURVIVAL_PARTS if all(plan.outcome_type.is_censored for plan in plans) else _PARTS):
         baseline = model.baseline(random, (1, _PATIENTS))
         patients = _Patients(baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), {})
         for key, target in targets.items():
             with np.errstate(all="ignore"):
-                parts[key].append((_survival if target.plan.is_survival else _means)(patients, target))
-    truths = []
-    for key, plan in zip(keys, plans, strict=True):
-        truths.append(_pooled(np.array(parts[key]), plan))
-        if np.isnan(truths[-1].value).any():
-            message = (
-                f"{plan.name}: a true value is unknown, so bias, coverage and familywise error are left blank. Check "
-                "that the estimand exists. Write a lost outcome as where(observed, value, missing) and a censored "
-                "time as min(failure, censoring), or give the complete outcome in simulation.truth."
-            )
-            notices.add("true_value_unknown", message)
-    return tuple(truths)
+                parts[key].append((_survival if target.plan.outcome_type.is_censored else _means)(patients, target))
+    truths = tuple(_pooled(np.array(parts[_estimand(plan)]), plan) for plan in plans)
+    for plan, truth in zip(plans, truths, strict=True):
+        if not truth.is_known.all():
+            _warn_unknown(plan, notices)
+    return truths
+
+
+def complete_models(plans: Sequence[Plan], model: PatientModel, arms: int, notices: Notices) -> dict[str, "_Target"]:
+    """One for each distinct estimand."""
+    targets = {key: _target(plan, model, arms) for key, plan in {_estimand(plan): plan for plan in plans}.items()}
+    for plan in plans:
+        if plan.outcome_type.is_censored and not (targets[_estimand(plan)].uncensored or _is_stated(plan, model)):
+            _warn_unknown(plan, notices)
+    return targets
+
+
+def _estimand(plan: Plan) -> str:
+    return repr((plan.outcome, plan.subset, plan.measure.name, plan.horizon, plan.model.stratify, plan.pairs))
+
+
+def _warn_unknown(plan: Plan, notices: Notices) -> None:
+    message = (
+        f"{plan.name}: a true value is unknown, so bias, coverage and familywise error are left blank. Check "
+        "that the estimand exists. Write a lost outcome as where(observed, value, missing) and a censored "
+        "time as min(failure, censoring), or give the complete outcome in simulation.truth."
+    )
+    notices.add("true_value_unknown", message)
 
 
 @dataclass(frozen=True)
@@ -75,7 +100,7 @@ class _Target:
 
 def _target(plan: Plan, model: PatientModel, arms: int) -> _Target:
     complete = without_loss(replace(model, replaced=model.settings.truth), plan, arms)
-    return _Target(plan, complete, without_censoring(complete, plan, arms) if plan.is_survival else None)
+    return _Target(plan, complete, without_censoring(complete, plan, arms) if plan.outcome_type.is_censored else None)
 
 
 def _is_stated(plan: Plan, model: PatientModel) -> bool:
@@ -108,7 +133,7 @@ def _pooled(parts: Floats, plan: Plan) -> Truth:
     """`parts` holds effects (parts, K) for a time to event, and otherwise pairs of means (parts, K, 2)."""
     with np.errstate(all="ignore"):
         value, deviations = parts.mean(axis=0), parts
-        if not plan.is_survival:
+        if not plan.outcome_type.is_censored:
             scaled, slope = on_scale(value, plan.measure)
             value, deviations = scaled[:, 0] - scaled[:, 1], (parts * slope) @ [1, -1]
         error = deviations.std(axis=0, ddof=1) / np.sqrt(len(parts))
@@ -117,16 +142,18 @@ def _pooled(parts: Floats, plan: Plan) -> Truth:
 
 
 def _means(patients: _Patients, target: _Target) -> Floats:
-    plan, chances, frames = target.plan, patients.rule.chances, patients.under_each_arm(target.complete)
+    plan, probabilities, frames = target.plan, patients.rule.probabilities, patients.under_each_arm(target.complete)
     eligible = [selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False) for frame in frames]
-    outcomes = [read_outcome(frame, plan, rows)[0] for frame, rows in zip(frames, eligible, strict=True)]
+    outcomes = [read_outcome(frame, plan, rows).value for frame, rows in zip(frames, eligible, strict=True)]
     entering = np.ones(len(patients.rule.strata))  # each stratum's chance of being in the chosen sub-studies
-    if chances and plan.subset_substudies:
-        chosen = chances.positions(plan.subset_substudies, plan.key("subset"))
-        entering, chances = chances.joint[:, chosen].sum(axis=(1, 2)), chances.given(chosen)
-    means = np.empty((len(plan.compared(patients.rule.arms)), 2))
-    for position, pair in enumerate(plan.compared(patients.rule.arms)):
-        in_population = (entering * concurrent_strata(chances, pair) if chances else entering)[patients.stratum]
+    if probabilities and plan.subset_substudies:
+        chosen = probabilities.positions(plan.subset_substudies, plan.key("subset"))
+        entering, probabilities = probabilities.joint[:, chosen].sum(axis=(1, 2)), probabilities.given(chosen)
+    means = np.empty((len(plan.pairs), 2))
+    for position, pair in enumerate(plan.pairs):
+        in_population = (entering * concurrent_strata(probabilities, pair) if probabilities else entering)[
+            patients.stratum
+        ]
         for side, k in enumerate(pair):
             weights = eligible[k] * in_population
             means[position, side] = np.where(weights > 0, weights * outcomes[k], 0).sum() / weights.sum()
@@ -143,7 +170,7 @@ def _survival(patients: _Patients, target: _Target) -> Floats:
     stratum = np.hstack([patients.stratum[:, :n] for n in counts])
     plain = replace(
         plan,
-        estimator="kaplan_meier" if plan.horizon else "logrank",
+        estimator=suited_to(plan.measure.name, is_platform=False)[0],
         model=plan.model.model_copy(update={"covariates": ()}),
         missing=Missing(outcome="drop"),
     )
@@ -153,24 +180,25 @@ def _survival(patients: _Patients, target: _Target) -> Floats:
         return unknown
     if target.uncensored:
         failures = [frame.numbers(plan.column) for frame in patients.under_each_arm(target.uncensored)]
-        ends = [np.full(own.shape, np.inf) for own in failures]
+        ends = [np.full(failure.shape, np.inf) for failure in failures]
         if not plan.horizon:  # unless hazards are proportional, their ratio depends on how long follow-up lasts
             uniforms = np.random.default_rng([patients.seed, 1]).random(_PATIENTS)
             ends = [
                 _independent_censoring(frame.numbers(plan.column)[0], failure[0], uniforms)[None]
                 for frame, failure in zip(frames, failures, strict=True)
             ]
-        failure, end = (np.asarray(_stacked(list(own), counts)) for own in (failures, ends))
+        failure, end = (np.asarray(_stacked(list(by_arm), counts)) for by_arm in (failures, ends))
         time = np.where(sample.observed, np.minimum(failure, end), 0)
         sample = replace(sample, outcome=time, event=sample.observed & (failure <= end))
     fitted = estimate(sample, plain, fit_compiled)
-    return unknown if any(failure.where[0] for failure in fitted.failures) else effects_of(fitted, plan.measure)[0][0]
+    effects, _ = effects_of(fitted, plan.measure)
+    return unknown if marked(fitted.failures, 1).item() else effects.value.ravel()
 
 
 def _independent_censoring(observed: Floats, failure: Floats, uniforms: Floats) -> Floats:
     """Censoring times that have nothing to do with prognosis, but leave as many patients at risk as the model's."""
     times = np.sort(observed)
-    at_risk, event_free = (len(times) - np.searchsorted(np.sort(own), times) for own in (observed, failure))
+    at_risk, event_free = (len(times) - np.searchsorted(np.sort(exits), times) for exits in (observed, failure))
     uncensored = np.minimum.accumulate(at_risk / event_free)
     return times[np.searchsorted(-uncensored, -uniforms, side="right") - 1]
 
@@ -181,4 +209,4 @@ def _stacked(values: list[Value], counts: list[int]) -> Value:
     texts = list(map(as_text, values))
     labels = tuple(dict.fromkeys(label for text in texts for label in text.labels))
     codes = [text.lookup([labels.index(label) for label in text.labels], -1) for text in texts]
-    return Text(np.hstack([own[:, :n] for own, n in zip(codes, counts, strict=True)]), labels)
+    return Text(np.hstack([in_arm[:, :n] for in_arm, n in zip(codes, counts, strict=True)]), labels)

@@ -9,7 +9,8 @@ from typing import Any
 from carcli import limits
 from carcli.errors import KeyPath, Notices, SpecError, listed
 from carcli.spec.fields import required
-from carcli.spec.models import Design, Method, Spec
+from carcli.spec.models import Spec
+from carcli.spec.sections.design import Design, Method
 
 MINIMIZATION = ("ps", "hh", "biased_coin")
 SETTINGS = {  # the keys that each method reads

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Bools, Floats, Numbers
 from carcli.spec.evaluation import ExpressionError
 
 _LARGEST = 1e12  # NumPy's count distributions refuse much larger means
@@ -63,7 +63,7 @@ class Draws:
             parameters = [np.where(valid, value, 1.0) for value in parameters]
         return np.asarray(self._draw(distribution, parameters), float)
 
-    def _draw(self, distribution: str, parameters: list[Floats]) -> Floats:
+    def _draw(self, distribution: str, parameters: list[Floats]) -> Numbers:
         random, shape = self.random, self.shape
         first, second = parameters[0], parameters[-1]
         match distribution:

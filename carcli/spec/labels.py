@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints
+from carcli.arrays import Bools, Floats, Ints
 
 _DECIMAL = re.compile(r"([+-]?\d+)[.,](\d+)")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -23,6 +23,10 @@ class Text:
     def lookup(self, per_label: Sequence[object], if_missing: object) -> Floats:
         """Give each row the value of its label."""
         return np.array([*per_label, if_missing])[self.codes]
+
+    def marks(self, per_label: Sequence[bool]) -> Bools:
+        """The rows whose label is marked."""
+        return np.array([*per_label, False])[self.codes]
 
     def counts(self) -> Ints:
         """How many rows hold each label."""
@@ -96,7 +100,7 @@ def as_text(value: Value) -> Text:
     return Text(np.where(present, np.searchsorted(levels, value), -1), tuple(map(label_of, levels)))
 
 
-def is_missing(value: Value) -> Floats:
+def is_missing(value: Value) -> Bools:
     return value.codes < 0 if isinstance(value, Text) else np.isnan(value)
 
 

@@ -3,18 +3,19 @@
 import math
 
 from carcli.errors import SpecError
-from carcli.spec.models import Inference
+from carcli.spec.outcome_types import Measure
+from carcli.spec.sections.analysis import Inference
 
 _KEY = ("inference", "margin")
 
 
-def with_margin(inference: Inference, measure: str, largest_difference: float) -> Inference:
+def with_margin(inference: Inference, measure: Measure, horizon: float | None) -> Inference:
     """The section with `margin` on the estimand's scale, whichever way it was written."""
     margin, ratio = inference.margin, inference.margin_ratio
-    is_ratio = measure.startswith("log_")
+    is_ratio, largest_difference = measure.is_ratio, measure.largest(horizon)
     if ratio is not None:
         if not is_ratio:
-            problem = f"is for a ratio, and the estimand is {measure}. Use margin, or an estimand that is a ratio."
+            problem = f"is for a ratio, and the estimand is {measure.name}. Use margin, or an estimand that is a ratio."
             raise SpecError(("inference", "margin_ratio"), problem)
         if margin and not math.isclose(margin, math.log(ratio)):
             raise SpecError(_KEY, "disagrees with margin_ratio. Keep one of the two.")
@@ -22,7 +23,7 @@ def with_margin(inference: Inference, measure: str, largest_difference: float) -
     if is_ratio and abs(margin) >= 1:
         raise SpecError(
             _KEY,
-            f"is a logarithm here, so {margin:g} would mean a ratio of {_ratio(margin):.3g}. "
+            f"is a logarithm here, so {margin:g} would mean a ratio of {as_ratio(margin):.3g}. "
             f"Write the ratio itself, as in margin_ratio: {abs(margin) if abs(margin) < 3 else 1.3:g}.",
         )
     if abs(margin) >= largest_difference:
@@ -32,20 +33,5 @@ def with_margin(inference: Inference, measure: str, largest_difference: float) -
     return inference
 
 
-def margin_doubt(inference: Inference, measure: str, largest_difference: float) -> str | None:
-    """Why a possible margin may still not be the one meant."""
-    margin, ratio = inference.margin, inference.margin_ratio
-    if ratio is not None:
-        return f"margin_ratio {ratio:g} is far from 1. A loss of 10% is a ratio of 0.9." if abs(margin) > 1.5 else None
-    if measure.startswith("log_") and abs(margin) >= 0.5:
-        return (
-            f"the margin {margin:g} is a logarithm, so the test is against a ratio of {_ratio(margin):.3g}. "
-            "Write the ratio that you mean as margin_ratio."
-        )
-    if abs(margin) >= largest_difference / 2:
-        return f"the margin {margin:g} is at least half of the largest possible difference. Check its unit."
-    return None
-
-
-def _ratio(margin: float) -> float:
+def as_ratio(margin: float) -> float:
     return math.exp(min(margin, 700))

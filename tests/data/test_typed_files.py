@@ -17,7 +17,7 @@ import carcli
 from carcli import limits
 from carcli.data.reading import read_table
 from carcli.errors import Notices
-from carcli.spec.models import Reading
+from carcli.spec.sections.data import Reading
 
 RANDOM = np.random.default_rng(4)
 TABLE = trial(150, design="cr")[["id", "arm", "x"]].assign(

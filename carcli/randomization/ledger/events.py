@@ -214,7 +214,7 @@ def _check_unaffected(body: dict[str, Any], design: FrozenDesign) -> None:
     """The analysis reads one table for everyone, so it must still give earlier patients the chances that they had."""
     placed = design.place(body["id"], body["values"], None)
     same = all(design.key(level) == design.key(body["levels"][name]) for name, level in placed.levels.items())
-    if placed.rule.chances:
+    if placed.rule.probabilities:
         same &= np.allclose(placed.rule.targets[0], [body["probabilities"].get(arm, 0) for arm in placed.arms], 0, 1e-9)
     if not same:
         raise InputError(

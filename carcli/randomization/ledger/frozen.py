@@ -103,8 +103,8 @@ class FrozenDesign:
         strata, stratum = observed_strata(*read_factors(table, self.spec), table.shape)
         positions = self.setup.continuing(keep)
         rule = self.setup.rule(strata, positions)
-        if rule.chances:
-            rule.chances.check_covered(table, stratum)
+        if rule.probabilities:
+            rule.probabilities.check_covered(table, stratum)
         return Placed(values, strata.levels(0), rule, [self.spec.arms[position] for position in positions])
 
     def key(self, label: str) -> str:
@@ -126,7 +126,7 @@ class FrozenDesign:
         enrolled = json.dumps([stage, "enrolled"])
         (position,) = counts_of(enrolled) or [0]
         uniform = stream.uniforms(seed, stream.stage_stream(stage), position, 1)
-        allocation = allocate(rule, np.zeros((1, 1), np.intp), uniform[None], with_chances=True, state=state)
+        allocation = allocate(rule, np.zeros((1, 1), np.intp), uniform[None], with_probabilities=True, state=state)
         slot = int(allocation.slot[0, 0])
         counts = {enrolled: [position + 1], **{name: state[row].tolist() for name, row in names.items()}}
         for column, level in placed.levels.items():
@@ -137,10 +137,10 @@ class FrozenDesign:
             "values": placed.values,
             "levels": placed.levels,
             "arm": placed.arms[int(allocation.arm[0, 0])],
-            "substudy": rule.chances.substudies[slot // rule.arms]
-            if rule.chances and rule.chances.substudies
+            "substudy": rule.probabilities.substudies[slot // rule.arms]
+            if rule.probabilities and rule.probabilities.substudies
             else None,
             "slot": slot,
-            "probabilities": dict(zip(placed.arms, allocation.chances[0, 0].round(12).tolist(), strict=True)),
+            "probabilities": dict(zip(placed.arms, allocation.probabilities[0, 0].round(12).tolist(), strict=True)),
             "counts": counts,
         }

@@ -10,7 +10,7 @@ from helpers import BINARY, codes, row, spec
 from scipy import stats
 
 import carcli
-from carcli.spec.plan import PLATFORM_ESTIMATORS
+from carcli.spec.estimators import suited_to
 
 ARMS = ["c", "a", "b"]
 ROWS = [
@@ -61,7 +61,7 @@ def by_hand(estimator, arm, chance, rows=True):
     ) + prediction.mean()
 
 
-@pytest.mark.parametrize("estimator", PLATFORM_ESTIMATORS)
+@pytest.mark.parametrize("estimator", [estimator.name for estimator in suited_to("difference", is_platform=True)])
 def test_estimates_by_hand_in_the_whole_population_and_in_a_sub_study(estimator):
     keys = {"estimator": estimator, "working_model": {"covariates": ["x"]}}
     found = row(carcli.analyze(platform(**keys), DATA).effects, arm="a")

@@ -1,16 +1,12 @@
-"""The interim and the closed combination test, against enumeration."""
+"""The interim and the final analysis of a trial with stages."""
 
-from itertools import combinations
-
-import numpy as np
 import pandas as pd
 import pytest
 from helpers import QUICK, SURVIVAL, codes, row, seamless, spec
-from scipy import stats
 
 import carcli
 from carcli.inference import combination
-from carcli.spec.models import Stages
+from carcli.spec.sections.stages import Stages
 
 DATA = seamless()
 RULES = [
@@ -20,34 +16,6 @@ RULES = [
 ]
 
 
-def intersection_p(z, method):
-    p = np.sort(stats.norm.sf(z))
-    if method == "dunnett":
-        return 1 - stats.multivariate_normal(cov=(np.eye(len(z)) + 1) / 2, seed=1).cdf(np.full(len(z), max(z)))
-    return min(1, len(p) * (p[0] if method == "bonferroni" else (p / np.arange(1, len(p) + 1)).min()))
-
-
-@pytest.mark.parametrize("rules", RULES)
-@pytest.mark.parametrize("kept", [(0,), (1,), (0, 2), (0, 1, 2)])
-def test_the_closed_test_against_enumeration(rules, kept):
-    z1, z2, stages = np.array([1.1, 2.0, 1.8]), {0: 2.4, 1: 0.9, 2: 1.7}, Stages(**rules)
-    tests = [combination.StageTest(z, (np.eye(len(z)) + 1) / 2) for z in (z1, np.array([z2[k] for k in kept]))]
-    found = combination.closed_test(
-        *(combination.intersections(own, stages.intersection) for own in tests), np.array(kept), stages
-    )
-    for arm in range(3):
-        combined = []
-        for own in (own for size in (1, 2, 3) for own in combinations(range(3), size) if arm in own and arm in kept):
-            p = [intersection_p(z, stages.intersection) for z in (z1[list(own)], [z2[k] for k in own if k in kept])]
-            method = (
-                {"method": "fisher"}
-                if stages.combination == "fisher"
-                else {"method": "stouffer", "weights": np.sqrt(stages.sizes)}
-            )
-            combined.append(stats.combine_pvalues(p, **method).pvalue)
-        assert found.p_combined[arm] == pytest.approx(max(combined, default=1), abs=3e-5)
-
-
 @pytest.mark.parametrize("rules", RULES)
 def test_the_interim_says_what_stage_two_needs(rules):
     own = spec(stages=rules, inference=QUICK | {"margin": 0.15})
@@ -55,7 +23,7 @@ def test_the_interim_says_what_stage_two_needs(rules):
     assert interim.effects.equals(final.effects.query("stage == 1"))
     assert interim.combined.query("selected").arm.unique().tolist() == ["high"]
     chosen = row(interim.combined, arm="high")
-    assert combination.combine(chosen.p_stage1, chosen.p_stage2_needed, Stages(**rules)) == pytest.approx(0.025)
+    assert combination.combine([chosen.p_stage1, chosen.p_stage2_needed], Stages(**rules)) == pytest.approx(0.025)
     assert interim.conclusions[0].startswith("Continue with high and placebo")
 
 
@@ -85,27 +53,6 @@ def test_the_bound_is_the_margin_at_which_the_test_just_rejects(rules, better, s
     bound = row(carcli.analyze(own, data).combined, arm="high")[side]
     at_bound = carcli.analyze(own | {"inference": QUICK | {"margin": bound}}, data)
     assert row(at_bound.combined, arm="high").p_combined == pytest.approx(0.025, abs=1e-7)
-
-
-@pytest.mark.parametrize(
-    ("intersection", "z", "bound"),
-    [("dunnett", 2.520144776, 0.0487923), ("simes", 2.496758935, 0.0455715), ("bonferroni", 2.496758935, 0.0455715)],
-)
-def test_against_rpact(intersection, z, bound):
-    """rpact 3.3.4's getAnalysisResults for these means and unit variances, with the normal approximation."""
-    groups = [
-        (1, "placebo", 100, 0),
-        (1, "low", 100, 0.2),
-        (1, "high", 100, 0.3),
-        (2, "placebo", 150, 0),
-        (2, "high", 150, 0.2),
-    ]
-    data = pd.concat(
-        pd.DataFrame({"stage": s, "arm": arm, "y": mean + stats.zscore(range(n), ddof=1)}) for s, arm, n, mean in groups
-    )
-    stages = {"weights": [0.4**0.5, 0.6**0.5], "combination": "inverse_normal", "intersection": intersection}
-    found = row(carcli.analyze(spec(design="cr", strata=[], stages=stages), data).combined, arm="high")
-    assert (stats.norm.isf(found.p_combined), found.simultaneous_lower) == pytest.approx((z, bound), abs=1e-7)
 
 
 def test_another_arm_was_kept():

@@ -13,9 +13,11 @@ from helpers import ROOT, shipped, spec, trial
 
 import carcli
 from carcli import limits
+from carcli.spec.declarations import OneOf
 from carcli.spec.fields import Section
 from carcli.spec.loading import load_spec
-from carcli.spec.models import Reading, Spec
+from carcli.spec.models import Spec
+from carcli.spec.sections.data import Reading
 from carcli.spec.syntax import DRAWS, FUNCTIONS
 from carcli.templates import TEMPLATES, write_template
 
@@ -82,8 +84,9 @@ def key_rows(model=Spec, prefix=""):
         choices = [
             value
             for part in parts(field.annotation)
-            if get_origin(part) is Literal
-            for value in get_args(part)
+            for value in (
+                part.names() if isinstance(part, OneOf) else get_args(part) if get_origin(part) is Literal else ()
+            )
             if value
         ]
         default = f"`{str(field.default).lower()}`" if isinstance(field.default, str | int | float) else ""

@@ -11,7 +11,7 @@ from helpers import ROOT, SURVIVAL, codes, spec, trial
 import carcli
 from carcli.errors import Notices
 from carcli.spec.loading import load_spec
-from carcli.spec.plan import resolve_plans
+from carcli.spec.resolution import resolve_plans
 
 VALID = "arms: [a, b]\ndesign: {method: cr}\noutcome: {column: y, type: binary}\n"
 

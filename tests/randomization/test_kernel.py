@@ -14,15 +14,15 @@ def next_chances(design, history, stratum, arms=2):
     """`history` is (stratum, slot) pairs. Strata 0 to 3 are the levels 00, 01, 10 and 11."""
     strata = np.array([[*(own for own, _ in history), stratum]])
     given = np.array([slot for _, slot in history], int)
-    return allocate(rule(design, arms=arms), strata, np.zeros(strata.shape), with_chances=True, given=given).chances[
-        0, -1
-    ]
+    return allocate(
+        rule(design, arms=arms), strata, np.zeros(strata.shape), with_probabilities=True, given=given
+    ).probabilities[0, -1]
 
 
 def simulated(own, replicates, n, seed=1):
     random = np.random.default_rng(seed)
     stratum = random.integers(len(own.strata), size=(replicates, n))
-    return stratum, allocate(own, stratum, random.random(stratum.shape), with_chances=True)
+    return stratum, allocate(own, stratum, random.random(stratum.shape), with_probabilities=True)
 
 
 @pytest.mark.parametrize(
@@ -70,11 +70,11 @@ def test_every_position_has_the_target_probability(method, ratio):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_arm_is_drawn_with_the_recorded_probability(method):
     _, allocation = simulated(rule({"method": method, "ratio": [2, 1, 1]}, arms=3), 3000, 40)
-    chance, hit = allocation.chances[..., 1].round(1), allocation.arm == 1
-    np.testing.assert_allclose(allocation.chances.sum(axis=2), 1)
+    chance, hit = allocation.probabilities[..., 1].round(1), allocation.arm == 1
+    np.testing.assert_allclose(allocation.probabilities.sum(axis=2), 1)
     for level in np.unique(chance):
         rows = chance == level
-        assert abs(hit[rows].mean() - allocation.chances[..., 1][rows].mean()) <= 4 * 0.5 / np.sqrt(rows.sum())
+        assert abs(hit[rows].mean() - allocation.probabilities[..., 1][rows].mean()) <= 4 * 0.5 / np.sqrt(rows.sum())
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -35,16 +35,17 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
     write(own)
     study = Study(*load_spec("trial.yaml"), Notices())
     setup = next(setup for setup in study.setups if setup.scheme.method == own["design"]["method"])
-    batch = list(run_batch(study.setting(study.scenarios[-1], setup, study.totals[0], with_truth=False), 0))
+    batch = list(run_batch(study.setting(study.scenarios[-1], setup, study.totals[0]), 0))
     for replicate in (1, 4, 7) if name == "unequal stages" else (3,):
         Path("one.csv").unlink(missing_ok=True)
         cli("simulate", "--write-trial", "one.csv", "--replicate", replicate)
         effects = carcli.analyze("trial.yaml").effects
         for trials in batch:
             for stage, found in effects[effects.analysis == trials.plan.name].groupby("stage"):
-                simulated = trials.results[stage - 1].effects
-                np.testing.assert_allclose(found.estimate[::3], simulated.value[replicate - 1], rtol=1e-7)
-                np.testing.assert_allclose(found.se, simulated.se[:, replicate - 1].T.ravel(), rtol=1e-7)
+                for variance, simulated in trials.stages[stage - 1].evidence.items():
+                    present, real = simulated.present[replicate - 1], found[found.variance == variance]
+                    np.testing.assert_allclose(real.estimate, simulated.estimate[replicate - 1, present], rtol=1e-7)
+                    np.testing.assert_allclose(real.se, simulated.se[replicate - 1, present], rtol=1e-7)
 
 
 def test_a_seamless_replicate_decides_as_analyze_does(cli, write):

@@ -1,0 +1,38 @@
+"""A fitted GLM to first order: how its predictions move with its coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Floats, Ints, Numbers, ratio_or_zero
+from carcli.estimation.glm import Fit, arm_design, mean_slope, variance_function
+from carcli.estimation.linear import weighted_products
+
+
+@dataclass(frozen=True)
+class Linearization:
+    family: str
+    link: str
+    by_arm: bool
+    arm: Ints  # (R, n)
+    covariates: Floats  # (R, columns, n)
+    design: Floats  # (R, p, n): each patient's x under their own arm
+    weights: Numbers  # (R, n)
+    predictions: Floats  # (R, arms, n)
+    fit: Fit
+
+    @property
+    def fitted(self) -> Floats:
+        """(R, n): each patient's prediction under their own arm."""
+        return np.take_along_axis(self.predictions, self.arm[:, None], axis=1)[:, 0]
+
+    def information(self) -> Floats:
+        """(R, p, p)"""
+        fitted = self.fitted
+        fisher = ratio_or_zero(mean_slope(fitted, self.link) ** 2, variance_function(fitted, self.family, self.fit))
+        return weighted_products(self.design, self.weights * fisher, self.design)
+
+    def gradient(self, arm: int, shares: Floats) -> Floats:
+        """(R, p): the derivative, by the coefficients, of an arm's predictions averaged with `shares` (R, n)."""
+        design = arm_design(np.full_like(self.arm, arm), self.predictions.shape[1], self.covariates, self.by_arm)
+        return (design @ (shares * mean_slope(self.predictions[:, arm], self.link))[..., None])[..., 0]

@@ -1,0 +1,46 @@
+"""What a decision rule is, and what it returns. `rules.py` chooses a plan's rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from carcli.arrays import Bools, Floats
+from carcli.inference.evidence import Evidence
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The verdict on R trials after the same number of stages. Arrays are (R, K), by comparison."""
+
+    is_final: bool
+    rejected: Bools
+    rejected_unadjusted: Bools  # as if it were the only comparison
+    selected: Bools  # at an interim it goes on, and at the end it is still there
+    tied: Bools
+    futile: Bools  # (R,)
+
+
+@dataclass(frozen=True)
+class AdjustedPValues:
+    """The figures behind a Decision. Arrays are (R, K)."""
+
+    adjusted: Floats  # NaN while no rejection is possible
+    by_stage: list[Floats]  # of the intersection that sets the adjusted p-value
+    overall: list[Floats]  # (R,), after each stage: of no effect in any arm. Futility rules read it
+    last_needed: Floats  # the last stage's p-value that is enough; NaN unless that stage is next, or done
+
+
+class Rule(Protocol):
+    """How a trial is decided. Each method takes the evidence of the stages so far."""
+
+    @property
+    def stages(self) -> int:
+        """How many are planned."""
+
+    def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
+        """`priority` (R, K) breaks ties between arms."""
+
+    def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues: ...
+
+    def excludes(self, evidence: Sequence[Evidence]) -> Bools:
+        """(R, K): whether the null values of this evidence lie outside the simultaneous confidence region."""

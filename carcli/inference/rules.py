@@ -1,0 +1,47 @@
+"""The decision rule of a plan. `analyze` and `simulate` both decide through it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.inference.closed_test import ClosedTest
+from carcli.inference.decision import AdjustedPValues, Decision, Rule
+from carcli.inference.evidence import Evidence
+from carcli.inference.p_values import settled
+from carcli.spec.plan import Plan
+
+
+def rule_of(plan: Plan) -> Rule:
+    return ClosedTest(plan.stages, plan.alpha, plan.direction) if plan.stages else SingleStage(plan.alpha)
+
+
+@dataclass(frozen=True)
+class SingleStage:
+    """Dunnett's single-step test."""
+
+    alpha: float
+    stages: int = 1
+
+    def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
+        (only,) = evidence
+        return Decision(
+            is_final=True,
+            rejected=self.excludes(evidence),
+            rejected_unadjusted=only.p <= self.alpha,
+            selected=only.present,
+            tied=np.zeros_like(only.present),
+            futile=np.zeros_like(only.usable),
+        )
+
+    def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
+        (only,) = evidence
+        adjusted = np.where(np.isnan(only.z), np.nan, only.adjusted().exact())
+        return AdjustedPValues(
+            adjusted, [adjusted], [np.fmin.reduce(adjusted, axis=1)], np.full(adjusted.shape, np.nan)
+        )
+
+    def excludes(self, evidence: Sequence[Evidence]) -> Bools:
+        (only,) = evidence
+        return settled([only.adjusted()], lambda p: p[0] <= self.alpha)

@@ -1,0 +1,110 @@
+"""Each estimator, declared once. Validation, `build_sample`, the wording and the schema consult this."""
+
+from dataclasses import dataclass
+
+from carcli.spec.declarations import Implementation
+
+MEANS = ("difference", "log_risk_ratio", "log_odds_ratio")  # the estimands that compare the arms' means
+AT_HORIZON = ("rmst_difference", "survival_difference")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    name: str
+    function: Implementation  # (sample, plan, solver) -> Estimate
+    words: str  # completes "It is estimated by ..."
+    measures: tuple[str, ...] = MEANS
+    in_platform: bool = False  # it is for platform designs, and for no others
+    adjusts: bool = True  # it reads working_model.covariates
+    accepts_missing_outcomes: bool = False  # patients without an outcome stay in the analysis
+    models_missingness: bool = False  # it reads missing.model_covariates
+    stratifies: bool = False  # it reads working_model.stratify
+    post_stratifies: bool = False  # it reads platform.post_strata
+    calibrates: bool = False  # it reads platform.calibrate
+    needs_canonical_link: bool = False
+    gives_effect: bool = True  # otherwise it is only a test
+    test_name: str = ""  # of its score test, if it has one
+    words_unadjusted: str = ""  # a whole sentence, in place of the usual one when there are no covariates
+    assumption: str = ""  # a sentence for the methods section; {predictors} are the missingness model's
+    reference: str = ""  # a source beyond the main papers, cited when there are covariates
+
+
+ESTIMATORS: dict[str, Estimator] = {}
+
+
+def declare(estimator: Estimator) -> None:
+    """The first one declared that suits an estimand and a design is their default."""
+    ESTIMATORS[estimator.name] = estimator
+
+
+def suited_to(measure: str, is_platform: bool) -> list[Estimator]:
+    return [found for found in ESTIMATORS.values() if measure in found.measures and found.in_platform == is_platform]
+
+
+declare(
+    Estimator(
+        "standardized",
+        "carcli.estimation.standardized:standardized",
+        "standardization over a working model",
+        words_unadjusted="It is estimated from the arms' own means, without covariates.",
+    )
+)
+declare(
+    Estimator(
+        "dr_wls",
+        "carcli.estimation.dr_wls:dr_wls",
+        "doubly robust weighted least squares",
+        accepts_missing_outcomes=True,
+        models_missingness=True,
+        needs_canonical_link=True,
+        assumption="Outcomes are assumed missing at random, and being observed is modelled by logistic regression on "
+        "{predictors}.",
+    )
+)
+declare(
+    Estimator(
+        "logrank",
+        "carcli.estimation.logrank:logrank",
+        "the log-rank score",
+        ("log_hazard_ratio",),
+        stratifies=True,
+        test_name="Log-rank",
+        reference="Ye, Shao and Yi. Covariate-adjusted log-rank test: guaranteed efficiency gain and universal "
+        "applicability.",
+    )
+)
+declare(
+    Estimator(
+        "cox_score",
+        "carcli.estimation.cox_score:cox_score",
+        "Lin and Wei's robust Cox score test, which gives no estimate",
+        ("log_hazard_ratio",),
+        stratifies=True,
+        gives_effect=False,
+        test_name="Cox score",
+    )
+)
+declare(Estimator("kaplan_meier", "carcli.estimation.kaplan_meier:kaplan_meier", "the Kaplan-Meier method", AT_HORIZON))
+
+
+def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratifies: bool = False) -> None:
+    declare(
+        Estimator(
+            name,
+            f"carcli.estimation.platform:{name}",
+            words,
+            in_platform=True,
+            adjusts=adjusts,
+            post_stratifies=post_stratifies,
+            calibrates=adjusts and not post_stratifies,
+        )
+    )
+
+
+_for_platforms("saipw", "stabilized augmented inverse probability weighting", adjusts=True)
+_for_platforms("aipw", "augmented inverse probability weighting", adjusts=True)
+_for_platforms("sipw", "stabilized inverse probability weighting")
+_for_platforms("ipw", "inverse probability weighting")
+_for_platforms("post_stratified", "post-stratification", post_stratifies=True)
+_for_platforms("adjusted_post_stratified", "covariate-adjusted post-stratification", adjusts=True, post_stratifies=True)
+_for_platforms("naive", "the naive comparison of means, which is biased")

@@ -1,0 +1,157 @@
+"""From a spec to its plans, and back to a spec with the defaults written out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
+from carcli.spec import rules
+from carcli.spec.doubts import direction_doubt, margin_doubt
+from carcli.spec.estimators import ESTIMATORS, Estimator, suited_to
+from carcli.spec.labels import find_label, label_key
+from carcli.spec.margins import with_margin
+from carcli.spec.models import Spec
+from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Analysis
+
+_LINKS = {  # the first is the default
+    "gaussian": ("identity", "log"),
+    "binomial": ("logit", "probit", "cloglog", "log", "identity"),
+    "poisson": ("log", "identity"),
+    "negative_binomial": ("log", "identity"),
+    "gamma": ("log", "identity"),
+}
+_ALTERNATIVES = {"outcome": {"event_column", "censor_column"}, "inference": {"margin", "margin_ratio"}}
+
+
+def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
+    rules.check_trial(spec, is_platform)
+    shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
+    plans = []
+    for name, overrides in (spec.analyses or {"primary": None}).items():
+        written = overrides.model_dump(exclude_unset=True) if overrides else {}
+        try:
+            plan = _resolve(name, Analysis.model_validate(_override(shared, written)), spec, is_platform)
+            rules.check_plan(plan, spec)
+        except SpecError as error:
+            raise SpecError(("analyses", name, *error.key), error.problem) from None
+        if doubt := margin_doubt(plan, spec, written):
+            notices.add("margin_scale", f"In analysis {quoted(name)}: {doubt}")
+        if doubt := direction_doubt(plan, spec, written):
+            notices.add("direction_unclear", f"In analysis {quoted(name)}: {doubt}")
+        plans.append(_with_direction(plan, is_unclear=doubt is not None))
+    return plans
+
+
+def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict[str, Any]:
+    """The spec with its defaults written out. It is itself a valid spec, and gives the same results."""
+    content = spec.model_dump(
+        mode="json", exclude_none=True, exclude={*Analysis.model_fields, "analyses", "simulation"}
+    )
+    ratio = design.get("ratio", ())
+    if spec.stages and spec.design.block_sizes is None and any(math.gcd(ratio[0], share) > 1 for share in ratio[1:]):
+        # Written out, the size would carry over to stage 2, where the default is smaller once the ratio is reduced.
+        design = {key: value for key, value in design.items() if key != "block_sizes"}
+    analyses = {"analyses": {plan.name: plan.settings() for plan in plans}} if plans else {}
+    return content | {"design": design} | analyses
+
+
+def _override(shared: dict[str, Any], written: dict[str, Any], section: str = "") -> dict[str, Any]:
+    """Key by key. An empty value clears the shared one, and so does a key that stands in its place."""
+    alternatives = _ALTERNATIVES.get(section, set())
+    if written.keys() & alternatives:
+        shared = {key: value for key, value in shared.items() if key not in alternatives}
+    if section == "estimand" and written.get("measure") and not measures_by_name()[written["measure"]].needs_horizon:
+        shared = {}
+    merged = dict(shared)
+    for key, value in written.items():
+        are_sections = value and isinstance(value, dict) and isinstance(shared.get(key), dict)
+        merged[key] = _override(shared[key], value, key) if are_sections else value
+    return merged
+
+
+def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Plan:
+    outcome, model, horizon = analysis.outcome, analysis.working_model, analysis.estimand.horizon
+    if outcome.column is None or outcome.type is None:
+        raise SpecError(("outcome",), "needs a column and a type, for example: outcome: {column: y, type: binary}")
+    outcome_type = OUTCOME_TYPES[outcome.type]
+    names = [measure.name for measure in outcome_type.measures]
+    measure = outcome_type.measure(
+        _choice(analysis.estimand.measure, names, ("estimand",), f"a {outcome.type} outcome")
+    )
+    family = model.family or outcome_type.family or "gaussian"
+    sides = analysis.inference.sides or (1 if spec.stages else 2)
+    substudy_column = next(
+        (column for column in analysis.subset if is_platform and label_key(column) == label_key(spec.data.substudy)),
+        None,
+    )
+    within = analysis.subset[substudy_column] if substudy_column else analysis.platform.substudies
+    return Plan(
+        name=name,
+        column=outcome.column,
+        outcome=outcome,
+        outcome_type=outcome_type,
+        model=model,
+        family=family,
+        link=_choice(model.link, _LINKS[family], ("working_model", "link"), f"the {family} family"),
+        measure=measure,
+        horizon=horizon,
+        estimator=_estimator(analysis.estimator, measure.name, is_platform),
+        missing=analysis.missing,
+        subset=analysis.subset,
+        substudy_column=substudy_column,
+        inference=with_margin(analysis.inference, measure, horizon),
+        sides=sides,
+        alpha=analysis.inference.alpha or 0.025 * sides,
+        platform=analysis.platform,
+        pairs=_listed_pairs(analysis, spec) or _default_pairs(spec, within),
+        stages=spec.stages,
+    )
+
+
+def _with_direction(plan: Plan, is_unclear: bool) -> Plan:
+    """A one-sided test needs a direction. A two-sided one is better left without than given a doubtful one."""
+    better = plan.outcome.better
+    if plan.sides == 1:
+        better = better or "higher"
+    elif is_unclear:
+        better = None
+    return replace(plan, outcome=plan.outcome.model_copy(update={"better": better}))
+
+
+def _choice(given: str | None, allowed: Sequence[str], key: KeyPath, context: str) -> str:
+    if given is not None and given not in allowed:
+        raise SpecError(key, f"{given} does not suit {context}. Use one of {listed(allowed)}.")
+    return given or allowed[0]
+
+
+def _estimator(given: str | None, measure: str, is_platform: bool) -> Estimator:
+    suited = [estimator.name for estimator in suited_to(measure, is_platform)]
+    if not suited:
+        possible = [name for name in measures_by_name() if suited_to(name, is_platform)]
+        raise SpecError(("outcome", "type"), f"a platform trial cannot estimate {measure}, only {listed(possible)}.")
+    context = "a platform design" if is_platform else f"the estimand {measure} outside a platform"
+    return ESTIMATORS[_choice(given, suited, ("estimator",), context)]
+
+
+def _listed_pairs(analysis: Analysis, spec: Spec) -> tuple[tuple[int, int], ...]:
+    pairs: list[tuple[int, int]] = []
+    for index, names in enumerate(analysis.platform.comparisons):
+        key = ("platform", "comparisons", index)
+        arm, reference = (find_label(name, spec.arms) for name in names)
+        if arm is None or reference is None:
+            raise SpecError(key, not_an_arm(names[arm is not None], spec.arms))
+        if arm == reference or {(arm, reference), (reference, arm)} & set(pairs):
+            raise SpecError(key, "must be a pair of two different arms that is not listed already.")
+        pairs.append((arm, reference))
+    return tuple(pairs)
+
+
+def _default_pairs(spec: Spec, substudies: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
+    """Each arm against the control. Where sub-studies are chosen, only the arms that they hold."""
+    chosen = [arms for name, arms in spec.design.substudies.items() if find_label(name, substudies) is not None]
+    held = {find_label(arm, spec.arms) for arms in chosen for arm in arms}
+    experimental = range(1, len(spec.arms))
+    return tuple((arm, 0) for arm in [arm for arm in experimental if arm in held] or experimental)

@@ -1,0 +1,152 @@
+"""Combinations of keys that are refused. Keys are blamed relative to the analysis."""
+
+from collections.abc import Callable
+
+from carcli import limits
+from carcli.errors import SpecError, quoted
+from carcli.spec.estimators import ESTIMATORS, Estimator
+from carcli.spec.labels import label_key
+from carcli.spec.models import Spec
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Platform
+from carcli.spec.sections.stages import Stages
+from carcli.spec.syntax import ancestors
+
+CANONICAL = (("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log"))
+
+
+def check_trial(spec: Spec, is_platform: bool) -> None:
+    if spec.stages and is_platform:
+        raise _refusal("stages", "cannot be combined with a platform design. Remove one of the two.")
+    if spec.stages:
+        _check_stages(spec.stages, len(spec.arms))
+    if is_platform and label_key(spec.data.substudy) in map(label_key, spec.data.where):
+        problem = "would leave the probabilities of the whole platform in use. Choose sub-studies with subset instead."
+        raise _refusal("data.where", f"choosing rows by {quoted(spec.data.substudy)} {problem}")
+
+
+def check_plan(plan: Plan, spec: Spec) -> None:
+    _check_outcome(plan)
+    _check_working_model(plan, spec)
+    _check_inference(plan)
+    if plan.in_platform:
+        _check_platform(plan, spec)
+    elif plan.platform != Platform():
+        raise _refusal("platform", "is for design.method: platform. Remove it.")
+
+
+def _refusal(key: str, problem: str) -> SpecError:
+    return SpecError(tuple(key.split(".")), problem)
+
+
+def _those_that(have: Callable[[Estimator], bool]) -> str:
+    return " and ".join(name for name, estimator in ESTIMATORS.items() if have(estimator))
+
+
+def _check_stages(stages: Stages, arms: int) -> None:
+    if arms > limits.SEAMLESS_ARMS:
+        raise _refusal("arms", f"a trial with stages may have at most {limits.SEAMLESS_ARMS} arms.")
+    if stages.keep >= arms:
+        raise _refusal("stages.keep", f"must be from 1 to {arms - 1}, the number of experimental arms.")
+    if stages.combination == "inverse_normal" and not (stages.sizes or stages.weights):
+        raise _refusal("stages.combination", "inverse_normal needs the planned sizes, or weights. Add either.")
+    if stages.combination == "fisher" and stages.weights:
+        raise _refusal("stages.weights", "are for combination: inverse_normal. Set that, or remove them.")
+
+
+def _check_outcome(plan: Plan) -> None:
+    outcome, measure = plan.outcome, plan.measure
+    if measure.needs_horizon and not plan.horizon:
+        raise _refusal("estimand", f"needs a horizon, as in {{measure: {measure.name}, horizon: 365}}.")
+    if plan.horizon and not measure.needs_horizon:
+        raise _refusal("estimand.horizon", f"has no meaning for {measure.name}. Remove it.")
+    if outcome.better not in (None, *plan.outcome_type.directions):
+        problem = f"{outcome.better} is for a time to event. For {quoted(plan.column)}, write higher or lower."
+        raise _refusal("outcome.better", problem)
+    if plan.outcome_type.is_censored:
+        if bool(outcome.event_column) == bool(outcome.censor_column):
+            raise _refusal("outcome", "a time to event needs either event_column or censor_column.")
+        if outcome.censor_column and outcome.event not in (None, "0"):
+            problem = "in a censor_column the event is always 0. Remove this, or use event_column."
+            raise _refusal("outcome.event", problem)
+
+
+def _adjusted_for(plan: Plan, spec: Spec) -> set[str]:
+    """The keys of the columns that any model uses, and of those from which they are derived."""
+    model = plan.model
+    terms = (*model.covariates, *model.stratify, *(plan.missing.model_covariates or ()), *plan.platform.post_strata)
+    return {key for term in terms for part in term.split(":") for key in ancestors(part.strip(), spec.derive)}
+
+
+def _check_working_model(plan: Plan, spec: Spec) -> None:
+    model, estimator = plan.model, plan.estimator
+    if _adjusted_for(plan, spec) & set(map(label_key, (*plan.outcome_columns, spec.data.arm))):
+        raise _refusal(
+            "working_model.covariates",
+            "the outcome and the arm cannot be covariates, nor can what is derived from them. "
+            "Use baseline columns, and by_arm for separate slopes.",
+        )
+    if model.stratify and not estimator.stratifies:
+        others = _those_that(lambda other: other.stratifies)
+        problem = f"is for {others}. With {estimator.name}, list these columns as covariates."
+        raise _refusal("working_model.stratify", problem)
+    if plan.outcome_type.family is None and (model.family or model.link):
+        raise _refusal(
+            "working_model", f"family and link have no meaning for a {plan.outcome.type} outcome. Remove them."
+        )
+    if estimator.needs_canonical_link and (plan.family, plan.link) not in CANONICAL:
+        raise _refusal(
+            "working_model",
+            f"{estimator.name} is doubly robust only under a canonical link. "
+            "Use gaussian, binomial or poisson with the default link.",
+        )
+
+
+def _check_inference(plan: Plan) -> None:
+    inference, name = plan.inference, plan.estimator.name
+    if not plan.estimator.gives_effect:
+        if inference.margin:
+            raise _refusal(
+                "inference.margin", f"{name} gives no estimate to hold against a margin. Use another estimator."
+            )
+        if plan.stages and plan.stages.select == "max_estimate":
+            raise _refusal("estimator", f"{name} gives no estimate to select by. Use stages.select: max_z.")
+    if plan.stages and plan.sides == 2:
+        raise _refusal("inference.sides", "a trial with stages is tested one-sided. Remove this key.")
+    if inference.rerandomizations and plan.stages:
+        raise _refusal(
+            "inference.rerandomizations", "the re-randomization test is for single-stage trials. Remove this key."
+        )
+    if inference.rerandomizations and inference.margin:
+        problem = "the re-randomization test is of no effect at all, so it takes no margin. Remove one of the two."
+        raise _refusal("inference.rerandomizations", problem)
+    if not isinstance(inference.bootstrap.pmf, str) and not inference.bootstrap.pmf.path:
+        raise _refusal("inference.bootstrap.pmf", "needs a path, as in {path: more_patients.csv}.")
+
+
+def _check_platform(plan: Plan, spec: Spec) -> None:
+    platform, estimator, substudy = plan.platform, plan.estimator, label_key(spec.data.substudy)
+    remedy = f"not {estimator.name}. Set it in those analyses only."
+    if platform.calibrate and not estimator.calibrates:
+        raise _refusal("platform.calibrate", f"is for {_those_that(lambda other: other.calibrates)}, {remedy}")
+    if platform.post_strata and not (platform.calibrate or estimator.post_stratifies):
+        raise _refusal("platform.post_strata", f"is for the post-stratified estimators and for calibrate, {remedy}")
+    if spec.design.substudies and substudy in _adjusted_for(plan, spec) and len(plan.subset_substudies) != 1:
+        raise _refusal(
+            "working_model.covariates",
+            "the sub-study is drawn at randomization and reveals the arm, so adjusting for it biases the estimate. "
+            "Adjust for the strata instead.",
+        )
+    chosen_by = {key for name in plan.baseline_subset for key in ancestors(name, spec.derive)}
+    if chosen_by & {substudy, label_key(spec.data.arm)}:
+        raise _refusal(
+            "subset",
+            "depends on the randomization, which changes the probabilities. "
+            f"List sub-studies directly, as in {{{spec.data.substudy}: A}}, and choose arms in platform.comparisons.",
+        )
+    if plan.substudy_column and not spec.design.substudies:
+        problem = "chooses sub-studies, whose probabilities are not known. Give the design with design.substudies."
+        raise _refusal("subset", problem)
+    if plan.substudy_column and plan.inference.rerandomizations:
+        problem = "would move patients in and out of the sub-studies that subset chooses. Remove one of the two."
+        raise _refusal("inference.rerandomizations", problem)

@@ -1,0 +1,140 @@
+"""The sections of one analysis as written. `spec/resolution.py` turns them into a Plan."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from carcli import limits
+from carcli.spec.declarations import OneOf
+from carcli.spec.estimators import ESTIMATORS
+from carcli.spec.fields import (
+    WHOLE,
+    Label,
+    Labels,
+    Section,
+    Seed,
+    aliases,
+    shorthand,
+)
+from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
+from carcli.spec.sections.data import Filter, Reading
+
+Variance = Literal["conventional", "robust", "corrected"]
+
+VARIANCES: tuple[Variance, ...] = ("conventional", "robust", "corrected")
+
+MeasureName = Annotated[str, OneOf(measures_by_name)]
+
+
+class Outcome(Section):
+    column: Label | None = None
+    """The column that holds the outcome, or the time."""
+    type: Annotated[str, OneOf(OUTCOME_TYPES.keys)] | None = None
+    """The kind of outcome."""
+    event: Label | None = None
+    """The value that means a response or an event. It is needed unless the column is 0/1 or true/false."""
+    event_column: Label | None = None
+    """time_to_event: the column that marks events."""
+    censor_column: Label | None = None
+    """time_to_event: the column that marks censoring, as ADaM's CNSR does: 0 is the event."""
+    better: Literal["higher", "lower", "longer", "shorter"] | None = None
+    """Which way is good: longer or shorter for a time to event. A one-sided test takes higher or longer by default."""
+
+
+class WorkingModel(Section):
+    covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] = ()
+    """Column names, or a:b for a product. Text columns are categorical."""
+    categorical: Labels = ()
+    """Numeric columns to treat as categories."""
+    family: Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"] | None = None
+    """By default gaussian, binomial or poisson, to suit the outcome."""
+    link: Literal["identity", "log", "logit", "probit", "cloglog"] | None = None
+    """By default the canonical link, and log for gamma and negative_binomial."""
+    by_arm: bool = False
+    """Whether each arm has its own slopes."""
+    stratify: Labels = ()
+    """logrank, cox_score: the columns whose combinations have their own baseline hazards."""
+
+
+class Estimand(Section):
+    measure: Annotated[
+        MeasureName | None,
+        BeforeValidator(
+            aliases(ate="difference", logrr="log_risk_ratio", lor="log_odds_ratio"),
+            json_schema_input_type=MeasureName | Literal["ate", "logrr", "lor"],
+        ),
+    ] = None
+    """By default difference, or log_hazard_ratio for a time to event."""
+    horizon: Annotated[float, Field(gt=0)] | None = None
+    """The time at which survival, or up to which the restricted mean, is compared."""
+
+
+class Missing(Section):
+    outcome: Literal["error", "drop"] = "error"
+    """What to do with a missing outcome. dr_wls needs no setting."""
+    covariates: Literal["error", "impute"] = "error"
+    """What to do with a missing covariate. impute uses the median or mode over all arms."""
+    model_covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] | None = None
+    """dr_wls: the covariates of the model for being observed; the working model's by default."""
+
+
+def _pmf_choice(given: Any) -> Any:
+    if isinstance(given, str) and given not in ("empirical", "independent"):
+        raise ValueError(f'must be empirical, independent or {{path: FILE}}, not "{given}".')
+    return given
+
+
+class BootstrapSettings(Section):
+    replicates: Annotated[int, Field(ge=10, le=limits.RESAMPLES), WHOLE] = 2000
+    """How many trials are allocated to estimate the imbalance covariance."""
+    pmf: Annotated[Reading | Literal["empirical", "independent"], BeforeValidator(_pmf_choice)] = "empirical"
+    """Where strata are drawn from: the trial's patients, the product of their margins, or a larger sample."""
+    seed: Seed = 0
+    """The seed of the bootstrap and of the re-randomization test."""
+
+
+class Inference(Section):
+    sides: Annotated[Literal[1, 2], WHOLE] | None = None
+    """2 by default. Trials with stages are always one-sided."""
+    alpha: Annotated[float, Field(ge=1e-12, lt=0.5)] | None = None
+    """0.05 when two-sided and 0.025 when one-sided."""
+    margin: Annotated[float, Field(ge=-1e100, le=1e100)] = 0
+    """The null value, on the estimand's scale: a difference of 10 points is 0.1, and a ratio is its logarithm."""
+    margin_ratio: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
+    """The null value of a ratio, as a ratio such as 1.3. It stands in place of `margin`."""
+    variance: Variance = "robust"
+    """The variance that decides."""
+    bootstrap: BootstrapSettings = BootstrapSettings()
+    """The bootstrap of the imbalance covariance."""
+    rerandomizations: Annotated[int, Field(ge=0, le=limits.RESAMPLES), WHOLE] = 0
+    """How many allocations the re-randomization test draws; 0 for no test."""
+
+
+class Platform(Section):
+    comparisons: Annotated[tuple[tuple[Label, Label], ...], Field(max_length=limits.ARMS)] = ()
+    """Pairs [arm, reference]. By default each arm is compared with the control."""
+    post_strata: Labels = ()
+    """The columns whose combinations are the post-strata. By default, the distinct pairs of probabilities."""
+    calibrate: bool = False
+    """aipw, saipw: shift the predictions by each post-stratum's mean residual."""
+    substudies: Labels = ()
+    """Use outcomes from these sub-studies only, or with `own` from those that hold both arms."""
+
+
+class Analysis(Section):
+    outcome: Outcome = Outcome()
+    """What is measured."""
+    working_model: WorkingModel = WorkingModel()
+    """The model used for adjustment. It need not be right."""
+    estimand: Annotated[Estimand, shorthand("measure", Estimand)] = Estimand()
+    """The effect to estimate."""
+    estimator: Annotated[str, OneOf(ESTIMATORS.keys)] | None = None
+    """By default standardized; logrank or kaplan_meier for a time to event; saipw for a platform."""
+    missing: Missing = Missing()
+    """How missing values are handled."""
+    subset: Filter = {}
+    """Who is analysed. The others still count as randomized."""
+    inference: Inference = Inference()
+    """Tests and intervals."""
+    platform: Platform = Platform()
+    """Choices for the analysis of a platform trial."""

@@ -1,0 +1,45 @@
+"""The `simulation` section."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from carcli import limits
+from carcli.spec.fields import (
+    WHOLE,
+    Expression,
+    Label,
+    Patients,
+    Section,
+    Seed,
+    one_or_more,
+    shorthand,
+)
+from carcli.spec.sections.design import Design
+
+Parameter = Annotated[float, Field(ge=-1e100, le=1e100)]
+
+Designs = Annotated[tuple[Annotated[Design, shorthand("method", Design)], ...], one_or_more(str | Design)]
+
+
+class Simulation(Section):
+    replicates: Annotated[int, Field(ge=1, le=limits.REPLICATES), WHOLE] = 10_000
+    """How many trials are simulated for each scenario, design and size."""
+    seed: Seed = 1
+    """The only source of randomness."""
+    n: Annotated[tuple[Patients, ...], one_or_more(int)] = ()
+    """One or more trial sizes. With stages, totals that are split as `stages.sizes` is."""
+    designs: Designs = ()
+    """The designs to compare; `design` by default."""
+    baseline_from: Label | None = None
+    """A data file whose rows are resampled."""
+    baseline: dict[Label, Expression] = {}
+    """Columns drawn in order, before allocation."""
+    response: dict[Label, Expression] = {}
+    """Columns drawn in order, after allocation."""
+    scenarios: dict[Label, dict[Label, Parameter | tuple[Parameter, ...]] | None] = {}
+    """Named sets of parameters. A list has one value for each arm; a number is a constant."""
+    truth: dict[Label, Expression] = {}
+    """Columns to replace when true values are computed, so that nothing is lost or censored."""
+    imbalance_covariance: Literal["once", "each_replicate"] = "once"
+    """Whether the bootstrap runs once for each design and size, or in every trial."""

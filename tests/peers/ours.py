@@ -1,0 +1,51 @@
+"""carcli's side of each comparison with R: a function for each line that an R script prints."""
+
+from pathlib import Path
+
+import pandas as pd
+from helpers import BINARY, SURVIVAL, row, spec
+
+import carcli
+
+EVERYONE = pd.read_csv(Path(__file__).parent / "simulated.csv")
+TRIAL = EVERYONE.query("stage == 1")
+ADJUSTED = {"covariates": ["x", "sex"]}
+UNIT = {"column": "unit", "type": "continuous"}
+
+
+def analysed(data=TRIAL, **keys):
+    return carcli.analyze(spec(design="cr", strata=[], **keys), data)
+
+
+def columns(table, *names, variance="conventional"):
+    return table[table.variance == variance][list(names)].to_numpy().T.ravel()
+
+
+def log_rank(**keys):
+    return [row(analysed(outcome=SURVIVAL, **keys).tests, arm="high").z]
+
+
+def at_horizon(measure):
+    return columns(analysed(outcome=SURVIVAL, estimand={"measure": measure, "horizon": 10}).means, "estimate", "se")
+
+
+def closed(intersection):
+    stages = {"weights": [0.4**0.5, 0.6**0.5], "combination": "inverse_normal", "intersection": intersection}
+    data = EVERYONE.query("stage != 2").replace({"stage": {3: 2}})
+    return row(analysed(data, outcome=UNIT, stages=stages).combined, arm="high")[["p_combined", "simultaneous_lower"]]
+
+
+OURS = {
+    "log_rank": log_rank,
+    "stratified_log_rank": lambda: log_rank(working_model={"stratify": "sex"}),
+    "hazard_ratio": lambda: row(analysed(outcome=SURVIVAL).effects, arm="high")[["estimate", "se"]],
+    "cox_score": lambda: log_rank(estimator="cox_score", working_model={"covariates": "x"}),
+    "survival": lambda: at_horizon("survival_difference"),
+    "restricted_mean": lambda: at_horizon("rmst_difference"),
+    "unadjusted": lambda: columns(analysed().effects, "estimate", "se"),
+    "ancova": lambda: columns(analysed(working_model=ADJUSTED).effects, "estimate"),
+    "standardized": lambda: columns(analysed(outcome=BINARY, working_model=ADJUSTED).means, "estimate"),
+    "dunnett_p": lambda: columns(analysed().effects, "p_dunnett"),
+    "dunnett_limits": lambda: columns(analysed().effects, "simultaneous_lower", "simultaneous_upper"),
+    **{f"closed_{name}": lambda name=name: closed(name) for name in ("dunnett", "simes", "bonferroni")},
+}

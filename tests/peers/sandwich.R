@@ -1,0 +1,7 @@
+source("common.R")
+begin("sandwich")
+effects <- function(fit) c(coef(fit)[2:3], sqrt(diag(vcovHC(fit, "HC2")))[2:3])
+say("unadjusted", effects(lm(y ~ arm, trial)))
+say("ancova", coef(lm(y ~ arm + x + sex, trial))[2:3])
+logistic <- glm(response ~ arm + x + sex, binomial, trial)
+say("standardized", lapply(levels(trial$arm), function(k) mean(predict(logistic, transform(trial, arm = k), "response"))))

@@ -1,0 +1,16 @@
+source("common.R")
+begin("survival")
+signed <- function(test) sign(sum(as.matrix(test$obs)[2, ] - as.matrix(test$exp)[2, ])) * sqrt(test$chisq)
+say("log_rank", signed(survdiff(Surv(time, died) ~ arm, pair)))
+say("stratified_log_rank", signed(survdiff(Surv(time, died) ~ arm + strata(sex), pair)))
+fit <- coxph(Surv(time, died) ~ arm, pair, ties = "breslow")
+say("hazard_ratio", c(coef(fit), sqrt(vcov(fit))))
+
+covariate <- coef(coxph(Surv(time, died) ~ x, pair, ties = "breslow"))
+at_null <- coxph(Surv(time, died) ~ arm + x, pair, ties = "breslow", init = c(0, covariate), iter.max = 0)
+scores <- residuals(at_null, "score")[, 1]
+say("cox_score", sum(scores) / sqrt(sum(scores^2)))
+
+curves <- survfit(Surv(time, died) ~ arm, trial, conf.type = "log-log")
+say("survival", summary(curves, times = 10)[c("surv", "std.err")])
+say("restricted_mean", summary(curves, rmean = 10)$table[, c("rmean", "se(rmean)")])
