@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/installed
 
-.PHONY: demo test test-quick test-peers bench tables test-oldest test-install pins
+.PHONY: demo test test-quick test-peers bench validity tables test-oldest test-install pins
 
 demo: $(READY)
 	$(BIN)/carcli analyze specs/alopecia.yaml
@@ -23,6 +23,10 @@ test-peers: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
+
+# Type I error, coverage and power over a grid of simulated trials.
+validity: $(READY)
+	$(BIN)/python benchmarks/validity.py docs/validity.md
 
 # Simulates Yi and Xia's three tables again, and rewrites the page that compares them with the paper.
 tables: $(READY)

@@ -94,7 +94,7 @@ def _estimates(result: StageResult, times: Floats) -> _Curves:
         fitted = survival_at(result.sample.unadjusted().reallocated(repeated), horizons)
         se = {}
         for variance, covariance in covariances(fitted, repeated, result.design).items():
-            variances = diagonals(covariance)
+            variances = covariance.variances()
             usable = (variances > NEGLIGIBLE * diagonals(fitted.covariance)) & (fitted.value > 0) & (fitted.value < 1)
             se[variance] = np.sqrt(np.where(usable, variances, np.nan))
         parts.append(_Curves(fitted.value, se))

@@ -13,8 +13,10 @@ from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_statsmodels import fit_statsmodels
 from carcli.estimation.populations import comparison_name
 from carcli.inference.contrasts import extremeness, p_value
+from carcli.inference.corrected import mean_intervals
 from carcli.inference.dunnett import critical_value, max_tail
 from carcli.inference.statistics import NEGLIGIBLE, Statistic
+from carcli.inference.variance import Covariance
 from carcli.spec.plan import Plan
 
 
@@ -47,6 +49,7 @@ def effect_rows(result: StageResult) -> Iterator[Row]:
             ratio=_as_ratio(effects.value, plan),
             ratio_lower=_as_ratio(lower, plan),
             ratio_upper=_as_ratio(upper, plan),
+            df=effects.df,
         )
 
     found = {variance: columns(tests.effects) for variance, tests in result.contrasts.under.items() if tests.effects}
@@ -62,7 +65,9 @@ def score_rows(result: StageResult) -> Iterator[Row]:
     def columns(scores: Statistic) -> list[Row]:
         z, blank = scores.z(0.0), np.full(scores.value.shape, np.nan)
         adjusted = _dunnett_p(scores, z, result.plan)
-        return by_comparison(z=z, p=p_value(z, result.plan), p_dunnett=adjusted, p_mc_se=blank, p_dunnett_mc_se=blank)
+        return by_comparison(
+            z=z, p=p_value(z, result.plan), p_dunnett=adjusted, p_mc_se=blank, p_dunnett_mc_se=blank, df=scores.df
+        )
 
     found = {variance: columns(tests.scores) for variance, tests in result.contrasts.under.items() if tests.scores}
     return result.rows(found, test=result.plan.estimator.name)
@@ -72,20 +77,24 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
     plan, fitted, arms = result.plan, result.contrasts.estimate, result.stage.assignment.arms
     quantile, columns = -ndtri(plan.tail), {}
     for variance, tests in result.contrasts.under.items():
-        variances = diagonals(tests.covariance)
+        variances = tests.covariance.variances()
         is_positive = variances > NEGLIGIBLE * diagonals(fitted.covariance).max()
         if plan.measure.is_proportion:  # a proportion of 0 or 1 is left with rounding noise for a variance
             is_positive &= np.minimum(np.abs(fitted.value), np.abs(1 - fitted.value)) > 1e-7
         se = np.sqrt(np.where(is_positive, variances, np.nan))
         lower, upper = fitted.value - quantile * se, fitted.value + quantile * se
+        if variance == "corrected" and fitted.means:
+            lower, upper = mean_intervals(fitted, se, plan)
         columns[variance] = by_comparison(estimate=fitted.value, se=se, ci_lower=lower, ci_upper=upper)
     for mean in fitted.means:
         for variance, by_position in columns.items():
-            if np.isnan(by_position[mean.position]["se"]) and result.contrasts.under[variance].usable.item():
+            is_blank = np.isnan(by_position[mean.position]["ci_lower"])
+            if is_blank and variance == plan.variance and result.contrasts.under[variance].usable.item():
                 message = (
                     f"the mean of arm {quoted(arms[mean.arm])} has no positive variance: its outcomes do not vary, its "
                     "cells are too small, or a few patients dominate the model. Its standard error is left blank, and "
-                    "those of its effects may be too small. Use fewer covariates or strata, or an exact interval."
+                    "those of its effects may be too small. Use fewer covariates or strata, or for a proportion "
+                    "inference.variance: corrected."
                 )
                 trial.notices.add("variance_not_positive", trial.sentence(result.stage, plan, message))
             yield result.row(
@@ -104,7 +113,7 @@ def gain_rows(result: StageResult) -> Iterator[Row]:
         return iter(())
     if sample.covariates.names or sample.missingness_covariates.names:
         unadjusted = estimate(sample.unadjusted(), result.plan, fit_statsmodels)
-    base = diagonals(effects.covariance(unadjusted.covariance))
+    base = Covariance(unadjusted.covariance).variances(effects.gradient)
     base, n = np.where(base > 0, base, np.nan), _patients(result)
     variances = {name: tests.effects.se**2 for name, tests in result.contrasts.under.items() if tests.effects}
     adjusted = variances["conventional"]

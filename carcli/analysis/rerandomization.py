@@ -51,7 +51,9 @@ def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
             for count in (as_extreme, largest_as_extreme)
         )
         p_error, adjusted_error = (np.sqrt(share * (1 - share) / total) for share in (p, adjusted))
-        return by_comparison(z=z, p=p, p_dunnett=adjusted, p_mc_se=p_error, p_dunnett_mc_se=adjusted_error)
+        return by_comparison(
+            z=z, p=p, p_dunnett=adjusted, p_mc_se=p_error, p_dunnett_mc_se=adjusted_error, df=np.full(z.shape, np.nan)
+        )
 
     return result.rows({variance: columns(variance) for variance in observed}, test="rerandomization")
 

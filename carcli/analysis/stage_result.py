@@ -51,9 +51,9 @@ class StageResult:
     contrasts: Contrasts
 
     @property
-    def comparisons(self) -> Ints | None:
-        """Which of the trial's comparisons this stage has, if it does not have them all."""
-        return np.array(self.stage.positions[1:]) - 1 if self.stage.number > 1 else None
+    def comparisons(self) -> Ints:
+        """Which of the trial's comparisons this stage has."""
+        return np.array(self.stage.positions[1:]) - 1 if self.stage.number > 1 else np.arange(len(self.plan.pairs))
 
     def row(self, **columns: Any) -> Row:
         return {"analysis": self.plan.name, "stage": self.stage.number, **columns}
@@ -82,10 +82,9 @@ def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design
             raise Uncomputable(trial.sentence(stage, plan, found[0].message), found[0].code, stage.number)
 
     fitted = estimate(sample, plan, fit_statsmodels)
-    stop_at(fitted.failures)
     result = contrasts(fitted, stage.assignment, design, plan)
-    stop_at(result.failures)
-    warnings = _that_occurred(fitted.warnings)
+    stop_at(result.under[plan.variance].failures)
+    warnings = _that_occurred((*fitted.warnings, *fitted.failures))
     for warning in warnings:
         trial.notices.add(warning.code, trial.sentence(stage, plan, warning.message))
     for gap in _that_occurred(result.gaps):
@@ -95,7 +94,7 @@ def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design
     # Under separation the means are worth reporting even if nothing can be tested.
     may_go_untested = not plan.stages and any(warning.code == "separation" for warning in warnings)
     for variance, tests in result.under.items():
-        if tests.usable.item():
+        if tests.usable.item() or _that_occurred(tests.failures):
             continue
         cause = _CAUSES[variance if result.under["conventional"].usable.item() else "conventional"]
         message = trial.sentence(stage, plan, f"the {variance} variance is not positive: {cause}")

@@ -17,7 +17,8 @@ from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 from carcli.verdicts import ArmVerdict, Verdict
 
-_BISECTIONS = 42  # of a range of about 40 standard errors
+_BISECTIONS = 50
+_FARTHEST = 20.0  # a bound on a log ratio that reaches this is infinite
 
 
 def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> Verdict:
@@ -64,15 +65,23 @@ def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | 
 
 def _simultaneous_bounds(results: list[StageResult], variance: Variance, rule: Rule) -> Floats:
     """(1, K): the null value nearest to benefit that is excluded, found by bisection."""
-    direction, evidence = results[0].plan.direction, evidence_in(results, variance)
-    estimates, se = (np.stack([getattr(stage, name) for stage in evidence]) for name in ("estimate", "se"))
-    excluded = direction * (direction * estimates - 30 * se).min(axis=0)
-    included = direction * (direction * estimates + 10 * se).max(axis=0)
+    plan, direction = results[0].plan, results[0].plan.direction
+
+    def by_stage(z: float) -> Floats:
+        """(stages, 1, K): the null value at which each stage has this z, turned so that more is better."""
+        limits = np.full((len(results), 1, len(plan.pairs)), np.nan)
+        for row, result in zip(limits, results, strict=True):
+            effects = result.contrasts.under[variance].effects
+            assert effects is not None
+            row[:, result.comparisons] = direction * effects.null_at(direction * z)
+        return np.clip(limits, -_FARTHEST, _FARTHEST) if plan.measure.is_ratio else limits
+
+    excluded, included = direction * by_stage(8).min(axis=0), direction * by_stage(-3).max(axis=0)
     for _ in range(_BISECTIONS):
         middle = (excluded + included) / 2
         is_excluded = rule.excludes(evidence_in(results, variance, middle))
         excluded, included = np.where(is_excluded, middle, excluded), np.where(is_excluded, included, middle)
-    return excluded
+    return np.where(plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST), np.sign(excluded) * np.inf, excluded)
 
 
 def check_selection(trial: Trial, results: list[StageResult]) -> None:

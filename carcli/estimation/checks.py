@@ -29,7 +29,8 @@ def undefined_ratio(
 
     def finding(code: str, problem: str, k: int, found: Bools) -> Finding:
         message = f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure.name} is undefined."
-        return Finding(code, f"{message} Use estimand: difference.", found[:, k])
+        other = ", or inference.variance: corrected" if plan.measure.is_proportion else ""
+        return Finding(code, f"{message} Use estimand: difference{other}.", found[:, k])
 
     empty = "no events" if plan.outcome_type.counts_events else "a mean of 0 or less"
     all_events = (totals >= observed) & (plan.measure.scale == "logit")
@@ -65,7 +66,8 @@ def model_size(slopes: Ints, intercepts: int, patients: Numbers, model: str) -> 
     """A failure if no residual is left, and a warning if few are."""
     failure = f"{model} has as many coefficients as patients. Use fewer covariates."
     warning = (
-        f"{model} has under 10 patients for each slope, so standard errors may be too small. Use fewer covariates."
+        f"{model} has under 10 patients for each slope, so the conventional and robust standard errors may be too "
+        "small. Use fewer covariates, or inference.variance: corrected."
     )
     return (
         Finding("saturated_model", failure, (slopes > 0) & (slopes + intercepts >= patients)),

@@ -1,12 +1,26 @@
 """Lin and Wei's robust score test. With the design variance it is Zhao et al.'s adjusted test."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.arrays import Floats
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, too_few
-from carcli.estimation.cox_fit import fit_cox
-from carcli.estimation.estimate import Comparison, Estimate, Finding
+from carcli.estimation.cox_fit import CoxFit, fit_cox, score_and_information
+from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample
 from carcli.estimation.glm import Solver
-from carcli.estimation.two_arms import Parameter, joined, no_events, pairs
+from carcli.estimation.linear import combined, solve
+from carcli.estimation.two_arms import (
+    Pair,
+    Parameter,
+    baseline_inflation,
+    finite_sample_of_sum,
+    joined,
+    no_events,
+    pairs,
+)
 from carcli.spec.plan import Plan
 
 
@@ -16,8 +30,9 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     scores, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
         fit = fit_cox(pair.risk_sets, pair.covariates, pair.member, pair.event)
-        residuals, _ = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
-        score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals)
+        residuals, share = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
+        finite_sample = _finite_sample(pair, fit, share)
+        score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals, finite_sample)
         patients = pair.member.sum(axis=1)
         comparisons.append(Comparison(pair.arm, 0, patients, score=len(scores), no_score=(no_events(pair, arms),)))
         scores.append(score)
@@ -31,3 +46,17 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         warnings += aliased_columns(fit.aliased, list(map(quoted, sample.covariates.names)), model)
         warnings += (Finding("cox_diverges", infinite, fit.is_infinite),)
     return joined(scores, pair.risk_sets, sample, comparisons, failures, warnings)
+
+
+def _finite_sample(pair: Pair, fit: CoxFit, share: Floats) -> FiniteSample:
+    """The fit absorbs the part of the arm that the covariates explain, and shrinks the residuals by slopes / events."""
+    sets, x = pair.risk_sets, pair.covariates
+    _, information = score_and_information(
+        sets, np.concatenate([pair.treated[:, None], x], axis=1), pair.event, fit.risk
+    )
+    explained, _ = solve(information[:, 1:, 1:], information[:, 1:, 0])
+    residuals, _ = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk)
+    slopes, events = (~fit.aliased).sum(axis=1), pair.event.sum(axis=1)
+    inflation = baseline_inflation(pair, share) * np.sqrt(events / np.maximum(events - slopes, 1))
+    finite = finite_sample_of_sum(pair, residuals, x[:, :0], inflation)
+    return replace(finite, coefficients=finite.coefficients + slopes[:, None])

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Floats, all_along, transposed
+from carcli.arrays import Floats, all_along, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.estimation.checks import with_outcome_checks
-from carcli.estimation.estimate import Estimate, Finding, arm_means
+from carcli.estimation.estimate import Estimate, Finding, arm_means, chosen
 from carcli.estimation.glm import Solver
 from carcli.estimation.glm_model import Glm
-from carcli.estimation.linear import column_sums, combined, solve
+from carcli.estimation.leverage import Residuals, leveraged
+from carcli.estimation.linear import column_sums, solve, weighted_products
 from carcli.estimation.linearization import Linearization
 from carcli.estimation.models import working_model
 from carcli.estimation.standardized import standardized
@@ -26,19 +27,7 @@ def dr_wls(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     if is_complete.all():
         return standardized(sample, plan, solver)
     weighted = with_outcome_checks(_weighted(sample, plan, solver), sample, plan)
-    if not is_complete.any():
-        return weighted
-    plain = standardized(sample, plan, solver)
-    return replace(
-        weighted,
-        value=np.where(is_complete[:, None], plain.value, weighted.value),
-        covariance=np.where(is_complete[:, None, None], plain.covariance, weighted.covariance),
-        contributions=np.where(is_complete[:, None, None], plain.contributions, weighted.contributions),
-        failures=(
-            *(found.only(~is_complete) for found in weighted.failures),
-            *(found.only(is_complete) for found in plain.failures),
-        ),
-    )
+    return chosen(~is_complete, weighted, standardized(sample, plan, solver)) if is_complete.any() else weighted
 
 
 @dataclass(frozen=True)
@@ -79,36 +68,44 @@ def _fit_missingness(sample: Sample, solver: Solver) -> _Missingness:
 
 
 def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    missingness = _fit_missingness(sample, solver)
+    assignment, missingness = sample.assignment, _fit_missingness(sample, solver)
     weights = np.where(sample.observed, 1 / missingness.probability, 0.0)
     predictions = working_model(plan, solver)(Patients.of(sample, weights))
-    assert predictions.linearization
+    model = predictions.linearization
+    assert model
     shares = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
     value = column_sums(predictions.under_arm, shares)
-    contributions = _contributions(sample, predictions.linearization, missingness, shares)
-    influence = contributions + shares[:, None] * (predictions.under_arm - value[..., None])
+    through_outcome = _through_outcome(model, shares)
+    through_weights = _through_weights(sample, missingness, through_outcome)
+    arm_free = shares[:, None] * (predictions.under_arm - value[..., None])
+    influence = through_outcome + through_weights + arm_free
+
+    in_arm = ratio_or_zero(weights, per_patient(assignment.count(weights), assignment.arm))
+    residuals = Residuals(len(assignment.arms), assignment.arm, sample.outcome - model.fitted, in_arm, sample.analysed)
+    fit = leveraged(residuals, model)
+    fit = replace(fit, contributions=fit.contributions + through_weights)
     return arm_means(
         value,
         influence @ transposed(influence),
-        contributions,
-        sample.assignment.count(sample.analysed),
+        through_outcome + through_weights,
+        assignment.count(sample.analysed),
         (missingness.failure, *predictions.failures),
         (*predictions.warnings, *missingness.warnings),
+        fit.finite_sample(arm_free, sample.observed.sum(axis=1)),
     )
 
 
-def _contributions(sample: Sample, model: Linearization, missingness: _Missingness, shares: Floats) -> Floats:
-    """The sandwich of the stacked equations, solved from each mean down to the missingness model."""
-    outcome_information, missingness_information = model.information(), missingness.model.information()
-    weighted_residual = model.weights * (sample.outcome - model.fitted)
-    missingness_residual = sample.analysed * (sample.observed.astype(float) - missingness.probability)
-    contributions = np.empty_like(model.predictions)
-    for k in range(contributions.shape[1]):
-        # What the patient's outcome does to the mean, through the working model's coefficients.
-        coefficients, _ = solve(outcome_information, model.gradient(k, shares))
-        through_outcome = combined(coefficients, model.design) * weighted_residual
-        # What their being observed does to it, through everyone's weights. d(log weight) / d(logit) is -(1 - p).
-        effect_of_weights = column_sums(missingness.model.design, through_outcome * (1 - missingness.probability))
-        coefficients, _ = solve(missingness_information, effect_of_weights)
-        contributions[:, k] = through_outcome - combined(coefficients, missingness.model.design) * missingness_residual
-    return contributions
+def _through_outcome(model: Linearization, shares: Floats) -> Floats:
+    """(R, arms, n): what a patient's outcome does to each mean, through the working model's coefficients."""
+    information, weighted_residual = model.information(), model.weights * (model.outcome - model.fitted)
+    coefficients = [solve(information, model.gradient(k, shares))[0] for k in range(model.predictions.shape[1])]
+    return np.stack(coefficients, axis=1) @ model.design * weighted_residual[:, None]
+
+
+def _through_weights(sample: Sample, missingness: _Missingness, through_outcome: Floats) -> Floats:
+    """What their being observed does to it, through everyone's weights. d(log weight) / d(logit) is -(1 - p)."""
+    information, design = missingness.model.information(), missingness.model.design
+    effects = weighted_products(through_outcome, 1 - missingness.probability, design)
+    coefficients = [solve(information, effects[:, k])[0] for k in range(effects.shape[1])]
+    residual = sample.analysed * (sample.observed.astype(float) - missingness.probability)
+    return -np.stack(coefficients, axis=1) @ design * residual[:, None]

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers
+from carcli.arrays import Bools, Floats, Ints, Numbers, transposed
+from carcli.estimation.score_curve import ScoreCurve
 from carcli.spec.outcome_types import Measure
 
 
@@ -33,6 +35,7 @@ class Comparison:
     score: int | None = None
     no_effect: tuple[Finding, ...] = ()  # where this effect is undefined. The other comparisons stand
     no_score: tuple[Finding, ...] = ()
+    score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,42 @@ class Mean:
 
 
 @dataclass(frozen=True)
+class FiniteSample:
+    """Each patient's influence, with the terms that only a large trial can neglect. `corrected` is built on it."""
+
+    contributions: Floats  # (R, P, n): with each residual scaled up for its leverage
+    arm_free: Floats  # (R, P, n): the rest of the influence, which the arm does not affect
+    fit_noise: Floats  # (R, P, P): what the model's own noise adds to the squares of `arm_free`
+    patients: Floats  # (R, P): whose residuals estimate each parameter's variance
+    coefficients: Floats  # (R, P): how many were fitted to them
+
+    def combined(self, gradient: Floats) -> "FiniteSample":
+        """Of the sums (R, K, P) of parameters that share their patients."""
+        shape = gradient.shape[:2]
+        return FiniteSample(
+            gradient @ self.contributions,
+            gradient @ self.arm_free,
+            gradient @ self.fit_noise @ transposed(gradient),
+            np.broadcast_to(self.patients[:, :1], shape),
+            np.broadcast_to(self.coefficients[:, :1], shape),
+        )
+
+
+def side_by_side(parts: Sequence[FiniteSample]) -> FiniteSample:
+    """Of parameters from separate fits."""
+
+    def joined(name: str) -> Floats:
+        return np.concatenate([getattr(part, name) for part in parts], axis=1)
+
+    patients, start = joined("patients"), 0
+    noise = np.zeros((*patients.shape, patients.shape[1]))
+    for part in parts:
+        block = slice(start, start := start + part.patients.shape[1])
+        noise[:, block, block] = part.fit_noise
+    return FiniteSample(joined("contributions"), joined("arm_free"), noise, patients, joined("coefficients"))
+
+
+@dataclass(frozen=True)
 class Estimate:
     value: Floats  # (R, P)
     covariance: Floats  # (R, P, P), as if arms had been assigned independently
@@ -52,6 +91,7 @@ class Estimate:
     means: tuple[Mean, ...] = ()
     failures: tuple[Finding, ...] = ()
     warnings: tuple[Finding, ...] = ()
+    finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `contributions`
 
 
 def arm_means(
@@ -61,18 +101,35 @@ def arm_means(
     patients: Numbers,
     failures: tuple[Finding, ...] = (),
     warnings: tuple[Finding, ...] = (),
+    finite_sample: FiniteSample | None = None,
 ) -> Estimate:
     """An estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
     arms, patients = range(value.shape[1]), patients.astype(np.intp)
     comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
     means = tuple(Mean(arm, arm, patients[:, arm]) for arm in arms)
-    return Estimate(value, covariance, contributions, comparisons, means, failures, warnings)
+    return Estimate(value, covariance, contributions, comparisons, means, failures, warnings, finite_sample)
 
 
 def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Finding, ...]]) -> Estimate:
     """Marks each comparison undefined where either of its arms has a finding."""
     marked = (replace(own, no_effect=by_arm[own.arm] + by_arm[own.reference]) for own in estimate.comparisons)
     return replace(estimate, comparisons=tuple(marked))
+
+
+def chosen(where: Bools, estimate: Estimate, otherwise: Estimate) -> Estimate:
+    """Replicate by replicate, one of two estimates of the same parameters."""
+
+    def pick(first: Any, second: Any) -> dict[str, Floats]:
+        arrays = {name: array for name, array in vars(first).items() if isinstance(array, np.ndarray)}
+        return {name: np.where(where, array.T, getattr(second, name).T).T for name, array in arrays.items()}
+
+    failures = (
+        *(found.only(where) for found in estimate.failures),
+        *(found.only(~where) for found in otherwise.failures),
+    )
+    finite_sample = FiniteSample(**pick(estimate.finite_sample, otherwise.finite_sample))
+    arrays: dict[str, Any] = pick(estimate, otherwise)
+    return replace(estimate, **arrays, failures=failures, finite_sample=finite_sample)
 
 
 def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:

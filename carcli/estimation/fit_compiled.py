@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats
 from carcli.compiled import vectorized
 from carcli.estimation.glm import Fit, Problem
-from carcli.estimation.linear import dot, solve_one
+from carcli.estimation.linear import dot, solve_one, weighted_gram
 
 _FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
 _LINKS = ("identity", "log", "logit", "probit", "cloglog")
@@ -80,15 +80,6 @@ def _working_values(
 
 
 @vectorized
-def _information(x: Floats, weight: Floats, weighted: Floats, gram: Floats) -> None:
-    for j in range(len(x)):
-        for i in range(len(weight)):
-            weighted[i] = weight[i] * x[j, i]
-        for k in range(j + 1):
-            gram[j, k] = dot(weighted, x[k])
-
-
-@vectorized
 def _fisher_scoring(
     design: Floats,
     outcome: Floats,
@@ -123,7 +114,7 @@ def _fisher_scoring(
                     beta[j] -= step[j]
                 gain /= 2
                 continue
-            _information(x, weight, eta, gram)
+            weighted_gram(x, weight, eta, gram)
             for j in range(p):
                 step[j], frozen[j] = gradient[j], aliased[r, j]
             solve_one(gram, step, frozen if iteration else aliased[r])  # later, separation can freeze a direction

@@ -36,7 +36,16 @@ class Glm:
         return Predictions(
             predictions,
             Linearization(
-                self.family, self.link, by_arm, patients.arm, covariates, design, patients.weights, predictions, fit
+                self.family,
+                self.link,
+                by_arm,
+                patients.arm,
+                covariates,
+                design,
+                patients.outcome,
+                patients.weights,
+                predictions,
+                fit,
             ),
             failures=(saturated, fit.not_converged(name)),
             warnings=(

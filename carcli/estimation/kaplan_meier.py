@@ -33,11 +33,12 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         Finding("horizon_beyond_follow_up", beyond, plan.horizon > shortest * (1 + TIE_TOLERANCE)),
         Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= plan.horizon), 1)),
     )
-    if not sample.covariates.names:
-        return replace(estimate, failures=failures)
+
     size = per_patient(assignment.count(sample.observed), assignment.arm)
     pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
     pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
+    if not sample.covariates.names:
+        return replace(estimate, failures=failures, finite_sample=standardize(pseudo_sample, None).finite_sample)
     model = Glm("gaussian", "identity", True, solver)(Patients.of(pseudo_sample, sample.observed))
     return replace(standardize(pseudo_sample, model), failures=(*failures, *model.failures))
 

@@ -14,6 +14,41 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
+@vectorized
+def weighted_gram(x: Floats, weight: Floats, scratch: Floats, gram: Floats) -> None:
+    """Fill `gram` (p, p) with the weighted sum over patients of x x', for x (p, n)."""
+    for j in range(len(x)):
+        for i in range(len(weight)):
+            scratch[i] = weight[i] * x[j, i]
+        for k in range(j + 1):
+            gram[j, k] = gram[k, j] = dot(scratch, x[k])
+
+
+@vectorized
+def add_multiple(total: Floats, factor: float, values: Floats) -> None:
+    for i in range(len(total)):
+        total[i] += factor * values[i]
+
+
+@compiled
+def invert_one(gram: Floats, aliased: Bools) -> None:
+    """Overwrite `gram` with its inverse, by Gauss-Jordan elimination. An aliased column gets zeros."""
+    diagonal = np.diag(gram).copy()
+    for j in range(len(gram)):
+        pivot = gram[j, j]
+        if aliased[j] or not pivot > 1e-11 * diagonal[j] + 1e-14:
+            gram[j, :] = gram[:, j] = 0.0
+            continue
+        gram[j, j] = 1.0
+        for k in range(len(gram)):
+            gram[j, k] /= pivot
+        for i in range(len(gram)):
+            if i != j:
+                factor, gram[i, j] = gram[i, j], 0.0
+                for k in range(len(gram)):
+                    gram[i, k] -= factor * gram[j, k]
+
+
 @compiled
 def solve_one(gram: Floats, solution: Floats, aliased: Bools) -> None:
     """Overwrite `solution` with gram^-1 solution, by an LDL' factorization in the lower triangle of `gram`.

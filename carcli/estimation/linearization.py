@@ -7,6 +7,7 @@ import numpy as np
 from carcli.arrays import Floats, Ints, Numbers, ratio_or_zero
 from carcli.estimation.glm import Fit, arm_design, mean_slope, variance_function
 from carcli.estimation.linear import weighted_products
+from carcli.spec.rules import CANONICAL
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Linearization:
     arm: Ints  # (R, n)
     covariates: Floats  # (R, columns, n)
     design: Floats  # (R, p, n): each patient's x under their own arm
+    outcome: Floats  # (R, n)
     weights: Numbers  # (R, n)
     predictions: Floats  # (R, arms, n)
     fit: Fit
@@ -25,6 +27,16 @@ class Linearization:
     def fitted(self) -> Floats:
         """(R, n): each patient's prediction under their own arm."""
         return np.take_along_axis(self.predictions, self.arm[:, None], axis=1)[:, 0]
+
+    @property
+    def score_weights(self) -> Numbers:
+        """(R, n): what multiplies x times the residual in the score equations."""
+        if (self.family, self.link) in CANONICAL:
+            return self.weights
+        fitted = self.fitted
+        return self.weights * ratio_or_zero(
+            mean_slope(fitted, self.link), variance_function(fitted, self.family, self.fit)
+        )
 
     def information(self) -> Floats:
         """(R, p, p)"""

@@ -11,10 +11,17 @@ from carcli.estimation.checks import aliased_columns, model_size, too_few
 from carcli.estimation.estimate import Comparison, Estimate, Finding
 from carcli.estimation.glm import Solver
 from carcli.estimation.linear import column_sums, combined, solve, weighted_products
-from carcli.estimation.two_arms import Pair, Parameter, joined, no_events, pairs
+from carcli.estimation.score_curve import INFINITE, ScoreCurve
+from carcli.estimation.two_arms import (
+    Pair,
+    Parameter,
+    baseline_inflation,
+    finite_sample_of_sum,
+    joined,
+    no_events,
+    pairs,
+)
 from carcli.spec.plan import Plan
-
-_INFINITE = 20  # a log hazard ratio beyond this has no finite solution
 
 
 def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
@@ -24,7 +31,11 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     parameters, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
         adjustment = _Adjustment(pair)
-        hazard_ratio, is_finite = _hazard_ratio(pair, adjustment)
+        treated = pair.risk_sets.at_risk(pair.treated)
+        curve = ScoreCurve(
+            pair.event, treated, pair.at_risk - treated, (pair.event & pair.treated).sum(axis=1, dtype=float)
+        )
+        hazard_ratio, is_finite = _hazard_ratio(pair, adjustment, curve)
         comparisons.append(
             Comparison(
                 pair.arm,
@@ -34,6 +45,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 score=len(parameters) + 1,
                 no_effect=_why_undefined(sample, pair, is_finite),
                 no_score=(no_events(pair, arms),),
+                score_curve=curve,
             )
         )
         parameters += [hazard_ratio, _score(pair, adjustment)]
@@ -112,43 +124,30 @@ def _centred(pair: Pair, rows: Bools) -> Floats:
 def _score(pair: Pair, adjustment: _Adjustment) -> Parameter:
     sets = pair.risk_sets
     residuals, share = sets.score(pair.treated, pair.event, pair.member)
-    at_risk = sets.at_risk(pair.member)
-    ties = ratio_or_zero(at_risk - sets.tied(pair.event), at_risk - 1)
+    ties = ratio_or_zero(pair.at_risk - sets.tied(pair.event), pair.at_risk - 1)
     hypergeometric = (pair.event * share * (1 - share) * ties).sum(axis=1)
     covariates = adjustment(residuals)
     contributions = residuals - covariates.terms
-    return Parameter(contributions.sum(axis=1), hypergeometric - covariates.saving, contributions)
+    finite_sample = finite_sample_of_sum(pair, residuals, adjustment.x, baseline_inflation(pair, share))
+    return Parameter(contributions.sum(axis=1), hypergeometric - covariates.saving, contributions, finite_sample)
 
 
-def _hazard_ratio(pair: Pair, adjustment: _Adjustment) -> tuple[Parameter, Bools]:
+def _hazard_ratio(pair: Pair, adjustment: _Adjustment, curve: ScoreCurve) -> tuple[Parameter, Bools]:
     """Also marks where it is finite. Elsewhere it is given as 0, so that it does not spoil the other parameters."""
-    theta, information = _solve_score(pair, np.zeros(len(pair.member)))
-    risk = pair.member * np.where(pair.treated, np.exp(theta)[:, None], 1)
-    residuals, _ = pair.risk_sets.score(pair.treated, pair.event, risk)
+    theta = curve.root(0.0)
+    risk = pair.member * np.where(pair.treated, np.exp(np.nan_to_num(theta))[:, None], 1)
+    residuals, share = pair.risk_sets.score(pair.treated, pair.event, risk)
     covariates = adjustment(residuals)
     if pair.covariates.shape[1]:
-        theta, information = _solve_score(pair, covariates.terms.sum(axis=1))
-    is_finite = np.abs(theta) < _INFINITE
+        theta = np.where(np.isnan(theta), np.nan, curve.root(covariates.terms.sum(axis=1)))
+    is_finite = np.abs(theta) < INFINITE
+    theta = np.where(is_finite, theta, 0)
+    _, information = curve.at(theta)
+    inverse = np.where(is_finite, 1 / information, 0)
     parameter = Parameter(
-        np.where(is_finite, theta, 0),
-        np.where(is_finite, (information - covariates.saving) / information**2, 0),
-        np.where(is_finite[:, None], (residuals - covariates.terms) / information[:, None], 0),
+        theta,
+        (information - covariates.saving) * inverse**2,
+        (residuals - covariates.terms) * inverse[:, None],
+        finite_sample_of_sum(pair, residuals, adjustment.x, inverse * baseline_inflation(pair, share)),
     )
     return parameter, is_finite
-
-
-def _solve_score(pair: Pair, target: Floats) -> tuple[Floats, Floats]:
-    """The log hazard ratio at which the score equals `target`, by Newton's method, and the information there."""
-    treated, controls = pair.risk_sets.at_risk(pair.treated), pair.risk_sets.at_risk(pair.member & ~pair.treated)
-    observed, theta = (pair.event & pair.treated).sum(axis=1) - target, np.zeros(len(target))
-    for _ in range(60):
-        weighted = treated * np.exp(theta)[:, None]
-        share = weighted / (weighted + controls + 1e-300)
-        expected = pair.event * share
-        information = np.einsum("rn,rn->r", expected, 1 - share)
-        step = np.clip(np.nan_to_num((observed - expected.sum(axis=1)) / information), -1, 1)
-        step[np.abs(theta) > _INFINITE] = 0
-        if (np.abs(step) < 1e-11).all():
-            break
-        theta = theta + step
-    return np.where((np.abs(step) < 1e-8) & (information > 0), theta, np.nan), information

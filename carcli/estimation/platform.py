@@ -12,10 +12,11 @@ from carcli.arrays import Floats, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import constant_outcome, too_few, undefined_ratio
-from carcli.estimation.estimate import Comparison, Estimate, Finding, Mean, on_scale
+from carcli.estimation.estimate import Comparison, Estimate, Finding, Mean, on_scale, side_by_side
 from carcli.estimation.glm import Solver
+from carcli.estimation.linearization import Linearization
 from carcli.estimation.models import working_model
-from carcli.estimation.platform_means import TwoMeans, plain_means, post_stratified_means, weighted_means
+from carcli.estimation.platform_means import TwoMeans, finite_sample, plain_means, post_stratified_means, weighted_means
 from carcli.estimation.populations import Population, population, post_strata
 from carcli.estimation.working_model import Patients, Predictions
 from carcli.spec.outcome_types import Measure
@@ -33,12 +34,12 @@ def naive(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 def aipw(sample: Sample, plan: Plan, solver: Solver, stabilized: bool = False) -> Estimate:
     def means(people: Population, predictions: Floats) -> tuple[TwoMeans, tuple[Finding, ...]]:
-        failures = people.failures
+        failures, strata = people.failures, None
         if plan.platform.calibrate:  # equation 7
             strata = post_strata(sample, plan, people)
             predictions = predictions + strata.means(sample.outcome[:, None] - predictions, people.assigned)
             failures += strata.failures
-        return weighted_means(sample.outcome, predictions, people, stabilized), failures
+        return replace(weighted_means(sample.outcome, predictions, people, stabilized), strata=strata), failures
 
     return _each_pair(sample, plan, solver, means)
 
@@ -63,19 +64,22 @@ def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairE
     """The parameters are two means for each comparison. Arms are assigned independently, so no design term follows."""
     failures, warnings = [constant_outcome(sample, plan)], list[Finding]()
     pairs, comparisons, means = list[TwoMeans](), list[Comparison](), list[Mean]()
+    finite = []
     for index, arms in enumerate(plan.pairs):
         people = population(sample, plan, arms)
         labels, within = [sample.assignment.arms[arm] for arm in arms], f" in the population of {people.name}"
         counts, totals = people.assigned.sum(axis=2), np.einsum("rsn,rn->rs", people.assigned, sample.outcome)
         failures += too_few(counts, labels, within)
-        predictions = np.zeros(people.assigned.shape)
+        predictions, fits = np.zeros(people.assigned.shape), list[Linearization | None]((None, None))
         for side in (0, 1) if plan.estimator.adjusts else ():
             model = _fit_in_arm(sample, plan, solver, people, side)
             predictions[:, side] = np.where(people.member, model.under_arm[:, 0], 0.0)
+            fits[side] = model.linearization
             failures += model.failures
             warnings += model.warnings
         pair, pair_failures = estimate_pair(people, predictions)
         pairs.append(pair)
+        finite.append(finite_sample(pair, people, fits))
         failures += pair_failures
         no_effect = sum(undefined_ratio(totals, counts, labels, plan, within), ())
         positions = (2 * index, 2 * index + 1)
@@ -84,7 +88,8 @@ def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairE
     value = np.concatenate([pair.value for pair in pairs], axis=1)
     influence = np.concatenate([pair.influence for pair in pairs], axis=1)
     covariance = _joint_covariance(pairs, influence, plan.measure)
-    return Estimate(value, covariance, influence, tuple(comparisons), tuple(means), tuple(failures), tuple(warnings))
+    found = tuple(failures), tuple(warnings)
+    return Estimate(value, covariance, influence, tuple(comparisons), tuple(means), *found, side_by_side(finite))
 
 
 def _fit_in_arm(sample: Sample, plan: Plan, solver: Solver, people: Population, side: int) -> Predictions:

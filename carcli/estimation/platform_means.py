@@ -3,12 +3,16 @@
 Axis 1 of every array is (arm, reference). `predictions` (R, 2, n) are 0 outside the population.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, diagonals, outer, ratio_or_zero, transposed
+from carcli.arrays import Bools, Floats, Ints, diagonals, outer, ratio_or_zero, transposed
+from carcli.estimation.estimate import FiniteSample, side_by_side
+from carcli.estimation.leverage import Leveraged, Residuals, leveraged
 from carcli.estimation.linear import column_sums
+from carcli.estimation.linearization import Linearization
 from carcli.estimation.populations import Population, PostStrata
 
 
@@ -17,13 +21,25 @@ class TwoMeans:
     value: Floats  # (R, 2)
     covariance: Floats  # (R, 2, 2)
     influence: Floats  # (R, 2, n)
+    residuals: Floats  # (R, 2, n), after any shift
+    weights: Floats  # (R, 2, n): of those residuals in the means
+    arm_free: Floats  # (R, 2, n): the rest of the influence
+    strata: PostStrata | None = None  # within which the residuals were shifted
 
 
 def plain_means(outcome: Floats, people: Population) -> TwoMeans:
     count = people.assigned.sum(axis=2)
     value = column_sums(people.assigned.astype(float), outcome) / count
-    influence = people.assigned * (outcome[:, None] - value[..., None]) / count[..., None]
-    return TwoMeans(value, _diagonal(_sums(influence, influence) * count / (count - 1)), influence)
+    residuals, weights = outcome[:, None] - value[..., None], people.assigned / count[..., None]
+    influence = weights * residuals
+    return TwoMeans(
+        value,
+        _diagonal(_sums(influence, influence) * count / (count - 1)),
+        influence,
+        residuals,
+        weights,
+        np.zeros_like(influence),
+    )
 
 
 def weighted_means(outcome: Floats, predictions: Floats, people: Population, stabilized: bool) -> TwoMeans:
@@ -36,7 +52,8 @@ def weighted_means(outcome: Floats, predictions: Floats, people: Population, sta
     mean_residual = _sums(weights, residuals) / total_weight
     lambda_ = _lambda(outcome, centred, weights / total_weight[..., None])
     if stabilized:
-        delta, terms = mean_residual, weights * (residuals - mean_residual[..., None])
+        residuals = residuals - mean_residual[..., None]
+        delta, terms = mean_residual, weights * residuals
         sigma = _diagonal(_sums(terms, terms) / n) + lambda_
     else:
         # Where outcomes were lost, the share that stayed is an estimate, and the last term allows for that.
@@ -44,7 +61,11 @@ def weighted_means(outcome: Floats, predictions: Floats, people: Population, sta
         terms = weights * residuals + (people.weights_before_loss - weights) * mean_residual[..., None]
         sigma = _diagonal(_sums(terms, terms) / n) + lambda_ - outer(delta)
         terms -= people.member[:, None] * delta[..., None]
-    return TwoMeans(mean_prediction + delta, sigma / n[..., None], (terms + centred) / n[..., None])
+    shares = weights / (total_weight if stabilized else n)[..., None]
+    influence, n = terms + centred, n[..., None]
+    return TwoMeans(
+        mean_prediction + delta, sigma / n, influence / n, residuals, shares, (influence - weights * residuals) / n
+    )
 
 
 def _lambda(outcome: Floats, predictions: Floats, shares: Floats) -> Floats:
@@ -78,8 +99,31 @@ def post_stratified_means(outcome: Floats, predictions: Floats, people: Populati
     deviations = member * (outcome_means - ((outcome_means * member).sum(axis=2) / n)[..., None])
     between = deviations @ transposed(deviations) / (n[..., None] - 1)
 
-    influence = strata.weights * (residuals - shift) + member * (predictions + shift - value[..., None])
-    return TwoMeans(value, (within + between) / n[..., None], influence / n[..., None])
+    shares, arm_free = strata.weights / n[..., None], member * (predictions + shift - value[..., None]) / n[..., None]
+    influence = shares * (residuals - shift) + arm_free
+    return TwoMeans(value, (within + between) / n[..., None], influence, residuals - shift, shares, arm_free, strata)
+
+
+def finite_sample(means: TwoMeans, people: Population, models: Sequence[Linearization | None]) -> FiniteSample:
+    """Each arm has its own fit. A shift in each post-stratum is one more coefficient, with its leverage and noise."""
+    n, counts = people.member.sum(axis=1, keepdims=True), people.assigned.sum(axis=2)
+    sides = []
+    for side, model in enumerate(models):
+        one_arm = np.zeros(people.member.shape, np.intp)
+        fit = leveraged(Residuals(1, one_arm, means.residuals[:, side], means.weights[:, side], people.member), model)
+        if means.strata:
+            fit = _with_shifts(fit, means.strata, side, counts[:, side, None], n)
+        sides.append(fit.finite_sample(means.arm_free[:, side, None], counts.sum(axis=1)))
+    both = side_by_side(sides)
+    return replace(both, coefficients=both.coefficients + both.coefficients[:, ::-1])
+
+
+def _with_shifts(fit: Leveraged, strata: PostStrata, side: int, in_arm: Ints, n: Ints) -> Leveraged:
+    leverage = ratio_or_zero(strata.weights[:, side], strata.size)  # 1 / the arm's patients in the post-stratum
+    inflation = np.sqrt(ratio_or_zero(1 - 1 / in_arm, 1 - leverage))
+    contributions = fit.contributions * inflation[:, None]
+    noise = column_sums(contributions**2, ratio_or_zero(1 - strata.size / n, strata.size))
+    return Leveraged(contributions, fit.fit_noise + noise[..., None], fit.coefficients + leverage.sum(axis=1) - 1)
 
 
 def _sums(left: Floats, right: Floats) -> Floats:

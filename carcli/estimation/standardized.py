@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Floats, Ints
 from carcli.compiled import vectorized
 from carcli.data.sample import Sample
 from carcli.estimation.checks import with_outcome_checks
 from carcli.estimation.estimate import Estimate, arm_means
 from carcli.estimation.glm import Solver
-from carcli.estimation.linear import dot
+from carcli.estimation.leverage import Residuals, leveraged
+from carcli.estimation.linear import add_multiple, dot
 from carcli.estimation.models import working_model
 from carcli.estimation.working_model import Patients, Predictions
 from carcli.spec.plan import Plan
@@ -21,51 +22,56 @@ def standardized(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 
 def standardize(sample: Sample, model: Predictions | None) -> Estimate:
+    return standardized_means(Patients.of(sample, sample.observed), model)
+
+
+def standardized_means(patients: Patients, model: Predictions | None) -> Estimate:
     """Each arm's mean prediction, shifted by its mean residual, which keeps it consistent whatever the model.
 
     V = diag(var_k(r) / n_k) + (Q + Q' - cov(h)) / n, with the residuals' own variance (Yi and Xia, Lemma 11).
     """
-    arm, used = np.ascontiguousarray(sample.assignment.arm), np.ascontiguousarray(sample.observed)
-    (replicates, n), arms = arm.shape, len(sample.assignment.arms)
+    arm, used = np.ascontiguousarray(patients.arm), np.ascontiguousarray(patients.weights, float)
+    (replicates, n), arms = arm.shape, len(patients.arms)
     predictions = model.under_arm if model else np.empty((replicates, 0, n))
-    value, patients = np.empty((2, replicates, arms))
-    covariance, contributions = np.zeros((replicates, arms, arms)), np.empty((replicates, arms, n))
-    _standardize(
-        arm, used, np.ascontiguousarray(sample.outcome), predictions, value, covariance, contributions, patients
-    )
+    value, counts = np.empty((2, replicates, arms))
+    covariance, (residuals, weights) = np.zeros((replicates, arms, arms)), np.zeros((2, replicates, n))
+    contributions, arm_free = np.empty((replicates, arms, n)), np.zeros((replicates, arms, n))
+    outputs = (value, covariance, contributions, counts), (arm_free, residuals, weights)
+    _standardize(arm, used, np.ascontiguousarray(patients.outcome), predictions, *outputs)
+    fit = leveraged(Residuals(arms, arm, residuals, weights, used), model.linearization if model else None)
     found = (model.failures, model.warnings) if model else ((), ())
-    return arm_means(value, covariance, contributions, patients, *found)
+    return arm_means(value, covariance, contributions, counts, *found, fit.finite_sample(arm_free, counts.sum(axis=1)))
 
 
 @vectorized
 def _standardize(
     arm: Ints,
-    used: Bools,
+    used: Floats,
     outcome: Floats,
     predictions: Floats,
-    value: Floats,
-    covariance: Floats,
-    contributions: Floats,
-    patients: Floats,
+    published: tuple[Floats, Floats, Floats, Floats],
+    finite_sample: tuple[Floats, Floats, Floats],
 ) -> None:
-    """Fills the last four. Without a model, `predictions` has no rows."""
+    """Fills the last two. Without a model, `predictions` has no rows."""
+    (value, covariance, contributions, patients), (arm_free, residuals, weights) = published, finite_sample
     replicates, arms, n = contributions.shape
-    everyone, member, y, h = np.empty(n), np.empty(n), np.empty(n), np.zeros((arms, n))
+    member, y, h = np.empty(n), np.empty(n), np.zeros((arms, n))
     for r in range(replicates):
-        for i in range(n):
-            everyone[i] = used[r, i]
-        total = dot(everyone, everyone)
+        total = dot(used[r], used[r])
         for k in range(predictions.shape[1]):
-            _centre(predictions[r, k], everyone, total, h[k])
+            _centre(predictions[r, k], used[r], total, h[k])
+            add_multiple(arm_free[r, k], 1 / total, h[k])
         for k in range(arms):
             for i in range(n):
-                member[i] = everyone[i] * (arm[r, i] == k)
+                member[i] = used[r, i] * (arm[r, i] == k)
             count = patients[r, k] = dot(member, member)
             mean_y, mean_h = _centre(outcome[r], member, count, y), dot(member, h[k]) / count
             value[r, k] = mean_y - mean_h
             a, share = contributions[r, k], 1 / count
             for i in range(n):
                 a[i] = (y[i] - member[i] * (h[k, i] - mean_h)) * share  # the shifted residual over n_k
+            add_multiple(residuals[r], count, a)
+            add_multiple(weights[r], share, member)
             covariance[r, k, k] += dot(a, a) * count / (count - 1)
             for j in range(predictions.shape[1]):
                 q = dot(y, h[j]) / (count - 1)  # within arm k, the covariance of the outcome and h_j

@@ -1,15 +1,20 @@
 """What the log-rank and Cox score tests share: each compares one arm with the control, on those two arms' patients."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats, any_along, correlation, outer, per_patient, ratio_or_zero, transposed
+from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.estimate import Comparison, Estimate, Finding
+from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, side_by_side
+from carcli.estimation.fit_compiled import fit_compiled
+from carcli.estimation.glm_model import Glm
 from carcli.estimation.risk_sets import RiskSets
+from carcli.estimation.standardized import standardized_means
+from carcli.estimation.working_model import Patients
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Pair:
     treated: Bools
     event: Bools
     covariates: Floats
+    at_risk: Floats
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,24 @@ class Parameter:
     value: Floats  # (R,)
     variance: Floats  # (R,)
     contributions: Floats  # (R, n), in the order of the risk sets
+    finite_sample: FiniteSample  # in the same order
+
+
+def finite_sample_of_sum(pair: Pair, residuals: Floats, covariates: Floats, scale: Floats) -> FiniteSample:
+    """Of the sum of score residuals, n_0 m_0 + n_1 m_1, where each arm's mean m is standardized. Times `scale` (R,)."""
+    names = ("",) * covariates.shape[1]
+    patients = Patients(("0", "1"), pair.treated.astype(np.intp), Covariates(covariates, names), residuals, pair.member)
+    means = standardized_means(patients, Glm("gaussian", "identity", True, fit_compiled)(patients) if names else None)
+    sizes = np.stack([mean.patients for mean in means.means], axis=1)
+    assert means.finite_sample
+    return means.finite_sample.combined((sizes * scale[:, None])[:, None])
+
+
+def baseline_inflation(pair: Pair, share: Floats) -> Floats:
+    """(R,): the baseline hazard is fitted too, and takes 1 / N of the variance of an event with N at risk."""
+    variance = pair.event * share * (1 - share)
+    left = variance - ratio_or_zero(variance, pair.at_risk)
+    return np.sqrt(ratio_or_zero(variance.sum(axis=1), left.sum(axis=1)))
 
 
 def joined(
@@ -43,7 +67,9 @@ def joined(
     value = np.stack([parameter.value for parameter in parameters], axis=1)
     variances = np.stack([parameter.variance for parameter in parameters], axis=1)
     covariance = joint_covariance(variances, contributions, sample)
-    return Estimate(value, covariance, contributions, tuple(comparisons), (), failures, warnings)
+    finite = side_by_side([parameter.finite_sample for parameter in parameters])
+    finite = replace(finite, contributions=sets.unsorted(finite.contributions), arm_free=sets.unsorted(finite.arm_free))
+    return Estimate(value, covariance, contributions, tuple(comparisons), (), failures, warnings, finite)
 
 
 def pairs(sample: Sample) -> Iterator[Pair]:
@@ -53,7 +79,7 @@ def pairs(sample: Sample) -> Iterator[Pair]:
     observed, event = sets.sorted(sample.observed), sets.sorted(sample.event)
     for k in range(1, len(sample.assignment.arms)):
         member = observed & ((arm == k) | (arm == 0))
-        yield Pair(k, sets, member, member & (arm == k), member & event, x)
+        yield Pair(k, sets, member, member & (arm == k), member & event, x, sets.at_risk(member))
 
 
 def no_events(pair: Pair, arms: tuple[str, ...]) -> Finding:

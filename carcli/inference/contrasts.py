@@ -9,8 +9,9 @@ from scipy.special import ndtr
 from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
+from carcli.inference.corrected import effect_statistic, score_statistic
 from carcli.inference.statistics import NEGLIGIBLE, Quantities, Statistic, wald
-from carcli.inference.variance import Randomization, covariances
+from carcli.inference.variance import Covariance, Randomization, covariances
 from carcli.spec.outcome_types import Measure
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -20,11 +21,12 @@ from carcli.spec.sections.analysis import Variance
 class Tests:
     """The comparisons under one variance."""
 
-    covariance: Floats  # (R, P, P), of the estimate's parameters
+    covariance: Covariance
     effects: Statistic | None
     scores: Statistic | None
     deciding: Statistic
-    usable: Bools  # (R,): the estimate exists, and this variance is positive
+    usable: Bools  # (R,): there is no failure, and this variance is positive
+    failures: tuple[Finding, ...]  # the most specific first
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,6 @@ class Contrasts:
     estimate: Estimate
     effects: Quantities | None
     under: dict[Variance, Tests]
-    failures: tuple[Finding, ...]  # the most specific first
     gaps: tuple[Finding, ...]  # why one statistic is undefined while others stand
 
 
@@ -43,27 +44,47 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
         by_score = scores is not None and not plan.inference.margin  # a score test is of no effect at all
         deciding, gaps = (scores, no_score) if by_score else (effects, no_effect)
         assert deciding is not None
-        failures = _failures(estimate, np.isnan(deciding.value), gaps, plan)
-        is_estimable = ~marked(failures, len(estimate.value))
-        has_residuals = _has_residuals(estimate)[:, None, None]
+        failures, has_residuals = _failures(estimate, np.isnan(deciding.value), gaps, plan), _has_residuals(estimate)
         under = {}
         for variance, covariance in covariances(estimate, assignment, design).items():
-            of_effects, of_scores = (
-                wald(found, found.covariance(covariance * has_residuals), estimate.covariance) if found else None
-                for found in (effects, scores)
-            )
-            under[variance] = _tests(covariance, of_effects, of_scores, by_score, is_estimable)
-    return Contrasts(estimate, effects, under, failures, (*no_effect, *no_score))
+            found = _statistics(estimate, effects, scores, covariance.only(has_residuals), variance, plan)
+            own_failures = failures
+            if variance == "corrected" and plan.measure.is_proportion:  # the score test needs no events
+                own_failures = tuple(failure for failure in estimate.failures if failure.code != "constant_outcome")
+            under[variance] = _tests(covariance, *found, by_score, own_failures)
+    return Contrasts(estimate, effects, under, (*no_effect, *no_score))
+
+
+def _statistics(
+    estimate: Estimate,
+    effects: Quantities | None,
+    scores: Quantities | None,
+    covariance: Covariance,
+    variance: Variance,
+    plan: Plan,
+) -> tuple[Statistic | None, Statistic | None]:
+    """Of the effects, and of the scores."""
+    if variance == "corrected":
+        score = score_statistic(estimate, scores, covariance) if scores else None
+        return effect_statistic(estimate, effects, covariance, score, plan) if effects else None, score
+    return (
+        wald(effects, covariance, estimate.covariance) if effects else None,
+        wald(scores, covariance, estimate.covariance) if scores else None,
+    )
 
 
 def _tests(
-    covariance: Floats, effects: Statistic | None, scores: Statistic | None, by_score: bool, is_estimable: Bools
+    covariance: Covariance,
+    effects: Statistic | None,
+    scores: Statistic | None,
+    by_score: bool,
+    failures: tuple[Finding, ...],
 ) -> Tests:
-    deciding, usable = scores if by_score else effects, is_estimable
+    deciding, usable = scores if by_score else effects, ~marked(failures, len(covariance.matrix))
     assert deciding is not None
     for statistic in (effects, scores):
         usable = usable & statistic.usable if statistic else usable
-    return Tests(covariance, effects, scores, deciding, usable)
+    return Tests(covariance, effects, scores, deciding, usable, failures)
 
 
 def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[Finding, ...]]:
@@ -82,7 +103,7 @@ def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[
     explained = _ruled_out(reasons, len(value))
     message = f"an estimated mean is outside the range in which {measure.name} is defined. Use estimand: difference."
     outside = Finding("undefined_effect", message, any_along(~np.isfinite(value) & ~explained, 1))
-    return _blanked(value, gradient, explained | ~np.isfinite(value)), (*sum(reasons, ()), outside)
+    return Quantities(value, gradient).without(explained | ~np.isfinite(value)), (*sum(reasons, ()), outside)
 
 
 def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Finding, ...]]:
@@ -90,17 +111,12 @@ def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Finding, ..
     if not positions:
         return None, ()
     reasons, value = [comparison.no_score for comparison in estimate.comparisons], estimate.value[:, positions]
-    return _blanked(value, np.eye(estimate.value.shape[1])[positions], _ruled_out(reasons, len(value))), sum(
-        reasons, ()
-    )
+    scores = Quantities(value, np.eye(estimate.value.shape[1])[positions])
+    return scores.without(_ruled_out(reasons, len(value))), sum(reasons, ())
 
 
 def _ruled_out(reasons: Sequence[tuple[Finding, ...]], replicates: int) -> Bools:
     return np.stack([marked(of_comparison, replicates) for of_comparison in reasons], axis=1)
-
-
-def _blanked(value: Floats, gradient: Floats, is_undefined: Bools) -> Quantities:
-    return Quantities(np.where(is_undefined, np.nan, value), np.where(is_undefined[..., None], 0.0, gradient))
 
 
 def _failures(estimate: Estimate, untested: Bools, gaps: tuple[Finding, ...], plan: Plan) -> tuple[Finding, ...]:

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from carcli.arrays import Bools, Floats, all_along, correlation, diagonals, transposed
+from carcli.arrays import Bools, Floats, all_along, correlation, diagonals
+from carcli.inference.variance import Covariance
 
 NEGLIGIBLE = 1e-10  # a variance this small beside the conventional one is rounding noise
+
+_BISECTIONS = 50
 
 
 @dataclass(frozen=True)
@@ -16,9 +20,10 @@ class Quantities:
     value: Floats  # (R, K); NaN where one is undefined
     gradient: Floats  # (R, K, P); 0 there
 
-    def covariance(self, of_parameters: Floats) -> Floats:
-        """(R, K, K), by the delta method."""
-        return self.gradient @ of_parameters @ transposed(self.gradient)
+    def without(self, is_undefined: Bools) -> "Quantities":
+        return Quantities(
+            np.where(is_undefined, np.nan, self.value), np.where(is_undefined[..., None], 0.0, self.gradient)
+        )
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Statistic:
     se: Floats  # (R, K)
     correlation: Floats  # (R, K, K)
     usable: Bools  # (R,)
+    df: Floats  # (R, K); NaN if it is referred to the normal distribution
 
     def z(self, null: Floats | float) -> Floats:
         """(R, K): standard normal if `null` is the true value, and falling as `null` rises."""
@@ -38,9 +44,40 @@ class Statistic:
         """The inverse of `z`, and so a confidence limit."""
         return self.value - z * self.se
 
+    def _inverted(self, z: Floats | float, reach: float) -> Floats:
+        """`null_at` by bisection. A limit beyond plus or minus `reach` is infinite."""
+        low, high = np.full(self.value.shape, -reach), np.full(self.value.shape, reach)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_above = self.z(middle) > z
+            low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
+        limit = np.where(low == -reach, -np.inf, np.where(high == reach, np.inf, low))
+        return np.where(np.isnan(self.z(0.0)), np.nan, limit)
 
-def wald(quantities: Quantities, covariance: Floats, conventional: Floats) -> Statistic:
-    """`covariance` (R, K, K) is the quantities' own, and `conventional` (R, P, P) that of the parameters."""
+
+@dataclass(frozen=True)
+class Student(Statistic):
+    """Referred to Student's t, and passed on as the normal score with the same tail."""
+
+    def z(self, null: Floats | float) -> Floats:
+        return normal_score((self.value - null) / self.se, self.df)
+
+    def null_at(self, z: Floats | float) -> Floats:
+        return self.value - t_quantile(z, self.df) * self.se
+
+
+def normal_score(t: Floats, df: Floats) -> Floats:
+    tail = stdtr(df, -np.abs(t))
+    beyond_floats = np.sqrt(df * np.log1p(t * t / df))  # the leading term, where the tail underflows
+    return np.sign(t) * np.where(tail > 1e-300, -ndtri(tail), beyond_floats)
+
+
+def t_quantile(z: Floats | float, df: Floats) -> Floats:
+    return -np.sign(z) * stdtrit(df, ndtr(-np.abs(z)))
+
+
+def wald(quantities: Quantities, of_parameters: Covariance, conventional: Floats) -> Statistic:
+    covariance = of_parameters.of(quantities.gradient)
     is_defined, identity = ~np.isnan(quantities.value), np.eye(quantities.value.shape[1])
     variances = diagonals(covariance)
     before_cancelling = (quantities.gradient**2 @ np.abs(diagonals(conventional))[..., None]).max(axis=1)
@@ -50,7 +87,8 @@ def wald(quantities: Quantities, covariance: Floats, conventional: Floats) -> St
     correlations = np.where(usable[:, None, None], correlation(covariance), identity)
     usable &= _is_a_correlation(correlations)
     se = np.sqrt(np.where(usable[:, None] & is_defined, variances, np.nan))
-    return Statistic(quantities.value, se, np.where(usable[:, None, None], correlations, identity), usable)
+    correlations = np.where(usable[:, None, None], correlations, identity)
+    return Statistic(quantities.value, se, correlations, usable, np.full(se.shape, np.nan))
 
 
 def _is_a_correlation(matrices: Floats) -> Bools:

@@ -5,17 +5,17 @@ complete randomization, and a_c the mean contribution in a cell.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, ratio_or_zero, transposed
+from carcli.arrays import Bools, Floats, Ints, diagonals, outer, ratio_or_zero, transposed
 from carcli.compiled import vectorized
 from carcli.data.sample import Assignment
 from carcli.estimation.estimate import Estimate
 from carcli.randomization.imbalance import Bootstrap
 from carcli.spec.design import Scheme
-from carcli.spec.sections.analysis import VARIANCES, Variance
+from carcli.spec.sections.analysis import Variance
 
 _BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays bounded, so asymptotically C = 0
 
@@ -47,19 +47,62 @@ class Cells:
         return self.counts.sum(axis=1, keepdims=True) / self.of_patient.shape[1]
 
 
-def covariances(estimate: Estimate, assignment: Assignment, design: Randomization) -> dict[Variance, Floats]:
-    """The covariance (R, P, P) of the estimate under each variance."""
-    conventional = estimate.covariance
-    if not design.scheme.adaptive:
-        return dict.fromkeys(VARIANCES, conventional)
-    cells = cells_of(estimate.contributions, assignment)
-    balanced = conventional - under_complete_randomization(cells)
-    bootstrapped = balanced + under_design(cells, design)
+@dataclass(frozen=True)
+class Covariance:
+    """Of an estimate's parameters. No contrast's variance may exceed the larger of the two `ceilings`."""
+
+    matrix: Floats  # (R, P, P)
+    ceilings: tuple[Floats, Floats] | None = None
+
+    def of(self, gradient: Floats) -> Floats:
+        """(R, K, K), by the delta method, for quantities with this gradient (R, K, P)."""
+        covariance = gradient @ self.matrix @ transposed(gradient)
+        if self.ceilings is None:
+            return covariance
+        variances = diagonals(covariance)
+        return covariance * outer(np.sqrt(np.where(variances > 0, self.variances(gradient) / variances, 1)))
+
+    def only(self, replicates: Bools) -> "Covariance":
+        """0 in the other replicates."""
+        return replace(self, matrix=self.matrix * replicates[:, None, None])
+
+    def variances(self, gradient: Floats | None = None) -> Floats:
+        """(R, K), or without a gradient the parameters' own."""
+
+        def under(matrix: Floats) -> Floats:
+            return diagonals(matrix) if gradient is None else np.einsum("rkp,rkp->rk", gradient @ matrix, gradient)
+
+        variances = under(self.matrix)
+        if self.ceilings is None:
+            return variances
+        return np.minimum(variances, np.maximum(0, np.maximum(*map(under, self.ceilings))))
+
+
+def covariances(estimate: Estimate, assignment: Assignment, design: Randomization) -> dict[Variance, Covariance]:
     return {
-        "conventional": conventional,
-        "robust": balanced if design.scheme.method in _BOUNDED else bootstrapped,
-        "corrected": bootstrapped + noise_in_cell_means(cells, design),
+        "conventional": Covariance(estimate.covariance),
+        "robust": _robust(estimate, assignment, design),
+        "corrected": _corrected(estimate, assignment, design),
     }
+
+
+def _robust(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
+    if not design.scheme.adaptive:
+        return Covariance(estimate.covariance)
+    cells = cells_of(estimate.contributions, assignment)
+    balanced = estimate.covariance - under_complete_randomization(cells)
+    return Covariance(balanced if design.scheme.method in _BOUNDED else balanced + under_design(cells, design))
+
+
+def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
+    """A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings."""
+    finite = estimate.finite_sample
+    independent = _squares(finite.contributions, finite.arm_free) - finite.fit_noise if finite else estimate.covariance
+    if not design.scheme.adaptive:
+        return Covariance(independent)
+    cells = cells_of((finite or estimate).contributions, assignment)
+    under_the_design = independent - under_complete_randomization(cells) + under_design(cells, design)
+    return Covariance(under_the_design + noise_in_cell_means(cells, design), (independent, under_the_design))
 
 
 def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
@@ -138,3 +181,18 @@ def _add_weighted_squares(cell: Ints, contributions: Floats, weights: Floats, ou
                     total += weight[i] * contributions[r, j, i] * contributions[r, k, i]
                 out[r, j, k] += total
                 out[r, k, j] = out[r, j, k]
+
+
+@vectorized
+def _squares(a: Floats, b: Floats) -> Floats:
+    """(R, P, P): the sum over patients of (a + b)(a + b)'."""
+    replicates, parameters, n = a.shape
+    squares = np.empty((replicates, parameters, parameters))
+    for r in range(replicates):
+        for j in range(parameters):
+            for k in range(j + 1):
+                total = 0.0
+                for i in range(n):
+                    total += (a[r, j, i] + b[r, j, i]) * (a[r, k, i] + b[r, k, i])
+                squares[r, j, k] = squares[r, k, j] = total
+    return squares

@@ -40,6 +40,7 @@ def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -
         by_arm["bound_coverage"] = covered = _bound_coverage(trials, variance, concluded)
         whole["bound_coverage"] = _where(~any_along(covered == 0, 1), any_along(~np.isnan(covered), 1))
     whole |= {"mean_n": np.sum([stage.patients * stage.reached for stage in trials.stages], axis=0), "failed": ~usable}
+    whole["small_sample"] = np.any([stage.is_small & stage.reached for stage in trials.stages], axis=0)
     if plan.estimator.gives_effect:
         first = trials.stages[0].evidence[variance]
         by_arm["effect_undefined"] = first.usable[:, None] & np.isnan(first.estimate)
@@ -88,7 +89,9 @@ def _causes(trials: Trials, variance: Variance, failed: Bools) -> Counter[str]:
         no_variance = ~stage.evidence[variance].usable
         if stage is not trials.stages[-1]:  # the interim needs the deciding variance
             no_variance |= ~stage.evidence[trials.plan.variance].usable
-        reasons = [*((found.code, found.where) for found in stage.failures), ("variance_not_positive", no_variance)]
+        reasons = [(found.code, found.where) for found in stage.failures[variance]]
+        reasons += [(found.code, found.where & no_variance) for found in stage.failures[trials.plan.variance]]
+        reasons.append(("variance_not_positive", no_variance))
         for code, where in reasons:
             blamed = failed & where & stage.reached
             causes[code] += int(blamed.sum())

@@ -9,12 +9,13 @@ import numpy as np
 
 from carcli.arrays import Bools, Ints
 from carcli.data.sample import build_sample
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Finding, marked
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_compiled import fit_compiled
 from carcli.inference.contrasts import contrasts
 from carcli.inference.evidence import Evidence, evidence_of
 from carcli.inference.rules import rule_of
+from carcli.inference.small_samples import small_sample
 from carcli.inference.variance import Randomization
 from carcli.simulation.enrollment import TIES, Arrivals, Enrolled, arrivals, enroll, randomization_of
 from carcli.simulation.setting import Setting
@@ -35,7 +36,8 @@ class StageRun:
     reached: Bools  # (R,)
     evidence: dict[Variance, Evidence]
     at_truth: dict[Variance, Evidence]  # of the effects against their true values; empty if there are no effects
-    failures: tuple[Finding, ...]
+    failures: dict[Variance, tuple[Finding, ...]]
+    is_small: Bools  # (R,): too small for even `corrected` to be sure of its level
 
 
 @dataclass(frozen=True)
@@ -106,5 +108,6 @@ def _analysed(
             for variance, tests in found.under.items()
             if tests.effects
         },
-        found.failures,
+        {variance: tests.failures for variance, tests in found.under.items()},
+        marked(small_sample(found, sample, plan), len(reached)),
     )

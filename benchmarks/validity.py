@@ -1,0 +1,95 @@
+"""Simulates the validity grid and writes its page: python benchmarks/validity.py PAGE [WORDS IN A METHOD'S NAME]"""
+
+import math
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed
+from validity_grid import Cell, sections
+
+import carcli
+
+NULL_TRIALS, OTHER_TRIALS = 20_000, 4_000
+_HEADER = (
+    "| Method | Trial | n | Error, `robust` | Error, `corrected` | Coverage, `robust` | Coverage, `corrected` "
+    "| Power | Unadjusted | Warned |\n" + "|---" * 10 + "|"
+)
+_INTRODUCTION = f"""# Validity grid
+
+`make validity` writes this page from `benchmarks/validity_grid.py`. All trials are simulated, and all figures are
+percentages. A plain trial has two equal arms, two strata, three prognostic covariates and a two-sided test at 5%. One-sided
+tests, which include those with stages, are at 2.5%.
+
+- **Error** is the type I error in {NULL_TRIALS:,} trials, with a Monte Carlo error of 0.15, or 0.11 if one-sided. The aim
+  is 4.5 to 5.5, or at most 2.75 if one-sided, and `corrected` is in bold where it misses that.
+- **Coverage** is of the 95% interval, in {OTHER_TRIALS:,} trials with an effect, with a Monte Carlo error of 0.35.
+- **Power** is that of `corrected` in the same trials, beside `corrected` without covariates.
+- **Warned** is the share of null trials in which `analyze` would give the warning `small_sample`.
+"""
+
+
+@dataclass(frozen=True)
+class Found:
+    cell: Cell
+    errors: tuple[float, float]  # robust, corrected
+    coverages: tuple[float, float]
+    powers: tuple[float, float]  # adjusted, unadjusted
+    warned: float
+
+    @property
+    def misses(self) -> bool:
+        low, high = (0, 0.0275) if self.cell.is_one_sided else (0.045, 0.055)
+        return not low <= self.errors[1] <= high
+
+    def __str__(self) -> str:
+        figures = (*self.errors, *self.coverages, *self.powers, self.warned)
+        decimals = (2, 2, 1, 1, 0, 0, 0)
+        cells = [f"{100 * x:.{d}f}" if not math.isnan(x) else "" for x, d in zip(figures, decimals, strict=True)]
+        cells[1] = f"**{cells[1]}**" if self.misses else cells[1]
+        return f"| {' | '.join([self.cell.method.name, self.cell.words, f'{self.cell.n:,}', *cells])} |"
+
+
+def _operating(spec: dict[str, Any], scenario: str, analyses: list[str], replicates: int) -> Any:
+    simulation = spec["simulation"] | {"scenarios": {scenario: spec["simulation"]["scenarios"][scenario]}}
+    spec = spec | {"simulation": simulation, "analyses": {name: spec["analyses"][name] for name in analyses}}
+    table = carcli.simulate(spec, replicates=replicates, workers=1).operating
+    return table.set_index(["analysis", "variance", "arm", "metric"]).value
+
+
+def simulated(cell: Cell) -> Found:
+    warnings.simplefilter("ignore", carcli.CarcliWarning)
+    spec = cell.spec()
+    if cell.on_margin:
+        spec["inference"]["margin"] = _operating(spec, "null", ["adjusted"], 1)[
+            "adjusted", "robust", "drug", "true_value"
+        ]
+    null = _operating(spec, "null", ["adjusted"], NULL_TRIALS)["adjusted"]
+    other = _operating(spec, "alternative", ["adjusted", "unadjusted"], OTHER_TRIALS)
+    coverage = other["adjusted"].get
+    return Found(
+        cell,
+        (null["robust", "any", "reject"], null["corrected", "any", "reject"]),
+        (coverage(("robust", "drug", "coverage"), math.nan), coverage(("corrected", "drug", "coverage"), math.nan)),
+        (other["adjusted", "corrected", "any", "reject"], other["unadjusted", "corrected", "any", "reject"]),
+        null["corrected", "any", "small_sample"],
+    )
+
+
+def main(page: str, words: str = "") -> None:
+    tables = {
+        title: Parallel(-1)(delayed(simulated)(cell) for cell in cells if words in cell.method.name)
+        for title, cells in sections()
+    }
+    everything = [found for table in tables.values() for found in table]
+    misses = [found for found in everything if found.misses]
+    parts = [_INTRODUCTION]
+    for title, rows in {f"The {len(misses)} of {len(everything)} cells that miss": misses, **tables}.items():
+        parts.append("\n".join([f"## {title}\n", _HEADER, *map(str, rows), ""]))
+    Path(page).write_text("\n".join(parts))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,64 @@
+"""The statistic that `corrected` uses for each kind of quantity, in place of Wald's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.arrays import Floats
+from carcli.estimation.estimate import Estimate
+from carcli.inference.proportions import ProportionScore, side_of, wilson_interval
+from carcli.inference.shape import shape_of
+from carcli.inference.statistics import Quantities, Statistic, Student, t_quantile, wald
+from carcli.inference.survival_scores import HazardRatioScore, SkewedScore
+from carcli.inference.variance import Covariance
+from carcli.spec.plan import Plan
+
+
+def score_statistic(estimate: Estimate, scores: Quantities, covariance: Covariance) -> SkewedScore:
+    plain, shape = wald(scores, covariance, estimate.covariance), shape_of(estimate, scores.gradient)
+    return SkewedScore(**vars(replace(plain, df=shape.df)), skewness=shape.skewness)
+
+
+def effect_statistic(
+    estimate: Estimate, effects: Quantities, covariance: Covariance, score: SkewedScore | None, plan: Plan
+) -> Statistic:
+    plain = wald(effects, covariance, estimate.covariance)
+    if plan.measure.is_proportion:
+        return _of_proportions(estimate, plain, covariance, plan)
+    shape = shape_of(estimate, effects.gradient)
+    plain = replace(plain, df=shape.df)
+    curves = tuple(comparison.score_curve for comparison in estimate.comparisons if comparison.score_curve)
+    if not (curves and score):
+        return Student(**vars(plain))
+    if not plan.inference.margin:  # so that the simultaneous intervals agree with the log-rank tests
+        plain = replace(plain, correlation=score.correlation)
+    return HazardRatioScore(**vars(plain), skewness=shape.skewness, at_zero=score, curves=curves)
+
+
+def _of_proportions(estimate: Estimate, plain: Statistic, covariance: Covariance, plan: Plan) -> ProportionScore:
+    positions = np.array([comparison.means for comparison in estimate.comparisons])
+    arm, reference = side_of(estimate, positions[:, 0]), side_of(estimate, positions[:, 1])
+    identity = np.eye(estimate.value.shape[1])
+    gradient = np.broadcast_to(identity[arm.position] - identity[reference.position], (*arm.n.shape, len(identity)))
+    differences = Quantities(arm.mean - reference.mean, gradient)
+    if not plan.outcome_type.is_censored:  # two arms that do not vary need no variance; censored ones would
+        differences = differences.without(arm.binomial_variance + reference.binomial_variance == 0)
+    of_differences = wald(differences, covariance, estimate.covariance)
+    if plan.measure.scale == "identity":
+        plain = replace(of_differences, value=plain.value)
+    plain = replace(plain, usable=of_differences.usable, df=shape_of(estimate, gradient).residual_df)
+    return ProportionScore(**vars(plain), scale=plan.measure.scale, arm=arm, reference=reference, covariance=covariance)
+
+
+def mean_intervals(estimate: Estimate, se: Floats, plan: Plan) -> tuple[Floats, Floats]:
+    """(R, P), for an estimate whose parameters are all means."""
+    parameters, z = estimate.value.shape[1], -ndtri(plan.tail)
+    shape = shape_of(estimate, np.broadcast_to(np.eye(parameters), (len(se), parameters, parameters)))
+    if not plan.measure.is_proportion:
+        half = t_quantile(z, shape.df) * se
+        return estimate.value - half, estimate.value + half
+    means = side_of(estimate, np.arange(parameters))
+    lower, upper = wilson_interval(means, se**2, t_quantile(z, shape.residual_df))
+    is_unknown = np.isnan(se) & ((means.binomial_variance > 0) | plan.outcome_type.is_censored)
+    return np.where(is_unknown, np.nan, lower), np.where(is_unknown, np.nan, upper)
