@@ -29,6 +29,12 @@ class Verdict:
     futile: bool
     p_overall: tuple[float, ...]  # after each stage
     withheld: str | None = None  # why none of this may be acted on
+    corrected: "Verdict | None" = None  # the verdict under that variance, if it is another
+
+    @property
+    def actions(self) -> tuple[bool, ...]:
+        """Two verdicts agree if these do."""
+        return (self.futile and not self.is_final, *(arm.rejected for arm in self.arms))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,6 +10,7 @@ from carcli.analysis.completeness import shortfall
 from carcli.analysis.curves import curve_rows
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
 from carcli.analysis.rerandomization import rerandomization_rows
+from carcli.analysis.second_opinion import with_second_opinion
 from carcli.analysis.stage_result import Row, StageResult, Uncomputable, analyse_stage
 from carcli.analysis.trial import Trial, load_trial
 from carcli.analysis.verdicts import check_selection, combined_rows, verdict_of, withheld
@@ -107,7 +108,7 @@ def _decide(trial: Trial, results: list[StageResult], rows: Rows) -> Verdict:
     if plan.stages:
         check_selection(trial, results)
         rows["combined"] += combined_rows(plan, verdicts)
-    return verdicts[plan.variance]
+    return with_second_opinion(trial, results, verdicts)
 
 
 def _frames(trial: Trial, rows: Rows) -> dict[str, pd.DataFrame]:

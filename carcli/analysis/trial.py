@@ -41,13 +41,13 @@ class Trial:
     inputs: list[dict[str, Any]]
     stage_complete: bool  # the user vouches that a short stage has ended
 
-    def label(self, stage: Stage, plan: Plan | None = None) -> str:
+    def label(self, stage: Stage | None, plan: Plan | None = None) -> str:
         """What a message is about, where there is more than one analysis or stage."""
         parts = [f"analysis {quoted(plan.name)}"] if plan and len(self.plans) > 1 else []
-        parts += [f"stage {stage.number}"] if self.spec.stages else []
+        parts += [f"stage {stage.number}"] if stage and self.spec.stages else []
         return f"In {', '.join(parts)}: " if parts else ""
 
-    def sentence(self, stage: Stage, plan: Plan | None, message: str) -> str:
+    def sentence(self, stage: Stage | None, plan: Plan | None, message: str) -> str:
         label = self.label(stage, plan)
         keeps_case = label or not message.startswith(("the ", "arm ", "some ", "there ", "an "))
         return label + (message if keeps_case else message[0].upper() + message[1:])

@@ -54,18 +54,12 @@ def _forest(view: AnalysisView, figure: Any) -> None:
 
     rows, margin = view.rows("effects"), view.settings["inference"]["margin"]
     (axes,) = panels(figure, 1, 1, 0.6 + 0.4 * len(rows))
-    for y, row in enumerate(rows):
-        own = colour(view.results.spec["arms"].index(row.arm))
-        axes.plot(
-            [view.shown(row.simultaneous_lower), view.shown(row.simultaneous_upper)], [y, y], color=own, linewidth=1
-        )
-        axes.plot(
-            [view.shown(row.ci_lower), view.shown(row.ci_upper)],
-            [y, y],
-            color=own,
-            linewidth=3.5,
-            solid_capstyle="butt",
-        )
+    limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
+    reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
+    for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
+        own, shown = colour(view.results.spec["arms"].index(row.arm)), list(map(view.shown, ends))
+        axes.plot(shown[:2], [y, y], color=own, linewidth=1)
+        axes.plot(shown[2:], [y, y], color=own, linewidth=3.5, solid_capstyle="butt")
         axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
     axes.axvline(view.shown(0.0), color=GREY, linewidth=0.8)
     if margin:

@@ -40,7 +40,7 @@ class AnalysisView:
         return list(rows.itertuples())
 
     def shown(self, effect: float) -> float:
-        return math.exp(min(effect, 700)) if self.is_ratio and is_number(effect) else effect
+        return math.exp(min(effect, 700)) if self.is_ratio and effect < math.inf else effect
 
     def comparison(self, row: Any) -> str:
         return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"
@@ -142,7 +142,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             f"vs {view.results.spec['arms'][0]}",
             view.measure.heading,
             f"{view.level} CI",
-            "Wald p" if view.settings["inference"]["sides"] == 2 else "One-sided\nWald p",
+            "p" if view.settings["inference"]["sides"] == 2 else "One-sided p",
             "Simultaneous CI",
             "Dunnett p",
         ]
@@ -166,7 +166,8 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
         if view.settings["inference"]["margin"]:
             yield Paragraph(
-                "The log-rank test is of no effect at all. Wald's test is against the margin.", is_note=True
+                "The log-rank test is of no effect at all. The hazard ratio's p-value is against the margin.",
+                is_note=True,
             )
 
 

@@ -32,6 +32,7 @@ class Picture:
 
 Block = Heading | Paragraph | Grid | Picture
 BLANK = "-"
+_INFINITE = {math.inf: "infinity", -math.inf: "-infinity"}
 
 
 def is_number(value: object) -> bool:
@@ -48,7 +49,9 @@ def number(value: float, precision: float | None = None) -> str:
 
 
 def interval(low: float, high: float, precision: float | None = None) -> str:
-    return f"{number(low, precision)} to {number(high, precision)}" if is_number(low) and is_number(high) else BLANK
+    if math.isnan(low) or math.isnan(high):
+        return BLANK
+    return " to ".join(_INFINITE.get(limit) or number(limit, precision) for limit in (low, high))
 
 
 def percent(value: float, decimals: int = 1) -> str:

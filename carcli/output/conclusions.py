@@ -8,6 +8,8 @@ from carcli.output.blocks import p_text
 from carcli.output.wording import Section
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
 
+_OTHERWISE = "The corrected variance gives another verdict"
+
 
 def with_conclusions(results: AnalysisResults) -> AnalysisResults:
     sentences = [
@@ -25,14 +27,17 @@ def conclusion(verdict: Verdict, spec: Section, analysis: Section) -> str:
     if verdict.withheld:
         return f"There is no verdict, because {verdict.withheld}."
     if not verdict.is_final:
-        return _interim(verdict, spec["stages"])
+        sentence = _interim(verdict, spec["stages"])
+        return sentence + (f" {_OTHERWISE}. {_interim(verdict.corrected, spec['stages'])}" if verdict.corrected else "")
+    sentence = f"{_level(analysis)}, {_claims(verdict, spec, analysis)}."
+    return sentence + (f" {_OTHERWISE}: {_claims(verdict.corrected, spec, analysis)}." if verdict.corrected else "")
+
+
+def _claims(verdict: Verdict, spec: Section, analysis: Section) -> str:
     p_name = "combined p" if "stages" in spec else "adjusted p" if len(verdict.arms) > 1 else "p"
     arms = [arm for arm in verdict.arms if arm.selected]
-    claims = [
-        _claim(arm, analysis, p_name)
-        for arm in (arms if "stages" in spec else sorted(arms, key=lambda arm: not arm.rejected))
-    ]
-    return f"{_level(analysis)}, {'; '.join(claims)}."
+    in_order = arms if "stages" in spec else sorted(arms, key=lambda arm: not arm.rejected)
+    return "; ".join(_claim(arm, analysis, p_name) for arm in in_order)
 
 
 def _interim(verdict: Verdict, stages: Section) -> str:

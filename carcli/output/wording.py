@@ -22,8 +22,9 @@ _DESIGNS = {
 _VARIANCES = {
     "conventional": "Standard errors do not rely on the working model, and treat assignments as independent.",
     "robust": "Standard errors do not rely on the working model, and account for the randomization.",
-    "corrected": "Standard errors do not rely on the working model, account for the randomization, and include "
-    "carcli's correction for small strata, which is supported by simulation and is not a published method.",
+    "corrected": "Standard errors do not rely on the working model, and account for the randomization. Tests and "
+    "intervals are corrected for leverage, small strata and degrees of freedom, with score tests for proportions and "
+    "hazard ratios. The correction is carcli's own combination of published parts, and rests on simulation.",
 }
 _REFERENCES = {
     "yi": "Yi and Xia. Model-robust inference for seamless II/III trials with covariate adaptive randomization.",
@@ -153,7 +154,7 @@ def testing_words(spec: Section, analysis: Section) -> str:
 
 def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str] = ()) -> str:
     inference, missing, method = analysis["inference"], analysis["missing"], spec["design"]["method"]
-    designs = spec.get("simulation", {}).get("designs", ())
+    variance, designs = inference["variance"], spec.get("simulation", {}).get("designs", ())
     allocation = "each of the designs above" if len(designs) > 1 else design_words(spec, assumed=assumed)
     if len(designs) > 1:
         method = next((own["method"] for own in designs if own["method"] != "cr"), method)
@@ -161,10 +162,10 @@ def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str]
         f"Patients are allocated to {in_words(spec['arms'])} by {allocation}.",
         estimand_words(spec, analysis),
         estimator_words(analysis),
-        _VARIANCES["conventional" if method in ("cr", "platform") else inference["variance"]],
+        _VARIANCES["conventional" if method in ("cr", "platform") and variance == "robust" else variance],
     ]
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
-    if method in bootstrapped.get(inference["variance"], ()) and not designs:
+    if method in bootstrapped.get(variance, ()) and not designs:
         sentences.append(
             "The covariance of the imbalances is estimated from "
             f"{inference['bootstrap']['replicates']:,} bootstrap allocations."

@@ -28,12 +28,16 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
     makers = {"operating": summary.operating_rows, "designs": summary.design_rows, "failures": summary.failure_rows}
     rows = {name: [row for run in runs for row in make(*run)] for name, make in makers.items()} | {"sample_size": sizes}
     tables = {name: pd.DataFrame(found).drop_duplicates(ignore_index=True) for name, found in rows.items() if found}
-    _warn_of_gaps(tables, study.settings.replicates, notices)
+    _warn_of_gaps(tables, study, notices)
     origin = provenance(study.inputs, {"simulation": str(study.settings.seed)})
     return Results("simulate", tables, list(notices), study.resolved(), origin)
 
 
-def _warn_of_gaps(tables: dict[str, pd.DataFrame], replicates: int, notices: Notices) -> None:
+def _warn_of_gaps(tables: dict[str, pd.DataFrame], study: Study, notices: Notices) -> None:
+    replicates, operating = study.settings.replicates, tables["operating"]
+    deciding = operating[
+        operating.variance == operating.analysis.map({plan.name: plan.variance for plan in study.plans})
+    ]
     if "failures" in tables:
         worst = tables["failures"].groupby(["scenario", "design", "n", "analysis", "variance"])["count"].sum().max()
         message = (
@@ -41,10 +45,10 @@ def _warn_of_gaps(tables: dict[str, pd.DataFrame], replicates: int, notices: Not
             f"({listed(tables['failures'].cause.unique())}). They count as not rejecting; see the failures table."
         )
         notices.add("failed_replicates", message)
-    undefined = tables["operating"].query("metric == 'effect_undefined'").value.max()
+    undefined = deciding.query("metric == 'effect_undefined'").value.max()
     if undefined > 0:
         message = (
             f"An effect is undefined, for want of events, in up to {undefined:.1%} of the trials of a setting. "
-            "Those are left out of its bias and coverage, and reject only if a log-rank test does."
+            "Those are left out of its bias, and reject only if a score test does."
         )
         notices.add("effect_undefined", message)

@@ -10,6 +10,8 @@ strata:
 design: {method: strpb}
 
 outcome: {column: change, type: continuous}
+inference:
+  variance: corrected             # holds its error rate in small trials too
 
 analyses:                         # each overrides the keys above
   doubly_robust:                  # right if either the working model or the missingness model is

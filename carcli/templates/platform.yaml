@@ -21,6 +21,8 @@ outcome: {column: change, type: continuous}
 working_model:
   covariates: [age]
 estimator: saipw                  # or ipw, sipw, aipw, post_stratified, adjusted_post_stratified
+inference:
+  variance: corrected             # holds its error rate in small trials too
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000

@@ -28,6 +28,7 @@ stages:
   combination: inverse_normal     # or fisher
 inference:
   alpha: 0.025                    # one-sided
+  variance: corrected             # holds its error rate in small trials too
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 10000

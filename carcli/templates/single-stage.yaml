@@ -24,7 +24,7 @@ working_model:
 estimand: difference              # or log_risk_ratio, log_odds_ratio
 inference:
   alpha: 0.05
-  variance: robust                # use corrected when strata are small
+  variance: corrected             # holds its error rate in small trials too
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000

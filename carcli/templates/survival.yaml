@@ -16,6 +16,8 @@ outcome:
   event_column: progressed        # 1 is the event; for ADaM, use censor_column: CNSR
 working_model:
   covariates: [marker]
+inference:
+  variance: corrected             # holds its error rate in small trials too
 
 analyses:                         # each overrides the keys above
   hazard_ratio:

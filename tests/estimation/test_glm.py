@@ -181,7 +181,8 @@ def test_p_value_interval_and_decision_agree(sides, better, margin):
     results = analysed(outcome=outcome, inference=QUICK | {"sides": sides, "margin": margin})
     alpha, claims = 0.025 * sides, 0
     for found in results.effects.itertuples():
-        assert found.z == pytest.approx((found.estimate - margin) / found.se)
+        statistic = (found.estimate - margin) / found.se
+        assert stats.norm.sf(found.z) == pytest.approx(stats.t.sf(statistic, np.fmin(found.df, np.inf)))
         for p, low, high in (
             (found.p_wald, found.ci_lower, found.ci_upper),
             (found.p_dunnett, found.simultaneous_lower, found.simultaneous_upper),

@@ -24,12 +24,10 @@ def written_out(data, results, analysed):
     design = results.imbalance_covariance.covariance.to_numpy().reshape(len(cells), -1) * len(data)
     conventional = (by_arm.var() / by_arm.size())[["placebo", "high"]].sum()
     saved = complete - design
-    return (
-        conventional,
-        conventional - mean @ complete @ mean,
-        conventional - mean @ saved @ mean,
-        np.diag(saved) @ noise,
-    )
+    inflation = np.sqrt(by_arm.size() / (by_arm.size() - 1))[cells.get_level_values(1)].to_numpy()  # for leverage
+    under_design = conventional - (inflation * mean) @ saved @ (inflation * mean)
+    corrected = min(under_design + np.diag(saved) @ (inflation**2 * noise), max(conventional, under_design))
+    return conventional, conventional - mean @ complete @ mean, conventional - mean @ saved @ mean, corrected
 
 
 @pytest.mark.parametrize("design", ["strpb", "hh", "biased_coin", "ps", "urn"])
@@ -40,15 +38,15 @@ def test_the_three_variances(design, subset):
         group=np.where(data.x > -0.5, "in", "out"), site=data.site.mask(data.index < 4, "c")
     )  # tiny cells
     results = carcli.analyze(spec(design=design, subset=subset, inference=QUICK), data)
-    conventional, bounded, bootstrapped, noise = written_out(data, results, (data.group == "in") | (not subset))
-    expected = [conventional, bootstrapped if design in ("ps", "urn") else bounded, bootstrapped + noise]
+    conventional, bounded, bootstrapped, corrected = written_out(data, results, (data.group == "in") | (not subset))
+    expected = [conventional, bootstrapped if design in ("ps", "urn") else bounded, corrected]
     assert (results.effects.query("arm == 'high'").se ** 2).tolist() == pytest.approx(expected)
     assert "small_cells" in codes(results)
 
 
 def test_under_complete_randomization_all_three_are_equal():
     results = carcli.analyze(spec(design="cr"), trial(design="cr"))
-    assert results.effects.groupby("arm").se.nunique().max() == 1 and not results.warnings
+    assert results.effects.se.round(12).groupby(results.effects.arm).nunique().max() == 1 and not results.warnings
 
 
 def test_the_gains_add_up():

@@ -43,7 +43,7 @@ OURS = {
     "survival": lambda: at_horizon("survival_difference"),
     "restricted_mean": lambda: at_horizon("rmst_difference"),
     "unadjusted": lambda: columns(analysed().effects, "estimate", "se"),
-    "ancova": lambda: columns(analysed(working_model=ADJUSTED).effects, "estimate"),
+    "ancova": lambda: columns(analysed(working_model=ADJUSTED).effects, "estimate", "se", variance="corrected"),
     "standardized": lambda: columns(analysed(outcome=BINARY, working_model=ADJUSTED).means, "estimate"),
     "dunnett_p": lambda: columns(analysed().effects, "p_dunnett"),
     "dunnett_limits": lambda: columns(analysed().effects, "simultaneous_lower", "simultaneous_upper"),

@@ -103,7 +103,7 @@ class Inference(Section):
     margin_ratio: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
     """The null value of a ratio, as a ratio such as 1.3. It stands in place of `margin`."""
     variance: Variance = "robust"
-    """The variance that decides."""
+    """The variance that decides. Choose `corrected` in a new analysis plan."""
     bootstrap: BootstrapSettings = BootstrapSettings()
     """The bootstrap of the imbalance covariance."""
     rerandomizations: Annotated[int, Field(ge=0, le=limits.RESAMPLES), WHOLE] = 0

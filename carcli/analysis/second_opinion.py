@@ -1,0 +1,43 @@
+"""When another variance decides, whether `corrected` would say otherwise."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.analysis.stage_result import StageResult
+from carcli.analysis.trial import Trial
+from carcli.arrays import Floats
+from carcli.spec.sections.analysis import Variance
+from carcli.verdicts import Verdict
+
+_WIDER = 1.05
+
+
+def with_second_opinion(trial: Trial, results: list[StageResult], verdicts: dict[Variance, Verdict]) -> Verdict:
+    """The deciding verdict, which carries that of `corrected` if the two differ. Any difference is also warned of."""
+    plan = results[0].plan
+    deciding, corrected = verdicts[plan.variance], verdicts["corrected"]
+    differs = not (deciding.withheld or corrected.withheld) and deciding.actions != corrected.actions
+    widest = max(_width_ratio(result) for result in results)
+    if differs or widest > _WIDER:
+        wider = f"an interval that is {widest - 1:.0%} wider" if widest < 11 else "a far wider interval"
+        message = (
+            f"the corrected variance, which holds its error rate in smaller trials than the {plan.variance} one, gives "
+            f"{'another verdict' if differs else wider}. So the result is less certain than it looks. "
+            "In a new analysis plan, set inference.variance: corrected."
+        )
+        trial.notices.add("variance_matters", trial.sentence(None, plan, message))
+    return replace(deciding, corrected=corrected) if differs else deciding
+
+
+def _width_ratio(result: StageResult) -> float:
+    """The largest among the comparisons that have both intervals."""
+    quantile = -ndtri(result.plan.tail)
+
+    def widths(variance: Variance) -> Floats:
+        effects = result.contrasts.under[variance].effects
+        return effects.null_at(-quantile) - effects.null_at(quantile) if effects else np.ones(1)
+
+    with np.errstate(invalid="ignore"):
+        return float(np.fmax.reduce(widths("corrected") / widths(result.plan.variance), axis=None, initial=0))
