@@ -15,6 +15,7 @@ from carcli.estimation.estimate import Finding
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
+from carcli.inference.small_samples import small_sample
 from carcli.inference.variance import Randomization
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -87,6 +88,8 @@ def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design
     warnings = _that_occurred((*fitted.warnings, *fitted.failures))
     for warning in warnings:
         trial.notices.add(warning.code, trial.sentence(stage, plan, warning.message))
+    for doubt in _that_occurred(small_sample(result, sample, plan))[:1]:
+        trial.notices.add(doubt.code, trial.sentence(stage, plan, doubt.message))
     for gap in _that_occurred(result.gaps):
         trial.notices.add(
             "effect_undefined", trial.sentence(stage, plan, f"an effect is left blank, because {gap.message}")

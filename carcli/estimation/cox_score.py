@@ -19,6 +19,7 @@ from carcli.estimation.two_arms import (
     finite_sample_of_sum,
     joined,
     no_events,
+    null_skewness,
     pairs,
 )
 from carcli.spec.plan import Plan
@@ -34,7 +35,16 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         finite_sample = _finite_sample(pair, fit, share)
         score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals, finite_sample)
         patients = pair.member.sum(axis=1)
-        comparisons.append(Comparison(pair.arm, 0, patients, score=len(scores), no_score=(no_events(pair, arms),)))
+        comparisons.append(
+            Comparison(
+                pair.arm,
+                0,
+                patients,
+                score=len(scores),
+                no_score=(no_events(pair, arms),),
+                null_skewness=null_skewness(pair, score),
+            )
+        )
         scores.append(score)
 
         model = f"the Cox model for arm {quoted(arms[pair.arm])}"

@@ -36,6 +36,7 @@ class Comparison:
     no_effect: tuple[Finding, ...] = ()  # where this effect is undefined. The other comparisons stand
     no_score: tuple[Finding, ...] = ()
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
+    null_skewness: Floats | None = None  # (R,): the score's, if the arms' residuals are alike as the null says
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from carcli.estimation.two_arms import (
     finite_sample_of_sum,
     joined,
     no_events,
+    null_skewness,
     pairs,
 )
 from carcli.spec.plan import Plan
@@ -35,7 +36,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         curve = ScoreCurve(
             pair.event, treated, pair.at_risk - treated, (pair.event & pair.treated).sum(axis=1, dtype=float)
         )
-        hazard_ratio, is_finite = _hazard_ratio(pair, adjustment, curve)
+        (hazard_ratio, is_finite), score = _hazard_ratio(pair, adjustment, curve), _score(pair, adjustment)
         comparisons.append(
             Comparison(
                 pair.arm,
@@ -46,9 +47,10 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 no_effect=_why_undefined(sample, pair, is_finite),
                 no_score=(no_events(pair, arms),),
                 score_curve=curve,
+                null_skewness=null_skewness(pair, score),
             )
         )
-        parameters += [hazard_ratio, _score(pair, adjustment)]
+        parameters += [hazard_ratio, score]
         for arm, regression in ((0, adjustment.control), (pair.arm, adjustment.treated)):
             model = f"the adjustment in arm {quoted(arms[arm])}"
             saturated, crowded = model_size((~regression.aliased).sum(axis=1), 1, regression.rows.sum(axis=1), model)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, any_along, correlation, outer, per_patient, ratio_or_zero, transposed
+from carcli.compiled import vectorized
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import quoted
@@ -53,6 +54,29 @@ def baseline_inflation(pair: Pair, share: Floats) -> Floats:
     variance = pair.event * share * (1 - share)
     left = variance - ratio_or_zero(variance, pair.at_risk)
     return np.sqrt(ratio_or_zero(variance.sum(axis=1), left.sum(axis=1)))
+
+
+def null_skewness(pair: Pair, score: Parameter) -> Floats:
+    """(R,): a contribution is (I(treated) - pi) times a residual, whose third moment is taken from both arms."""
+    return _pooled_skewness(pair.member, pair.treated, score.finite_sample.contributions)
+
+
+@vectorized
+def _pooled_skewness(member: Bools, treated: Bools, contributions: Floats) -> Floats:
+    skewness = np.empty(len(member))
+    for r in range(len(member)):
+        patients = in_arm = squares = treated_cubes = control_cubes = 0.0
+        for i in range(member.shape[1]):
+            u = contributions[r, 0, i]
+            patients += member[r, i]
+            in_arm += treated[r, i]
+            squares += u * u
+            treated_cubes += u * u * u * treated[r, i]
+            control_cubes += u * u * u * (1 - treated[r, i])
+        pi = in_arm / patients
+        residual_cubes = treated_cubes / (1 - pi) ** 3 - control_cubes / pi**3
+        skewness[r] = pi * (1 - pi) * (1 - 2 * pi) * residual_cubes / squares**1.5
+    return skewness
 
 
 def joined(

@@ -16,8 +16,12 @@ from carcli.spec.plan import Plan
 
 
 def score_statistic(estimate: Estimate, scores: Quantities, covariance: Covariance) -> SkewedScore:
+    """The sample's own skewness moves with the score, and makes a small trial's test conservative. The one that the
+    null implies does not, and makes it slightly liberal. Their mean is used."""
     plain, shape = wald(scores, covariance, estimate.covariance), shape_of(estimate, scores.gradient)
-    return SkewedScore(**vars(replace(plain, df=shape.df)), skewness=shape.skewness)
+    implied = [own.null_skewness for own in estimate.comparisons if own.null_skewness is not None]
+    skewness = (shape.skewness + np.stack(implied, axis=1)) / 2 if implied else shape.skewness
+    return SkewedScore(**vars(replace(plain, df=shape.df)), skewness=skewness)
 
 
 def effect_statistic(
@@ -30,7 +34,7 @@ def effect_statistic(
     plain = replace(plain, df=shape.df)
     curves = tuple(comparison.score_curve for comparison in estimate.comparisons if comparison.score_curve)
     if not (curves and score):
-        return Student(**vars(plain))
+        return Student(**vars(plain), skewness=shape.skewness)
     if not plan.inference.margin:  # so that the simultaneous intervals agree with the log-rank tests
         plain = replace(plain, correlation=score.correlation)
     return HazardRatioScore(**vars(plain), skewness=shape.skewness, at_zero=score, curves=curves)

@@ -59,6 +59,8 @@ class Statistic:
 class Student(Statistic):
     """Referred to Student's t, and passed on as the normal score with the same tail."""
 
+    skewness: Floats  # (R, K): not corrected for, but warned of
+
     def z(self, null: Floats | float) -> Floats:
         return normal_score((self.value - null) / self.se, self.df)
 
