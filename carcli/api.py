@@ -40,8 +40,9 @@ def randomize(
     seed: int | None = None,
     history: Data | Sequence[Data] = (),
     keep: str | Sequence[str] | None = None,
+    stage: int | None = None,
 ) -> Results:
-    """Allocate patients in order, after any `history`. With `keep`, allocate stage 2 among those arms and the control.
+    """Allocate patients in order, after any `history`. With `keep`, allocate a later `stage` among those arms.
 
     Without a `seed`, one is drawn from the operating system and recorded in the provenance.
     """
@@ -51,7 +52,7 @@ def randomize(
 
     earlier = history if isinstance(history, list | tuple) else [history]
     kept = None if keep is None else [label_of(arm) for arm in (keep if isinstance(keep, list | tuple) else [keep])]
-    return _warned(randomize_patients(*load_spec(spec), patients, seed, earlier, kept))
+    return _warned(randomize_patients(*load_spec(spec), patients, seed, earlier, kept, stage))
 
 
 def simulate(

@@ -1,8 +1,12 @@
 """What was decided about one real trial, as plain values. Tables and sentences only read it."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 from carcli.results import Results
+
+Action = Literal["efficacy", "continue", "drop", "futile", "not_rejected"]
 
 
 @dataclass(frozen=True)
@@ -11,30 +15,60 @@ class ArmVerdict:
 
     arm: str
     reference: str
-    rejected: bool
+    action: Action
     is_higher: bool  # than the null value
     selected: bool
     tied: bool
     p: float  # adjusted
     p_by_stage: tuple[float, ...]
-    last_p_needed: float
-    bound: float  # with stages: the simultaneous one, on the side of benefit
+    conditional_power: float = math.nan
+    # With stages:
+    stage_rejected: int = 0
+    z_by_stage: tuple[float, ...] = ()  # what is held against each boundary
+    p_needed: tuple[float, ...] = ()  # in stages 2, 3, ..., each known from the interim before it
+    bound: float = math.nan  # the simultaneous one, on the side of benefit
+
+    @property
+    def rejected(self) -> bool:
+        return self.action == "efficacy"
+
+    @property
+    def goes_on(self) -> bool:
+        """If a stop for futility is not obeyed."""
+        return self.selected and self.action in ("continue", "futile")
+
+
+@dataclass(frozen=True)
+class LookVerdict:
+    count: int
+    z: float  # positive for benefit
+    boundary: float
+    estimate: float  # median-unbiased; this and the limits are NaN until the trial stops
+    lower: float
+    upper: float
 
 
 @dataclass(frozen=True)
 class Verdict:
     arms: tuple[ArmVerdict, ...]
-    stage: int  # the latest in the data
-    is_final: bool
-    futile: bool
+    stage: int  # the latest stage or look in the data
+    is_last: bool  # that the plan has
+    futile: bool  # at the latest interim
     p_overall: tuple[float, ...]  # after each stage
+    n_next: int | None = None
+    look: LookVerdict | None = None
     withheld: str | None = None  # why none of this may be acted on
     corrected: "Verdict | None" = None  # the verdict under that variance, if it is another
 
     @property
-    def actions(self) -> tuple[bool, ...]:
+    def is_final(self) -> bool:
+        """The plan has ended, or every arm that was selected has stopped for efficacy."""
+        return not any(arm.goes_on for arm in self.arms)
+
+    @property
+    def actions(self) -> tuple[Action, ...]:
         """Two verdicts agree if these do."""
-        return (self.futile and not self.is_final, *(arm.rejected for arm in self.arms))
+        return tuple(arm.action for arm in self.arms)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

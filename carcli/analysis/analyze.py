@@ -9,23 +9,27 @@ from carcli.analysis import design_tables, effect_tables, patient_tables
 from carcli.analysis.completeness import shortfall
 from carcli.analysis.curves import curve_rows
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
+from carcli.analysis.looks import counts_so_far, sequential_rows
 from carcli.analysis.rerandomization import rerandomization_rows
 from carcli.analysis.second_opinion import with_second_opinion
 from carcli.analysis.stage_result import Row, StageResult, Uncomputable, analyse_stage
+from carcli.analysis.stage_tables import boundary_rows, combined_rows, overall_rows
 from carcli.analysis.trial import Trial, load_trial
-from carcli.analysis.verdicts import check_selection, combined_rows, verdict_of, withheld
+from carcli.analysis.verdicts import check_interims, planned_size, verdict_of, withheld
 from carcli.data.reading import DataLike
-from carcli.data.sample import build_sample
+from carcli.data.sample import Sample, build_sample
 from carcli.errors import AnalysisError
 from carcli.estimation.populations import check_populations
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
+from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolved_spec
 from carcli.spec.sections.analysis import VARIANCES
 from carcli.verdicts import AnalysisResults, Verdict
 
 Rows = dict[str, list[Row]]  # by table
+_COUNTS_OR_BLANK = {"flow": ("events",), "combined": ("stage_rejected", "n_next")}
 
 
 def analyze_trial(
@@ -41,6 +45,7 @@ def analyze_trial(
         rows: Rows = defaultdict(list)
         verdicts = {}
         for plan, by_stage in zip(trial.plans, samples, strict=True):
+            rows["boundaries"] += _boundaries(trial, plan, by_stage[0])
             try:
                 results = [
                     analyse_stage(trial, plan, stage, sample, by_settings[plan.inference.bootstrap])
@@ -81,7 +86,9 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
         for stage in trial.stages:
             for plan in trial.plans:
                 sample = build_sample(stage.table, plan, stage.assignment)
-                shortfall(trial, plan, stage, sample)
+                sizes = plan.stages.sizes if plan.stages else None
+                shortfall(trial, plan, stage, sample, sizes[stage.number - 1] if sizes else None)
+                rows["boundaries"] += _boundaries(trial, plan, sample) if stage.number == 1 else []
                 check_populations(sample, plan)
                 counts = patient_tables.flow_counts(sample, np.ones(stage.table.shape, bool))
                 rows["flow"].append({"analysis": plan.name, "stage": stage.number, **counts})
@@ -103,18 +110,30 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
 
 def _decide(trial: Trial, results: list[StageResult], rows: Rows) -> Verdict:
     plan = results[0].plan
-    unfinished = [found for result in results if (found := shortfall(trial, plan, result.stage, result.sample))]
+    unfinished = [
+        found
+        for number, result in enumerate(results, 1)
+        if (found := shortfall(trial, plan, result.stage, result.sample, planned_size(trial, results, number)))
+    ]
     verdicts = {variance: withheld(verdict_of(trial, results, variance), unfinished) for variance in VARIANCES}
     if plan.stages:
-        check_selection(trial, results)
+        check_interims(trial, results)
         rows["combined"] += combined_rows(plan, verdicts)
+        rows["overall"] += overall_rows(results, verdicts[plan.variance])
+    if plan.looks:
+        rows["sequential"] += sequential_rows(plan, verdicts)
     return with_second_opinion(trial, results, verdicts)
+
+
+def _boundaries(trial: Trial, plan: Plan, sample: Sample) -> list[Row]:
+    interims, taken = plan.stages or plan.looks, counts_so_far(trial, plan, sample) if plan.looks else ()
+    return list(boundary_rows(plan.name, interims, plan.alpha, taken)) if interims else []
 
 
 def _frames(trial: Trial, rows: Rows) -> dict[str, pd.DataFrame]:
     tables = {name: pd.DataFrame(of_table) for name, of_table in rows.items() if of_table}
-    if "events" in tables["flow"]:
-        tables["flow"] = tables["flow"].astype({"events": "Int64"})
+    for name, table in tables.items():
+        tables[name] = table.astype({column: "Int64" for column in _COUNTS_OR_BLANK.get(name, ()) if column in table})
     return tables | {"balance": design_tables.balance(trial)}
 
 

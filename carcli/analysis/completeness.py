@@ -10,11 +10,11 @@ ENOUGH = 0.9  # of the planned size
 _FEWEST_OUTCOMES = 0.5  # as a share of the patients; any fewer are not ordinary dropout
 
 
-def shortfall(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> str | None:
+def shortfall(trial: Trial, plan: Plan, stage: Stage, sample: Sample, planned: int | None) -> str | None:
     """How the stage falls short of its plan, if it does. That is also added to the warnings."""
-    if trial.stage_complete or not trial.spec.stages or not trial.spec.stages.sizes:
+    if trial.stage_complete or planned is None:
         return None
-    planned, randomized = trial.spec.stages.sizes[stage.number - 1], len(stage.table)
+    randomized = len(stage.table)
     last_outcome = np.flatnonzero(sample.observed[0]).max(initial=0)
     awaited = int(sample.lost[0, last_outcome:].sum())  # the latest patients, none of whom has an outcome yet
     problem = f"stage {stage.number} has {randomized:,} of its {planned:,} planned patients"

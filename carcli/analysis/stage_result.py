@@ -1,20 +1,22 @@
 """One analysis of one stage of a real trial: a batch of one, with failures raised and warnings kept."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from carcli.analysis.trial import Stage, Trial
-from carcli.arrays import Ints
+from carcli.arrays import Floats, Ints
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
 from carcli.estimation.estimate import Finding
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
+from carcli.inference.evidence import Evidence, evidence_of
+from carcli.inference.rules import group_sequential_of
 from carcli.inference.small_samples import small_sample
 from carcli.inference.variance import Randomization
 from carcli.spec.plan import Plan
@@ -75,6 +77,15 @@ def by_comparison(**columns: NDArray[Any]) -> list[Row]:
         [tuple(cell) if isinstance(cell, list) else cell for cell in batch[0].tolist()] for batch in columns.values()
     ]
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*plain, strict=True)]
+
+
+def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | None = None) -> list[Evidence]:
+    plan = results[0].plan
+    evidence = [evidence_of(result.contrasts.under[variance], plan, result.comparisons, nulls) for result in results]
+    if not plan.looks:
+        return evidence
+    counts = np.array([[*plan.looks.held, results[0].sample.informative.sum()]], float)
+    return [replace(evidence[0], look=group_sequential_of(plan).look(counts))]
 
 
 def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design: Randomization) -> StageResult:

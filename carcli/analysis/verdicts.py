@@ -1,90 +1,121 @@
 """One real trial through the decision rule."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
-from carcli.analysis.stage_result import Row, StageResult, by_comparison
+from carcli.analysis.bounds import simultaneous_bounds
+from carcli.analysis.looks import look_verdict
+from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
 from carcli.analysis.trial import Trial
-from carcli.arrays import Floats
+from carcli.arrays import Bools, Floats
 from carcli.errors import listed
-from carcli.inference.decision import Rule
-from carcli.inference.evidence import Evidence, evidence_of
-from carcli.inference.rules import rule_of
-from carcli.spec.plan import Plan
+from carcli.inference.decision import AdjustedPValues, Decision
+from carcli.inference.evidence import Evidence
+from carcli.inference.outlook import conditional_powers, next_size
+from carcli.inference.rules import closed_test_of, rule_of
 from carcli.spec.sections.analysis import Variance
-from carcli.verdicts import ArmVerdict, Verdict
+from carcli.verdicts import Action, ArmVerdict, Verdict
 
-_BISECTIONS = 50
-_FARTHEST = 20.0  # a bound on a log ratio that reaches this is infinite
+_NO_PRIORITY = np.zeros(())
 
 
 def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> Verdict:
-    plan, arms = results[0].plan, trial.spec.arms
+    plan, names = results[0].plan, trial.spec.arms
     rule, evidence = rule_of(plan), evidence_in(results, variance)
-    decision, p = rule.decide(evidence, np.zeros(())), rule.p_values(evidence)
     # The arms that go on are chosen under the deciding variance alone.
-    selection = rule.decide(evidence_in(results, plan.variance), np.zeros(()))
-    z = results[0].contrasts.under[variance].deciding.z(plan.inference.margin)
-    has_bounds = plan.stages and decision.is_final and plan.estimator.gives_effect
+    selection = rule.decide(evidence_in(results, plan.variance), _NO_PRIORITY)
+    decision = replace(rule.decide(evidence, _NO_PRIORITY), selected=selection.selected, tied=selection.tied)
+    p, is_usable = rule.p_values(evidence), all(stage.usable.item() for stage in evidence)
+    by_stage = [
+        np.where(own.present & own.usable, found, np.nan) for own, found in zip(evidence, p.by_stage, strict=True)
+    ]
     columns = by_comparison(
-        rejected=decision.rejected,
-        is_higher=z > 0,
-        selected=selection.selected,
-        tied=selection.tied,
+        is_higher=results[0].contrasts.under[variance].deciding.z(plan.inference.margin) > 0,
+        selected=decision.selected,
+        tied=decision.tied,
         p=p.adjusted,
-        p_by_stage=np.stack(
-            [
-                np.where(stage.present & stage.usable, found, np.nan)
-                for stage, found in zip(evidence, p.by_stage, strict=True)
-            ],
-            axis=2,
-        ),
-        last_p_needed=np.where(selection.selected, p.last_needed, np.nan),
-        bound=_simultaneous_bounds(results, variance, rule) if has_bounds else np.full(z.shape, np.nan),
+        p_by_stage=np.stack(by_stage, axis=2),
     )
-    is_usable = all(stage.usable.item() for stage in evidence)
-    return Verdict(
+    verdict = Verdict(
         arms=tuple(
-            ArmVerdict(arms[arm], arms[reference], **found)
-            for (arm, reference), found in zip(plan.pairs, columns, strict=True)
+            ArmVerdict(names[arm], names[reference], _action(decision, k), **columns[k])
+            for k, (arm, reference) in enumerate(plan.pairs)
         ),
         stage=len(results),
-        is_final=decision.is_final,
-        futile=rule.decide(evidence[:1], np.zeros(())).futile.item(),
+        is_last=decision.is_final.item(),
+        futile=decision.futile.item(),
         p_overall=tuple(found.item() if is_usable else math.nan for found in p.overall),
         withheld=None if is_usable else f"the {variance} variance is not positive",
     )
+    if plan.looks:
+        return look_verdict(verdict, results[0], evidence[0], variance)
+    return _with_stages(verdict, trial, results, variance, decision, evidence, p) if plan.stages else verdict
 
 
-def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | None = None) -> list[Evidence]:
-    return [evidence_of(result.contrasts.under[variance], result.plan, result.comparisons, nulls) for result in results]
+def _action(decision: Decision, k: int) -> Action:
+    if decision.rejected[0, k]:
+        return "efficacy"
+    if decision.futile.item():
+        return "futile"
+    return "drop" if not decision.selected[0, k] else "not_rejected" if decision.is_final.item() else "continue"
 
 
-def _simultaneous_bounds(results: list[StageResult], variance: Variance, rule: Rule) -> Floats:
-    """(1, K): the null value nearest to benefit that is excluded, found by bisection."""
-    plan, direction = results[0].plan, results[0].plan.direction
+def _with_stages(
+    verdict: Verdict,
+    trial: Trial,
+    results: list[StageResult],
+    variance: Variance,
+    decision: Decision,
+    evidence: list[Evidence],
+    p: AdjustedPValues,
+) -> Verdict:
+    plan, ratio = results[0].plan, trial.setup.scheme.ratio
+    rule, blank = closed_test_of(plan), np.full(decision.rejected.shape, np.nan)
+    so_far = [rule.decide(evidence[:count], _NO_PRIORITY) for count in range(1, len(evidence) + 1)]
+    rejected_by = np.array([own.rejected for own in so_far])
+    went_on = [*(stage.present for stage in evidence[1:]), decision.continuing]
+    foresees = rule.settings.sizes and not verdict.is_final and not verdict.withheld
+    has_bounds = plan.estimator.gives_effect and (verdict.is_last or rule.settings.efficacy)
+    was_open = [
+        own.present & ~before
+        for own, before in zip(evidence, [np.zeros_like(decision.rejected), *rejected_by], strict=False)
+    ]
+    columns = by_comparison(
+        stage_rejected=(rejected_by.argmax(axis=0) + 1) * decision.rejected,
+        z_by_stage=_where([-ndtri(own) for own in p.hardest], was_open),
+        p_needed=_where(list(p.needed), went_on),
+        conditional_power=conditional_powers(rule, evidence, decision.continuing, ratio) if foresees else blank,
+        bound=simultaneous_bounds(results, variance) if has_bounds else blank,
+    )
+    return replace(
+        verdict,
+        arms=tuple(replace(arm, **found) for arm, found in zip(verdict.arms, columns, strict=True)),
+        futile=so_far[: rule.stages - 1][-1].futile.item(),
+        n_next=next_size(rule, evidence, decision.continuing, ratio).item() if foresees else None,
+    )
 
-    def by_stage(z: float) -> Floats:
-        """(stages, 1, K): the null value at which each stage has this z, turned so that more is better."""
-        limits = np.full((len(results), 1, len(plan.pairs)), np.nan)
-        for row, result in zip(limits, results, strict=True):
-            effects = result.contrasts.under[variance].effects
-            assert effects is not None
-            row[:, result.comparisons] = direction * effects.null_at(direction * z)
-        return np.clip(limits, -_FARTHEST, _FARTHEST) if plan.measure.is_ratio else limits
 
-    excluded, included = direction * by_stage(8).min(axis=0), direction * by_stage(-3).max(axis=0)
-    for _ in range(_BISECTIONS):
-        middle = (excluded + included) / 2
-        is_excluded = rule.excludes(evidence_in(results, variance, middle))
-        excluded, included = np.where(is_excluded, middle, excluded), np.where(is_excluded, included, middle)
-    return np.where(plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST), np.sign(excluded) * np.inf, excluded)
+def _where(by_stage: list[Floats], applies: list[Bools]) -> Floats:
+    """(1, K, stages)"""
+    return np.stack([np.where(where, values, np.nan) for values, where in zip(by_stage, applies, strict=False)], axis=2)
 
 
-def check_selection(trial: Trial, results: list[StageResult]) -> None:
+def planned_size(trial: Trial, results: list[StageResult], number: int) -> int | None:
+    """What the interim before this stage asks for."""
+    plan = results[0].plan
+    if not plan.stages or not plan.stages.sizes:
+        return None
+    if number == 1 or not plan.stages.resize:
+        return plan.stages.sizes[number - 1]
+    evidence = evidence_in(results, plan.variance)
+    went_on, ratio = evidence[number - 1].present, trial.setup.scheme.ratio
+    return next_size(closed_test_of(plan), evidence[: number - 1], went_on, ratio).item()
+
+
+def check_interims(trial: Trial, results: list[StageResult]) -> None:
     """Warns of ties at each interim so far, and of arms that went on against the rule."""
     plan, arms = results[0].plan, np.array(trial.spec.arms[1:])
     rule, evidence = rule_of(plan), evidence_in(results, plan.variance)
@@ -94,7 +125,18 @@ def check_selection(trial: Trial, results: list[StageResult]) -> None:
         if decision.tied.any():
             message = f"{' and '.join(arms[decision.tied[0]])} are tied at the interim. Either choice follows the rule."
             trial.notices.add("tied_selection", trial.sentence(results[stage - 1].stage, plan, message))
-        if stage < len(evidence) and plan is trial.plans[0] and (decision.selected != went_on).any():
+        if stage == len(evidence) or plan is not trial.plans[0]:
+            continue
+        crossed = decision.rejected & went_on
+        if crossed.any() or decision.futile.item():
+            what = (
+                f"{listed(arms[crossed[0]])} had crossed the efficacy"
+                if crossed.any()
+                else "it had crossed the futility"
+            )
+            message = f"The trial went on after stage {stage}, though {what} boundary. The closed test stays valid."
+            trial.notices.add("after_boundary", message)
+        if ((decision.selected != went_on) & ~decision.rejected).any():
             message = (
                 f"Stage {stage + 1} went on with {listed(arms[went_on[0]])}, where the spec's rule picks "
                 f"{listed(arms[decision.selected[0]])}. The closed test is valid either way."
@@ -104,25 +146,3 @@ def check_selection(trial: Trial, results: list[StageResult]) -> None:
 
 def withheld(verdict: Verdict, reasons: list[str]) -> Verdict:
     return replace(verdict, withheld=" and ".join(reasons)) if reasons else verdict
-
-
-def combined_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row]:
-    for k in range(len(plan.pairs)):
-        for variance, verdict in verdicts.items():
-            arm, stands = verdict.arms[k], verdict.withheld is None
-            p_by_stage = dict(enumerate(arm.p_by_stage if stands else arm.p_by_stage[:1], 1))
-            bound = arm.bound if stands else math.nan
-            yield {
-                "analysis": plan.name,
-                "arm": arm.arm,
-                "variance": variance,
-                "selected": arm.selected if verdict.is_final or not verdicts[plan.variance].withheld else None,
-                **{f"p_stage{stage}": p_by_stage.get(stage, math.nan) for stage in range(1, rule_of(plan).stages + 1)},
-                "p_combined": arm.p if stands else math.nan,
-                "rejected": arm.rejected if stands and not math.isnan(arm.p) else None,
-                "simultaneous_lower": bound if plan.direction > 0 else math.nan,
-                "simultaneous_upper": bound if plan.direction < 0 else math.nan,
-                "p_stage2_needed": arm.last_p_needed if stands else math.nan,
-                "p_stage1_global": verdict.p_overall[0],
-                "futile": verdict.futile if stands else None,
-            }

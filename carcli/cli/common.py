@@ -28,8 +28,9 @@ SeedOption = Annotated[
     int | None, typer.Option(metavar="N", help="By default drawn from the operating system, and recorded.")
 ]
 KeepOption = Annotated[
-    str | None, typer.Option(metavar="ARMS", help="Allocate stage 2, among the control and these arms.")
+    str | None, typer.Option(metavar="ARMS", help="Allocate a later stage, among the control and these arms.")
 ]
+StageOption = Annotated[int | None, typer.Option(metavar="N", help="With --keep: which stage, if there are over two.")]
 
 
 def out_folder(out: Path | None, spec: Path, command: str) -> Path:

@@ -63,13 +63,19 @@ def export(
 
 @app.command("open-stage")
 def open_stage(
-    ledger: Ledger, keep: Annotated[str, typer.Option(metavar="ARMS", help="The experimental arms that go on.")]
+    ledger: Ledger,
+    keep: Annotated[str, typer.Option(metavar="ARMS", help="The experimental arms that go on.")],
+    stage: Annotated[
+        int | None, typer.Option(metavar="N", help="Which stage.  [default: the next in the plan]")
+    ] = None,
 ) -> None:
-    """Open stage 2 with the arms that were kept."""
+    """Open the next stage with the arms that were kept."""
     from carcli.randomization.ledger import events
 
-    record = events.open_stage_two(ledger, common.comma_list(keep))
-    _recorded(f"Stage 2 is open to the control and {', '.join(record.body['keep'])}.", record)
+    record = events.open_stage(ledger, common.comma_list(keep), stage)
+    _recorded(
+        f"Stage {record.body.get('stage', 2)} is open to the control and {', '.join(record.body['keep'])}.", record
+    )
 
 
 @app.command()

@@ -22,6 +22,7 @@ def lists(
     ] = "redcap_randomization_group",
     seed: common.SeedOption = None,
     keep: common.KeepOption = None,
+    stage: common.StageOption = None,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
     strict: common.StrictOption = False,
@@ -35,5 +36,7 @@ def lists(
     from carcli.spec.loading import load_spec
 
     folder, kept = common.out_folder(out, spec, "lists"), None if keep is None else common.comma_list(keep)
-    results = make_lists(*load_spec(spec), per_stratum, seed, kept, group_column if form is Format.redcap else None)
+    results = make_lists(
+        *load_spec(spec), per_stratum, seed, kept, group_column if form is Format.redcap else None, stage
+    )
     common.deliver(results, folder, lists_blocks(results), as_json, strict)

@@ -24,6 +24,7 @@ def randomize(
         list[Path] | None, typer.Option(metavar="FILE", help="Earlier allocations. Repeat it, oldest first.")
     ] = None,
     keep: common.KeepOption = None,
+    stage: common.StageOption = None,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
     strict: common.StrictOption = False,
@@ -46,5 +47,5 @@ def randomize(
         name: common.comma_list(text) for name, text in lists.items() if text is not None
     }
     kept = None if keep is None else common.comma_list(keep)
-    results = randomize_patients(*load_with_flags(spec, flags), patients, seed, history or (), kept)
+    results = randomize_patients(*load_with_flags(spec, flags), patients, seed, history or (), kept, stage)
     common.deliver(results, folder, randomize_blocks(results), as_json, strict)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -25,6 +25,14 @@ class Frame:
 
     def __contains__(self, name: str) -> bool:
         return self.find(name) is not None
+
+    def indexed(self, index: Any) -> "Frame":
+        """Some replicates or patients, or the patients in another order."""
+        columns: dict[str, Value] = {
+            name: Text(value.codes[index], value.labels) if isinstance(value, Text) else value[index]
+            for name, value in self.columns.items()
+        }
+        return Frame(columns, np.broadcast_to(False, self.shape)[index].shape, self.notices)
 
     def find(self, name: str) -> str | None:
         """The column's own spelling of a name in the spec."""

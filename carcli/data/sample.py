@@ -29,10 +29,15 @@ class Assignment:
     probabilities: Probabilities | None = None  # a platform's probabilities
     substudy: Ints | None = None
     estimates_probabilities: bool = False
+    entered: Bools | None = None  # in a batch of trials of different sizes: the first so many patients of each
+
+    @property
+    def everyone(self) -> Bools:
+        return np.ones(self.arm.shape, bool) if self.entered is None else self.entered
 
     def count(self, rows: Numbers | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
-        values: Any = np.ascontiguousarray(np.ones(self.arm.shape, bool) if rows is None else rows)
+        values: Any = np.ascontiguousarray(self.everyone if rows is None else rows)
         return _arm_sums(np.ascontiguousarray(self.arm), len(self.arms), values)
 
 
@@ -65,6 +70,11 @@ class Sample:
     missingness_covariates: Covariates
     group: Ints | None  # the analysis stratum of a time to event, or a platform's own post-stratum
     groups: Strata | None
+
+    @property
+    def informative(self) -> Bools:
+        """What a look counts: the events of a time to event, and otherwise the patients with an outcome."""
+        return self.observed if self.event is None else self.event
 
     def unadjusted(self) -> "Sample":
         none = self.covariates.emptied()
@@ -127,6 +137,8 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
 def _in_subset(frame: Frame, plan: Plan, assignment: Assignment) -> tuple[Bools, Assignment]:
     """A subset of sub-studies makes the probabilities conditional on being in one of them."""
     eligible = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
+    if assignment.entered is not None:
+        eligible &= assignment.entered
     if not plan.subset_substudies:
         return eligible, assignment
     probabilities, substudy = _substudies_of(frame, assignment, plan.key("subset"))

@@ -119,4 +119,6 @@ def joint_covariance(variances: Floats, contributions: Floats, sample: Sample) -
         centred[:, position] = values - per_patient(
             ratio_or_zero(assignment.count(values), assignment.count()), assignment.arm
         )
+    if assignment.entered is not None:
+        centred *= assignment.entered[:, None]
     return correlation(centred @ transposed(centred)) * outer(np.sqrt(np.maximum(variances, 0)))

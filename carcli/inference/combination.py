@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
 from carcli.arrays import Floats
+from carcli.inference.spending import boundaries
 from carcli.spec.sections.stages import Stages
 
 
@@ -34,11 +35,19 @@ def inverse_normal(p_by_stage: Sequence[Floats], stages: Stages) -> Floats:
     return np.sum(weighted, axis=0) / np.linalg.norm(weights)
 
 
-def last_p_needed(p_by_stage: Sequence[Floats], alpha: float, stages: Stages) -> Floats:
-    """The largest p-value of the last stage that rejects, given those of all the stages before it."""
+def information_of(stages: Stages) -> tuple[float, ...]:
+    """The share of the whole that is in after each stage."""
+    shares = np.cumsum(stage_weights(stages) ** 2)
+    return tuple(shares / shares[-1])
+
+
+def next_p_needed(combined: Floats, done: int, alpha: float, stages: Stages) -> Floats:
+    """The next stage's largest p-value that rejects, after the stages `done` combine to this. NaN if none does."""
+    if done + 1 < stages.count and not stages.efficacy:
+        return np.full(combined.shape, np.nan)
+    combined = np.maximum(combined, 1e-300)
     if stages.combination == "fisher":
-        critical_product = np.exp(-chdtri(2 * stages.count, alpha) / 2)
-        return np.minimum(critical_product / np.maximum(np.prod(p_by_stage, axis=0), 1e-300), 1)
-    weights = stage_weights(stages)
-    so_far = inverse_normal(p_by_stage, stages) * np.linalg.norm(weights[:-1])
-    return ndtr((ndtri(alpha) + so_far) / weights[-1])
+        return np.minimum(np.exp((chdtri(2 * done, combined) - chdtri(2 * stages.count, alpha)) / 2), 1)
+    planned = boundaries(stages.efficacy, alpha, information_of(stages))
+    now, then = planned.information[done - 1 : done + 1]
+    return ndtr(-(planned.z[done] * np.sqrt(then) + ndtri(combined) * np.sqrt(now)) / np.sqrt(then - now))

@@ -27,6 +27,7 @@ class Tests:
     deciding: Statistic
     usable: Bools  # (R,): there is no failure, and this variance is positive
     failures: tuple[Finding, ...]  # the most specific first
+    sizes: Floats  # (R, K): 1 / (1 / the arm's randomized patients + 1 / the reference's)
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,14 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
         deciding, gaps = (scores, no_score) if by_score else (effects, no_effect)
         assert deciding is not None
         failures, has_residuals = _failures(estimate, np.isnan(deciding.value), gaps, plan), _has_residuals(estimate)
-        under = {}
+        under, inverse_counts = {}, 1 / assignment.count()
+        sizes = 1 / inverse_counts[:, [(own.arm, own.reference) for own in estimate.comparisons]].sum(axis=2)
         for variance, covariance in covariances(estimate, assignment, design).items():
             found = _statistics(estimate, effects, scores, covariance.only(has_residuals), variance, plan)
             own_failures = failures
             if variance == "corrected" and plan.measure.is_proportion:  # the score test needs no events
                 own_failures = tuple(failure for failure in estimate.failures if failure.code != "constant_outcome")
-            under[variance] = _tests(covariance, *found, by_score, own_failures)
+            under[variance] = _tests(covariance, *found, by_score, own_failures, sizes)
     return Contrasts(estimate, effects, under, (*no_effect, *no_score))
 
 
@@ -79,12 +81,13 @@ def _tests(
     scores: Statistic | None,
     by_score: bool,
     failures: tuple[Finding, ...],
+    sizes: Floats,
 ) -> Tests:
     deciding, usable = scores if by_score else effects, ~marked(failures, len(covariance.matrix))
     assert deciding is not None
     for statistic in (effects, scores):
         usable = usable & statistic.usable if statistic else usable
-    return Tests(covariance, effects, scores, deciding, usable, failures)
+    return Tests(covariance, effects, scores, deciding, usable, failures, sizes)
 
 
 def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[Finding, ...]]:

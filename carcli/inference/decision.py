@@ -10,14 +10,19 @@ from carcli.inference.evidence import Evidence
 
 @dataclass(frozen=True)
 class Decision:
-    """The verdict on R trials after the same number of stages. Arrays are (R, K), by comparison."""
+    """The verdict on R trials after the same number of stages or looks. Arrays are (R, K), by comparison."""
 
-    is_final: bool
-    rejected: Bools
+    is_final: Bools  # (R,): the plan has no later analysis
+    rejected: Bools  # by now
     rejected_unadjusted: Bools  # as if it were the only comparison
-    selected: Bools  # at an interim it goes on, and at the end it is still there
+    selected: Bools  # at an interim it is among the best, and at the end it is still there
     tied: Bools
     futile: Bools  # (R,)
+
+    @property
+    def continuing(self) -> Bools:
+        """The arms that go on, unless a stop for futility is obeyed."""
+        return self.selected & ~self.rejected & ~self.is_final[:, None]
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,8 @@ class AdjustedPValues:
     adjusted: Floats  # NaN while no rejection is possible
     by_stage: list[Floats]  # of the intersection that sets the adjusted p-value
     overall: list[Floats]  # (R,), after each stage: of no effect in any arm. Futility rules read it
-    last_needed: Floats  # the last stage's p-value that is enough; NaN unless that stage is next, or done
+    hardest: Sequence[Floats] = ()  # after each stage: the combined p-value of the arm's hardest open intersection
+    needed: Sequence[Floats] = ()  # after each interim: the next stage's p-value that is enough to reject
 
 
 class Rule(Protocol):
@@ -41,6 +47,3 @@ class Rule(Protocol):
         """`priority` (R, K) breaks ties between arms."""
 
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues: ...
-
-    def excludes(self, evidence: Sequence[Evidence]) -> Bools:
-        """(R, K): whether the null values of this evidence lie outside the simultaneous confidence region."""

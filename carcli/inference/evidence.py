@@ -1,15 +1,30 @@
 """What one stage says of each comparison, in the form that the decision rule reads."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.inference.contrasts import Tests, extremeness
 from carcli.inference.p_values import DunnettPValues, PValues, set_sizes
 from carcli.spec.plan import Plan
+
+
+@dataclass(frozen=True)
+class Look:
+    """Where each of R trials stands among its looks."""
+
+    counts: Floats  # (R, looks so far): of events or patients
+    boundaries: Floats  # (R, looks so far)
+    is_last: Bools  # (R,)
+
+    @property
+    def number(self) -> int:
+        return self.counts.shape[1]
 
 
 @dataclass(frozen=True)
@@ -23,9 +38,23 @@ class Evidence:
     se: Floats
     usable: Bools  # (R,)
     sides: int
-    _intersections: dict[str, PValues] = field(default_factory=dict)
+    size: Floats | None = None  # 1 / (1 / the arm's patients + 1 / the reference's): information, up to a factor
+    look: Look | None = None
+    _intersections: dict[str, PValues] = field(default_factory=dict, init=False)
 
     @property
+    def required_look(self) -> Look:
+        assert self.look
+        return self.look
+
+    def only(self, replicates: Bools) -> "Evidence":
+        """The other trials never got here."""
+        if replicates.all():
+            return self
+        z, estimate, se = (np.where(replicates[:, None], values, np.nan) for values in (self.z, self.estimate, self.se))
+        return replace(self, present=self.present & replicates[:, None], z=z, estimate=estimate, se=se)
+
+    @cached_property
     def p(self) -> Floats:
         """Each comparison's own p-value; 1 if it has none."""
         return np.fmin(self.sides * ndtr(-self.z), 1)
@@ -96,7 +125,23 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
         spread(se),
         tests.usable,
         plan.sides,
+        spread(tests.sizes),
     )
+
+
+def pooled_z(evidence: Sequence[Evidence]) -> tuple[Floats, Floats]:
+    """(R, K): each arm's z on its patients in all these stages, and their `size`."""
+    sizes = np.nan_to_num([stage.size for stage in evidence])
+    total, z = sizes.sum(axis=0), np.nan_to_num([stage.z for stage in evidence])
+    return ratio_or_zero((z * np.sqrt(sizes)).sum(axis=0), np.sqrt(total)), total
+
+
+def pooled_estimate(evidence: Sequence[Evidence]) -> tuple[Floats, Floats]:
+    """(R, K): the mean of each arm's stage-wise estimates, by inverse variance, and its standard error."""
+    weights = np.array([np.where(stage.present, stage.se**-2.0, 0) for stage in evidence])
+    estimates = np.array([np.where(stage.present, stage.estimate, 0) for stage in evidence])
+    with np.errstate(all="ignore"):
+        return (weights * estimates).sum(axis=0) / weights.sum(axis=0), weights.sum(axis=0) ** -0.5
 
 
 def _over_sets(combine: np.ufunc, values: Floats, of_empty_set: float) -> Floats:

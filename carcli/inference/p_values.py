@@ -25,8 +25,9 @@ class PValues:
     def sharpen(self, wanted: Bools) -> None:
         """Narrow the bounds. After two calls they are equal."""
 
-    def exact(self) -> Floats:
-        return self.high
+    def exact(self, wanted: Bools | bool = True) -> Floats:
+        """Where they are not `wanted`, they may be too small."""
+        return self.low
 
 
 class DunnettPValues(PValues):
@@ -46,9 +47,9 @@ class DunnettPValues(PValues):
             self.low[where], self.high[where] = np.maximum(self.low[where], low), np.minimum(self.high[where], high)
         self._needs_integral = self._needs_integral | wanted
 
-    def exact(self) -> Floats:
-        self._integrate(self.low < self.high)
-        return self.high
+    def exact(self, wanted: Bools | bool = True) -> Floats:
+        self._integrate((self.low < self.high) & wanted)
+        return self.low
 
     def _integrate(self, wanted: Bools) -> None:
         for where, correlation in self._by_size(wanted):

@@ -5,16 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
+from carcli.arrays import Floats
 from carcli.inference.closed_test import ClosedTest
 from carcli.inference.decision import AdjustedPValues, Decision, Rule
 from carcli.inference.evidence import Evidence
+from carcli.inference.looks import GroupSequential
 from carcli.inference.p_values import settled
 from carcli.spec.plan import Plan
 
 
 def rule_of(plan: Plan) -> Rule:
-    return ClosedTest(plan.stages, plan.alpha, plan.direction) if plan.stages else SingleStage(plan.alpha)
+    if plan.looks:
+        return group_sequential_of(plan)
+    return closed_test_of(plan) if plan.stages else SingleStage(plan.alpha)
+
+
+def closed_test_of(plan: Plan) -> ClosedTest:
+    assert plan.stages
+    return ClosedTest(plan.stages, plan.alpha, plan.direction)
+
+
+def group_sequential_of(plan: Plan) -> GroupSequential:
+    assert plan.looks
+    return GroupSequential(plan.looks, plan.alpha)
 
 
 @dataclass(frozen=True)
@@ -27,8 +40,8 @@ class SingleStage:
     def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
         (only,) = evidence
         return Decision(
-            is_final=True,
-            rejected=self.excludes(evidence),
+            is_final=np.ones_like(only.usable),
+            rejected=settled([only.adjusted()], lambda p: p[0] <= self.alpha),
             rejected_unadjusted=only.p <= self.alpha,
             selected=only.present,
             tied=np.zeros_like(only.present),
@@ -38,10 +51,4 @@ class SingleStage:
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
         (only,) = evidence
         adjusted = np.where(np.isnan(only.z), np.nan, only.adjusted().exact())
-        return AdjustedPValues(
-            adjusted, [adjusted], [np.fmin.reduce(adjusted, axis=1)], np.full(adjusted.shape, np.nan)
-        )
-
-    def excludes(self, evidence: Sequence[Evidence]) -> Bools:
-        (only,) = evidence
-        return settled([only.adjusted()], lambda p: p[0] <= self.alpha)
+        return AdjustedPValues(adjusted, [adjusted], [np.fmin.reduce(adjusted, axis=1)])

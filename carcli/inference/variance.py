@@ -22,10 +22,11 @@ _BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays boun
 
 @dataclass(frozen=True)
 class Randomization:
-    """What inference knows of a design. It has one bootstrap for all replicates, one for each, or needs none."""
+    """What inference knows of a design. An adaptive one has a bootstrap, or several that replicates choose from."""
 
     scheme: Scheme
     bootstraps: Sequence[Bootstrap] = ()
+    of_replicate: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Cells:
 
     @property
     def arm_shares(self) -> Floats:
-        return self.counts.sum(axis=1, keepdims=True) / self.of_patient.shape[1]
+        return self.counts.sum(axis=1, keepdims=True) / self.counts.sum(axis=(1, 2), keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
     (replicates, parameters, _), strata, arms = contributions.shape, len(assignment.strata), len(assignment.arms)
     cell, contributions = assignment.stratum * arms + assignment.arm, np.ascontiguousarray(contributions)
     counts, sums = np.zeros((replicates, strata, arms)), np.zeros((replicates, parameters, strata, arms))
-    _cell_sums(cell, contributions, counts.reshape(replicates, -1), sums.reshape(replicates, parameters, -1))
+    outputs = counts.reshape(replicates, -1), sums.reshape(replicates, parameters, -1)
+    _cell_sums(cell, assignment.everyone, contributions, *outputs)
     raw_means = ratio_or_zero(sums, counts[:, None])
     arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
     return Cells(cell, contributions, counts, raw_means, (raw_means - arm_means) * (counts > 0)[:, None])
@@ -124,16 +126,21 @@ def under_complete_randomization(cells: Cells) -> Floats:
 
 def under_design(cells: Cells, design: Randomization) -> Floats:
     """The sum of C[c, d] a_c a_d', with C from the bootstrap."""
-    by_bootstrap = np.split(cells.means.reshape(*cells.means.shape[:2], -1), len(design.bootstraps))
-    return np.concatenate(
-        [bootstrap.project(means) for bootstrap, means in zip(design.bootstraps, by_bootstrap, strict=True)]
-    )
+    means = cells.means.reshape(*cells.means.shape[:2], -1)
+    if design.of_replicate is None:
+        return design.bootstraps[0].project(means)
+    sums = np.empty((*means.shape[:2], means.shape[1]))
+    for position, bootstrap in enumerate(design.bootstraps):
+        rows = design.of_replicate == position
+        sums[rows] = bootstrap.project(means[rows])
+    return sums
 
 
 def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
     """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the contributions within the cell."""
     counts, share = cells.counts, cells.arm_shares
     design_variances = np.stack([bootstrap.summary.variances for bootstrap in design.bootstraps])
+    design_variances = design_variances if design.of_replicate is None else design_variances[design.of_replicate]
     reduction = cells.stratum_sizes * share * (1 - share) - design_variances.reshape(-1, *counts.shape[1:])
     # A cell of one has no W_c, and takes the one pooled over its arm. So its weight is spread over the other cells.
     arm_freedom = np.maximum(counts - 1, 0).sum(axis=1, keepdims=True)
@@ -157,11 +164,11 @@ def _outer_sum(vectors: Floats, weights: Floats) -> Floats:
 
 
 @vectorized
-def _cell_sums(cell: Ints, contributions: Floats, counts: Floats, sums: Floats) -> None:
+def _cell_sums(cell: Ints, entered: Bools, contributions: Floats, counts: Floats, sums: Floats) -> None:
     replicates, parameters, n = contributions.shape
     for r in range(replicates):
         for i in range(n):
-            counts[r, np.uint64(cell[r, i])] += 1
+            counts[r, np.uint64(cell[r, i])] += entered[r, i]
         for j in range(parameters):
             for i in range(n):
                 sums[r, j, np.uint64(cell[r, i])] += contributions[r, j, i]

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from carcli.data.strata import condition
 from carcli.errors import counted
 from carcli.output import wording
-from carcli.output.analysis_summary import AnalysisView, population_blocks, trial_words
+from carcli.output.analysis_summary import population_blocks, trial_words
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, in_words
+from carcli.output.decision_summary import boundary_blocks
+from carcli.output.view import AnalysisView
 from carcli.results import Results
 
 _MOST_COLUMNS = 5  # of counts; more arms share one
@@ -37,7 +39,8 @@ def balance_blocks(results: Results) -> Iterator[Block]:
 def randomize_blocks(results: Results) -> Iterator[Block]:
     new, everyone = len(results.allocations), results.balance[results.balance.scope == "overall"].n.sum()
     earlier = f" The balance includes {counted(everyone - new, 'earlier patient')}." if everyone > new else ""
-    yield Paragraph(f"Allocated {counted(new, 'patient')} by {wording.design_words(results.spec)}.{earlier}")
+    stage = f" to stage {results.balance.stage.max()}" if results.balance.stage.max() > 1 else ""
+    yield Paragraph(f"Allocated {counted(new, 'patient')}{stage} by {wording.design_words(results.spec)}.{earlier}")
     yield from balance_blocks(results)
     yield Paragraph(f"The seed was {results.provenance['seeds']['allocation']}.")
 
@@ -80,6 +83,8 @@ def check_blocks(results: Results) -> Iterator[Block]:
                 for row in view.rows("flow")
             ]
             yield Grid(["Stage", *map(str.capitalize, counts)], rows)
+    for name in list(spec.get("analyses") or ["primary"])[:1]:
+        yield from boundary_blocks(results, name)
     if simulation := spec.get("simulation"):
         yield Heading("Simulation", 2)
         yield Paragraph(

@@ -7,9 +7,10 @@ import numpy as np
 
 from carcli.analysis.curves import round_times
 from carcli.output import wording
-from carcli.output.analysis_summary import AnalysisView
 from carcli.output.blocks import is_number
+from carcli.output.boundary_plot import boundary_plot
 from carcli.output.figures import GREY, Plot, colour, label, panels
+from carcli.output.view import AnalysisView
 from carcli.results import Results
 
 _MOST_PANELS = 12
@@ -29,12 +30,11 @@ def forest_plot(view: AnalysisView) -> Plot | None:
 def survival_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("curves"):
         return None
-    position = list(view.results.spec["analyses"]).index(view.name)
     caption = (
         f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals "
         f"under the {view.variance} variance."
     )
-    return Plot(f"survival_{position + 1}" if position else "survival", caption, partial(_survival, view))
+    return Plot(view.file_name("survival"), caption, partial(_survival, view))
 
 
 def openings_plot(results: Results) -> Plot | None:
@@ -45,8 +45,8 @@ def openings_plot(results: Results) -> Plot | None:
 
 
 def standalone_plots(results: Results) -> list[Plot]:
-    curves = [survival_plot(AnalysisView(results, name)) for name in results.spec["analyses"]]
-    return [plot for plot in (*curves, openings_plot(results)) if plot]
+    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
+    return [plot for plot in (*map(survival_plot, views), *map(boundary_plot, views), openings_plot(results)) if plot]
 
 
 def _forest(view: AnalysisView, figure: Any) -> None:

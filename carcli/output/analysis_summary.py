@@ -1,49 +1,13 @@
 """An analysis as blocks of text and tables."""
 
-import math
 from collections.abc import Iterator
-from typing import Any
 
 from carcli.output import wording
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, in_words, interval, is_number, number, p_text
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, interval, is_number, number, p_cell
+from carcli.output.decision_summary import boundary_blocks, decision_blocks
+from carcli.output.view import AnalysisView
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
-from carcli.verdicts import AnalysisResults
-
-
-class AnalysisView:
-    """One analysis's rows of the result tables."""
-
-    def __init__(self, results: Results, name: str) -> None:
-        self.results, self.name = results, name
-        self.settings = results.spec["analyses"][name]
-        inference = self.settings["inference"]
-        self.variance = inference["variance"]
-        self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
-        self.outcome_type, self.measure = wording.outcome_type_of(self.settings), wording.measure_of(self.settings)
-        self.is_ratio = self.measure.is_ratio
-        self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
-        self.stages = sorted({row.stage for row in self.rows("flow")})
-
-    def stage_title(self, stage: int) -> str:
-        planned = self.results.spec["stages"].get("sizes")
-        patients = sum(row.randomized for row in self.rows("flow", stage))
-        return f"Stage {stage}: {patients:,} patients" + (f", of {planned[stage - 1]:,} planned" if planned else "")
-
-    def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
-        """Under the deciding variance, unless another is named."""
-        if table not in self.results.tables:
-            return []
-        rows = self.results[table]
-        for column, value in (("analysis", self.name), ("stage", stage), ("variance", variance or self.variance)):
-            rows = rows[rows[column] == value] if column in rows and value is not None else rows
-        return list(rows.itertuples())
-
-    def shown(self, effect: float) -> float:
-        return math.exp(min(effect, 700)) if self.is_ratio and effect < math.inf else effect
-
-    def comparison(self, row: Any) -> str:
-        return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"
 
 
 def summary_blocks(results: Results) -> Iterator[Block]:
@@ -63,7 +27,7 @@ def summary_blocks(results: Results) -> Iterator[Block]:
             if "stages" in results.spec:
                 yield Heading(view.stage_title(stage), 2)
             yield from (*flow_blocks(view, stage), *effect_blocks(view, stage), *gain_blocks(view, stage))
-        yield from decision_blocks(view)
+        yield from (*boundary_blocks(results, name), *decision_blocks(view))
 
 
 def conclusion_blocks(results: Results) -> Iterator[Block]:
@@ -133,9 +97,9 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
                     view.comparison(row),
                     number(view.shown(row.estimate), precision),
                     plain,
-                    _p(row.p_wald),
+                    p_cell(row.p_wald),
                     joint,
-                    _p(row.p_dunnett),
+                    p_cell(row.p_dunnett),
                 ]
             )
         header = [
@@ -158,8 +122,8 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
                 names[row.test],
                 view.comparison(row),
                 number(row.z, 1),
-                _p(row.p, row.p_mc_se),
-                _p(row.p_dunnett, row.p_dunnett_mc_se),
+                p_cell(row.p, row.p_mc_se),
+                p_cell(row.p_dunnett, row.p_dunnett_mc_se),
             ]
             for row in tests
         ]
@@ -198,48 +162,6 @@ def gain_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         scale = " Standard errors are of the log ratio." if view.is_ratio else ""
         note = "Savings are shares of the unadjusted variance, and the extra patients that they are worth."
         yield Paragraph(f"* The variance that decides.{scale} {note}", is_note=True)
-
-
-def decision_blocks(view: AnalysisView) -> Iterator[Block]:
-    verdict = view.verdict
-    if "stages" not in view.results.spec or verdict is None or verdict.withheld:
-        return
-    selected = [arm.arm for arm in verdict.arms if arm.selected]
-    if verdict.is_final:
-        side = "lower" if wording.better_side(view.settings) == "higher" else "upper"
-        level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
-        stages = [f"Stage {stage} p" for stage in view.stages]
-        cells = [
-            [
-                arm.arm,
-                *map(_p, arm.p_by_stage),
-                _p(arm.p) if arm.selected else "dropped",
-                "yes" if arm.rejected else "no",
-                number(view.shown(arm.bound)),
-            ]
-            for arm in verdict.arms
-        ]
-        yield Heading("Closed combination test", 2)
-        yield Grid(["Arm", *stages, "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells)
-    else:
-        cells = [
-            [arm.arm, "yes" if arm.selected else "no", _p(arm.p_by_stage[0]), _p(arm.last_p_needed)]
-            for arm in verdict.arms
-        ]
-        needed = "Stage 2 p needed" if len(selected) == 1 else "Adjusted stage 2 p\nthat is enough"
-        yield Heading("Interim decision", 2)
-        yield Grid(["Arm", "Selected", "Adjusted stage 1 p", needed], cells)
-    if view.outcome_type.is_censored:
-        yield Paragraph(
-            "This test is valid only if stage 1 follow-up was cut at a time fixed in advance.", is_note=True
-        )
-    if len(selected) < len(verdict.arms):
-        biased = f"Selection biases the stage 1 estimate of {in_words(selected)} towards benefit."
-        yield Paragraph(f"{biased} Stage 2 estimates are unbiased.", is_note=True)
-
-
-def _p(p: float, error: float = math.nan) -> str:
-    return BLANK if not is_number(p) else p_text(p) + (f" (±{error:.2g})" if is_number(error) else "")
 
 
 def _gain(share: float, patients: float) -> str:

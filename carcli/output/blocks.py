@@ -62,6 +62,10 @@ def p_text(p: float) -> str:
     return f"{p:.3f}" if p >= 0.00995 else f"{p:.4f}" if p >= 0.000995 else f"{p:.1e}" if p > 0 else "<1e-300"
 
 
+def p_cell(p: float, error: float = math.nan) -> str:
+    return BLANK if not is_number(p) else p_text(p) + (f" (±{error:.2g})" if is_number(error) else "")
+
+
 def in_words(items: Iterable[object]) -> str:
     *others, last = [str(item) for item in items] or ["none"]
     return f"{', '.join(others)} and {last}" if others else last

@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 
 from carcli.output import wording
-from carcli.output.blocks import p_text
+from carcli.output.blocks import in_words, p_text
+from carcli.output.interim_words import look_advice, stage_advice
 from carcli.output.wording import Section
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
 
@@ -26,42 +27,31 @@ def conclusion(verdict: Verdict, spec: Section, analysis: Section) -> str:
         return f"Nothing is tested, because {verdict.withheld}."
     if verdict.withheld:
         return f"There is no verdict, because {verdict.withheld}."
+    sentences = _sentences(verdict, spec, analysis)
+    if not verdict.corrected:
+        return sentences
+    if verdict.is_last:
+        return f"{sentences} {_OTHERWISE}: {_claims(verdict.corrected, spec, analysis)}."
+    return f"{sentences} {_OTHERWISE}. {_sentences(verdict.corrected, spec, analysis)}"
+
+
+def _sentences(verdict: Verdict, spec: Section, analysis: Section) -> str:
+    sentences, rejected = [], [arm.arm for arm in verdict.arms if arm.rejected]
+    if rejected and not verdict.is_last:
+        when = f"at look {verdict.stage}" if verdict.look else f"after stage {verdict.stage}"
+        sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
+    if rejected or verdict.is_last:
+        sentences.append(f"{_level(analysis)}, {_claims(verdict, spec, analysis)}.")
     if not verdict.is_final:
-        sentence = _interim(verdict, spec["stages"])
-        return sentence + (f" {_OTHERWISE}. {_interim(verdict.corrected, spec['stages'])}" if verdict.corrected else "")
-    sentence = f"{_level(analysis)}, {_claims(verdict, spec, analysis)}."
-    return sentence + (f" {_OTHERWISE}: {_claims(verdict.corrected, spec, analysis)}." if verdict.corrected else "")
+        sentences.append(look_advice(verdict, spec["looks"]) if verdict.look else stage_advice(verdict, spec["stages"]))
+    return " ".join(sentences)
 
 
 def _claims(verdict: Verdict, spec: Section, analysis: Section) -> str:
-    p_name = "combined p" if "stages" in spec else "adjusted p" if len(verdict.arms) > 1 else "p"
-    arms = [arm for arm in verdict.arms if arm.selected]
+    p_name = "combined p" if "stages" in spec else "adjusted p" if len(verdict.arms) > 1 or verdict.look else "p"
+    arms = [arm for arm in verdict.arms if arm.action in ("efficacy", "not_rejected")]
     in_order = arms if "stages" in spec else sorted(arms, key=lambda arm: not arm.rejected)
     return "; ".join(_claim(arm, analysis, p_name) for arm in in_order)
-
-
-def _interim(verdict: Verdict, stages: Section) -> str:
-    kept = [arm for arm in verdict.arms if arm.selected]
-    p, names = p_text(verdict.p_overall[-1]), [arm.arm for arm in kept]
-    thresholds = " and ".join(p_text(arm.last_p_needed) if arm.last_p_needed else "0" for arm in kept)
-    needed = f"success needs a stage 2 p-value of at most {thresholds}"
-    if len(kept) > 1:
-        method = "Dunnett" if stages["intersection"] == "dunnett" else "Bonferroni"
-        needed = (
-            f"{method}-adjusted stage 2 p-values of at most {thresholds} are enough for success, and larger ones may be"
-        )
-    tied = [arm.arm for arm in verdict.arms if arm.tied]
-    tie = f" {' and '.join(tied)} are tied, so either choice follows the rule." if tied else ""
-    if verdict.futile:
-        return (
-            f"Stop for futility: the stage 1 p-value, {p}, is above {stages['futility']:g}. "
-            f"The rule is not binding; on going on with {' and '.join(names)}, {needed}.{tie}"
-        )
-    standing = (
-        f"is within the futility bound of {stages['futility']:g}" if "futility" in stages else "faces no futility rule"
-    )
-    going_on = f"{', '.join(names)} and {kept[0].reference}"
-    return f"Continue with {going_on}. The stage 1 p-value, {p}, {standing}; {needed}.{tie}"
 
 
 def _level(analysis: Section) -> str:

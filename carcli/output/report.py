@@ -8,11 +8,13 @@ from jinja2 import Environment, StrictUndefined
 
 from carcli.output import analysis_plots, analysis_summary, simulation_summary, wording
 from carcli.output.allocation_summary import balance_blocks
-from carcli.output.analysis_summary import AnalysisView
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, Picture, number, percent
+from carcli.output.boundary_plot import boundary_plot
+from carcli.output.decision_summary import boundary_blocks, decision_blocks
 from carcli.output.figures import Plot
 from carcli.output.simulation_plots import simulation_plots
 from carcli.output.terminal import printable
+from carcli.output.view import AnalysisView
 from carcli.results import Results
 
 
@@ -20,7 +22,8 @@ def report_html(results: Results) -> bytes:
     is_analysis = results.command == "analyze"
     kind = "Simulation report"
     if is_analysis:
-        is_interim = "stages" in results.spec and results.balance.stage.max() == 1
+        first = AnalysisView(results, next(iter(results.spec["analyses"]))).verdict
+        is_interim = first is not None and not first.is_last
         kind = "Interim analysis: unblinded results" if is_interim else "Analysis report"
     environment = Environment(
         autoescape=True,
@@ -59,7 +62,7 @@ def _analysis(results: Results) -> Iterator[Block]:
         yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
         yield from analysis_summary.population_blocks(view)
         yield from _pictures(analysis_plots.forest_plot(view))
-        yield from analysis_summary.decision_blocks(view)
+        yield from (*decision_blocks(view), *boundary_blocks(results, name), *_pictures(boundary_plot(view)))
         parts = {
             "Effects": analysis_summary.effect_blocks,
             "Patient flow": analysis_summary.flow_blocks,
@@ -116,6 +119,7 @@ def _simulation(results: Results) -> Iterator[Block]:
     yield from simulation_summary.size_blocks(results)
     yield from _pictures(*simulation_plots(results))
     yield from simulation_summary.rejection_blocks(results)
+    yield from simulation_summary.stopping_blocks(results)
     yield from simulation_summary.failure_blocks(results)
     yield Heading("Estimation")
     yield from simulation_summary.arm_blocks(results)

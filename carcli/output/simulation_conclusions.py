@@ -12,11 +12,15 @@ def with_conclusions(results: Results) -> Results:
 
 
 def _sizes(results: Results) -> list[str]:
-    return [
-        f"Under {row.scenario}, {row.design} with analysis {row.analysis} has {row.power:.1%} power "
-        f"(Monte Carlo error {row.mc_se:.1%}) with {row.n:,} patients."
-        for row in results.sample_size.itertuples()
-    ]
+    sentences = []
+    for row in results.sample_size.itertuples():
+        events = f" and {'' if 'looks' in results.spec else 'about '}{row.events:,.0f} events" if row.events > 0 else ""
+        error = f" Its type I error is {row.type_one_error:.1%}." if row.type_one_error >= 0 else ""
+        sentences.append(
+            f"Under {row.scenario}, {row.design} with analysis {row.analysis} has {row.power:.1%} power "
+            f"(Monte Carlo error {row.mc_se:.1%}) with {row.n:,} patients{events}.{error}"
+        )
+    return sentences
 
 
 def _rates(results: Results) -> list[str]:

@@ -27,6 +27,7 @@ def summary_blocks(results: Results) -> Iterator[Block]:
     yield Paragraph(run_words(results))
     yield from size_blocks(results)
     yield from rejection_blocks(results)
+    yield from stopping_blocks(results)
     arms = list(arm_blocks(results))
     if sum(len(block.rows) for block in arms if isinstance(block, Grid)) <= _MOST_ARM_ROWS:
         yield from arms
@@ -44,27 +45,49 @@ def run_words(results: Results) -> str:
 
 
 def size_blocks(results: Results) -> Iterator[Block]:
-    if "sample_size" in results.tables:
-        sizes = results.sample_size
-        rows = [
-            [
-                row.scenario,
-                row.design,
-                row.analysis,
-                f"{row.n:,}" + (f" ({row.n_stage1:,} + {row.n_stage2:,})" if row.n_stage2 else ""),
-                percent(row.power),
-                percent(row.mc_se),
-            ]
-            for row in sizes.itertuples()
+    if "sample_size" not in results.tables:
+        return
+    sizes, looks = results.sample_size, results.spec.get("looks")
+    columns = {name.capitalize(): list(sizes[name]) for name in ("scenario", "design", "analysis")}
+    columns["n"] = [f"{n:,}" for n in sizes.n]
+    if looks or "stages" in results.spec:
+        heading = "Stages" if not looks else "Looks at\nevents" if looks["events"] else "Looks at\npatients"
+        columns[heading] = [schedule.replace(" ", ", " if looks else " + ") for schedule in sizes.schedule]
+    elif sizes.events.notna().any():
+        columns["Events"] = [number(events, 100) for events in sizes.events]
+    for name, heading in (("power", "Power"), ("mc_se", "MC error"), ("type_one_error", "Type I\nerror")):
+        columns[heading] = list(map(percent, sizes[name]))
+    yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
+    yield Grid(list(columns), list(zip(*columns.values(), strict=True)), 3)
+
+
+def stopping_blocks(results: Results) -> Iterator[Block]:
+    spec = results.spec
+    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize"}:
+        return
+    whole, name = (
+        deciding_rows(results, results.operating[results.operating.arm == "any"]),
+        "look" if "looks" in spec else "stage",
+    )
+    varying = [column for column in SETTING if column == "scenario" or whole[column].nunique() > 1]
+    means = {"mean_n": "Mean\npatients", "mean_events": "Mean\nevents", "mean_duration": "Mean\nduration"}
+    means = {metric: heading for metric, heading in means.items() if whole[whole.metric == metric].value.any()}
+    numbers, rows = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1), []
+    for labels, setting in whole.groupby(varying, sort=False):
+        value = dict(zip(setting.metric, setting.value, strict=True))
+        stops = [
+            f"{percent(value[f'stop_{name}{k}'], 0)} ({percent(value[f'efficacy_{name}{k}'], 0)})" for k in numbers
         ]
-        yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
-        yield Grid(["Scenario", "Design", "Analysis", "n", "Power", "MC error"], rows, 3)
+        rows.append([", ".join(map(str, labels)), *stops, *(number(value[metric]) for metric in means)])
+    yield Heading("When the trial stops", 2)
+    yield Grid([", ".join(varying).capitalize(), *(f"{name.capitalize()} {k}" for k in numbers), *means.values()], rows)
+    yield Paragraph(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.", True)
 
 
 def rejection_blocks(results: Results) -> Iterator[Block]:
     whole, nulls = results.operating[results.operating.arm == "any"], null_scenarios(results)
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
-    if "futility" in results.spec.get("stages", {}):
+    if "futility" in (results.spec.get("stages") or results.spec.get("looks", {})):
         extras["stopped_for_futility"] = "Futile"
     for scenario, own in whole.groupby("scenario", sort=False):
         mixed = scenario not in nulls and (own[own.metric == "familywise_error"].value > 0).any()
@@ -112,9 +135,9 @@ def arm_blocks(results: Results) -> Iterator[Block]:
                     *(percent(value.get(metric, float("nan"))) for metric in rates),
                 ]
             )
-        yield Heading(
-            f"Scenario {scenario}: each arm{' (estimates from stage 1)' if 'stages' in results.spec else ''}", 2
-        )
+        source = " (estimates from stage 1)" * ("stages" in results.spec)
+        source += " (plain estimates, on stopping)" * ("looks" in results.spec)
+        yield Heading(f"Scenario {scenario}: each arm{source}", 2)
         yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
 
 

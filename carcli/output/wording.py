@@ -128,28 +128,71 @@ def estimator_words(analysis: Section) -> str:
     return words + "."
 
 
+def at_interim(values: Any, number: int) -> Any:
+    """Of a key that has one value, or one for each interim."""
+    return values[number - 1] if isinstance(values, list) else values
+
+
 def testing_words(spec: Section, analysis: Section) -> str:
-    inference, stages = analysis["inference"], spec.get("stages")
+    inference = analysis["inference"]
     words = f"Tests are {'two' if inference['sides'] == 2 else 'one'}-sided at {100 * inference['alpha']:g}%"
     if inference["sides"] == 1:
         words += f", for a {better_side(analysis)} {measure_of(analysis).heading.lower()}"
     if inference["margin"]:
         words += f", against {margin_words(analysis)} as the margin"
     words += f", with the {inference['variance']} variance"
-    if not stages:
-        return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
-    merit = "z statistic" if stages["select"] == "max_z" else "estimate"
-    kept = "the arm" if stages["keep"] == 1 else f"the {stages['keep']} arms"
-    selects = stages["keep"] < len(spec["arms"]) - 1
-    words += f". After stage 1, {f'{kept} with the best {merit}' if selects else 'every arm'} will go on"
-    words += " with the control" if selects else ""
-    if "futility" in stages:
-        words += f", unless the stage 1 p-value is above {stages['futility']:g} (non-binding)"
+    if "stages" in spec:
+        return f"{words}. {_stage_words(spec['stages'], len(spec['arms']) - 1)}"
+    if "looks" in spec:
+        return f"{words}. {_look_words(spec['looks'])}"
+    return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
+
+
+def stage_count(stages: Section) -> int:
+    return len(stages.get("sizes") or stages.get("weights") or (1, 2))
+
+
+def _stage_words(stages: Section, arms: int) -> str:
+    merit, sentences = "z statistic" if stages["select"] == "max_z" else "estimate", []
+    for stage in range(1, stage_count(stages)):
+        keep, futility = at_interim(stages["keep"], stage), at_interim(stages.get("futility"), stage)
+        kept = f"{'the arm' if keep == 1 else f'the {keep} arms'} with the best {merit} will go on with the control"
+        p = "stage 1 p-value" if stage == 1 else "combined p-value so far"
+        unless = f", unless the {p} is above {futility:g} (non-binding)" if futility else ""
+        sentences.append(f"After stage {stage}, {kept if keep < arms else 'every arm will go on'}{unless}.")
+        arms = keep
     combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
-    return (
-        f"{words}. The stages are analysed separately and joined in a closed test, with "
+    sentences.append(
+        "The stages are analysed separately and joined in a closed test, with "
         f"{stages['intersection'].capitalize()} tests of intersections and {combination} combination."
     )
+    if "efficacy" in stages:
+        sentences.append(f"An arm stops for efficacy once it is rejected, with {_spending_words(stages['efficacy'])}.")
+    if resize := stages.get("resize"):
+        sentences.append(
+            f"The last stage grows, to at most {resize['at_most']:,} patients, to give "
+            f"{resize['conditional_power']:.0%} conditional power at the best kept arm's estimate. "
+            "Its weight does not change."
+        )
+    return " ".join(sentences)
+
+
+def _look_words(looks: Section) -> str:
+    unit = "events" if looks["events"] else "patients"
+    words = f"Looks are planned at {in_words(f'{count:,}' for count in looks[unit])} {unit}."
+    if "efficacy" in looks:
+        words += f" The trial stops for efficacy at a boundary, with {_spending_words(looks['efficacy'])}."
+    if futility := looks.get("futility"):
+        bounds = in_words(f"{p:g}" for p in futility) + " in turn" if isinstance(futility, list) else f"{futility:g}"
+        words += f" It may stop for futility if an interim p-value is above {bounds} (non-binding)."
+    return f"{words} The final p-value, estimate and interval follow the stage-wise ordering."
+
+
+def _spending_words(efficacy: str | Section) -> str:
+    if isinstance(efficacy, dict):
+        return f"a cumulative alpha of {in_words(f'{spent:g}' for spent in efficacy['spent'])}"
+    name = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}[efficacy]
+    return f"Lan and DeMets's {name} spending function"
 
 
 def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str] = ()) -> str:

@@ -24,6 +24,7 @@ from carcli.randomization.balance import balance_table
 from carcli.randomization.history import ARM, SLOT, check_possible, earlier_slots, has_hidden_draws
 from carcli.randomization.kernel import allocate
 from carcli.randomization.setup import set_up
+from carcli.randomization.stages import check_stage, of_stage, stage_column, stage_shown, stage_to_allocate
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
@@ -39,8 +40,9 @@ def randomize_patients(
     seed: int | None = None,
     history: Sequence[DataLike] = (),
     keep: Sequence[str] | None = None,
+    stage: int | None = None,
 ) -> Results:
-    notices, seed, stage = source.notices(), stream.seed_or_random(seed), 1 if keep is None else 2
+    notices, seed = source.notices(), stream.seed_or_random(seed)
     with source.locating():
         setup = set_up(spec, source, notices)
         positions = setup.continuing(keep)
@@ -51,9 +53,11 @@ def randomize_patients(
         output = pd.DataFrame({name: table.cells(name) for name in table.columns})
         derive_strata(table, spec)
         table, order = _in_order(table, spec)
-        _check_stage(table, spec, stage)
         files = [read_other_patients(past, "history", spec, spec.data, notices) for past in history]
-        earlier = [rows for past in files if len(rows := _of_stage(past, spec, stage, arms))]
+        shown = stage_shown(table, files, spec, arms) if keep is not None and stage is None else None
+        stage = stage_to_allocate(spec, keep, stage or shown, notices)
+        check_stage(table, spec, stage)
+        earlier = [rows for past in files if len(rows := of_stage(_in_order(past, spec)[0], spec, stage, arms))]
         _check_new_ids([*earlier, table], spec)
         rule_strata, stratum = _shared_strata([*earlier, table], spec)
         rule = setup.rule(rule_strata, positions)
@@ -75,8 +79,8 @@ def randomize_patients(
         )
     if has_hidden_draws(rule):
         added[SLOT] = allocation.slot[0, new]
-    if stage == 2 and _stage_column(spec) not in table:
-        added[_stage_column(spec)] = np.full(len(new), 2)
+    if stage > 1 and stage_column(spec) not in table:
+        added[stage_column(spec)] = np.full(len(new), stage)
     if clash := next((name for name in added if name in output), None):
         raise InputError(
             f"{table.name}: already has a column {quoted(clash)}. Rename it, or give that file as --history."
@@ -105,47 +109,6 @@ def _given(patients: DataLike, spec: Spec, notices: Notices) -> Table:
     else:
         warn_of_repeated_ids(table)
     return table
-
-
-def _stage_column(spec: Spec) -> str:
-    return spec.stages.column if spec.stages else "stage"
-
-
-def _stages(table: Table, spec: Spec, stage: int) -> Ints | None:
-    """A column named stage is the disease's, not the trial's, unless the spec has stages or arms were kept."""
-    name = _stage_column(spec)
-    return (
-        table.only(name, ("1", "2"), "the stages").codes + 1 if name in table and (spec.stages or stage == 2) else None
-    )
-
-
-def _check_stage(table: Table, spec: Spec, stage: int) -> None:
-    stages = _stages(table, spec, stage)
-    if stages is None or (stages == stage).all():
-        return
-    if stage == 2:
-        table.reject(
-            stages == 1,
-            _stage_column(spec),
-            "--keep allocates stage 2, but these patients are in stage 1. Leave them out.",
-        )
-    message = (
-        f"{table.name} has stage 2 patients, who were allocated as in stage 1. Allocate them on their own, with --keep."
-    )
-    table.notices.add("stage_ignored", message)
-
-
-def _of_stage(past: Table, spec: Spec, stage: int, arms: tuple[str, ...]) -> Table:
-    """Stage 2 starts afresh, so stage 1 patients are no part of its history."""
-    past, name = _in_order(past, spec)[0], _stage_column(spec)
-    stages = _stages(past, spec, stage)
-    if stages is None and stage == 2:
-        if ARM in past and len(past.categories(ARM, arms).labels) > len(arms):  # a dropped arm shows it to be stage 1's
-            return past.take(np.arange(0))
-        raise InputError(f"{past.name}: needs a column {quoted(name)}, to tell stage 2 patients from stage 1.")
-    if stages is not None and (stages > stage).any():
-        past.reject(stages > stage, name, "stage 2 has begun. Name the arms that go on with --keep.")
-    return past if stages is None else past.take(np.flatnonzero(stages == stage))
 
 
 def _in_order(table: Table, spec: Spec) -> tuple[Table, Ints]:

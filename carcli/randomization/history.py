@@ -27,7 +27,9 @@ def earlier_slots(
 ) -> Ints | None:
     if not earlier:
         return None
-    arm = np.concatenate([_earlier_arms(past, spec, arms) for past in earlier])
+    arm = np.concatenate(
+        [past.only(arm_column(past, spec), arms, "the arms of this stage").codes[0] for past in earlier]
+    )
     if not has_hidden_draws(rule):
         return arm
     if all(SLOT in past for past in earlier):
@@ -58,13 +60,13 @@ def earlier_slots(
     return slot
 
 
-def _earlier_arms(past: Table, spec: Spec, arms: tuple[str, ...]) -> Ints:
+def arm_column(past: Table, spec: Spec) -> str:
     name = ARM if ARM in past else spec.data.arm
     if name not in past:
         raise InputError(
             f"{past.name}: a history needs each patient's arm, in a column {ARM} or {quoted(spec.data.arm)}."
         )
-    return past.only(name, arms, "the arms of this stage").codes[0]
+    return name
 
 
 def check_possible(earlier: list[Table], chance: Floats) -> None:

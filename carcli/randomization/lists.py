@@ -15,6 +15,7 @@ from carcli.errors import InputError, Notices, SpecError, listed, quoted
 from carcli.randomization import stream
 from carcli.randomization.kernel import allocate
 from carcli.randomization.setup import set_up
+from carcli.randomization.stages import stage_to_allocate
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
@@ -28,9 +29,11 @@ def make_lists(
     seed: int | None = None,
     keep: Sequence[str] | None = None,
     redcap_group: str | None = None,
+    stage: int | None = None,
 ) -> Results:
     """With `redcap_group`, the name of the arm's column, the table is in REDCap's form."""
-    notices, seed, stage = source.notices(), stream.seed_or_random(seed), 1 if keep is None else 2
+    notices, seed = source.notices(), stream.seed_or_random(seed)
+    stage = stage_to_allocate(spec, keep, stage, notices)
     with source.locating():
         setup = set_up(spec, source, notices)
         if setup.scheme.method not in ("cr", "strpb"):

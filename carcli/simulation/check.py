@@ -2,15 +2,21 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
 from carcli.analysis.analyze import check_trial
+from carcli.analysis.stage_result import Row
+from carcli.analysis.stage_tables import boundary_rows
 from carcli.data.patients import derive_strata, load_patients
 from carcli.data.reading import DataLike
 from carcli.data.strata import read_factors
 from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
 from carcli.simulation.study import Study
+from carcli.spec.interim_rules import check_spending
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
+from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
 
 
@@ -32,8 +38,17 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
                 read_factors(table, spec)
                 inputs += table.records
             plans = resolve_plans(spec, setup.probabilities is not None, notices) if has_analysis else []
-            results = Results(
-                "check", {}, [], resolved_spec(spec, setup.scheme.settings(), plans), provenance(inputs, {})
-            )
+            resolved = resolved_spec(spec, setup.scheme.settings(), plans)
+            results = Results("check", _boundaries(spec, plans), [], resolved, provenance(inputs, {}))
     simulation = {"simulation": study.resolved()["simulation"]} if study else {}
     return replace(results, spec=results.spec | simulation, warnings=list(dict.fromkeys([*results.warnings, *notices])))
+
+
+def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
+    """As planned. They need no outcome."""
+    interims, rows = spec.stages or spec.looks, list[Row]()
+    for name, alpha in [(plan.name, plan.alpha) for plan in plans] or [("primary", spec.inference.alpha or 0.025)]:
+        if interims:
+            check_spending(interims, alpha)
+            rows += boundary_rows(name, interims, alpha)
+    return {"boundaries": pd.DataFrame(rows)} if rows else {}

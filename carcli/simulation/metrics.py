@@ -1,79 +1,147 @@
 """What is recorded of each simulated trial. NaN marks a trial to which a metric does not apply."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from carcli.arrays import Bools, Floats, Numbers, any_along
+from carcli.inference.after_selection import unbiased_estimates
+from carcli.inference.evidence import Evidence, pooled_estimate
+from carcli.inference.looks import chance_as_extreme
 from carcli.inference.p_values import settled
-from carcli.inference.rules import rule_of
-from carcli.randomization.imbalance import cell_counts, deviations, margin_deviations
-from carcli.randomization.kernel import allocate
-from carcli.simulation.enrollment import Enrolled
-from carcli.simulation.setting import Setting
+from carcli.inference.rules import closed_test_of, rule_of
+from carcli.simulation.stage_run import Trials
 from carcli.simulation.tallies import Tally, tally_of
-from carcli.simulation.trials import StageRun, Trials
 from carcli.simulation.truth import Truth
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 
 Metrics = dict[str, Numbers]  # (R, K) by comparison, or (R,) for the whole trial
 WHOLE_TRIAL = "any "  # begins the name of a metric of the second kind
+_BISECTIONS = 10  # they place a truncation within a hundredth of a standard deviation
+_MOST_ARMS_FOR_UNBIASED = 4  # with more, each bisection would need Dunnett's slow integral
 
 
 def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -> Tally:
     """Of the first `count` replicates."""
-    plan, last, usable = trials.plan, trials.stages[-1], trials.usable(variance)
-    decision = rule_of(plan).decide([stage.evidence[variance] for stage in trials.stages], np.zeros(()))
-    concluded = (usable & last.reached)[:, None]
-    rejected = decision.rejected & concluded
+    plan, usable = trials.plan, trials.usable(variance)
+    decision = rule_of(plan).decide(trials.evidence(variance), np.zeros(()))
+    rejected = decision.rejected & usable[:, None]
     whole: Metrics = {
         "reject": any_along(rejected, 1),
         "familywise_error": _where(any_along(rejected & truth.null_holds(plan), 1), np.array(truth.is_known.all())),
     }
-    by_arm: Metrics = {"reject": rejected, "reject_unadjusted": decision.rejected_unadjusted & concluded}
+    by_arm: Metrics = {"reject": rejected, "reject_unadjusted": decision.rejected_unadjusted & usable[:, None]}
     if plan.stages:
         whole |= _by_stage(trials, variance, usable)
-        by_arm["selected"] = decision.selected & last.reached[:, None]
-    if plan.stages and last.at_truth:
-        by_arm["bound_coverage"] = covered = _bound_coverage(trials, variance, concluded)
+        stopped = [interim[variance].selected & interim[variance].rejected for interim in trials.interims]
+        by_arm["selected"] = np.any([decision.selected, *stopped], axis=0)
+    if plan.stages or plan.looks:
+        whole |= _stops(trials, variance, any_along(rejected, 1))
+    if plan.stages and plan.estimator.gives_effect:
+        by_arm["bound_coverage"] = covered = _bound_coverage(trials, variance, usable)
         whole["bound_coverage"] = _where(~any_along(covered == 0, 1), any_along(~np.isnan(covered), 1))
-    whole |= {"mean_n": np.sum([stage.patients * stage.reached for stage in trials.stages], axis=0), "failed": ~usable}
-    whole["small_sample"] = np.any([stage.is_small & stage.reached for stage in trials.stages], axis=0)
+    whole |= _costs(trials, variance) | {"failed": ~usable}
+    whole["small_sample"] = np.any([stage.is_small & stage.reached[variance] for stage in trials.stages], axis=0)
     if plan.estimator.gives_effect:
-        first = trials.stages[0].evidence[variance]
-        by_arm["effect_undefined"] = first.usable[:, None] & np.isnan(first.estimate)
-        by_arm |= _estimates(trials.stages[0], variance, plan, first.usable, truth)
-        for number, stage in enumerate(trials.stages[1:], 2):
-            found = _estimates(stage, variance, plan, usable & stage.reached, truth)
-            by_arm |= {f"{name}_stage{number}": values for name, values in found.items()}
+        by_arm |= _estimates_by_stage(trials, variance, usable, truth)
     tally = tally_of({WHOLE_TRIAL + name: values for name, values in whole.items()} | by_arm, count)
     tally.causes = _causes(trials, variance, ~usable & (np.arange(len(usable)) < count))
     return tally
+
+
+def tally_adjusted_estimates(trials: Trials, truth: Truth, count: int) -> Tally:
+    """What is reported after stopping or selection, under the deciding variance. It is too slow for every trial."""
+    plan, metrics = trials.plan, Metrics()
+    evidence, usable = trials.evidence(plan.variance), trials.usable(plan.variance)
+    if plan.looks and plan.estimator.gives_effect:
+        chance = np.full(evidence[0].z.shape, np.nan)
+        for own, stage in zip(evidence, trials.stages, strict=True):
+            means = (own.z - stage.at_truth[plan.variance].z)[:, 0]
+            for r in np.flatnonzero(usable & ~np.isnan(means)).tolist():
+                chance[r] = chance_as_extreme(own, r, means[r])
+        is_known = ~np.isnan(chance)
+        metrics["bound_coverage"] = _where(chance > plan.alpha, is_known)
+        metrics["coverage_adjusted"] = _where((chance > plan.alpha) & (chance < 1 - plan.alpha), is_known)
+        metrics["overestimates"] = _where(chance < 0.5, is_known)
+    elif plan.stages and plan.estimator.gives_effect:
+        ended, true_value = evidence[-1].present & usable[:, None], np.where(truth.is_known, truth.value, 0)
+        metrics["bias_pooled"] = _where(pooled_estimate(evidence)[0] - true_value, ended)
+        if len(evidence) == 2 and len(plan.pairs) <= _MOST_ARMS_FOR_UNBIASED:
+            unbiased = unbiased_estimates(closed_test_of(plan), evidence[0], evidence[1], evidence[0], _BISECTIONS)
+            metrics["bias_unbiased"] = _where(unbiased - true_value, ended)
+    return tally_of(metrics, count) if metrics else Tally()
 
 
 def _where(values: Numbers, applies: Bools) -> Floats:
     return np.where(applies, values, np.nan)
 
 
+def _at_last_look(trials: Trials, variance: Variance, by_look: list[Floats]) -> Floats:
+    last = np.sum([stage.reached[variance] for stage in trials.stages], axis=0) - 1
+    return np.array(by_look)[last, np.arange(len(last))]
+
+
 def _by_stage(trials: Trials, variance: Variance, usable: Bools) -> Metrics:
     metrics: Metrics = {}
-    for number, stage in enumerate(trials.stages, 1):
-        alone = settled([stage.evidence[variance].best_adjusted()], lambda p: p[0] <= trials.plan.alpha)
-        metrics[f"reject_stage{number}"] = alone[:, 0] & usable & stage.reached
-    return metrics | {"stopped_for_futility": trials.futile}
+    for number, evidence in enumerate(trials.evidence(variance), 1):
+        alone = settled([evidence.best_adjusted()], lambda p: p[0] <= trials.plan.alpha)
+        metrics[f"reject_stage{number}"] = alone[:, 0] & usable
+    return metrics
 
 
-def _bound_coverage(trials: Trials, variance: Variance, concluded: Bools) -> Floats:
+def _stops(trials: Trials, variance: Variance, rejects: Bools) -> Metrics:
+    reached = [stage.reached[variance] for stage in trials.stages]
+    ended = [here & ~later for here, later in zip(reached, [*reached[1:], np.zeros_like(rejects)], strict=True)]
+    futile = [here & interim[variance].futile for here, interim in zip(ended, trials.interims, strict=False)]
+    name = "look" if trials.plan.looks else "stage"
+    metrics: Metrics = {"stopped_for_futility": np.any([np.zeros_like(rejects), *futile], axis=0)}
+    for number, here in enumerate(ended, 1):
+        metrics |= {f"stop_{name}{number}": here, f"efficacy_{name}{number}": here & rejects}
+    return metrics
+
+
+def _costs(trials: Trials, variance: Variance) -> Metrics:
+    plan, stages = trials.plan, trials.stages
+    by_stage = {"mean_n": [stage.patients for stage in stages]}
+    if plan.outcome_type.is_censored:
+        by_stage["mean_events"] = [stage.events for stage in stages]
+    if not plan.looks:
+        reached = [stage.reached[variance] for stage in stages]
+        return {name: np.where(reached, values, 0).sum(axis=0) for name, values in by_stage.items()}
+    by_stage["mean_duration"] = [np.asarray(stage.day) for stage in stages]
+    by_stage["count_not_reached"] = [np.asarray(stage.is_exhausted) for stage in stages]
+    return {name: _at_last_look(trials, variance, values) for name, values in by_stage.items()}
+
+
+def _bound_coverage(trials: Trials, variance: Variance, usable: Bools) -> Floats:
     """A bound covers the true value exactly when that value is not excluded, so no bound need be found."""
-    at_truth = [stage.at_truth[variance] for stage in trials.stages]
-    has_bound = concluded & ~np.isnan(np.sum([stage.z for stage in at_truth], axis=0))
-    return _where(~rule_of(trials.plan).excludes(at_truth), has_bound)
+    rule, at_truth = closed_test_of(trials.plan), [stage.at_truth[variance] for stage in trials.stages]
+    has_bound = np.all(
+        [~np.isnan(stage.z) | (~stage.present & bool(rule.settings.efficacy)) for stage in at_truth], axis=0
+    )
+    return _where(~rule.excludes(at_truth), has_bound & usable[:, None])
 
 
-def _estimates(stage: StageRun, variance: Variance, plan: Plan, counted: Bools, truth: Truth) -> Metrics:
-    found = stage.at_truth[variance]
+def _estimates_by_stage(trials: Trials, variance: Variance, usable: Bools, truth: Truth) -> Metrics:
+    """With looks, the plain estimate is that of the look at which the trial stopped."""
+    plan, (first, *later) = trials.plan, [stage.at_truth[variance] for stage in trials.stages]
+    if plan.looks:
+        estimate, se, z = (
+            _at_last_look(trials, variance, [getattr(look, name) for look in (first, *later)])
+            for name in ("estimate", "se", "z")
+        )
+        first, later = replace(first, estimate=estimate, se=se, z=z, usable=usable), []
+    metrics: Metrics = {"effect_undefined": first.usable[:, None] & np.isnan(first.estimate)}
+    metrics |= _estimates(first, plan, first.usable, truth)
+    for number, stage in enumerate(later, 2):
+        metrics |= {f"{name}_stage{number}": values for name, values in _estimates(stage, plan, usable, truth).items()}
+    return metrics
+
+
+def _estimates(found: Evidence, plan: Plan, counted: Bools, truth: Truth) -> Metrics:
     has_estimate = counted[:, None] & ~np.isnan(found.estimate)
     return {
         "bias": _where(found.estimate - np.where(truth.is_known, truth.value, 0), has_estimate),  # also gives the sd
@@ -84,34 +152,16 @@ def _estimates(stage: StageRun, variance: Variance, plan: Plan, counted: Bools, 
 
 def _causes(trials: Trials, variance: Variance, failed: Bools) -> Counter[str]:
     """Each failed replicate is put down to the first thing that went wrong in it."""
-    causes: Counter[str] = Counter()
+    causes, deciding = Counter[str](), trials.plan.variance
     for stage in trials.stages if failed.any() else ():
         no_variance = ~stage.evidence[variance].usable
-        if stage is not trials.stages[-1]:  # the interim needs the deciding variance
-            no_variance |= ~stage.evidence[trials.plan.variance].usable
-        reasons = [(found.code, found.where) for found in stage.failures[variance]]
-        reasons += [(found.code, found.where & no_variance) for found in stage.failures[trials.plan.variance]]
-        reasons.append(("variance_not_positive", no_variance))
-        for code, where in reasons:
-            blamed = failed & where & stage.reached
-            causes[code] += int(blamed.sum())
-            failed = failed & ~blamed
+        if trials.plan.stages and stage is not trials.stages[-1]:  # the choice of arms needs the deciding variance
+            no_variance |= ~stage.evidence[deciding].usable
+        for cohort in stage.cohorts:
+            open_ = failed[cohort.rows] & (no_variance & stage.reached[variance])[cohort.rows]
+            failed[cohort.rows[open_]] = False
+            for found in (*cohort.failures[variance], *cohort.failures[deciding]):
+                causes[found.code] += int((open_ & found.where).sum())
+                open_ &= ~found.where
+            causes["variance_not_positive"] += int(open_.sum())
     return +causes
-
-
-def tally_design(setting: Setting, enrolled: Enrolled, count: int) -> Tally:
-    """Stage 1's largest imbalances, and the success of always guessing the likeliest next arm."""
-    rule, stratum = setting.first_rule, enrolled.assignment.stratum[:count]
-    allocation = allocate(rule, stratum, enrolled.uniforms[:count], with_probabilities=True)
-    imbalance = deviations(cell_counts(rule, stratum, allocation.arm), rule)
-    factors = range(len(rule.strata.factors))
-    margins = [np.abs(margin_deviations(imbalance, rule, factor)).max(axis=(1, 2)) for factor in factors]
-    overall = np.abs(imbalance.sum(axis=1)).max(axis=1)
-    likeliest = np.maximum.reduce([allocation.probabilities[..., k] for k in range(rule.arms)])
-    metrics = {
-        "overall_imbalance": overall,
-        "margin_imbalance": np.max(margins or [overall], axis=0),
-        "stratum_imbalance": np.abs(imbalance).max(axis=(1, 2)),
-        "correct_guesses": likeliest.mean(axis=1),
-    }
-    return tally_of(metrics, count)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from carcli.arrays import Ints
+from carcli.arrays import Floats, Ints
 from carcli.data.frame import Frame
 from carcli.data.strata import place_in
+from carcli.errors import SpecError
 from carcli.randomization.kernel import Rule
 from carcli.spec.draws import Draws
 from carcli.spec.labels import Value, take
@@ -46,6 +47,23 @@ class PatientModel:
         frame = Frame(columns, shape)
         self._draw(frame, "baseline", random, {})
         return frame
+
+    def in_order_of_entry(self, baseline: Frame, random: np.random.Generator) -> tuple[Frame, Floats]:
+        """The patients, and their times of entry."""
+        node = parse(self.settings.entry or "0")
+        entry = self.entry(baseline, random)
+        if not names_in(node):  # then the patients are in a random order already
+            return baseline, np.sort(entry, axis=1)
+        order = np.arange(len(entry))[:, None], np.argsort(entry, axis=1, kind="stable")
+        return baseline.indexed(order), entry[order]
+
+    def entry(self, baseline: Frame, random: np.random.Generator) -> Floats:
+        frame, key = Frame(baseline.columns, baseline.shape), ("simulation", "entry")
+        frame.add("simulation.entry", parse(self.settings.entry or "0"), key, Draws(random, frame.shape))
+        entry = frame.numbers("simulation.entry")
+        if not (entry >= 0).all():
+            raise SpecError(key, "must be a time from 0 up, for every patient, as in uniform(0, 24).")
+        return entry
 
     def respond(self, baseline: Frame, arm: Ints, random: np.random.Generator) -> Frame:
         """`arm` holds positions among the spec's arms."""

@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.data.sample import build_sample
+from carcli.errors import InputError, Notices, SpecError, listed, quoted, suggestion
+from carcli.simulation.calendar import Calendar, censored_at
 from carcli.simulation.enrollment import Enrolled
 from carcli.simulation.setting import Setting
+from carcli.simulation.stage_run import Trials
 from carcli.simulation.study import Study
 from carcli.simulation.trials import batch_size, run_batch
 from carcli.spec.dates import format_date
@@ -33,12 +36,7 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
         )
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
-    stages = [
-        _stage(setting, stage.enrolled, row, number)
-        for number, stage in enumerate(trials.stages, 1)
-        if stage.reached[row]
-    ]
-    table = pd.concat(stages, ignore_index=True)
+    table = _next_look(setting, trials, row) if spec.looks else _every_stage(setting, trials, row)
     numbered = {
         name: np.arange(1, len(table) + 1)
         for name in (spec.data.id or "id", spec.data.order)
@@ -46,6 +44,40 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
     }
     constant = {name: values[0] for name, values in spec.data.where.items() if name not in table}
     return pd.concat([pd.DataFrame(numbered | constant, index=table.index), table], axis=1)
+
+
+def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
+    stages = [
+        _stage(setting, cohort.enrolled, int(np.searchsorted(cohort.rows, row)), number)[: int(stage.patients[row])]
+        for number, stage in enumerate(trials.stages, 1)
+        for cohort in stage.cohorts
+        if stage.reached[trials.plan.variance][row] and row in cohort.rows
+    ]
+    return pd.concat(stages, ignore_index=True)
+
+
+def _next_look(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
+    """The data as they stand at the look after those in `looks.held`."""
+    plan, cohort = trials.plan, trials.first
+    assert plan.looks
+    complete = build_sample(cohort.frame, plan, cohort.assignment)
+    calendar = Calendar(cohort.entry, complete)
+    cut, _ = calendar.cut(plan.looks.planned[len(plan.looks.held)])
+    table = _stage(setting, cohort, row, 1)
+    if complete.event is not None:
+        time, status = (cohort.frame.find(name) for name in plan.outcome_columns)
+        if not {time, status} <= set(setting.model.settings.response):
+            raise SpecError(("simulation", "response"), "must draw the time and its status, to write a look. Add them.")
+        table = table.drop(columns=set(setting.model.settings.response) - {time, status})  # they tell the future
+        known = censored_at(complete, cohort.entry, cut)
+        is_cut = (known.outcome < complete.outcome)[row]
+        others = [label for label in table[status][(complete.observed & ~complete.event)[row]] if label]
+        no_event = next(iter(others), "1" if plan.outcome.censor_column or plan.outcome.event == "0" else "0")
+        table[time] = table[time].mask(is_cut, list(map(label_of, known.outcome[row])))
+        table[status] = table[status].mask(is_cut, no_event)
+    if setting.model.settings.entry and "entry" not in table:
+        table.insert(0, "entry", list(map(label_of, cohort.entry[row])))
+    return table[: calendar.entered(cut)[row]]
 
 
 def _stage(setting: Setting, enrolled: Enrolled, row: int, number: int) -> pd.DataFrame:

@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from carcli import limits
 from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
+from carcli.simulation.balance import tally_design
 from carcli.simulation.checkpoint import Checkpoint
-from carcli.simulation.metrics import tally_design, tally_trials
+from carcli.simulation.metrics import tally_adjusted_estimates, tally_trials
 from carcli.simulation.setting import Setting
 from carcli.simulation.tallies import Tallies
 from carcli.simulation.trials import batch_size, run_batch
@@ -71,8 +72,11 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
             batch, count = list(run_batch(setting, start // size)), min(size, chunk.stop - start)
             for (trials, truth), variance in product(zip(batch, setting.truths, strict=True), VARIANCES):
                 tallies.add(Tallies.key(trials.plan.name, variance), tally_trials(trials, variance, truth, count))
-            if start == chunk.start:  # balance needs fewer trials than power does
-                tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].stages[0].enrolled, count))
+            if start == chunk.start:  # these need fewer trials than power does
+                tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].first, count))
+                for trials, truth in zip(batch, setting.truths, strict=True):
+                    key = Tallies.key(trials.plan.name, trials.plan.variance)
+                    tallies.add(key, tally_adjusted_estimates(trials, truth, count))
     return chunk.key, tallies
 
 

@@ -1,6 +1,6 @@
 """The scenarios of a simulation: their names checked, their models built and their strata found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,14 @@ class Scenario:
     model: PatientModel
     strata: Strata
     pool: Ints  # the strata of a large draw
+
+    def without_effects(self) -> "Scenario":
+        """With the control's parameters in every arm."""
+        alike = {
+            name: (value[0],) * len(value) if isinstance(value, tuple) else value
+            for name, value in self.model.parameters.items()
+        }
+        return replace(self, name=f"{self.name}, without its effects", model=replace(self.model, parameters=alike))
 
 
 def read_scenarios(
@@ -94,6 +102,7 @@ def _pilot_columns(
         *settings.baseline.values(),
         *settings.response.values(),
         *settings.truth.values(),
+        settings.entry or "0",
         *spec.derive.values(),
     )
     computed = [name for expression in expressions for name in names_in(parse(expression))]

@@ -33,6 +33,11 @@ class Setting:
         return sum(self.sizes)
 
     @property
+    def largest_sizes(self) -> tuple[int, ...]:
+        stages = self.plans[0].stages
+        return (*self.sizes[:-1], stages.resize.at_most) if stages and stages.resize else self.sizes
+
+    @property
     def first_rule(self) -> Rule:
         return self.rules[tuple(range(len(self.spec.arms)))]
 

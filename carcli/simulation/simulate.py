@@ -45,6 +45,12 @@ def _warn_of_gaps(tables: dict[str, pd.DataFrame], study: Study, notices: Notice
             f"({listed(tables['failures'].cause.unique())}). They count as not rejecting; see the failures table."
         )
         notices.add("failed_replicates", message)
+    if (short := deciding.query("metric == 'count_not_reached'").value.max()) > 0:
+        message = (
+            f"Up to {short:.1%} of the trials of a setting never reach their planned count. Each is analysed at the "
+            "end of follow-up, as its last look. Enroll more patients, follow them for longer, or plan a smaller count."
+        )
+        notices.add("count_not_reached", message)
     undefined = deciding.query("metric == 'effect_undefined'").value.max()
     if undefined > 0:
         message = (

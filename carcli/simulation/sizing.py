@@ -20,7 +20,7 @@ Run = tuple[Setting, Tallies]
 
 
 def sized_runs(study: Study, execution: Execution, target: float) -> tuple[list[Run], list[Row]]:
-    """The run at each size found, and the rows of sample_size."""
+    """The runs at each size found, with the effect and without, and the rows of sample_size."""
     if not max(plan.alpha for plan in study.plans) < target < 1:
         raise InputError(f"--target-power: must be above alpha and below 1, as in 0.9, not {target:g}.")
     runs, rows = [], []
@@ -29,8 +29,9 @@ def sized_runs(study: Study, execution: Execution, target: float) -> tuple[list[
             if (truth.is_known & ~truth.null_holds(plan)).any():
                 search = _Search(study, execution, scenario, setup, plan)
                 found = search.run(target)
-                runs.append(search.runs[found.n])
-                rows.append(search.row(found, target))
+                null_runs = [search.at(null, found.n, study.settings.replicates) for null in search.nulls()]
+                runs += [search.runs[found.n], *null_runs]
+                rows.append(search.row(found, target, null_runs))
     if not rows:
         raise InputError(
             "--target-power: no scenario is known to have a true effect, so no size gives that power. "
@@ -49,7 +50,8 @@ class _Search:
     runs: dict[int, Run] = field(default_factory=dict)  # by size
 
     def run(self, target: float) -> Power:
-        study, shares = self.study, self.study.planned_sizes or (1,)
+        study, looks = self.study, self.plan.looks
+        shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks else (1,))
         smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
         step = sum(self.setup.scheme.ratio)
         found = find_size(
@@ -63,14 +65,38 @@ class _Search:
         return found
 
     def power_at(self, n: int, replicates: int) -> Power:
-        setting = self.study.setting(self.scenario, self.setup, n, self.plan)
-        (tallies,) = run_settings([setting], replicates, self.execution)
-        self.runs[n] = setting, tallies
-        rejections = tallies[Tallies.key(self.plan.name, self.plan.variance)].sums[WHOLE_TRIAL + "reject"]
-        return Power(n, rejections.mean.item(), rejections.error.item())
+        self.runs[n] = self.at(self.scenario, n, replicates)
+        return Power(n, *self.metric(self.runs[n], "reject"))
 
-    def row(self, found: Power, target: float) -> Row:
+    def at(self, scenario: Scenario, n: int, replicates: int) -> Run:
+        setting = self.study.setting(scenario, self.setup, n, self.plan)
+        return setting, run_settings([setting], replicates, self.execution)[0]
+
+    def metric(self, run: Run, name: str) -> tuple[float, float]:
+        sums = run[1][Tallies.key(self.plan.name, self.plan.variance)].sums[WHOLE_TRIAL + name]
+        return sums.mean.item(), sums.error.item()
+
+    def nulls(self) -> list[Scenario]:
+        """The scenarios in which no arm works. Failing that, this one with the control's parameters in every arm."""
+        study, position = self.study, self.study.plans.index(self.plan)
+
+        def is_null(scenario: Scenario) -> bool:
+            return bool(study.truths(scenario, self.setup)[position].null_holds(self.plan).all())
+
+        found = list(filter(is_null, study.scenarios)) or list(filter(is_null, [self.scenario.without_effects()]))
+        if not found:
+            message = (
+                "No scenario is without an effect, so the type I error is not shown. Add one to simulation.scenarios."
+            )
+            study.notices.add("no_null_scenario", message)
+        return found
+
+    def row(self, found: Power, target: float, null_runs: list[Run]) -> Row:
         setting, _ = self.runs[found.n]
+        looks, events = setting.plans[0].looks, math.nan
+        if self.plan.outcome_type.is_censored:
+            events = looks.events[-1] if looks else round(self.metric(self.runs[found.n], "mean_events")[0])
+        error, error_mc_se = max((self.metric(run, "reject") for run in null_runs), default=(math.nan, math.nan))
         return {
             "scenario": self.scenario.name,
             "design": setting.design,
@@ -79,7 +105,11 @@ class _Search:
             "target_power": target,
             "n": found.n,
             "n_stage1": setting.sizes[0],
-            "n_stage2": setting.n - setting.sizes[0],
+            "n_stage2": sum(setting.sizes[1:2]),
             "power": found.value,
             "mc_se": found.mc_se,
+            "events": events,
+            "schedule": " ".join(map(str, looks.planned if looks else setting.sizes)),
+            "type_one_error": error,
+            "type_one_error_mc_se": error_mc_se,
         }

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import replace
-from itertools import accumulate, combinations, pairwise, product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from carcli.simulation.enrollment import arrivals, enroll
 from carcli.simulation.model import stream
 from carcli.simulation.scenarios import Scenario, read_scenarios
 from carcli.simulation.setting import Setting
+from carcli.simulation.sizes import at_size, bootstrap_sizes, stage_sizes
 from carcli.simulation.truth import Truth, complete_models, true_effects
 from carcli.spec.design import resolve_design
 from carcli.spec.fields import required
@@ -47,8 +48,10 @@ class Study:
         self.planned_sizes = (
             required(spec.stages.sizes, ("stages", "sizes"), "sizes: [420, 500]") if spec.stages else ()
         )
-        default_totals = (sum(self.planned_sizes),) if self.planned_sizes else None
-        self.totals = list(dict.fromkeys(required(self.settings.n or default_totals, (*_KEY, "n"), "n: 500")))
+        default_totals = spec.looks.patients[-1:] if spec.looks else (sum(self.planned_sizes),) if spec.stages else ()
+        self.totals: list[int] = list(
+            dict.fromkeys(required(self.settings.n or default_totals, (*_KEY, "n"), "n: 500"))
+        )
         if ANY in spec.arms:
             raise SpecError(("arms",), f"{quoted(ANY)} names the whole trial in operating.csv. Rename that arm.")
         for plan in self.plans:
@@ -56,6 +59,8 @@ class Study:
                 notices.add(
                     "unused_setting", "The re-randomization test is not simulated. It does not affect decisions."
                 )
+        if self.settings.entry and not spec.looks:
+            notices.add("unused_setting", "simulation.entry has no effect without looks.")
         pilot = None
         if self.settings.baseline_from:
             options = Reading(**spec.data.model_dump(include={"missing_values", "date_order", "case_sensitive"}))
@@ -94,14 +99,19 @@ class Study:
         complete_models(self.plans, self.scenarios[0].model, len(self.spec.arms), self.notices)
 
     def setting(self, scenario: Scenario, setup: Setup, n: int, plan: Plan | None = None) -> Setting:
-        """With `plan`, for that analysis alone."""
-        setting = self.with_bootstraps(self.bare_setting(scenario, setup, n, [plan] if plan else self.plans), scenario)
-        truths = dict(zip((each.name for each in self.plans), self.truths(scenario, setup), strict=True))
-        return replace(setting, truths=tuple(truths[each.name] for each in setting.plans))
+        """With `plan`, as in the search for a size: for that analysis alone, and with the events in proportion to n."""
+        bare = self.bare_setting(scenario, setup, n, [plan] if plan else self.plans, scales_events=plan is not None)
+        truths = dict(
+            zip((each.name for each in self.plans), self.truths(scenario, setup, None if plan else n), strict=True)
+        )
+        return replace(self.with_bootstraps(bare, scenario), truths=tuple(truths[each.name] for each in bare.plans))
 
-    def bare_setting(self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan]) -> Setting:
+    def bare_setting(
+        self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan], scales_events: bool = False
+    ) -> Setting:
         """Without the true values and the bootstraps, which take time."""
-        sizes = self._stage_sizes(n)
+        sizes = stage_sizes(self.planned_sizes, n, len(self.spec.arms))
+        plans = [at_size(plan, sizes, n / self.totals[0], scales_events) for plan in plans]
         return Setting(
             spec=self.spec,
             plans=tuple(plans),
@@ -124,35 +134,31 @@ class Study:
             (setting.rules[arms].scheme.ratio, n, bootstrap): self._bootstrap(
                 scenario, setting.rules[arms], n, bootstrap
             )
-            for stage, n in enumerate(setting.sizes)
+            for stage, sizes in enumerate(bootstrap_sizes(setting) if wanted else ())
+            for n in sizes
             for arms in self._arm_sets(stage)
             for bootstrap in wanted
             if is_shared or not isinstance(bootstrap.pmf, str)
         }
         return replace(setting, bootstraps=bootstraps)
 
-    def _stage_sizes(self, n: int) -> tuple[int, ...]:
-        """In the planned proportions."""
-        shares, arms = self.planned_sizes or (1,), len(self.spec.arms)
-        ends = [round(n * total / sum(shares)) for total in accumulate(shares)]
-        sizes = tuple(end - start for start, end in pairwise([0, *ends]))
-        if min(sizes) < 2 * arms:
-            problem = f"{min(sizes)} patients are too few for {arms} arms. Use at least {2 * arms} in a stage."
-            raise SpecError((*_KEY, "n"), problem)
-        return sizes
-
     def _arm_sets(self, stage: int) -> list[tuple[int, ...]]:
         """The positions of the arms that a stage may have, counting stages from 0."""
-        experimental = range(1, len(self.spec.arms))
-        kept = self.spec.stages.keep if self.spec.stages and stage else len(experimental)
-        return [(0, *arms) for arms in combinations(experimental, kept)]
+        experimental, stages = range(1, len(self.spec.arms)), self.spec.stages
+        if not stages or not stage:
+            return [(0, *experimental)]
+        counts = range(1 if stages.efficacy else stages.kept_after(stage), stages.kept_after(stage) + 1)
+        return [(0, *arms) for count in counts for arms in combinations(experimental, count)]
 
-    def truths(self, scenario: Scenario, setup: Setup) -> tuple[Truth, ...]:
-        key = (scenario.name, setup.scheme.ratio)  # a marginal hazard ratio depends on the ratio
+    def truths(self, scenario: Scenario, setup: Setup, n: int | None = None) -> tuple[Truth, ...]:
+        """A marginal hazard ratio depends on the allocation ratio, and on the share of patients who have an event."""
+        looks = self.spec.looks
+        last_look = looks.events[-1] / (n or self.totals[0]) if looks and looks.events else None
+        key = (scenario.name, setup.scheme.ratio, last_look)
         if key not in self._truths:
-            random = stream(self.settings.seed, f"truth/{scenario.name}")
+            random, rule = stream(self.settings.seed, f"truth/{scenario.name}"), setup.rule(scenario.strata)
             self._truths[key] = true_effects(
-                self.spec, self.plans, scenario.model, setup.rule(scenario.strata), random, self.notices
+                self.spec, self.plans, scenario.model, rule, random, self.notices, last_look
             )
         return self._truths[key]
 
@@ -161,7 +167,13 @@ class Study:
         shared = self.resolved()
         shared["simulation"] |= dict.fromkeys(("replicates", "n", "designs", "scenarios"))
         files = [record["sha256"] for record in self.inputs if record["role"] != "spec"]
-        setting = [scenario.name, scenario.model.parameters, setup.scheme.settings(), n, [plan.name for plan in plans]]
+        setting = [
+            scenario.name,
+            scenario.model.parameters,
+            setup.scheme.settings(),
+            n,
+            [repr((plan.name, plan.stages, plan.looks)) for plan in plans],
+        ]
         return hashlib.sha256(json.dumps([__version__, np.__version__, shared, files, setting]).encode()).hexdigest()
 
     def _bootstrap(self, scenario: Scenario, rule: Rule, n: int, settings: BootstrapSettings) -> Bootstrap:

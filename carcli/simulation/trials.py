@@ -1,72 +1,40 @@
-"""One batch of simulated trials, taken through the same estimation, inference and decision rule as a real one."""
+"""One batch of simulated trials, stage by stage, through the decision rule of a real one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
-from carcli.arrays import Bools, Ints
+from carcli.arrays import Bools, Floats, Ints, any_along
 from carcli.data.sample import build_sample
-from carcli.estimation.estimate import Finding, marked
-from carcli.estimation.estimators import estimate
-from carcli.estimation.fit_compiled import fit_compiled
-from carcli.inference.contrasts import contrasts
-from carcli.inference.evidence import Evidence, evidence_of
-from carcli.inference.rules import rule_of
-from carcli.inference.small_samples import small_sample
+from carcli.inference.decision import Decision
+from carcli.inference.outlook import next_size
+from carcli.inference.rules import closed_test_of
 from carcli.inference.variance import Randomization
-from carcli.simulation.enrollment import TIES, Arrivals, Enrolled, arrivals, enroll, randomization_of
+from carcli.simulation.enrollment import TIES, Arrivals, arrivals, enroll, randomization_of
+from carcli.simulation.looks import through_looks
 from carcli.simulation.setting import Setting
+from carcli.simulation.stage_run import Reached, StageRun, Trials, analysed, everyone, stage_run
 from carcli.simulation.truth import Truth
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import BootstrapSettings, Variance
+from carcli.spec.sections.analysis import VARIANCES, BootstrapSettings, Variance
 
 _BATCH_PATIENTS = 125_000  # larger batches spread the cost of each NumPy call, until they fall out of the cache
 _MOST_IN_BATCH = 250
 
 
-@dataclass(frozen=True)
-class StageRun:
-    """Every replicate is simulated, but only those that `reached` this stage count."""
-
-    enrolled: Enrolled
-    patients: int
-    reached: Bools  # (R,)
-    evidence: dict[Variance, Evidence]
-    at_truth: dict[Variance, Evidence]  # of the effects against their true values; empty if there are no effects
-    failures: dict[Variance, tuple[Finding, ...]]
-    is_small: Bools  # (R,): too small for even `corrected` to be sure of its level
-
-
-@dataclass(frozen=True)
-class Trials:
-    """One analysis of a batch."""
-
-    plan: Plan
-    stages: list[StageRun]
-    futile: Bools  # (R,): it stopped at an interim
-
-    def usable(self, variance: Variance) -> Bools:
-        """(R,): each stage that it reached has this variance, and each interim the deciding one."""
-        usable = np.ones_like(self.futile)
-        for stage in self.stages:
-            usable &= stage.evidence[variance].usable | ~stage.reached
-        for stage in self.stages[:-1]:
-            usable &= stage.evidence[self.plan.variance].usable | ~stage.reached
-        return usable
-
-
 def batch_size(setting: Setting) -> int:
     """It fixes which random numbers a replicate gets, so it depends on the setting alone."""
     rule = setting.first_rule
-    return int(np.clip(_BATCH_PATIENTS // max(*setting.sizes, len(rule.strata) * rule.arms), 1, _MOST_IN_BATCH))
+    return int(np.clip(_BATCH_PATIENTS // max(*setting.largest_sizes, len(rule.strata) * rule.arms), 1, _MOST_IN_BATCH))
 
 
 def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
     """The analyses share their patients, and the first stage's allocation too."""
-    waiting = [arrivals(setting, (batch, stage), (batch_size(setting), n)) for stage, n in enumerate(setting.sizes)]
+    replicates = batch_size(setting)
+    waiting = [arrivals(setting, (batch, stage), (replicates, n)) for stage, n in enumerate(setting.largest_sizes)]
     first = enroll(setting, waiting[0], np.arange(len(setting.spec.arms))[None])
 
     @cache
@@ -74,40 +42,60 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
         return randomization_of(setting, first, bootstrap)
 
     for plan, truth in zip(setting.plans, setting.truths, strict=True):
-        everyone = np.ones(batch_size(setting), bool)
-        opening = _analysed(first, first_design(plan.inference.bootstrap), plan, truth, None, everyone)
-        yield _continued(setting, plan, truth, opening, waiting)
+        if plan.looks:
+            yield through_looks(setting, plan, truth, first)
+            continue
+        sample, design = build_sample(first.frame, plan, first.assignment), first_design(plan.inference.bootstrap)
+        opening = analysed(np.arange(replicates), first, sample, design, plan, truth)
+        trials = Trials(plan, first, [stage_run([opening], everyone(replicates))], [])
+        for before, arriving in pairwise(waiting):
+            trials.interims.append(
+                _interim(trials, setting.stream(*before.key, TIES).random((replicates, len(plan.pairs))))
+            )
+            trials.stages.append(_next_stage(setting, trials, truth, arriving))
+        yield trials
 
 
-def _continued(setting: Setting, plan: Plan, truth: Truth, first: StageRun, waiting: list[Arrivals]) -> Trials:
-    rule, stages, futile = rule_of(plan), [first], np.zeros_like(first.reached)
-    for before, arriving in pairwise(waiting):
-        latest = stages[-1].evidence[plan.variance]
-        priority = setting.stream(*before.key, TIES).random(latest.z.shape)
-        decision = rule.decide([stage.evidence[plan.variance] for stage in stages], priority)
-        futile |= decision.futile & stages[-1].reached
-        kept = np.nonzero(decision.selected)[1].reshape(len(futile), -1)
-        enrolled = enroll(setting, arriving, np.column_stack([np.zeros(len(kept), np.intp), kept + 1]))
-        design = randomization_of(setting, enrolled, plan.inference.bootstrap)
-        stages.append(_analysed(enrolled, design, plan, truth, kept, stages[-1].reached & latest.usable & ~futile))
-    return Trials(plan, stages, futile)
+def _interim(trials: Trials, priority: Floats) -> dict[Variance, Decision]:
+    """The deciding variance chooses the arms and judges futility. Each variance has its own rejections."""
+    rule, deciding = closed_test_of(trials.plan), trials.plan.variance
+    decisions = dict.fromkeys(VARIANCES, rule.decide(trials.stages_seen(deciding), priority))
+    for variance in VARIANCES if rule.settings.efficacy else ():
+        decisions[variance] = replace(decisions[variance], rejected=rule.rejected(trials.evidence(variance)))
+    return decisions
 
 
-def _analysed(
-    enrolled: Enrolled, design: Randomization, plan: Plan, truth: Truth, kept: Ints | None, reached: Bools
+def _next_stage(setting: Setting, trials: Trials, truth: Truth, arriving: Arrivals) -> StageRun:
+    """Where the deciding variance stops for efficacy, the trial still goes on for any other that would not stop."""
+    plan, latest, decisions = trials.plan, trials.stages[-1], trials.interims[-1]
+    rule, deciding = closed_test_of(plan), decisions[plan.variance]
+    may_go_on = latest.evidence[plan.variance].usable & ~deciding.futile
+    reached = {v: latest.reached[v] & may_go_on & any_along(decisions[v].continuing, 1) for v in VARIANCES}
+    for_others = np.any([decision.continuing for decision in decisions.values()], axis=0)
+    arms = np.where(reached[plan.variance][:, None], deciding.continuing, for_others)
+    sizes = None
+    if rule.settings.resize and len(trials.stages) + 1 == rule.stages:
+        sizes = next_size(rule, trials.stages_seen(plan.variance), arms, setting.first_rule.scheme.ratio)
+    return _stage_with(setting, plan, truth, arriving, arms, sizes, reached)
+
+
+def _stage_with(
+    setting: Setting, plan: Plan, truth: Truth, arriving: Arrivals, arms: Bools, sizes: Ints | None, reached: Reached
 ) -> StageRun:
-    sample = build_sample(enrolled.frame, plan, enrolled.assignment)
-    found = contrasts(estimate(sample, plan, fit_compiled), enrolled.assignment, design, plan)
-    return StageRun(
-        enrolled,
-        enrolled.arm.shape[1],
-        reached,
-        {variance: evidence_of(tests, plan, kept) for variance, tests in found.under.items()},
-        {
-            variance: evidence_of(tests, plan, kept, truth.value)
-            for variance, tests in found.under.items()
-            if tests.effects
-        },
-        {variance: tests.failures for variance, tests in found.under.items()},
-        marked(small_sample(found, sample, plan), len(reached)),
-    )
+    counts, cohorts = arms.sum(axis=1), []
+    if closed_test_of(plan).settings.efficacy:
+        counts *= np.any(list(reached.values()), axis=0)
+    if not counts.any():  # every trial has stopped, and one is run for the shape of its results
+        arms, counts = np.zeros_like(arms), (np.arange(len(arms)) == 0).astype(np.intp)
+        arms[0, 0] = True
+    for position, count in enumerate(np.unique(counts[counts > 0])):
+        rows = np.flatnonzero(counts == count)
+        kept = np.nonzero(arms[rows])[1].reshape(len(rows), count)
+        waiting = replace(arriving.of(rows), key=(*arriving.key, *[position] * (position > 0)))
+        enrolled = enroll(setting, waiting, np.column_stack([np.zeros(len(rows), np.intp), kept + 1]))
+        if sizes is not None:
+            enrolled = enrolled.first(sizes[rows])
+        sample = build_sample(enrolled.frame, plan, enrolled.assignment)
+        design = randomization_of(setting, enrolled, plan.inference.bootstrap)
+        cohorts.append(analysed(rows, enrolled, sample, design, plan, truth, kept))
+    return stage_run(cohorts, reached)

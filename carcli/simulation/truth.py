@@ -17,6 +17,7 @@ from carcli.estimation.fit_compiled import fit_compiled
 from carcli.estimation.populations import concurrent_strata
 from carcli.inference.contrasts import effects_of
 from carcli.randomization.kernel import Rule
+from carcli.simulation.calendar import Calendar, censored_at
 from carcli.simulation.complete_data import without_censoring, without_loss
 from carcli.simulation.model import PatientModel, strata_of
 from carcli.spec.estimators import suited_to
@@ -52,13 +53,22 @@ class Truth:
 
 
 def true_effects(
-    spec: Spec, plans: Sequence[Plan], model: PatientModel, rule: Rule, random: np.random.Generator, notices: Notices
+    spec: Spec,
+    plans: Sequence[Plan],
+    model: PatientModel,
+    rule: Rule,
+    random: np.random.Generator,
+    notices: Notices,
+    last_look: float | None = None,
 ) -> tuple[Truth, ...]:
+    """`last_look` is the share of patients who have had an event when follow-up is cut, if it is."""
     targets = complete_models(plans, model, rule.arms, notices)
     parts: dict[str, list[Floats]] = {key: [] for key in targets}
     for _ in range(_SURVIVAL_PARTS if all(plan.outcome_type.is_censored for plan in plans) else _PARTS):
         baseline = model.baseline(random, (1, _PATIENTS))
-        patients = _Patients(baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), {})
+        patients = _Patients(
+            baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), last_look, {}
+        )
         for key, target in targets.items():
             with np.errstate(all="ignore"):
                 parts[key].append((_survival if target.plan.outcome_type.is_censored else _means)(patients, target))
@@ -116,6 +126,7 @@ class _Patients:
     stratum: Ints
     rule: Rule
     seed: int
+    last_look: float | None
     _drawn: dict[str, list[Frame]]
 
     def under_each_arm(self, model: PatientModel) -> list[Frame]:
@@ -190,6 +201,11 @@ def _survival(patients: _Patients, target: _Target) -> Floats:
         failure, end = (np.asarray(_stacked(list(by_arm), counts)) for by_arm in (failures, ends))
         time = np.where(sample.observed, np.minimum(failure, end), 0)
         sample = replace(sample, outcome=time, event=sample.observed & (failure <= end))
+    if patients.last_look and not plan.horizon:
+        entries = target.complete.entry(patients.baseline, np.random.default_rng([patients.seed, 2]))
+        entry = np.hstack([entries[:, :n] for n in counts])
+        cut, _ = Calendar(entry, sample).cut(round(patients.last_look * arm.size))
+        sample = censored_at(sample, entry, cut)
     fitted = estimate(sample, plain, fit_compiled)
     effects, _ = effects_of(fitted, plan.measure)
     return unknown if marked(fitted.failures, 1).item() else effects.value.ravel()

@@ -6,7 +6,7 @@ from os import PathLike, fspath
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
 
 from carcli import limits
 from carcli.errors import SpecError, listed, suggestion
@@ -116,6 +116,7 @@ Label = Annotated[str, BeforeValidator(_label, json_schema_input_type=Scalar)]
 Labels = Annotated[tuple[Label, ...], one_or_more(Scalar), AfterValidator(_distinct)]
 Expression = Annotated[Label, AfterValidator(_parsed)]
 WHOLE = BeforeValidator(_whole)
+ONE_AS_NUMBER = PlainSerializer(lambda values: values[0] if len(values) == 1 else list(values))  # as it was written
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Seed = Annotated[int, Field(ge=0, lt=2**256), WHOLE]
 Patients = Annotated[int, Field(ge=4, le=limits.SIMULATED_PATIENTS), WHOLE]

@@ -18,7 +18,7 @@ from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.data import Data, Stratum
 from carcli.spec.sections.design import Design
 from carcli.spec.sections.simulation import Simulation
-from carcli.spec.sections.stages import Stages
+from carcli.spec.sections.stages import Looks, Stages
 
 
 class Spec(Analysis):
@@ -46,6 +46,8 @@ class Spec(Analysis):
     """The trial's ledger, relative to the spec. `enroll` then needs no `--ledger`, and refuses any other file."""
     stages: Stages | None = None
     """Makes the trial a seamless phase II/III trial."""
+    looks: Looks | None = None
+    """Interim looks at one cohort of two arms, as its data accumulate."""
     analyses: dict[Label, Analysis | None] = {}
     """Named analyses, each overriding the keys above one by one."""
     simulation: Simulation | None = None

@@ -7,7 +7,7 @@ from carcli.errors import KeyPath
 from carcli.spec.estimators import Estimator
 from carcli.spec.outcome_types import Measure, OutcomeType
 from carcli.spec.sections.analysis import Inference, Missing, Outcome, Platform, Variance, WorkingModel
-from carcli.spec.sections.stages import Stages
+from carcli.spec.sections.stages import Looks, Stages
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Plan:
     platform: Platform
     pairs: tuple[tuple[int, int], ...]  # the (arm, reference) comparisons
     stages: Stages | None
+    looks: Looks | None
 
     def key(self, *path: str | int) -> KeyPath:
         return ("analyses", self.name, *path)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
-from carcli.spec import rules
+from carcli.spec import interim_rules, rules
 from carcli.spec.doubts import direction_doubt, margin_doubt
 from carcli.spec.estimators import ESTIMATORS, Estimator, suited_to
 from carcli.spec.labels import find_label, label_key
@@ -28,6 +28,7 @@ _ALTERNATIVES = {"outcome": {"event_column", "censor_column"}, "inference": {"ma
 
 def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
     rules.check_trial(spec, is_platform)
+    interim_rules.check_trial(spec, is_platform)
     shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
     plans = []
     for name, overrides in (spec.analyses or {"primary": None}).items():
@@ -42,6 +43,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         if doubt := direction_doubt(plan, spec, written):
             notices.add("direction_unclear", f"In analysis {quoted(name)}: {doubt}")
         plans.append(_with_direction(plan, is_unclear=doubt is not None))
+    interim_rules.check_plans(plans)
     return plans
 
 
@@ -82,7 +84,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         _choice(analysis.estimand.measure, names, ("estimand",), f"a {outcome.type} outcome")
     )
     family = model.family or outcome_type.family or "gaussian"
-    sides = analysis.inference.sides or (1 if spec.stages else 2)
+    sides = analysis.inference.sides or (1 if spec.stages or spec.looks else 2)
     substudy_column = next(
         (column for column in analysis.subset if is_platform and label_key(column) == label_key(spec.data.substudy)),
         None,
@@ -108,6 +110,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         platform=analysis.platform,
         pairs=_listed_pairs(analysis, spec) or _default_pairs(spec, within),
         stages=spec.stages,
+        looks=spec.looks,
     )
 
 

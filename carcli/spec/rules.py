@@ -2,24 +2,18 @@
 
 from collections.abc import Callable
 
-from carcli import limits
 from carcli.errors import SpecError, quoted
 from carcli.spec.estimators import ESTIMATORS, Estimator
 from carcli.spec.labels import label_key
 from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Platform
-from carcli.spec.sections.stages import Stages
 from carcli.spec.syntax import ancestors
 
 CANONICAL = (("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log"))
 
 
 def check_trial(spec: Spec, is_platform: bool) -> None:
-    if spec.stages and is_platform:
-        raise _refusal("stages", "cannot be combined with a platform design. Remove one of the two.")
-    if spec.stages:
-        _check_stages(spec.stages, len(spec.arms))
     if is_platform and label_key(spec.data.substudy) in map(label_key, spec.data.where):
         problem = "would leave the probabilities of the whole platform in use. Choose sub-studies with subset instead."
         raise _refusal("data.where", f"choosing rows by {quoted(spec.data.substudy)} {problem}")
@@ -41,17 +35,6 @@ def _refusal(key: str, problem: str) -> SpecError:
 
 def _those_that(have: Callable[[Estimator], bool]) -> str:
     return " and ".join(name for name, estimator in ESTIMATORS.items() if have(estimator))
-
-
-def _check_stages(stages: Stages, arms: int) -> None:
-    if arms > limits.SEAMLESS_ARMS:
-        raise _refusal("arms", f"a trial with stages may have at most {limits.SEAMLESS_ARMS} arms.")
-    if stages.keep >= arms:
-        raise _refusal("stages.keep", f"must be from 1 to {arms - 1}, the number of experimental arms.")
-    if stages.combination == "inverse_normal" and not (stages.sizes or stages.weights):
-        raise _refusal("stages.combination", "inverse_normal needs the planned sizes, or weights. Add either.")
-    if stages.combination == "fisher" and stages.weights:
-        raise _refusal("stages.weights", "are for combination: inverse_normal. Set that, or remove them.")
 
 
 def _check_outcome(plan: Plan) -> None:
@@ -111,12 +94,12 @@ def _check_inference(plan: Plan) -> None:
             )
         if plan.stages and plan.stages.select == "max_estimate":
             raise _refusal("estimator", f"{name} gives no estimate to select by. Use stages.select: max_z.")
-    if plan.stages and plan.sides == 2:
-        raise _refusal("inference.sides", "a trial with stages is tested one-sided. Remove this key.")
-    if inference.rerandomizations and plan.stages:
-        raise _refusal(
-            "inference.rerandomizations", "the re-randomization test is for single-stage trials. Remove this key."
-        )
+    if (plan.stages or plan.looks) and plan.sides == 2:
+        problem = f"a trial with {'stages' if plan.stages else 'looks'} is tested one-sided. Remove this key."
+        raise _refusal("inference.sides", problem)
+    if inference.rerandomizations and (plan.stages or plan.looks):
+        problem = "the re-randomization test is for single-stage trials, without looks. Remove this key."
+        raise _refusal("inference.rerandomizations", problem)
     if inference.rerandomizations and inference.margin:
         problem = "the re-randomization test is of no effect at all, so it takes no margin. Remove one of the two."
         raise _refusal("inference.rerandomizations", problem)

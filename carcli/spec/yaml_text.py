@@ -60,7 +60,7 @@ class _Builder:
             for index, item in enumerate(node.value):
                 self.lines[(*path, index)] = item.start_mark.line + 1
             return [self.build(item, (*path, index), depth + 1) for index, item in enumerate(node.value)]
-        if path == ("stages",) and not node.value:  # a bare `stages:` must not pool the two stages
+        if path in (("stages",), ("looks",)) and not node.value:  # a bare key must not give a single-stage analysis
             return {}
         in_list = bool(path) and isinstance(path[-1], int)  # where `null` can only be a label
         return None if node.tag.endswith(":null") and not in_list else node.value

@@ -17,6 +17,7 @@ class Replay:
     header: dict[str, Any]
     design: FrozenDesign
     last: Record
+    stage: int = 1
     keep: list[str] | None = None
     counts: dict[str, list[int]] = field(default_factory=dict)
     index: set[tuple[str, int]] = field(default_factory=set)
@@ -26,8 +27,8 @@ class Replay:
         body = record.body
         if record.kind == "design":
             self.design = FrozenDesign(body["design"], self.header)
-        elif record.kind == "stage" and self.keep is None:
-            self.keep = body["keep"]
+        elif record.kind == "stage" and body.get("stage", 2) == self.stage + 1:
+            self.stage, self.keep = self.stage + 1, body["keep"]
         elif record.kind in ("correction", "mistake") and record.patient in self.patients:
             self.patients[record.patient].append(record)
         elif (
@@ -36,9 +37,7 @@ class Replay:
             and record.patient not in self.patients
         ):
             placed = self.design.place(body["id"], body["values"], self.keep)
-            again = self.design.enrollment(
-                placed, int(self.header["seed"]), 1 if self.keep is None else 2, self.counts.get
-            )
+            again = self.design.enrollment(placed, int(self.header["seed"]), self.stage, self.counts.get)
             if wrong := [name for name in again if body[name] != again[name]]:
                 raise ValueError(f"replaying the allocation gives another {listed(wrong)}")
             self.counts |= again["counts"]
@@ -125,7 +124,7 @@ def _in_open_blocks(replay: Replay) -> set[int]:
     by_stratum: dict[tuple[Any, ...], list[int]] = {}
     for enrollment, *_ in replay.patients.values():
         body = enrollment.body
-        if body["stage"] == (1 if replay.keep is None else 2):
+        if body["stage"] == replay.stage:
             by_stratum.setdefault(tuple(map(replay.design.key, body["levels"].values())), []).append(enrollment.number)
     return {number for numbers in by_stratum.values() for number in numbers[-max(scheme.block_sizes) :]}
 

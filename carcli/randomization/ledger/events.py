@@ -1,4 +1,4 @@
-"""What can be recorded in a ledger: enrollments, the opening of stage 2, corrections, mistakes and amendments."""
+"""What can be recorded in a ledger: enrollments, the opening of a stage, corrections, mistakes and amendments."""
 
 import secrets
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from carcli import limits
 from carcli.errors import InputError, Notice, Notices, listed, quoted
 from carcli.randomization import stream
 from carcli.randomization.ledger import store
@@ -46,7 +47,7 @@ def enroll(
     if not is_new:
         with store.opened(path, write=False) as ledger:
             _check_unchanged(ledger, design, source)
-            keep = _kept(ledger)
+            _, keep = _open_stage(ledger)
     # A dry run: bad values then leave no file behind, and the slow loading of the kernel precedes the lock.
     design.enrollment(design.place(patient, values, keep), 0, 1, lambda _: None)
     if is_new:
@@ -54,12 +55,15 @@ def enroll(
         columns["stage"] = spec.stages.column if spec.stages else ""
         # The salt keeps a published hash from being used to guess a weak seed.
         secret = {"seed": str(stream.seed_or_random(seed)), "salt": secrets.token_hex(16)}
-        rules = {"default_block_size": spec.design.block_sizes is None}
+        rules = {
+            "default_block_size": spec.design.block_sizes is None,
+            "planned_stages": spec.stages.count if spec.stages else 2,
+        }
         is_new = store.create(path, {"design": design.content, "columns": columns, **rules, **secret})
 
     with store.opened(path, write=True) as ledger:
         _check_unchanged(ledger, design, source)
-        header, keep = ledger.first().body, _kept(ledger)
+        header, (stage, keep) = ledger.first().body, _open_stage(ledger)
         design, secret_seed = FrozenDesign(design.content, header), int(header["seed"])
         if seed is not None and seed != secret_seed:
             raise InputError(f"--seed: {path} was created with another seed. Leave --seed out.")
@@ -68,7 +72,7 @@ def enroll(
             _check_same_values(design, earlier, placed.values, path, notices)
             record = earlier[0]
         else:
-            body = design.enrollment(placed, secret_seed, 1 if keep is None else 2, ledger.counts)
+            body = design.enrollment(placed, secret_seed, stage, ledger.counts)
             for stratum, level in zip(design.spec.strata, placed.levels.values(), strict=True):
                 if not stratum.levels and ledger.counts(design.level_counter(stratum.column, level)) is None:
                     notices.add(
@@ -95,19 +99,30 @@ def _ledger_path(spec: Spec, source: Source, given: Path | None) -> Path:
     return named
 
 
-def open_stage_two(path: Path, keep: Sequence[str]) -> Record:
+def open_stage(path: Path, keep: Sequence[str], number: int | None = None) -> Record:
+    """Until the open stage has a patient, or if it is the last that was planned, a repeat returns its record."""
     with store.opened(path, write=True) as ledger:
-        design = current_design(ledger)
+        design, (current, open_arms) = current_design(ledger), _open_stage(ledger)
         positions = design.setup.continuing(keep)
         design.setup.scheme.among(positions)  # refuses a p that fewer arms make too small
         kept = [design.spec.arms[position] for position in positions[1:]]
-        if opened := ledger.latest("stage"):
-            if opened.body["keep"] != kept:
+        has_begun = current == 1 or ledger.counts(design.enrolled_counter(current)) is not None
+        if number is None:
+            number = current + (has_begun and current < ledger.first().body.get("planned_stages", 2))
+        if open_arms and number == current:
+            if open_arms != kept:
                 raise InputError(
-                    f"{path}: stage 2 was opened with {listed(opened.body['keep'])}, which cannot be changed."
+                    f"{path}: stage {current} was opened with {listed(open_arms)}, which cannot be changed."
                 )
-            return opened
-        return ledger.append("stage", None, {"keep": kept})
+            return ledger.required(ledger.latest("stage"))
+        if number != current + 1 or number > limits.STAGES or not has_begun:
+            state = "is open" if has_begun else "is open, and has no patient yet"
+            raise InputError(f"--stage: stage {number} cannot be opened, because stage {current} {state}.")
+        if returning := [arm for arm in kept if open_arms and arm not in open_arms]:
+            raise InputError(
+                f"--keep: {listed(returning)} was dropped before stage {current}, and an arm cannot return."
+            )
+        return ledger.append("stage", None, {"keep": kept, "stage": number})
 
 
 def correct(path: Path, patient: str, values: Mapping[str, str], reason: str) -> Record:
@@ -160,9 +175,10 @@ def current_design(ledger: Store) -> FrozenDesign:
     return FrozenDesign(ledger.required(ledger.latest("design")).body["design"], ledger.first().body)
 
 
-def _kept(ledger: Store) -> list[str] | None:
+def _open_stage(ledger: Store) -> tuple[int, list[str] | None]:
+    """Its number, and the arms that were kept for it. In format 1 only stage 2 could be opened."""
     opened = ledger.latest("stage")
-    return opened.body["keep"] if opened else None
+    return (opened.body.get("stage", 2), opened.body["keep"]) if opened else (1, None)
 
 
 def _text(given: str, flag: str) -> str:

@@ -110,6 +110,9 @@ class FrozenDesign:
     def key(self, label: str) -> str:
         return label_key(label, self.spec.data.case_sensitive)
 
+    def enrolled_counter(self, stage: int) -> str:
+        return json.dumps([stage, "enrolled"])
+
     def level_counter(self, column: str, level: str) -> str:
         return json.dumps(["level", column, self.key(level)])
 
@@ -123,7 +126,7 @@ class FrozenDesign:
         state = rule.new_state()
         for name, row in names.items():
             state[row] = counts_of(name) or 0
-        enrolled = json.dumps([stage, "enrolled"])
+        enrolled = self.enrolled_counter(stage)
         (position,) = counts_of(enrolled) or [0]
         uniform = stream.uniforms(seed, stream.stage_stream(stage), position, 1)
         allocation = allocate(rule, np.zeros((1, 1), np.intp), uniform[None], with_probabilities=True, state=state)

@@ -15,7 +15,7 @@ from typing import Any
 
 from carcli.errors import InputError, VerificationError
 
-FORMAT_VERSION = 2  # adds default_block_size to the first record, which a reader of format 1 would overlook
+FORMAT_VERSION = 2  # adds default_block_size, which a reader of format 1 would overlook, and stages after the second
 APPLICATION_ID = 0x4341524C  # "CARL"
 LOCK_WAIT_SECONDS = 20.0
 SHORT_HASH = 16  # the characters that are printed, and the fewest that identify a record

@@ -35,6 +35,8 @@ class Simulation(Section):
     """A data file whose rows are resampled."""
     baseline: dict[Label, Expression] = {}
     """Columns drawn in order, before allocation."""
+    entry: Expression | None = None
+    """With `looks`: the calendar time at which a patient enters, in the outcome's unit. By default 0."""
     response: dict[Label, Expression] = {}
     """Columns drawn in order, after allocation."""
     scenarios: dict[Label, dict[Label, Parameter | tuple[Parameter, ...]] | None] = {}

@@ -1,0 +1,84 @@
+"""The look that the data are: whether it can be one, its verdict, and its rows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.analysis.completeness import ENOUGH
+from carcli.analysis.stage_result import Row, StageResult
+from carcli.analysis.trial import Trial
+from carcli.data.sample import Sample
+from carcli.errors import SpecError
+from carcli.inference.evidence import Evidence
+from carcli.inference.looks import mean_at
+from carcli.inference.rules import group_sequential_of
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Variance
+from carcli.verdicts import LookVerdict, Verdict
+
+
+def counts_so_far(trial: Trial, plan: Plan, sample: Sample) -> tuple[int, ...]:
+    """Of the looks that were held and of this one, with a warning if they stray from the plan."""
+    rule, count = group_sequential_of(plan), int(sample.informative.sum())
+    looks, number = rule.settings, len(rule.settings.held) + 1
+    if count <= max(looks.held, default=0):
+        problem = f"the data have {count:,} {looks.unit}, which is no more than the look before them."
+        raise SpecError(("looks", "held"), f"{problem} List only the looks before this one, or give later data.")
+    schedule = rule.schedule((*looks.held, count))
+    if number == rule.stages and count < ENOUGH * looks.planned[-1]:
+        message = (
+            f"This is the last look, with {count:,} of the {looks.planned[-1]:,} planned {looks.unit}. It spends all "
+            "the alpha that is left, which is valid only if the trial has ended for a reason unrelated to the results."
+        )
+        trial.notices.add("look_differs", message)
+    elif number < rule.stages and count > (looks.planned[number - 1] + looks.planned[number]) / 2:
+        message = (
+            f"These data are taken as look {number}, but their {count:,} {looks.unit} are nearer to a later one. If an "
+            "earlier look was held, the boundary is wrong until its count is added to looks.held."
+        )
+        trial.notices.add("look_differs", message)
+    crossed = np.flatnonzero(np.array(looks.held_z) >= schedule.z[: len(looks.held_z)])
+    if len(crossed):
+        message = (
+            f"The trial went on after look {crossed[0] + 1} had crossed the efficacy boundary. Its verdict stands."
+        )
+        trial.notices.add("after_boundary", f"{message} Report that look's adjusted p-value and estimate, not these.")
+    return (*looks.held, count)
+
+
+def look_verdict(verdict: Verdict, result: StageResult, evidence: Evidence, variance: Variance) -> Verdict:
+    plan, look, z = result.plan, evidence.required_look, evidence.z.item()
+    (arm,), effects = verdict.arms, result.contrasts.under[variance].effects
+
+    def effect_at(chance: float) -> float:
+        """The effect under which a result as extreme as this one has this chance."""
+        if math.isnan(arm.p) or effects is None:
+            return math.nan
+        return effects.null_at(plan.direction * (z - mean_at(evidence, 0, chance))).item()
+
+    lower, upper = (effect_at(chance) for chance in (plan.alpha, 1 - plan.alpha)[:: plan.direction])
+    found = LookVerdict(int(look.counts[0, -1]), z, look.boundaries[0, -1], effect_at(0.5), lower, upper)
+    if arm.goes_on and not verdict.withheld:
+        arm = replace(arm, conditional_power=group_sequential_of(plan).conditional_power(evidence, 0))
+    return replace(verdict, arms=(arm,), stage=look.number, look=found)
+
+
+def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row]:
+    for variance, verdict in verdicts.items():
+        (arm,), look = verdict.arms, verdict.look
+        assert look
+        yield {
+            "analysis": plan.name,
+            "variance": variance,
+            "look": verdict.stage,
+            "count": look.count,
+            "z": look.z,
+            "decision": None if verdict.withheld else arm.action,
+            "conditional_power": arm.conditional_power,
+            "p_final": arm.p,
+            "estimate": look.estimate,
+            "ci_lower": look.lower,
+            "ci_upper": look.upper,
+        }

@@ -1,0 +1,64 @@
+"""The chance that a statistic first crosses a boundary at each look, by recursive integration (Armitage et al.).
+
+Under the null, Z times the root of its information is Brownian motion. A drift is taken off the boundaries instead.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from carcli.arrays import Floats
+
+_LOWEST, _HIGHEST = -8.5, 12.0  # no trial is worth following beyond these values of Z
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_MOST_PANELS = 500
+
+
+@dataclass(frozen=True)
+class Running:
+    """The trials that have crossed no boundary: the probability at each of a grid of scores."""
+
+    information: float
+    score: Floats
+    probability: Floats
+
+    @classmethod
+    def at_start(cls) -> "Running":
+        return cls(0.0, np.zeros(1), np.ones(1))
+
+    def chance_of_crossing(self, information: float, boundary: float) -> float:
+        step = np.sqrt(information - self.information)
+        return float(self.probability @ ndtr((self.score - boundary * np.sqrt(information)) / step))
+
+    def after(self, information: float, boundary: float, next_information: float) -> "Running":
+        """The grid is as fine as the shorter of the steps before and after this look needs."""
+        root, step = np.sqrt(information), np.sqrt(information - self.information)
+        low, high = _LOWEST * root, np.clip(boundary, _LOWEST, _HIGHEST) * root
+        width = 2.5 * min(step, np.sqrt(next_information - information))
+        panels = int(np.clip(np.ceil((high - low) / width), 1, _MOST_PANELS))
+        half = (high - low) / panels / 2
+        score = (low + half * (2 * np.arange(panels)[:, None] + 1 + _POINTS)).ravel()
+        density = (
+            np.exp(-(((score[:, None] - self.score) / step) ** 2) / 2) @ self.probability / np.sqrt(2 * np.pi) / step
+        )
+        return Running(information, score, density * np.tile(half * _WEIGHTS, panels))
+
+
+def chance_of_crossing(information: Sequence[float] | Floats, boundaries: Sequence[float] | Floats) -> float:
+    """At any of the looks, under the null."""
+    running, total = Running.at_start(), 0.0
+    for look, boundary in enumerate(boundaries):
+        total += running.chance_of_crossing(information[look], boundary)
+        if look + 1 < len(boundaries):
+            running = running.after(information[look], boundary, information[look + 1])
+    return min(total, 1.0)
+
+
+def conditional_power(z: float, now: float, drift: float, later: Floats, boundaries: Floats) -> float:
+    """From `z` at the information `now`, if the score gains `drift` for each unit of information."""
+    gained = later - now
+    return chance_of_crossing(
+        gained, (boundaries * np.sqrt(later) - z * np.sqrt(now) - drift * gained) / np.sqrt(gained)
+    )

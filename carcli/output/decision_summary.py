@@ -1,0 +1,134 @@
+"""The boundaries, and the decision at a stage or a look, as blocks of text and tables."""
+
+import math
+from collections.abc import Iterator
+
+from carcli.output import wording
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, in_words, interval, number, p_cell, percent
+from carcli.output.view import AnalysisView
+from carcli.results import Results
+from carcli.verdicts import ArmVerdict, Verdict
+
+_ACTIONS = {
+    "efficacy": "stop for efficacy",
+    "continue": "continue",
+    "drop": "drop",
+    "futile": "futile",
+    "not_rejected": "not rejected",
+}
+
+
+def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
+    if "boundaries" not in results.tables:
+        return
+    looks, table = results.spec.get("looks"), results.boundaries[results.boundaries.analysis == name]
+    columns = {
+        "Look" if looks else "Stage": list(map(str, table.look)),
+        "Events" if looks and looks["events"] else "Patients": [f"{n:,}" if n else BLANK for n in table["count"]],
+        "Information": [percent(share, 0) for share in table.information],
+        "Alpha\nspent": [f"{alpha:.2g}" for alpha in table.alpha_spent],
+        "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
+        "That is,\nif p ≤": [f"{p:.3g}" if p else BLANK for p in table.p_efficacy],
+    }
+    if table.p_futility.notna().any():
+        columns["Futile\nif p >"] = [BLANK if math.isnan(p) else f"{p:g}" for p in table.p_futility]
+    yield Heading("Boundaries", 2)
+    yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def decision_blocks(view: AnalysisView) -> Iterator[Block]:
+    verdict = view.verdict
+    if verdict is None or verdict.withheld:
+        return
+    if verdict.look:
+        yield from _look(view, verdict)
+    elif "stages" in view.results.spec:
+        yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
+        yield from _overall(view, verdict)
+        if view.outcome_type.is_censored:
+            yield Paragraph(
+                "This test is valid only if each stage's follow-up was cut at a time fixed in advance.", True
+            )
+
+
+def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    (arm,), look = verdict.arms, verdict.look
+    assert look
+    cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
+    cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _ACTIONS[arm.action]
+    if not verdict.is_final:
+        cells["Conditional power"] = percent(arm.conditional_power, 0)
+    yield Heading(f"Look {verdict.stage}{', the last' if verdict.is_last else ''}", 2)
+    yield Grid(list(cells), [list(cells.values())])
+    if not math.isnan(look.estimate):
+        estimate, lower, upper = map(view.shown, (look.estimate, look.lower, look.upper))
+        precision = estimate if view.is_ratio else 2.5 * (upper - lower)
+        yield Grid(
+            ["Adjusted for the looks", view.measure.heading, f"{view.level} CI", "One-sided p"],
+            [[arm.arm, number(estimate, precision), interval(lower, upper, precision), p_cell(arm.p)]],
+        )
+    yield Paragraph("z is positive for benefit. The other tables take no account of the looks.", is_note=True)
+
+
+def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    def rejected(arm: ArmVerdict) -> str:
+        return "no" if not arm.rejected else "yes" if "efficacy" not in stages else f"stage {arm.stage_rejected}"
+
+    stages, side = view.results.spec["stages"], "lower" if wording.better_side(view.settings) == "higher" else "upper"
+    level, short = f"{100 * (1 - view.settings['inference']['alpha']):g}%", len(view.stages) > 2
+    cells = [
+        [
+            arm.arm,
+            *map(p_cell, arm.p_by_stage),
+            "dropped" if arm.action == "drop" else p_cell(arm.p),
+            rejected(arm),
+            number(view.shown(arm.bound)),
+        ]
+        for arm in verdict.arms
+    ]
+    by_stage = [f"Stage\n{stage} p" if short else f"Stage {stage} p" for stage in view.stages]
+    yield Heading("Closed combination test", 2)
+    yield Grid(["Arm", *by_stage, "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells)
+
+
+def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    arms, following = verdict.arms, verdict.stage + 1
+    several = sum(arm.goes_on for arm in arms) > 1
+    columns = {"Arm": [arm.arm for arm in arms], "Decision": [_ACTIONS[arm.action] for arm in arms]}
+    if "efficacy" in view.results.spec["stages"] or verdict.stage > 1:
+        columns["Closed\ntest's z"] = [number(arm.z_by_stage[-1], 1) for arm in arms]
+        columns["Combined p"] = [p_cell(arm.p) for arm in arms]
+    else:
+        columns["Adjusted stage 1 p"] = [p_cell(arm.p_by_stage[0]) for arm in arms]
+    needed = f"Adjusted stage {following} p\nthat is enough" if several else f"Stage {following} p needed"
+    columns[needed] = [p_cell(arm.p_needed[-1]) for arm in arms]
+    columns["Conditional\npower"] = [percent(arm.conditional_power, 0) for arm in arms]
+    columns = {heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}
+    yield Heading("Interim decision", 2)
+    yield Grid(list(columns), list(zip(*columns.values(), strict=True)), 2)
+    if any(arm.action == "drop" for arm in arms):
+        selected = in_words(arm.arm for arm in arms if arm.selected)
+        yield Paragraph(
+            f"Selection biases the estimate of {selected} towards benefit, and so the conditional power.", True
+        )
+
+
+def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    rows = view.rows("overall")
+    if not rows:
+        return
+    stages = view.results.spec["stages"]
+    is_selected = any(arm.action == "drop" for arm in verdict.arms)
+    cause = "selection" if is_selected else "stopping rules" if stages.keys() & {"efficacy", "futility"} else ""
+    precision = [view.shown(row.estimate_pooled) if view.is_ratio else 10 * row.se_pooled for row in rows]
+    columns = {"Arm": [row.arm for row in rows]}
+    for name, heading in (
+        ("estimate_pooled", f"Pooled{f', biased by {cause}' * bool(cause)}"),
+        ("estimate_unbiased", "Unbiased"),
+    ):
+        cells = [number(view.shown(getattr(row, name)), own) for row, own in zip(rows, precision, strict=True)]
+        columns |= {heading: cells} if set(cells) != {BLANK} else {}
+    yield Heading(f"{view.measure.heading} over all stages", 2)
+    yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
+    if is_selected and "Unbiased" not in columns and verdict.is_last:
+        yield Paragraph("The last stage's own estimate is unbiased.", is_note=True)

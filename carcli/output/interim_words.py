@@ -1,0 +1,66 @@
+"""What an interim analysis advises, in plain sentences."""
+
+import math
+
+from carcli.output.blocks import in_words, p_text
+from carcli.output.wording import Section, at_interim, stage_count
+from carcli.verdicts import ArmVerdict, Verdict
+
+
+def stage_advice(verdict: Verdict, stages: Section) -> str:
+    """For the arms that have not stopped for efficacy."""
+    kept, futility = [arm for arm in verdict.arms if arm.goes_on], at_interim(stages.get("futility"), verdict.stage)
+    names = [arm.arm for arm in kept]
+    p = f"{'stage 1 p-value' if verdict.stage == 1 else 'combined p-value so far'}, {p_text(verdict.p_overall[-1])},"
+    tied = [arm.arm for arm in verdict.arms if arm.tied]
+    tie = f" {' and '.join(tied)} are tied, so either choice follows the rule." if tied else ""
+    needed, outlook = _needed(kept, verdict.stage + 1, stages), _outlook(kept, verdict, stages)
+    if verdict.futile:
+        going_on = f"; on going on with {' and '.join(names)}, {needed}" if needed else ""
+        return f"Stop for futility: the {p} is above {futility:g}. The rule is not binding{going_on}.{tie}"
+    standing = f"is within the futility bound of {futility:g}" if futility else "faces no futility rule"
+    going_on = f"{', '.join(names)} and {kept[0].reference}"
+    return f"Continue with {going_on}. The {p} {standing}{'; ' if needed else ''}{needed}.{outlook}{tie}"
+
+
+def _needed(kept: list[ArmVerdict], stage: int, stages: Section) -> str:
+    needed = [arm.p_needed[-1] for arm in kept]
+    if any(map(math.isnan, needed)):
+        return ""
+    thresholds = " and ".join(p_text(p) if p else "0" for p in needed)
+    aim = "success" if stage == stage_count(stages) else "success at the next interim"
+    if len(kept) == 1:
+        return f"{aim} needs a stage {stage} p-value of at most {thresholds}"
+    method = "Dunnett" if stages["intersection"] == "dunnett" else "Bonferroni"
+    return (
+        f"{method}-adjusted stage {stage} p-values of at most {thresholds} are enough for {aim}, and larger ones may be"
+    )
+
+
+def _outlook(kept: list[ArmVerdict], verdict: Verdict, stages: Section) -> str:
+    if verdict.n_next is None:
+        return ""
+    planned = stages["sizes"][verdict.stage]
+    size = f" Enlarge stage {verdict.stage + 1} from {planned:,} to {verdict.n_next:,} patients." * (
+        verdict.n_next > planned
+    )
+    powers = in_words(f"{_chance(arm.conditional_power)}{f' for {arm.arm}' * (len(kept) > 1)}" for arm in kept)
+    return f"{size} If the effect is as estimated, the chance of success is {'then ' * bool(size)}{powers}."
+
+
+def look_advice(verdict: Verdict, looks: Section) -> str:
+    (arm,), look = verdict.arms, verdict.look
+    assert look
+    where = f"look {verdict.stage}, with {look.count:,} {'events' if looks['events'] else 'patients'}"
+    power = f"If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."
+    if verdict.futile:
+        p, bound = p_text(arm.p_by_stage[0]), at_interim(looks["futility"], verdict.stage)
+        return f"Stop for futility at {where}: the p-value, {p}, is above {bound:g}. The rule is not binding. {power}"
+    boundary = (
+        f"short of the efficacy boundary, {look.boundary:.2f}" if look.boundary < math.inf else "and no alpha is spent"
+    )
+    return f"Continue after {where}: z is {look.z:.2f}, {boundary}. {power}"
+
+
+def _chance(value: float) -> str:
+    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"

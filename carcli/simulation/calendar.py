@@ -1,0 +1,38 @@
+"""Calendar time in a simulated trial whose patients enter one by one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints
+from carcli.data.sample import Sample
+
+
+class Calendar:
+    """When each count is reached. Outcomes other than times are known at entry, and in order of entry."""
+
+    def __init__(self, entry: Floats, complete: Sample) -> None:
+        self.entry, self.is_timed = entry, complete.event is not None
+        self.clock = entry if self.is_timed else np.broadcast_to(np.arange(entry.shape[1], dtype=float), entry.shape)
+        exits = self.clock + complete.outcome * self.is_timed
+        self.counted, self.end = np.sort(np.where(complete.informative, exits, np.inf), axis=1), exits.max(axis=1)
+
+    def cut(self, count: int) -> tuple[Floats, Bools]:
+        """(R,): the time on `clock`, and whether follow-up ended before the count was reached."""
+        time = self.counted[:, count - 1] if count <= self.counted.shape[1] else np.full(len(self.end), np.inf)
+        return np.minimum(time, self.end), np.isinf(time)
+
+    def entered(self, cut: Floats) -> Ints:
+        return (self.clock <= cut[:, None]).sum(axis=1)
+
+    def day(self, cut: Floats) -> Floats:
+        return cut if self.is_timed else self.entry[np.arange(len(cut)), cut.astype(np.intp)]
+
+
+def censored_at(sample: Sample, entry: Floats, cut: Floats) -> Sample:
+    """What is known at the cut."""
+    if sample.event is None:
+        return sample
+    has_left = entry + sample.outcome <= cut[:, None]
+    time = np.where(has_left, sample.outcome, np.maximum(cut[:, None] - entry, 0))
+    return replace(sample, outcome=time, event=sample.event & has_left)

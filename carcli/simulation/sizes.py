@@ -1,0 +1,57 @@
+"""A planned trial at another size."""
+
+import math
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from carcli.data.sample import build_sample
+from carcli.errors import SpecError
+from carcli.inference.combination import stage_weights
+from carcli.simulation.calendar import Calendar
+from carcli.simulation.enrollment import arrivals, enroll
+from carcli.simulation.setting import Setting
+from carcli.spec.plan import Plan
+
+_STEP = 1.2  # between the sizes at which a stage of varying size is bootstrapped
+_PILOT_TRIALS = 20
+
+
+def stage_sizes(planned: tuple[int, ...], n: int, arms: int) -> tuple[int, ...]:
+    """In the planned proportions."""
+    shares = planned or (1,)
+    ends = [round(n * total / sum(shares)) for total in accumulate(shares)]
+    sizes = tuple(end - start for start, end in pairwise([0, *ends]))
+    if min(sizes) < 2 * arms:
+        problem = f"{min(sizes)} patients are too few for {arms} arms. Use at least {2 * arms} in a stage."
+        raise SpecError(("simulation", "n"), problem)
+    return sizes
+
+
+def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, scales_events: bool) -> Plan:
+    """`growth` is the size over the first of `simulation.n`. Looks at patients and a resized stage grow with it."""
+    stages, looks = plan.stages, plan.looks
+    if stages and stages.resize and stages.sizes:
+        resize = stages.resize.model_copy(
+            update={"at_most": round(stages.resize.at_most * sizes[-1] / stages.sizes[-1])}
+        )
+        changes = {"sizes": sizes, "weights": tuple(stage_weights(stages)), "resize": resize}
+        return replace(plan, stages=stages.model_copy(update=changes))
+    if looks and (looks.patients or scales_events):
+        counts = accumulate((math.ceil(count * growth - 1e-9) for count in looks.planned), lambda a, b: max(a + 1, b))
+        return replace(plan, looks=looks.model_copy(update={looks.unit: tuple(counts)}))
+    return plan
+
+
+def bootstrap_sizes(setting: Setting) -> list[list[int]]:
+    """For each stage, the numbers of patients at which it may be analysed, or a few that are near enough."""
+    plan = setting.plans[0]
+    if plan.looks:
+        pilot = enroll(setting, arrivals(setting, (0, 0), (_PILOT_TRIALS, setting.n)), np.arange(2)[None])
+        calendar = Calendar(pilot.entry, build_sample(pilot.frame, plan, pilot.assignment))
+        return [[int(np.median(calendar.entered(calendar.cut(count)[0]))) for count in plan.looks.planned]]
+    return [
+        np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _STEP))).round().astype(int).tolist()
+        for low, high in zip(setting.sizes, setting.largest_sizes, strict=True)
+    ]
