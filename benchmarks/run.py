@@ -19,6 +19,8 @@ BENCHMARKS = (
     allocation.batches,
     allocation.ledger,
     simulation.seamless,
+    simulation.many_doses,
+    simulation.event_driven,
     simulation.workers,
     simulation.memory,
     simulation.other_methods,

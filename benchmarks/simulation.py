@@ -32,9 +32,11 @@ def _runner(spec: dict[str, Any], replicates: int, workers: int = 1) -> Callable
     return partial(run_settings, Study(*load_spec(spec), Notices()).all_settings(), replicates, Execution(workers))
 
 
-def _rpact_seconds() -> float | None:
+def _rpact_seconds(design: str) -> float | None:
     try:
-        return float(run(["Rscript", str(ROOT / "benchmarks" / "rpact.R")])) if shutil.which("Rscript") else None
+        return (
+            float(run(["Rscript", str(ROOT / "benchmarks" / "rpact.R"), design])) if shutil.which("Rscript") else None
+        )
     except subprocess.CalledProcessError:
         return None
 
@@ -55,7 +57,7 @@ def seamless(scratch: Path) -> Iterator[Ratio]:
 
     jobs = (_runner(_example_one("strpb"), replicates), _runner(_example_one("ps"), replicates), statsmodels_loop)
     with threadpool_limits(1):
-        before, rpact, after = best_times(*jobs, rounds=3), _rpact_seconds(), best_times(*jobs, rounds=3)
+        before, rpact, after = best_times(*jobs, rounds=3), _rpact_seconds("two_doses"), best_times(*jobs, rounds=3)
     blocks, minimization, loop = np.minimum(before, after) / [replicates, replicates, loops]
     if rpact:
         yield Ratio(
@@ -66,6 +68,47 @@ def seamless(scratch: Path) -> Iterator[Ratio]:
         )
     yield Ratio("A statsmodels loop / carcli, the same", loop / blocks, f"{loop * 1e6:.0f} µs, {blocks * 1e6:.0f} µs")
     yield Ratio("Minimization / blocks, the same", minimization / blocks, f"{minimization * 1e6:.0f} µs", at_most=1.5)
+
+
+def _seven_doses() -> dict[str, Any]:
+    spec = _example_one("strpb")
+    effects = {"alternative": {"iota": np.linspace(0, 0.4, 8).tolist()}}
+    return spec | {"arms": list(range(8)), "simulation": spec["simulation"] | {"scenarios": effects}}
+
+
+def many_doses(scratch: Path) -> Iterator[Ratio]:
+    replicates = 2500
+    with threadpool_limits(1):
+        jobs = (_runner(spec, replicates) for spec in (_example_one("strpb"), _seven_doses()))
+        two, seven = np.array(best_times(*jobs, rounds=3)) / replicates
+    yield Ratio("Seven doses / two, the same", seven / two, f"{seven * 1e6:.0f} µs, {two * 1e6:.0f} µs", at_most=8)
+    if rpact := _rpact_seconds("seven_doses"):
+        yield Ratio("rpact / carcli, seven doses", rpact / seven, f"{rpact * 1e6:.0f} µs", at_least=1)
+
+
+_EVENT_DRIVEN = {
+    "arms": ["control", "drug"],
+    "design": "strpb",
+    "outcome": {"column": "time", "type": "time_to_event", "event_column": "died"},
+    "looks": {"events": [130, 260, 390], "efficacy": "obrien_fleming"},
+    "simulation": {
+        "n": 600,
+        "entry": "uniform(0, 24)",
+        "response": {"time": "exponential(0.05 * ratio)", "died": "true"},
+        "scenarios": {"alternative": {"ratio": [1, 0.75]}},
+    },
+}
+
+
+def event_driven(scratch: Path) -> Iterator[Ratio]:
+    replicates = 4160
+    job = _runner(_EVENT_DRIVEN, replicates)
+    with threadpool_limits(1):
+        before, rpact, after = best_times(job, rounds=2), _rpact_seconds("event_driven"), best_times(job, rounds=2)
+    ours = min(*before, *after) / replicates
+    if rpact:
+        detail = f"{rpact * 1e6:.0f} µs, {ours * 1e6:.0f} µs"
+        yield Ratio("rpact / carcli, an event-driven trial with three looks", rpact / ours, detail, at_least=1)
 
 
 def workers(scratch: Path) -> Iterator[Ratio]:

@@ -81,6 +81,8 @@ class Cell:
     on_margin: bool = False  # the null hypothesis is a loss, and the alternative is no effect
     stages: int = 1
     p: float | None = None
+    efficacy: str = ""  # the spending function
+    looks: bool = False
 
     @property
     def words(self) -> str:
@@ -92,12 +94,14 @@ class Cell:
             "margin": self.on_margin,
             f"{self.stages} stages, 3 doses": self.stages > 1,
             f"p = {self.p}": self.p is not None,
+            "3 looks": self.looks,
+            self.efficacy: bool(self.efficacy),
         }
         return ", ".join([self.design, *(words for words, applies in changes.items() if applies)])
 
     @property
     def is_one_sided(self) -> bool:
-        return bool(self.side) or self.stages > 1
+        return bool(self.side) or self.stages > 1 or self.looks
 
     def spec(self) -> dict[str, Any]:
         method, doses = self.method, 3 if self.stages > 1 else 1
@@ -134,6 +138,12 @@ class Cell:
             spec["outcome"] = spec["outcome"] | {"better": better}
         if self.stages > 1:
             spec["stages"] = {"sizes": [self.n // self.stages] * self.stages}
+        if self.stages > 1 and self.efficacy:
+            spec["stages"] |= {"combination": "inverse_normal", "efficacy": self.efficacy, "keep": 2}
+        if self.looks:
+            unit, share = ("events", 0.15) if spec["outcome"]["type"] == "time_to_event" else ("patients", 0.25)
+            spec["looks"] = {unit: [round(look * share * self.n) for look in (1, 2, 3)], "efficacy": self.efficacy}
+            spec["simulation"]["entry"] = "uniform(0, 36)"
         return spec
 
     def _design(self) -> dict[str, Any]:
@@ -173,4 +183,19 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
     )
     with_margins = (*main, RISK_RATIO, ODDS_RATIO)
     yield "Margins", [Cell(method, n, side="higher", on_margin=True) for method in with_margins for n in (100, 400)]
-    yield "Stages", [Cell(method, n, "ps", stages=2) for method in main for n in (200, 600)]
+    yield (
+        "Stages",
+        [Cell(method, n, "ps", stages=2) for method in main for n in (200, 600)]
+        + [Cell(method, 360, "ps", stages=3, efficacy="obrien_fleming") for method in main],
+    )
+    with_looks = [
+        method for method in METHODS if method in main or method.name in ("Cox score", "Restricted mean", "DR-WLS")
+    ]
+    yield (
+        "Looks",
+        [
+            Cell(method, 400, "ps", looks=True, efficacy=name)
+            for method in with_looks
+            for name in ("obrien_fleming", "pocock")
+        ],
+    )

@@ -31,8 +31,8 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     scores, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
         fit = fit_cox(pair.risk_sets, pair.covariates, pair.member, pair.event)
-        residuals, share = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
-        finite_sample = _finite_sample(pair, fit, share)
+        found = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
+        residuals, finite_sample = found.residuals, _finite_sample(pair, fit, found.share)
         score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals, finite_sample)
         patients = pair.member.sum(axis=1)
         comparisons.append(
@@ -65,7 +65,7 @@ def _finite_sample(pair: Pair, fit: CoxFit, share: Floats) -> FiniteSample:
         sets, np.concatenate([pair.treated[:, None], x], axis=1), pair.event, fit.risk
     )
     explained, _ = solve(information[:, 1:, 1:], information[:, 1:, 0])
-    residuals, _ = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk)
+    residuals = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk).residuals
     slopes, events = (~fit.aliased).sum(axis=1), pair.event.sum(axis=1)
     inflation = baseline_inflation(pair, share) * np.sqrt(events / np.maximum(events - slopes, 1))
     finite = finite_sample_of_sum(pair, residuals, x[:, :0], inflation)

@@ -52,7 +52,7 @@ class FiniteSample:
     """Each patient's influence, with the terms that only a large trial can neglect. `corrected` is built on it."""
 
     contributions: Floats  # (R, P, n): with each residual scaled up for its leverage
-    arm_free: Floats  # (R, P, n): the rest of the influence, which the arm does not affect
+    arm_free: Floats | None  # (R, P, n): the rest of the influence, which the arm does not affect; None if it is 0
     fit_noise: Floats  # (R, P, P): what the model's own noise adds to the squares of `arm_free`
     patients: Floats  # (R, P): whose residuals estimate each parameter's variance
     coefficients: Floats  # (R, P): how many were fitted to them
@@ -62,7 +62,7 @@ class FiniteSample:
         shape = gradient.shape[:2]
         return FiniteSample(
             gradient @ self.contributions,
-            gradient @ self.arm_free,
+            None if self.arm_free is None else gradient @ self.arm_free,
             gradient @ self.fit_noise @ transposed(gradient),
             np.broadcast_to(self.patients[:, :1], shape),
             np.broadcast_to(self.coefficients[:, :1], shape),
@@ -80,7 +80,8 @@ def side_by_side(parts: Sequence[FiniteSample]) -> FiniteSample:
     for part in parts:
         block = slice(start, start := start + part.patients.shape[1])
         noise[:, block, block] = part.fit_noise
-    return FiniteSample(joined("contributions"), joined("arm_free"), noise, patients, joined("coefficients"))
+    arm_free = None if parts[0].arm_free is None else joined("arm_free")
+    return FiniteSample(joined("contributions"), arm_free, noise, patients, joined("coefficients"))
 
 
 @dataclass(frozen=True)

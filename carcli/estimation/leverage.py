@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, group_sums, per_patient, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Numbers
 from carcli.compiled import vectorized
 from carcli.estimation.estimate import FiniteSample
 from carcli.estimation.glm import mean_slope
@@ -50,9 +50,9 @@ def leveraged(residuals: Residuals, model: Linearization | None) -> Leveraged:
     arms, arm, (replicates, n) = residuals.arms, np.ascontiguousarray(residuals.arm), residuals.arm.shape
     contributions, noise = np.zeros((replicates, arms, n)), np.zeros((replicates, arms, arms))
     if model is None:
-        leverage = ratio_or_zero(residuals.weights, per_patient(group_sums(arm, arms, residuals.weights), arm))
-        scaled = residuals.weights * residuals.values / np.sqrt(np.where(leverage < _FITTED_EXACTLY, 1 - leverage, 1))
-        np.put_along_axis(contributions, arm[:, None], scaled[:, None], axis=1)
+        _of_means_alone(
+            arm, np.ascontiguousarray(residuals.values), np.ascontiguousarray(residuals.weights), contributions
+        )
         return Leveraged(contributions, noise, np.full(replicates, float(arms)))
     arrays = (residuals.values, residuals.weights, residuals.population, model.outcome, model.score_weights)
     values, weights, population, outcome, score_weights = (np.ascontiguousarray(array, float) for array in arrays)
@@ -65,6 +65,22 @@ def leveraged(residuals: Residuals, model: Linearization | None) -> Leveraged:
         noise,
     )
     return Leveraged(contributions, noise, (~model.fit.aliased).sum(axis=1, dtype=float))
+
+
+@vectorized
+def _of_means_alone(arm: Ints, values: Floats, weights: Floats, contributions: Floats) -> None:
+    replicates, arms, n = contributions.shape
+    for r in range(replicates):
+        for k in range(arms):
+            total = 0.0
+            for i in range(n):
+                total += weights[r, i] * (arm[r, i] == k)
+            for i in range(n):
+                own = weights[r, i] * (arm[r, i] == k)
+                leverage = own / total
+                contributions[r, k, i] = (
+                    own * values[r, i] / np.sqrt(1 - leverage if leverage < _FITTED_EXACTLY else 1.0)
+                )
 
 
 @vectorized

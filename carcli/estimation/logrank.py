@@ -1,16 +1,18 @@
 """The log-rank test and the marginal hazard ratio, with the covariate adjustment of Ye, Shao and Yi."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero, transposed
+from carcli.compiled import compiled
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few
 from carcli.estimation.estimate import Comparison, Estimate, Finding
 from carcli.estimation.glm import Solver
 from carcli.estimation.linear import column_sums, combined, solve, weighted_products
+from carcli.estimation.risk_sets import Score
 from carcli.estimation.score_curve import INFINITE, ScoreCurve
 from carcli.estimation.two_arms import (
     Pair,
@@ -31,11 +33,8 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     failures, warnings = too_few(assignment.count(sample.observed), arms), tuple[Finding, ...]()
     parameters, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
-        adjustment = _Adjustment(pair)
-        treated = pair.risk_sets.at_risk(pair.treated)
-        curve = ScoreCurve(
-            pair.event, treated, pair.at_risk - treated, (pair.event & pair.treated).sum(axis=1, dtype=float)
-        )
+        adjustment = _Adjustment(pair) if sample.covariates.names else None
+        curve = ScoreCurve(pair.event, pair.at_null.share, (pair.event & pair.treated).sum(axis=1, dtype=float))
         (hazard_ratio, is_finite), score = _hazard_ratio(pair, adjustment, curve), _score(pair, adjustment)
         comparisons.append(
             Comparison(
@@ -51,7 +50,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
             )
         )
         parameters += [hazard_ratio, score]
-        for arm, regression in ((0, adjustment.control), (pair.arm, adjustment.treated)):
+        for arm, regression in ((0, adjustment.control), (pair.arm, adjustment.treated)) if adjustment else ():
             model = f"the adjustment in arm {quoted(arms[arm])}"
             saturated, crowded = model_size((~regression.aliased).sum(axis=1), 1, regression.rows.sum(axis=1), model)
             failures += (saturated,)
@@ -123,33 +122,51 @@ def _centred(pair: Pair, rows: Bools) -> Floats:
     return centred
 
 
-def _score(pair: Pair, adjustment: _Adjustment) -> Parameter:
-    sets = pair.risk_sets
-    residuals, share = sets.score(pair.treated, pair.event, pair.member)
-    ties = ratio_or_zero(pair.at_risk - sets.tied(pair.event), pair.at_risk - 1)
-    hypergeometric = (pair.event * share * (1 - share) * ties).sum(axis=1)
-    covariates = adjustment(residuals)
-    contributions = residuals - covariates.terms
-    finite_sample = finite_sample_of_sum(pair, residuals, adjustment.x, baseline_inflation(pair, share))
-    return Parameter(contributions.sum(axis=1), hypergeometric - covariates.saving, contributions, finite_sample)
+def _adjusted_sum(
+    pair: Pair, score: Score, adjustment: _Adjustment | None, variance: Floats, scale: Floats
+) -> Parameter:
+    """The sum of the score's residuals less the covariates' terms, times `scale`. `variance` is the plain sum's."""
+    contributions, covariates = score.residuals, pair.covariates
+    if adjustment:
+        found = adjustment(score.residuals)
+        contributions, variance, covariates = contributions - found.terms, variance - found.saving, adjustment.x
+    contributions = contributions * scale[:, None]
+    finite_sample = finite_sample_of_sum(
+        pair, score.residuals, covariates, scale * baseline_inflation(pair, score.share)
+    )
+    return Parameter(contributions.sum(axis=1), variance * scale**2, contributions, finite_sample)
 
 
-def _hazard_ratio(pair: Pair, adjustment: _Adjustment, curve: ScoreCurve) -> tuple[Parameter, Bools]:
+def _score(pair: Pair, adjustment: _Adjustment | None) -> Parameter:
+    variance = _hypergeometric(pair.event, pair.at_null.share, pair.at_null.total, pair.risk_sets.new_time)
+    return _adjusted_sum(pair, pair.at_null, adjustment, variance, np.ones(len(variance)))
+
+
+@compiled
+def _hypergeometric(event: Bools, share: Floats, at_risk: Floats, new_time: Bools) -> Floats:
+    """(R,): the sum over times of d p (1 - p) (N - d) / (N - 1), for d events among N at risk."""
+    variance = np.empty(len(event))
+    for r in range(len(event)):
+        total = events = 0.0
+        for i in range(event.shape[1]):
+            events += event[r, i]
+            if new_time[r, i + 1]:
+                ties = (at_risk[r, i] - events) / (at_risk[r, i] - 1) if events > 1 else 1.0
+                total += events * share[r, i] * (1 - share[r, i]) * ties
+                events = 0.0
+        variance[r] = total
+    return variance
+
+
+def _hazard_ratio(pair: Pair, adjustment: _Adjustment | None, curve: ScoreCurve) -> tuple[Parameter, Bools]:
     """Also marks where it is finite. Elsewhere it is given as 0, so that it does not spoil the other parameters."""
     theta = curve.root(0.0)
-    risk = pair.member * np.where(pair.treated, np.exp(np.nan_to_num(theta))[:, None], 1)
-    residuals, share = pair.risk_sets.score(pair.treated, pair.event, risk)
-    covariates = adjustment(residuals)
-    if pair.covariates.shape[1]:
-        theta = np.where(np.isnan(theta), np.nan, curve.root(covariates.terms.sum(axis=1)))
+    risk = np.where(pair.treated, np.exp(np.nan_to_num(theta))[:, None], pair.member)
+    score = pair.risk_sets.score(pair.treated, pair.event, risk)
+    if adjustment:
+        theta = np.where(np.isnan(theta), np.nan, curve.root(adjustment(score.residuals).terms.sum(axis=1)))
     is_finite = np.abs(theta) < INFINITE
     theta = np.where(is_finite, theta, 0)
     _, information = curve.at(theta)
-    inverse = np.where(is_finite, 1 / information, 0)
-    parameter = Parameter(
-        theta,
-        (information - covariates.saving) * inverse**2,
-        (residuals - covariates.terms) * inverse[:, None],
-        finite_sample_of_sum(pair, residuals, adjustment.x, inverse * baseline_inflation(pair, share)),
-    )
-    return parameter, is_finite
+    parameter = _adjusted_sum(pair, score, adjustment, information, np.where(is_finite, 1 / information, 0))
+    return replace(parameter, value=theta), is_finite

@@ -15,13 +15,12 @@ class ScoreCurve:
     """Arrays are (R, n), in the order of the risk sets."""
 
     event: Bools
-    treated_at_risk: Floats
-    controls_at_risk: Floats
+    share: Floats  # of the treated among those at risk
     treated_events: Floats  # (R,)
 
     def at(self, theta: Floats) -> tuple[Floats, Floats]:
         """(R,): the unadjusted score, and the information."""
-        expected, information = _moments(self.event, self.treated_at_risk, self.controls_at_risk, np.exp(theta))
+        expected, information = _moments(self.event, self.share, np.exp(theta))
         return self.treated_events - expected, information
 
     def root(self, target: Floats | float) -> Floats:
@@ -38,13 +37,13 @@ class ScoreCurve:
 
 
 @vectorized
-def _moments(event: Bools, treated: Floats, controls: Floats, ratio: Floats) -> tuple[Floats, Floats]:
+def _moments(event: Bools, treated: Floats, ratio: Floats) -> tuple[Floats, Floats]:
     means, variances = np.empty(len(event)), np.empty(len(event))
     for r in range(len(event)):
         mean = variance = 0.0
         for i in range(event.shape[1]):
             weighted = treated[r, i] * ratio[r]
-            share = event[r, i] * weighted / (weighted + controls[r, i] + 1e-300)
+            share = event[r, i] * weighted / (weighted + max(1 - treated[r, i], 0.0))
             mean += share
             variance += share * (1 - share)
         means[r], variances[r] = mean, variance

@@ -14,7 +14,7 @@ from carcli.arrays import Floats, outer
 _MOST_FOR_QUADRATURE = {1: 6, 2: 5}  # by the number of sides
 _NODES = 8
 _QUADRATURE_VALUES = 2_000_000  # held at once
-_SCRAMBLES = 8
+_SCRAMBLES, _FEWEST_POINTS, _MOST_POINTS = 8, 256, 2**18
 _SAMPLING_ERROR, _RELATIVE_ERROR = 2e-6, 2e-3
 
 
@@ -30,6 +30,17 @@ def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
     matrices = np.broadcast_to(correlation, (*bound.shape, size, size))[todo] * (1 - 1e-12) + 1e-12 * np.eye(size)
     tail[todo] = _tails(bound[todo], matrices, sides)
     return np.clip(tail, single, np.minimum(size * single, 1))
+
+
+def rough_tail(bounds: Floats, matrices: Floats, sides: int) -> tuple[Floats, Floats]:
+    """Limits on `max_tail`, for (M,) and (M, K, K), from only the first points of its integral where it samples."""
+    if matrices.shape[-1] <= _MOST_FOR_QUADRATURE[sides]:
+        return (max_tail(bounds, matrices, sides),) * 2
+    tail, error = np.transpose(
+        [_sampled_tail(*one, sides, _FEWEST_POINTS) for one in zip(bounds, matrices, strict=True)]
+    )
+    reach = 8 * error + 4 * _SAMPLING_ERROR
+    return tail - reach, tail + reach
 
 
 def critical_value(alpha: float, correlation: Floats, sides: int) -> float:
@@ -61,7 +72,7 @@ def _tails(bounds: Floats, matrices: Floats, sides: int) -> Floats:
                 upper = np.repeat(bounds[part, None], size, axis=1)
                 tails[part] = _outside(-upper if sides == 2 else None, upper, matrices[part], nodes)
     for row in np.flatnonzero(np.isnan(tails)):
-        tails[row] = _sampled_tail(bounds[row], matrices[row], sides)
+        tails[row] = _sampled_tail(bounds[row], matrices[row], sides, _MOST_POINTS)[0]
     return tails
 
 
@@ -112,17 +123,18 @@ def _quadrature(nodes: int) -> tuple[Floats, Floats]:
     return 1 - remaining**power, weights / 2 * power * remaining ** (power - 1)
 
 
-def _sampled_tail(bound: float, correlation: Floats, sides: int) -> float:
+def _sampled_tail(bound: float, correlation: Floats, sides: int, most_points: int) -> tuple[float, float]:
     """Genz's separation of variables on scrambled Sobol points, given the factor that the statistics share.
 
     Comparisons with one control are almost independent given that factor, so few points are needed.
+    Returns the tail and its standard error.
     """
     size, loadings = len(correlation), _loadings(correlation)
     root = np.linalg.cholesky(correlation - outer(loadings) + 2e-9 * np.eye(size))
     reach = abs(bound) + 6
     totals, count = np.zeros(_SCRAMBLES), 0
-    while count < 2**18:
-        more = max(count, 256)
+    while count < most_points:
+        more = max(count, _FEWEST_POINTS)
         points = (_kept_points if count < 2**13 else _points)(size, count, more)
         factor = reach * (2 * points[0] - 1)
         noise, log_inside = np.zeros_like(points), np.zeros_like(factor)
@@ -137,7 +149,7 @@ def _sampled_tail(bound: float, correlation: Floats, sides: int) -> float:
         error = totals.std(ddof=1) / np.sqrt(_SCRAMBLES)
         if error < min(_SAMPLING_ERROR * count, _RELATIVE_ERROR * totals.mean()):
             break
-    return float(totals.mean() / count)
+    return float(totals.mean() / count), float(error / count)
 
 
 def _points(size: int, start: int, count: int) -> Floats:

@@ -103,19 +103,21 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
     `arms` (R, m) says which of the trial's comparisons a later stage has.
     """
     replicates, width = len(tests.usable), len(plan.pairs)
-    arms = np.broadcast_to(np.arange(width) if arms is None else arms, tests.deciding.value.shape)
-    rows = np.arange(replicates)[:, None]
+    has_all, rows = arms is None, np.arange(replicates)[:, None]
+    arms = np.atleast_2d(np.arange(width) if arms is None else arms)
 
     def spread(values: Floats | float) -> Floats:
         everywhere = np.full((replicates, width), np.nan)
-        everywhere[rows, arms] = values
+        everywhere[np.s_[:] if has_all else (rows, arms)] = values
         return everywhere
 
     statistic = tests.deciding if nulls is None else tests.effects
     assert statistic is not None
     z = statistic.z(plan.inference.margin if nulls is None else np.broadcast_to(nulls, (replicates, width))[rows, arms])
-    correlation = np.tile(np.eye(width), (replicates, 1, 1))
-    correlation[rows[..., None], arms[:, :, None], arms[:, None]] = statistic.correlation
+    correlation = statistic.correlation
+    if not has_all:
+        correlation = np.tile(np.eye(width), (replicates, 1, 1))
+        correlation[rows[..., None], arms[:, :, None], arms[:, None]] = statistic.correlation
     estimate, se = (tests.effects.value, tests.effects.se) if tests.effects else (np.nan, np.nan)
     return Evidence(
         spread(1.0) == 1,

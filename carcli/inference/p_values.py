@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from carcli.arrays import Bools, Floats, Ints, all_along, outer
-from carcli.inference.dunnett import max_tail
+from carcli.inference.dunnett import max_tail, rough_tail
 
 _WORTH_BOUNDING = 4  # arms; with fewer, the integral itself is quick
 _SLACK = 2e-3  # relative: more than the error of the bounds' quadrature, or of the integral's
@@ -23,7 +23,7 @@ class PValues:
         self.low, self.high = low, high
 
     def sharpen(self, wanted: Bools) -> None:
-        """Narrow the bounds. After two calls they are equal."""
+        """Narrow the bounds. After three calls they are equal."""
 
     def exact(self, wanted: Bools | bool = True) -> Floats:
         """Where they are not `wanted`, they may be too small."""
@@ -37,15 +37,16 @@ class DunnettPValues(PValues):
         self.z, self.sets, self.correlation, self.sides = z, np.broadcast_to(sets, z.shape), correlation, sides
         self.sizes = np.broadcast_to(set_sizes(sets, correlation.shape[1]), z.shape)
         super().__init__(unadjusted.copy(), np.minimum(unadjusted * np.maximum(self.sizes, 1), 1))  # Bonferroni
-        self._needs_integral = self.sizes < _WORTH_BOUNDING
+        self._attempts = np.where(self.sizes < _WORTH_BOUNDING, len(_BOUNDS), 0)
 
     def sharpen(self, wanted: Bools) -> None:
         wanted = wanted & (self.low < self.high)
-        self._integrate(wanted & self._needs_integral)
-        for where, correlation in self._by_size(wanted & ~self._needs_integral):
-            low, high = _slepian_bounds(self.z[where], correlation, self.sides)
-            self.low[where], self.high[where] = np.maximum(self.low[where], low), np.minimum(self.high[where], high)
-        self._needs_integral = self._needs_integral | wanted
+        self._integrate(wanted & (self._attempts >= len(_BOUNDS)))
+        for attempt, bounds in enumerate(_BOUNDS):
+            for where, correlation in self._by_size(wanted & (self._attempts == attempt)):
+                low, high = np.clip(bounds(self.z[where], correlation, self.sides), self.low[where], self.high[where])
+                self.low[where], self.high[where] = low, high
+        self._attempts += wanted
 
     def exact(self, wanted: Bools | bool = True) -> Floats:
         self._integrate((self.low < self.high) & wanted)
@@ -117,3 +118,6 @@ def _one_factor_tail(z: Floats, loadings: Floats) -> Floats:
 def _hermite() -> tuple[Floats, Floats]:
     points, weights = np.polynomial.hermite_e.hermegauss(64)
     return points, weights / weights.sum()
+
+
+_BOUNDS = (_slepian_bounds, rough_tail)  # the cheaper first

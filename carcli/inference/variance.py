@@ -19,6 +19,8 @@ from carcli.spec.sections.analysis import Variance
 
 _BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays bounded, so asymptotically C = 0
 
+_FEW_CELLS = 4  # up to here, a masked sum for each beats scattering
+
 
 @dataclass(frozen=True)
 class Randomization:
@@ -167,11 +169,22 @@ def _outer_sum(vectors: Floats, weights: Floats) -> Floats:
 def _cell_sums(cell: Ints, entered: Bools, contributions: Floats, counts: Floats, sums: Floats) -> None:
     replicates, parameters, n = contributions.shape
     for r in range(replicates):
-        for i in range(n):
-            counts[r, np.uint64(cell[r, i])] += entered[r, i]
-        for j in range(parameters):
+        if counts.shape[1] > _FEW_CELLS:
             for i in range(n):
-                sums[r, j, np.uint64(cell[r, i])] += contributions[r, j, i]
+                counts[r, np.uint64(cell[r, i])] += entered[r, i]
+                for j in range(parameters):
+                    sums[r, j, np.uint64(cell[r, i])] += contributions[r, j, i]
+            continue
+        for c in range(counts.shape[1]):
+            count = 0
+            for i in range(n):
+                count += entered[r, i] & (cell[r, i] == c)
+            counts[r, c] = count
+            for j in range(parameters):
+                total = 0.0
+                for i in range(n):
+                    total += contributions[r, j, i] * (cell[r, i] == c)
+                sums[r, j, c] = total
 
 
 @vectorized
@@ -191,15 +204,17 @@ def _add_weighted_squares(cell: Ints, contributions: Floats, weights: Floats, ou
 
 
 @vectorized
-def _squares(a: Floats, b: Floats) -> Floats:
+def _squares(a: Floats, b: Floats | None) -> Floats:
     """(R, P, P): the sum over patients of (a + b)(a + b)'."""
     replicates, parameters, n = a.shape
-    squares = np.empty((replicates, parameters, parameters))
+    squares, both = np.empty((replicates, parameters, parameters)), np.empty((parameters, n))
     for r in range(replicates):
         for j in range(parameters):
+            for i in range(n):
+                both[j, i] = a[r, j, i] if b is None else a[r, j, i] + b[r, j, i]
             for k in range(j + 1):
                 total = 0.0
                 for i in range(n):
-                    total += (a[r, j, i] + b[r, j, i]) * (a[r, k, i] + b[r, k, i])
+                    total += both[j, i] * both[k, i]
                 squares[r, j, k] = squares[r, k, j] = total
     return squares

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
+from carcli.compiled import compiled
 from carcli.data.sample import Sample
 
 
@@ -33,6 +34,16 @@ def censored_at(sample: Sample, entry: Floats, cut: Floats) -> Sample:
     """What is known at the cut."""
     if sample.event is None:
         return sample
-    has_left = entry + sample.outcome <= cut[:, None]
-    time = np.where(has_left, sample.outcome, np.maximum(cut[:, None] - entry, 0))
-    return replace(sample, outcome=time, event=sample.event & has_left)
+    time, event = _censored(sample.outcome, sample.event, entry, cut)
+    return replace(sample, outcome=time, event=event)
+
+
+@compiled
+def _censored(time: Floats, event: Bools, entry: Floats, cut: Floats) -> tuple[Floats, Bools]:
+    seen, has_happened = np.empty(time.shape), np.empty(time.shape, np.bool_)
+    for r in range(len(time)):
+        for i in range(time.shape[1]):
+            has_left = entry[r, i] + time[r, i] <= cut[r]
+            seen[r, i] = time[r, i] if has_left else max(cut[r] - entry[r, i], 0.0)
+            has_happened[r, i] = event[r, i] & has_left
+    return seen, has_happened

@@ -51,7 +51,7 @@ def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
         _stage(setting, cohort.enrolled, int(np.searchsorted(cohort.rows, row)), number)[: int(stage.patients[row])]
         for number, stage in enumerate(trials.stages, 1)
         for cohort in stage.cohorts
-        if stage.reached[trials.plan.variance][row] and row in cohort.rows
+        if stage.reached[trials.plan.variance][row] and row in cohort.rows and cohort.enrolled
     ]
     return pd.concat(stages, ignore_index=True)
 
@@ -59,7 +59,7 @@ def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
 def _next_look(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
     """The data as they stand at the look after those in `looks.held`."""
     plan, cohort = trials.plan, trials.first
-    assert plan.looks
+    assert plan.looks and cohort
     complete = build_sample(cohort.frame, plan, cohort.assignment)
     calendar = Calendar(cohort.entry, complete)
     cut, _ = calendar.cut(plan.looks.planned[len(plan.looks.held)])

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from carcli.simulation.balance import tally_design
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.metrics import tally_adjusted_estimates, tally_trials
 from carcli.simulation.setting import Setting
+from carcli.simulation.stage_run import one_after_another, without_patients
 from carcli.simulation.tallies import Tallies
 from carcli.simulation.trials import batch_size, run_batch
 from carcli.spec.sections.analysis import VARIANCES
@@ -63,20 +64,22 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
         raise InputError(
             f"--scheduler: a worker has carcli {__version__}, not {version}. Install the same version everywhere."
         )
-    setting, size = chunk.setting, batch_size(chunk.setting)
+    setting, size, count = chunk.setting, batch_size(chunk.setting), chunk.stop - chunk.start
     # Freeing a large block makes glibc keep freed arrays for reuse. Otherwise every batch faults its pages in again.
     np.empty(30_000_000, np.uint8)
+    tallies, batches = Tallies(), []
     with threadpool_limits(1):
-        tallies = Tallies()
-        for start in range(chunk.start, chunk.stop, size):
-            batch, count = list(run_batch(setting, start // size)), min(size, chunk.stop - start)
-            for (trials, truth), variance in product(zip(batch, setting.truths, strict=True), VARIANCES):
-                tallies.add(Tallies.key(trials.plan.name, variance), tally_trials(trials, variance, truth, count))
-            if start == chunk.start:  # these need fewer trials than power does
-                tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].first, count))
-                for trials, truth in zip(batch, setting.truths, strict=True):
-                    key = Tallies.key(trials.plan.name, trials.plan.variance)
-                    tallies.add(key, tally_adjusted_estimates(trials, truth, count))
+        for start in range(0, count, size):
+            batch = list(run_batch(setting, (chunk.start + start) // size))
+            if start == 0 and batch[0].first:  # balance needs fewer trials than power does
+                tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].first, min(size, count)))
+            batches.append([without_patients(trials, start) for trials in batch])
+        for plan, truth, by_batch in zip(setting.plans, setting.truths, zip(*batches, strict=True), strict=True):
+            trials = one_after_another(list(by_batch))
+            for variance in VARIANCES:
+                tallies.add(Tallies.key(plan.name, variance), tally_trials(trials, variance, truth, count))
+            adjusted = tally_adjusted_estimates(by_batch[0], truth, min(size, count))
+            tallies.add(Tallies.key(plan.name, plan.variance), adjusted)
     return chunk.key, tallies
 
 

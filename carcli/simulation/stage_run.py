@@ -40,8 +40,8 @@ class Cohort:
     """The trials of a batch that have the same number of arms in this stage."""
 
     rows: Ints
-    enrolled: Enrolled
-    findings: Findings
+    enrolled: Enrolled | None  # let go once the batch is done
+    findings: Findings | None
     failures: dict[Variance, tuple[Finding, ...]]
 
 
@@ -61,7 +61,7 @@ class Trials:
     """One analysis of a batch."""
 
     plan: Plan
-    first: Enrolled  # stage 1, or the whole cohort
+    first: Enrolled | None  # stage 1, or the whole cohort
     stages: list[StageRun]
     interims: list[dict[Variance, Decision]]
 
@@ -118,13 +118,36 @@ def stage_run(cohorts: Sequence[Cohort], reached: Reached) -> StageRun:
         return whole
 
     found = cohorts[0].findings
+    assert found
     if len(cohorts[0].rows) < replicates:
         found = _array_by_array([cohort.findings for cohort in cohorts], scattered)
     evidence, at_truth = (
         {variance: own.only(reached[variance]) for variance, own in by_variance.items()}
         for by_variance in (found.evidence, found.at_truth)
     )
+    cohorts = [replace(cohort, findings=None) for cohort in cohorts]
     return StageRun(found.patients, found.events, evidence, at_truth, found.is_small, cohorts, reached, found.evidence)
+
+
+def without_patients(trials: Trials, start: int) -> Trials:
+    """All that the tallies need of a batch whose first trial is number `start`."""
+    stages = [
+        replace(stage, cohorts=[replace(own, rows=own.rows + start, enrolled=None) for own in stage.cohorts])
+        for stage in trials.stages
+    ]
+    return replace(trials, first=None, stages=stages)
+
+
+def one_after_another(batches: list[Trials]) -> Trials:
+    """Many trials are tallied together, because each NumPy call has a cost of its own."""
+    stages = [
+        replace(_array_by_array(list(stage), np.concatenate), cohorts=[own for part in stage for own in part.cohorts])
+        for stage in zip(*(batch.stages for batch in batches), strict=True)
+    ]
+    by_interim = zip(*(batch.interims for batch in batches), strict=True)
+    return replace(
+        batches[0], stages=stages, interims=[_array_by_array(list(own), np.concatenate) for own in by_interim]
+    )
 
 
 def _array_by_array(parts: list[Any], join: Callable[[list[Any]], Any]) -> Any:

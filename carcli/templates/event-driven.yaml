@@ -23,13 +23,14 @@ inference:
 
 looks:
   events: [130, 260, 390]         # as planned
-  held: [132]                     # the events at the looks already taken, so the data are look 2
-  held_z: [1.4]                   # and their z statistics
+  held: [130]                     # the events at the looks already taken, so the data are look 2
+  held_z: [1.53]                  # and their z statistics
   efficacy: obrien_fleming        # or pocock, or {spent: [0.001, 0.01, 0.025]}
   futility: [0.7, 0.3]            # stop if the look's p-value is above this
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000
+  seed: 7
   n: 600
   entry: uniform(0, 24)           # months after the trial opens
   baseline:                       # drawn before allocation

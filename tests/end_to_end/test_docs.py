@@ -106,6 +106,8 @@ def test_the_spec_reference_is_the_models():
 def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     tables = carcli.simulate(shipped("unequal-ratio", n=6), replicates=50).tables
     tables |= carcli.simulate(shipped("alopecia"), replicates=50, target_power=0.5).tables
+    looks = carcli.simulate(write_template("event-driven", tmp_path / "looks")[0], replicates=50).operating
+    assert all(f"`{name}`" in page("simulation") for name in looks.metric.replace(r"look\d", "look1", regex=True))
     for template in TEMPLATES:
         tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
     with pytest.raises(carcli.AnalysisError) as raised:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from helpers import BINARY, SURVIVAL, row, spec
 
@@ -35,6 +36,24 @@ def closed(intersection):
     return row(analysed(data, outcome=UNIT, stages=stages).combined, arm="high")[["p_combined", "simultaneous_lower"]]
 
 
+SPENDING = {"obrien_fleming": "obrien_fleming", "pocock": "pocock", "spent": {"spent": [0.001, 0.01, 0.025]}}
+
+
+def at_look(z, held=(), efficacy="obrien_fleming"):
+    """On outcomes with a standard deviation of 1 in each arm, and this z."""
+    planned = [60, 110, 200]
+    n = planned[len(held)] // 2
+    noise = (np.arange(n) - (n - 1) / 2) / np.arange(n).std(ddof=1)
+    data = pd.DataFrame({"arm": np.repeat(["a", "b"], n), "y": [*noise, *(noise + z * (2 / n) ** 0.5)]})
+    return analysed(data, arms=["a", "b"], looks={"patients": planned, "held": list(held), "efficacy": efficacy})
+
+
+def three_stages(data, intersection="dunnett"):
+    stages = {"sizes": [60, 50, 90], "combination": "inverse_normal", "efficacy": "obrien_fleming"}
+    own = spec(design="cr", strata=[], outcome=UNIT, stages=stages | {"intersection": intersection})
+    return row(carcli.analyze(own, data, stage_complete=True).combined, arm="high")
+
+
 OURS = {
     "log_rank": log_rank,
     "stratified_log_rank": lambda: log_rank(working_model={"stratify": "sex"}),
@@ -45,6 +64,17 @@ OURS = {
     "unadjusted": lambda: columns(analysed().effects, "estimate", "se"),
     "ancova": lambda: columns(analysed(working_model=ADJUSTED).effects, "estimate", "se", variance="corrected"),
     "standardized": lambda: columns(analysed(outcome=BINARY, working_model=ADJUSTED).means, "estimate"),
+    **{
+        f"boundaries_{name}": lambda own=own: at_look(0, efficacy=own).boundaries.z_efficacy
+        for name, own in SPENDING.items()
+    },
+    "after_stopping": lambda: row(at_look(2.9, [60]).sequential)[["p_final", "estimate", "ci_lower", "ci_upper"]],
+    "conditional_power_at_a_look": lambda: [row(at_look(1.4).sequential).conditional_power],
+    "conditional_power_at_a_stage": lambda: [three_stages(TRIAL).conditional_power],
+    **{
+        f"repeated_{name}": lambda name=name: three_stages(EVERYONE, name)[["p_combined", "simultaneous_lower"]]
+        for name in ("dunnett", "simes")
+    },
     "dunnett_p": lambda: columns(analysed().effects, "p_dunnett"),
     "dunnett_limits": lambda: columns(analysed().effects, "simultaneous_lower", "simultaneous_upper"),
     **{f"closed_{name}": lambda name=name: closed(name) for name in ("dunnett", "simes", "bonferroni")},

@@ -14,7 +14,7 @@ dataset <- function(rows, stages) {
   do.call(getDataset, columns)
 }
 analysed <- function(design, data, test) {
-  quietly(getAnalysisResults(design, data, intersectionTest = test, normalApproximation = TRUE))
+  quietly(getAnalysisResults(design, data, intersectionTest = test, normalApproximation = TRUE, tolerance = 1e-9))
 }
 
 two_stages <- getDesignInverseNormal(kMax = 2, informationRates = c(0.4, 1), typeOfDesign = "noEarlyEfficacy")
@@ -24,3 +24,30 @@ for (test in c("Dunnett", "Simes", "Bonferroni")) {
   z <- min(closed$overallAdjustedTestStatistics[closed$indices[, 2] == 1, 2])
   say(paste0("closed_", tolower(test)), c(pnorm(-z), results$repeatedConfidenceIntervalLowerBounds[2, 2]))
 }
+
+# Boundaries, and the stage-wise inference of a trial whose z is 1.4 at its first look and 2.9 at its second.
+rates <- c(0.3, 0.55, 1)
+designs <- list(
+  obrien_fleming = getDesignGroupSequential(informationRates = rates, typeOfDesign = "asOF"),
+  pocock = getDesignGroupSequential(informationRates = rates, typeOfDesign = "asP"),
+  spent = getDesignGroupSequential(informationRates = rates, typeOfDesign = "asUser", userAlphaSpending = c(0.001, 0.01, 0.025))
+)
+for (name in names(designs)) say(paste0("boundaries_", name), designs[[name]]$criticalValues)
+
+looks <- function(z) {
+  n <- round(100 * rates[seq_along(z)])
+  same <- rep(1, length(z))
+  getDataset(overallN1 = n, overallN2 = n, overallMeans1 = z * sqrt(2 / n), overallMeans2 = 0 * same, overallStDevs1 = same, overallStDevs2 = same)
+}
+stopped <- quietly(getAnalysisResults(designs$obrien_fleming, looks(c(1.4, 2.9)), normalApproximation = TRUE))
+say("after_stopping", lapply(c("finalPValues", "medianUnbiasedEstimates", "finalConfidenceIntervalLowerBounds", "finalConfidenceIntervalUpperBounds"), function(name) stopped[[name]][2]))
+going_on <- quietly(getAnalysisResults(designs$obrien_fleming, looks(1.4), normalApproximation = TRUE, nPlanned = c(50, 90)))
+say("conditional_power_at_a_look", going_on$conditionalPower[3])
+
+three_stages <- getDesignInverseNormal(informationRates = rates, typeOfDesign = "asOF")
+for (test in c("Dunnett", "Simes")) {
+  results <- analysed(three_stages, dataset(everyone, 1:3), test)
+  say(paste0("repeated_", tolower(test)), c(min(results$repeatedPValues[2, ]), max(results$repeatedConfidenceIntervalLowerBounds[2, ])))
+}
+interim <- quietly(getAnalysisResults(three_stages, dataset(everyone, 1), normalApproximation = TRUE, nPlanned = c(50, 90)))
+say("conditional_power_at_a_stage", interim$conditionalPower[2, 3])
