@@ -28,15 +28,16 @@ bench: $(READY)
 validity: $(READY)
 	$(BIN)/python benchmarks/validity.py docs/validity.md
 
-# Simulates Yi and Xia's three tables again, and rewrites the page that compares them with the paper.
+# Simulates the papers' tables again, and rewrites the pages that compare them.
 tables: $(READY)
 	$(BIN)/python benchmarks/yi_xia_tables.py docs/yi-xia-tables.md
+	$(BIN)/python benchmarks/other_tables.py docs/qian-zhao-tables.md
 
 # The tests on the lower bounds in pyproject.toml. It needs PYTHON to be 3.11 or 3.12, for which those have wheels.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed '/hatchling/d; s/>=/==/' > build/oldest.txt
-	build/oldest/bin/pip install --quiet -c build/oldest.txt -e '.[dev,parquet,cluster]'
+	build/oldest/bin/pip install --quiet -c build/oldest.txt -e '.[dev,parquet,cluster,ml]'
 	build/oldest/bin/pytest -q -n auto --dist worksteal --ignore tests/end_to_end/test_packaging.py
 
 # Installs the wheel, and then the checkout's last commit, into clean environments, and runs the main commands.
@@ -45,10 +46,10 @@ test-install: $(READY)
 
 pins:
 	$(PYTHON) -m venv --clear build/newest
-	build/newest/bin/pip install --quiet -e '.[dev,parquet,cluster]'
+	build/newest/bin/pip install --quiet -e '.[dev,parquet,cluster,ml]'
 	{ echo "# The versions that make installs. Renew them with make pins."; build/newest/bin/pip freeze --exclude-editable; } > constraints.txt
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev,parquet,cluster]'
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev,parquet,cluster,ml]'
 	touch $@

@@ -38,11 +38,12 @@ class Results:
         return f"Results({self.command}: {', '.join(self.tables)}; {len(self.warnings)} warnings)"
 
 
-def provenance(inputs: list[dict[str, Any]], seeds: dict[str, Any]) -> dict[str, Any]:
+def provenance(inputs: list[dict[str, Any]], seeds: dict[str, Any], has_learner: bool = False) -> dict[str, Any]:
     """Versions, seeds and inputs. It holds no time or host, so that the same inputs give the same bytes."""
     import platform
     from importlib.metadata import version
 
     libraries = {name: version(name) for name in ("numpy", "scipy", "statsmodels", "numba", "pandas")}
+    libraries |= {"scikit-learn": version("scikit-learn")} if has_learner else {}
     versions = {"carcli": __version__, "python": platform.python_version(), **libraries}
     return {"versions": versions, "seeds": seeds, "inputs": inputs}

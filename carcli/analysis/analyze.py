@@ -33,7 +33,11 @@ _COUNTS_OR_BLANK = {"flow": ("events",), "combined": ("stage_rejected", "n_next"
 
 
 def analyze_trial(
-    spec: Spec, source: Source, data: DataLike | None = None, stage_complete: bool = False
+    spec: Spec,
+    source: Source,
+    data: DataLike | None = None,
+    stage_complete: bool = False,
+    with_worst_case: bool = False,
 ) -> AnalysisResults:
     """An analysis that cannot be computed is listed in the table `errors`, unless none can."""
     with source.locating():
@@ -65,6 +69,7 @@ def analyze_trial(
         for stage, sample in zip(trial.stages, samples[0], strict=True):
             rows["baseline"] += patient_tables.baseline_rows(trial, stage, sample)
             rows["openings"] += patient_tables.opening_rows(trial, stage)
+        rows["worst_case"] += _worst_case(trial) if with_worst_case else []
     tables = _frames(trial, rows)
     if not trial.setup.probabilities:
         tables["imbalance_covariance"] = design_tables.imbalance_covariance(trial, designs)
@@ -94,6 +99,7 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
                 rows["flow"].append({"analysis": plan.name, "stage": stage.number, **counts})
                 rows["populations"] += patient_tables.population_rows(plan, stage, sample)
             checked_designs(trial, stage)
+        rows["worst_case"] += _worst_case(trial)
     return _results("check", trial, _frames(trial, rows), {})
 
 
@@ -130,6 +136,11 @@ def _boundaries(trial: Trial, plan: Plan, sample: Sample) -> list[Row]:
     return list(boundary_rows(plan.name, interims, plan.alpha, taken)) if interims else []
 
 
+def _worst_case(trial: Trial) -> list[Row]:
+    first = trial.stages[0]
+    return design_tables.worst_case_rows(1, first.rule, first.assignment.stratum[0], len(first.table))
+
+
 def _frames(trial: Trial, rows: Rows) -> dict[str, pd.DataFrame]:
     tables = {name: pd.DataFrame(of_table) for name, of_table in rows.items() if of_table}
     for name, table in tables.items():
@@ -141,7 +152,7 @@ def _results(
     command: str, trial: Trial, tables: dict[str, pd.DataFrame], verdicts: dict[str, Verdict]
 ) -> AnalysisResults:
     seeds = {plan.name: str(plan.inference.bootstrap.seed) for plan in trial.plans}
-    origin = provenance(trial.inputs, {"bootstrap": seeds})
+    origin = provenance(trial.inputs, {"bootstrap": seeds}, any(plan.has_learner for plan in trial.plans))
     origin |= {"assumed": trial.setup.scheme.assumed, "stage_complete": trial.stage_complete}
     resolved = resolved_spec(trial.spec, trial.setup.scheme.settings(), trial.plans)
     return AnalysisResults(command, tables, list(trial.notices), resolved, origin, verdicts=verdicts)

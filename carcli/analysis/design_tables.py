@@ -1,11 +1,16 @@
 """The tables that describe the randomization: its balance, and the covariance of its imbalances."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 
 from carcli.analysis.trial import Stage, Trial
+from carcli.arrays import Ints
 from carcli.inference.variance import Randomization
 from carcli.randomization.balance import balance_table
+from carcli.randomization.kernel import Rule
+from carcli.randomization.worst_case import can_understate, worst_case
 from carcli.spec.sections.analysis import BootstrapSettings
 
 _CELLS_WRITTEN_IN_FULL = 200
@@ -17,6 +22,11 @@ def balance(trial: Trial) -> pd.DataFrame:
         for stage in trial.stages
     ]
     return pd.concat(parts, ignore_index=True)
+
+
+def worst_case_rows(stage: int, rule: Rule, pool: Ints, patients: int) -> list[dict[str, float]]:
+    found = worst_case(rule, pool, patients) if can_understate(rule) else None
+    return [{"stage": stage, **asdict(found)}] if found else []
 
 
 def imbalance_covariance(trial: Trial, designs: list[dict[BootstrapSettings, Randomization]]) -> pd.DataFrame:

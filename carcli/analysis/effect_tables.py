@@ -111,8 +111,8 @@ def gain_rows(result: StageResult) -> Iterator[Row]:
     effects, sample, unadjusted = result.contrasts.effects, result.sample, result.contrasts.estimate
     if effects is None:
         return iter(())
-    if sample.covariates.names or sample.missingness_covariates.names:
-        unadjusted = estimate(sample.unadjusted(), result.plan, fit_statsmodels)
+    if result.plan.model.covariates or result.plan.model.calibrate or sample.missingness_covariates.names:
+        unadjusted = estimate(sample.unadjusted(), result.plan.unadjusted, fit_statsmodels)
     base = Covariance(unadjusted.covariance).variances(effects.gradient)
     base, n = np.where(base > 0, base, np.nan), _patients(result)
     variances = {name: tests.effects.se**2 for name, tests in result.contrasts.under.items() if tests.effects}

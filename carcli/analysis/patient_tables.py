@@ -106,8 +106,9 @@ def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
         return
     sizes = np.bincount(assignment.stratum[sample.analysed], minlength=len(assignment.strata))
     for pair in plan.pairs:
-        for stratum, included in enumerate(concurrent_strata(probabilities, pair)):
-            closed = " and ".join(assignment.arms[arm] for arm in pair if not probabilities.by_arm[stratum, arm])
+        for stratum, included in enumerate(concurrent_strata(probabilities, plan, pair)):
+            needed = plan.eligible_for(pair)
+            closed = [assignment.arms[arm] for arm in needed if not probabilities.by_arm[stratum, arm]]
             yield {
                 "analysis": plan.name,
                 "arm": assignment.arms[pair[0]],
@@ -115,9 +116,9 @@ def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
                 "stratum": assignment.strata.describe(stratum),
                 "n": int(sizes[stratum]),
                 "included": bool(included),
-                "reason": "both arms were open"
+                "reason": f"{'both' if len(needed) == 2 else 'all the compared'} arms were open"
                 if included
-                else f"{closed} {'were' if not probabilities.by_arm[stratum, pair].any() else 'was'} not open",
+                else f"{' and '.join(closed)} {'were' if len(closed) > 1 else 'was'} not open",
                 "p_arm": probabilities.by_arm[stratum, pair[0]],
                 "p_reference": probabilities.by_arm[stratum, pair[1]],
             }

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from carcli import progress
 from carcli.analysis.stage_result import Row, StageResult, by_comparison
 from carcli.analysis.trial import Trial
 from carcli.errors import SpecError
@@ -63,8 +64,10 @@ def _reallocations(result: StageResult, total: int) -> Iterator[Contrasts]:
     random = np.random.default_rng([plan.inference.bootstrap.seed, 1])
     batch = max(1, _BATCH_PATIENTS // max(assignment.arm.size, len(assignment.strata) * rule.arms))
     for done in range(0, total, batch):
+        progress.report("Re-randomizing", done, total)
         stratum = np.repeat(assignment.stratum, min(batch, total - done), axis=0)
         allocation = allocate(rule, stratum, random.random(stratum.shape))
         substudy = None if assignment.substudy is None else allocation.slot // rule.arms
         again = replace(assignment, arm=allocation.arm, stratum=stratum, substudy=substudy)
         yield contrasts(estimate(result.sample.reallocated(again), plan, fit_compiled), again, result.design, plan)
+    progress.report("Re-randomizing", total, total)

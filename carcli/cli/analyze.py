@@ -3,6 +3,7 @@ from typing import Annotated
 import typer
 
 from carcli.cli import common
+from carcli.cli.progress import analysis_progress
 
 
 def analyze(
@@ -27,7 +28,8 @@ def analyze(
     from carcli.spec.loading import load_spec
 
     folder = common.out_folder(out, spec, "analyze")
-    results = with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete))
+    with analysis_progress():
+        results = with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete, with_worst_case=report))
     extras = common.extra_files(results, standalone_plots(results), report)
     common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
     raise_if_incomplete(results)

@@ -1,11 +1,10 @@
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from carcli.cli import common
+from carcli.cli.progress import simulation_progress
 from carcli.errors import InputError
 
 CHECKPOINT = "checkpoint.jsonl"
@@ -62,34 +61,10 @@ def simulate(
             "--scenario and --replicate choose the trial for --write-trial. For the number of trials, use --replicates."
         )
     folder = common.out_folder(out, spec, "simulate")
-    with _progress_bar() as progress:
+    with simulation_progress() as progress:
         execution = Execution(workers, scheduler, folder / CHECKPOINT, progress, lambda notice: terminal.warn([notice]))
         results = with_conclusions(simulate_study(*loaded, execution, target_power))
     extras = common.extra_files(results, simulation_plots(results), report)
     common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
     (folder / CHECKPOINT).unlink(missing_ok=True)
     common.exit_on_warning(results.warnings, strict)
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int, int], None]]:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    console = Console(stderr=True)
-    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), "trials,", TimeRemainingColumn(), "left")
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Preparing", total=None)
-
-        def update(done: int, total: int, resumed: int) -> None:
-            if done == resumed:
-                bar.reset(task, total=total, completed=done, description="Simulating")
-                if resumed:
-                    console.print(f"Resuming: {resumed:,} of {total:,} trials were already done.", highlight=False)
-            bar.update(task, completed=done)
-
-        try:
-            yield update
-        except KeyboardInterrupt:
-            console.print("Interrupted. Run the same command again to resume.")
-            raise

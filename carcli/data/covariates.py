@@ -29,6 +29,10 @@ class Covariates:
     def emptied(self) -> "Covariates":
         return Covariates(self.values[:, :0], ())
 
+    def with_columns(self, columns: Floats, names: Sequence[str], analysed: Bools) -> "Covariates":
+        added = _standardized(np.array(columns, float), analysed)
+        return Covariates(np.concatenate([self.values, added], axis=1), (*self.names, *names))
+
 
 class CovariateReader:
     """Reads each column once, imputing if the plan says so, and remembers for whom."""

@@ -16,6 +16,7 @@ from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
 from carcli.errors import KeyPath, SpecError, quoted
 from carcli.spec.estimators import suited_to
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import POST_STRATUM
 
 
 @dataclass(frozen=True)
@@ -105,9 +106,11 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
     reader = CovariateReader(frame, plan, eligible, analysed)
     if plan.model.covariates and not estimator.adjusts:
         frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
-    covariates = reader.read(
-        plan.model.covariates if estimator.adjusts else (), plan.key("working_model", "covariates")
-    )
+    terms = [term for term in plan.model.covariates if not (plan.in_platform and term == POST_STRATUM)]
+    if plan.adjusts_for_post_strata and POST_STRATUM in frame:
+        problem = f"{POST_STRATUM} stands for each comparison's post-strata, but is also a column. Rename the column."
+        raise SpecError(plan.key("working_model", "covariates"), problem)
+    covariates = reader.read(terms if estimator.adjusts else (), plan.key("working_model", "covariates"))
     for_missingness = covariates
     if estimator.models_missingness and plan.missing.model_covariates is not None:
         for_missingness = reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates"))

@@ -82,7 +82,7 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
     in_arm = ratio_or_zero(weights, per_patient(assignment.count(weights), assignment.arm))
     residuals = Residuals(len(assignment.arms), assignment.arm, sample.outcome - model.fitted, in_arm, sample.analysed)
-    fit = leveraged(residuals, model)
+    fit = leveraged(residuals, predictions)
     fit = replace(fit, contributions=fit.contributions + through_weights)
     return arm_means(
         value,

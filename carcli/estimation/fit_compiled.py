@@ -7,13 +7,12 @@ import numpy as np
 from carcli.arrays import Bools, Floats
 from carcli.compiled import vectorized
 from carcli.estimation.glm import Fit, Problem
-from carcli.estimation.linear import dot, solve_one, weighted_gram
+from carcli.estimation.linear import dot, fast_exp, solve_one, weighted_gram
 
 _FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
 _LINKS = ("identity", "log", "logit", "probit", "cloglog")
 GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
 
 
 def fit_compiled(problem: Problem) -> Fit:
@@ -25,18 +24,6 @@ def fit_compiled(problem: Problem) -> Fit:
 
 
 @vectorized
-def _exp(x: float) -> float:
-    """exp(x / 128) ** 128, good to 1e-13 within +-36. Unlike the C library's exp, it compiles to SIMD."""
-    x = min(max(x, -36.0), 36.0) / 128
-    power = 0.0
-    for coefficient in _TAYLOR:
-        power = power * x + coefficient
-    for _ in range(7):
-        power *= power
-    return power
-
-
-@vectorized
 def _working_values(
     family: int, link: int, dispersion: float, eta: Floats, y: Floats, prior: Floats, weight: Floats, score: Floats
 ) -> bool:
@@ -44,7 +31,7 @@ def _working_values(
     n = len(eta)
     if link == LOGIT:
         for i in range(n):
-            mean = 1 / (1 + _exp(-eta[i]))
+            mean = 1 / (1 + fast_exp(-eta[i]))
             weight[i], score[i] = prior[i] * mean * (1 - mean), prior[i] * (y[i] - mean)
         return True
     if family == GAUSSIAN and link == IDENTITY:
@@ -58,13 +45,13 @@ def _working_values(
         if link == IDENTITY:
             mean, slope = eta[i], 1.0
         elif link == LOG:
-            mean = slope = _exp(eta[i])
+            mean = slope = fast_exp(eta[i])
         elif link == PROBIT:
             x = min(max(eta[i], -8.0), 8.0)
-            mean, slope = 0.5 * math.erfc(-x / math.sqrt(2)), _exp(-x * x / 2) / math.sqrt(2 * math.pi)
+            mean, slope = 0.5 * math.erfc(-x / math.sqrt(2)), fast_exp(-x * x / 2) / math.sqrt(2 * math.pi)
         else:
-            hazard = _exp(min(eta[i], 3.5))
-            mean, slope = -math.expm1(-hazard), hazard * _exp(-hazard)
+            hazard = fast_exp(min(eta[i], 3.5))
+            mean, slope = -math.expm1(-hazard), hazard * fast_exp(-hazard)
         if family == GAUSSIAN:
             variance = 1.0
         elif mean <= 0 or (family == BINOMIAL and mean >= 1):

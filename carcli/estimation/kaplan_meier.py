@@ -18,22 +18,9 @@ from carcli.spec.plan import Plan
 
 
 def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    assert plan.horizon is not None and sample.event is not None
-    assignment = sample.assignment
+    assert plan.horizon is not None
+    assignment, failures = sample.assignment, horizon_failures(sample, plan.horizon)
     estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
-    follow_up = _known_until(sample)
-    shortest = follow_up.min(axis=1)
-    beyond = (
-        f"the horizon {plan.horizon:g} is beyond the follow-up of arm "
-        f"{quoted(assignment.arms[follow_up[0].argmin()])}. The largest allowed value is {shortest[0]:.10g}."
-    )
-    no_events = "there are no events up to the horizon. Check the event coding and the horizon's unit."
-    failures = (
-        *too_few(assignment.count(sample.observed), assignment.arms),
-        Finding("horizon_beyond_follow_up", beyond, plan.horizon > shortest * (1 + TIE_TOLERANCE)),
-        Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= plan.horizon), 1)),
-    )
-
     size = per_patient(assignment.count(sample.observed), assignment.arm)
     pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
     pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
@@ -41,6 +28,22 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         return replace(estimate, failures=failures, finite_sample=standardize(pseudo_sample, None).finite_sample)
     model = Glm("gaussian", "identity", True, solver)(Patients.of(pseudo_sample, sample.observed))
     return replace(standardize(pseudo_sample, model), failures=(*failures, *model.failures))
+
+
+def horizon_failures(sample: Sample, horizon: float) -> tuple[Finding, ...]:
+    assert sample.event is not None
+    assignment, follow_up = sample.assignment, _known_until(sample)
+    shortest = follow_up.min(axis=1)
+    beyond = (
+        f"the horizon {horizon:g} is beyond the follow-up of arm "
+        f"{quoted(assignment.arms[follow_up[0].argmin()])}. The largest allowed value is {shortest[0]:.10g}."
+    )
+    no_events = "there are no events up to the horizon. Check the event coding and the horizon's unit."
+    return (
+        *too_few(assignment.count(sample.observed), assignment.arms),
+        Finding("horizon_beyond_follow_up", beyond, horizon > shortest * (1 + TIE_TOLERANCE)),
+        Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= horizon), 1)),
+    )
 
 
 def last_times(sample: Sample) -> Floats:

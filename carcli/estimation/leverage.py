@@ -16,6 +16,7 @@ from carcli.estimation.estimate import FiniteSample
 from carcli.estimation.glm import mean_slope
 from carcli.estimation.linear import add_multiple, dot, invert_one, weighted_gram
 from carcli.estimation.linearization import Linearization
+from carcli.estimation.working_model import Predictions
 
 _FITTED_EXACTLY = 1 - 1e-4  # such a patient, as the only one at a site, has no residual to scale up
 
@@ -45,17 +46,26 @@ class Leveraged:
         )
 
 
-def leveraged(residuals: Residuals, model: Linearization | None) -> Leveraged:
+def leveraged(residuals: Residuals, model: Predictions | None) -> Leveraged:
+    """Slopes whose leverages are not known are given the average one, on the residuals and again on the estimate."""
+    fit = _by_leverage(residuals, model.linearization if model else None)
+    if model is None or model.other_slopes is None:
+        return fit
+    left = np.maximum((residuals.weights > 0).sum(axis=1) - fit.coefficients, 1)
+    inflation = left / np.maximum(left - model.other_slopes, 1)
+    return Leveraged(fit.contributions * inflation[:, None, None], fit.fit_noise, fit.coefficients + model.other_slopes)
+
+
+def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged:
     """Without coefficients, or with cross-fitted predictions, a patient's only leverage is on their arm's mean."""
     arms, arm, (replicates, n) = residuals.arms, np.ascontiguousarray(residuals.arm), residuals.arm.shape
     contributions, noise = np.zeros((replicates, arms, n)), np.zeros((replicates, arms, arms))
+    values, weights = np.ascontiguousarray(residuals.values), np.ascontiguousarray(residuals.weights)
     if model is None:
-        _of_means_alone(
-            arm, np.ascontiguousarray(residuals.values), np.ascontiguousarray(residuals.weights), contributions
-        )
+        _of_means_alone(arm, values, weights, contributions)
         return Leveraged(contributions, noise, np.full(replicates, float(arms)))
-    arrays = (residuals.values, residuals.weights, residuals.population, model.outcome, model.score_weights)
-    values, weights, population, outcome, score_weights = (np.ascontiguousarray(array, float) for array in arrays)
+    arrays = (residuals.population, model.outcome, model.score_weights)
+    population, outcome, score_weights = (np.ascontiguousarray(array, float) for array in arrays)
     _with_coefficients(
         (arm, values, weights, population),
         (model.design, model.fit.aliased, outcome, model.predictions, score_weights),

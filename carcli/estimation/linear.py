@@ -1,9 +1,25 @@
 """Normal equations in which some columns may be aliased. The columns have unit scale."""
 
+import math
+
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Numbers
 from carcli.compiled import compiled, vectorized
+
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+
+
+@vectorized
+def fast_exp(x: float) -> float:
+    """exp(x / 128) ** 128, good to 1e-13 within +-36. Unlike the C library's exp, it compiles to SIMD."""
+    x = min(max(x, -36.0), 36.0) / 128
+    power = 0.0
+    for coefficient in _TAYLOR:
+        power = power * x + coefficient
+    for _ in range(7):
+        power *= power
+    return power
 
 
 @vectorized

@@ -11,16 +11,17 @@ import numpy as np
 from carcli.arrays import Floats, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
+from carcli.estimation.calibration import calibrated, indicators, regressors
 from carcli.estimation.checks import constant_outcome, too_few, undefined_ratio
 from carcli.estimation.estimate import Comparison, Estimate, Finding, Mean, on_scale, side_by_side
 from carcli.estimation.glm import Solver
-from carcli.estimation.linearization import Linearization
 from carcli.estimation.models import working_model
 from carcli.estimation.platform_means import TwoMeans, finite_sample, plain_means, post_stratified_means, weighted_means
 from carcli.estimation.populations import Population, population, post_strata
 from carcli.estimation.working_model import Patients, Predictions
 from carcli.spec.outcome_types import Measure
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import POST_STRATUM
 
 # From a population and the predictions (R, 2, n) for it, the two means and whatever rules them out.
 _PairEstimator = Callable[[Population, Floats], tuple[TwoMeans, tuple[Finding, ...]]]
@@ -70,16 +71,13 @@ def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairE
         labels, within = [sample.assignment.arms[arm] for arm in arms], f" in the population of {people.name}"
         counts, totals = people.assigned.sum(axis=2), np.einsum("rsn,rn->rs", people.assigned, sample.outcome)
         failures += too_few(counts, labels, within)
-        predictions, fits = np.zeros(people.assigned.shape), list[Linearization | None]((None, None))
-        for side in (0, 1) if plan.estimator.adjusts else ():
-            model = _fit_in_arm(sample, plan, solver, people, side)
-            predictions[:, side] = np.where(people.member, model.under_arm[:, 0], 0.0)
-            fits[side] = model.linearization
-            failures += model.failures
-            warnings += model.warnings
+        models = _models(sample, plan, solver, people) if plan.estimator.adjusts else []
+        predictions = _in_population(models, people) if models else np.zeros(people.assigned.shape)
+        failures += [found for model in models for found in model.failures]
+        warnings += [found for model in models for found in model.warnings]
         pair, pair_failures = estimate_pair(people, predictions)
         pairs.append(pair)
-        finite.append(finite_sample(pair, people, fits))
+        finite.append(finite_sample(pair, people, models or [None, None]))
         failures += pair_failures
         no_effect = sum(undefined_ratio(totals, counts, labels, plan, within), ())
         positions = (2 * index, 2 * index + 1)
@@ -92,12 +90,32 @@ def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairE
     return Estimate(value, covariance, influence, tuple(comparisons), tuple(means), *found, side_by_side(finite))
 
 
-def _fit_in_arm(sample: Sample, plan: Plan, solver: Solver, people: Population, side: int) -> Predictions:
-    label = sample.assignment.arms[people.pair[side]]
-    name = f"the working model of arm {quoted(label)} in {people.name}"
-    one_arm = np.zeros_like(sample.assignment.arm)
-    patients = Patients((label,), one_arm, sample.covariates, sample.outcome, people.assigned[:, side], name)
-    return working_model(plan, solver)(patients)
+def _models(sample: Sample, plan: Plan, solver: Solver, people: Population) -> list[Predictions]:
+    """One in each of the two arms."""
+    covariates, sides = sample.covariates, []
+    if plan.adjusts_for_post_strata:
+        present, columns = indicators(post_strata(sample, plan, people).group, people.member)
+        covariates = covariates.with_columns(columns, [f"{POST_STRATUM}={h + 1}" for h in present], people.member)
+    for side, arm in enumerate(people.pair):
+        label, one_arm = sample.assignment.arms[arm], np.zeros_like(sample.assignment.arm)
+        name = f"the working model of arm {quoted(label)} in {people.name}"
+        sides.append(Patients((label,), one_arm, covariates, sample.outcome, people.assigned[:, side], name))
+    models = [working_model(plan, solver)(patients) for patients in sides]
+    if not plan.model.calibrate:
+        return models
+    # Condition (5) holds within post-strata, so each has its own slopes on the predictions (S3.11).
+    both, (_, others) = (
+        _in_population(models, people),
+        indicators(post_strata(sample, plan, people).group, people.member),
+    )
+    both -= (both.sum(axis=2) / people.member.sum(axis=1, keepdims=True))[..., None]
+    slopes = np.concatenate([both, *(both * others[:, h, None] for h in range(others.shape[1]))], axis=1)
+    refit_on = regressors(slopes if covariates.names else slopes[:, :0], sample, plan, people.member)
+    return [calibrated(patients, model, refit_on, solver) for patients, model in zip(sides, models, strict=True)]
+
+
+def _in_population(models: list[Predictions], people: Population) -> Floats:
+    return np.stack([np.where(people.member, model.under_arm[:, 0], 0.0) for model in models], axis=1)
 
 
 def _joint_covariance(pairs: list[TwoMeans], influence: Floats, measure: Measure) -> Floats:

@@ -12,8 +12,8 @@ from carcli.arrays import Bools, Floats, Ints, diagonals, outer, ratio_or_zero, 
 from carcli.estimation.estimate import FiniteSample, side_by_side
 from carcli.estimation.leverage import Leveraged, Residuals, leveraged
 from carcli.estimation.linear import column_sums
-from carcli.estimation.linearization import Linearization
 from carcli.estimation.populations import Population, PostStrata
+from carcli.estimation.working_model import Predictions
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def post_stratified_means(outcome: Floats, predictions: Floats, people: Populati
     return TwoMeans(value, (within + between) / n[..., None], influence, residuals - shift, shares, arm_free, strata)
 
 
-def finite_sample(means: TwoMeans, people: Population, models: Sequence[Linearization | None]) -> FiniteSample:
+def finite_sample(means: TwoMeans, people: Population, models: Sequence[Predictions | None]) -> FiniteSample:
     """Each arm has its own fit. A shift in each post-stratum is one more coefficient, with its leverage and noise."""
     n, counts = people.member.sum(axis=1, keepdims=True), people.assigned.sum(axis=2)
     sides = []

@@ -41,8 +41,8 @@ def comparison_name(arms: tuple[str, ...], pair: tuple[int, int]) -> str:
     return f"{arms[pair[0]]} vs {arms[pair[1]]}"
 
 
-def concurrent_strata(probabilities: Probabilities, pair: tuple[int, int]) -> Bools:
-    return all_along(probabilities.by_arm[:, pair] > 0, 1)
+def concurrent_strata(probabilities: Probabilities, plan: Plan, pair: tuple[int, int]) -> Bools:
+    return all_along(probabilities.by_arm[:, plan.eligible_for(pair)] > 0, 1)
 
 
 def analysis_set(
@@ -50,7 +50,10 @@ def analysis_set(
 ) -> Bools:
     """The sub-studies whose outcomes are used, after checking positivity (Qian et al., Condition S2)."""
     name, chosen = comparison_name(arms, pair), plan.platform.substudies
-    eligible = concurrent_strata(probabilities, pair) & present
+    eligible = concurrent_strata(probabilities, plan, pair) & present
+    if not eligible.any() and len(every := plan.eligible_for(pair)) > 2:
+        problem = f"{listed(arms[arm] for arm in every)} were never all open to any patient."
+        raise SpecError(plan.key("platform", "population"), f"{problem} Compare fewer arms, or use pairwise.")
     if not eligible.any():
         problem = f"{name}: these arms were never open together to any patient. List pairs that were."
         raise SpecError(plan.key("platform", "comparisons"), problem)
@@ -77,7 +80,7 @@ def population(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Population:
     table, stratum, strata = assignment.probabilities, assignment.stratum, len(assignment.strata)
     name = comparison_name(assignment.arms, pair)
     used = analysis_set(table, plan, assignment.arms, pair, np.bincount(stratum.ravel(), minlength=strata) > 0)
-    member = sample.analysed & concurrent_strata(table, pair)[stratum]
+    member = sample.analysed & concurrent_strata(table, plan, pair)[stratum]
     in_set = member if used.all() or assignment.substudy is None else member & used[assignment.substudy]
     randomized = np.stack([in_set & (assignment.arm == arm) for arm in pair], axis=1)
     assigned = randomized & sample.observed[:, None]

@@ -5,6 +5,7 @@ import numpy as np
 from carcli.arrays import Floats, Ints
 from carcli.compiled import vectorized
 from carcli.data.sample import Sample
+from carcli.estimation.calibration import jointly_calibrated
 from carcli.estimation.checks import with_outcome_checks
 from carcli.estimation.estimate import Estimate, arm_means
 from carcli.estimation.glm import Solver
@@ -16,9 +17,14 @@ from carcli.spec.plan import Plan
 
 
 def standardized(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    # Without covariates, every model gives the arms' own means.
-    model = working_model(plan, solver)(Patients.of(sample, sample.observed)) if sample.covariates.names else None
-    return with_outcome_checks(standardize(sample, model), sample, plan)
+    return with_outcome_checks(standardize(sample, predictions_for(sample, plan, solver)), sample, plan)
+
+
+def predictions_for(sample: Sample, plan: Plan, solver: Solver) -> Predictions | None:
+    """None without covariates, when every model gives the arms' own means."""
+    patients = Patients.of(sample, sample.observed)
+    model = working_model(plan, solver)(patients) if sample.covariates.names else None
+    return jointly_calibrated(patients, model, sample, plan, solver) if plan.model.calibrate else model
 
 
 def standardize(sample: Sample, model: Predictions | None) -> Estimate:
@@ -38,7 +44,7 @@ def standardized_means(patients: Patients, model: Predictions | None) -> Estimat
     contributions, arm_free = np.empty((replicates, arms, n)), np.zeros((replicates, arms, n))
     outputs = (value, covariance, contributions, counts), (arm_free, residuals, weights)
     _standardize(arm, used, np.ascontiguousarray(patients.outcome), predictions, *outputs)
-    fit = leveraged(Residuals(arms, arm, residuals, weights, used), model.linearization if model else None)
+    fit = leveraged(Residuals(arms, arm, residuals, weights, used), model)
     found = (model.failures, model.warnings) if model else ((), ())
     return arm_means(value, covariance, contributions, counts, *found, fit.finite_sample(arm_free, counts.sum(axis=1)))
 

@@ -32,6 +32,7 @@ class Predictions:
     linearization: Linearization | None = None  # how they depend on the outcomes, if the model has coefficients
     failures: tuple[Finding, ...] = ()
     warnings: tuple[Finding, ...] = ()
+    other_slopes: Numbers | None = None  # (R,): how many more were fitted to the same outcomes than it has
 
 
 WorkingModel = Callable[[Patients], Predictions]

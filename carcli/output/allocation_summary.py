@@ -36,6 +36,30 @@ def balance_blocks(results: Results) -> Iterator[Block]:
     yield Paragraph("Imbalance is an arm's count less its target share of the row's patients.", is_note=True)
 
 
+def worst_case_blocks(results: Results) -> Iterator[Block]:
+    spec, start = results.spec, "At worst, for an outcome that an interaction of the factors decides, this minimization"
+    if spec["design"]["method"] != "ps" or len(spec["strata"]) < 2:
+        return
+    if "worst_case" not in results.tables:
+        yield Paragraph(
+            f"{start} can make the conventional variance too small. With known "
+            "strata, up to 100, carcli says by how much."
+        )
+        return
+    (found,) = results.worst_case.itertuples()
+    shortfall, error = 1 - 1 / found.variance_ratio, f"Monte Carlo error {found.mc_se:.1%}"
+    if shortfall < 0.005:
+        yield Paragraph(
+            f"{start} leaves the true variance at {found.variance_ratio:.0%} of the conventional "
+            f"one ({error}), so that one is not too small."
+        )
+        return
+    yield Paragraph(
+        f"{start} makes the conventional variance {shortfall:.0%} too small "
+        f"({error}). The other two variances allow for it."
+    )
+
+
 def randomize_blocks(results: Results) -> Iterator[Block]:
     new, everyone = len(results.allocations), results.balance[results.balance.scope == "overall"].n.sum()
     earlier = f" The balance includes {counted(everyone - new, 'earlier patient')}." if everyone > new else ""
@@ -64,6 +88,7 @@ def check_blocks(results: Results) -> Iterator[Block]:
     )
     if has_data:
         yield from balance_blocks(results)
+    yield from worst_case_blocks(results)
     for name, analysis in spec.get("analyses", {}).items():
         yield Heading(f"Analysis {name}", 2)
         yield Paragraph(

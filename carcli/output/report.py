@@ -7,7 +7,7 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from carcli.output import analysis_plots, analysis_summary, simulation_summary, wording
-from carcli.output.allocation_summary import balance_blocks
+from carcli.output.allocation_summary import balance_blocks, worst_case_blocks
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, Picture, number, percent
 from carcli.output.boundary_plot import boundary_plot
 from carcli.output.decision_summary import boundary_blocks, decision_blocks
@@ -80,7 +80,7 @@ def _analysis(results: Results) -> Iterator[Block]:
     yield from _baseline(results)
     yield Heading("Randomization")
     yield from _pictures(analysis_plots.openings_plot(results))
-    yield from balance_blocks(results)
+    yield from (*balance_blocks(results), *worst_case_blocks(results))
     yield from _methods(results)
 
 

@@ -101,6 +101,8 @@ def estimand_words(spec: Section, analysis: Section) -> str:
         else f"{in_words(spec['arms'][1:])} against {spec['arms'][0]}"
     )
     who = "all patients who could have been given either arm" if "platform" in analysis else "all randomized patients"
+    if analysis.get("platform", {}).get("population") == "common":
+        who = "all patients who could have been given every one of these arms"
     subset = []
     for name, values in analysis["subset"].items():
         if "platform" in analysis and label_key(name) == label_key(spec["data"]["substudy"]):
@@ -114,13 +116,20 @@ def estimand_words(spec: Section, analysis: Section) -> str:
 def estimator_words(analysis: Section) -> str:
     model, estimator = analysis["working_model"], estimator_of(analysis)
     adjusts = model["covariates"] and estimator.adjusts
-    if estimator.words_unadjusted and not adjusts:
+    if estimator.words_unadjusted and not adjusts and "calibrate" not in model:
         return estimator.words_unadjusted
     words = f"It is {'estimated' if estimator.gives_effect else 'tested'} by {estimator.words}"
     if adjusts:
         slopes = ", slopes by arm" if model["by_arm"] or "platform" in analysis else ""
         kind = f" ({model['family'].replace('_', ' ')}, {model['link']} link{slopes})" if "family" in model else ""
+        if "folds" in model:
+            kind = (
+                f" ({model['learner'].replace('_', ' ')}{' in each arm' * bool(slopes)}, "
+                f"cross-fitted in {model['folds']} folds)"
+            )
         words += f", adjusting for {in_words(model['covariates'])}{kind}"
+    if "calibrate" in model:
+        words += ", with joint calibration on the strata and every arm's predictions"
     if model["stratify"]:
         words += f", stratified by {in_words(model['stratify'])}"
     if chosen := analysis.get("platform", {}).get("substudies"):
@@ -219,6 +228,11 @@ def methods_paragraph(spec: Section, analysis: Section, assumed: Collection[str]
     if missing["outcome"] == "drop" and not estimator.accepts_missing_outcomes:
         sentences.append(
             "Patients without an outcome are left out, which assumes that they are missing completely at random."
+        )
+    if tuning := analysis["working_model"].get("tuning"):
+        settings = in_words(f"{name.replace('_', ' ')} {value:g}" for name, value in tuning.items())
+        sentences.append(
+            f"The learner is scikit-learn's, with {settings}, and seed {analysis['working_model']['seed']}."
         )
     if missing["covariates"] == "impute":
         sentences.append("A missing covariate is replaced by its median or mode over all arms.")

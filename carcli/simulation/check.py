@@ -2,15 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from carcli.analysis.analyze import check_trial
+from carcli.analysis.design_tables import worst_case_rows
 from carcli.analysis.stage_result import Row
 from carcli.analysis.stage_tables import boundary_rows
 from carcli.data.patients import derive_strata, load_patients
 from carcli.data.reading import DataLike
-from carcli.data.strata import read_factors
-from carcli.randomization.setup import set_up
+from carcli.data.strata import Factor, all_strata, declared_levels, read_factors
+from carcli.randomization.setup import Setup, set_up
 from carcli.results import Results, provenance
 from carcli.simulation.study import Study
 from carcli.spec.interim_rules import check_spending
@@ -39,7 +41,8 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
                 inputs += table.records
             plans = resolve_plans(spec, setup.probabilities is not None, notices) if has_analysis else []
             resolved = resolved_spec(spec, setup.scheme.settings(), plans)
-            results = Results("check", _boundaries(spec, plans), [], resolved, provenance(inputs, {}))
+            tables = _boundaries(spec, plans) | _worst_case(spec, setup, study)
+            results = Results("check", tables, [], resolved, provenance(inputs, {}))
     simulation = {"simulation": study.resolved()["simulation"]} if study else {}
     return replace(results, spec=results.spec | simulation, warnings=list(dict.fromkeys([*results.warnings, *notices])))
 
@@ -52,3 +55,17 @@ def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
             check_spending(interims, alpha)
             rows += boundary_rows(name, interims, alpha)
     return {"boundaries": pd.DataFrame(rows)} if rows else {}
+
+
+def _worst_case(spec: Spec, setup: Setup, study: Study | None) -> dict[str, pd.DataFrame]:
+    """For the simulated patients, or else for 1,000 who are spread evenly over the declared strata."""
+    factors, rows = [Factor(stratum.column, declared_levels(stratum, spec)) for stratum in spec.strata], []
+    if study:
+        first = study.scenarios[0]
+        rows = worst_case_rows(
+            1, setup.rule(first.strata), first.pool.astype(np.intp), (*study.planned_sizes, *study.totals)[0]
+        )
+    elif setup.scheme.method == "ps" and all(factor.levels for factor in factors):
+        strata = all_strata(factors)
+        rows = worst_case_rows(1, setup.rule(strata), np.arange(len(strata)), 1000)
+    return {"worst_case": pd.DataFrame(rows)} if rows else {}

@@ -85,7 +85,7 @@ def enroll(setting: Setting, waiting: Arrivals, positions: Ints) -> Enrolled:
     is_estimated = spec.design.propensity == "estimated"
     assignment = Assignment(labels, arm, stratum, first_rule.strata, probabilities, substudy, is_estimated)
     among_all = arm if is_every_arm else per_patient(positions, arm)
-    frame = setting.model.respond(waiting.frame, among_all, setting.stream(*waiting.key, RESPONSE))
+    frame = setting.model.respond(waiting.frame, among_all, setting.stream(*waiting.key, RESPONSE), substudy)
     return Enrolled(frame, assignment, among_all, waiting.uniforms, waiting.entry, rules)
 
 

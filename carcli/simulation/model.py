@@ -12,7 +12,7 @@ from carcli.data.strata import place_in
 from carcli.errors import SpecError
 from carcli.randomization.kernel import Rule
 from carcli.spec.draws import Draws
-from carcli.spec.labels import Value, take
+from carcli.spec.labels import Text, Value, label_key, take
 from carcli.spec.models import Spec
 from carcli.spec.sections.simulation import Simulation
 from carcli.spec.syntax import Node, names_in, parse
@@ -34,8 +34,16 @@ class PatientModel:
     parameters: Mapping[str, float | tuple[float, ...]]
     pilot: Mapping[str, Value]  # columns (1, rows) to resample
     pilot_rows: int
+    substudy_column: str = ""
+    substudies: tuple[str, ...] = ()
     rewritten: Mapping[str, Node] = field(default_factory=dict)  # for true values: in place of a column's expression
     replaced: Mapping[str, str] = field(default_factory=dict)  # for true values: `simulation.truth`
+
+    @property
+    def uses_substudy(self) -> bool:
+        expressions = (*self.settings.response.values(), *self.replaced.values(), *self.derive.values())
+        used = {label_key(name) for expression in expressions for name in names_in(parse(expression))}
+        return bool(self.substudies) and label_key(self.substudy_column) in used
 
     def baseline(self, random: np.random.Generator, shape: tuple[int, int]) -> Frame:
         columns: dict[str, Value] = {
@@ -65,13 +73,16 @@ class PatientModel:
             raise SpecError(key, "must be a time from 0 up, for every patient, as in uniform(0, 24).")
         return entry
 
-    def respond(self, baseline: Frame, arm: Ints, random: np.random.Generator) -> Frame:
-        """`arm` holds positions among the spec's arms."""
+    def respond(self, baseline: Frame, arm: Ints, random: np.random.Generator, substudy: Ints | None = None) -> Frame:
+        """`arm` and `substudy` hold positions in the spec. Without the second, sub-studies take turns."""
         by_arm = {name: np.take(value, arm) for name, value in self.parameters.items() if isinstance(value, tuple)}
         frame = Frame(baseline.columns | by_arm, baseline.shape)
         expressions = (*self.settings.response.values(), *self.replaced.values())
         if any(ARM in names_in(parse(expression)) for expression in expressions):
             frame.columns[ARM] = arm.astype(float)
+        if self.uses_substudy:
+            in_turn = np.broadcast_to(np.arange(arm.shape[1]) % len(self.substudies), arm.shape)
+            frame.columns[self.substudy_column] = Text(in_turn if substudy is None else substudy, self.substudies)
         waiting = dict(self.replaced)
         self._draw(frame, "response", random, waiting)
         for name, expression in waiting.items():

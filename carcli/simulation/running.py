@@ -112,7 +112,7 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
 
 def _chunks(setting: Setting, replicates: int) -> list[Chunk]:
     is_slow = setting.first_rule.scheme.adaptive and not setting.bootstraps  # a bootstrap in every trial
-    step = batch_size(setting) * (1 if is_slow else _BATCHES_IN_CHUNK)
+    step = batch_size(setting) * (1 if is_slow or setting.has_learner else _BATCHES_IN_CHUNK)
     return [Chunk(setting, start, min(start + step, replicates)) for start in range(0, replicates, step)]
 
 

@@ -49,6 +49,8 @@ def read_scenarios(
             parameters,
             _pilot_columns(spec, settings, plans, pilot, parameters),
             len(pilot or ()),
+            spec.data.substudy,
+            tuple(spec.design.substudies),
         )
         frame = model.baseline(stream(settings.seed, "strata"), (1, _STRATA_DRAW))
         frame.name, frame.notices = "the simulated baseline", notices

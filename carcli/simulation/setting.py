@@ -38,6 +38,10 @@ class Setting:
         return (*self.sizes[:-1], stages.resize.at_most) if stages and stages.resize else self.sizes
 
     @property
+    def has_learner(self) -> bool:
+        return any(plan.has_learner for plan in self.plans)
+
+    @property
     def first_rule(self) -> Rule:
         return self.rules[tuple(range(len(self.spec.arms)))]
 

@@ -29,7 +29,9 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
     rows = {name: [row for run in runs for row in make(*run)] for name, make in makers.items()} | {"sample_size": sizes}
     tables = {name: pd.DataFrame(found).drop_duplicates(ignore_index=True) for name, found in rows.items() if found}
     _warn_of_gaps(tables, study, notices)
-    origin = provenance(study.inputs, {"simulation": str(study.settings.seed)})
+    origin = provenance(
+        study.inputs, {"simulation": str(study.settings.seed)}, any(plan.has_learner for plan in study.plans)
+    )
     return Results("simulate", tables, list(notices), study.resolved(), origin)
 
 

@@ -22,13 +22,13 @@ from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, BootstrapSettings, Variance
 
 _BATCH_PATIENTS = 125_000  # larger batches spread the cost of each NumPy call, until they fall out of the cache
-_MOST_IN_BATCH = 250
+_MOST_IN_BATCH, _MOST_WITH_LEARNER = 250, 10
 
 
 def batch_size(setting: Setting) -> int:
     """It fixes which random numbers a replicate gets, so it depends on the setting alone."""
-    rule = setting.first_rule
-    return int(np.clip(_BATCH_PATIENTS // max(*setting.largest_sizes, len(rule.strata) * rule.arms), 1, _MOST_IN_BATCH))
+    rule, most = setting.first_rule, _MOST_WITH_LEARNER if setting.has_learner else _MOST_IN_BATCH
+    return int(np.clip(_BATCH_PATIENTS // max(*setting.largest_sizes, len(rule.strata) * rule.arms), 1, most))
 
 
 def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:

@@ -9,6 +9,7 @@ from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.data.outcomes import read_outcome
 from carcli.data.patients import selected
+from carcli.data.platform import Probabilities
 from carcli.data.sample import Assignment, build_sample
 from carcli.errors import Notices
 from carcli.estimation.estimate import marked, on_scale
@@ -89,7 +90,17 @@ def complete_models(plans: Sequence[Plan], model: PatientModel, arms: int, notic
 
 
 def _estimand(plan: Plan) -> str:
-    return repr((plan.outcome, plan.subset, plan.measure.name, plan.horizon, plan.model.stratify, plan.pairs))
+    return repr(
+        (
+            plan.outcome,
+            plan.subset,
+            plan.measure.name,
+            plan.horizon,
+            plan.model.stratify,
+            plan.pairs,
+            plan.platform.population,
+        )
+    )
 
 
 def _warn_unknown(plan: Plan, notices: Notices) -> None:
@@ -129,15 +140,27 @@ class _Patients:
     last_look: float | None
     _drawn: dict[str, list[Frame]]
 
-    def under_each_arm(self, model: PatientModel) -> list[Frame]:
+    def under_each_arm(self, model: PatientModel, probabilities: Probabilities | None = None) -> list[Frame]:
         """With the same random numbers under each arm, arms that are alike differ by exactly 0."""
-        key = repr((model.rewritten, list(model.settings.response)))
+        probabilities = probabilities if model.uses_substudy else None
+        key = repr((model.rewritten, list(model.settings.response), probabilities and probabilities.joint.tolist()))
         if key not in self._drawn:
             self._drawn[key] = [
-                model.respond(self.baseline, np.full(self.baseline.shape, k), np.random.default_rng(self.seed))
+                model.respond(
+                    self.baseline,
+                    np.full(self.baseline.shape, k),
+                    np.random.default_rng(self.seed),
+                    self._substudy(probabilities, k) if probabilities else None,
+                )
                 for k in range(self.rule.arms)
             ]
         return self._drawn[key]
+
+    def _substudy(self, probabilities: Probabilities, arm: int) -> Ints:
+        """Drawn as the design would, given the patient's stratum and this arm."""
+        running = probabilities.joint[:, :, arm].cumsum(axis=1)[self.stratum]
+        point = np.random.default_rng([self.seed, 3]).random(self.stratum.shape) * running[..., -1]
+        return (running < point[..., None]).sum(axis=2)
 
 
 def _pooled(parts: Floats, plan: Plan) -> Truth:
@@ -153,16 +176,17 @@ def _pooled(parts: Floats, plan: Plan) -> Truth:
 
 
 def _means(patients: _Patients, target: _Target) -> Floats:
-    plan, probabilities, frames = target.plan, patients.rule.probabilities, patients.under_each_arm(target.complete)
-    eligible = [selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False) for frame in frames]
-    outcomes = [read_outcome(frame, plan, rows).value for frame, rows in zip(frames, eligible, strict=True)]
+    plan, probabilities = target.plan, patients.rule.probabilities
     entering = np.ones(len(patients.rule.strata))  # each stratum's chance of being in the chosen sub-studies
     if probabilities and plan.subset_substudies:
         chosen = probabilities.positions(plan.subset_substudies, plan.key("subset"))
         entering, probabilities = probabilities.joint[:, chosen].sum(axis=(1, 2)), probabilities.given(chosen)
+    frames = patients.under_each_arm(target.complete, probabilities)
+    eligible = [selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False) for frame in frames]
+    outcomes = [read_outcome(frame, plan, rows).value for frame, rows in zip(frames, eligible, strict=True)]
     means = np.empty((len(plan.pairs), 2))
     for position, pair in enumerate(plan.pairs):
-        in_population = (entering * concurrent_strata(probabilities, pair) if probabilities else entering)[
+        in_population = (entering * concurrent_strata(probabilities, plan, pair) if probabilities else entering)[
             patients.stratum
         ]
         for side, k in enumerate(pair):

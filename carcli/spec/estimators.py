@@ -21,6 +21,8 @@ class Estimator:
     stratifies: bool = False  # it reads working_model.stratify
     post_stratifies: bool = False  # it reads platform.post_strata
     calibrates: bool = False  # it reads platform.calibrate
+    takes_learner: bool = False  # it needs only a working model's predictions, and not its coefficients
+    calibrates_jointly: bool = False  # it reads working_model.calibrate
     needs_canonical_link: bool = False
     gives_effect: bool = True  # otherwise it is only a test
     test_name: str = ""  # of its score test, if it has one
@@ -46,6 +48,8 @@ declare(
         "standardized",
         "carcli.estimation.standardized:standardized",
         "standardization over a working model",
+        takes_learner=True,
+        calibrates_jointly=True,
         words_unadjusted="It is estimated from the arms' own means, without covariates.",
     )
 )
@@ -85,6 +89,19 @@ declare(
     )
 )
 declare(Estimator("kaplan_meier", "carcli.estimation.kaplan_meier:kaplan_meier", "the Kaplan-Meier method", AT_HORIZON))
+declare(
+    Estimator(
+        "aipcw",
+        "carcli.estimation.aipcw:aipcw",
+        "augmented inverse probability of censoring weighting",
+        AT_HORIZON,
+        models_missingness=True,
+        calibrates_jointly=True,
+        assumption="Censoring is assumed independent of the event given {predictors}. Each arm has a Cox model for the "
+        "event and one for censoring, and the estimate is consistent if either is right.",
+        reference="van der Laan and Robins. Unified methods for censored longitudinal data and causality.",
+    )
+)
 
 
 def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratifies: bool = False) -> None:
@@ -97,6 +114,8 @@ def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratif
             adjusts=adjusts,
             post_stratifies=post_stratifies,
             calibrates=adjusts and not post_stratifies,
+            takes_learner=adjusts,
+            calibrates_jointly=adjusts,
         )
     )
 

@@ -1,12 +1,21 @@
 """One analysis, with overrides applied and defaults filled in. `resolution.py` makes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from carcli.errors import KeyPath
 from carcli.spec.estimators import Estimator
 from carcli.spec.outcome_types import Measure, OutcomeType
-from carcli.spec.sections.analysis import Inference, Missing, Outcome, Platform, Variance, WorkingModel
+from carcli.spec.sections.analysis import (
+    LEARNERS,
+    POST_STRATUM,
+    Inference,
+    Missing,
+    Outcome,
+    Platform,
+    Variance,
+    WorkingModel,
+)
 from carcli.spec.sections.stages import Looks, Stages
 
 
@@ -57,6 +66,25 @@ class Plan:
         return self.estimator.in_platform
 
     @property
+    def has_learner(self) -> bool:
+        return self.model.learner in LEARNERS
+
+    @property
+    def adjusts_for_post_strata(self) -> bool:
+        return self.in_platform and self.estimator.adjusts and POST_STRATUM in self.model.covariates
+
+    @property
+    def unadjusted(self) -> "Plan":
+        model = WorkingModel(stratify=self.model.stratify)
+        return replace(self, model=model, missing=self.missing.model_copy(update={"model_covariates": None}))
+
+    def eligible_for(self, pair: tuple[int, int]) -> tuple[int, ...]:
+        """The arms that must have been open to a platform's patient, to be in this comparison's population."""
+        return (
+            tuple(sorted({arm for own in self.pairs for arm in own})) if self.platform.population == "common" else pair
+        )
+
+    @property
     def outcome_columns(self) -> tuple[str, ...]:
         status = self.outcome.event_column or self.outcome.censor_column
         return (self.column, status) if status and self.outcome_type.is_censored else (self.column,)
@@ -72,10 +100,11 @@ class Plan:
 
     def settings(self) -> dict[str, Any]:
         """This analysis as it would be written in full in a spec."""
-        glm = {"family": self.family, "link": self.link} if self.outcome_type.family else {}
+        glm = {"family": self.family, "link": self.link} if self.outcome_type.family and not self.has_learner else {}
+        unused = {} if self.has_learner else dict.fromkeys(("folds", "seed", "tuning"))
         sections = {
             "outcome": self.outcome,
-            "working_model": self.model.model_copy(update=glm),
+            "working_model": self.model.model_copy(update=glm | unused),
             "missing": self.missing,
             "inference": self.inference.model_copy(update={"sides": self.sides, "alpha": self.alpha}),
             **({"platform": self.platform} if self.in_platform else {}),

@@ -14,7 +14,7 @@ from carcli.spec.margins import with_margin
 from carcli.spec.models import Spec
 from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import Analysis
+from carcli.spec.sections.analysis import LEARNERS, Analysis, WorkingModel
 
 _LINKS = {  # the first is the default
     "gaussian": ("identity", "log"),
@@ -95,7 +95,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         column=outcome.column,
         outcome=outcome,
         outcome_type=outcome_type,
-        model=model,
+        model=_with_tuning(model),
         family=family,
         link=_choice(model.link, _LINKS[family], ("working_model", "link"), f"the {family} family"),
         measure=measure,
@@ -112,6 +112,16 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         stages=spec.stages,
         looks=spec.looks,
     )
+
+
+def _with_tuning(model: WorkingModel) -> WorkingModel:
+    if model.learner not in LEARNERS:
+        return model
+    defaults, given = LEARNERS[model.learner], model.tuning.model_dump(exclude_none=True)
+    if stray := sorted(given.keys() - defaults.model_fields_set):
+        problem = f"is not a setting of {model.learner}, which has {listed(sorted(defaults.model_fields_set))}."
+        raise SpecError(("working_model", "tuning", stray[0]), problem)
+    return model.model_copy(update={"tuning": defaults.model_copy(update=given)})
 
 
 def _with_direction(plan: Plan, is_unclear: bool) -> Plan:

@@ -1,6 +1,7 @@
 """Combinations of keys that are refused. Keys are blamed relative to the analysis."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 
 from carcli.errors import SpecError, quoted
 from carcli.spec.estimators import ESTIMATORS, Estimator
@@ -12,6 +13,10 @@ from carcli.spec.syntax import ancestors
 
 CANONICAL = (("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log"))
 
+NO_LEARNERS = (
+    'needs scikit-learn. Install carcli with its ml extra, as in pip install ".[ml]", or pip install scikit-learn.'
+)
+
 
 def check_trial(spec: Spec, is_platform: bool) -> None:
     if is_platform and label_key(spec.data.substudy) in map(label_key, spec.data.where):
@@ -22,6 +27,7 @@ def check_trial(spec: Spec, is_platform: bool) -> None:
 def check_plan(plan: Plan, spec: Spec) -> None:
     _check_outcome(plan)
     _check_working_model(plan, spec)
+    _check_learner(plan)
     _check_inference(plan)
     if plan.in_platform:
         _check_platform(plan, spec)
@@ -34,7 +40,8 @@ def _refusal(key: str, problem: str) -> SpecError:
 
 
 def _those_that(have: Callable[[Estimator], bool]) -> str:
-    return " and ".join(name for name, estimator in ESTIMATORS.items() if have(estimator))
+    *others, last = (name for name, estimator in ESTIMATORS.items() if have(estimator))
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _check_outcome(plan: Plan) -> None:
@@ -85,6 +92,24 @@ def _check_working_model(plan: Plan, spec: Spec) -> None:
         )
 
 
+def _check_learner(plan: Plan) -> None:
+    model, name = plan.model, plan.estimator.name
+    if model.calibrate and not plan.estimator.calibrates_jointly:
+        others = _those_that(lambda other: other.calibrates_jointly)
+        raise _refusal("working_model.calibrate", f"is for {others}, not {name}. Set it in those analyses only.")
+    if not plan.has_learner:
+        if model.tuning.model_dump(exclude_none=True):
+            raise _refusal("working_model.tuning", "is for a learner. Name one, or remove this.")
+        return
+    if not plan.estimator.takes_learner:
+        others = _those_that(lambda other: other.takes_learner)
+        raise _refusal("working_model.learner", f"is for {others}, not {name}. Set it in those analyses only.")
+    if model.family or model.link:
+        raise _refusal("working_model", f"family and link are for a glm, not {model.learner}. Remove them.")
+    if find_spec("sklearn") is None:
+        raise _refusal("working_model.learner", NO_LEARNERS)
+
+
 def _check_inference(plan: Plan) -> None:
     inference, name = plan.inference, plan.estimator.name
     if not plan.estimator.gives_effect:
@@ -112,7 +137,9 @@ def _check_platform(plan: Plan, spec: Spec) -> None:
     remedy = f"not {estimator.name}. Set it in those analyses only."
     if platform.calibrate and not estimator.calibrates:
         raise _refusal("platform.calibrate", f"is for {_those_that(lambda other: other.calibrates)}, {remedy}")
-    if platform.post_strata and not (platform.calibrate or estimator.post_stratifies):
+    if platform.post_strata and not (
+        platform.calibrate or estimator.post_stratifies or plan.adjusts_for_post_strata or plan.model.calibrate
+    ):
         raise _refusal("platform.post_strata", f"is for the post-stratified estimators and for calibrate, {remedy}")
     if spec.design.substudies and substudy in _adjusted_for(plan, spec) and len(plan.subset_substudies) != 1:
         raise _refusal(

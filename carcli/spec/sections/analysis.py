@@ -41,9 +41,34 @@ class Outcome(Section):
     """Which way is good: longer or shorter for a time to event. A one-sided test takes higher or longer by default."""
 
 
+class Tuning(Section):
+    """Of a learner. Each has its own defaults, and refuses the keys that it does not use."""
+
+    trees: Annotated[int, Field(ge=1, le=10_000), WHOLE] | None = None
+    """gradient_boosting, random_forest: how many trees. Boosting stops sooner once a held-out tenth stops gaining."""
+    depth: Annotated[int, Field(ge=1, le=100), WHOLE] | None = None
+    """gradient_boosting: the depth of a tree."""
+    learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
+    """gradient_boosting: the share of each tree that is added."""
+    leaf_size: Annotated[int, Field(ge=1, le=100_000), WHOLE] | None = None
+    """gradient_boosting, random_forest: the fewest patients in a leaf."""
+    column_share: Annotated[float, Field(gt=0, le=1)] | None = None
+    """random_forest: the share of the columns that each split chooses from."""
+    penalties: Annotated[int, Field(ge=2, le=1_000), WHOLE] | None = None
+    """lasso: how many penalties are compared, by cross-validation within the training folds."""
+
+
+LEARNERS = {  # with their defaults
+    "gradient_boosting": Tuning(trees=300, depth=3, learning_rate=0.1, leaf_size=10),
+    "random_forest": Tuning(trees=100, leaf_size=5, column_share=0.5),
+    "lasso": Tuning(penalties=25),
+}
+POST_STRATUM = "post_stratum"  # as a platform's covariate, it stands for each comparison's own post-strata
+
+
 class WorkingModel(Section):
     covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] = ()
-    """Column names, or a:b for a product. Text columns are categorical."""
+    """Column names, or a:b for a product. Text columns are categorical. In a platform, also `post_stratum`."""
     categorical: Labels = ()
     """Numeric columns to treat as categories."""
     family: Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"] | None = None
@@ -54,6 +79,16 @@ class WorkingModel(Section):
     """Whether each arm has its own slopes."""
     stratify: Labels = ()
     """logrank, cox_score: the columns whose combinations have their own baseline hazards."""
+    learner: Literal["glm", "gradient_boosting", "random_forest", "lasso"] = "glm"
+    """Any but glm is cross-fitted, and needs carcli's `ml` extra."""
+    folds: Annotated[int, Field(ge=2, le=100), WHOLE] = 5
+    """A learner predicts each fold from the others."""
+    seed: Seed = 0
+    """The seed of a learner and of its folds."""
+    tuning: Tuning = Tuning()
+    """A learner's settings."""
+    calibrate: Literal["joint"] | None = None
+    """Refit linearly on every arm's predictions and the strata, so that a bad model does no harm in large samples."""
 
 
 class Estimand(Section):
@@ -75,7 +110,7 @@ class Missing(Section):
     covariates: Literal["error", "impute"] = "error"
     """What to do with a missing covariate. impute uses the median or mode over all arms."""
     model_covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] | None = None
-    """dr_wls: the covariates of the model for being observed; the working model's by default."""
+    """The covariates of the model for being observed (dr_wls) or censored (aipcw); the working model's by default."""
 
 
 def _pmf_choice(given: Any) -> Any:
@@ -113,6 +148,8 @@ class Inference(Section):
 class Platform(Section):
     comparisons: Annotated[tuple[tuple[Label, Label], ...], Field(max_length=limits.ARMS)] = ()
     """Pairs [arm, reference]. By default each arm is compared with the control."""
+    population: Literal["pairwise", "common"] = "pairwise"
+    """Those eligible for both arms of a comparison, or for every arm that is compared."""
     post_strata: Labels = ()
     """The columns whose combinations are the post-strata. By default, the distinct pairs of probabilities."""
     calibrate: bool = False

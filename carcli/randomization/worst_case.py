@@ -1,0 +1,44 @@
+"""By how much minimization can make the conventional variance too small (Zhao et al., section 2.5).
+
+It balances the factors' margins, and may leave their interactions less balanced than complete randomization would.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Ints
+from carcli.randomization.imbalance import Bootstrap
+from carcli.randomization.kernel import Rule
+
+_REPLICATES, _MOST_PATIENTS, _MOST_CELLS = 40_000, 1000, 200
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    variance_ratio: float  # of the true variance to the conventional one, for the least favourable outcome
+    mc_se: float
+
+
+def can_understate(rule: Rule) -> bool:
+    """Every other design balances the strata themselves, or nothing."""
+    return rule.scheme.method == "ps" and len(rule.counters) > 1
+
+
+def worst_case(rule: Rule, pool: Ints, patients: int) -> WorstCase | None:
+    """The largest eigenvalue of C relative to C_CR, for strata drawn from `pool`. None if there are too many.
+
+    A sample's largest eigenvalue is too large, so each half of the replicates finds the direction for the other.
+    """
+    shares, n = np.bincount(pool, minlength=len(rule.strata)) / len(pool), min(patients, _MOST_PATIENTS)
+    present = np.flatnonzero(shares)
+    if len(present) * rule.arms > _MOST_CELLS:
+        return None
+    bootstrap = Bootstrap(rule, (np.sort(pool),), present, n, _REPLICATES, 0)
+    under_cr = np.sqrt(n * shares[:, None] * rule.targets)[present]  # in these units C_CR is a projection
+    scaled = np.concatenate([batch[:, present] / under_cr for batch in bootstrap.imbalances()])
+    first, second = scaled.reshape(2, _REPLICATES // 2, -1)
+    squares = np.concatenate(
+        [(other @ np.linalg.eigh(own.T @ own)[1][:, -1]) ** 2 for own, other in ((first, second), (second, first))]
+    )
+    return WorstCase(float(squares.mean()), float(squares.std() / np.sqrt(len(squares))))
