@@ -7,15 +7,31 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from measuring import CARCLI, LINEAR, LINEAR_TIME, LOG_LINEAR_TIME, Ratio, best_times, patients, peak_allocated, run
+import numpy as np
+from measuring import (
+    CARCLI,
+    LINEAR,
+    LINEAR_TIME,
+    LOG_LINEAR_TIME,
+    Ratio,
+    best_times,
+    patients,
+    peak_allocated,
+    peak_resident,
+    run,
+    time_within,
+)
 
 import carcli
+from carcli.estimation.learners import CrossFitted
+from carcli.spec.sections.analysis import LEARNERS
 
 _TRIAL = {"arms": [0, 1, 2], "strata": ["sex", "site"], "design": "ps", "working_model": {"covariates": ["x0", "x1"]}}
 _SURVIVAL = _TRIAL | {
     "outcome": {"column": "time", "type": "time_to_event", "event_column": "died"},
     "inference": {"bootstrap": {"replicates": 100}},  # so that the bootstrap does not hide the estimator
 }
+_AIPCW = _SURVIVAL | {"estimand": {"measure": "rmst_difference", "horizon": 2}, "estimator": "aipcw"}
 _GLM = _TRIAL | {"outcome": {"column": "response", "type": "binary"}}
 _TABLE = [{"sex": "any", "site": site, "0": "1/3", "1": "1/3", "2": "1/3"} for site in range(3)]
 _SCALED = {
@@ -23,6 +39,7 @@ _SCALED = {
     "adjusted log-rank": (_SURVIVAL, LOG_LINEAR_TIME),
     "Cox score": (_SURVIVAL | {"estimator": "cox_score"}, LOG_LINEAR_TIME),
     "adjusted RMST": (_SURVIVAL | {"estimand": {"measure": "rmst_difference", "horizon": 2}}, LOG_LINEAR_TIME),
+    "aipcw": (_AIPCW, LOG_LINEAR_TIME),
     "platform saipw": (_GLM | {"design": {"method": "platform", "probabilities": _TABLE}}, LINEAR_TIME),
 }
 
@@ -72,3 +89,25 @@ def scaling(scratch: Path) -> Iterator[Ratio]:
     ]
     less, more = (peak_allocated(partial(carcli.analyze, spec, small[:2000])) for spec in specs)
     yield Ratio("Memory, 50,000 / 2,000 bootstrap replicates", more / less, f"{more:.1f} MB, {less:.1f} MB", 1.05)
+
+
+def censoring_memory(scratch: Path) -> Iterator[Ratio]:
+    patients(200_000).to_csv(scratch / "trial.csv", index=False)
+    (scratch / "trial.yaml").write_text(json.dumps(_AIPCW | {"data": "trial.csv"}))
+    peak = peak_resident([*CARCLI, "analyze", str(scratch / "trial.yaml"), "--out", str(scratch / "out")])
+    yield Ratio("Peak memory, aipcw on 200,000 patients / 2 GB", peak / 2000, f"{peak:.0f} MB", at_most=1)
+
+
+def learners(scratch: Path) -> Iterator[Ratio]:
+    """The time inside scikit-learn's fits and predictions, against all the rest of the analysis."""
+    data = patients(2000).assign(y=lambda data: data.y + data.x1**2)
+    data = data.assign(**{f"x{j}": np.random.default_rng(j).normal(size=len(data)) for j in range(4, 10)})
+    for name in LEARNERS:
+        covariates = [f"x{j}" for j in range(10)]
+        spec = {"arms": [0, 1, 2], "design": "cr", "outcome": {"column": "y", "type": "continuous"}}
+        spec["working_model"] = {"covariates": covariates, "learner": name}
+        whole, inside = min(
+            time_within(partial(carcli.analyze, spec, data), CrossFitted, "_fit_and_predict") for _ in range(4)
+        )
+        detail = f"{whole - inside:.3f} s, {inside:.2f} s"
+        yield Ratio(f"carcli's own work / the fits of {name}", (whole - inside) / inside, detail, at_most=0.2)

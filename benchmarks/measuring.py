@@ -7,6 +7,7 @@ import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,22 @@ def best_times(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
             job()
             row[position] = time.perf_counter() - start
     return times[1:].min(axis=0).tolist()
+
+
+def time_within(job: Callable[[], object], owner: type, method: str) -> tuple[float, float]:
+    """The job's time, and the part of it that is spent in this method."""
+    original, spans = getattr(owner, method), []
+
+    def timed(*arguments: object) -> object:
+        start = time.perf_counter()
+        result = original(*arguments)
+        spans.append(time.perf_counter() - start)
+        return result
+
+    with mock.patch.object(owner, method, timed):
+        start = time.perf_counter()
+        job()
+        return time.perf_counter() - start, sum(spans)
 
 
 def peak_allocated(job: Callable[[], object]) -> float:

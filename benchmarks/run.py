@@ -15,6 +15,8 @@ BENCHMARKS = (
     analysis.start_up,
     analysis.checking,
     analysis.scaling,
+    analysis.censoring_memory,
+    analysis.learners,
     allocation.kernel,
     allocation.batches,
     allocation.ledger,

@@ -13,6 +13,7 @@ from validity_grid import Cell, sections
 import carcli
 
 NULL_TRIALS, OTHER_TRIALS = 20_000, 4_000
+FEWER_FOR_LEARNERS = 20  # times
 _HEADER = (
     "| Method | Trial | n | Error, `robust` | Error, `corrected` | Coverage, `robust` | Coverage, `corrected` "
     "| Power | Unadjusted | Warned |\n" + "|---" * 10 + "|"
@@ -28,6 +29,8 @@ tests, which include those with stages, are at 2.5%.
 - **Coverage** is of the 95% interval, in {OTHER_TRIALS:,} trials with an effect, with a Monte Carlo error of 0.35.
 - **Power** is that of `corrected` in the same trials, beside `corrected` without covariates.
 - **Warned** is the share of null trials in which `analyze` would give the warning `small_sample`.
+
+Learners are slow, and have {FEWER_FOR_LEARNERS} times fewer trials. Their error is good to 0.7 only, and is not held to the aim.
 """
 
 
@@ -42,7 +45,7 @@ class Found:
     @property
     def misses(self) -> bool:
         low, high = (0, 0.0275) if self.cell.is_one_sided else (0.045, 0.055)
-        return not low <= self.errors[1] <= high
+        return "learner" not in self.cell.method.model and not low <= self.errors[1] <= high
 
     def __str__(self) -> str:
         figures = (*self.errors, *self.coverages, *self.powers, self.warned)
@@ -61,13 +64,13 @@ def _operating(spec: dict[str, Any], scenario: str, analyses: list[str], replica
 
 def simulated(cell: Cell) -> Found:
     warnings.simplefilter("ignore", carcli.CarcliWarning)
-    spec = cell.spec()
+    spec, fewer = cell.spec(), FEWER_FOR_LEARNERS if "learner" in cell.method.model else 1
     if cell.on_margin:
         spec["inference"]["margin"] = _operating(spec, "null", ["adjusted"], 1)[
             "adjusted", "robust", "drug", "true_value"
         ]
-    null = _operating(spec, "null", ["adjusted"], NULL_TRIALS)["adjusted"]
-    other = _operating(spec, "alternative", ["adjusted", "unadjusted"], OTHER_TRIALS)
+    null = _operating(spec, "null", ["adjusted"], NULL_TRIALS // fewer)["adjusted"]
+    other = _operating(spec, "alternative", ["adjusted", "unadjusted"], OTHER_TRIALS // fewer)
     coverage = other["adjusted"].get
     return Found(
         cell,

@@ -61,11 +61,21 @@ METHODS = (
     replace(LOG_RANK, name="Cox score", keys={"outcome": _TIME, "estimator": "cox_score"}),
     replace(LOG_RANK, name="Restricted mean", keys=_at_horizon("rmst_difference")),
     replace(LOG_RANK, name="Survival at a time", keys=_at_horizon("survival_difference")),
+    replace(LOGISTIC, name="Logistic, calibrated", model={"calibrate": "joint"}),
+    Method(
+        "AIPCW",
+        _times("min(30, exponential(0.03 * exp(-0.5 * x1)))"),
+        _at_horizon("rmst_difference", estimator="aipcw"),
+        9,
+    ),
 )
 PLATFORM_METHODS = tuple(
     replace(method, name=f"{name}{kind}", keys=method.keys | {"estimator": name}, in_platform=True)
     for name in ("saipw", "aipw", "sipw", "ipw", "post_stratified", "adjusted_post_stratified")
     for method, kind in ((ANCOVA, ""), (LOGISTIC, ", binary"))
+) + (replace(ANCOVA, name="saipw, calibrated", model={"calibrate": "joint"}, in_platform=True),)
+LEARNERS = tuple(
+    replace(ANCOVA, name=name, model={"learner": name}) for name in ("gradient_boosting", "random_forest", "lasso")
 )
 
 
@@ -158,6 +168,7 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
     designs = ("cr", "strpb", "ps", "hh")
     yield "Estimator by design", [Cell(method, design=design, strata=4) for method in METHODS for design in designs]
     yield "Platforms", [Cell(method, 120, "platform") for method in PLATFORM_METHODS]
+    yield "Learners", [Cell(method, 200, "ps", strata=4) for method in LEARNERS]
     yield "Size", [Cell(method, n) for method in METHODS for n in (40, 400)] + [Cell(method, 2000) for method in main]
     yield (
         "Covariates",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from carcli.errors import Notice
@@ -41,9 +42,15 @@ class Results:
 def provenance(inputs: list[dict[str, Any]], seeds: dict[str, Any], has_learner: bool = False) -> dict[str, Any]:
     """Versions, seeds and inputs. It holds no time or host, so that the same inputs give the same bytes."""
     import platform
-    from importlib.metadata import version
 
-    libraries = {name: version(name) for name in ("numpy", "scipy", "statsmodels", "numba", "pandas")}
-    libraries |= {"scikit-learn": version("scikit-learn")} if has_learner else {}
+    libraries = {name: _version(name) for name in ("numpy", "scipy", "statsmodels", "numba", "pandas")}
+    libraries |= {"scikit-learn": _version("scikit-learn")} if has_learner else {}
     versions = {"carcli": __version__, "python": platform.python_version(), **libraries}
     return {"versions": versions, "seeds": seeds, "inputs": inputs}
+
+
+@cache
+def _version(library: str) -> str:
+    from importlib.metadata import version
+
+    return version(library)

@@ -18,8 +18,18 @@ analyses:
   sipw: {estimator: sipw}
   saipw: &adjusted
     working_model: {covariates: [xc, xb, subtype]}
+  saipw_s: {working_model: {covariates: [post_stratum]}}
   post_stratified: {estimator: post_stratified}
   adjusted_post_stratified: {<<: *adjusted, estimator: adjusted_post_stratified}
+  post_stratified_z: {estimator: post_stratified, platform: {post_strata: [window, subtype]}}
+  adjusted_post_stratified_z: {<<: *adjusted, estimator: adjusted_post_stratified, platform: {post_strata: [window, subtype]}}
+  # ANOVA* and ANCOVA*: each sub-study as a trial of its own, with its own estimand.
+  anova_s1: {estimator: sipw, subset: {substudy: s1}}
+  anova_s2: {estimator: sipw, subset: {substudy: s2}}
+  anova_s3: {estimator: sipw, subset: {substudy: s3}}
+  ancova_s1: {<<: *adjusted, subset: {substudy: s1}}
+  ancova_s2: {<<: *adjusted, subset: {substudy: s2}}
+  ancova_s3: {<<: *adjusted, subset: {substudy: s3}}
   # Not in the table: outcomes from each comparison's own sub-study only (section S1.5).
   ipw_own_substudy: {estimator: ipw, platform: {substudies: own}}
   aipw_own_substudy: {<<: *adjusted, estimator: aipw, platform: {substudies: own}}

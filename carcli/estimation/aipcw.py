@@ -84,9 +84,9 @@ def _cox(sets: RiskSets, covariates: Covariates, member: Bools, happened: Bools,
     x, event = sets.sorted(covariates.values), happened & member
     fit, has_any = fit_cox(sets, x, member, event), any_along(event, 1)
     risk = np.exp(np.clip(combined(fit.coefficients, x), -300, 300))
-    at_risk, events = sets.at_risk(member), sets.tied(event)
-    drop = -np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300))
-    hazard = event * ratio_or_zero(drop, events) * ratio_or_zero(at_risk, sets.at_risk(risk * member))
+    leaving = sets.tied(event * risk)  # Kalbfleisch and Prentice's estimate, with tied events given their mean risk
+    staying = np.maximum(1 - ratio_or_zero(leaving, sets.at_risk(risk * member)), 1e-15)
+    hazard = event * ratio_or_zero(-np.log(staying), leaving)
     infinite = (
         f"{name} has an infinite coefficient, as when a category has none of its events. Consider merging categories."
     )

@@ -5,6 +5,7 @@ Each predicts the outcome's deviation from its arm's mean, by least squares what
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,16 @@ class CrossFitted:
     key: KeyPath
 
     def __call__(self, patients: Patients) -> Predictions:
-        from threadpoolctl import threadpool_limits
 
         (replicates, n), arms, folds = patients.arm.shape, len(patients.arms), self.settings.folds
         used = patients.weights > 0
         is_too_small = group_sums(patients.arm, arms, used).min(axis=1) < _FEWEST_IN_FOLD * folds
         predictions, found = np.zeros((replicates, arms, n)), tuple[Finding, ...]()
-        self._load()
-        with threadpool_limits(1), warnings.catch_warnings():  # one thread, so that sums have one order
+        try:
+            threads = _thread_pools()
+        except ImportError:
+            raise SpecError(self.key, NO_LEARNERS) from None
+        with threads.limit(limits=1), warnings.catch_warnings():  # one thread, so that sums have one order
             warnings.simplefilter("ignore")  # a fit that has not converged is still a valid working model
             for r in np.flatnonzero(~is_too_small):
                 x, y, arm = patients.covariates.values[r].T, patients.outcome[r], patients.arm[r]
@@ -69,13 +72,6 @@ class CrossFitted:
             return np.zeros(len(new))
         return scale * self._learner(x, y / scale).fit(x, y / scale).predict(new)
 
-    def _load(self) -> None:
-        """Before threads are limited, since only the libraries that are loaded can be."""
-        try:
-            import sklearn.ensemble  # noqa: F401
-        except ImportError:
-            raise SpecError(self.key, NO_LEARNERS) from None
-
     def _learner(self, x: Floats, y: Floats) -> Any:
         from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
         from sklearn.linear_model import LassoCV
@@ -98,6 +94,15 @@ class CrossFitted:
         keeps_none = max(np.abs(x.T @ y).max() / len(y), 1e-9)  # the least penalty that does
         penalties = np.geomspace(keeps_none, keeps_none / (30 if x.shape[1] > len(y) else 300), tuning.penalties or 2)
         return LassoCV(alphas=penalties, cv=KFold(5, shuffle=True, random_state=seed))
+
+
+@cache
+def _thread_pools() -> Any:
+    """scikit-learn is loaded first, since only the pools of loaded libraries are found."""
+    import sklearn.ensemble  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _folds(group: Ints, folds: int, seed: int) -> Ints:

@@ -42,7 +42,8 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
         effects = carcli.analyze("trial.yaml").effects
         for trials in batch:
             for stage, found in effects[effects.analysis == trials.plan.name].groupby("stage"):
-                for variance, simulated in trials.stages[stage - 1].evidence.items():
+                held = len(own.get("looks", {}).get("held", ()))
+                for variance, simulated in trials.stages[stage - 1 + held].evidence.items():
                     present, real = simulated.present[replicate - 1], found[found.variance == variance]
                     np.testing.assert_allclose(real.estimate, simulated.estimate[replicate - 1, present], rtol=1e-7)
                     np.testing.assert_allclose(real.se, simulated.se[replicate - 1, present], rtol=1e-7)
@@ -180,7 +181,8 @@ def test_target_power_against_the_formula():
     results = carcli.simulate(normal_trial(replicates=5000, scenarios=scenarios), target_power=0.9, workers=1)
     found = row(results.sample_size, scenario="one")
     assert found.n == pytest.approx(4 * (1.96 + 1.2816) ** 2 / 0.3**2, rel=0.06)
-    assert 0.9 <= found.power == metric(results, "reject").value < 0.9 + 4 * found.mc_se
+    assert 0.9 <= found.power == metric(results, "reject", scenario="one").value < 0.9 + 4 * found.mc_se
+    assert found.type_one_error == pytest.approx(0.05, abs=3 * found.type_one_error_mc_se)
     with pytest.raises(carcli.InputError, match="no scenario is known to have a true effect"):
         carcli.simulate(normal_trial(scenarios={"none": {"d": 0}}), target_power=0.9)
 
