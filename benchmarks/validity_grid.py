@@ -73,7 +73,8 @@ PLATFORM_METHODS = tuple(
     replace(method, name=f"{name}{kind}", keys=method.keys | {"estimator": name}, in_platform=True)
     for name in ("saipw", "aipw", "sipw", "ipw", "post_stratified", "adjusted_post_stratified")
     for method, kind in ((ANCOVA, ""), (LOGISTIC, ", binary"))
-) + (replace(ANCOVA, name="saipw, calibrated", model={"calibrate": "joint"}, in_platform=True),)
+)
+PLATFORM_METHODS += (replace(ANCOVA, name="saipw, calibrated", model={"calibrate": "joint"}, in_platform=True),)
 LEARNERS = tuple(
     replace(ANCOVA, name=name, model={"learner": name}) for name in ("gradient_boosting", "random_forest", "lasso")
 )

@@ -13,6 +13,7 @@ from helpers import ROOT, shipped, spec, trial
 
 import carcli
 from carcli import limits
+from carcli.simulation.check import check_spec
 from carcli.spec.declarations import OneOf
 from carcli.spec.fields import Section
 from carcli.spec.loading import load_spec
@@ -110,6 +111,7 @@ def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     assert all(f"`{name}`" in page("simulation") for name in looks.metric.replace(r"look\d", "look1", regex=True))
     for template in TEMPLATES:
         tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
+    tables["worst_case"] = check_spec(*load_spec(spec(design="ps")), trial(40)).worst_case
     with pytest.raises(carcli.AnalysisError) as raised:
         carcli.analyze(spec(analyses={"a": {}, "b": {"outcome": {"column": "one"}}}), trial().assign(one=1))
     tables["errors"] = raised.value.results.errors
