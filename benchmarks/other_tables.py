@@ -39,13 +39,16 @@ SECTIONS = {
     ),
     "Zhao et al., Table 2": (
         zhao_studies.table_2,
-        "The largest error in the bootstrap's covariance matrix, times 10,000: the mean of 500 trials, good to 3%.",
+        "The largest of the mean errors of the entries of the bootstrap's covariance "
+        "matrix, times 10,000, from 2,000 trials.\n"
+        "Their text can also be read as the mean of each trial's largest error, which is up to half as large again.",
     ),
     "Zhao et al., Table 4": (
         zhao_studies.table_4,
         "Size in %, from 20,000 trials, with an error of 0.15. Their case 3 is left "
         "out, because its censoring as printed "
-        "leaves\nno events.",
+        "leaves\nno events. One cell is not reproduced: T_Adj with 200 patients in "
+        "80 cells, where carcli is nearer to 5.",
     ),
     "Zhao et al., Table 5": (zhao_studies.table_5, "Size in %, from 40,000 trials, with an error of 0.11."),
 }

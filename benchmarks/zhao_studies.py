@@ -60,9 +60,9 @@ def table_2() -> Iterator[list[str]]:
             truth = Bootstrap(rule, (pool,), np.arange(4), n, 500_000, 0).summary.matrix
             estimates = [
                 bootstrap_of_sample(rule, random.choice(pool, n), False, 1000, seed).summary.matrix
-                for seed in range(1, 501)
+                for seed in range(1, 2001)
             ]
-            cells.append(f"{theirs:.2f} / {1e4 * np.abs(estimates - truth).max(axis=(1, 2)).mean() / n:.2f}")
+            cells.append(f"{theirs:.2f} / {1e4 * np.abs(estimates - truth).mean(axis=0).max() / n:.2f}")
         yield [":".join(map(str, counts)), *cells]
 
 

@@ -25,6 +25,7 @@ class Results:
     spec: dict[str, Any]
     provenance: dict[str, Any]
     conclusions: list[str] = field(default_factory=list)
+    variable_labels: dict[str, str] = field(default_factory=dict)  # from the data file
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self.tables[name]

@@ -57,6 +57,7 @@ class Verdict:
     p_overall: tuple[float, ...]  # after each stage
     n_next: int | None = None
     look: LookVerdict | None = None
+    stopped_at: str | None = None  # the earlier analysis at which a hierarchy stopped
     withheld: str | None = None  # why none of this may be acted on
     corrected: "Verdict | None" = None  # the verdict under that variance, if it is another
 

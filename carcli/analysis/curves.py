@@ -1,12 +1,13 @@
 """Kaplan-Meier curves with design-aware pointwise intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
-from carcli.analysis.stage_result import Row, StageResult
+from carcli.analysis.stage_result import StageResult
 from carcli.arrays import Floats, diagonals
 from carcli.estimation.kaplan_meier import last_times, survival_at
 from carcli.estimation.risk_sets import TIE_TOLERANCE
@@ -21,40 +22,38 @@ _BATCH_PATIENTS = 200_000
 
 @dataclass(frozen=True)
 class _Curves:
-    """Arrays are (times, arms)."""
+    """Arrays are (times, arms), or (arms,) at one time."""
 
     survival: Floats
     se: dict[Variance, Floats]
 
 
-def curve_rows(result: StageResult) -> Iterator[Row]:
-    sample = result.sample
-    if sample.event is None:
-        return
-    (ends,), times = last_times(sample), _times(result)
-    curves = _estimates(result, times)
-    intervals = {name: log_log_interval(curves.survival, se, result.plan.tail) for name, se in curves.se.items()}
+def curve_table(results: Sequence[StageResult]) -> pd.DataFrame | None:
+    """Analyses of the same times share the work."""
+    parts, known = list[pd.DataFrame](), dict[str, dict[float, _Curves]]()
+    for result in results:
+        if result.sample.event is not None:
+            plan, times = result.plan, _times(result)
+            key = repr((result.stage.number, plan.outcome, plan.subset, plan.inference.bootstrap))
+            parts += _of_each_arm(result, times, _estimates(result, times, known.setdefault(key, {})))
+    return pd.concat(parts, ignore_index=True) if parts else None
+
+
+def _of_each_arm(result: StageResult, times: Floats, curves: _Curves) -> Iterator[pd.DataFrame]:
+    sample, (ends,) = result.sample, last_times(result.sample)
     for k, arm in enumerate(sample.assignment.arms):
-        in_arm = sample.assignment.arm == k
-        exits, events = (
-            np.sort(sample.outcome[in_arm & sample.observed]),
-            np.sort(sample.outcome[in_arm & sample.event]),
-        )
-        at_risk = len(exits) - np.searchsorted(exits, times * (1 - TIE_TOLERANCE))
-        so_far = np.searchsorted(events, times * (1 + TIE_TOLERANCE), side="right")
-        for variance, (lower, upper) in intervals.items():
-            for t in np.flatnonzero(times <= ends[k]):
-                yield result.row(
-                    arm=arm,
-                    variance=variance,
-                    time=times[t],
-                    at_risk=int(at_risk[t]),
-                    events=int(so_far[t]),
-                    survival=curves.survival[t, k],
-                    se=curves.se[variance][t, k],
-                    ci_lower=lower[t, k],
-                    ci_upper=upper[t, k],
-                )
+        in_arm, own = sample.assignment.arm == k, times <= ends[k]
+        exits, events = (np.sort(sample.outcome[in_arm & np.asarray(rows)]) for rows in (sample.observed, sample.event))
+        counts = {
+            "time": times[own],
+            "at_risk": len(exits) - np.searchsorted(exits, times[own] * (1 - TIE_TOLERANCE)),
+            "events": np.searchsorted(events, times[own] * (1 + TIE_TOLERANCE), side="right"),
+        }
+        for variance, se in curves.se.items():
+            survival = curves.survival[own, k]
+            lower, upper = log_log_interval(survival, se[own, k], result.plan.tail)
+            figures = {"survival": survival, "se": se[own, k], "ci_lower": lower, "ci_upper": upper}
+            yield pd.DataFrame(result.row(arm=arm, variance=variance, **counts, **figures))
 
 
 def log_log_interval(survival: Floats, se: Floats, tail: float) -> tuple[Floats, Floats]:
@@ -83,12 +82,12 @@ def round_times(end: float) -> Floats:
     return np.array([float(f"{step * count:.3g}") for count in range(int(end / step) + 1)])
 
 
-def _estimates(result: StageResult, times: Floats) -> _Curves:
-    """Each time is worked out as one replicate of the trial."""
-    assignment, parts = result.sample.assignment, []
+def _estimates(result: StageResult, times: Floats, known: dict[float, _Curves]) -> _Curves:
+    """Each time that is not yet `known` is worked out as one replicate of the trial."""
+    assignment, new = result.sample.assignment, np.array([time for time in times if time not in known])
     batch = max(1, _BATCH_PATIENTS // assignment.arm.size)
-    for start in range(0, len(times), batch):
-        horizons = times[start : start + batch]
+    for start in range(0, len(new), batch):
+        horizons = new[start : start + batch]
         arm, stratum = (np.repeat(x, len(horizons), axis=0) for x in (assignment.arm, assignment.stratum))
         repeated = replace(assignment, arm=arm, stratum=stratum)
         fitted = survival_at(result.sample.unadjusted().reallocated(repeated), horizons)
@@ -97,6 +96,7 @@ def _estimates(result: StageResult, times: Floats) -> _Curves:
             variances = covariance.variances()
             usable = (variances > NEGLIGIBLE * diagonals(fitted.covariance)) & (fitted.value > 0) & (fitted.value < 1)
             se[variance] = np.sqrt(np.where(usable, variances, np.nan))
-        parts.append(_Curves(fitted.value, se))
-    se = {variance: np.concatenate([part.se[variance] for part in parts]) for variance in VARIANCES}
-    return _Curves(np.concatenate([part.survival for part in parts]), se)
+        for t, time in enumerate(horizons):
+            known[time] = _Curves(fitted.value[t], {variance: values[t] for variance, values in se.items()})
+    se = {variance: np.array([known[time].se[variance] for time in times]) for variance in VARIANCES}
+    return _Curves(np.array([known[time].survival for time in times]), se)

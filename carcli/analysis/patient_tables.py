@@ -9,10 +9,11 @@ from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Bools, Floats, Numbers
 from carcli.data.sample import Sample
-from carcli.data.strata import condition
+from carcli.data.strata import condition, looks_like_id
+from carcli.errors import SpecError, quoted
 from carcli.estimation.populations import concurrent_strata, population
 from carcli.randomization.imbalance import cell_counts
-from carcli.spec.labels import Text, Value, is_missing
+from carcli.spec.labels import Text, Value, find_label, is_missing
 from carcli.spec.plan import Plan
 
 
@@ -21,7 +22,8 @@ def flow_rows(result: StageResult) -> Iterator[Row]:
     events = sample.outcome if sample.event is None else sample.event
     for k, arm in enumerate(assignment.arms):
         in_arm = assignment.arm == k
-        times = sample.outcome[in_arm & sample.observed] if sample.event is not None else np.full(1, np.nan)
+        at_risk = sample.exposure if sample.event is None else sample.outcome
+        times = np.full(1, np.nan) if at_risk is None else at_risk[in_arm & sample.observed]
         yield result.row(
             arm=arm,
             **flow_counts(sample, in_arm),
@@ -52,7 +54,7 @@ class _Group:
 
 def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
     groups = _baseline_groups(trial.plans[0], sample)
-    for variable, value in _baseline_variables(trial, stage).items():
+    for variable, value in baseline_variables(trial, stage).items():
         for group in groups:
             used = ~is_missing(value) & (group.weights > 0)
             if not used.any():
@@ -85,18 +87,35 @@ def _summaries(value: Value, used: Bools, shares: Floats) -> list[tuple[str | No
     return [(None, mean, float(np.sqrt(shares @ (value[used] - mean) ** 2 / freedom)) if freedom > 1e-12 else np.nan)]
 
 
-def _baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
+def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
     table, strata = stage.table, stage.assignment.strata
     variables: dict[str, Value] = {}
     for position, (factor, stratum) in enumerate(zip(strata.factors, trial.spec.strata, strict=True)):
         name = f"{factor.name} (stratum)" if stratum.cuts else factor.name
         variables[name] = Text(strata.members[stage.assignment.stratum, position], factor.levels)
+    if trial.spec.report.baseline:
+        return {name: _listed_variable(trial, stage, name) for name in trial.spec.report.baseline}
     for plan in trial.plans:
         for term in plan.model.covariates:
             for name in [term] if term in table else map(str.strip, term.split(":")):
                 if name not in variables and name in table:
                     variables[name] = table.categories(name) if name in plan.model.categorical else table.value(name)
     return variables
+
+
+def _listed_variable(trial: Trial, stage: Stage, name: str) -> Value:
+    """A category if the spec uses it as one, or if it has only two values."""
+    table, key = stage.table, ("report", "baseline")
+    table.require(name, key)
+    factors = [*trial.spec.strata, *(factor for plan in trial.plans for factor in plan.subgroups)]
+    categorical = [factor.column for factor in factors if not factor.cuts]
+    categorical += [column for plan in trial.plans for column in plan.model.categorical]
+    value = table.categories(name) if find_label(name, categorical) is not None else table.value(name)
+    if not isinstance(value, Text) and len(np.unique(value[~np.isnan(value)])) <= 2:
+        return table.categories(name)
+    if isinstance(value, Text) and looks_like_id(value):
+        raise SpecError(key, f"{quoted(name)} has {len(value.labels):,} categories, like an ID. Leave it out.")
+    return value
 
 
 def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:

@@ -108,7 +108,7 @@ def planned_size(trial: Trial, results: list[StageResult], number: int) -> int |
     plan = results[0].plan
     if not plan.stages or not plan.stages.sizes:
         return None
-    if number == 1 or not plan.stages.resize:
+    if number == 1 or not plan.stages.resize or plan is not trial.plans[0]:  # the primary analysis sets the size
         return plan.stages.sizes[number - 1]
     evidence = evidence_in(results, plan.variance)
     went_on, ratio = evidence[number - 1].present, trial.setup.scheme.ratio

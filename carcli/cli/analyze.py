@@ -1,9 +1,11 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from carcli.cli import common
 from carcli.cli.progress import analysis_progress
+from carcli.errors import InputError
 
 
 def analyze(
@@ -13,24 +15,45 @@ def analyze(
         bool, typer.Option("--stage-complete", help="Accept a stage that ended short of its planned size.")
     ] = False,
     report: common.ReportOption = False,
+    details: Annotated[
+        bool, typer.Option("--details", help="Also show every variance, the balance and the provenance.")
+    ] = False,
+    cutoff: Annotated[str | None, typer.Option(metavar="DATE", help="The data's cut-off, to be printed.")] = None,
+    masked: Annotated[bool, typer.Option("--masked", help="Show the arms under codes.")] = False,
+    key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Where --masked keeps its codes.  [default: key.csv, with the results]"),
+    ] = None,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
     strict: common.StrictOption = False,
 ) -> None:
     """Estimate and test the effects.
 
-    With stages, also give the interim or the final decision.
+    With stages or looks, also give the interim or the final decision.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
+    from carcli.output import masking_key, terminal
     from carcli.output.analysis_plots import standalone_plots
     from carcli.output.analysis_summary import summary_blocks
     from carcli.output.conclusions import with_conclusions
-    from carcli.spec.loading import load_spec
+    from carcli.output.labels import labelled
+    from carcli.spec.overrides import load_with_flags
 
-    folder = common.out_folder(out, spec, "analyze")
+    if key and not masked:
+        raise InputError("--key holds the codes for --masked. Add that flag, or leave this one out.")
+    folder = common.out_folder(out, spec, "analyze-masked" if masked else "analyze")
+    (loaded, source), key = load_with_flags(spec, {"cutoff": cutoff}), key or folder / masking_key.NAME
+    codes = masking_key.codes_for(loaded.arms, key) if masked else None
     with analysis_progress():
-        results = with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete, with_worst_case=report))
-    extras = common.extra_files(results, standalone_plots(results), report)
-    common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
+        results = with_conclusions(
+            analyze_trial(loaded, source, data, stage_complete, with_worst_case=report, codes=codes)
+        )
+    if codes:
+        masking_key.save(codes, key)
+        terminal.say(f"The key to the codes is {key}. Keep it from whoever is to stay masked.")
+    shown = labelled(results)
+    extras = common.extra_files(shown, standalone_plots(shown), report)
+    common.deliver(results, folder, summary_blocks(shown, details), as_json, False, extras)
     raise_if_incomplete(results)
     common.exit_on_warning(results.warnings, strict)

@@ -14,6 +14,7 @@ def check(
     from carcli.output import terminal
     from carcli.output.allocation_summary import check_blocks
     from carcli.output.files import json_text
+    from carcli.output.labels import labelled
     from carcli.simulation.check import check_spec
     from carcli.spec.loading import load_spec
 
@@ -21,7 +22,7 @@ def check(
     if as_json:
         print(json_text(results), end="")
     else:
-        terminal.show(check_blocks(results))
+        terminal.show(check_blocks(labelled(results)))
     terminal.warn(results.warnings)
     terminal.say(f"{spec}{' and its data are' if 'flow' in results.tables else ' is'} valid.")
     common.exit_on_warning(results.warnings, strict)

@@ -78,6 +78,7 @@ def deliver(
     from carcli.output import terminal
     from carcli.output.analysis_summary import conclusion_blocks
     from carcli.output.files import save_results
+    from carcli.output.labels import labelled
 
     text, archive = save_results(results, folder, extras or {})
     if as_json:
@@ -89,7 +90,7 @@ def deliver(
         terminal.say(f"The earlier allocations in {folder} are kept in {archive}.")
     terminal.say(f"Results are in {folder}{', with report.html' if 'report.html' in (extras or {}) else ''}.\n")
     if not as_json:
-        terminal.show(conclusion_blocks(results))
+        terminal.show(conclusion_blocks(labelled(results)))
     exit_on_warning(results.warnings, strict)
 
 

@@ -38,6 +38,7 @@ def simulate(
     An interrupted run resumes when the same command is run again.
     """
     from carcli.output import files, terminal
+    from carcli.output.labels import labelled
     from carcli.output.simulation_conclusions import with_conclusions
     from carcli.output.simulation_plots import simulation_plots
     from carcli.output.simulation_summary import summary_blocks
@@ -64,7 +65,8 @@ def simulate(
     with simulation_progress() as progress:
         execution = Execution(workers, scheduler, folder / CHECKPOINT, progress, lambda notice: terminal.warn([notice]))
         results = with_conclusions(simulate_study(*loaded, execution, target_power))
-    extras = common.extra_files(results, simulation_plots(results), report)
-    common.deliver(results, folder, summary_blocks(results), as_json, False, extras)
+    shown = labelled(results)
+    extras = common.extra_files(shown, simulation_plots(shown), report)
+    common.deliver(results, folder, summary_blocks(shown), as_json, False, extras)
     (folder / CHECKPOINT).unlink(missing_ok=True)
     common.exit_on_warning(results.warnings, strict)

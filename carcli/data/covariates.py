@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class CovariateReader:
 
     def __init__(self, frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> None:
         self.frame, self.plan, self.eligible, self.analysed = frame, plan, eligible, analysed
-        self.imputed = np.zeros(frame.shape, bool)
+        self.imputed = np.zeros(analysed.shape, bool)  # several subsets of one trial have more rows than its frame
         self._variables: dict[str, Value] = {}
         for name in plan.model.categorical:
             frame.require(name, plan.key("working_model", "categorical"))
@@ -54,8 +55,8 @@ class CovariateReader:
             self._check_size(len(columns) + math.prod(map(len, parts)), key)
             for combination in itertools.product(*parts):
                 names, values = zip(*combination, strict=True)
-                columns.append((":".join(names), values[0] if len(values) == 1 else np.prod(values, axis=0)))
-        matrix = np.empty((self.frame.shape[0], len(columns), self.frame.shape[1]))
+                columns.append((":".join(names), reduce(np.multiply, values)))
+        matrix = np.empty((len(self.analysed), len(columns), self.frame.shape[1]))
         for position, (_, column) in enumerate(columns):
             matrix[:, position] = column
         return Covariates(_standardized(matrix, self.analysed), tuple(name for name, _ in columns))
@@ -71,7 +72,9 @@ class CovariateReader:
         value = self._variables[name]
         if not isinstance(value, Text):
             return [(name, value)]
-        present = np.flatnonzero(Text(value.codes[self.analysed], value.labels).counts())
+        present = np.flatnonzero(
+            Text(np.broadcast_to(value.codes, self.analysed.shape)[self.analysed], value.labels).counts()
+        )
         self._check_size(len(present) - 1, key)
         levels = present[1:] if drop_first and len(present) > 1 else present
         return [(f"{name}={value.labels[level]}", value.codes == level) for level in levels]
@@ -98,7 +101,7 @@ class CovariateReader:
             raise SpecError(key, f"{quoted(name)} is missing for everyone, so it cannot be imputed. Leave it out.")
         self.imputed |= missing & self.analysed
         if isinstance(value, Text):
-            mode = group_sums(np.maximum(value.codes, 0), len(value.labels), known).argmax(axis=1)
+            mode = group_sums(np.maximum(value.codes, 0) * known, len(value.labels), known).argmax(axis=1)
             return Text(np.where(missing, mode[:, None], value.codes), value.labels)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a simulated trial may have no value at all

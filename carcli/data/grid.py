@@ -49,6 +49,7 @@ class Parsed:
     dots_may_group: bool = False
     full_rows_skipped: list[int] = field(default_factory=list)  # above the header, and too full to be a title
     value_labels: dict[str, ValueLabels] = field(default_factory=dict)
+    variable_labels: dict[str, str] = field(default_factory=dict)
 
 
 def check_size(name: str, rows: int, columns: int) -> None:

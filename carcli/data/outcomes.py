@@ -18,11 +18,12 @@ class Outcomes:
 
     value: Floats  # the outcome, or the time
     event: Floats | None = None  # for a time: 1 if it ended in the event
+    exposure: Floats | None = None  # for a rate
 
     @property
     def columns(self) -> tuple[Floats, ...]:
         """In the order of the plan's `outcome_columns`."""
-        return (self.value,) if self.event is None else (self.value, self.event)
+        return tuple(column for column in (self.value, self.event, self.exposure) if column is not None)
 
 
 def read_outcome(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
@@ -53,7 +54,30 @@ def counts(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
     values = frame.numbers(plan.column)
     not_counts = ((values < 0) | (values % 1 > 0)) & rows
     _refuse(frame, plan.column, not_counts, "is not a count. Correct it, or use outcome.type: continuous.")
-    return measurements(frame, plan, rows)
+    if not (name := plan.outcome.exposure):
+        return measurements(frame, plan, rows)
+    frame.require(name, plan.key("outcome", "exposure"))
+    exposure = frame.numbers(name)
+    remedy = "Correct it or, for a patient who was never followed, leave it blank and set missing: {outcome: drop}."
+    _refuse(frame, name, (exposure <= 0) & rows, f"is not a positive exposure. {remedy}")
+    return Outcomes(measurements(frame, plan, rows).value, exposure=exposure)
+
+
+def grades(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
+    """Positions among the levels, or the column's own numbers."""
+    levels = plan.outcome.levels
+    if not levels:
+        if isinstance(value := frame.value(plan.column), Text) and not frame.has_value_labels(plan.column):
+            problem = (
+                f"are needed, because column {quoted(plan.column)} holds "
+                f"{listed(value.labels)}. List them, worst first."
+            )
+            raise SpecError(plan.key("outcome", "levels"), problem)
+        return Outcomes(frame.numbers(plan.column))
+    codes = frame.categories(plan.column, levels).codes
+    problem = f"is not one of outcome.levels ({listed(levels)}). Correct it, list it, or add it to data.missing_values."
+    _refuse(frame, plan.column, (codes >= len(levels)) & rows, problem)
+    return Outcomes(np.where(codes < 0, np.nan, codes))
 
 
 def times(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:

@@ -45,7 +45,9 @@ def read_table(data: DataLike, role: str, options: Reading, expected: Collection
     if parsed.full_rows_skipped:
         place = f"{name}, {parsed.unit} {listed(parsed.full_rows_skipped, 5)}"
         notices.add("rows_above_header", f"{place}: skipped, being above the header. Move any patients below it.")
-    origin = Origin(name, parsed.lines, parsed.unit, options, parsed.dots_may_group, parsed.value_labels)
+    origin = Origin(
+        name, parsed.lines, parsed.unit, options, parsed.dots_may_group, parsed.value_labels, parsed.variable_labels
+    )
     table = Table(parsed.columns, origin, notices)
     table.records.append(
         {"role": role, "name": short_name, "sha256": digest, "rows": len(table), "detected": parsed.detected}

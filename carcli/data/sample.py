@@ -71,6 +71,7 @@ class Sample:
     missingness_covariates: Covariates
     group: Ints | None  # the analysis stratum of a time to event, or a platform's own post-stratum
     groups: Strata | None
+    exposure: Floats | None  # of a rate; 0 where it is not `observed`
 
     @property
     def informative(self) -> Bools:
@@ -103,17 +104,12 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
     # Outcomes are lost from the chosen sub-studies only, so dropping those patients would tilt the population.
     analysed = eligible if estimator.accepts_missing_outcomes or plan.platform.substudies else observed
 
-    reader = CovariateReader(frame, plan, eligible, analysed)
     if plan.model.covariates and not estimator.adjusts:
         frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
-    terms = [term for term in plan.model.covariates if not (plan.in_platform and term == POST_STRATUM)]
     if plan.adjusts_for_post_strata and POST_STRATUM in frame:
         problem = f"{POST_STRATUM} stands for each comparison's post-strata, but is also a column. Rename the column."
         raise SpecError(plan.key("working_model", "covariates"), problem)
-    covariates = reader.read(terms if estimator.adjusts else (), plan.key("working_model", "covariates"))
-    for_missingness = covariates
-    if estimator.models_missingness and plan.missing.model_covariates is not None:
-        for_missingness = reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates"))
+    covariates, for_missingness, imputed = _covariates(frame, plan, eligible, analysed)
     groups, group = None, None
     if plan.model.stratify:
         groups, group = _groups(frame, plan.model.stratify, plan.key("working_model", "stratify"), assignment, analysed)
@@ -127,13 +123,46 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
         analysed=analysed,
         observed=observed,
         lost=needed & ~observed,
-        imputed=reader.imputed,
+        imputed=imputed,
         outcome=outcomes.value if observed.all() else np.where(observed, outcomes.value, 0.0),
         event=None if outcomes.event is None else observed & (outcomes.event == 1),
         covariates=covariates,
         missingness_covariates=for_missingness,
         group=group,
         groups=groups,
+        exposure=None if outcomes.exposure is None else np.where(observed, outcomes.exposure, 0.0),
+    )
+
+
+def within(sample: Sample, frame: Frame, plan: Plan, subsets: Bools) -> Sample:
+    """One trial's sample in each of R narrower subsets (R, n), as a batch."""
+    one = sample.assignment
+    repeated: dict[str, Any] = {
+        name: np.repeat(values, len(subsets), axis=0)
+        for name in ("arm", "stratum", "substudy")
+        if (values := getattr(one, name)) is not None
+    }
+    whole = sample.reallocated(replace(one, **repeated))
+    narrowed: dict[str, Any] = {
+        name: values * subsets
+        for name in ("eligible", "analysed", "observed", "lost", "outcome", "event", "exposure")
+        if (values := getattr(whole, name)) is not None
+    }
+    covariates, for_missingness, imputed = _covariates(frame, plan, narrowed["eligible"], narrowed["analysed"])
+    return replace(whole, **narrowed, covariates=covariates, missingness_covariates=for_missingness, imputed=imputed)
+
+
+def _covariates(frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> tuple[Covariates, Covariates, Bools]:
+    """Of the working model, and of the model for being observed; and whose were imputed."""
+    reader = CovariateReader(frame, plan, eligible, analysed)
+    terms = [term for term in plan.model.covariates if not (plan.in_platform and term == POST_STRATUM)]
+    covariates = reader.read(terms if plan.estimator.adjusts else (), plan.key("working_model", "covariates"))
+    if not plan.estimator.models_missingness or plan.missing.model_covariates is None:
+        return covariates, covariates, reader.imputed
+    return (
+        covariates,
+        reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates")),
+        reader.imputed,
     )
 
 

@@ -47,6 +47,8 @@ def read_statistical(path: Path, content: bytes, options: Reading) -> Parsed:
             value = _dated(value, kind, meta.original_variable_types.get(variable) or "")
         if labels := meta.variable_value_labels.get(variable):
             value, parsed.value_labels[column] = _labelled(value, labels)
+        if label := " ".join((meta.column_names_to_labels.get(variable) or "").split()):
+            parsed.variable_labels[column] = label
         parsed.columns[column] = value
     return parsed
 

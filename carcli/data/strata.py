@@ -83,6 +83,10 @@ def declared_levels(stratum: Stratum, spec: Spec) -> tuple[str, ...]:
         return stratum.levels
     if spec.design.method == "platform":
         return tuple(str(number) for number in range(1, len(cuts) + 2))
+    return interval_names(cuts)
+
+
+def interval_names(cuts: Sequence[str]) -> tuple[str, ...]:
     return (f"<{cuts[0]}", *(f"{low} to <{high}" for low, high in pairwise(cuts)), f">={cuts[-1]}")
 
 

@@ -38,6 +38,7 @@ class Origin:
     options: Reading = field(default_factory=Reading)
     dots_may_group: bool = False  # whether 1.234 could mean 1234
     value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # by column
+    variable_labels: Mapping[str, str] = field(default_factory=dict)
 
 
 class Table(Frame):
@@ -59,6 +60,10 @@ class Table(Frame):
         table.joined = {name: replace(origin, lines=origin.lines[rows]) for name, origin in self.joined.items()}
         table.records = self.records
         return table
+
+    def variable_labels(self) -> dict[str, str]:
+        """What a SAS, Stata or SPSS file calls its columns."""
+        return {name: label for name in self.columns if (label := self._origin(name).variable_labels.get(name))}
 
     def cells(self, name: str) -> list[str]:
         text = as_text(self.stored(name))

@@ -30,7 +30,7 @@ def undefined_ratio(
     def finding(code: str, problem: str, k: int, found: Bools) -> Finding:
         message = f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure.name} is undefined."
         other = ", or inference.variance: corrected" if plan.measure.is_proportion else ""
-        return Finding(code, f"{message} Use estimand: difference{other}.", found[:, k])
+        return Finding(code, f"{message} Use estimand: {plan.measure.plain}{other}.", found[:, k])
 
     empty = "no events" if plan.outcome_type.counts_events else "a mean of 0 or less"
     all_events = (totals >= observed) & (plan.measure.scale == "logit")

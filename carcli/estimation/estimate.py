@@ -140,6 +140,8 @@ def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
         return np.log(mean), 1 / mean
     if measure.scale == "logit":
         return np.log(mean / (1 - mean)), 1 / (mean * (1 - mean))
+    if measure.scale == "win_odds":  # of the net benefit
+        return np.log((1 + mean) / (1 - mean)), 2 / (1 - mean**2)
     return mean, np.ones_like(mean)
 
 

@@ -104,7 +104,9 @@ def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[
             value[:, k], gradient[:, k, comparison.effect] = scaled[:, comparison.effect], slope[:, comparison.effect]
     reasons = [comparison.no_effect for comparison in estimate.comparisons]
     explained = _ruled_out(reasons, len(value))
-    message = f"an estimated mean is outside the range in which {measure.name} is defined. Use estimand: difference."
+    message = (
+        f"an estimated mean is outside the range in which {measure.name} is defined. Use estimand: {measure.plain}."
+    )
     outside = Finding("undefined_effect", message, any_along(~np.isfinite(value) & ~explained, 1))
     return Quantities(value, gradient).without(explained | ~np.isfinite(value)), (*sum(reasons, ()), outside)
 

@@ -39,6 +39,7 @@ class Evidence:
     usable: Bools  # (R,)
     sides: int
     size: Floats | None = None  # 1 / (1 / the arm's patients + 1 / the reference's): information, up to a factor
+    is_higher: Bools | None = None  # than the null value
     look: Look | None = None
     _intersections: dict[str, PValues] = field(default_factory=dict, init=False)
 
@@ -128,6 +129,7 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
         tests.usable,
         plan.sides,
         spread(tests.sizes),
+        spread(z) > 0,
     )
 
 

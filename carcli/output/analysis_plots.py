@@ -1,4 +1,4 @@
-"""The forest plot, survival curves, and the chart of a platform's openings."""
+"""The forest plot, survival curves, an ordinal outcome's distribution, and the chart of a platform's openings."""
 
 from functools import partial
 from typing import Any
@@ -12,17 +12,18 @@ from carcli.output.boundary_plot import boundary_plot
 from carcli.output.figures import GREY, Plot, colour, label, panels
 from carcli.output.view import AnalysisView
 from carcli.results import Results
+from carcli.spec.labels import label_order
 
-_MOST_PANELS = 12
+_MOST_PANELS = _MOST_BARS = 12
 
 
 def forest_plot(view: AnalysisView) -> Plot | None:
-    if not any(is_number(row.estimate) for row in view.rows("effects")):
+    if sum(is_number(row.estimate) for row in view.rows("effects")) < 2:
         return None
     joint = ", and simultaneous intervals as thin lines" if len(view.rows("effects", 1)) > 1 else ""
     return Plot(
         "forest",
-        f"Effects with {view.level} intervals under the {view.variance} variance{joint}.",
+        f"Effects with {view.level} intervals{joint}.",
         partial(_forest, view),
     )
 
@@ -30,11 +31,20 @@ def forest_plot(view: AnalysisView) -> Plot | None:
 def survival_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("curves"):
         return None
-    caption = (
-        f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals "
-        f"under the {view.variance} variance."
-    )
+    caption = f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals."
     return Plot(view.file_name("survival"), caption, partial(_survival, view))
+
+
+def distribution_plot(view: AnalysisView) -> Plot | None:
+    if not view.rows("distribution"):
+        return None
+    caption = f"The distribution of {view.settings['outcome']['column']} in each arm, without covariates."
+    return Plot(view.file_name("distribution"), caption, partial(_distribution, view))
+
+
+def curves_key(view: AnalysisView) -> str:
+    """Analyses with the same key have the same curves."""
+    return repr((view.settings["outcome"], view.settings["subset"], view.level, view.variance))
 
 
 def openings_plot(results: Results) -> Plot | None:
@@ -46,14 +56,18 @@ def openings_plot(results: Results) -> Plot | None:
 
 def standalone_plots(results: Results) -> list[Plot]:
     views = [AnalysisView(results, name) for name in results.spec["analyses"]]
-    return [plot for plot in (*map(survival_plot, views), *map(boundary_plot, views), openings_plot(results)) if plot]
+    plots = (
+        *map(survival_plot, views),
+        *map(boundary_plot, views),
+        *map(distribution_plot, views),
+        openings_plot(results),
+    )
+    return [plot for plot in plots if plot]
 
 
 def _forest(view: AnalysisView, figure: Any) -> None:
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-
-    rows, margin = view.rows("effects"), view.settings["inference"]["margin"]
-    (axes,) = panels(figure, 1, 1, 0.6 + 0.4 * len(rows))
+    rows = view.rows("effects")
+    (axes,) = panels(figure, 1, 1, 0.3 + 0.3 * len(rows))
     limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
     reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
     for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
@@ -61,35 +75,88 @@ def _forest(view: AnalysisView, figure: Any) -> None:
         axes.plot(shown[:2], [y, y], color=own, linewidth=1)
         axes.plot(shown[2:], [y, y], color=own, linewidth=3.5, solid_capstyle="butt")
         axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
+    names = [f"{row.arm} vs {row.reference}" + f", stage {row.stage}" * ("stages" in view.results.spec) for row in rows]
+    axes.set_yticks(range(len(rows)), [label(name, 44) for name in names])
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    effect_axis(view, axes)
+
+
+def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
+    """With lines at no effect and at the margin, on a log scale for a ratio."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
     axes.axvline(view.shown(0.0), color=GREY, linewidth=0.8)
-    if margin:
-        axes.axvline(view.shown(margin), color=GREY, linewidth=1, linestyle="--")
+    if margin := view.settings["inference"]["margin"]:
+        axes.axvline(view.shown(margin), color=GREY, linewidth=1, linestyle=":")
         axes.text(view.shown(margin), 1.02, "margin", transform=axes.get_xaxis_transform(), ha="center", color=GREY)
     if view.is_ratio:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
-        dense = (
-            (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9) if high / low < 6 else (1, 2, 5) if high / low < 1000 else (1,)
+        span = (high / low) ** (2 if is_narrow else 1)
+        ticks = (
+            (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+            if span < 3
+            else (1, 1.5, 2, 3, 5, 7)
+            if span < 30
+            else (1, 2, 5)
+            if span < 3e4
+            else (1,)
         )
-        axes.xaxis.set_major_locator(LogLocator(subs=dense))
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    names = [
-        f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else "")
-        for row in rows
-    ]
-    axes.set_yticks(range(len(rows)), map(label, names))
-    axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     side = wording.better_side(view.settings)
-    axes.set_xlabel(view.measure.heading + (f" ({side} is better)" if side else ""))
+    axes.set_xlabel(view.heading + (f" ({side} is better)" if side else ""))
+
+
+def _distribution(view: AnalysisView, figure: Any) -> None:
+    """Stacked bars, or for many values the cumulative curves."""
+    from matplotlib import colormaps
+
+    groups: dict[str, dict[str, float]] = {}
+    for row in view.rows("distribution"):
+        groups.setdefault(row.arm + f", stage {row.stage}" * ("stages" in view.results.spec), {})[row.level] = (
+            row.proportion
+        )
+    levels = list(dict.fromkeys(level for shares in groups.values() for level in shares))
+    levels = levels if view.settings["outcome"]["levels"] else sorted(levels, key=label_order)
+    shares = 100 * np.array([[own.get(level, 0) for level in levels] for own in groups.values()])
+    if len(levels) > _MOST_BARS:
+        (axes,) = panels(figure, 1, 1, 2.6)
+        lines = [
+            axes.step(range(len(levels)), own.cumsum(), where="post", color=colour(k))[0]
+            for k, own in enumerate(shares)
+        ]
+        ticks = np.linspace(0, len(levels) - 1, 8).astype(int)
+        axes.set_xticks(ticks, [label(levels[tick], 10) for tick in ticks])
+        axes.set(xlabel=f"{label(view.settings['outcome']['column'], 60)}, in order", ylabel="Patients at or below (%)")
+        axes.legend(lines, map(label, groups))
+        return
+    (axes,), bars = panels(figure, 1, 1, 0.7 + 0.4 * len(groups)), []
+    for position, own in enumerate(shares.T):
+        tone = position / max(len(levels) - 1, 1)
+        shade = colormaps["Blues"](0.1 + 0.85 * tone)
+        bars.append(
+            axes.barh(range(len(groups)), own, 0.7, shares[:, :position].sum(axis=1), color=shade, edgecolor="white")
+        )
+        axes.bar_label(
+            bars[-1],
+            [f"{share:.0f}%" * int(share >= 4) for share in own],
+            label_type="center",
+            color="white" if tone > 0.5 else "black",
+        )
+    axes.set_yticks(range(len(groups)), map(label, groups))
+    axes.set(xlim=(0, 100), ylim=(len(groups) - 0.5, -0.5), xticks=[], frame_on=False)
+    axes.tick_params(length=0)
+    figure.legend(bars, [label(level, 16) for level in levels], loc="outside lower center", ncols=min(len(levels), 6))
 
 
 def _survival(view: AnalysisView, figure: Any) -> None:
     arms = view.results.spec["arms"]
-    figure.set_size_inches(8, (3.8 + 0.24 * len(arms)) * len(view.stages))
-    grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[3.2, 0.24 * len(arms)] * len(view.stages))
+    figure.set_size_inches(8, (3.1 + 0.24 * len(arms)) * len(view.stages))
+    grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, 0.24 * len(arms)] * len(view.stages))
     for stage, axes, below in zip(view.stages, grid[::2], grid[1::2], strict=True):
         rows = view.rows("curves", stage)
         present, end = list(dict.fromkeys(row.arm for row in rows)), max(row.time for row in rows)

@@ -1,45 +1,66 @@
 """An analysis as blocks of text and tables."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from carcli.output import wording
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, interval, is_number, number, p_cell
+from carcli.output.appendix import appendix_blocks
+from carcli.output.blocks import (
+    Block,
+    Grid,
+    Heading,
+    Paragraph,
+    fraction,
+    grid_of,
+    is_number,
+    number,
+    p_cell,
+    percent,
+)
 from carcli.output.decision_summary import boundary_blocks, decision_blocks
+from carcli.output.overview import overview_blocks, trial_words
+from carcli.output.subgroup_summary import subgroup_blocks
 from carcli.output.view import AnalysisView
 from carcli.results import Results
-from carcli.spec.sections.analysis import VARIANCES
 
 
-def summary_blocks(results: Results) -> Iterator[Block]:
+def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Block]:
     """Everything but the conclusions."""
+    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
     yield Heading(results.spec.get("title", "Trial analysis"))
     yield Paragraph(trial_words(results))
-    for name in results.spec["analyses"]:
-        view = AnalysisView(results, name)
-        if len(results.spec["analyses"]) > 1:
-            yield Heading(f"Analysis {name}")
-        yield Paragraph(
-            f"{wording.estimand_words(results.spec, view.settings)} {wording.estimator_words(view.settings)}"
-        )
-        yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
-        yield from population_blocks(view)
+    for view in views:
+        if len(views) > 1:
+            yield Heading(f"Analysis {view.name}")
+        yield from description_blocks(view)
         for stage in view.stages:
             if "stages" in results.spec:
                 yield Heading(view.stage_title(stage), 2)
-            yield from (*flow_blocks(view, stage), *effect_blocks(view, stage), *gain_blocks(view, stage))
-        yield from (*boundary_blocks(results, name), *decision_blocks(view))
+            yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
+        yield from (*boundary_blocks(results, view.name), *decision_blocks(view))
+    if with_details:
+        yield from appendix_blocks(results)
+    if len(views) > 1:
+        yield from overview_blocks(results)
 
 
 def conclusion_blocks(results: Results) -> Iterator[Block]:
+    """The primary analysis's comes last, where the eye falls."""
     names = list(results.spec.get("analyses", ())) if results.command == "analyze" else []
-    for index, sentence in enumerate(results.conclusions):
-        yield Paragraph(f"{names[index]}: {sentence}" if len(names) > 1 else sentence)
+    if len(names) < 2:
+        yield from map(Paragraph, results.conclusions)
+        return
+    primary, *others = zip(names, results.conclusions, strict=True)
+    for name, sentence in (*others, primary):
+        yield Paragraph(f"{AnalysisView(results, name).role.capitalize()}, {name}: {sentence}")
 
 
-def trial_words(results: Results) -> str:
-    overall = results.balance[results.balance.scope == "overall"]
-    design = wording.design_words(results.spec, assumed=results.provenance.get("assumed", ()))
-    return f"{overall.n.sum():,} patients were randomized by {design}."
+def description_blocks(view: AnalysisView) -> Iterator[Block]:
+    yield Paragraph(
+        f"{wording.estimand_words(view.results.spec, view.settings)} {wording.estimator_words(view.settings)}"
+    )
+    yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
+    yield from population_blocks(view)
 
 
 def population_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -55,114 +76,95 @@ def population_blocks(view: AnalysisView) -> Iterator[Block]:
         yield Paragraph(f"{pair[0]} vs {pair[1]}: {' '.join(parts)}")
 
 
-def flow_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
-    flow, means = view.rows("flow", stage), view.rows("means", stage)
-    columns = {"Arm": [row.arm for row in flow]}
-    columns |= {
-        name.capitalize(): [f"{getattr(row, name):,}" for row in flow]
-        for name in ("randomized", "analysed", "missing", "imputed")
+def count_columns(flow: list[Any]) -> dict[str, list[str]]:
+    """Those that say something."""
+    headings = {
+        "randomized": "Randomized",
+        "analysed": "Analysed",
+        "missing": "Outcome\nmissing",
+        "imputed": "A covariate\nimputed",
     }
-    is_censored, title = view.outcome_type.is_censored, view.measure.mean_heading
-    if view.outcome_type.counts_events:
+    counts = {name: [getattr(row, name) for row in flow] for name in headings}
+    is_shown = {name: any(values) for name, values in counts.items()} | {
+        "analysed": counts["analysed"] != counts["randomized"]
+    }
+    return {headings[name]: [f"{n:,}" for n in values] for name, values in counts.items() if is_shown[name]}
+
+
+def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
+    columns, in_platform = {"Arm": [row.arm for row in flow], **count_columns(flow)}, "platform" in view.settings
+    if view.outcome_type.is_censored or (view.measure.is_proportion and not in_platform):
+        columns["Events"] = [fraction(row.events, row.in_subset - row.missing) for row in flow]
+    elif view.outcome_type.counts_events:
         columns["Events"] = [f"{row.events:,}" for row in flow]
-    if is_censored:
-        columns["Median time seen"] = [number(row.median_time) for row in flow]
-    cells = [f"{number(row.estimate, row.se)} ({number(row.se)})" for row in means]
-    in_one = means and not is_censored and "platform" not in view.settings
-    if in_one:
-        columns[f"{title} (SE)"] = cells
-    yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
-    if means and not in_one:
-        labels = [[row.arm] if is_censored else [row.comparison, row.arm] for row in means]
-        header = ["Population", "Arm"][-len(labels[0]) :]
-        yield Grid(
-            [*header, "Outcomes", f"{title} (SE)"],
-            [[*own, f"{row.n:,}", cell] for own, row, cell in zip(labels, means, cells, strict=True)],
-            len(header),
-        )
+    if view.measure.needs_exposure:
+        columns["Exposure"] = [number(row.total_time) for row in flow]
+    if medians:
+        columns[f"Median\n({view.level} CI)"] = list(map(_median, medians))
+        columns["Median\nfollow-up"] = [_time(row.follow_up) for row in medians]
+    is_adjusted = wording.estimator_of(view.settings).adjusts and view.settings["working_model"]["covariates"]
+    is_share = view.measure.is_proportion
+    title = "Proportion" if is_share and not view.outcome_type.is_censored else view.measure.mean_heading
+    title = f"{f'Adjusted {title.lower()}' if is_adjusted else title} (SE)"
+    cells = [
+        f"{percent(row.estimate)} ({percent(row.se)})"
+        if is_share
+        else f"{number(row.estimate, row.se)} ({number(row.se)})"
+        for row in means
+    ]
+    if means and not medians and not in_platform:
+        columns[title.replace("Adjusted ", "Adjusted\n")] = cells
+    yield grid_of(columns)
+    if any("NR" in cell for heading in columns if heading.startswith("Median") for cell in columns[heading]):
+        yield Paragraph("NR: not reached.", is_note=True)
+    if means and (medians or in_platform):
+        names = {"Population": [row.comparison for row in means]} if in_platform else {}
+        names |= {"Arm": [row.arm for row in means]}
+        yield grid_of(names | {"Outcomes": [f"{row.n:,}" for row in means], title: cells}, len(names))
+
+
+def _time(value: float) -> str:
+    return "NR" if not is_number(value) else f"{value:g}" if value == round(value, 1) else number(value)
+
+
+def _median(row: Any) -> str:
+    return f"{_time(row.median)} ({_time(row.ci_lower)} to {_time(row.ci_upper)})"
 
 
 def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
-    effects, tests = view.rows("effects", stage), view.rows("tests", stage)
+    """Where a score test decides, its p-value stands in place of the effect's."""
+    effects, tests, inference = view.rows("effects", stage), view.rows("tests", stage), view.settings["inference"]
+    test_name, sided = wording.estimator_of(view.settings).test_name, "One-sided\n" * (inference["sides"] == 1)
+    scores = [row for row in tests if row.test != "rerandomization" and effects and not inference["margin"]]
     if effects:
-        rows = []
-        for row in effects:
-            precision = view.shown(row.estimate) if view.is_ratio else 10 * row.se
-            plain, joint = (
-                interval(view.shown(low), view.shown(high), precision)
-                for low, high in ((row.ci_lower, row.ci_upper), (row.simultaneous_lower, row.simultaneous_upper))
-            )
-            rows.append(
-                [
-                    view.comparison(row),
-                    number(view.shown(row.estimate), precision),
-                    plain,
-                    p_cell(row.p_wald),
-                    joint,
-                    p_cell(row.p_dunnett),
-                ]
-            )
-        header = [
-            f"vs {view.results.spec['arms'][0]}",
-            view.measure.heading,
-            f"{view.level} CI",
-            "p" if view.settings["inference"]["sides"] == 2 else "One-sided p",
-            "Simultaneous CI",
-            "Dunnett p",
-        ]
-        width = 6 if len(rows) > 1 else 4
-        yield Grid(header[:width], [row[:width] for row in rows])
-    if tests:
-        names = {
-            view.settings["estimator"]: wording.estimator_of(view.settings).test_name,
-            "rerandomization": "Re-randomization",
+        plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
+        p = [(row.p, row.p_dunnett) for row in scores] or [(row.p_wald, row.p_dunnett) for row in effects]
+        columns = {
+            f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
+            view.heading.replace(", ", ",\n"): [estimate for estimate, _ in plain],
+            f"{view.level} CI": [interval for _, interval in plain],
+            sided + (f"{test_name} p" if scores else "p"): [p_cell(own) for own, _ in p],
         }
+        if len(effects) > 1:
+            columns["Simultaneous CI"] = [
+                view.cells(row.estimate, row.simultaneous_lower, row.simultaneous_upper)[1] for row in effects
+            ]
+            columns["Dunnett p"] = [p_cell(adjusted) for _, adjusted in p]
+        yield grid_of(columns)
+    if others := [row for row in tests if row not in scores]:
         rows = [
             [
-                names[row.test],
+                "Re-randomization" if row.test == "rerandomization" else test_name,
                 view.comparison(row),
                 number(row.z, 1),
                 p_cell(row.p, row.p_mc_se),
                 p_cell(row.p_dunnett, row.p_dunnett_mc_se),
             ]
-            for row in tests
+            for row in others
         ]
         yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
-        if view.settings["inference"]["margin"]:
+        if inference["margin"]:
             yield Paragraph(
-                "The log-rank test is of no effect at all. The hazard ratio's p-value is against the margin.",
-                is_note=True,
+                "The log-rank test is of no effect at all. The hazard ratio's p-value is against the margin.", True
             )
-
-
-def gain_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
-    gains = view.rows("gains", stage)
-    if not gains:
-        return
-    errors = zip(*(view.rows("effects", stage, variance) for variance in VARIANCES), strict=True)
-    rows = [
-        [
-            view.comparison(row),
-            *(number(own.se) for own in each),
-            _gain(row.covariate_percent, row.covariate_patients),
-            _gain(row.design_percent, row.design_patients),
-        ]
-        for row, each in zip(gains, errors, strict=True)
-    ]
-    yield Grid(
-        [
-            "Arm",
-            *(f"SE\n{name}{'*' if name == view.variance else ''}" for name in VARIANCES),
-            "Saved by\ncovariates",
-            "Saved by\nthe design",
-        ],
-        rows,
-    )
-    if stage == view.stages[-1]:
-        scale = " Standard errors are of the log ratio." if view.is_ratio else ""
-        note = "Savings are shares of the unadjusted variance, and the extra patients that they are worth."
-        yield Paragraph(f"* The variance that decides.{scale} {note}", is_note=True)
-
-
-def _gain(share: float, patients: float) -> str:
-    return f"{round(share, 1) + 0.0:.1f}% ({round(patients):+,})" if is_number(share) and is_number(patients) else BLANK

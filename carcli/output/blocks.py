@@ -1,7 +1,7 @@
 """The pieces of a summary, which the terminal and the HTML report both render, and their number formats."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 class Heading:
     text: str
     level: int = 1
+    starts_page: bool = False
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,16 @@ class Picture:
     caption: str
 
 
-Block = Heading | Paragraph | Grid | Picture
+@dataclass(frozen=True)
+class Box:
+    """Set apart on the page."""
+
+    title: str
+    paragraphs: Sequence[str]
+    is_warning: bool = False
+
+
+Block = Heading | Paragraph | Grid | Picture | Box
 BLANK = "-"
 _INFINITE = {math.inf: "infinity", -math.inf: "-infinity"}
 
@@ -59,7 +69,27 @@ def percent(value: float, decimals: int = 1) -> str:
 
 
 def p_text(p: float) -> str:
-    return f"{p:.3f}" if p >= 0.00995 else f"{p:.4f}" if p >= 0.000995 else f"{p:.1e}" if p > 0 else "<1e-300"
+    """With a fourth decimal where three would not show which side of a usual level it is on."""
+    if p < 0.001:
+        return "< 0.001"
+    return f"{p:.4f}" if p < 0.00995 or f"{p:.3f}" in ("0.010", "0.025", "0.050") else f"{p:.3f}"
+
+
+def p_words(name: str, p: float) -> str:
+    return f"{name} {'' if p < 0.001 else '= '}{p_text(p)}"
+
+
+def threshold(p: float) -> str:
+    """A p-value that is to be reached keeps its digits."""
+    return BLANK if not is_number(p) else f"{p:.3f}" if p >= 0.00995 else f"{p:.2g}"
+
+
+def fraction(count: float, total: float) -> str:
+    return f"{count:,.0f}/{total:,.0f} ({percent(count / total)})" if total else BLANK
+
+
+def grid_of(columns: Mapping[str, Sequence[str]], labels: int = 1) -> Grid:
+    return Grid(list(columns), list(zip(*columns.values(), strict=True)), labels)
 
 
 def p_cell(p: float, error: float = math.nan) -> str:

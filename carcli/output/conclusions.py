@@ -4,8 +4,11 @@ import math
 from dataclasses import replace
 
 from carcli.output import wording
-from carcli.output.blocks import in_words, p_text
+from carcli.output.blocks import in_words, p_words
+from carcli.output.headline import effect_words
 from carcli.output.interim_words import look_advice, stage_advice
+from carcli.output.labels import labelled
+from carcli.output.view import AnalysisView
 from carcli.output.wording import Section
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
 
@@ -13,45 +16,57 @@ _OTHERWISE = "The corrected variance gives another verdict"
 
 
 def with_conclusions(results: AnalysisResults) -> AnalysisResults:
-    sentences = [
-        conclusion(results.verdicts[name], results.spec, analysis)
-        if name in results.verdicts
-        else "This analysis could not be computed."
-        for name, analysis in results.spec["analyses"].items()
-    ]
-    return replace(results, conclusions=sentences)
+    shown = labelled(results)
+    return replace(results, conclusions=[conclusion(AnalysisView(shown, name)) for name in shown.spec["analyses"]])
 
 
-def conclusion(verdict: Verdict, spec: Section, analysis: Section) -> str:
-    if verdict.withheld and "stages" not in spec:
+def conclusion(view: AnalysisView) -> str:
+    verdict = view.verdict
+    if verdict is None:
+        return "This analysis could not be computed."
+    if verdict.withheld and "stages" not in view.results.spec:
         return f"Nothing is tested, because {verdict.withheld}."
     if verdict.withheld:
         return f"There is no verdict, because {verdict.withheld}."
-    sentences = _sentences(verdict, spec, analysis)
+    sentences = _sentences(verdict, view)
     if not verdict.corrected:
         return sentences
-    if verdict.is_last:
-        return f"{sentences} {_OTHERWISE}: {_claims(verdict.corrected, spec, analysis)}."
-    return f"{sentences} {_OTHERWISE}. {_sentences(verdict.corrected, spec, analysis)}"
+    if verdict.is_last and not verdict.corrected.stopped_at:
+        return f"{sentences} {_OTHERWISE}: {_claims(verdict.corrected, view)}."
+    return f"{sentences} {_OTHERWISE}. {_sentences(verdict.corrected, view)}"
 
 
-def _sentences(verdict: Verdict, spec: Section, analysis: Section) -> str:
-    sentences, rejected = [], [arm.arm for arm in verdict.arms if arm.rejected]
+def _sentences(verdict: Verdict, view: AnalysisView) -> str:
+    spec, sentences, rejected = view.results.spec, [], [arm.arm for arm in verdict.arms if arm.rejected]
+    if verdict.stopped_at:
+        effects = [
+            f"{arm.arm} against {arm.reference}: {words}" for arm in verdict.arms if (words := effect_words(view, arm))
+        ]
+        described = f" For description only, {'; '.join(effects)}." if effects and verdict is view.verdict else ""
+        return f"Nothing is claimed, because the hierarchy stopped at {verdict.stopped_at}.{described}"
     if rejected and not verdict.is_last:
         when = f"at look {verdict.stage}" if verdict.look else f"after stage {verdict.stage}"
         sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
     if rejected or verdict.is_last:
-        sentences.append(f"{_level(analysis)}, {_claims(verdict, spec, analysis)}.")
+        sentences.append(f"{_level(view.settings)}, {_claims(verdict, view)}.")
     if not verdict.is_final:
         sentences.append(look_advice(verdict, spec["looks"]) if verdict.look else stage_advice(verdict, spec["stages"]))
     return " ".join(sentences)
 
 
-def _claims(verdict: Verdict, spec: Section, analysis: Section) -> str:
-    p_name = "combined p" if "stages" in spec else "adjusted p" if len(verdict.arms) > 1 or verdict.look else "p"
+def _claims(verdict: Verdict, view: AnalysisView) -> str:
+    """The effects are given under the deciding variance only."""
+    has_stages, claims = "stages" in view.results.spec, []
+    is_adjusted = len(verdict.arms) > 1 or verdict.look or view.role.startswith("step")
+    p_name = "combined p" if has_stages else "adjusted p" if is_adjusted else "p"
     arms = [arm for arm in verdict.arms if arm.action in ("efficacy", "not_rejected")]
-    in_order = arms if "stages" in spec else sorted(arms, key=lambda arm: not arm.rejected)
-    return "; ".join(_claim(arm, analysis, p_name) for arm in in_order)
+    for arm in arms if has_stages else sorted(arms, key=lambda arm: not arm.rejected):
+        if math.isnan(arm.p):
+            claims.append(f"{arm.arm} cannot be tested against {arm.reference}")
+            continue
+        figures = filter(None, (effect_words(view, arm) if verdict is view.verdict else "", p_words(p_name, arm.p)))
+        claims.append(f"{_claim(arm, view.settings)} ({'; '.join(figures)})")
+    return "; ".join(claims)
 
 
 def _level(analysis: Section) -> str:
@@ -65,19 +80,15 @@ def _level(analysis: Section) -> str:
     )
 
 
-def _claim(arm: ArmVerdict, analysis: Section, p_name: str) -> str:
+def _claim(arm: ArmVerdict, analysis: Section) -> str:
     inference, better_side = analysis["inference"], wording.better_side(analysis)
-    if math.isnan(arm.p):
-        return f"{arm.arm} cannot be tested against {arm.reference}"
     if not arm.rejected and inference["sides"] == 2 and not inference["margin"]:
-        claim = f"{arm.arm} is not shown to differ from {arm.reference}"
-    elif better_side is None:
-        claim = _without_direction(arm, analysis)
-    elif arm.rejected and inference["sides"] == 2 and arm.is_higher != (better_side == "higher"):
-        claim = f"{arm.arm} is {_harm(arm.reference, analysis)}"
-    else:
-        claim = f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, analysis)}"
-    return f"{claim} ({p_name} = {p_text(arm.p)})"
+        return f"{arm.arm} is not shown to differ from {arm.reference}"
+    if better_side is None:
+        return _without_direction(arm, analysis)
+    if arm.rejected and inference["sides"] == 2 and arm.is_higher != (better_side == "higher"):
+        return f"{arm.arm} is {_harm(arm.reference, analysis)}"
+    return f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, analysis)}"
 
 
 def _without_direction(arm: ArmVerdict, analysis: Section) -> str:

@@ -4,7 +4,19 @@ import math
 from collections.abc import Iterator
 
 from carcli.output import wording
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, in_words, interval, number, p_cell, percent
+from carcli.output.blocks import (
+    BLANK,
+    Block,
+    Grid,
+    Heading,
+    Paragraph,
+    grid_of,
+    in_words,
+    number,
+    p_cell,
+    percent,
+    threshold,
+)
 from carcli.output.view import AnalysisView
 from carcli.results import Results
 from carcli.verdicts import ArmVerdict, Verdict
@@ -33,7 +45,7 @@ def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     if table.p_futility.notna().any():
         columns["Futile\nif p >"] = [BLANK if math.isnan(p) else f"{p:g}" for p in table.p_futility]
     yield Heading("Boundaries", 2)
-    yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
+    yield grid_of(columns)
 
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -61,13 +73,13 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     yield Heading(f"Look {verdict.stage}{', the last' if verdict.is_last else ''}", 2)
     yield Grid(list(cells), [list(cells.values())])
     if not math.isnan(look.estimate):
-        estimate, lower, upper = map(view.shown, (look.estimate, look.lower, look.upper))
-        precision = estimate if view.is_ratio else 2.5 * (upper - lower)
         yield Grid(
-            ["Adjusted for the looks", view.measure.heading, f"{view.level} CI", "One-sided p"],
-            [[arm.arm, number(estimate, precision), interval(lower, upper, precision), p_cell(arm.p)]],
+            ["Adjusted for the looks", view.heading, f"{view.level} CI", "One-sided p"],
+            [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_cell(arm.p)]],
         )
-    yield Paragraph("z is positive for benefit. The other tables take no account of the looks.", is_note=True)
+    yield Paragraph(
+        "z is positive for benefit. The plain estimate and p-value take no account of the looks.", is_note=True
+    )
 
 
 def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
@@ -101,11 +113,11 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     else:
         columns["Adjusted stage 1 p"] = [p_cell(arm.p_by_stage[0]) for arm in arms]
     needed = f"Adjusted stage {following} p\nthat is enough" if several else f"Stage {following} p needed"
-    columns[needed] = [p_cell(arm.p_needed[-1]) for arm in arms]
+    columns[needed] = [threshold(arm.p_needed[-1]) for arm in arms]
     columns["Conditional\npower"] = [percent(arm.conditional_power, 0) for arm in arms]
     columns = {heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}
     yield Heading("Interim decision", 2)
-    yield Grid(list(columns), list(zip(*columns.values(), strict=True)), 2)
+    yield grid_of(columns, 2)
     if any(arm.action == "drop" for arm in arms):
         selected = in_words(arm.arm for arm in arms if arm.selected)
         yield Paragraph(
@@ -120,15 +132,19 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     stages = view.results.spec["stages"]
     is_selected = any(arm.action == "drop" for arm in verdict.arms)
     cause = "selection" if is_selected else "stopping rules" if stages.keys() & {"efficacy", "futility"} else ""
-    precision = [view.shown(row.estimate_pooled) if view.is_ratio else 10 * row.se_pooled for row in rows]
     columns = {"Arm": [row.arm for row in rows]}
     for name, heading in (
         ("estimate_pooled", f"Pooled{f', biased by {cause}' * bool(cause)}"),
         ("estimate_unbiased", "Unbiased"),
     ):
-        cells = [number(view.shown(getattr(row, name)), own) for row, own in zip(rows, precision, strict=True)]
+        cells = [
+            view.cells(
+                getattr(row, name), row.estimate_pooled - 2 * row.se_pooled, row.estimate_pooled + 2 * row.se_pooled
+            )[0]
+            for row in rows
+        ]
         columns |= {heading: cells} if set(cells) != {BLANK} else {}
-    yield Heading(f"{view.measure.heading} over all stages", 2)
-    yield Grid(list(columns), list(zip(*columns.values(), strict=True)))
+    yield Heading(f"{view.heading}, over all stages", 2)
+    yield grid_of(columns)
     if is_selected and "Unbiased" not in columns and verdict.is_last:
         yield Paragraph("The last stage's own estimate is unbiased.", is_note=True)

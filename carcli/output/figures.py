@@ -3,10 +3,11 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from carcli.output.blocks import Picture
 from carcli.output.terminal import printable
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")  # colour-blind safe
@@ -43,12 +44,19 @@ class Plot:
         return out.getvalue()
 
 
+def pictures(*plots: Plot | None) -> Iterator[Picture]:
+    return (Picture(plot.rendered("svg"), plot.caption) for plot in plots if plot)
+
+
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def label(text: object, width: int = 32) -> str:
-    return textwrap.fill(printable(str(text)), width, max_lines=3)
+def label(text: object, width: int = 32, lines: int = 3) -> str:
+    shown = printable(str(text))
+    if lines == 1:
+        return shown if len(shown) <= width else f"{shown[: width - 1]}…"
+    return textwrap.fill(shown, width, max_lines=lines)
 
 
 def panels(figure: Any, count: int, columns: int, height: float, **shared: Any) -> list[Any]:

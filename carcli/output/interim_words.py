@@ -2,8 +2,9 @@
 
 import math
 
-from carcli.output.blocks import in_words, p_text
-from carcli.output.wording import Section, at_interim, stage_count
+from carcli.output.blocks import in_words, p_text, threshold
+from carcli.output.methods_words import at_interim, stage_count
+from carcli.output.wording import Section
 from carcli.verdicts import ArmVerdict, Verdict
 
 
@@ -27,7 +28,7 @@ def _needed(kept: list[ArmVerdict], stage: int, stages: Section) -> str:
     needed = [arm.p_needed[-1] for arm in kept]
     if any(map(math.isnan, needed)):
         return ""
-    thresholds = " and ".join(p_text(p) if p else "0" for p in needed)
+    thresholds = " and ".join(map(threshold, needed))
     aim = "success" if stage == stage_count(stages) else "success at the next interim"
     if len(kept) == 1:
         return f"{aim} needs a stage {stage} p-value of at most {thresholds}"

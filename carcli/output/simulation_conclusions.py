@@ -3,12 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+from carcli.output.labels import labelled
 from carcli.output.simulation_summary import SETTING, deciding_rows
 from carcli.results import Results
 
 
 def with_conclusions(results: Results) -> Results:
-    return replace(results, conclusions=_sizes(results) if "sample_size" in results.tables else _rates(results))
+    return replace(results, conclusions=(_sizes if "sample_size" in results.tables else _rates)(labelled(results)))
 
 
 def _sizes(results: Results) -> list[str]:

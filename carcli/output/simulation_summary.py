@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import Block, Grid, Heading, Paragraph, in_words, number, percent
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, in_words, number, percent
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -58,7 +58,7 @@ def size_blocks(results: Results) -> Iterator[Block]:
     for name, heading in (("power", "Power"), ("mc_se", "MC error"), ("type_one_error", "Type I\nerror")):
         columns[heading] = list(map(percent, sizes[name]))
     yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
-    yield Grid(list(columns), list(zip(*columns.values(), strict=True)), 3)
+    yield grid_of(columns, 3)
 
 
 def stopping_blocks(results: Results) -> Iterator[Block]:
@@ -89,6 +89,8 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
     if "futility" in (results.spec.get("stages") or results.spec.get("looks", {})):
         extras["stopped_for_futility"] = "Futile"
+    if (whole.metric == "reject_in_hierarchy").any():
+        extras["reject_in_hierarchy"] = "In the\nhierarchy"
     for scenario, own in whole.groupby("scenario", sort=False):
         mixed = scenario not in nulls and (own[own.metric == "familywise_error"].value > 0).any()
         shown, rows = ({"familywise_error": "FWER"} if mixed else {}) | extras, []
@@ -97,7 +99,7 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
             cells = [
                 *map(percent, rates.value),
                 percent(deciding.mc_se["reject"]),
-                *(percent(deciding.value[metric]) for metric in shown),
+                *(percent(deciding.value.get(metric)) for metric in shown),
             ]
             rows.append([design, analysis, f"{n:,}", *cells])
         holds = results.operating.query("metric == 'null_holds' and scenario == @scenario")

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from carcli.output import wording
+from carcli.output.blocks import interval, is_number, number
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults
 
@@ -21,6 +22,15 @@ class AnalysisView:
         self.is_ratio = self.measure.is_ratio
         self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
         self.stages = sorted({row.stage for row in self.rows("flow")})
+        self.in_points = self.measure.is_proportion and not self.is_ratio
+        self.heading = self.measure.heading + ", % points" * self.in_points
+
+    @property
+    def role(self) -> str:
+        spec = self.results.spec
+        if self.name == next(iter(spec["analyses"])):
+            return "primary"
+        return f"step {spec['hierarchy'].index(self.name) + 1}" if self.name in spec["hierarchy"] else "supporting"
 
     def stage_title(self, stage: int) -> str:
         planned = self.results.spec["stages"].get("sizes")
@@ -37,7 +47,27 @@ class AnalysisView:
         return list(rows.itertuples())
 
     def shown(self, effect: float) -> float:
-        return math.exp(min(effect, 700)) if self.is_ratio and effect < math.inf else effect
+        """A ratio as a ratio, and a difference of proportions in percentage points."""
+        if self.is_ratio:
+            return math.exp(min(effect, 700)) if effect < math.inf else effect
+        return 100 * effect if self.in_points else effect
+
+    def cells(self, estimate: float, lower: float, upper: float) -> tuple[str, str]:
+        """An effect and its interval, to the digits that the interval's width warrants."""
+        estimate, lower, upper = map(self.shown, (estimate, lower, upper))
+        width = next(
+            (gap for gap in (upper - lower, 2 * (estimate - lower), 2 * (upper - estimate)) if is_number(gap)), None
+        )
+        precision = (
+            min(max(estimate, 1), 10 * (width or 1))
+            if self.is_ratio
+            else 10
+            if self.in_points
+            else width and 2.5 * width
+        )
+        if self.is_ratio and lower < 0.095:
+            precision = 0.1
+        return number(estimate, precision), interval(lower, upper, precision)
 
     def comparison(self, row: Any) -> str:
         return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"

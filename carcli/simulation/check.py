@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from carcli.analysis.analyze import check_trial
+from carcli.analysis.check import check_trial
 from carcli.analysis.design_tables import worst_case_rows
 from carcli.analysis.stage_result import Row
 from carcli.analysis.stage_tables import boundary_rows

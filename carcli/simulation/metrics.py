@@ -1,12 +1,13 @@
 """What is recorded of each simulated trial. NaN marks a trial to which a metric does not apply."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from carcli.arrays import Bools, Floats, Numbers, any_along
+from carcli.arrays import Bools, Floats, Numbers, all_along, any_along
 from carcli.inference.after_selection import unbiased_estimates
 from carcli.inference.evidence import Evidence, pooled_estimate
 from carcli.inference.looks import chance_as_extreme
@@ -50,6 +51,20 @@ def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -
     tally = tally_of({WHOLE_TRIAL + name: values for name, values in whole.items()} | by_arm, count)
     tally.causes = _causes(trials, variance, ~usable & (np.arange(len(usable)) < count))
     return tally
+
+
+def tally_hierarchy(in_order: list[Trials], variance: Variance, count: int) -> Iterator[Tally]:
+    """One for each analysis. The gate stays open while every comparison shows a benefit."""
+    is_open = np.ones(len(in_order[0].usable(variance)), bool)
+    for trials in in_order:
+        plan, evidence = trials.plan, trials.evidence(variance)
+        rejected = rule_of(plan).decide(evidence, np.zeros(())).rejected & (trials.usable(variance) & is_open)[:, None]
+        yield tally_of(
+            {f"{WHOLE_TRIAL}reject_in_hierarchy": any_along(rejected, 1), "reject_in_hierarchy": rejected}, count
+        )
+        if plan.sides == 2 and plan.outcome.better:
+            rejected = rejected & (evidence[0].is_higher == (plan.direction > 0))
+        is_open = all_along(rejected, 1)
 
 
 def tally_adjusted_estimates(trials: Trials, truth: Truth, count: int) -> Tally:

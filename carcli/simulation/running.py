@@ -16,7 +16,7 @@ from carcli import limits
 from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
 from carcli.simulation.balance import tally_design
 from carcli.simulation.checkpoint import Checkpoint
-from carcli.simulation.metrics import tally_adjusted_estimates, tally_trials
+from carcli.simulation.metrics import tally_adjusted_estimates, tally_hierarchy, tally_trials
 from carcli.simulation.setting import Setting
 from carcli.simulation.stage_run import one_after_another, without_patients
 from carcli.simulation.tallies import Tallies
@@ -67,7 +67,7 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
     setting, size, count = chunk.setting, batch_size(chunk.setting), chunk.stop - chunk.start
     # Freeing a large block makes glibc keep freed arrays for reuse. Otherwise every batch faults its pages in again.
     np.empty(30_000_000, np.uint8)
-    tallies, batches = Tallies(), []
+    tallies, batches, by_name = Tallies(), [], {}
     with threadpool_limits(1):
         for start in range(0, count, size):
             batch = list(run_batch(setting, (chunk.start + start) // size))
@@ -75,11 +75,17 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
                 tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].first, min(size, count)))
             batches.append([without_patients(trials, start) for trials in batch])
         for plan, truth, by_batch in zip(setting.plans, setting.truths, zip(*batches, strict=True), strict=True):
-            trials = one_after_another(list(by_batch))
+            trials = by_name[plan.name] = one_after_another(list(by_batch))
             for variance in VARIANCES:
                 tallies.add(Tallies.key(plan.name, variance), tally_trials(trials, variance, truth, count))
             adjusted = tally_adjusted_estimates(by_batch[0], truth, min(size, count))
             tallies.add(Tallies.key(plan.name, plan.variance), adjusted)
+        names = setting.spec.hierarchy
+        for variance in VARIANCES if names and by_name.keys() >= set(names) else ():
+            for name, tally in zip(
+                names, tally_hierarchy([by_name[name] for name in names], variance, count), strict=True
+            ):
+                tallies.add(Tallies.key(name, variance), tally)
     return chunk.key, tallies
 
 

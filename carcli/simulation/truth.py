@@ -1,13 +1,13 @@
 """True effects, from a large draw of the same patients under each arm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
-from carcli.data.outcomes import read_outcome
+from carcli.data.outcomes import Outcomes, read_outcome
 from carcli.data.patients import selected
 from carcli.data.platform import Probabilities
 from carcli.data.sample import Assignment, build_sample
@@ -72,7 +72,7 @@ def true_effects(
         )
         for key, target in targets.items():
             with np.errstate(all="ignore"):
-                parts[key].append((_survival if target.plan.outcome_type.is_censored else _means)(patients, target))
+                parts[key].append(_of_kind(target.plan)(patients, target))
     truths = tuple(_pooled(np.array(parts[_estimand(plan)]), plan) for plan in plans)
     for plan, truth in zip(plans, truths, strict=True):
         if not truth.is_known.all():
@@ -163,11 +163,15 @@ class _Patients:
         return (running < point[..., None]).sum(axis=2)
 
 
+def _of_kind(plan: Plan) -> Callable[[_Patients, _Target], Floats]:
+    return _survival if plan.outcome_type.is_censored else _ranks if plan.measure.compares_ranks else _means
+
+
 def _pooled(parts: Floats, plan: Plan) -> Truth:
-    """`parts` holds effects (parts, K) for a time to event, and otherwise pairs of means (parts, K, 2)."""
+    """`parts` holds effects (parts, K), or pairs of means (parts, K, 2)."""
     with np.errstate(all="ignore"):
         value, deviations = parts.mean(axis=0), parts
-        if not plan.outcome_type.is_censored:
+        if parts.ndim == 3:
             scaled, slope = on_scale(value, plan.measure)
             value, deviations = scaled[:, 0] - scaled[:, 1], (parts * slope) @ [1, -1]
         error = deviations.std(axis=0, ddof=1) / np.sqrt(len(parts))
@@ -182,8 +186,7 @@ def _means(patients: _Patients, target: _Target) -> Floats:
         chosen = probabilities.positions(plan.subset_substudies, plan.key("subset"))
         entering, probabilities = probabilities.joint[:, chosen].sum(axis=(1, 2)), probabilities.given(chosen)
     frames = patients.under_each_arm(target.complete, probabilities)
-    eligible = [selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False) for frame in frames]
-    outcomes = [read_outcome(frame, plan, rows).value for frame, rows in zip(frames, eligible, strict=True)]
+    eligible, outcomes = _outcomes(frames, plan)
     means = np.empty((len(plan.pairs), 2))
     for position, pair in enumerate(plan.pairs):
         in_population = (entering * concurrent_strata(probabilities, plan, pair) if probabilities else entering)[
@@ -191,8 +194,27 @@ def _means(patients: _Patients, target: _Target) -> Floats:
         ]
         for side, k in enumerate(pair):
             weights = eligible[k] * in_population
-            means[position, side] = np.where(weights > 0, weights * outcomes[k], 0).sum() / weights.sum()
+            units = 1.0 if outcomes[k].exposure is None else np.asarray(outcomes[k].exposure)
+            total, per = (np.where(weights > 0, weights * values, 0).sum() for values in (outcomes[k].value, units))
+            means[position, side] = total / per
     return means
+
+
+def _outcomes(frames: list[Frame], plan: Plan) -> tuple[list[Bools], list[Outcomes]]:
+    eligible = [selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False) for frame in frames]
+    return eligible, [read_outcome(frame, plan, rows) for frame, rows in zip(frames, eligible, strict=True)]
+
+
+def _ranks(patients: _Patients, target: _Target) -> Floats:
+    eligible, outcomes = _outcomes(patients.under_each_arm(target.complete), target.plan)
+    controls, *others = (np.sort(own.value[rows]) for own, rows in zip(outcomes, eligible, strict=True))
+    net = [
+        (np.searchsorted(controls, own, "left") + np.searchsorted(controls, own, "right")).mean() / len(controls) - 1
+        if not np.isnan(own[-1] + controls[-1])
+        else np.nan
+        for own in others
+    ]
+    return on_scale(np.array(net), target.plan.measure)[0]
 
 
 def _survival(patients: _Patients, target: _Target) -> Floats:

@@ -103,6 +103,29 @@ declare(
     )
 )
 
+declare(
+    Estimator(
+        "rates",
+        "carcli.estimation.rates:rates",
+        "standardizing the mean count and the mean exposure",
+        ("log_rate_ratio", "rate_difference"),
+        takes_learner=True,
+        calibrates_jointly=True,
+        words_unadjusted="It is estimated from each arm's total count over its total exposure, without covariates.",
+    )
+)
+declare(
+    Estimator(
+        "ranks",
+        "carcli.estimation.ranks:ranks",
+        "each patient's placement among the other arm",
+        ("net_benefit", "log_win_odds"),
+        takes_learner=True,
+        calibrates_jointly=True,
+        words_unadjusted="It is estimated from all pairs of patients, as in Brunner and Munzel's test.",
+    )
+)
+
 
 def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratifies: bool = False) -> None:
     declare(

@@ -11,12 +11,13 @@ from carcli.spec.fields import (
     KeyProblem,
     Label,
     Labels,
-    one_or_more,
     shorthand,
 )
+from carcli.spec.labels import label_key
 from carcli.spec.sections.analysis import Analysis
-from carcli.spec.sections.data import Data, Stratum
+from carcli.spec.sections.data import Data, Factors
 from carcli.spec.sections.design import Design
+from carcli.spec.sections.report import Report
 from carcli.spec.sections.simulation import Simulation
 from carcli.spec.sections.stages import Looks, Stages
 
@@ -34,11 +35,9 @@ class Spec(Analysis):
     """New columns, computed in order."""
     arms: Annotated[Labels, Field(max_length=limits.ARMS)] = ()
     """The arms. The first is the control."""
-    strata: Annotated[
-        tuple[Annotated[Stratum, shorthand("column", Stratum)], ...],
-        Field(max_length=limits.STRATIFICATION_FACTORS),
-        one_or_more(str | Stratum),
-    ] = ()
+    labels: dict[Label, Label] = {}
+    """What people read for a column, an arm, a level or an analysis. `sex=1` names one column's level."""
+    strata: Factors = ()
     """The factors that the randomization balances."""
     design: Annotated[Design, shorthand("method", Design)] = Design()
     """The randomization."""
@@ -48,6 +47,10 @@ class Spec(Analysis):
     """Makes the trial a seamless phase II/III trial."""
     looks: Looks | None = None
     """Interim looks at one cohort of two arms, as its data accumulate."""
+    hierarchy: Labels = ()
+    """Analyses that are tested in this order, each only if all before it succeed."""
+    report: Report = Report()
+    """What the report shows."""
     analyses: dict[Label, Analysis | None] = {}
     """Named analyses, each overriding the keys above one by one."""
     simulation: Simulation | None = None
@@ -59,4 +62,10 @@ class Spec(Analysis):
             raise KeyProblem("arms", "needs at least two, the control first, as in [placebo, active].")
         if len({stratum.column.casefold() for stratum in self.strata}) < len(self.strata):
             raise KeyProblem("strata", "lists a column twice. Keep one.")
+        shown = [
+            next((text for name, text in self.labels.items() if label_key(name) == label_key(arm)), arm)
+            for arm in self.arms
+        ]
+        if len(set(shown)) < len(shown):
+            raise KeyProblem("labels", "gives two arms the same name. Change one.")
         return self

@@ -9,24 +9,33 @@ from carcli.spec.declarations import Implementation
 
 @dataclass(frozen=True)
 class Measure:
-    """An estimand. In its texts, {column}, {event}, {horizon} and {marginal} stand for the analysis's own."""
+    """An estimand. In its texts, {column}, {event}, {horizon} and the like stand for the analysis's own."""
 
     name: str
     heading: str  # of a column of effects
     words: str  # completes "The estimand is ..."
     quantity: str  # what is higher in one arm than in another
-    scale: Literal["identity", "log", "logit"] = "identity"  # the effect is a difference of means on this scale
+    scale: Literal["identity", "log", "logit", "win_odds"] = (
+        "identity"  # the effect is a difference of means on this scale
+    )
     is_ratio: bool = False  # the effect is a logarithm, and is shown as a ratio
     is_proportion: bool = False  # each arm's mean lies within 0 and 1
     needs_horizon: bool = False
+    needs_exposure: bool = False
+    compares_ranks: bool = False  # it comes from two arms' whole distributions, and lies within -1 and 1 before `scale`
     rises_with_outcome: bool = True
     mean_heading: str = "Mean"
+
+    @property
+    def plain(self) -> str:
+        """The estimand that stands in where this ratio is undefined."""
+        return "net_benefit" if self.compares_ranks else "rate_difference" if self.needs_exposure else "difference"
 
     def largest(self, horizon: float | None) -> float:
         """The size that no effect can reach."""
         if self.is_ratio:
             return math.inf
-        return 1 if self.is_proportion else horizon or math.inf
+        return 1 if self.is_proportion or self.compares_ranks else horizon or math.inf
 
 
 @dataclass(frozen=True)
@@ -86,6 +95,34 @@ _SURVIVAL = Measure(
     mean_heading="Event-free",
 )
 
+_RATE = "{column} per unit of {exposure}"
+_RATE_DIFFERENCE = Measure(
+    "rate_difference", "Rate difference", f"the difference in {_RATE}", _RATE, needs_exposure=True, mean_heading="Rate"
+)
+_RATE_RATIO = replace(
+    _RATE_DIFFERENCE,
+    name="log_rate_ratio",
+    heading="Rate ratio",
+    words=f"the ratio of {_RATE}",
+    scale="log",
+    is_ratio=True,
+)
+_NET_BENEFIT = Measure(
+    "net_benefit",
+    "Net benefit",
+    "the net benefit: the chance that a treated patient has {higher} than a control, less the chance of the reverse",
+    "{column}",
+    compares_ranks=True,
+)
+_WIN_ODDS = replace(
+    _NET_BENEFIT,
+    name="log_win_odds",
+    heading="Win odds",
+    words="the odds that a treated patient has {higher} than a control, with ties split evenly",
+    scale="win_odds",
+    is_ratio=True,
+)
+
 OUTCOME_TYPES = {
     declared.name: declared
     for declared in (
@@ -98,7 +135,20 @@ OUTCOME_TYPES = {
             benefits=("more patients with {column} = {event}", "fewer patients with {column} = {event}"),
             counts_events=True,
         ),
-        OutcomeType("count", "carcli.data.outcomes:counts", (_DIFFERENCE, _RATIO), "poisson", counts_events=True),
+        OutcomeType(
+            "count",
+            "carcli.data.outcomes:counts",
+            (_DIFFERENCE, _RATIO, _RATE_RATIO, _RATE_DIFFERENCE),
+            "poisson",
+            counts_events=True,
+        ),
+        OutcomeType(
+            "ordinal",
+            "carcli.data.outcomes:grades",
+            (_NET_BENEFIT, _WIN_ODDS),
+            None,
+            benefits=("{higher}", "lower {column}"),
+        ),
         OutcomeType(
             "time_to_event",
             "carcli.data.outcomes:times",

@@ -18,6 +18,7 @@ _KEYS: dict[str, tuple[str, ...]] = {
     "block_sizes": ("design", "block_sizes"),
     "replicates": ("simulation", "replicates"),
     "seed": ("simulation", "seed"),
+    "cutoff": ("report", "cutoff"),
 }
 
 
@@ -28,6 +29,8 @@ def load_with_flags(spec: SpecLike | None, flags: Mapping[str, Any]) -> tuple[Sp
     given = {name: value for name, value in flags.items() if value is not None}
     if written.simulation is None:
         given = {name: value for name, value in given.items() if _KEYS[name][0] != "simulation"}
+    if spec is not None and not given:
+        return written, source
     content = written.model_dump(exclude_unset=True)
     if "strata" in given:  # a column that the spec stratifies by keeps its cuts and levels
         known = {stratum["column"]: stratum for stratum in content.get("strata", ())}

@@ -16,6 +16,7 @@ from carcli.spec.sections.analysis import (
     Variance,
     WorkingModel,
 )
+from carcli.spec.sections.data import Stratum
 from carcli.spec.sections.stages import Looks, Stages
 
 
@@ -34,6 +35,7 @@ class Plan:
     missing: Missing
     subset: dict[str, tuple[str, ...]]
     substudy_column: str | None  # the key of `subset`, if any, that chooses a platform's sub-studies
+    subgroups: tuple[Stratum, ...]
     inference: Inference
     sides: int
     alpha: float
@@ -87,7 +89,10 @@ class Plan:
     @property
     def outcome_columns(self) -> tuple[str, ...]:
         status = self.outcome.event_column or self.outcome.censor_column
-        return (self.column, status) if status and self.outcome_type.is_censored else (self.column,)
+        other = (
+            status if self.outcome_type.is_censored else self.outcome.exposure if self.measure.needs_exposure else None
+        )
+        return (self.column, other) if other else (self.column,)
 
     @property
     def baseline_subset(self) -> dict[str, tuple[str, ...]]:
@@ -113,5 +118,6 @@ class Plan:
             "estimand": {"measure": self.measure.name, **({"horizon": self.horizon} if self.horizon else {})},
             "estimator": self.estimator.name,
             "subset": {column: list(values) for column, values in self.subset.items()},
+            "subgroups": [factor.model_dump(mode="json") for factor in self.subgroups],
             **{name: section.model_dump(mode="json", exclude_none=True) for name, section in sections.items()},
         }

@@ -9,12 +9,14 @@ from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quote
 from carcli.spec import interim_rules, rules
 from carcli.spec.doubts import direction_doubt, margin_doubt
 from carcli.spec.estimators import ESTIMATORS, Estimator, suited_to
+from carcli.spec.hierarchy import check_hierarchy
 from carcli.spec.labels import find_label, label_key
 from carcli.spec.margins import with_margin
 from carcli.spec.models import Spec
 from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import LEARNERS, Analysis, WorkingModel
+from carcli.spec.sections.data import Stratum
 
 _LINKS = {  # the first is the default
     "gaussian": ("identity", "log"),
@@ -44,6 +46,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
             notices.add("direction_unclear", f"In analysis {quoted(name)}: {doubt}")
         plans.append(_with_direction(plan, is_unclear=doubt is not None))
     interim_rules.check_plans(plans)
+    check_hierarchy(spec, plans, notices)
     return plans
 
 
@@ -56,6 +59,8 @@ def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict
     if spec.stages and spec.design.block_sizes is None and any(math.gcd(ratio[0], share) > 1 for share in ratio[1:]):
         # Written out, the size would carry over to stage 2, where the default is smaller once the ratio is reduced.
         design = {key: value for key, value in design.items() if key != "block_sizes"}
+    if spec.simulation and spec.simulation.n and not spec.stages:
+        content["report"].setdefault("planned", spec.simulation.n[0])
     analyses = {"analyses": {plan.name: plan.settings() for plan in plans}} if plans else {}
     return content | {"design": design} | analyses
 
@@ -79,9 +84,10 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
     if outcome.column is None or outcome.type is None:
         raise SpecError(("outcome",), "needs a column and a type, for example: outcome: {column: y, type: binary}")
     outcome_type = OUTCOME_TYPES[outcome.type]
-    names = [measure.name for measure in outcome_type.measures]
+    in_order = sorted(outcome_type.measures, key=lambda measure: measure.needs_exposure != bool(outcome.exposure))
+    kind = f"{'an' if outcome.type[0] in 'aeiou' else 'a'} {outcome.type} outcome"
     measure = outcome_type.measure(
-        _choice(analysis.estimand.measure, names, ("estimand",), f"a {outcome.type} outcome")
+        _choice(analysis.estimand.measure, [own.name for own in in_order], ("estimand",), kind)
     )
     family = model.family or outcome_type.family or "gaussian"
     sides = analysis.inference.sides or (1 if spec.stages or spec.looks else 2)
@@ -93,7 +99,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
     return Plan(
         name=name,
         column=outcome.column,
-        outcome=outcome,
+        outcome=outcome if measure.compares_ranks else outcome.model_copy(update={"levels": ()}),  # if inherited
         outcome_type=outcome_type,
         model=_with_tuning(model),
         family=family,
@@ -104,6 +110,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         missing=analysis.missing,
         subset=analysis.subset,
         substudy_column=substudy_column,
+        subgroups=tuple(_as_stratified(factor, spec) for factor in analysis.subgroups),
         inference=with_margin(analysis.inference, measure, horizon),
         sides=sides,
         alpha=analysis.inference.alpha or 0.025 * sides,
@@ -112,6 +119,12 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         stages=spec.stages,
         looks=spec.looks,
     )
+
+
+def _as_stratified(factor: Stratum, spec: Spec) -> Stratum:
+    """A bare column that is a stratification factor keeps its cuts."""
+    stratified = [own for own in spec.strata if label_key(own.column) == label_key(factor.column) and own.cuts]
+    return stratified[0] if stratified and not (factor.cuts or factor.levels) else factor
 
 
 def _with_tuning(model: WorkingModel) -> WorkingModel:
@@ -127,7 +140,7 @@ def _with_tuning(model: WorkingModel) -> WorkingModel:
 def _with_direction(plan: Plan, is_unclear: bool) -> Plan:
     """A one-sided test needs a direction. A two-sided one is better left without than given a doubtful one."""
     better = plan.outcome.better
-    if plan.sides == 1:
+    if plan.sides == 1 or plan.outcome.levels:
         better = better or "higher"
     elif is_unclear:
         better = None

@@ -28,6 +28,7 @@ def check_plan(plan: Plan, spec: Spec) -> None:
     _check_outcome(plan)
     _check_working_model(plan, spec)
     _check_learner(plan)
+    _check_subgroups(plan, spec)
     _check_inference(plan)
     if plan.in_platform:
         _check_platform(plan, spec)
@@ -53,6 +54,22 @@ def _check_outcome(plan: Plan) -> None:
     if outcome.better not in (None, *plan.outcome_type.directions):
         problem = f"{outcome.better} is for a time to event. For {quoted(plan.column)}, write higher or lower."
         raise _refusal("outcome.better", problem)
+    if measure.needs_exposure and not outcome.exposure:
+        raise _refusal("outcome", f"{measure.name} needs each patient's time at risk. Name its column in exposure.")
+    if (
+        outcome.exposure
+        and not measure.needs_exposure
+        and any(own.needs_exposure for own in plan.outcome_type.measures)
+    ):
+        problem = (
+            f"{measure.name} would ignore the exposure. Use log_rate_ratio or "
+            "rate_difference, or clear outcome.exposure."
+        )
+        raise _refusal("estimand", problem)
+    if outcome.levels and outcome.better == "lower":
+        raise _refusal(
+            "outcome.better", "must be higher, because levels are listed worst first. Reorder them, or remove this."
+        )
     if plan.outcome_type.is_censored:
         if bool(outcome.event_column) == bool(outcome.censor_column):
             raise _refusal("outcome", "a time to event needs either event_column or censor_column.")
@@ -73,7 +90,8 @@ def _check_working_model(plan: Plan, spec: Spec) -> None:
     if _adjusted_for(plan, spec) & set(map(label_key, (*plan.outcome_columns, spec.data.arm))):
         raise _refusal(
             "working_model.covariates",
-            "the outcome and the arm cannot be covariates, nor can what is derived from them. "
+            f"the outcome{', its exposure' * plan.measure.needs_exposure} and the arm cannot be "
+            "covariates, nor can what is derived from them. "
             "Use baseline columns, and by_arm for separate slopes.",
         )
     if model.stratify and not estimator.stratifies:
@@ -82,7 +100,7 @@ def _check_working_model(plan: Plan, spec: Spec) -> None:
         raise _refusal("working_model.stratify", problem)
     if plan.outcome_type.family is None and (model.family or model.link):
         raise _refusal(
-            "working_model", f"family and link have no meaning for a {plan.outcome.type} outcome. Remove them."
+            "working_model", f"family and link have no meaning for the outcome type {plan.outcome.type}. Remove them."
         )
     if estimator.needs_canonical_link and (plan.family, plan.link) not in CANONICAL:
         raise _refusal(
@@ -108,6 +126,20 @@ def _check_learner(plan: Plan) -> None:
         raise _refusal("working_model", f"family and link are for a glm, not {model.learner}. Remove them.")
     if find_spec("sklearn") is None:
         raise _refusal("working_model.learner", NO_LEARNERS)
+
+
+def _check_subgroups(plan: Plan, spec: Spec) -> None:
+    columns = [label_key(factor.column) for factor in plan.subgroups]
+    if len(set(columns)) < len(columns):
+        raise _refusal("subgroups", "lists a column twice. Keep one, or copy it under derive.")
+    drawn = (*plan.outcome_columns, spec.data.arm, *[spec.data.substudy] * plan.in_platform)
+    for factor in plan.subgroups:
+        if set(ancestors(factor.column, spec.derive)) & set(map(label_key, drawn)):
+            problem = (
+                f"{quoted(factor.column)} is not known before randomization, so its "
+                "levels are not randomized comparisons."
+            )
+            raise _refusal("subgroups", f"{problem} Use baseline columns.")
 
 
 def _check_inference(plan: Plan) -> None:

@@ -17,7 +17,7 @@ from carcli.spec.fields import (
     shorthand,
 )
 from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
-from carcli.spec.sections.data import Filter, Reading
+from carcli.spec.sections.data import Factors, Filter, Reading
 
 Variance = Literal["conventional", "robust", "corrected"]
 
@@ -37,6 +37,10 @@ class Outcome(Section):
     """time_to_event: the column that marks events."""
     censor_column: Label | None = None
     """time_to_event: the column that marks censoring, as ADaM's CNSR does: 0 is the event."""
+    exposure: Label | None = None
+    """count: the column with each patient's time at risk. The estimand is then a rate."""
+    levels: Labels = ()
+    """ordinal: the values, worst first. They are needed unless the column holds numbers."""
     better: Literal["higher", "lower", "longer", "shorter"] | None = None
     """Which way is good: longer or shorter for a time to event. A one-sided test takes higher or longer by default."""
 
@@ -99,7 +103,7 @@ class Estimand(Section):
             json_schema_input_type=MeasureName | Literal["ate", "logrr", "lor"],
         ),
     ] = None
-    """By default difference, or log_hazard_ratio for a time to event."""
+    """By default difference, or as the outcome needs log_hazard_ratio, log_rate_ratio or net_benefit."""
     horizon: Annotated[float, Field(gt=0)] | None = None
     """The time at which survival, or up to which the restricted mean, is compared."""
 
@@ -166,11 +170,13 @@ class Analysis(Section):
     estimand: Annotated[Estimand, shorthand("measure", Estimand)] = Estimand()
     """The effect to estimate."""
     estimator: Annotated[str, OneOf(ESTIMATORS.keys)] | None = None
-    """By default standardized; logrank or kaplan_meier for a time to event; saipw for a platform."""
+    """By default the first that suits the estimand; saipw for a platform."""
     missing: Missing = Missing()
     """How missing values are handled."""
     subset: Filter = {}
     """Who is analysed. The others still count as randomized."""
+    subgroups: Factors = ()
+    """Baseline columns within whose levels the effect is also estimated. They take the keys of `strata`."""
     inference: Inference = Inference()
     """Tests and intervals."""
     platform: Platform = Platform()

@@ -13,6 +13,7 @@ from carcli.spec.fields import (
     Scalar,
     Section,
     one_or_more,
+    shorthand,
 )
 
 Filter = dict[Label, Annotated[Labels, Field(min_length=1)]]
@@ -97,6 +98,13 @@ class Stratum(Section):
         if self.cuts and self.levels and len(self.levels) != len(points) + 1:
             raise KeyProblem("levels", f"must name the {len(points) + 1} intervals that the cuts make.")
         return self
+
+
+Factors = Annotated[
+    tuple[Annotated[Stratum, shorthand("column", Stratum)], ...],
+    Field(max_length=limits.STRATIFICATION_FACTORS),
+    one_or_more(str | Stratum),
+]
 
 
 def _number(text: str) -> float | None:

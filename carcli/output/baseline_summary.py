@@ -1,0 +1,37 @@
+"""The patients at baseline."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, number, percent
+from carcli.results import Results
+
+
+def baseline_blocks(results: Results) -> Iterator[Block]:
+    if "baseline" not in results.tables:
+        return
+    yield Heading("Patients at baseline")
+    baseline = results.baseline.fillna({"comparison": "", "arm": "All", "level": ""})
+    for (stage, comparison), own in baseline.groupby(["stage", "comparison"], sort=False):
+        if comparison or "stages" in results.spec:
+            yield Heading(f"Population of {comparison}" if comparison else f"Stage {stage}", 2)
+        groups = own.groupby(["arm", "weighted"], sort=False).n.max()
+        rows, previous = [], None
+        for (variable, level), values in own.groupby(["variable", "level"], sort=False):
+            cells = {(row.arm, row.weighted): _cell(row, groups[row.arm, row.weighted]) for row in values.itertuples()}
+            rows.append(
+                [
+                    "" if variable == previous else variable,
+                    level or "mean (SD)",
+                    *(cells.get(group, BLANK) for group in groups.index),
+                ]
+            )
+            previous = variable
+        yield Grid(["Variable", "", *(arm + "\nweighted" * weighted for arm, weighted in groups.index)], rows, 2)
+    yield Paragraph("Each figure is of the patients whose value is known. No imputed value is counted.", is_note=True)
+
+
+def _cell(row: Any, most: int) -> str:
+    if row.level:
+        return percent(row.mean) if row.weighted else fraction(row.mean * row.n, row.n)
+    return f"{number(row.mean, row.sd)} ({number(row.sd)})" + f", n = {row.n:,}" * (row.n < most and not row.weighted)

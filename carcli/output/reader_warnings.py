@@ -1,0 +1,52 @@
+"""Warnings as a committee needs them: what was found and what it means, without advice on the spec."""
+
+import re
+
+from carcli.errors import Notice
+
+_ADVICE = re.compile(
+    r"(Use|Consider|Set|Check|Add|Write|Give|Say|Correct|Choose|Name|List|Move|Simulate|Enroll|Allocate|Keep|Fill|Remove"
+    r"|In a new analysis plan|If (it|they|the rows|an earlier)) "
+)
+# What follows from a finding, where its message does not say.
+_CONSEQUENCES = {
+    "small_cells": "The intervals may be too narrow, and the p-values too small.",
+    "implausible_balance": "If the trial was not randomized as described, the intervals and p-values are wrong.",
+    "aliased_covariate": "The result is valid.",
+    "cox_diverges": "The result stands, but its interval is less certain.",
+    "repeated_ids": "If patients are counted more than once, the intervals are too narrow.",
+    "labelled_as_missing": "If it marks a missing value, the results that use this column are wrong.",
+    "labels_merged": "If they are different values, the results that use this column are wrong.",
+    "similar_labels": "If they are the same value, its patients are split in two.",
+    "rows_above_header": "Any patient in those rows is left out.",
+    "rows_not_joined": "If they were randomized, the analysis lacks them.",
+    "encoding_guessed": "Accented letters in labels may be wrong.",
+    "few_replicates": "Another run of the bootstrap could change a close result.",
+    "margin_scale": "If another margin was meant, the verdict may be wrong.",
+    "stratum_not_in_pmf": "The standard errors may be slightly off.",
+    "look_differs": "The boundaries hold only if every look so far is listed, and none was timed by the results.",
+}
+# In place of messages that speak of the spec's keys throughout.
+_IN_OTHER_WORDS = {
+    "direction_unclear": (
+        "The plan is unclear about which direction is better, so read the effects, and not only the verdict."
+    ),
+    "blank_in_filter": (
+        "Rows with no value in a column that defines the trial were left out. If they "
+        "were randomized, the analysis lacks them."
+    ),
+    "predictable_design": "The next arm was predictable from earlier patients, which leaves room for selection bias.",
+    "unused_setting": "",
+}
+
+
+def for_readers(notices: list[Notice]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(_meaning, notices))))
+
+
+def _meaning(notice: Notice) -> str:
+    if notice.code in _IN_OTHER_WORDS:
+        return _IN_OTHER_WORDS[notice.code]
+    first, *rest = re.split(r"(?<=\.) (?=[A-Z])", notice.message)
+    facts = [sentence for sentence in rest if not _ADVICE.match(sentence)]
+    return " ".join(filter(None, (first, *facts, _CONSEQUENCES.get(notice.code))))

@@ -1,0 +1,34 @@
+"""What a testing hierarchy needs of its analyses."""
+
+from carcli.errors import Notices, SpecError, listed, quoted, suggestion
+from carcli.spec.models import Spec
+from carcli.spec.plan import Plan
+
+_KEY = ("hierarchy",)
+
+
+def check_hierarchy(spec: Spec, plans: list[Plan], notices: Notices) -> None:
+    if not spec.hierarchy:
+        return
+    by_name = {plan.name: plan for plan in plans}
+    for index, name in enumerate(spec.hierarchy):
+        if name not in by_name:
+            problem = f"{quoted(name)} is not one of the analyses ({listed(by_name)}).{suggestion(name, by_name)}"
+            raise SpecError((*_KEY, index), problem)
+    if spec.hierarchy[0] != plans[0].name:
+        problem = f"must start with {quoted(plans[0].name)}, which is primary because it comes first in analyses."
+        raise SpecError(_KEY, f"{problem} Reorder one of the two.")
+    if len({by_name[name].variance for name in spec.hierarchy}) > 1:
+        raise SpecError(_KEY, "needs one deciding variance for all its analyses. Set inference.variance once.")
+    stages = spec.stages
+    if spec.looks or (stages and (stages.efficacy or stages.resize)):
+        problem = "cannot be combined with looks, an early stop for efficacy or resizing, which one outcome steers."
+        raise SpecError(_KEY, f"{problem} Remove one of the two.")
+    if stages and min(stages.keep) < len(spec.arms) - 1:
+        problem = "goes on only if every arm is rejected, and a dropped arm never is. Keep every arm, or remove this."
+        raise SpecError(_KEY, problem)
+    if unclear := [name for name in spec.hierarchy[:-1] if by_name[name].outcome.better is None]:
+        message = (
+            f"No direction is given for {listed(unclear)}, so even a harm opens the hierarchy. Set outcome.better."
+        )
+        notices.add("direction_unclear", message)
