@@ -76,6 +76,43 @@ def checking(scratch: Path) -> Iterator[Ratio]:
         yield Ratio(f"`check` / `analyze`, the {template} template", checked / analysed, detail, at_most=1)
 
 
+def whole_plan(scratch: Path) -> Iterator[Ratio]:
+    data = patients(2000, arms=2)
+    data.assign(grade=data.y.round(), count=(data.y.abs() * 2).round()).to_csv(scratch / "trial.csv", index=False)
+    mean, response = {"outcome": {"column": "y", "type": "continuous"}}, {"outcome": _GLM["outcome"]}
+    hazard = {"outcome": _SURVIVAL["outcome"]}
+    others = [
+        response,
+        response | {"estimand": "log_risk_ratio"},
+        response | {"working_model": {"covariates": []}},
+        mean | {"working_model": {"by_arm": True}},
+        mean | {"working_model": {"covariates": []}},
+        {"outcome": {"column": "grade", "type": "ordinal"}},
+        {"outcome": {"column": "count", "type": "count", "exposure": "time"}},
+    ]
+    plans = {
+        "a mean": [mean, mean | {"subset": {"site": [0, 1]}}, response | {"estimand": "log_odds_ratio"}, *others],
+        "a hazard ratio": [hazard, hazard | {"estimand": {"measure": "rmst_difference", "horizon": 1}}, mean, *others],
+    }
+    factors = ["sex", "site", *({"column": f"x{j}", "cuts": [0]} for j in (1, 2, 3))]
+    for name, analyses in plans.items():
+        shared = _TRIAL | {"arms": [0, 1], "data": "trial.csv"}
+        specs = {
+            "one": shared | analyses[0],
+            "ten": shared | {"analyses": dict(enumerate(analyses)), "subgroups": factors},
+        }
+        for file, spec in specs.items():
+            (scratch / f"{file}.yaml").write_text(json.dumps(spec))
+        commands = ([*CARCLI, "analyze", str(scratch / f"{file}.yaml"), "--out", str(scratch / file)] for file in specs)
+        one, ten = best_times(*(partial(run, command) for command in commands), rounds=3)
+        yield Ratio(
+            f"Ten analyses with five subgroup factors / one of {name}",
+            ten / one,
+            f"{ten:.2f} s, {one:.2f} s",
+            at_most=2,
+        )
+
+
 def scaling(scratch: Path) -> Iterator[Ratio]:
     small, large = patients(20_000), patients(200_000)
     for name, (spec, limit) in _SCALED.items():
@@ -101,13 +138,19 @@ def censoring_memory(scratch: Path) -> Iterator[Ratio]:
 def learners(scratch: Path) -> Iterator[Ratio]:
     """The time inside scikit-learn's fits and predictions, against all the rest of the analysis."""
     data = patients(2000).assign(y=lambda data: data.y + data.x1**2)
-    data = data.assign(**{f"x{j}": np.random.default_rng(j).normal(size=len(data)) for j in range(4, 10)})
+    data = data.assign(**{f"x{j}": np.random.default_rng(j).normal(size=len(data)) for j in range(4, 60)})
     for name in LEARNERS:
-        covariates = [f"x{j}" for j in range(10)]
+        covariates = [f"x{j}" for j in range(60 if name == "lasso" else 10)]
         spec = {"arms": [0, 1, 2], "design": "cr", "outcome": {"column": "y", "type": "continuous"}}
         spec["working_model"] = {"covariates": covariates, "learner": name}
         whole, inside = min(
-            time_within(partial(carcli.analyze, spec, data), CrossFitted, "_fit_and_predict") for _ in range(4)
+            time_within(partial(carcli.analyze, spec, data[["arm", "y", *covariates]]), CrossFitted, "_fit_and_predict")
+            for _ in range(4)
         )
         detail = f"{whole - inside:.3f} s, {inside:.2f} s"
-        yield Ratio(f"carcli's own work / the fits of {name}", (whole - inside) / inside, detail, at_most=0.2)
+        yield Ratio(
+            f"carcli's own work / the fits of {name}, on {len(covariates)} covariates",
+            (whole - inside) / inside,
+            detail,
+            at_most=0.2,
+        )

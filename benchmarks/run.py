@@ -14,6 +14,7 @@ import carcli
 BENCHMARKS = (
     analysis.start_up,
     analysis.checking,
+    analysis.whole_plan,
     analysis.scaling,
     analysis.censoring_memory,
     analysis.learners,

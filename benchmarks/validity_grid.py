@@ -31,6 +31,7 @@ def _at_horizon(measure: str, **keys: Any) -> dict[str, Any]:
 
 
 _NORMAL, _RESPONSE = {"y": "normal(eta, 1)"}, {"y": "bernoulli(expit(eta - 1))"}
+_GRADE, _ORDINAL = {"y": "min(max(floor(normal(eta, 1)), -2), 3)"}, {"column": "y", "type": "ordinal"}
 ANCOVA = Method("ANCOVA", _NORMAL, {"outcome": _CONTINUOUS})
 LOGISTIC = Method("Logistic", _RESPONSE, {"outcome": _BINARY}, 10)
 LOG_RANK = Method("Log-rank", _times(), {"outcome": _TIME}, 9)
@@ -61,6 +62,14 @@ METHODS = (
     replace(LOG_RANK, name="Cox score", keys={"outcome": _TIME, "estimator": "cox_score"}),
     replace(LOG_RANK, name="Restricted mean", keys=_at_horizon("rmst_difference")),
     replace(LOG_RANK, name="Survival at a time", keys=_at_horizon("survival_difference")),
+    Method(
+        "Rate ratio",
+        {"years": "uniform(0.5, 2) * exp(0.2 * x2)", "y": "negative_binomial(years * exp(0.5 * eta), 2)"},
+        {"outcome": {"column": "y", "type": "count", "exposure": "years"}},
+        10,
+    ),
+    Method("Net benefit", _GRADE, {"outcome": _ORDINAL}),
+    Method("Win odds", _GRADE, {"outcome": _ORDINAL, "estimand": "log_win_odds"}),
     replace(LOGISTIC, name="Logistic, calibrated", model={"calibrate": "joint"}),
     Method(
         "AIPCW",

@@ -30,8 +30,7 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[BootstrapSettings, Rando
             trial.sentence(
                 stage,
                 None,
-                f"the arms are less balanced than a {scheme.method} design would leave them, "
-                "and the standard errors rely "
+                "the arms are less balanced than the declared design would leave them, and the standard errors rely "
                 "on that design. Check design, ratio and strata, and that the data hold every randomized patient.",
             ),
         )

@@ -52,6 +52,7 @@ def analyze(
     if codes:
         masking_key.save(codes, key)
         terminal.say(f"The key to the codes is {key}. Keep it from whoever is to stay masked.")
+        terminal.say("Codes hide names, not roles: effects are still against the control, which a reader can tell.")
     shown = labelled(results)
     extras = common.extra_files(shown, standalone_plots(shown), report)
     common.deliver(results, folder, summary_blocks(shown, details), as_json, False, extras)

@@ -42,7 +42,7 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     is_censored = sets.sorted(sample.observed & ~sample.event & (sample.outcome < horizon * (1 - TIE_TOLERANCE)))
     arm, observed = sets.sorted(sample.assignment.arm), sets.sorted(sample.observed)
     predictions, pseudo_outcome = np.empty((len(arm), len(arms), arm.shape[1])), np.zeros(arm.shape)
-    slopes, failures, warnings = np.zeros(len(arm)), list[Finding](), list[Finding]()
+    slopes, warnings = np.zeros(len(arm)), list[Finding]()
     for k, name in enumerate(arms):
         member = observed & (arm == k)
         event = _cox(sets, sample.covariates, member, has_event, f"the event model of arm {quoted(name)}")
@@ -58,12 +58,11 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         predictions[:, k] = at_start
         pseudo_outcome += member * (at_start + correction)
         slopes += event.slopes
-        failures += [event.failure, censoring.failure]
         warnings += [*event.warnings, *censoring.warnings, _extreme_weights(censoring, member, name)]
     message = "nobody is censored before the horizon, so no weights are needed and the censoring model is not used."
     warnings.append(Finding("no_censoring", message, ~any_along(is_censored, 1)))
     pseudo_sample = replace(sample, outcome=sets.unsorted(pseudo_outcome))
-    model = Predictions(sets.unsorted(predictions), None, tuple(failures), tuple(warnings), slopes)
+    model = Predictions(sets.unsorted(predictions), None, (), tuple(warnings), slopes)
     if plan.model.calibrate:
         model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, plan, solver)
     return replace(standardize(pseudo_sample, model), failures=(*horizon_failures(sample, horizon), *model.failures))
@@ -76,26 +75,30 @@ class _Cox:
     risk: Floats  # of every patient, whatever their arm
     hazard: Floats  # at each of the arm's events. Without covariates the curve is exactly Kaplan and Meier's
     slopes: Floats  # (R,)
-    failure: Finding
     warnings: tuple[Finding, ...]
 
 
 def _cox(sets: RiskSets, covariates: Covariates, member: Bools, happened: Bools, name: str) -> _Cox:
     x, event = sets.sorted(covariates.values), happened & member
     fit, has_any = fit_cox(sets, x, member, event), any_along(event, 1)
-    risk = np.exp(np.clip(combined(fit.coefficients, x), -300, 300))
+    coefficients = np.where(fit.converged[:, None], fit.coefficients, 0.0)
+    risk = np.exp(np.clip(combined(coefficients, x), -300, 300))
     leaving = sets.tied(event * risk)  # Kalbfleisch and Prentice's estimate, with tied events given their mean risk
     staying = np.maximum(1 - ratio_or_zero(leaving, sets.at_risk(risk * member)), 1e-15)
     hazard = event * ratio_or_zero(-np.log(staying), leaving)
     infinite = (
         f"{name} has an infinite coefficient, as when a category has none of its events. Consider merging categories."
     )
+    abandoned = (
+        f"{name} diverges, so it is fitted without covariates, and the estimate rests "
+        "on the other model. Use fewer covariates."
+    )
     warnings = (
         *aliased_columns(fit.aliased & has_any[:, None], list(map(quoted, covariates.names)), name),
-        Finding("cox_diverges", infinite, fit.is_infinite),
+        Finding("cox_diverges", infinite, fit.is_infinite & fit.converged),
+        Finding("cox_diverges", abandoned, ~fit.converged),
     )
-    failure = Finding("not_converged", f"{name} diverges. Use fewer covariates.", ~fit.converged)
-    return _Cox(risk, hazard, (~fit.aliased).sum(axis=1), failure, warnings)
+    return _Cox(risk, hazard, (~fit.aliased).sum(axis=1), warnings)
 
 
 def _extreme_weights(censoring: _Cox, member: Bools, arm: str) -> Finding:

@@ -75,7 +75,10 @@ def _forest(view: AnalysisView, figure: Any) -> None:
         axes.plot(shown[:2], [y, y], color=own, linewidth=1)
         axes.plot(shown[2:], [y, y], color=own, linewidth=3.5, solid_capstyle="butt")
         axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
-    names = [f"{row.arm} vs {row.reference}" + f", stage {row.stage}" * ("stages" in view.results.spec) for row in rows]
+    names = [
+        f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else "")
+        for row in rows
+    ]
     axes.set_yticks(range(len(rows)), [label(name, 44) for name in names])
     axes.set_ylim(len(rows) - 0.4, -0.6)
     effect_axis(view, axes)
@@ -117,9 +120,9 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
 
     groups: dict[str, dict[str, float]] = {}
     for row in view.rows("distribution"):
-        groups.setdefault(row.arm + f", stage {row.stage}" * ("stages" in view.results.spec), {})[row.level] = (
-            row.proportion
-        )
+        groups.setdefault(row.arm + (f", stage {row.stage}" if "stages" in view.results.spec else ""), {})[
+            row.level
+        ] = row.proportion
     levels = list(dict.fromkeys(level for shares in groups.values() for level in shares))
     levels = levels if view.settings["outcome"]["levels"] else sorted(levels, key=label_order)
     shares = 100 * np.array([[own.get(level, 0) for level in levels] for own in groups.values()])
@@ -143,7 +146,7 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
         )
         axes.bar_label(
             bars[-1],
-            [f"{share:.0f}%" * int(share >= 4) for share in own],
+            [(f"{share:.0f}%" if share >= 4 else "") for share in own],
             label_type="center",
             color="white" if tone > 0.5 else "black",
         )

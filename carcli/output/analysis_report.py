@@ -22,7 +22,7 @@ def report_kind(results: Results) -> str:
     verdict = AnalysisView(results, next(iter(results.spec["analyses"]))).verdict
     is_masked = results.provenance.get("masked")
     if verdict is None or verdict.is_last:
-        return "Analysis report" + ", arms masked" * bool(is_masked)
+        return "Analysis report" + (", arms masked" if is_masked else "")
     return f"Interim analysis: {'arms masked' if is_masked else 'unblinded results'}"
 
 
@@ -40,7 +40,9 @@ def analysis_body(results: Results) -> Iterator[Block]:
         yield from _decision(primary)
     elif not others and len(primary.stages) == 1:
         yield from (Heading("Outcomes", 2), *arm_blocks(primary, 1))
-    yield Heading(f"Primary analysis: {primary.name}" if others else "Results", starts_page=bool(others) or is_interim)
+    yield Heading(
+        f"Primary analysis: {primary.name}" if others else "Results", starts_page=bool(others) and not is_interim
+    )
     yield from _details(primary, drawn, with_arms=bool(others) or is_interim or len(primary.stages) > 1)
     yield from () if is_interim else _decision(primary)
     for view, conclusion in zip(others, results.conclusions[1:], strict=True):

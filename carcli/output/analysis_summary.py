@@ -23,6 +23,8 @@ from carcli.output.subgroup_summary import subgroup_blocks
 from carcli.output.view import AnalysisView
 from carcli.results import Results
 
+_MOST_GRADES = 12  # of an ordinal outcome, for a table
+
 
 def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Block]:
     """Everything but the conclusions."""
@@ -118,6 +120,13 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     yield grid_of(columns)
     if any("NR" in cell for heading in columns if heading.startswith("Median") for cell in columns[heading]):
         yield Paragraph("NR: not reached.", is_note=True)
+    grades = view.rows("distribution", stage)
+    if 0 < len(grades) <= _MOST_GRADES * len(flow):
+        by_arm = {
+            own.arm: [f"{row.n:,} ({percent(row.proportion)})" for row in grades if row.arm == own.arm] for own in flow
+        }
+        levels = [row.level for row in grades if row.arm == flow[0].arm]
+        yield Grid([view.settings["outcome"]["column"], *by_arm], list(zip(levels, *by_arm.values(), strict=True)))
     if means and (medians or in_platform):
         names = {"Population": [row.comparison for row in means]} if in_platform else {}
         names |= {"Arm": [row.arm for row in means]}
@@ -135,7 +144,7 @@ def _median(row: Any) -> str:
 def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     """Where a score test decides, its p-value stands in place of the effect's."""
     effects, tests, inference = view.rows("effects", stage), view.rows("tests", stage), view.settings["inference"]
-    test_name, sided = wording.estimator_of(view.settings).test_name, "One-sided\n" * (inference["sides"] == 1)
+    test_name, sided = wording.estimator_of(view.settings).test_name, ("One-sided\n" if inference["sides"] == 1 else "")
     scores = [row for row in tests if row.test != "rerandomization" and effects and not inference["margin"]]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]

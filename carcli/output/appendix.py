@@ -54,7 +54,7 @@ def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str
         for name in effects or scores:
             p = scores[name] if scores and not view.settings["inference"]["margin"] else effects[name].p_wald
             se = number(effects[name].se * (100 if view.in_points else 1)) if effects else BLANK
-            cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' * (variance == view.variance)}")
+            cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.variance else ''}")
     return ([", ".join([*names, name]), *own] for name, own in cells.items())
 
 
@@ -75,4 +75,4 @@ def provenance_blocks(results: Results) -> Iterator[Block]:
     )
     versions = ", ".join(f"{name} {version}" for name, version in origin["versions"].items())
     sentences = [f"{versions}.", *(f"Seed of the {purpose}: {seed}." for purpose, seed in seeds.items())]
-    yield Paragraph(" ".join(sentences) + " There were no warnings." * (not results.warnings), is_note=True)
+    yield Paragraph(" ".join(sentences) + (" There were no warnings." if not results.warnings else ""), is_note=True)

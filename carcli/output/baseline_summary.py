@@ -27,11 +27,15 @@ def baseline_blocks(results: Results) -> Iterator[Block]:
                 ]
             )
             previous = variable
-        yield Grid(["Variable", "", *(arm + "\nweighted" * weighted for arm, weighted in groups.index)], rows, 2)
+        yield Grid(
+            ["Variable", "", *(arm + ("\nweighted" if weighted else "") for arm, weighted in groups.index)], rows, 2
+        )
     yield Paragraph("Each figure is of the patients whose value is known. No imputed value is counted.", is_note=True)
 
 
 def _cell(row: Any, most: int) -> str:
     if row.level:
         return percent(row.mean) if row.weighted else fraction(row.mean * row.n, row.n)
-    return f"{number(row.mean, row.sd)} ({number(row.sd)})" + f", n = {row.n:,}" * (row.n < most and not row.weighted)
+    return f"{number(row.mean, row.sd)} ({number(row.sd)})" + (
+        f", n = {row.n:,}" if row.n < most and not row.weighted else ""
+    )

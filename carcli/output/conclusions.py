@@ -48,7 +48,9 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
         when = f"at look {verdict.stage}" if verdict.look else f"after stage {verdict.stage}"
         sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
     if rejected or verdict.is_last:
-        sentences.append(f"{_level(view.settings)}, {_claims(verdict, view)}.")
+        names_outcome = rejected or wording.better_side(view.settings) or view.settings["inference"]["margin"]
+        about = "" if names_outcome else f", for {wording.filled_in(view.measure.quantity, view.settings)}"
+        sentences.append(f"{_level(view.settings)}{about}, {_claims(verdict, view)}.")
     if not verdict.is_final:
         sentences.append(look_advice(verdict, spec["looks"]) if verdict.look else stage_advice(verdict, spec["stages"]))
     return " ".join(sentences)

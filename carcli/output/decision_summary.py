@@ -134,7 +134,7 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     cause = "selection" if is_selected else "stopping rules" if stages.keys() & {"efficacy", "futility"} else ""
     columns = {"Arm": [row.arm for row in rows]}
     for name, heading in (
-        ("estimate_pooled", f"Pooled{f', biased by {cause}' * bool(cause)}"),
+        ("estimate_pooled", f"Pooled, biased by {cause}" if cause else "Pooled"),
         ("estimate_unbiased", "Unbiased"),
     ):
         cells = [

@@ -50,7 +50,7 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
 
 def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
     found, alpha = headline(view, arm), view.settings["inference"]["alpha"]
-    unit, parts = " percentage points" * view.in_points, []
+    unit, parts = (" percentage points" if view.in_points else ""), []
     if found.estimate != BLANK:
         parts.append(f"{found.estimate_kind}{view.measure.heading.lower()} {found.estimate}{unit}")
     if found.interval.startswith("at "):

@@ -42,11 +42,13 @@ def _outlook(kept: list[ArmVerdict], verdict: Verdict, stages: Section) -> str:
     if verdict.n_next is None:
         return ""
     planned = stages["sizes"][verdict.stage]
-    size = f" Enlarge stage {verdict.stage + 1} from {planned:,} to {verdict.n_next:,} patients." * (
-        verdict.n_next > planned
+    size = (
+        f" Enlarge stage {verdict.stage + 1} from {planned:,} to {verdict.n_next:,} patients."
+        if verdict.n_next > planned
+        else ""
     )
-    powers = in_words(f"{_chance(arm.conditional_power)}{f' for {arm.arm}' * (len(kept) > 1)}" for arm in kept)
-    return f"{size} If the effect is as estimated, the chance of success is {'then ' * bool(size)}{powers}."
+    powers = in_words(f"{_chance(arm.conditional_power)}{f' for {arm.arm}' if len(kept) > 1 else ''}" for arm in kept)
+    return f"{size} If the effect is as estimated, the chance of success is {'then ' if size else ''}{powers}."
 
 
 def look_advice(verdict: Verdict, looks: Section) -> str:

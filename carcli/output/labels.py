@@ -1,5 +1,6 @@
 """Results in the reader's words, for summaries, plots and reports. Files for programs keep the data's own names."""
 
+import re
 from collections import Counter
 from copy import deepcopy
 from dataclasses import replace
@@ -36,9 +37,14 @@ class _Words:
     def level(self, column: Any, level: Any) -> Any:
         """A bare label of an arm is not given to the same value in other columns."""
         if not isinstance(level, str) or not isinstance(column, str):
-            return level
+            return self.stratum(level) if isinstance(level, str) else level
         bare = level if column != self.arm_column and level in self.arms else self.given.get(label_key(level), level)
         return self.given.get(label_key(f"{column}={level}"), bare)
+
+    def stratum(self, text: str) -> str:
+        """As in sex=F, age<65."""
+        parts = (re.fullmatch(r"(.*?)(=|(?=[<>])|$)(.*)", part, re.S) for part in text.split(", "))
+        return ", ".join(f"{self.column(own[1])}{own[2]}{self.level(own[1], own[3])}" for own in parts if own)
 
     def arm(self, name: Any) -> Any:
         return self.level(self.arm_column, name) if name in self.arms else name
@@ -67,6 +73,11 @@ def _table(name: str, table: Any, words: _Words) -> Any:
         return table[column].map({value: word(value) for value in table[column].dropna().unique()})
 
     of = dict.fromkeys(_ARM_COLUMNS, words.arm) | {"analysis": words.analysis, "comparison": words.comparison}
+    of |= (
+        dict.fromkeys(("stratum", "window", "eligibility"), words.stratum)
+        if name in ("populations", "openings")
+        else {}
+    )
     of |= dict.fromkeys(("factor", "variable"), words.column)
     changes = {column: mapped(column, word) for column, word in of.items() if column in table}
     if "level" in table:
@@ -87,7 +98,9 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
         outcome, model, missing = analysis["outcome"], analysis["working_model"], analysis["missing"]
         outcome["levels"] = [words.level(outcome["column"], level) for level in outcome["levels"]]
         if outcome["type"] == "binary":
-            outcome["event"] = words.level(outcome["column"], outcome.get("event", "1"))
+            column, event = outcome["column"], words.level(outcome["column"], outcome.get("event", "1"))
+            speaks_for_itself = words.column(column) != column and label_key(event) in ("1", "yes", "y")
+            outcome["event"] = "" if speaks_for_itself else event
         outcome |= {key: words.column(outcome[key]) for key in ("column", "exposure") if key in outcome}
         for section, key in ((model, "covariates"), (model, "stratify"), (missing, "model_covariates")):
             section |= {key: list(map(words.column, section[key]))} if key in section else {}

@@ -110,10 +110,13 @@ def methods_blocks(results: Results) -> Iterator[Block]:
     spec, assumed = results.spec, results.provenance.get("assumed", ())
     (first, primary), *others = ((name, _sentences(spec, own, assumed)) for name, own in spec["analyses"].items())
     yield Heading("Methods")
-    yield Paragraph(f"{first}: " * bool(others) + " ".join(primary))
+    yield Paragraph((f"{first}: " if others else "") + " ".join(primary))
     for name, sentences in others:
-        own = [sentence for sentence in sentences[1:] if sentence not in primary or "missing" in sentence]
-        yield Paragraph(f"{name} has the same design and tests, except as stated. {' '.join(own)}")
+        unsaid = sentences[3 if results.command == "analyze" else 1 :]  # a report describes each one beside its results
+        if own := [sentence for sentence in unsaid if sentence not in primary or "missing" in sentence]:
+            yield Paragraph(f"{name}: {' '.join(own)}")
+    if others:
+        yield Paragraph("In other respects, the later analyses are tested as the first is.")
     if words := hierarchy_words(spec):
         yield Paragraph(words)
     if any(analysis["subgroups"] for analysis in spec["analyses"].values()):

@@ -17,11 +17,11 @@ def trial_words(results: Results) -> str:
     overall = results.balance[results.balance.scope == "overall"]
     design = wording.design_words(results.spec, assumed=results.provenance.get("assumed", ()))
     cutoff = results.spec["report"].get("cutoff")
-    words = f"{overall.n.sum():,} patients were randomized by {design}." + f" The data's cut-off is {cutoff}." * bool(
-        cutoff
+    words = f"{overall.n.sum():,} patients were randomized by {design}." + (
+        f" The data's cut-off is {cutoff}." if cutoff else ""
     )
     if results.provenance.get("masked"):
-        words += " The arms are shown under codes. The one that the others are compared with is the control."
+        words += " The arms are shown under codes."
     return words
 
 
@@ -35,7 +35,7 @@ def overview_blocks(results: Results) -> Iterator[Block]:
             rows.append([name, *[BLANK] * (several_arms + 3), "not computed"])
         for arm in view.verdict.arms if view.verdict else ():
             found = headline(view, arm)
-            level = f"{view.level}: " * (len(levels) > 1 and " to " in found.interval)
+            level = f"{view.level}: " if len(levels) > 1 and " to " in found.interval else ""
             effect = f"{found.estimate} ({level}{found.interval})" if found.interval != BLANK else found.estimate
             measure = f"{found.estimate_kind}{view.heading}".capitalize()
             p = BLANK if (view.verdict and view.verdict.withheld) or arm.action == "drop" else p_cell(arm.p)
@@ -54,7 +54,7 @@ def overview_blocks(results: Results) -> Iterator[Block]:
         "p",
         "Result",
     ]
-    yield Heading("All analyses", 2)
+    yield Heading("All analyses" if len(views) > 1 else "Summary", 2)
     yield Grid(header, rows, 2 + several_arms)
     if words := " ".join(filter(None, (hierarchy_words(results.spec), *notes))):
         yield Paragraph(words, is_note=True)

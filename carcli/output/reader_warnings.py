@@ -6,7 +6,7 @@ from carcli.errors import Notice
 
 _ADVICE = re.compile(
     r"(Use|Consider|Set|Check|Add|Write|Give|Say|Correct|Choose|Name|List|Move|Simulate|Enroll|Allocate|Keep|Fill|Remove"
-    r"|In a new analysis plan|If (it|they|the rows|an earlier)) "
+    r"|In a new analysis plan|If (it|they|the rows|an earlier))\b"
 )
 # What follows from a finding, where its message does not say.
 _CONSEQUENCES = {

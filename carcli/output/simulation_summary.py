@@ -137,8 +137,8 @@ def arm_blocks(results: Results) -> Iterator[Block]:
                     *(percent(value.get(metric, float("nan"))) for metric in rates),
                 ]
             )
-        source = " (estimates from stage 1)" * ("stages" in results.spec)
-        source += " (plain estimates, on stopping)" * ("looks" in results.spec)
+        source = " (estimates from stage 1)" if "stages" in results.spec else ""
+        source += " (plain estimates, on stopping)" if "looks" in results.spec else ""
         yield Heading(f"Scenario {scenario}: each arm{source}", 2)
         yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from carcli.output import wording
 from carcli.output.blocks import interval, is_number, number
 from carcli.results import Results
@@ -14,6 +16,7 @@ class AnalysisView:
 
     def __init__(self, results: Results, name: str) -> None:
         self.results, self.name = results, name
+        self._rows: dict[tuple[str, str], list[Any]] = {}
         self.settings = results.spec["analyses"][name]
         inference = self.settings["inference"]
         self.variance = inference["variance"]
@@ -23,7 +26,7 @@ class AnalysisView:
         self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
         self.stages = sorted({row.stage for row in self.rows("flow")})
         self.in_points = self.measure.is_proportion and not self.is_ratio
-        self.heading = self.measure.heading + ", % points" * self.in_points
+        self.heading = self.measure.heading + (", % points" if self.in_points else "")
 
     @property
     def role(self) -> str:
@@ -39,12 +42,13 @@ class AnalysisView:
 
     def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
         """Under the deciding variance, unless another is named."""
-        if table not in self.results.tables:
-            return []
-        rows = self.results[table]
-        for column, value in (("analysis", self.name), ("stage", stage), ("variance", variance or self.variance)):
-            rows = rows[rows[column] == value] if column in rows and value is not None else rows
-        return list(rows.itertuples())
+        key = (table, variance or self.variance)
+        if key not in self._rows and table in self.results.tables:
+            whole, is_own = self.results[table], np.ones(len(self.results[table]), bool)
+            for column, value in (("analysis", self.name), ("variance", key[1])):
+                is_own &= whole[column].to_numpy() == value if column in whole else True
+            self._rows[key] = list(whole[is_own].itertuples())
+        return [row for row in self._rows.get(key, ()) if stage is None or row.stage == stage]
 
     def shown(self, effect: float) -> float:
         """A ratio as a ratio, and a difference of proportions in percentage points."""

@@ -54,7 +54,7 @@ def filled_in(text: str, analysis: Section) -> str:
     model, column, levels = analysis["working_model"], analysis["outcome"]["column"], analysis["outcome"]["levels"]
     return text.format(
         column=column,
-        event=analysis["outcome"].get("event", 1),
+        response=f"{column} = {event}" if (event := analysis["outcome"].get("event", "1")) else column,
         exposure=analysis["outcome"].get("exposure"),
         higher=f"{column} nearer to {levels[-1]}" if levels else f"higher {column}",
         horizon=f"{analysis['estimand'].get('horizon', 0):g}",
@@ -67,7 +67,7 @@ def margin_words(analysis: Section) -> str:
     margin, measure = analysis["inference"]["margin"], measure_of(analysis)
     if measure.is_ratio:
         return f"a ratio of {math.exp(margin):.4g}"
-    return f"a difference of {margin:g}" + f" ({100 * margin:g} percentage points)" * measure.is_proportion
+    return f"a difference of {margin:g}" + (f" ({100 * margin:g} percentage points)" if measure.is_proportion else "")
 
 
 def better_side(analysis: Section) -> str | None:
@@ -109,7 +109,7 @@ def estimator_words(analysis: Section) -> str:
         kind = f" ({model['family'].replace('_', ' ')}, {model['link']} link{slopes})" if "family" in model else ""
         if "folds" in model:
             kind = (
-                f" ({model['learner'].replace('_', ' ')}{' in each arm' * bool(slopes)}, "
+                f" ({model['learner'].replace('_', ' ')}{' in each arm' if slopes else ''}, "
                 f"cross-fitted in {model['folds']} folds)"
             )
         words += f", adjusting for {in_words(model['covariates'])}{kind}"

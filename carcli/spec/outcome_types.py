@@ -9,7 +9,7 @@ from carcli.spec.declarations import Implementation
 
 @dataclass(frozen=True)
 class Measure:
-    """An estimand. In its texts, {column}, {event}, {horizon} and the like stand for the analysis's own."""
+    """An estimand. In its texts, {column}, {response}, {horizon} and the like stand for the analysis's own."""
 
     name: str
     heading: str  # of a column of effects
@@ -57,7 +57,7 @@ _DIFFERENCE = Measure("difference", "Difference", "the difference in mean {colum
 _RATIO = Measure(
     "log_risk_ratio", "Ratio of means", "the ratio of mean {column}", "mean {column}", "log", is_ratio=True
 )
-_PROPORTION = "the proportion with {column} = {event}"
+_PROPORTION = "the proportion with {response}"
 _RISK = Measure("difference", "Difference", f"the difference in {_PROPORTION}", _PROPORTION, is_proportion=True)
 _RISK_RATIO = replace(
     _RISK, name="log_risk_ratio", heading="Risk ratio", words=f"the ratio of {_PROPORTION}", scale="log", is_ratio=True
@@ -66,7 +66,7 @@ _ODDS_RATIO = replace(
     _RISK_RATIO,
     name="log_odds_ratio",
     heading="Odds ratio",
-    words="the marginal odds ratio of {column} = {event}",
+    words="the marginal odds ratio of {response}",
     scale="logit",
 )
 _HAZARD_RATIO = Measure(
@@ -110,7 +110,7 @@ _RATE_RATIO = replace(
 _NET_BENEFIT = Measure(
     "net_benefit",
     "Net benefit",
-    "the net benefit: the chance that a treated patient has {higher} than a control, less the chance of the reverse",
+    "the net benefit in {column}: the chance that a treated patient ranks above a control, less that of the reverse",
     "{column}",
     compares_ranks=True,
 )
@@ -118,7 +118,7 @@ _WIN_ODDS = replace(
     _NET_BENEFIT,
     name="log_win_odds",
     heading="Win odds",
-    words="the odds that a treated patient has {higher} than a control, with ties split evenly",
+    words="the odds that a treated patient ranks above a control in {column}, with ties split evenly",
     scale="win_odds",
     is_ratio=True,
 )
@@ -132,7 +132,7 @@ OUTCOME_TYPES = {
             "carcli.data.outcomes:responses",
             (_RISK, _RISK_RATIO, _ODDS_RATIO),
             "binomial",
-            benefits=("more patients with {column} = {event}", "fewer patients with {column} = {event}"),
+            benefits=("more patients with {response}", "fewer patients with {response}"),
             counts_events=True,
         ),
         OutcomeType(
@@ -140,6 +140,7 @@ OUTCOME_TYPES = {
             "carcli.data.outcomes:counts",
             (_DIFFERENCE, _RATIO, _RATE_RATIO, _RATE_DIFFERENCE),
             "poisson",
+            benefits=("more {column}", "fewer {column}"),
             counts_events=True,
         ),
         OutcomeType(

@@ -90,7 +90,7 @@ def _check_working_model(plan: Plan, spec: Spec) -> None:
     if _adjusted_for(plan, spec) & set(map(label_key, (*plan.outcome_columns, spec.data.arm))):
         raise _refusal(
             "working_model.covariates",
-            f"the outcome{', its exposure' * plan.measure.needs_exposure} and the arm cannot be "
+            f"the outcome{', its exposure' if plan.measure.needs_exposure else ''} and the arm cannot be "
             "covariates, nor can what is derived from them. "
             "Use baseline columns, and by_arm for separate slopes.",
         )

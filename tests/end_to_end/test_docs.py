@@ -18,6 +18,7 @@ from carcli.spec.declarations import OneOf
 from carcli.spec.fields import Section
 from carcli.spec.loading import load_spec
 from carcli.spec.models import Spec
+from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.data import Reading
 from carcli.spec.syntax import DRAWS, FUNCTIONS
 from carcli.templates import TEMPLATES, write_template
@@ -77,7 +78,8 @@ def parts(annotation):
 
 
 def key_rows(model=Spec, prefix=""):
-    order = [*list(model.model_fields)[8:-2], *list(model.model_fields)[:8], *list(model.model_fields)[-2:]]
+    own = [name for name in model.model_fields if name not in Analysis.model_fields]
+    order = [*own[:-4], *Analysis.model_fields, *own[-4:]]
     for name in order if model is Spec else model.model_fields:
         field, key = model.model_fields[name], prefix + name
         if prefix == "data.join." and name != "path" and name in Reading.model_fields:
@@ -95,7 +97,7 @@ def key_rows(model=Spec, prefix=""):
         section = next(
             (part for part in parts(field.annotation) if isinstance(part, type) and issubclass(part, Section)), None
         )
-        if section and name not in ("analyses", "designs", "pmf"):
+        if section and name not in ("analyses", "designs", "pmf", "subgroups"):
             yield from key_rows(section, f"{key}.")
 
 
@@ -111,6 +113,8 @@ def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     assert all(f"`{name}`" in page("simulation") for name in looks.metric.replace(r"look\d", "look1", regex=True))
     for template in TEMPLATES:
         tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
+    plan = spec(outcome={"column": "visits", "type": "ordinal"}, subgroups=["sex"], hierarchy=["primary"])
+    tables |= carcli.analyze(plan, trial()).tables
     tables["worst_case"] = check_spec(*load_spec(spec(design="ps")), trial(40)).worst_case
     with pytest.raises(carcli.AnalysisError) as raised:
         carcli.analyze(spec(analyses={"a": {}, "b": {"outcome": {"column": "one"}}}), trial().assign(one=1))

@@ -55,10 +55,11 @@ def test_a_template_works_as_typed(cli, template):
     assert "exists already" in cli("init", expect=2).err
     assert {"power.png", "type_one_error.png"} <= {path.name for path in Path("results/trial/simulate").iterdir()}
     own = {"seamless": "Closed combination test", "survival": "Kaplan-Meier curves", "platform": "Which arms were open"}
-    common = ["Conclusion", "The estimand is", "Methods", "References", "SHA-256"]
+    own |= {"event-driven": "The stopping boundaries"}
+    common = ["The estimand is", "Methods", "References", "SHA-256"]
     sections = {
-        "analyze": ["Patient flow", "at baseline", "Variance gained", "Largest\nimbalance", own.get(template, "")],
-        "simulate": ["Type I error", "Next arm guessed", "The simulated model"],
+        "analyze": ["Enrollment", "at baseline", "Variance gained", "Largest\nimbalance", own.get(template, "")],
+        "simulate": ["Conclusion", "Type I error", "Next arm guessed", "The simulated model"],
     }
     for command, expected in sections.items():
         page = Path(f"results/trial/{command}/report.html").read_text()
@@ -77,3 +78,21 @@ def test_labels_stay_text_in_the_browser_and_the_report_prints(cli, write):
     assert f"<h1>{html.escape(label, quote=False)}</h1>" in browse("out/report.html", "--dump-dom")
     browse("out/report.html", "--print-to-pdf=report.pdf")
     assert 2 <= len(re.findall(rb"/Type\s*/Page\b", Path("report.pdf").read_bytes())) <= 6
+
+
+@needs_browser
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs Poppler")
+def test_the_printed_first_page_holds_a_whole_plan(cli, write):
+    analyses = {
+        "survival": {"outcome": SURVIVAL, "subgroups": ["sex", "site"]},
+        "grade": {"outcome": {"column": "visits", "type": "ordinal"}},
+    }
+    write(spec(analyses=analyses | {f"analysis {number}": {} for number in range(4)}), trial())
+    cli("analyze", "--report", "--out", "out")
+    assert (
+        probed("out/report.html") == f"images {Path('out/report.html').read_text().count('<img')} overflow 0 scripts 1"
+    )
+    browse("out/report.html", "--print-to-pdf=report.pdf")
+    first, second, *others = subprocess.check_output(["pdftotext", "report.pdf", "-"], text=True).split("\f")
+    assert all(words in first for words in ("Primary result", "hazard ratio", "analysis 3", "Enrollment", "Of plan"))
+    assert "Primary analysis" in second and len(others) <= 8

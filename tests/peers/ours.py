@@ -75,6 +75,12 @@ OURS = {
         f"repeated_{name}": lambda name=name: three_stages(EVERYONE, name)[["p_combined", "simultaneous_lower"]]
         for name in ("dunnett", "simes")
     },
+    "medians": lambda: (
+        analysed(outcome=SURVIVAL).medians[["median", "ci_lower", "ci_upper", "follow_up"]].to_numpy().T.ravel()
+    ),
+    "rate_ratio": lambda: columns(
+        analysed(outcome={"column": "response", "type": "count", "exposure": "time"}).effects, "estimate", "se"
+    ),
     "dunnett_p": lambda: columns(analysed().effects, "p_dunnett"),
     "dunnett_limits": lambda: columns(analysed().effects, "simultaneous_lower", "simultaneous_upper"),
     **{f"closed_{name}": lambda name=name: closed(name) for name in ("dunnett", "simes", "bonferroni")},

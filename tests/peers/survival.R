@@ -14,3 +14,7 @@ say("cox_score", sum(scores) / sqrt(sum(scores^2)))
 curves <- survfit(Surv(time, died) ~ arm, trial, conf.type = "log-log")
 say("survival", summary(curves, times = 10)[c("surv", "std.err")])
 say("restricted_mean", summary(curves, rmean = 10)$table[, c("rmean", "se(rmean)")])
+
+medians <- quantile(curves, 0.5)
+reversed <- quantile(survfit(Surv(time, 1 - died) ~ arm, trial), 0.5)
+say("medians", c(medians$quantile, medians$lower, medians$upper, reversed$quantile))
