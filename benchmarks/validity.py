@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -84,11 +85,10 @@ def simulated(cell: Cell) -> Found:
 
 
 def main(page: str, words: str = "") -> None:
-    tables = {
-        title: Parallel(-1)(delayed(simulated)(cell) for cell in cells if words in cell.method.name)
-        for title, cells in sections()
-    }
-    everything = [found for table in tables.values() for found in table]
+    chosen = [(title, cell) for title, cells in sections() for cell in cells if words in cell.method.name]
+    everything, tables = Parallel(-1, batch_size=1)(delayed(simulated)(cell) for _, cell in chosen), defaultdict(list)
+    for (title, _), found in zip(chosen, everything, strict=True):
+        tables[title].append(found)
     misses = [found for found in everything if found.misses]
     parts = [_INTRODUCTION]
     for title, rows in {f"The {len(misses)} of {len(everything)} cells that miss": misses, **tables}.items():
