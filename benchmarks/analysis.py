@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from measuring import (
     CARCLI,
     LINEAR,
@@ -137,20 +138,17 @@ def censoring_memory(scratch: Path) -> Iterator[Ratio]:
 
 def learners(scratch: Path) -> Iterator[Ratio]:
     """The time inside scikit-learn's fits and predictions, against all the rest of the analysis."""
-    data = patients(2000).assign(y=lambda data: data.y + data.x1**2)
-    data = data.assign(**{f"x{j}": np.random.default_rng(j).normal(size=len(data)) for j in range(4, 60)})
-    for name in LEARNERS:
-        covariates = [f"x{j}" for j in range(60 if name == "lasso" else 10)]
+    trials = [(name, 2000, 10) for name in LEARNERS] + [("lasso", 200, 300)]
+    for name, n, columns in trials:
+        noise = pd.DataFrame(np.random.default_rng(2).normal(size=(n, columns - 2))).add_prefix("z")
+        data = patients(n).assign(y=lambda data: data.y + data.x1**2)[["arm", "y", "x0", "x1"]].join(noise)
         spec = {"arms": [0, 1, 2], "design": "cr", "outcome": {"column": "y", "type": "continuous"}}
-        spec["working_model"] = {"covariates": covariates, "learner": name}
+        spec["working_model"] = {"covariates": list(data.columns[2:]), "learner": name}
         whole, inside = min(
-            time_within(partial(carcli.analyze, spec, data[["arm", "y", *covariates]]), CrossFitted, "_fit_and_predict")
-            for _ in range(4)
+            time_within(partial(carcli.analyze, spec, data), CrossFitted, "_fit_and_predict") for _ in range(4)
         )
-        detail = f"{whole - inside:.3f} s, {inside:.2f} s"
-        yield Ratio(
-            f"carcli's own work / the fits of {name}, on {len(covariates)} covariates",
-            (whole - inside) / inside,
-            detail,
-            at_most=0.2,
+        what, detail = (
+            f"carcli's own work / the fits of {name}, {n:,} patients by {columns}",
+            f"{whole - inside:.3f} s, {inside:.2f} s",
         )
+        yield Ratio(what, (whole - inside) / inside, detail, at_most=0.2)

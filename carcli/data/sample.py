@@ -72,6 +72,7 @@ class Sample:
     group: Ints | None  # the analysis stratum of a time to event, or a platform's own post-stratum
     groups: Strata | None
     exposure: Floats | None  # of a rate; 0 where it is not `observed`
+    adjusts_for_post_strata: bool
 
     @property
     def informative(self) -> Bools:
@@ -80,7 +81,7 @@ class Sample:
 
     def unadjusted(self) -> "Sample":
         none = self.covariates.emptied()
-        return replace(self, covariates=none, missingness_covariates=none)
+        return replace(self, covariates=none, missingness_covariates=none, adjusts_for_post_strata=False)
 
     def reallocated(self, assignment: Assignment) -> "Sample":
         """The patients of one trial under each of R other allocations."""
@@ -106,9 +107,6 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
 
     if plan.model.covariates and not estimator.adjusts:
         frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
-    if plan.adjusts_for_post_strata and POST_STRATUM in frame:
-        problem = f"{POST_STRATUM} stands for each comparison's post-strata, but is also a column. Rename the column."
-        raise SpecError(plan.key("working_model", "covariates"), problem)
     covariates, for_missingness, imputed = _covariates(frame, plan, eligible, analysed)
     groups, group = None, None
     if plan.model.stratify:
@@ -131,6 +129,7 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
         group=group,
         groups=groups,
         exposure=None if outcomes.exposure is None else np.where(observed, outcomes.exposure, 0.0),
+        adjusts_for_post_strata=any(_is_post_stratum(term, frame, plan) for term in plan.model.covariates),
     )
 
 
@@ -152,10 +151,15 @@ def within(sample: Sample, frame: Frame, plan: Plan, subsets: Bools) -> Sample:
     return replace(whole, **narrowed, covariates=covariates, missingness_covariates=for_missingness, imputed=imputed)
 
 
+def _is_post_stratum(term: str, frame: Frame, plan: Plan) -> bool:
+    """A column of that name comes first."""
+    return plan.in_platform and term == POST_STRATUM and term not in frame
+
+
 def _covariates(frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> tuple[Covariates, Covariates, Bools]:
     """Of the working model, and of the model for being observed; and whose were imputed."""
     reader = CovariateReader(frame, plan, eligible, analysed)
-    terms = [term for term in plan.model.covariates if not (plan.in_platform and term == POST_STRATUM)]
+    terms = [term for term in plan.model.covariates if not _is_post_stratum(term, frame, plan)]
     covariates = reader.read(terms if plan.estimator.adjusts else (), plan.key("working_model", "covariates"))
     if not plan.estimator.models_missingness or plan.missing.model_covariates is None:
         return covariates, covariates, reader.imputed

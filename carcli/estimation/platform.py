@@ -93,7 +93,7 @@ def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairE
 def _models(sample: Sample, plan: Plan, solver: Solver, people: Population) -> list[Predictions]:
     """One in each of the two arms."""
     covariates, sides = sample.covariates, []
-    if plan.adjusts_for_post_strata:
+    if sample.adjusts_for_post_strata:
         present, columns = indicators(post_strata(sample, plan, people).group, people.member)
         covariates = covariates.with_columns(columns, [f"{POST_STRATUM}={h + 1}" for h in present], people.member)
     for side, arm in enumerate(people.pair):

@@ -29,8 +29,11 @@ def stage_sizes(planned: tuple[int, ...], n: int, arms: int) -> tuple[int, ...]:
     return sizes
 
 
-def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, scales_events: bool) -> Plan:
-    """`growth` is the size over the first of `simulation.n`. Looks at patients and a resized stage grow with it."""
+def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None) -> Plan:
+    """`growth` is the size over the first of `simulation.n`. Looks at patients and a resized stage grow with it.
+
+    In the search for a size, looks at events do too, and each count is a multiple of `step`.
+    """
     stages, looks = plan.stages, plan.looks
     if stages and stages.resize and stages.sizes:
         resize = stages.resize.model_copy(
@@ -38,8 +41,10 @@ def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, scales_events: bo
         )
         changes = {"sizes": sizes, "weights": tuple(stage_weights(stages)), "resize": resize}
         return replace(plan, stages=stages.model_copy(update=changes))
-    if looks and (looks.patients or scales_events):
-        counts = accumulate((math.ceil(count * growth - 1e-9) for count in looks.planned), lambda a, b: max(a + 1, b))
+    if looks and (looks.patients or step):
+        unit = step or 1
+        multiples = (math.ceil(count * growth / unit - 1e-9) for count in looks.planned)
+        counts = (unit * multiple for multiple in accumulate(multiples, lambda earlier, own: max(earlier + 1, own)))
         return replace(plan, looks=looks.model_copy(update={looks.unit: tuple(counts)}))
     return plan
 

@@ -103,7 +103,7 @@ class _Search:
             "analysis": self.plan.name,
             "variance": self.plan.variance,
             "target_power": target,
-            "n": found.n,
+            "n": setting.n,
             "n_stage1": setting.sizes[0],
             "n_stage2": sum(setting.sizes[1:2]),
             "power": found.value,

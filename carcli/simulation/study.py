@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
@@ -100,18 +101,26 @@ class Study:
 
     def setting(self, scenario: Scenario, setup: Setup, n: int, plan: Plan | None = None) -> Setting:
         """With `plan`, as in the search for a size: for that analysis alone, and with the events in proportion to n."""
-        bare = self.bare_setting(scenario, setup, n, [plan] if plan else self.plans, scales_events=plan is not None)
+        bare = self.bare_setting(scenario, setup, n, [plan] if plan else self.plans, in_search=plan is not None)
         truths = dict(
             zip((each.name for each in self.plans), self.truths(scenario, setup, None if plan else n), strict=True)
         )
         return replace(self.with_bootstraps(bare, scenario), truths=tuple(truths[each.name] for each in bare.plans))
 
     def bare_setting(
-        self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan], scales_events: bool = False
+        self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan], in_search: bool = False
     ) -> Setting:
         """Without the true values and the bootstraps, which take time."""
         sizes = stage_sizes(self.planned_sizes, n, len(self.spec.arms))
-        plans = [at_size(plan, sizes, n / self.totals[0], scales_events) for plan in plans]
+        if in_search:  # each stage has a size that its ratio divides, whichever arms it has
+            steps = [
+                math.lcm(*(sum(setup.rule(scenario.strata, arms).scheme.ratio) for arms in self._arm_sets(stage)))
+                for stage in range(len(sizes))
+            ]
+            sizes = tuple(step * math.ceil(size / step) for size, step in zip(sizes, steps, strict=True))
+        plans = [
+            at_size(plan, sizes, n / self.totals[0], sum(setup.scheme.ratio) if in_search else None) for plan in plans
+        ]
         return Setting(
             spec=self.spec,
             plans=tuple(plans),
@@ -124,7 +133,7 @@ class Study:
             },
             bootstraps={},
             truths=tuple(Truth.unknown(plan) for plan in plans),
-            fingerprint=self._fingerprint(scenario, setup, n, plans),
+            fingerprint=self._fingerprint(scenario, setup, sizes, plans),
         )
 
     def with_bootstraps(self, setting: Setting, scenario: Scenario) -> Setting:
@@ -162,7 +171,7 @@ class Study:
             )
         return self._truths[key]
 
-    def _fingerprint(self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan]) -> str:
+    def _fingerprint(self, scenario: Scenario, setup: Setup, sizes: tuple[int, ...], plans: list[Plan]) -> str:
         """Of what a chunk's result depends on. Other settings and the number of replicates are no part of it."""
         shared = self.resolved()
         shared["simulation"] |= dict.fromkeys(("replicates", "n", "designs", "scenarios"))
@@ -171,7 +180,7 @@ class Study:
             scenario.name,
             scenario.model.parameters,
             setup.scheme.settings(),
-            n,
+            sizes,
             [repr((plan.name, plan.stages, plan.looks)) for plan in plans],
         ]
         return hashlib.sha256(json.dumps([__version__, np.__version__, shared, files, setting]).encode()).hexdigest()

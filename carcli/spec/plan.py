@@ -8,7 +8,6 @@ from carcli.spec.estimators import Estimator
 from carcli.spec.outcome_types import Measure, OutcomeType
 from carcli.spec.sections.analysis import (
     LEARNERS,
-    POST_STRATUM,
     Inference,
     Missing,
     Outcome,
@@ -70,10 +69,6 @@ class Plan:
     @property
     def has_learner(self) -> bool:
         return self.model.learner in LEARNERS
-
-    @property
-    def adjusts_for_post_strata(self) -> bool:
-        return self.in_platform and self.estimator.adjusts and POST_STRATUM in self.model.covariates
 
     @property
     def unadjusted(self) -> "Plan":

@@ -8,7 +8,7 @@ from carcli.spec.estimators import ESTIMATORS, Estimator
 from carcli.spec.labels import label_key
 from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import Platform
+from carcli.spec.sections.analysis import POST_STRATUM, Platform
 from carcli.spec.syntax import ancestors
 
 CANONICAL = (("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log"))
@@ -170,7 +170,7 @@ def _check_platform(plan: Plan, spec: Spec) -> None:
     if platform.calibrate and not estimator.calibrates:
         raise _refusal("platform.calibrate", f"is for {_those_that(lambda other: other.calibrates)}, {remedy}")
     if platform.post_strata and not (
-        platform.calibrate or estimator.post_stratifies or plan.adjusts_for_post_strata or plan.model.calibrate
+        platform.calibrate or estimator.post_stratifies or POST_STRATUM in plan.model.covariates or plan.model.calibrate
     ):
         raise _refusal("platform.post_strata", f"is for the post-stratified estimators and for calibrate, {remedy}")
     if spec.design.substudies and substudy in _adjusted_for(plan, spec) and len(plan.subset_substudies) != 1:

@@ -86,5 +86,17 @@ def test_a_trial_that_never_reaches_its_events_is_analysed_and_counted():
 def test_the_search_gives_events_and_the_type_one_error():
     own = plan({"n": 300}, outcome=SURVIVAL, design={"method": "cr", "ratio": [1, 2]}, looks={"events": [100, 200]})
     found = carcli.simulate(own, replicates=1000, workers=1, target_power=0.8).sample_size.iloc[0]
-    assert found.n % 3 == 0 and found.events == 2 * found.n // 3 and 0.01 < found.type_one_error < 0.04
+    assert (
+        found.n % 3 == found.events % 3 == 0
+        and 0 <= found.events - 2 * found.n / 3 < 3
+        and 0.01 < found.type_one_error < 0.04
+    )
     assert found.events == pytest.approx(2.8**2 * 4.5 / 0.35**2, rel=0.2)  # Schoenfeld's, at the marginal hazard ratio
+
+
+def test_the_search_gives_each_stage_a_size_that_its_ratio_divides():
+    own = plan(
+        {"scenarios": {"works": {"effect": [0, 0.3, 0.5]}}}, arms=list("abc"), design="cr", stages={"sizes": [100, 130]}
+    )
+    found = carcli.simulate(own, replicates=500, workers=1, target_power=0.8).sample_size.iloc[0]
+    assert found.n_stage1 % 3 == found.n_stage2 % 2 == 0 and found.n == found.n_stage1 + found.n_stage2
