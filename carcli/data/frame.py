@@ -36,6 +36,8 @@ class Frame:
 
     def find(self, name: str) -> str | None:
         """The column's own spelling of a name in the spec."""
+        if name in self.columns:
+            return name
         names = list(self.columns)
         position = find_label(name, names)
         return None if position is None else names[position]

@@ -67,7 +67,7 @@ def test_examples_and_links(cli, path, tmp_path):
         elif language == "python":
             exec(block, {})
     for target, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", text):
-        headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(), re.M)
+        headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(errors="replace"), re.M)
         assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
@@ -110,7 +110,7 @@ def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     tables = carcli.simulate(shipped("unequal-ratio", n=6), replicates=50).tables
     tables |= carcli.simulate(shipped("alopecia"), replicates=50, target_power=0.5).tables
     looks = carcli.simulate(write_template("event-driven", tmp_path / "looks")[0], replicates=50).operating
-    assert all(f"`{name}`" in page("simulation") for name in looks.metric.replace(r"look\d", "look1", regex=True))
+    assert all(f"`{name}`" in page("simulation") for name in looks.metric.str.replace(r"look\d", "look1", regex=True))
     for template in TEMPLATES:
         tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
     plan = spec(outcome={"column": "visits", "type": "ordinal"}, subgroups=["sex"], hierarchy=["primary"])

@@ -85,7 +85,8 @@ def test_a_trial_that_never_reaches_its_events_is_analysed_and_counted():
 
 def test_the_search_gives_events_and_the_type_one_error():
     own = plan({"n": 300}, outcome=SURVIVAL, design={"method": "cr", "ratio": [1, 2]}, looks={"events": [100, 200]})
-    found = carcli.simulate(own, replicates=1000, workers=1, target_power=0.8).sample_size.iloc[0]
+    own["inference"]["variance"] = "corrected"
+    found = carcli.simulate(own, replicates=3000, workers=1, target_power=0.8).sample_size.iloc[0]
     assert (
         found.n % 3 == found.events % 3 == 0
         and 0 <= found.events - 2 * found.n / 3 < 3

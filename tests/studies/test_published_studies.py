@@ -65,7 +65,11 @@ def test_a_seamless_time_to_event_trial_holds_its_familywise_error():
 
 
 def test_platform_estimators_are_unbiased_in_a_sub_study_and_the_naive_one_is_not():
-    results = simulated("qian-table-s7", 1000, n=2000)
+    study = shipped("qian-table-s7", n=2000)
+    whole_platform = {
+        name: own for name, own in study["analyses"].items() if "subset" not in own and not name.endswith("_z")
+    }
+    results = carcli.simulate(study | {"analyses": whole_platform}, replicates=1000, workers=1)
     true_values = [metric(results, "true_value", arm, analysis="ipw") for arm in ("t2", "t3", "t4")]
     assert true_values[0].value == pytest.approx(3, abs=4 * true_values[0].mc_se)  # the mean of xc^2 - xc
     for analysis in set(results.spec["analyses"]) - {"naive"}:
