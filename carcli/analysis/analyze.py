@@ -133,7 +133,7 @@ def _decide(trial: Trial, results: list[StageResult], rows: Rows) -> dict[Varian
     if plan.stages:
         check_interims(trial, results)
         rows["combined"] += combined_rows(plan, verdicts)
-        rows["overall"] += overall_rows(results, verdicts[plan.variance])
+        rows["overall"] += overall_rows(results, verdicts[plan.variance], trial.setup.scheme.ratio)
     if plan.looks:
         rows["sequential"] += sequential_rows(plan, verdicts)
     return verdicts

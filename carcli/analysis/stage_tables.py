@@ -47,7 +47,7 @@ def combined_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row
             }
 
 
-def overall_rows(results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
+def overall_rows(results: list[StageResult], verdict: Verdict, ratio: Sequence[int]) -> Iterator[Row]:
     """Once the trial has ended: for the arms that were kept, or that stopped for efficacy."""
     plan, rule = results[0].plan, closed_test_of(results[0].plan)
     if not verdict.is_final or verdict.withheld or not plan.estimator.gives_effect:
@@ -58,7 +58,9 @@ def overall_rows(results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
         estimate, se = pooled_estimate(evidence)
         found = {"estimate_pooled": estimate, "se_pooled": se}
         if len(evidence) == rule.stages == 2:
-            found["estimate_unbiased"] = unbiased_estimates(rule, evidence[0], evidence[1], deciding, _BISECTIONS)
+            found["estimate_unbiased"] = unbiased_estimates(
+                rule, evidence[0], evidence[1], deciding, ratio, _BISECTIONS
+            )
         columns[variance] = by_comparison(**found)
     for k, arm in enumerate(verdict.arms):
         for variance in VARIANCES if arm.selected or arm.rejected else ():

@@ -4,6 +4,7 @@ Stage 1 gives estimates theta with covariance Sigma, and stage 2 gives Y with va
 S = theta + Sigma[:, s] Y / tau^2, Y is normal about the pooled estimate, but only where the choice stays the same.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +13,24 @@ from scipy.special import ndtr
 from carcli.arrays import Bools, Floats, all_along
 from carcli.inference.closed_test import ClosedTest
 from carcli.inference.evidence import Evidence, pooled_estimate
+from carcli.inference.outlook import next_size
 
 _REACH = 8  # standard deviations
 
 
-def unbiased_estimates(rule: ClosedTest, first: Evidence, second: Evidence, deciding: Evidence, steps: int) -> Floats:
+def unbiased_estimates(
+    rule: ClosedTest, first: Evidence, second: Evidence, deciding: Evidence, ratio: Sequence[int], steps: int
+) -> Floats:
     """(R, K). `deciding` is the stage 1 evidence that chose. NaN unless the arms went on as its rule says."""
     priority = second.present.astype(float)  # either side of a tie follows the rule
 
+    size = next_size(rule, [deciding], second.present, ratio) if rule.settings.resize else None
+
     def goes_on_alike(evidence: Evidence) -> Bools:
+        """With the same arms and, since it sets tau, the same size."""
         decision = rule.decide([evidence], priority)
-        return all_along(decision.continuing == second.present, 1) & ~decision.futile
+        is_alike = all_along(decision.continuing == second.present, 1) & ~decision.futile
+        return is_alike if size is None else is_alike & (next_size(rule, [evidence], second.present, ratio) == size)
 
     pooled, _ = pooled_estimate([first, second])
     spread = second.se**2 / np.hypot(first.se, second.se)

@@ -55,6 +55,9 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
         parts.append(f"{found.estimate_kind}{view.measure.heading.lower()} {found.estimate}{unit}")
     if found.interval.startswith("at "):
         parts.append(f"{found.interval} with {100 * (1 - alpha):g}% confidence")
+        is_lower = wording.better_side(view.settings) == "higher"
+        if arm.rejected and (arm.bound > view.settings["inference"]["margin"]) != is_lower:
+            parts.append("a bound that is stricter than the test")
     elif found.interval != BLANK:
         parts.append(f"{found.interval_kind}{view.level} CI {found.interval}")
     return ", ".join(parts)

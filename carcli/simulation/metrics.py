@@ -1,7 +1,7 @@
 """What is recorded of each simulated trial. NaN marks a trial to which a metric does not apply."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -67,7 +67,7 @@ def tally_hierarchy(in_order: list[Trials], variance: Variance, count: int) -> I
         is_open = all_along(rejected, 1)
 
 
-def tally_adjusted_estimates(trials: Trials, truth: Truth, count: int) -> Tally:
+def tally_adjusted_estimates(trials: Trials, truth: Truth, ratio: Sequence[int], count: int) -> Tally:
     """What is reported after stopping or selection, under the deciding variance. It is too slow for every trial."""
     plan, metrics = trials.plan, Metrics()
     evidence, usable = trials.evidence(plan.variance), trials.usable(plan.variance)
@@ -85,7 +85,9 @@ def tally_adjusted_estimates(trials: Trials, truth: Truth, count: int) -> Tally:
         ended, true_value = evidence[-1].present & usable[:, None], np.where(truth.is_known, truth.value, 0)
         metrics["bias_pooled"] = _where(pooled_estimate(evidence)[0] - true_value, ended)
         if len(evidence) == 2 and len(plan.pairs) <= _MOST_ARMS_FOR_UNBIASED:
-            unbiased = unbiased_estimates(closed_test_of(plan), evidence[0], evidence[1], evidence[0], _BISECTIONS)
+            unbiased = unbiased_estimates(
+                closed_test_of(plan), evidence[0], evidence[1], evidence[0], ratio, _BISECTIONS
+            )
             metrics["bias_unbiased"] = _where(unbiased - true_value, ended)
     return tally_of(metrics, count) if metrics else Tally()
 

@@ -78,7 +78,7 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
             trials = by_name[plan.name] = one_after_another(list(by_batch))
             for variance in VARIANCES:
                 tallies.add(Tallies.key(plan.name, variance), tally_trials(trials, variance, truth, count))
-            adjusted = tally_adjusted_estimates(by_batch[0], truth, min(size, count))
+            adjusted = tally_adjusted_estimates(by_batch[0], truth, setting.first_rule.scheme.ratio, min(size, count))
             tallies.add(Tallies.key(plan.name, plan.variance), adjusted)
         names = setting.spec.hierarchy
         for variance in VARIANCES if names and by_name.keys() >= set(names) else ():

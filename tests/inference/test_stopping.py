@@ -86,14 +86,24 @@ def test_the_estimate_after_selection_is_unbiased(rules):
     decision = rule.decide([first], NO_PRIORITY)
     second = evidence(np.where(decision.continuing, drawn(random, means, 30_000), np.nan), 1)
     counted = decision.continuing[:, 1] & ~decision.futile
-    errors = unbiased_estimates(rule, first, second, first, 12)[counted, 1] - 1
+    errors = unbiased_estimates(rule, first, second, first, (1, 1, 1, 1), 12)[counted, 1] - 1
     assert abs(errors.mean()) < 3 * stats.sem(errors) and errors.std() < 0.95
     assert abs(pooled_estimate([first, second])[0][counted, 1].mean() - 1) > 8 * stats.sem(errors)
 
 
+def test_it_stays_unbiased_when_stage_1_sets_the_size_of_stage_2():
+    rule = ClosedTest(Stages(sizes=[200, 40], resize={"conditional_power": 0.9, "at_most": 800}), 0.025, 1)
+    random, going_on = np.random.default_rng(4), np.ones((30_000, 1), bool)
+    first = evidence(drawn(random, np.array([0.3 * 50**0.5]), 30_000))
+    size = next_size(rule, [first], going_on, (1, 1))[:, None] / 4
+    second = evidence(0.3 * size**0.5 + random.normal(size=size.shape), size)
+    errors = unbiased_estimates(rule, first, second, first, (1, 1), 14)[:, 0] - 0.3
+    assert abs(errors.mean()) < 3 * stats.sem(errors) < (pooled_estimate([first, second])[0].mean() - 0.3) / 3
+
+
 def test_with_one_arm_and_no_stop_it_is_the_pooled_estimate():
     first, second = evidence([1.0], 30), evidence([2.5], 70)
-    found = unbiased_estimates(ClosedTest(Stages(), 0.025, 1), first, second, first, 30)
+    found = unbiased_estimates(ClosedTest(Stages(), 0.025, 1), first, second, first, (1, 1), 30)
     assert found.item() == pytest.approx((30**0.5 + 2.5 * 70**0.5) / 100)
 
 
