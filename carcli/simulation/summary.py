@@ -75,7 +75,7 @@ def _by_comparison(tally: Tally, truth: Truth, plan: Plan) -> dict[str, _Figure]
     for name, sums in tally.sums.items():
         if name.startswith("bias"):
             estimates[name] = _Figure(if_known(sums.mean), np.hypot(sums.error, truth.mc_se))
-            estimates[name.replace("bias", "sd")] = _standard_deviation(sums)
+            estimates["sd" + name.removeprefix("bias")] = _standard_deviation(sums)
         elif name.startswith(("mean_se", "coverage")):
             estimates[name] = _Figure(sums.mean, sums.error)
         elif not name.startswith(WHOLE_TRIAL):
