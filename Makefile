@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/installed
 
-.PHONY: demo test test-quick test-peers bench validity tables test-oldest test-install pins
+.PHONY: demo test test-quick test-long test-peers bench validity tables test-oldest test-install pins
 
 demo: $(READY)
 	$(BIN)/carcli analyze specs/alopecia.yaml
@@ -15,7 +15,10 @@ test: $(READY)
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 test-quick: $(READY)
-	$(BIN)/pytest -q -n auto --dist worksteal --ignore tests/end_to_end --ignore tests/studies
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not (slow or long or peers)" --ignore tests/end_to_end --ignore tests/studies
+
+test-long: $(READY)
+	$(BIN)/pytest -q -n auto --dist worksteal -m long
 
 # Beside whichever of R's survival, sandwich, multcomp and rpact are installed.
 test-peers: $(READY)

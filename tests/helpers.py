@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import carcli
 from carcli.data.strata import Factor, all_strata
@@ -88,3 +89,8 @@ def metric(results, name, arm="any", variance="robust", **where):
 
 def within_error(found, expected, errors=3.5):
     return abs(found.value - expected) <= errors * found.mc_se
+
+
+def long(*values):
+    """A case that only make test-long runs."""
+    return pytest.param(*values, marks=pytest.mark.long)

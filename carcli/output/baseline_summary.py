@@ -11,7 +11,8 @@ def baseline_blocks(results: Results) -> Iterator[Block]:
     if "baseline" not in results.tables:
         return
     yield Heading("Patients at baseline")
-    baseline = results.baseline.fillna({"comparison": "", "arm": "All", "level": ""})
+    blanks = {"comparison": "", "arm": "All", "level": ""}
+    baseline = results.baseline.astype(dict.fromkeys(blanks, object)).fillna(blanks)
     for (stage, comparison), own in baseline.groupby(["stage", "comparison"], sort=False):
         if comparison or "stages" in results.spec:
             yield Heading(f"Population of {comparison}" if comparison else f"Stage {stage}", 2)

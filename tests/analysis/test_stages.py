@@ -45,6 +45,7 @@ def test_selection_by_estimate_can_differ_from_selection_by_z():
     assert picks == ["high", "low"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", RULES[:2] + RULES[4:])
 @pytest.mark.parametrize(("better", "side"), [("higher", "simultaneous_lower"), ("lower", "simultaneous_upper")])
 def test_the_bound_is_the_margin_at_which_the_test_just_rejects(rules, better, side):

@@ -33,6 +33,7 @@ def test_when_the_last_worker_leaves_the_run_warns_stops_and_can_resume(tmp_path
     assert [notice.code for notice in said] == ["no_workers"] and kept.read_text().strip()
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_local_result_even_if_a_worker_dies():
     own, killed = shipped("unequal-ratio", replicates=40_000), []
     with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:

@@ -9,7 +9,7 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 import yaml
-from helpers import ROOT, shipped, spec, trial
+from helpers import ROOT, long, shipped, spec, trial
 
 import carcli
 from carcli import limits
@@ -23,7 +23,11 @@ from carcli.spec.sections.data import Reading
 from carcli.spec.syntax import DRAWS, FUNCTIONS
 from carcli.templates import TEMPLATES, write_template
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SIMULATE_AT_LENGTH = ("tutorial.md", "tutorial-looks.md", "validation.md", "yi-xia-tables.md")
+PAGES = [
+    long(path) if path.name in SIMULATE_AT_LENGTH else path
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+]
 
 
 def page(name):

@@ -36,11 +36,18 @@ def run_main_commands(command, package, tmp_path, **variables):
     assert sys.platform != "linux" or any((tmp_path / "cache").rglob("*.nbi"))
 
 
-def test_the_wheel_is_complete_and_runs_read_only(wheel, tmp_path):
+def test_the_wheel_is_complete(wheel):
     with zipfile.ZipFile(wheel) as archive:
-        names = archive.namelist()
-        archive.extractall(tmp_path / "site")
+        names = set(archive.namelist())
+    sources = [path for path in (ROOT / "carcli").rglob("*") if path.is_file() and "__pycache__" not in path.parts]
+    assert {path.relative_to(ROOT).as_posix() for path in sources} <= names
     assert "carcli/py.typed" in names and any(name.endswith("licenses/LICENSE") for name in names)
+
+
+@pytest.mark.long
+def test_the_wheel_runs_read_only(wheel, tmp_path):
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
     command = [sys.executable, "-m", "carcli"]
     run_main_commands(command, tmp_path / "site" / "carcli", tmp_path, PYTHONPATH=str(tmp_path / "site"))
 

@@ -26,6 +26,7 @@ def untied(n):
     return data.assign(time=data.time - np.random.default_rng(1).random(n))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", MEASURES)
 @pytest.mark.parametrize("data", [trial(), untied(200), untied(3000)], ids=["ties", "every time", "blocks of times"])
 def test_without_covariates_it_is_kaplan_meier(measure, data):
@@ -78,6 +79,7 @@ def test_against_the_formula_as_printed(measure, n, tolerance):
     assert found == pytest.approx(as_printed(data, "low", measure), rel=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", MEASURES)
 def test_it_is_doubly_robust(measure):
     def models(event, censoring):

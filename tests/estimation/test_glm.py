@@ -54,6 +54,7 @@ def test_ratios_have_the_textbook_errors(estimand):
     assert (found.ratio, found.se**2) == pytest.approx((ratio[0] / ratio[1], (variance / (n - 1)).sum()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("column", "kind", "family", "link"), MODELS)
 @pytest.mark.parametrize("by_arm", [False, True])

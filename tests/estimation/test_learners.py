@@ -95,6 +95,7 @@ def test_each_fold_reports_progress():
     assert seen == [("Fitting lasso", done, 3) for done in (1, 2, 3)]
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_not_imported_without_a_learner(write):
     write(spec(working_model={"covariates": "x", "calibrate": "joint"}), DATA)
     code = "import sys, carcli; carcli.analyze('trial.yaml'); print('sklearn' in sys.modules)"

@@ -41,6 +41,7 @@ def test_saipw_on_the_post_stratum_is_post_stratification():
         )
 
 
+@pytest.mark.slow
 def test_a_response_can_depend_on_the_sub_study():
     simulation = STUDY["simulation"] | {"response": {"y": 'normal(arm + 2 * (substudy == "s2"), 1)'}}
     own = STUDY | {"simulation": simulation, "analyses": {"within": {"subset": {"substudy": "s2"}}, "whole": {}}}

@@ -88,6 +88,7 @@ def test_bad_input(keys, changes, message):
         analysed(data, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "response", "truth"),
     [

@@ -102,6 +102,7 @@ def test_a_proportions_interval_stays_within_0_and_1():
     assert row(means, "corrected", arm="low").ci_upper < 1 < row(means, arm="low").ci_upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_in_large_samples_it_is_robust(kind):
     keys = KINDS[kind] | {"working_model": {"covariates": ["x"]}, "inference": QUICK}
@@ -123,6 +124,7 @@ def test_a_site_with_one_patient(outcome):
     assert alone.se == pytest.approx(merged.se, rel=0.1)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.sampled_from(list(KINDS)), st.integers(0, 1000), st.sampled_from(["cr", "strpb", "ps"]), st.booleans())
 def test_p_values_intervals_and_margins_agree(kind, seed, design, adjusted):
@@ -142,6 +144,7 @@ def test_p_values_intervals_and_margins_agree(kind, seed, design, adjusted):
         assert effect(**margin)[0].p_wald == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(st.sampled_from(list(KINDS)), st.integers(0, 1000))
 def test_the_closed_test_agrees_with_its_bound(kind, seed):

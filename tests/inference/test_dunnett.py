@@ -33,6 +33,7 @@ def test_dunnetts_critical_values(size, one_sided, two_sided):
     assert [round(critical_value(0.05, correlation, sides), 2) for sides in (1, 2)] == [one_sided, two_sided]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [1, 2])
 @pytest.mark.parametrize("size", [2, 3, 4, 5, 6, 7, 12])
 @pytest.mark.parametrize("strongest", [0.85, 0.995])
@@ -48,6 +49,7 @@ def test_against_the_integral_over_one_factor(size, sides, strongest):
     assert (found == max_tail(bounds, one_factor(loadings), sides)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "sides"), [(3, 1), (3, 2), (4, 1), (4, 2), (5, 2), (7, 1)])
 def test_any_correlation_against_scipy(size, sides):
     correlation = np.corrcoef(np.random.default_rng(size).normal(size=(size, size + 6)))

@@ -75,6 +75,7 @@ def test_resizing_gives_its_power_between_its_limits(rules):
     assert 0.9 <= conditional_powers(rule, seen, going_on, (2, 1, 1))[2, 1] < 0.901
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"keep": 2}, {"futility": 0.1}, {"select": "max_estimate", **EARLY}])
 def test_the_estimate_after_selection_is_unbiased(rules):
     rule, random, means = (

@@ -20,6 +20,7 @@ def words_of(path):
     return " ".join(html.unescape(page).split())
 
 
+@pytest.mark.slow
 def test_labels_reach_people_and_not_programs(cli, write):
     labels = {"response": "remission at week 12", "high": "200 mg", "sex": "Sex", "sex=F": "Women", "second": "Weight"}
     keys = {
@@ -86,6 +87,7 @@ def test_the_first_page_comes_first_and_the_rest_is_in_the_appendix(cli, write):
     assert "inference.variance" in run.err and "inference." not in first and "intervals may be too narrow" in first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["interim", "survival", "platform", "failure"])
 def test_no_masked_file_names_an_arm(cli, write, kind):
     arms, data = list(NAMES.values()), seamless().replace(NAMES)

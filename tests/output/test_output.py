@@ -40,6 +40,7 @@ def test_csv_json_and_python_give_the_same_tables(cli, write):
             assert other[numbers.columns].astype(float).equals(numbers)
 
 
+@pytest.mark.slow
 def test_the_same_inputs_give_the_same_bytes_from_anywhere(cli, write, monkeypatch):
     write(spec(outcome=SURVIVAL, design="ps"), trial(design="ps"))
     cli("analyze", "--report", "--out", "first")

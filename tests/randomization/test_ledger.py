@@ -41,6 +41,7 @@ def sql(statement, *values):
         return connection.execute(statement, values).fetchall()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", ["cr", "urn", "ps", {"method": "hh", "ratio": [2, 1, 1]}, {"method": "strpb", "block_sizes": [3, 6]}]
 )

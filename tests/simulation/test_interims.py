@@ -35,6 +35,7 @@ def first_batch(own):
     return next(run_batch(study.all_settings()[0], 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ["uniform(0, 20)", "10 * s + uniform(0, 10)"])
 @pytest.mark.parametrize(("keys", "unit"), [({}, "patients"), ({"outcome": SURVIVAL}, "events")])
 def test_a_simulated_look_is_that_of_analyze(keys, unit, entry):
@@ -46,6 +47,7 @@ def test_a_simulated_look_is_that_of_analyze(keys, unit, entry):
         assert row(results.sequential, variance).z == pytest.approx(simulated.z[2, 0])
 
 
+@pytest.mark.slow
 def test_a_resized_stage_is_that_of_analyze():
     stages = {"sizes": [120, 100], "keep": 2, "combination": "inverse_normal", "efficacy": "pocock"}
     stages["resize"] = {"conditional_power": 0.9, "at_most": 700}
@@ -83,6 +85,7 @@ def test_a_trial_that_never_reaches_its_events_is_analysed_and_counted():
     assert metric(results, "reject").value > 0.6
 
 
+@pytest.mark.slow
 def test_the_search_gives_events_and_the_type_one_error():
     own = plan({"n": 300}, outcome=SURVIVAL, design={"method": "cr", "ratio": [1, 2]}, looks={"events": [100, 200]})
     own["inference"]["variance"] = "corrected"

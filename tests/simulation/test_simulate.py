@@ -24,6 +24,7 @@ def normal_trial(arms=("a", "b"), keys=None, **simulation):
     return spec(arms=list(arms), strata=["s"], simulation=model | simulation, **keys or {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEMPLATES, "simplify", "unequal stages"])
 def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
     folder = ROOT / "carcli" / "templates" if name in TEMPLATES else ROOT / "specs"
@@ -49,6 +50,7 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
                     np.testing.assert_allclose(real.se, simulated.se[replicate - 1, present], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_seamless_replicate_decides_as_analyze_does(cli, write):
     own = shipped("alopecia", scenarios={"one": {"dose": [0, 0.3, 0.5]}}) | {"design": "strpb", "data": {}}
     write(own)
@@ -88,6 +90,7 @@ def test_every_metric_against_normal_theory():
     assert [metric(results, name).value for name in ("mean_n", "failed")] == [300, 0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "stages", [{"keep": 2, "intersection": "simes"}, {"combination": "inverse_normal", "select": "max_estimate"}]
 )
@@ -106,6 +109,7 @@ def test_seamless_trials_hold_their_error_and_stage_two_is_unbiased(stages):
     assert within_error(metric(results, "bias_stage2", "b", scenario="none"), 0)
 
 
+@pytest.mark.slow
 def test_designs_are_compared_on_balance_and_guessing():
     designs = carcli.simulate(
         normal_trial(n=400, designs=["cr", "strpb", {"method": "strpb", "name": "two", "block_sizes": 2}])
@@ -115,6 +119,7 @@ def test_designs_are_compared_on_balance_and_guessing():
     assert within_error(row(designs, design="cr", metric="overall_imbalance"), 10 * np.sqrt(2 / np.pi))
 
 
+@pytest.mark.long
 def test_once_and_each_replicate_agree():
     own = shipped("small-strata", replicates=500, designs=["ps"], scenarios={"4 strata": {"sites": 1}})
     own["inference"] = {"bootstrap": {"replicates": 500}}
@@ -176,6 +181,7 @@ def test_a_checkpoint_of_another_model_is_not_used(tmp_path):
     assert carcli.simulate(changed, checkpoint=tmp_path / "c").operating.equals(carcli.simulate(changed).operating)
 
 
+@pytest.mark.slow
 def test_target_power_against_the_formula():
     scenarios = {"none": {"d": [0, 0]}, "one": {"d": [0, 0.3]}}
     results = carcli.simulate(normal_trial(replicates=5000, scenarios=scenarios), target_power=0.9, workers=1)
@@ -221,6 +227,7 @@ def test_failed_replicates_are_counted_by_cause(cli, write):
     assert "no_events" in cli("simulate", "--fail-on-warning", expect=4).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulation", "message"),
     [

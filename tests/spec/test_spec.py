@@ -138,6 +138,7 @@ def test_the_resolved_spec_is_a_spec_that_gives_the_same_result():
     assert carcli.analyze(first.spec, trial()).effects.equals(first.effects)
 
 
+@pytest.mark.slow
 def test_the_schema_accepts_the_shipped_specs_and_refuses_a_stray_key(cli):
     schema = json.loads(cli("schema").out)
     for path in [*(ROOT / "specs").glob("*.yaml"), *(ROOT / "carcli" / "templates").glob("*.yaml")]:

@@ -1,7 +1,7 @@
 """Error rates, coverage and bias with early stops, under minimization and with covariates. Trials are simulated."""
 
 import pytest
-from helpers import SURVIVAL, metric, within_error
+from helpers import SURVIVAL, long, metric, within_error
 
 import carcli
 
@@ -34,7 +34,7 @@ def simulated(effects, replicates=6000, simulation=None, **keys):
     return lambda name, arm="any": metric(results, name, arm, "corrected")
 
 
-@pytest.mark.parametrize("effects", [[0, 0, 0, 0], [0, 0, 0, 0.8], [0, 0, 0.8, 0.8]])
+@pytest.mark.parametrize("effects", [long([0, 0, 0, 0]), [0, 0, 0, 0.8], long([0, 0, 0.8, 0.8])])
 @pytest.mark.parametrize(
     "stages", [{"sizes": [160, 120, 80], "keep": [3, 2]}, {"sizes": [160, 120], "keep": 3, **RESIZE}]
 )

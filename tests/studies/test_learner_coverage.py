@@ -9,6 +9,7 @@ WINDOWS = [{"s": 0, "a": 0.5, "b": 0.5}, {"s": 1, "a": 0.7, "b": 0.3}]
 FEW_TREES = {"learner": "gradient_boosting", "tuning": {"trees": 12, "learning_rate": 0.3}}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "design", "mean"),
     [

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SURVIVAL, metric, row, spec, within_error
+from helpers import SURVIVAL, long, metric, row, spec, within_error
 
 import carcli
 from carcli.simulation.one_trial import simulated_trial
@@ -50,7 +50,7 @@ def plan(method, feature):
     return own | {"inference": {"variance": "corrected"}}
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", ["looks", long("stages"), long("subset and ratio")])
 @pytest.mark.parametrize("method", METHODS)
 def test_bounds_cover_and_the_report_is_written(cli, write, method, feature):
     own = plan(method, feature)
@@ -62,6 +62,7 @@ def test_bounds_cover_and_the_report_is_written(cli, write, method, feature):
     assert "interaction p" in cli("analyze", "--report", "--details").out
 
 
+@pytest.mark.long
 def test_the_interaction_test_holds_its_level_where_the_design_links_the_levels():
     own, random, p = (
         spec(arms=["a", "b"], strata=["s"], subgroups=["g"], inference={"bootstrap": {"replicates": 100}}),

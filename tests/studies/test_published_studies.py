@@ -23,6 +23,7 @@ def test_yi_and_xias_table_1_under_minimization():
         assert is_near(metric(results, "reject", variance=variance, scenario=scenario, analysis="A0"), value, 10_000)
 
 
+@pytest.mark.long
 def test_zhaos_table_4():
     results = simulated("zhao-table-4", 4000)
     assert is_near(metric(results, "reject", variance="conventional", analysis="score"), 0.020, 100_000)
@@ -58,12 +59,14 @@ def test_hazard_ratio_and_restricted_mean_intervals_cover():
     assert coverage.query("variance == 'conventional'").value.min() > 0.965
 
 
+@pytest.mark.long
 def test_a_seamless_time_to_event_trial_holds_its_familywise_error():
     results = simulated("seamless-survival", 4000)
     assert within_error(metric(results, "familywise_error", scenario="no_effect"), 0.025)
     assert metric(results, "familywise_error", scenario="only_high_works").value < 0.025
 
 
+@pytest.mark.long
 def test_platform_estimators_are_unbiased_in_a_sub_study_and_the_naive_one_is_not():
     study = shipped("qian-table-s7", n=2000)
     whole_platform = {
