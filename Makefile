@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/installed
+# One process for each core, so each has one thread for linear algebra.
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
 .PHONY: demo test test-quick test-long test-peers bench validity tables test-oldest test-install pins
 
@@ -12,13 +14,13 @@ test: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(PYTEST)
 
 test-quick: $(READY)
-	$(BIN)/pytest -q -n auto --dist worksteal -m "not (slow or long or peers)" --ignore tests/end_to_end --ignore tests/studies
+	$(PYTEST) -m "not (slow or long or peers)" --ignore tests/end_to_end --ignore tests/studies
 
 test-long: $(READY)
-	$(BIN)/pytest -q -n auto --dist worksteal -m long
+	$(PYTEST) -m long
 
 # Beside whichever of R's survival, sandwich, multcomp and rpact are installed.
 test-peers: $(READY)

@@ -38,6 +38,12 @@ def cli(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
+def rough_truth(monkeypatch):
+    """Saves time where a simulation's true values are not the point."""
+    monkeypatch.setattr("carcli.simulation.truth._PATIENTS", 2_000)
+
+
+@pytest.fixture
 def write(cli):
     """Writes trial.yaml and, if given, trial.csv."""
 

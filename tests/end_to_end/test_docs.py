@@ -23,7 +23,7 @@ from carcli.spec.sections.data import Reading
 from carcli.spec.syntax import DRAWS, FUNCTIONS
 from carcli.templates import TEMPLATES, write_template
 
-SIMULATE_AT_LENGTH = ("tutorial.md", "tutorial-looks.md", "validation.md", "yi-xia-tables.md")
+SIMULATE_AT_LENGTH = ("tutorial.md", "tutorial-looks.md", "simulation.md", "validation.md", "yi-xia-tables.md")
 PAGES = [
     long(path) if path.name in SIMULATE_AT_LENGTH else path
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -110,6 +110,7 @@ def test_the_spec_reference_is_the_models():
     assert all(f"`{name}(" in page("spec") for name in FUNCTIONS | DRAWS)
 
 
+@pytest.mark.usefixtures("rough_truth")
 def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     tables = carcli.simulate(shipped("unequal-ratio", n=6), replicates=50).tables
     tables |= carcli.simulate(shipped("alopecia"), replicates=50, target_power=0.5).tables

@@ -32,6 +32,7 @@ def append_and_die(self, *arguments, append=Store.append):
 """
 
 
+@pytest.mark.long
 def test_eight_processes_enroll_200_patients_at_once(cli, write):
     write(SPEC)
     # The ranges overlap, so some patients are also enrolled twice at once, and all race to create the file.

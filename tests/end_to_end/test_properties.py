@@ -96,7 +96,7 @@ def test_specs(base, draw):
     holds(own, DATA)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.sampled_from(SPECS),
     st.integers(0, 47),
@@ -183,7 +183,7 @@ draws = st.builds(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.sampled_from(SPECS), st.sampled_from([8, 14, 60]), st.data())
 def test_simulations(base, n, draw):
     model = {

@@ -46,6 +46,7 @@ def probed(path):
 
 
 @pytest.mark.parametrize("template", TEMPLATES)
+@pytest.mark.usefixtures("rough_truth")
 def test_a_template_works_as_typed(cli, template):
     cli("init", "--template", template)
     cli("check", "--fail-on-warning")

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from helpers import long
+from scipy import integrate, special, stats
 
 from carcli.inference.dunnett import critical_value, max_tail
 
@@ -15,10 +16,14 @@ def exact_tail(bound, loadings, sides):
     scale = np.sqrt(1 - loadings**2)
 
     def given(factor):
-        outside = stats.norm.sf(bound, loadings * factor, scale) + (sides - 1) * stats.norm.cdf(
-            -bound, loadings * factor, scale
+        above, below = (
+            special.ndtr((loadings * factor - bound) / scale),
+            special.ndtr((-bound - loadings * factor) / scale),
         )
-        return -np.expm1(np.log1p(-np.minimum(outside, 1 - 1e-16)).sum()) * stats.norm.pdf(factor)
+        outside = above + (sides - 1) * below
+        return (
+            -np.expm1(np.log1p(-np.minimum(outside, 1 - 1e-16)).sum()) * np.exp(-(factor**2) / 2) / np.sqrt(2 * np.pi)
+        )
 
     return integrate.quad(given, -18, 18, points=[-bound, 0, bound], epsabs=0, epsrel=1e-9, limit=500)[0]
 
@@ -35,7 +40,7 @@ def test_dunnetts_critical_values(size, one_sided, two_sided):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sides", [1, 2])
-@pytest.mark.parametrize("size", [2, 3, 4, 5, 6, 7, 12])
+@pytest.mark.parametrize("size", [2, 3, 4, 5, 6, long(7), long(12)])
 @pytest.mark.parametrize("strongest", [0.85, 0.995])
 def test_against_the_integral_over_one_factor(size, sides, strongest):
     loadings = np.linspace(strongest, strongest - 0.15, size) * np.where(np.arange(size) == 2, -1, 1)
@@ -50,7 +55,7 @@ def test_against_the_integral_over_one_factor(size, sides, strongest):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "sides"), [(3, 1), (3, 2), (4, 1), (4, 2), (5, 2), (7, 1)])
+@pytest.mark.parametrize(("size", "sides"), [(3, 1), (3, 2), (4, 1), (4, 2), (5, 2), long(7, 1)])
 def test_any_correlation_against_scipy(size, sides):
     correlation = np.corrcoef(np.random.default_rng(size).normal(size=(size, size + 6)))
     normal = stats.multivariate_normal(cov=correlation, seed=1)

@@ -38,6 +38,7 @@ def first_batch(own):
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", ["uniform(0, 20)", "10 * s + uniform(0, 10)"])
 @pytest.mark.parametrize(("keys", "unit"), [({}, "patients"), ({"outcome": SURVIVAL}, "events")])
+@pytest.mark.usefixtures("rough_truth")
 def test_a_simulated_look_is_that_of_analyze(keys, unit, entry):
     own = plan({"n": 900, "entry": entry, **EXACT}, looks={unit: [100, 200, 500], "held": [100]}, **keys)
     data, look = simulated_trial(*load_spec(own), replicate=3), first_batch(own).stages[1]
@@ -48,6 +49,7 @@ def test_a_simulated_look_is_that_of_analyze(keys, unit, entry):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_truth")
 def test_a_resized_stage_is_that_of_analyze():
     stages = {"sizes": [120, 100], "keep": 2, "combination": "inverse_normal", "efficacy": "pocock"}
     stages["resize"] = {"conditional_power": 0.9, "at_most": 700}
@@ -85,7 +87,7 @@ def test_a_trial_that_never_reaches_its_events_is_analysed_and_counted():
     assert metric(results, "reject").value > 0.6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_search_gives_events_and_the_type_one_error():
     own = plan({"n": 300}, outcome=SURVIVAL, design={"method": "cr", "ratio": [1, 2]}, looks={"events": [100, 200]})
     own["inference"]["variance"] = "corrected"

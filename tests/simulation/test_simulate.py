@@ -26,6 +26,7 @@ def normal_trial(arms=("a", "b"), keys=None, **simulation):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEMPLATES, "simplify", "unequal stages"])
+@pytest.mark.usefixtures("rough_truth")
 def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
     folder = ROOT / "carcli" / "templates" if name in TEMPLATES else ROOT / "specs"
     own = read_spec(folder / f"{name.replace('unequal stages', 'alopecia')}.yaml")[0] | {"data": {"path": "one.csv"}}
@@ -51,6 +52,7 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_truth")
 def test_a_seamless_replicate_decides_as_analyze_does(cli, write):
     own = shipped("alopecia", scenarios={"one": {"dose": [0, 0.3, 0.5]}}) | {"design": "strpb", "data": {}}
     write(own)
@@ -110,6 +112,7 @@ def test_seamless_trials_hold_their_error_and_stage_two_is_unbiased(stages):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_truth")
 def test_designs_are_compared_on_balance_and_guessing():
     designs = carcli.simulate(
         normal_trial(n=400, designs=["cr", "strpb", {"method": "strpb", "name": "two", "block_sizes": 2}])
@@ -246,6 +249,7 @@ def test_failed_replicates_are_counted_by_cause(cli, write):
         ({"n": []}, "simulation.n: is needed"),
     ],
 )
+@pytest.mark.usefixtures("rough_truth")
 def test_faults_are_found_before_the_long_run(monkeypatch, simulation, message):
     monkeypatch.setattr(running, "run_chunk", None)
     with pytest.raises(carcli.InputError, match=message):

@@ -44,6 +44,7 @@ def test_the_familywise_error_and_the_bounds_hold(effects, stages):
     assert found("bound_coverage").value > 0.975 - 3 * 0.002
 
 
+@pytest.mark.long
 def test_the_unbiased_estimate_is_unbiased():
     found = simulated([0, 0.1, 0.1, 0.1], 40_000, stages={"sizes": [120, 60], "futility": 0.4})
     assert all(within_error(found("bias_unbiased", arm), 0) and found("bias_pooled", arm).value > 0.1 for arm in "bcd")
@@ -58,12 +59,14 @@ def test_the_unbiased_estimate_is_unbiased():
         {"outcome": {"column": "died", "type": "binary"}, "looks": {"patients": [100, 200, 300], "efficacy": "pocock"}},
     ],
 )
+@pytest.mark.long
 def test_looks_hold_their_level(keys):
     keys = {"outcome": SURVIVAL, "looks": {"events": [60, 120, 180], "efficacy": "pocock"}} | keys
     found = simulated([0, 0], simulation={"n": 300, "entry": "uniform(0, 24)", "response": TIME}, **keys)
     assert 0.015 < found("reject").value < 0.025 + 3 * 0.002 and found("failed").value == 0
 
 
+@pytest.mark.long
 def test_the_interval_after_stopping_covers_and_its_estimate_is_median_unbiased():
     found = simulated([0, 0.4], 30_000, looks={"patients": [60, 120, 180], "efficacy": "pocock"})
     assert within_error(found("coverage_adjusted", "b"), 0.95) and within_error(found("overestimates", "b"), 0.5)

@@ -50,7 +50,7 @@ def plan(method, feature):
     return own | {"inference": {"variance": "corrected"}}
 
 
-@pytest.mark.parametrize("feature", ["looks", long("stages"), long("subset and ratio")])
+@pytest.mark.parametrize("feature", [long("looks"), long("stages"), "subset and ratio"])
 @pytest.mark.parametrize("method", METHODS)
 def test_bounds_cover_and_the_report_is_written(cli, write, method, feature):
     own = plan(method, feature)
