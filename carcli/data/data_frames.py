@@ -35,7 +35,7 @@ def read_frame(frame: Any, name: str) -> Parsed:
     if not len(frame):
         raise InputError(f"{name}: has no rows. Add a row for each patient.")
     names = column_names([label_of(column) for column in frame.columns], name)
-    columns = {column: _column(frame.iloc[:, position]) for position, column in enumerate(names)}
+    columns = {column: _column(series) for column, (_, series) in zip(names, frame.items(), strict=True)}
     return Parsed(columns, np.arange(1, len(frame) + 1), "row")
 
 

@@ -95,10 +95,19 @@ def observed_strata(factors: Sequence[Factor], codes: Sequence[Ints], shape: tup
     stratum, members = np.zeros(shape, np.intp), np.zeros((1, 0), np.intp)
     for factor, level in zip(factors, codes, strict=True):
         size = len(factor.levels)
-        seen, inverse = np.unique(stratum * size + level, return_inverse=True)
-        stratum, members = inverse.reshape(shape), np.column_stack([members[seen // size], seen % size])
+        seen, stratum = _renumbered(stratum * size + level, len(members) * size)
+        members = np.column_stack([members[seen // size], seen % size])
         _check_count(len(seen))
     return Strata(tuple(factors), members), stratum
+
+
+def _renumbered(codes: Ints, possible: int) -> tuple[Ints, Ints]:
+    """The codes that occur, and each one's rank among them. Counting, unlike sorting, takes linear time."""
+    if possible > codes.size:
+        seen, rank = np.unique(codes, return_inverse=True)
+        return seen, rank.reshape(codes.shape)
+    occurs = np.bincount(codes.ravel(), minlength=possible) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
 
 
 def all_strata(factors: Sequence[Factor]) -> Strata:
