@@ -11,9 +11,11 @@ from carcli.analysis.tables import Rows, boundaries_of, frames, results_of, subg
 from carcli.analysis.trial import Stage, Trial, load_trial
 from carcli.data.reading import DataLike
 from carcli.data.sample import Sample, build_sample
+from carcli.errors import quoted, suggestion
 from carcli.estimation.checks import model_size
 from carcli.estimation.populations import check_populations
 from carcli.results import Results
+from carcli.spec.labels import label_key
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
@@ -22,6 +24,7 @@ from carcli.spec.plan import Plan
 def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Results:
     with source.locating():
         trial = load_trial(spec, source, data)
+        _check_labels(trial)
         rows: Rows = defaultdict(list)
         for stage in trial.stages:
             for plan in trial.plans:
@@ -51,3 +54,17 @@ def _check_model_size(trial: Trial, plan: Plan, stage: Stage, sample: Sample) ->
     _, crowded = model_size(np.array([len(sample.covariates.names)]), 1, patients, "the working model")
     if crowded.where.item() and not plan.has_learner and plan.variance != "corrected":
         trial.notices.add(crowded.code, trial.sentence(stage, plan, crowded.message))
+
+
+def _check_labels(trial: Trial) -> None:
+    """A label may be for a level that no patient has yet, so only a near miss of a name is reported."""
+    tables = [stage.table for stage in trial.stages]
+    names = [*tables[0].columns, *trial.spec.arms, *(plan.name for plan in trial.plans)]
+    known = set(map(label_key, names))
+    for key in trial.spec.labels:
+        name = key.split("=")[0]
+        if {label_key(key), label_key(name)} & known or not (hint := suggestion(name, names)):
+            continue
+        cells = (cell for table in tables for column in table.columns for cell in set(table.cells(column)))
+        if label_key(key) not in map(label_key, cells):
+            trial.notices.add("unused_setting", f"labels: {quoted(name)} is not a column, arm or analysis.{hint}")

@@ -39,6 +39,15 @@ def test_labels_reach_people_and_not_programs(cli, write):
     assert "two arms the same name" in cli("check", expect=2).err
 
 
+def test_check_reports_a_misspelt_label(cli, write):
+    write(
+        spec(labels={"respnose": "remission", "sexx=F": "Women", "ages": "old", "unseen": "later"}),
+        DATA.assign(z="ages"),
+    )
+    said = " ".join(cli("check").err.split())
+    assert re.findall(r"labels: \W(\w+)\W is not", said) == ["respnose", "sexx"] and "Did you mean" in said
+
+
 def test_a_files_variable_labels_are_used_unless_the_spec_has_its_own(tmp_path):
     pyreadstat.write_dta(DATA, tmp_path / "t.dta", column_labels={"y": "walking distance", "x": "same", "age": "same"})
     assert "mean walking distance" in carcli.analyze(spec(), tmp_path / "t.dta").conclusions[0]
