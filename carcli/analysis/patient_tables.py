@@ -55,13 +55,15 @@ class _Group:
 def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
     groups = _baseline_groups(trial.plans[0], sample)
     for variable, value in baseline_variables(trial, stage).items():
+        is_known = ~is_missing(value)
         for group in groups:
-            used = ~is_missing(value) & (group.weights > 0)
-            if not used.any():
+            used = is_known & (group.weights > 0)
+            weights = group.weights[used]
+            if not weights.size:
                 continue
             who = {"stage": stage.number, "comparison": group.comparison, "arm": group.arm, "weighted": group.weighted}
-            for level, mean, sd in _summaries(value, used, group.weights[used] / group.weights[used].sum()):
-                yield who | {"variable": variable, "level": level, "n": int(used.sum()), "mean": mean, "sd": sd}
+            for level, mean, sd in _summaries(value, used, weights / weights.sum()):
+                yield who | {"variable": variable, "level": level, "n": weights.size, "mean": mean, "sd": sd}
 
 
 def _baseline_groups(plan: Plan, sample: Sample) -> list[_Group]:
@@ -83,8 +85,9 @@ def _summaries(value: Value, used: Bools, shares: Floats) -> list[tuple[str | No
     if isinstance(value, Text):
         proportions = np.bincount(value.codes[used], shares, len(value.labels))
         return [(level, share, np.nan) for level, share in zip(value.labels, proportions, strict=True)]
-    mean, freedom = float(shares @ value[used]), 1 - shares @ shares
-    return [(None, mean, float(np.sqrt(shares @ (value[used] - mean) ** 2 / freedom)) if freedom > 1e-12 else np.nan)]
+    numbers = value[used]
+    mean, freedom = float(shares @ numbers), 1 - shares @ shares
+    return [(None, mean, float(np.sqrt(shares @ (numbers - mean) ** 2 / freedom)) if freedom > 1e-12 else np.nan)]
 
 
 def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:

@@ -28,7 +28,6 @@ class CrossFitted:
     key: KeyPath
 
     def __call__(self, patients: Patients) -> Predictions:
-
         (replicates, n), arms, folds = patients.arm.shape, len(patients.arms), self.settings.folds
         used = patients.weights > 0
         is_too_small = group_sums(patients.arm, arms, used).min(axis=1) < _FEWEST_IN_FOLD * folds
@@ -117,7 +116,8 @@ def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Finding, 
     """Of a single trial: the categories that no fit could both learn and predict."""
     by_variable: dict[str, list[Floats]] = {}
     for name, column in zip(patients.covariates.names, patients.covariates.values[0][:, used], strict=True):
-        if len(np.unique(column)) == 2:
+        others = column[column != column[0]]
+        if others.size and (others == others[0]).all():  # it has two values
             by_variable.setdefault(name.split("=")[0], []).append(column)
     found = []
     for name, columns in by_variable.items():

@@ -1,9 +1,8 @@
 """One analysis among the results."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
-
-import numpy as np
 
 from carcli.output import wording
 from carcli.output.blocks import interval, is_number, number
@@ -44,10 +43,11 @@ class AnalysisView:
         """Under the deciding variance, unless another is named."""
         key = (table, variance or self.variance)
         if key not in self._rows and table in self.results.tables:
-            whole, is_own = self.results[table], np.ones(len(self.results[table]), bool)
+            columns, cells = list(self.results[table]), self.results[table].to_numpy(object)
             for column, value in (("analysis", self.name), ("variance", key[1])):
-                is_own &= whole[column].to_numpy() == value if column in whole else True
-            self._rows[key] = list(whole[is_own].itertuples())
+                if column in columns:
+                    cells = cells[cells[:, columns.index(column)] == value]
+            self._rows[key] = [SimpleNamespace(**dict(zip(columns, row, strict=True))) for row in cells]
         return [row for row in self._rows.get(key, ()) if stage is None or row.stage == stage]
 
     def shown(self, effect: float) -> float:
