@@ -105,7 +105,7 @@ def whole_plan(scratch: Path) -> Iterator[Ratio]:
         for file, spec in specs.items():
             (scratch / f"{file}.yaml").write_text(json.dumps(spec))
         commands = ([*CARCLI, "analyze", str(scratch / f"{file}.yaml"), "--out", str(scratch / file)] for file in specs)
-        one, ten = best_times(*(partial(run, command) for command in commands), rounds=3)
+        one, ten = best_times(*(partial(run, command) for command in commands), rounds=5)
         yield Ratio(
             f"Ten analyses with five subgroup factors / one of {name}",
             ten / one,

@@ -7,7 +7,7 @@ import numpy as np
 
 from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Stage, Trial
-from carcli.arrays import Bools, Floats, Numbers
+from carcli.arrays import Bools, Numbers
 from carcli.data.sample import Sample
 from carcli.data.strata import condition, looks_like_id
 from carcli.errors import SpecError, quoted
@@ -54,16 +54,13 @@ class _Group:
 
 def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
     groups = _baseline_groups(trial.plans[0], sample)
-    for variable, value in baseline_variables(trial, stage).items():
-        is_known = ~is_missing(value)
-        for group in groups:
-            used = is_known & (group.weights > 0)
-            weights = group.weights[used]
-            if not weights.size:
-                continue
+    variables = baseline_variables(trial, stage)
+    summaries = [_numbers_in(group, variables) | _categories_in(group, variables) for group in groups]
+    for variable in variables:
+        for group, of_group in zip(groups, summaries, strict=True):
             who = {"stage": stage.number, "comparison": group.comparison, "arm": group.arm, "weighted": group.weighted}
-            for level, mean, sd in _summaries(value, used, weights / weights.sum()):
-                yield who | {"variable": variable, "level": level, "n": weights.size, "mean": mean, "sd": sd}
+            for summary in of_group.get(variable, ()):
+                yield who | {"variable": variable} | summary
 
 
 def _baseline_groups(plan: Plan, sample: Sample) -> list[_Group]:
@@ -80,14 +77,37 @@ def _baseline_groups(plan: Plan, sample: Sample) -> list[_Group]:
     return groups
 
 
-def _summaries(value: Value, used: Bools, shares: Floats) -> list[tuple[str | None, float, float]]:
-    """A proportion for each level, or a mean and a standard deviation."""
-    if isinstance(value, Text):
-        proportions = np.bincount(value.codes[used], shares, len(value.labels))
-        return [(level, share, np.nan) for level, share in zip(value.labels, proportions, strict=True)]
-    numbers = value[used]
-    mean, freedom = float(shares @ numbers), 1 - shares @ shares
-    return [(None, mean, float(np.sqrt(shares @ (numbers - mean) ** 2 / freedom)) if freedom > 1e-12 else np.nan)]
+def _numbers_in(group: _Group, variables: dict[str, Value]) -> dict[str, list[Row]]:
+    """The mean and standard deviation of each number that is known for anyone in the group."""
+    members = np.flatnonzero(group.weights[0] > 0)
+    numbers = {name: value[0, members] for name, value in variables.items() if not isinstance(value, Text)}
+    values = np.reshape(list(numbers.values()), (len(numbers), len(members)))
+    is_known = ~np.isnan(values)
+    values, weights = np.where(is_known, values, 0), is_known * group.weights[0, members]
+    with np.errstate(invalid="ignore", divide="ignore"):  # with fewer than two values
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        means, freedom = (shares * values).sum(axis=1), 1 - (shares**2).sum(axis=1)
+        variances = (shares * (values - means[:, None]) ** 2).sum(axis=1) / freedom
+    sds = np.sqrt(np.where(freedom > 1e-12, variances, np.nan))
+    return {
+        name: [{"level": None, "n": n, "mean": mean, "sd": sd}]
+        for name, n, mean, sd in zip(numbers, is_known.sum(axis=1).tolist(), means.tolist(), sds.tolist(), strict=True)
+        if n
+    }
+
+
+def _categories_in(group: _Group, variables: dict[str, Value]) -> dict[str, list[Row]]:
+    """The proportion at each level."""
+    summaries: dict[str, list[Row]] = {}
+    for name, value in variables.items():
+        if isinstance(value, Text) and (used := ~is_missing(value) & (group.weights > 0)).any():
+            shares = group.weights[used] / group.weights[used].sum()
+            proportions = np.bincount(value.codes[used], shares, len(value.labels))
+            summaries[name] = [
+                {"level": level, "n": len(shares), "mean": proportion, "sd": np.nan}
+                for level, proportion in zip(value.labels, proportions, strict=True)
+            ]
+    return summaries
 
 
 def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:

@@ -35,7 +35,13 @@ def read_frame(frame: Any, name: str) -> Parsed:
     if not len(frame):
         raise InputError(f"{name}: has no rows. Add a row for each patient.")
     names = column_names([label_of(column) for column in frame.columns], name)
-    columns = {column: _column(series) for column, (_, series) in zip(names, frame.items(), strict=True)}
+    # Doubles need no conversion, and taking them all at once is far quicker in a wide table.
+    is_double = [dtype == np.float64 for dtype in frame.dtypes]
+    doubles = iter(np.array(frame.iloc[:, is_double].to_numpy(float).T, order="C"))
+    columns = {
+        column: next(doubles)[None] if is_double[position] else _column(frame.iloc[:, position])
+        for position, column in enumerate(names)
+    }
     return Parsed(columns, np.arange(1, len(frame) + 1), "row")
 
 
