@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, expit_in_place, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, ratio_or_zero
 from carcli.compiled import vectorized
 from carcli.estimation.estimate import Finding
+from carcli.estimation.linear import fast_exp
 
 LINK: dict[str, Callable[[Floats], Floats]] = {
     "identity": lambda mean: mean,
@@ -155,10 +156,17 @@ def _linear_predictors(intercepts: Floats, slopes: Floats, covariates: Floats) -
 def _to_means(eta: Floats, link: str) -> Floats:
     """The inverse link, in place."""
     if link == "logit":
-        return expit_in_place(eta)
+        return _expit_in_place(eta.ravel()).reshape(eta.shape)
     if link == "cloglog":
         return -np.expm1(-np.exp(eta))
     return eta if link == "identity" else np.exp(eta, out=eta) if link == "log" else special.ndtr(eta)
+
+
+@vectorized
+def _expit_in_place(eta: Floats) -> Floats:
+    for i in range(len(eta)):
+        eta[i] = eta[i] if np.isnan(eta[i]) else 1 / (1 + fast_exp(-eta[i]))
+    return eta
 
 
 @vectorized
