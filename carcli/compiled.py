@@ -56,9 +56,10 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
-    with suppress(
-        RuntimeError, OSError, AttributeError
-    ):  # neither the install folder nor the user's cache folder is writable
+    # A function that reorders sums is inlined. Otherwise its callers could reach differently optimized copies of it,
+    # and the last digit would depend on what had come from the cache.
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath, forceinline=bool(fastmath))(function)
+    # Without a writable folder, beside the package or the user's own, there is no cache.
+    with suppress(RuntimeError, OSError, AttributeError):
         dispatcher._cache = _ForgivingCache(function)  # what cache=True does, with numba's own class
     return dispatcher
