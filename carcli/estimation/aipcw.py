@@ -138,9 +138,8 @@ def _pseudo_outcomes(
     for r in range(replicates):
         starts, middles = _blocks(new_time[r], event[r])
         cumulative, chances = _running_totals(new_time[r], hazard[r])
-        ahead = at_start[
-            r
-        ]  # Q(t) less F at an event at t, which is the restricted time left, or the chance of surviving
+        # Q(t) less F at an event at t, which is the restricted time left, or the chance of surviving.
+        ahead = at_start[r]
         ahead[:], later = 1.0 * is_survival, n
         for b in range(len(middles) - 1, -2, -1):
             here = middles[b] if b >= 0 else -1

@@ -47,9 +47,8 @@ def calibrated(patients: Patients, model: Predictions | None, columns: Covariate
     if model is None:
         return replace(refit, warnings=tuple(warnings))
     slopes = model.other_slopes
-    if (
-        fitted := model.linearization
-    ):  # the refit takes the place of the intercepts, and of each linear predictor's scale
+    if fitted := model.linearization:
+        # The refit takes the place of the intercepts, and of each linear predictor's scale.
         arms = len(patients.arms)
         slopes = np.maximum((~fitted.fit.aliased).sum(axis=1) - arms - (arms if fitted.by_arm else 1), 0)
     return Predictions(

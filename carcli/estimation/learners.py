@@ -61,9 +61,8 @@ class CrossFitted:
         codes = np.eye(arms)[:, arms == 2 :]
         under_each = [np.column_stack([x[held_out], np.tile(code, (held_out.sum(), 1))]) for code in codes]
         with_arm = np.column_stack([x[training], codes[arm[training]]])
-        return predictions + self._fit_and_predict(with_arm, deviations[training], np.vstack(under_each)).reshape(
-            arms, -1
-        )
+        learnt = self._fit_and_predict(with_arm, deviations[training], np.vstack(under_each))
+        return predictions + learnt.reshape(arms, -1)
 
     def _fit_and_predict(self, x: Floats, y: Floats, new: Floats) -> Floats:
         scale = y.std()  # so that the outcome's unit has no say in when a fit stops

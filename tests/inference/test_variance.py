@@ -34,9 +34,8 @@ def written_out(data, results, analysed):
 @pytest.mark.parametrize("subset", [{}, {"group": "in"}])
 def test_the_three_variances(design, subset):
     data = trial(120, design=design)
-    data = data.assign(
-        group=np.where(data.x > -0.5, "in", "out"), site=data.site.mask(data.index < 4, "c")
-    )  # tiny cells
+    with_tiny_cells = data.site.mask(data.index < 4, "c")
+    data = data.assign(group=np.where(data.x > -0.5, "in", "out"), site=with_tiny_cells)
     results = carcli.analyze(spec(design=design, subset=subset, inference=QUICK), data)
     conventional, bounded, bootstrapped, corrected = written_out(data, results, (data.group == "in") | (not subset))
     expected = [conventional, bootstrapped if design in ("ps", "urn") else bounded, corrected]

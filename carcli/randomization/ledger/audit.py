@@ -63,13 +63,7 @@ def verify(path: Path, known_hash: str | None = None) -> Replay:
                 raise ValueError("its content does not match its hash")
             replay = replay or Replay(record.body, FrozenDesign(record.body["design"], record.body), record)
             replay.apply(record)
-        except (
-            CarcliError,
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-        ) as error:  # edited text can be anything
+        except (CarcliError, ValueError, LookupError, TypeError, AttributeError) as error:  # edits can be anything
             who = f" (patient {quoted(record.patient)})" if record.patient and record.number == number else ""
             raise _failure(path, f"record {number}{who} is the first that differs: {error}") from None
     if replay is None:
