@@ -141,10 +141,12 @@ def test_the_resolved_spec_is_a_spec_that_gives_the_same_result():
 @pytest.mark.slow
 def test_the_schema_accepts_the_shipped_specs_and_refuses_a_stray_key(cli):
     schema = json.loads(cli("schema").out)
+    validator = jsonschema.validators.validator_for(schema)(schema)
+    validator.check_schema(schema)
     for path in [*(ROOT / "specs").glob("*.yaml"), *(ROOT / "carcli" / "templates").glob("*.yaml")]:
-        jsonschema.validate(json.loads(json.dumps(yaml.safe_load(path.read_text()), default=str)), schema)
+        validator.validate(json.loads(json.dumps(yaml.safe_load(path.read_text()), default=str)))
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({"outcome": {"colunm": "y"}}, schema)
+        validator.validate({"outcome": {"colunm": "y"}})
 
 
 @pytest.mark.parametrize("column", ["measure", "event_column"])
