@@ -34,6 +34,7 @@ def test_against_every_allocation_of_three_blocks():
         {"outcome": SURVIVAL, "design": "urn", "estimand": {"measure": "rmst_difference", "horizon": 20}},
     ],
 )
+@pytest.mark.slow
 def test_in_a_large_trial_it_is_close_to_the_robust_test(keys):
     data = trial(600)  # allocated afresh, so that no arm has an effect
     data["arm"] = carcli.randomize(spec(design=keys["design"]), data, seed=8).allocations.assigned_arm

@@ -35,12 +35,14 @@ def se(results):
 
 
 @pytest.mark.parametrize("learner", LEARNERS[:2])
+@pytest.mark.slow
 def test_trees_gain_much_on_a_nonlinear_outcome(learner):
     curved = DATA.assign(y=DATA.y + 3 * DATA.x.abs())
     assert se(analysed(curved, learner=learner)) < 0.65 * se(analysed(curved))
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.slow
 def test_each_loses_little_on_a_linear_outcome_and_is_fixed_by_its_seed(learner):
     with threadpool_limits(2):
         results = analysed(learner=learner, folds=3)
@@ -122,6 +124,7 @@ def test_joint_calibration_against_statsmodels():
     ],
     ids=["one slope for opposite ones", "a platform"],
 )
+@pytest.mark.slow
 def test_after_joint_calibration_a_bad_model_does_no_harm(keys, mean):
     bad = {"covariates": ["x"]}
     analyses = {

@@ -23,6 +23,7 @@ def test_the_common_population_is_the_subset_to_which_every_arm_was_open():
         carcli.analyze(STUDY | {"platform": {"population": "common"}}, DATA.query("window != '2'"))
 
 
+@pytest.mark.slow
 def test_true_values_follow_the_population():
     analyses = {"common": {"platform": {"population": "common"}}, "pairwise": {}}
     results = carcli.simulate(STUDY | {"analyses": analyses}, replicates=300, workers=1)

@@ -108,6 +108,7 @@ def test_with_one_arm_and_no_stop_it_is_the_pooled_estimate():
     assert found.item() == pytest.approx((30**0.5 + 2.5 * 70**0.5) / 100)
 
 
+@pytest.mark.slow
 def test_the_rough_limits_hold_dunnetts_integral():
     random = np.random.default_rng(3)
     matrices = np.array([np.corrcoef(random.normal(size=(7, 120)) + random.normal(size=120)) for _ in range(25)])

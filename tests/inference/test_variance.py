@@ -59,6 +59,7 @@ def test_the_gains_add_up():
     assert min(gain.covariate_percent, gain.design_percent) > 5
 
 
+@pytest.mark.slow
 def test_under_minimization_the_robust_variance_can_be_the_larger():
     """Zhao et al., section 2.5: an interaction of the factors, under a weak preference."""
     design = {"method": "ps", "p": 0.65}

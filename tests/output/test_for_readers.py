@@ -66,6 +66,7 @@ def test_the_conclusion_gives_the_effect_and_its_interval():
     )
 
 
+@pytest.mark.slow
 def test_the_first_page_comes_first_and_the_rest_is_in_the_appendix(cli, write):
     data = trial(60).assign(x=lambda data: data.x.mask(data.index < 3))
     analyses = {"survival": {"outcome": SURVIVAL}, "score": {}}

@@ -68,6 +68,7 @@ def test_a_resized_stage_is_that_of_analyze():
         assert effects.z.tolist() == pytest.approx(simulated.z[replicate, simulated.present[replicate]].tolist())
 
 
+@pytest.mark.slow
 def test_the_means_follow_from_the_chances_of_stopping():
     own = plan({"n": 400}, outcome=SURVIVAL, looks={"events": [100, 200, 300], "efficacy": "pocock", "futility": 0.5})
     results = carcli.simulate(own, replicates=500, workers=1)
@@ -100,6 +101,7 @@ def test_the_search_gives_events_and_the_type_one_error():
     assert found.events == pytest.approx(2.8**2 * 4.5 / 0.35**2, rel=0.2)  # Schoenfeld's, at the marginal hazard ratio
 
 
+@pytest.mark.slow
 def test_the_search_gives_each_stage_a_size_that_its_ratio_divides():
     own = plan(
         {"scenarios": {"works": {"effect": [0, 0.3, 0.5]}}}, arms=list("abc"), design="cr", stages={"sizes": [100, 130]}

@@ -141,6 +141,7 @@ def test_once_and_each_replicate_agree():
         assert first != second and first == pytest.approx(second, rel=0.003)
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_seed_alone(cli, write):
     write(normal_trial(replicates=5200))
     for workers in (1, 2):
@@ -158,6 +159,7 @@ def test_each_scenario_has_its_own_stream():
     assert metric(both, "bias", "b", scenario="one").value == alone != metric(both, "bias", "b", scenario="twin").value
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(cli, write, monkeypatch):
     write(normal_trial(replicates=10_000))
     cli("simulate", "--workers", 1, "--out", "whole")
