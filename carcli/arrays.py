@@ -68,11 +68,3 @@ def correlation(covariance: Floats) -> Floats:
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
     scaled = ratio_or_zero(covariance, outer(scale))
     return np.where(np.eye(covariance.shape[-1], dtype=bool), 1.0, scaled)
-
-
-def expit_in_place(x: Floats) -> Floats:
-    """Several times faster than scipy.special.expit, because NumPy's exp uses SIMD."""
-    with np.errstate(over="ignore"):
-        np.exp(np.negative(x, out=x), out=x)
-    x += 1
-    return np.reciprocal(x, out=x)

@@ -7,7 +7,7 @@ import numpy as np
 
 from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Stage, Trial
-from carcli.arrays import Bools, Numbers
+from carcli.arrays import Bools, Floats, Numbers
 from carcli.data.sample import Sample
 from carcli.data.strata import condition, looks_like_id
 from carcli.errors import SpecError, quoted
@@ -82,18 +82,25 @@ def _numbers_in(group: _Group, variables: dict[str, Value]) -> dict[str, list[Ro
     members = np.flatnonzero(group.weights[0] > 0)
     numbers = {name: value[0, members] for name, value in variables.items() if not isinstance(value, Text)}
     values = np.reshape(list(numbers.values()), (len(numbers), len(members)))
+    counts = (~np.isnan(values)).sum(axis=1)
+    means, sds = _weighted_moments(values, group.weights[0, members])
+    return {
+        name: [{"level": None, "n": int(counts[row]), "mean": float(means[row]), "sd": float(sds[row])}]
+        for row, name in enumerate(numbers)
+        if counts[row]
+    }
+
+
+def _weighted_moments(values: Floats, weights: Numbers) -> tuple[Floats, Floats]:
+    """Each variable's mean and standard deviation over its known values, from (variables, patients)."""
     is_known = ~np.isnan(values)
-    values, weights = np.where(is_known, values, 0), is_known * group.weights[0, members]
+    values, weights = np.where(is_known, values, 0), is_known * weights
     with np.errstate(invalid="ignore", divide="ignore"):  # with fewer than two values
         shares = weights / weights.sum(axis=1, keepdims=True)
-        means, freedom = (shares * values).sum(axis=1), 1 - (shares**2).sum(axis=1)
-        variances = (shares * (values - means[:, None]) ** 2).sum(axis=1) / freedom
-    sds = np.sqrt(np.where(freedom > 1e-12, variances, np.nan))
-    return {
-        name: [{"level": None, "n": n, "mean": mean, "sd": sd}]
-        for name, n, mean, sd in zip(numbers, is_known.sum(axis=1).tolist(), means.tolist(), sds.tolist(), strict=True)
-        if n
-    }
+        means = (shares * values).sum(axis=1)
+        bessel = 1 - (shares**2).sum(axis=1)  # (n - 1) / n if the weights are equal
+        variances = (shares * (values - means[:, None]) ** 2).sum(axis=1) / bessel
+    return means, np.sqrt(np.where(bessel > 1e-12, variances, np.nan))
 
 
 def _categories_in(group: _Group, variables: dict[str, Value]) -> dict[str, list[Row]]:

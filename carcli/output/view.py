@@ -4,6 +4,8 @@ import math
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from carcli.output import wording
 from carcli.output.blocks import interval, is_number, number
 from carcli.results import Results
@@ -43,10 +45,10 @@ class AnalysisView:
         """Under the deciding variance, unless another is named."""
         key = (table, variance or self.variance)
         if key not in self._rows and table in self.results.tables:
-            columns, cells = list(self.results[table]), self.results[table].to_numpy(object)
+            whole, is_own = self.results[table], np.ones(len(self.results[table]), bool)
             for column, value in (("analysis", self.name), ("variance", key[1])):
-                if column in columns:
-                    cells = cells[cells[:, columns.index(column)] == value]
+                is_own &= whole[column].to_numpy() == value if column in whole else True
+            columns, cells = list(whole), whole[is_own].to_numpy(object)  # far quicker than itertuples on a few rows
             self._rows[key] = [SimpleNamespace(**dict(zip(columns, row, strict=True))) for row in cells]
         return [row for row in self._rows.get(key, ()) if stage is None or row.stage == stage]
 

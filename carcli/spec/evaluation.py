@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, expit_in_place
+from carcli.arrays import Bools, Floats
 from carcli.errors import Notices, listed, quoted
 from carcli.spec.dates import parse_date
 from carcli.spec.labels import Text, Value, as_text, find_label, is_missing, trimmed
@@ -33,6 +33,11 @@ class Columns(Protocol):
 
 
 Draw = Callable[[str, list[Floats], Bools], Floats]  # distribution, parameters, the rows that count
+
+
+def _expit(x: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-x))
 
 
 def _normal_cdf(x: Floats) -> Floats:
@@ -71,7 +76,7 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
-    "expit": lambda x: expit_in_place(np.array(x)),
+    "expit": _expit,
     "logit": lambda p: np.log(p / (1 - p)),
     "normal_cdf": _normal_cdf,
     "min": lambda *values: reduce(np.minimum, values),

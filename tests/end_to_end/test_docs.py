@@ -111,7 +111,6 @@ def test_the_spec_reference_is_the_models():
 
 
 @pytest.mark.usefixtures("rough_truth")
-@pytest.mark.usefixtures("rough_truth")
 def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     tables = carcli.simulate(shipped("unequal-ratio", n=6), replicates=50).tables
     tables |= carcli.simulate(shipped("alopecia"), replicates=50, target_power=0.5).tables
