@@ -57,14 +57,18 @@ class Notice:
     message: str
 
 
+class SubgroupNotice(Notice):
+    """One that concerns levels of a subgroup, and not the trial's result."""
+
+
 class Notices:
     """The warnings of one run, in order and without repeats."""
 
     def __init__(self) -> None:
         self._seen: dict[Notice, None] = {}
 
-    def add(self, code: str, message: str) -> None:
-        self._seen[Notice(code, message)] = None
+    def add(self, code: str, message: str, kind: type[Notice] = Notice) -> None:
+        self._seen[kind(code, message)] = None
 
     def __iter__(self) -> Iterator[Notice]:
         return iter(self._seen)

@@ -26,6 +26,7 @@ class Results:
     provenance: dict[str, Any]
     conclusions: list[str] = field(default_factory=list)
     variable_labels: dict[str, str] = field(default_factory=dict)  # from the data file
+    specs: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the designs that a search found, by file name
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         return self.tables[name]

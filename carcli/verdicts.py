@@ -10,6 +10,16 @@ Action = Literal["efficacy", "continue", "drop", "futile", "not_rejected"]
 
 
 @dataclass(frozen=True)
+class Harm:
+    """A plain interval that lies wholly on the side of harm. The figures are NaN if only a score test shows it."""
+
+    stage: int | None  # None for all the stages pooled
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
 class ArmVerdict:
     """NaN stands for a figure that does not apply, or cannot be computed."""
 
@@ -21,6 +31,7 @@ class ArmVerdict:
     tied: bool
     p: float  # adjusted
     p_by_stage: tuple[float, ...]
+    harm: Harm | None = None
     conditional_power: float = math.nan
     # With stages:
     stage_rejected: int = 0
@@ -46,6 +57,7 @@ class LookVerdict:
     estimate: float  # median-unbiased; this and the limits are NaN until the trial stops
     lower: float
     upper: float
+    crossed_before: int = 0  # the earlier look whose verdict stands, if one crossed the efficacy boundary
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,7 @@ class Verdict:
     is_last: bool  # that the plan has
     futile: bool  # at the latest interim
     p_overall: tuple[float, ...]  # after each stage
+    assumes_direction: bool = False
     n_next: int | None = None
     look: LookVerdict | None = None
     stopped_at: str | None = None  # the earlier analysis at which a hierarchy stopped
@@ -75,3 +88,4 @@ class Verdict:
 @dataclass(frozen=True, eq=False, repr=False)
 class AnalysisResults(Results):
     verdicts: dict[str, Verdict] = field(default_factory=dict)  # by analysis, under its deciding variance
+    secrets: tuple[str, ...] = ()  # of a masked trial: the names that no file may hold

@@ -8,7 +8,7 @@ strata:
   - {column: salt, cuts: [75]}              # percent of the scalp without hair
   - {column: long_episode, levels: [0, 1]}  # four years or more
 design: {method: ps}
-outcome: {column: regrowth, type: binary}
+outcome: {column: regrowth, type: binary, better: higher}
 working_model:
   covariates: [salt]
 estimand: log_risk_ratio

@@ -4,7 +4,7 @@ title: Familywise error of a seamless time-to-event trial
 arms: [control, low, high]
 strata: [advanced, older]
 design: {method: ps}
-outcome: {column: time, type: time_to_event, event_column: died}
+outcome: {column: time, type: time_to_event, event_column: died, better: longer}
 stages: {sizes: [300, 400], combination: inverse_normal}
 simulation:
   replicates: 20000

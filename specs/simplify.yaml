@@ -18,7 +18,7 @@ design:
     - {enrolled: EW2, therapy: both, HS study: 0.75, DA study: 0.25}
     - {enrolled: any, therapy: HS only, HS study: 1, DA study: 0}
     - {enrolled: any, therapy: DA only, HS study: 0, DA study: 1}
-outcome: {column: fev1_change, type: continuous}
+outcome: {column: fev1_change, type: continuous, better: higher}
 working_model:
   covariates: [age, fev1]
 inference: {sides: 1, margin: -3}

@@ -4,7 +4,7 @@ title: Yi and Xia, Table 1 (logistic model)
 arms: [control, low, high]
 strata: [x1, {column: x2, cuts: [0]}]
 design: {method: strpb}
-outcome: {column: y, type: binary}
+outcome: {column: y, type: binary, better: higher}
 estimand: log_risk_ratio
 stages: {sizes: [420, 500]}
 inference: {alpha: 0.05}

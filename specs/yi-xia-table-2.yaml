@@ -4,7 +4,7 @@ title: Yi and Xia, Table 2 (probit model)
 arms: [control, low, high]
 strata: [{column: x1, cuts: [0]}, {column: x2, cuts: [0]}]
 design: {method: strpb}
-outcome: {column: y, type: binary}
+outcome: {column: y, type: binary, better: higher}
 estimand: log_risk_ratio
 stages: {sizes: [420, 500]}
 inference: {alpha: 0.05}

@@ -4,7 +4,7 @@ title: Yi and Xia, Table 3 (alopecia areata)
 arms: [control, low, high]
 strata: [{column: salt, cuts: [75]}, long_episode]
 design: {method: strpb}
-outcome: {column: y, type: binary}
+outcome: {column: y, type: binary, better: higher}
 estimand: log_risk_ratio
 stages: {sizes: [420, 500]}
 inference: {alpha: 0.05}

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 from carcli.analysis import design_tables, effect_tables, patient_tables
 from carcli.analysis.completeness import shortfall
@@ -9,11 +10,11 @@ from carcli.analysis.curves import curve_table
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
 from carcli.analysis.hierarchy import gated, hierarchy_rows
 from carcli.analysis.looks import sequential_rows
-from carcli.analysis.masking import in_order_of_codes, masked
+from carcli.analysis.masking import in_order_of_codes, masked, without_names
 from carcli.analysis.outcome_tables import distribution_rows, median_rows
 from carcli.analysis.rerandomization import rerandomization_rows
 from carcli.analysis.second_opinion import with_second_opinion
-from carcli.analysis.stage_result import StageResult, Uncomputable, analyse_stage
+from carcli.analysis.stage_result import StageResult, Uncomputable, checked, stage_result
 from carcli.analysis.stage_tables import combined_rows, overall_rows
 from carcli.analysis.subgroups import subgroup_tables
 from carcli.analysis.tables import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
@@ -41,7 +42,7 @@ def analyze_trial(
     """An analysis that cannot be computed is listed in the table `errors`, unless none can. `codes` mask the arms."""
     with source.locating():
         trial = load_trial(in_order_of_codes(spec, codes) if codes else spec, source, data, stage_complete)
-        trial = masked(trial, codes) if codes else trial
+        trial, mask = masked(trial, codes) if codes else (trial, None)
         samples = [
             [build_sample(stage.table, plan, stage.assignment) for stage in trial.stages] for plan in trial.plans
         ]
@@ -54,7 +55,7 @@ def analyze_trial(
                 parts = zip(trial.stages, by_stage, designs, strict=True)
                 analysed.append(
                     [
-                        analyse_stage(trial, plan, stage, sample, own[plan.inference.bootstrap])
+                        checked(trial, stage_result(plan, stage, sample, own[plan.inference.bootstrap]))
                         for stage, sample, own in parts
                     ]
                 )
@@ -80,7 +81,7 @@ def analyze_trial(
         tables["imbalance_covariance"] = design_tables.imbalance_covariance(trial, designs)
     results = results_of("analyze", trial, tables, verdicts)
     results.provenance["masked"] = bool(codes)
-    return results
+    return replace(without_names(results, mask), secrets=mask.secrets) if mask else results
 
 
 def raise_if_incomplete(results: Results) -> None:
@@ -101,7 +102,7 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
     rows["distribution"] += distribution_rows(result)
     rows["populations"] += patient_tables.population_rows(result.plan, result.stage, result.sample)
     if factors := subgroups_of(trial, result.plan, result.stage):
-        subgroups, interactions = subgroup_tables(result, factors)
+        subgroups, interactions = subgroup_tables(trial, result, factors)
         rows["subgroups"] += subgroups
         rows["interactions"] += interactions
 
@@ -124,10 +125,11 @@ def _verdicts(trial: Trial, analysed: list[list[StageResult]], rows: Rows) -> di
 
 def _decide(trial: Trial, results: list[StageResult], rows: Rows) -> dict[Variance, Verdict]:
     plan = results[0].plan
+    samples = [result.sample for result in results]
     unfinished = [
-        found
-        for number, result in enumerate(results, 1)
-        if (found := shortfall(trial, plan, result.stage, result.sample, planned_size(trial, results, number)))
+        problem
+        for number in range(1, len(results) + 1)
+        if (problem := shortfall(trial, plan, samples[:number], planned_size(trial, results, number)))
     ]
     verdicts = {variance: withheld(verdict_of(trial, results, variance), unfinished) for variance in VARIANCES}
     if plan.stages:

@@ -26,13 +26,13 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
         trial = load_trial(spec, source, data)
         _check_labels(trial)
         rows: Rows = defaultdict(list)
+        samples: dict[str, list[Sample]] = defaultdict(list)
         for stage in trial.stages:
             for plan in trial.plans:
-                sample, sizes = (
-                    build_sample(stage.table, plan, stage.assignment),
-                    plan.stages.sizes if plan.stages else None,
-                )
-                shortfall(trial, plan, stage, sample, sizes[stage.number - 1] if sizes else None)
+                sample = build_sample(stage.table, plan, stage.assignment)
+                samples[plan.name].append(sample)
+                sizes = plan.stages.sizes if plan.stages else None
+                shortfall(trial, plan, samples[plan.name], sizes[stage.number - 1] if sizes else None)
                 check_populations(sample, plan)
                 subgroups_of(trial, plan, stage)
                 _check_model_size(trial, plan, stage, sample)

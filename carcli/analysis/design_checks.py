@@ -59,7 +59,7 @@ def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample
         counts = cell_counts(stage.rule, assignment.stratum[rows][None], assignment.arm[rows][None])
         return _fits_probabilities(counts[0], targets)
 
-    if plan.subset and not follows_design(sample.eligible):
+    if not sample.eligible.all() and not follows_design(sample.eligible):
         message = (
             "the arms' shares of the subset are far from the design's. If it was chosen by something that happened "
             "after randomization, the comparison is not a randomized one. Choose it by baseline columns."

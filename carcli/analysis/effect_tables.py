@@ -9,6 +9,7 @@ from carcli.analysis.stage_result import Row, StageResult, by_comparison
 from carcli.analysis.trial import Trial
 from carcli.arrays import Floats, Ints, diagonals
 from carcli.errors import quoted
+from carcli.estimation.estimate import Estimate
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_statsmodels import fit_statsmodels
 from carcli.estimation.populations import comparison_name
@@ -16,8 +17,9 @@ from carcli.inference.contrasts import extremeness, p_value
 from carcli.inference.corrected import mean_intervals
 from carcli.inference.dunnett import critical_value, max_tail
 from carcli.inference.statistics import NEGLIGIBLE, Statistic
-from carcli.inference.variance import Covariance
+from carcli.inference.variance import Covariance, corrected_independent
 from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Variance
 
 
 def _dunnett_p(statistic: Statistic, z: Floats, plan: Plan) -> Floats:
@@ -50,10 +52,23 @@ def effect_rows(result: StageResult) -> Iterator[Row]:
             ratio_lower=_as_ratio(lower, plan),
             ratio_upper=_as_ratio(upper, plan),
             df=effects.df,
+            **_benefit(effects.value, lower, upper, plan),
         )
 
     found = {variance: columns(tests.effects) for variance, tests in result.contrasts.under.items() if tests.effects}
     return result.rows(found, estimator=plan.estimator.name, estimand=plan.measure.name)
+
+
+def _benefit(effect: Floats, lower: Floats, upper: Floats, plan: Plan) -> dict[str, Floats]:
+    """Of an ordinal outcome with a direction: the net benefit or the win odds, turned so that more is better."""
+    figures = (effect, lower, upper) if plan.direction > 0 else (-effect, -upper, -lower)
+    if not (plan.measure.compares_ranks and plan.outcome.better):
+        figures = (np.full(effect.shape, np.nan),) * 3
+    names = ("benefit", "benefit_lower", "benefit_upper")
+    return {
+        name: _as_ratio(figure, plan) if plan.measure.is_ratio else figure
+        for name, figure in zip(names, figures, strict=True)
+    }
 
 
 def _as_ratio(effect: Floats, plan: Plan) -> Floats:
@@ -108,27 +123,34 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
 
 def gain_rows(result: StageResult) -> Iterator[Row]:
     """Yi and Xia's Theorem 2: variance = base - covariate part - design part."""
-    effects, sample, unadjusted = result.contrasts.effects, result.sample, result.contrasts.estimate
+    effects, sample, adjusted = result.contrasts.effects, result.sample, result.contrasts.estimate
     if effects is None:
         return iter(())
+    unadjusted = adjusted
     if result.plan.model.covariates or result.plan.model.calibrate or sample.missingness_covariates.names:
         unadjusted = estimate(sample.unadjusted(), result.plan.unadjusted, fit_statsmodels)
-    base = Covariance(unadjusted.covariance).variances(effects.gradient)
-    base, n = np.where(base > 0, base, np.nan), _patients(result)
-    variances = {name: tests.effects.se**2 for name, tests in result.contrasts.under.items() if tests.effects}
-    adjusted = variances["conventional"]
-    return result.rows(
-        {
-            name: by_comparison(
-                n=n,
-                base=base,
-                covariate_part=base - adjusted,
-                design_part=adjusted - variance,
-                covariate_percent=100 * (1 - adjusted / base),
-                design_percent=100 * (adjusted - variance) / base,
-                covariate_patients=n * (base / adjusted - 1),
-                design_patients=n * (base / variance - base / adjusted),
-            )
-            for name, variance in variances.items()
-        }
-    )
+    n = _patients(result)
+
+    def ignoring_design(fitted: Estimate, variance: Variance) -> Floats:
+        """`corrected` has its correction in every term, so that none of it is put down to the design."""
+        matrix = corrected_independent(fitted) if variance == "corrected" else fitted.covariance
+        variances = Covariance(matrix).variances(effects.gradient)
+        return np.where(variances > 0, variances, np.nan)
+
+    def columns(variance: Variance, under_design: Floats) -> list[Row]:
+        base, with_covariates = ignoring_design(unadjusted, variance), ignoring_design(adjusted, variance)
+        if not result.design.scheme.adaptive:
+            with_covariates = under_design
+        return by_comparison(
+            n=n,
+            base=base,
+            covariate_part=base - with_covariates,
+            design_part=with_covariates - under_design,
+            covariate_percent=100 * (1 - with_covariates / base),
+            design_percent=100 * (with_covariates - under_design) / base,
+            covariate_patients=n * (base / with_covariates - 1),
+            design_patients=n * (base / under_design - base / with_covariates),
+        )
+
+    under = result.contrasts.under
+    return result.rows({name: columns(name, tests.effects.se**2) for name, tests in under.items() if tests.effects})

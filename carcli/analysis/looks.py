@@ -11,6 +11,7 @@ from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Trial
 from carcli.data.sample import Sample
 from carcli.errors import SpecError
+from carcli.inference.crossing import chance_of_crossing
 from carcli.inference.evidence import Evidence
 from carcli.inference.looks import mean_at
 from carcli.inference.rules import group_sequential_of
@@ -42,9 +43,10 @@ def counts_so_far(trial: Trial, plan: Plan, sample: Sample) -> tuple[int, ...]:
     crossed = np.flatnonzero(np.array(looks.held_z) >= schedule.z[: len(looks.held_z)])
     if len(crossed):
         message = (
-            f"The trial went on after look {crossed[0] + 1} had crossed the efficacy boundary. Its verdict stands."
+            f"The trial went on after look {crossed[0] + 1} had crossed the efficacy boundary. That look's verdict, "
+            "adjusted p-value and estimate stand, and these data are an update."
         )
-        trial.notices.add("after_boundary", f"{message} Report that look's adjusted p-value and estimate, not these.")
+        trial.notices.add("after_boundary", message)
     return (*looks.held, count)
 
 
@@ -60,9 +62,28 @@ def look_verdict(verdict: Verdict, result: StageResult, evidence: Evidence, vari
 
     lower, upper = (effect_at(chance) for chance in (plan.alpha, 1 - plan.alpha)[:: plan.direction])
     found = LookVerdict(int(look.counts[0, -1]), z, look.boundaries[0, -1], effect_at(0.5), lower, upper)
-    if arm.goes_on and not verdict.withheld:
+    if arm.goes_on and not verdict.withheld and plan.count_is_information:
         arm = replace(arm, conditional_power=group_sequential_of(plan).conditional_power(evidence, 0))
     return replace(verdict, arms=(arm,), stage=look.number, look=found)
+
+
+def after_earlier_looks(verdict: Verdict, plan: Plan, evidence: Evidence) -> Verdict:
+    """If one of them crossed the efficacy boundary, the trial was decided there. Its estimate is not known here."""
+    held_z, look = np.array(group_sequential_of(plan).settings.held_z), evidence.required_look
+    crossed = np.flatnonzero(held_z >= look.boundaries[0, : len(held_z)])
+    if not len(crossed):
+        return verdict
+    first = int(crossed[0])
+    p = chance_of_crossing(look.counts[0, : first + 1], np.append(look.boundaries[0, :first], held_z[first]))
+    (arm,) = verdict.arms
+    assert verdict.look
+    return replace(
+        verdict,
+        arms=(replace(arm, action="efficacy", is_higher=plan.direction > 0, p=p, conditional_power=math.nan),),
+        look=replace(verdict.look, estimate=math.nan, lower=math.nan, upper=math.nan, crossed_before=first + 1),
+        futile=False,
+        withheld=None,
+    )
 
 
 def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row]:
@@ -81,4 +102,6 @@ def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[R
             "estimate": look.estimate,
             "ci_lower": look.lower,
             "ci_upper": look.upper,
+            "look_rejected": (look.crossed_before or verdict.stage) if arm.rejected else None,
+            "harm": arm.harm is not None,
         }

@@ -50,8 +50,10 @@ def distribution_rows(result: StageResult) -> Iterator[Row]:
     if not result.plan.measure.compares_ranks:
         return
     values = np.arange(len(levels)) if levels else np.unique(sample.outcome[sample.observed])
+    names = result.stage.table.names_of_codes(result.plan.column)
+    levels = levels or tuple(names.get(value, label_of(value)) for value in values.tolist())
     for k, arm in enumerate(sample.assignment.arms):
         outcomes = sample.outcome[sample.observed & (sample.assignment.arm == k)]
         counts = np.bincount(np.searchsorted(values, outcomes), minlength=len(values))
-        for level, count in zip(levels or map(label_of, values), counts, strict=True):
+        for level, count in zip(levels, counts, strict=True):
             yield result.row(arm=arm, level=level, n=count, proportion=count / len(outcomes))

@@ -13,7 +13,7 @@ from carcli.data.strata import condition, looks_like_id
 from carcli.errors import SpecError, quoted
 from carcli.estimation.populations import concurrent_strata, population
 from carcli.randomization.imbalance import cell_counts
-from carcli.spec.labels import Text, Value, find_label, is_missing
+from carcli.spec.labels import Text, Value, find_label, in_natural_order, is_missing
 from carcli.spec.plan import Plan
 
 
@@ -123,20 +123,33 @@ def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
     for position, (factor, stratum) in enumerate(zip(strata.factors, trial.spec.strata, strict=True)):
         name = f"{factor.name} (stratum)" if stratum.cuts else factor.name
         variables[name] = Text(strata.members[stage.assignment.stratum, position], factor.levels)
+        if not (stratum.cuts or stratum.levels):
+            variables[name] = _in_order(trial, name, variables[name])
     if trial.spec.report.baseline:
-        return {name: _listed_variable(trial, stage, name) for name in trial.spec.report.baseline}
+        return {
+            name: _in_order(trial, name, _listed_variable(trial, stage, name)) for name in trial.spec.report.baseline
+        }
     for plan in trial.plans:
         for term in plan.model.covariates:
             for name in [term] if term in table else map(str.strip, term.split(":")):
                 if name not in variables and name in table:
-                    variables[name] = table.categories(name) if name in plan.model.categorical else table.value(name)
+                    value = table.categories(name) if name in plan.model.categorical else table.value(name)
+                    variables[name] = _in_order(trial, name, value)
     return variables
+
+
+def _in_order(trial: Trial, name: str, value: Value) -> Value:
+    """A category's levels as the spec lists them, or else as a reader expects them."""
+    factors = [*trial.spec.strata, *(factor for plan in trial.plans for factor in plan.subgroups)]
+    listed = [factor.levels for factor in factors if factor.column == name and factor.levels and not factor.cuts]
+    return in_natural_order(value, listed[0] if listed else ()) if isinstance(value, Text) else value
 
 
 def _listed_variable(trial: Trial, stage: Stage, name: str) -> Value:
     """A category if the spec uses it as one, or if it has only two values."""
     table, key = stage.table, ("report", "baseline")
     table.require(name, key)
+    table.warn_of_markers(name)
     factors = [*trial.spec.strata, *(factor for plan in trial.plans for factor in plan.subgroups)]
     categorical = [factor.column for factor in factors if not factor.cuts]
     categorical += [column for plan in trial.plans for column in plan.model.categorical]

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from carcli.analysis.stage_result import StageResult
 from carcli.analysis.trial import Trial
 from carcli.arrays import Floats
+from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 from carcli.verdicts import Verdict
 
@@ -19,20 +20,31 @@ def with_second_opinion(trial: Trial, results: list[StageResult], verdicts: dict
     plan = results[0].plan
     deciding, corrected = verdicts[plan.variance], verdicts["corrected"]
     differs = not (deciding.withheld or corrected.withheld) and deciding.actions != corrected.actions
-    widest = max(_width_ratio(result) for result in results)
-    if differs or widest > _WIDER:
-        wider = f"an interval that is {widest - 1:.0%} wider" if widest < 11 else "a far wider interval"
-        message = (
-            f"the corrected variance, which holds its error rate in smaller trials than the {plan.variance} one, gives "
-            f"{'another verdict' if differs else wider}. So the result is less certain than it looks. "
-            "In a new analysis plan, set inference.variance: corrected."
-        )
-        trial.notices.add("variance_matters", trial.sentence(None, plan, message))
+    if difference := "another verdict" if differs else wider_interval(results):
+        trial.notices.add("variance_matters", trial.sentence(None, plan, variance_matters(plan, difference)))
     return replace(deciding, corrected=corrected) if differs else deciding
+
+
+def wider_interval(results: list[StageResult]) -> str:
+    """How much wider than the deciding interval the corrected one is at most, or nothing if that is slight."""
+    widest = max(_width_ratio(result) for result in results)
+    if widest <= _WIDER:
+        return ""
+    return f"an interval that is {widest - 1:.0%} wider" if widest < 11 else "a far wider interval"
+
+
+def variance_matters(plan: Plan, difference: str) -> str:
+    return (
+        f"the corrected variance, which holds its error rate in smaller trials than the {plan.variance} one, gives "
+        f"{difference}. So the result is less certain than it looks. "
+        "In a new analysis plan, set inference.variance: corrected."
+    )
 
 
 def _width_ratio(result: StageResult) -> float:
     """The largest among the comparisons that have both intervals."""
+    if result.plan.variance == "corrected":
+        return 1.0
     quantile = -ndtri(result.plan.tail)
 
     def widths(variance: Variance) -> Floats:

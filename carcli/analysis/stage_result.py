@@ -24,9 +24,6 @@ from carcli.spec.sections.analysis import Variance
 
 Row = dict[str, Any]
 _CAUSES = {
-    "conventional": (
-        "the outcome varies too little within arms, or the model fits it too closely. Use fewer covariates."
-    ),
     "robust": (
         "the stratum-by-arm cells are too small, or hardly vary inside. "
         "Use inference.variance: corrected or conventional."
@@ -88,34 +85,50 @@ def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | 
     return [replace(evidence[0], look=group_sequential_of(plan).look(counts))]
 
 
-def analyse_stage(trial: Trial, plan: Plan, stage: Stage, sample: Sample, design: Randomization) -> StageResult:
-    def stop_at(failures: tuple[Finding, ...]) -> None:
-        if found := _that_occurred(failures):
-            raise Uncomputable(trial.sentence(stage, plan, found[0].message), found[0].code, stage.number)
-
+def stage_result(plan: Plan, stage: Stage, sample: Sample, design: Randomization) -> StageResult:
     fitted = estimate(sample, plan, fit_statsmodels)
-    result = contrasts(fitted, stage.assignment, design, plan)
-    stop_at(result.under[plan.variance].failures)
+    return StageResult(plan, stage, sample, design, contrasts(fitted, stage.assignment, design, plan))
+
+
+def checked(trial: Trial, result: StageResult) -> StageResult:
+    """Raises Uncomputable if the deciding variance has no test, and warns of every lesser doubt."""
+    plan, stage, under = result.plan, result.stage, result.contrasts.under
+    fitted = result.contrasts.estimate
+
+    def warn(code: str, message: str) -> None:
+        trial.notices.add(code, trial.sentence(stage, plan, message))
+
+    if failures := _that_occurred(under[plan.variance].failures):
+        raise Uncomputable(trial.sentence(stage, plan, failures[0].message), failures[0].code, stage.number)
     warnings = _that_occurred((*fitted.warnings, *fitted.failures))
-    for warning in warnings:
-        trial.notices.add(warning.code, trial.sentence(stage, plan, warning.message))
-    for doubt in _that_occurred(small_sample(result, sample, plan))[:1]:
-        trial.notices.add(doubt.code, trial.sentence(stage, plan, doubt.message))
-    for gap in _that_occurred(result.gaps):
-        trial.notices.add(
-            "effect_undefined", trial.sentence(stage, plan, f"an effect is left blank, because {gap.message}")
-        )
+    for warning in (*warnings, *_that_occurred(small_sample(result.contrasts, result.sample, plan))[:1]):
+        warn(warning.code, warning.message)
+    for gap in _that_occurred(result.contrasts.gaps):
+        warn("effect_undefined", f"an effect is left blank, because {gap.message}")
     # Under separation the means are worth reporting even if nothing can be tested.
     may_go_untested = not plan.stages and any(warning.code == "separation" for warning in warnings)
-    for variance, tests in result.under.items():
+    for variance, tests in under.items():
         if tests.usable.item() or _that_occurred(tests.failures):
             continue
-        cause = _CAUSES[variance if result.under["conventional"].usable.item() else "conventional"]
-        message = trial.sentence(stage, plan, f"the {variance} variance is not positive: {cause}")
+        message = f"the {variance} variance is not positive: {_why_not_positive(result, variance)}"
         if variance == plan.variance and not may_go_untested:
-            raise Uncomputable(message, "variance_not_positive", stage.number)
-        trial.notices.add("variance_not_positive", f"{message} Its rows are left blank.")
-    return StageResult(plan, stage, sample, design, result)
+            raise Uncomputable(trial.sentence(stage, plan, message), "variance_not_positive", stage.number)
+        warn("variance_not_positive", f"{message} Its rows are left blank.")
+    return result
+
+
+def _why_not_positive(result: StageResult, variance: Variance) -> str:
+    under = result.contrasts.under
+    if under["conventional"].usable.item():
+        return _CAUSES[variance]
+    cause = "the outcome varies too little within arms"
+    if result.plan.measure.compares_ranks:
+        cause = "the arms hardly overlap"
+    if under["corrected"].usable.item():
+        return f"{cause}. Use inference.variance: corrected, whose test needs none."
+    if result.sample.covariates.names:
+        return f"{cause}, or the model fits it too closely. Use fewer covariates."
+    return f"{cause}. Check the outcome's column."
 
 
 def _that_occurred(findings: tuple[Finding, ...]) -> list[Finding]:

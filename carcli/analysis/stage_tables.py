@@ -44,6 +44,7 @@ def combined_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row
                 "conditional_power": arm.conditional_power if stands else math.nan,
                 "n_next": verdict.n_next if stands else None,
                 "decision": arm.action if stands else None,
+                "harm": arm.harm is not None,
             }
 
 

@@ -1,23 +1,29 @@
-"""Each subgroup's effect, and each factor's interaction test. All levels are analysed together, as one batch."""
+"""Each subgroup's effect, which is that of its `subset`, and each factor's interaction test."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from carcli.analysis.stage_result import Row, StageResult
-from carcli.arrays import Bools, Floats
-from carcli.data.sample import Sample, within
-from carcli.estimation.estimators import estimate
-from carcli.estimation.fit_compiled import fit_compiled
-from carcli.inference.contrasts import Contrasts, contrasts
-from carcli.inference.interaction import equal_effects, joint_covariances
+from carcli.analysis.design_checks import check_who_is_analysed
+from carcli.analysis.second_opinion import variance_matters, wider_interval
+from carcli.analysis.stage_result import Row, StageResult, Uncomputable, by_comparison, checked, stage_result
+from carcli.analysis.trial import Trial
+from carcli.arrays import Bools
+from carcli.data.sample import Sample, build_sample
+from carcli.data.strata import condition
+from carcli.errors import InputError, Notice, Notices, SubgroupNotice, listed
+from carcli.estimation.fit_statsmodels import fit_statsmodels
+from carcli.inference.contrasts import Tests
+from carcli.inference.interaction import interactions
 from carcli.spec.labels import Text
-from carcli.spec.sections.analysis import Variance
+from carcli.spec.sections.analysis import VARIANCES, Variance
 
 UNKNOWN = "(missing)"  # the level of those who have none
-_BATCH_PATIENTS = 500_000
+_FIGURES = ("estimate", "se", "ci_lower", "ci_upper")
 _REASONS = {
     "too_few_patients": "an arm has under two outcomes",
     "no_events": "an arm has no events",
@@ -35,110 +41,118 @@ _REASONS = {
 class _Level:
     factor: str
     name: str
-    members: Bools  # (n,)
-    is_known: bool = True
+    sample: Sample
+    result: StageResult | None
+    why_no_result: str = ""
+    warnings: tuple[Notice, ...] = ()
 
 
-def subgroup_tables(result: StageResult, factors: dict[str, Text]) -> tuple[list[Row], list[Row]]:
+def subgroup_tables(trial: Trial, whole: StageResult, factors: dict[str, Text]) -> tuple[list[Row], list[Row]]:
     """The rows of subgroups, and of interactions."""
-    by_factor = [list(_levels(name, text, result.sample.eligible)) for name, text in factors.items()]
-    everything = [level for levels in by_factor for level in levels]
-    subgroups, interactions = list[Row](), list[Row]()
-    for levels in [everything] if len(everything) * result.sample.outcome.size <= _BATCH_PATIENTS else by_factor:
-        sample = within(result.sample, result.stage.table, result.plan, np.array([level.members for level in levels]))
-        found = contrasts(estimate(sample, result.plan, fit_compiled), sample.assignment, result.design, result.plan)
-        reasons = {variance: _reasons(found, variance, levels) for variance in found.under}
-        subgroups += _effect_rows(result, levels, sample, found, reasons)
-        interactions += _interaction_rows(result, levels, found, reasons)
-    return subgroups, interactions
+    levels = [level for factor, text in factors.items() for level in _levels(trial, whole, factor, text)]
+    _warn(trial, whole, levels)
+    return (
+        [row for level in levels for row in _effect_rows(whole, level)],
+        [row for factor, text in factors.items() for row in _interaction_rows(whole, factor, text)],
+    )
 
 
-def _levels(factor: str, text: Text, eligible: Bools) -> Iterator[_Level]:
-    for code, name in (*enumerate(text.labels), (-1, UNKNOWN)):
-        if (members := ((text.codes == code) & eligible)[0]).any():
-            yield _Level(factor, name, members, code >= 0)
+def _levels(trial: Trial, whole: StageResult, factor: str, text: Text) -> Iterator[_Level]:
+    for code, name in enumerate(text.labels):
+        if (members := (text.codes == code) & whole.sample.eligible).any():
+            yield _analysed(trial, whole, factor, name, members)
+    if (members := (text.codes < 0) & whole.sample.eligible).any():
+        yield _Level(factor, UNKNOWN, whole.sample.within(members), None, "their level is not known")
 
 
-def _reasons(found: Contrasts, variance: Variance, levels: list[_Level]) -> list[list[str | None]]:
-    """For each level and comparison, why it has no effect."""
-    tests = found.under[variance]
-    assert tests.effects
-
-    def reason(r: int, k: int, value: Floats, se: Floats) -> str | None:
-        causes = (*found.estimate.failures, *found.estimate.comparisons[k].no_effect, *tests.failures)
-        if not levels[r].is_known:
-            return "their level is not known"
-        if code := next((cause.code for cause in causes if cause.where[r]), None):
-            return _REASONS.get(code, code.replace("_", " "))
-        return (
-            _REASONS["undefined_effect"]
-            if np.isnan(value[r, k])
-            else "the variance is not positive"
-            if np.isnan(se[r, k])
-            else None
-        )
-
-    comparisons = range(len(found.estimate.comparisons))
-    return [[reason(r, k, tests.effects.value, tests.effects.se) for k in comparisons] for r in range(len(levels))]
+def _analysed(trial: Trial, whole: StageResult, factor: str, name: str, members: Bools) -> _Level:
+    plan, stage = whole.plan, whole.stage
+    try:
+        result = stage_result(plan, stage, build_sample(stage.table, plan, stage.assignment, members), whole.design)
+    except InputError:  # as when a covariate is missing for everyone in it
+        return _Level(factor, name, whole.sample.within(members), None, "the model cannot be set up")
+    alone = replace(trial, spec=trial.spec.model_copy(update={"stages": None}), plans=[plan], notices=Notices())
+    with suppress(Uncomputable):  # its rows say why
+        check_who_is_analysed(alone, plan, stage, checked(alone, result).sample)
+        if wider_interval([result]):
+            alone.notices.add("variance_matters", variance_matters(plan, "an interval that is over 5% wider"))
+    # That a factor is constant within its own level goes without saying.
+    own_column = (f'"{factor}"', f'"{factor}=')
+    warnings = tuple(notice for notice in alone.notices if not notice.message.startswith(own_column))
+    return _Level(factor, name, result.sample, result, warnings=warnings)
 
 
-def _effect_rows(
-    result: StageResult,
-    levels: list[_Level],
-    sample: Sample,
-    found: Contrasts,
-    reasons: dict[Variance, list[list[str | None]]],
-) -> Iterator[Row]:
-    quantile, arms, columns = -ndtri(result.plan.tail), sample.assignment.arms, {}
-    for variance, tests in found.under.items():
-        assert tests.effects
-        with np.errstate(all="ignore"):
-            lower, upper = tests.effects.null_at(quantile), tests.effects.null_at(-quantile)
-        columns[variance] = {
-            "estimate": tests.effects.value,
-            "se": tests.effects.se,
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
-    outcomes = sample.assignment.count(sample.observed).astype(int)
-    events = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
-    for r, level in enumerate(levels):
-        for k, pair in enumerate(found.estimate.comparisons):
-            sides = {"arm": pair.arm, "reference": pair.reference}
-            counts: Row = {f"n_{side}": outcomes[r, arm] for side, arm in sides.items()}
-            counts |= {
-                f"events_{side}": events[r, arm] if result.plan.outcome_type.counts_events else None
-                for side, arm in sides.items()
-            }
-            for variance, by_name in columns.items():
-                reason = reasons[variance][r][k]
-                figures = {name: np.nan if reason else values[r, k] for name, values in by_name.items()}
-                who = {"factor": level.factor, "level": level.name, **{side: arms[arm] for side, arm in sides.items()}}
-                yield result.row(**who, variance=variance, n=pair.patients[r], **figures, **counts, reason=reason)
+def _warn(trial: Trial, whole: StageResult, levels: list[_Level]) -> None:
+    """Each warning once, with the levels that it concerns."""
+    concerned = defaultdict(list)
+    for level in levels:
+        for notice in level.warnings:
+            concerned[notice].append(condition(level.factor, level.name))
+    for notice, names in concerned.items():
+        label = trial.label(whole.stage, whole.plan, f"subgroup{'s' if len(names) > 1 else ''} {listed(names)}")
+        trial.notices.add(notice.code, label + notice.message[0].lower() + notice.message[1:], SubgroupNotice)
 
 
-def _interaction_rows(
-    result: StageResult, levels: list[_Level], found: Contrasts, reasons: dict[Variance, list[list[str | None]]]
-) -> Iterator[Row]:
-    """Among the levels that have an effect under the variance."""
-    arms, effects = result.sample.assignment.arms, found.effects
-    assert effects
-    for factor in dict.fromkeys(level.factor for level in levels):
-        for k, pair in enumerate(found.estimate.comparisons):
-            own = [r for r, level in enumerate(levels) if level.factor == factor]
-            rows = np.array([r for r in own if any(reasons[variance][r][k] is None for variance in reasons)], np.intp)
-            joint = (
-                joint_covariances(
-                    found.estimate, effects.gradient[:, k, None], rows, result.sample.assignment, result.design
-                )
-                if len(rows)
-                else {}
+def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
+    sample, arms = level.sample, whole.sample.assignment.arms
+    (outcomes,) = sample.assignment.count(sample.observed).astype(int)
+    (events,) = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
+    figures = {variance: _figures(whole, level, variance) for variance in VARIANCES}
+    warnings = " ".join(dict.fromkeys(notice.code for notice in level.warnings)) or None
+    for k, pair in enumerate((level.result or whole).contrasts.estimate.comparisons):
+        has_events = whole.plan.outcome_type.counts_events
+        for variance in VARIANCES:
+            yield whole.row(
+                factor=level.factor,
+                level=level.name,
+                arm=arms[pair.arm],
+                reference=arms[pair.reference],
+                variance=variance,
+                n=pair.patients.item() if level.result else sample.analysed.sum(),
+                **{name: figures[variance][k][name] for name in _FIGURES},
+                n_arm=outcomes[pair.arm],
+                n_reference=outcomes[pair.reference],
+                events_arm=events[pair.arm] if has_events else None,
+                events_reference=events[pair.reference] if has_events else None,
+                reason=figures[variance][k]["reason"],
+                warnings=warnings,
             )
-            for variance, tests in found.under.items():
-                assert tests.effects
-                kept = np.flatnonzero([reasons[variance][r][k] is None for r in rows])
-                covariance = joint.get(variance, np.zeros((0, 0)))[np.ix_(kept, kept)]
-                test = equal_effects(effects.value[rows[kept], k], covariance, tests.effects.df[rows[kept], k])
-                yield result.row(
-                    factor=factor, arm=arms[pair.arm], reference=arms[pair.reference], variance=variance, **asdict(test)
-                )
+
+
+def _figures(whole: StageResult, level: _Level, variance: Variance) -> list[Row]:
+    """For each comparison: what the level has under this variance, and the reason if it has no interval."""
+    blank: Row = dict.fromkeys(_FIGURES, np.nan)
+    if level.result is None:
+        return [blank | {"reason": level.why_no_result}] * len(whole.contrasts.estimate.comparisons)
+    tests: Tests = level.result.contrasts.under[variance]
+    comparisons = level.result.contrasts.estimate.comparisons
+    if failure := next((failure.code for failure in tests.failures if failure.where.item()), None):
+        return [blank | {"reason": _in_words(failure)}] * len(comparisons)
+    assert tests.effects
+    quantile = -ndtri(whole.plan.tail)
+    rows = by_comparison(
+        estimate=tests.effects.value,
+        se=tests.effects.se,
+        ci_lower=tests.effects.null_at(quantile),
+        ci_upper=tests.effects.null_at(-quantile),
+    )
+    for row, comparison in zip(rows, comparisons, strict=True):
+        causes = [gap.code for gap in comparison.no_effect if gap.where.item()]
+        causes.append("undefined_effect" if np.isnan(row["estimate"]) else "the variance is not positive")
+        row["reason"] = _in_words(causes[0]) if np.isnan(row["ci_lower"]) else None
+    return rows
+
+
+def _in_words(code: str) -> str:
+    return _REASONS.get(code, code.replace("_", " "))
+
+
+def _interaction_rows(whole: StageResult, factor: str, text: Text) -> Iterator[Row]:
+    """The test takes no credit for the design, and is the same under each variance."""
+    is_present = Text(text.codes[whole.sample.eligible], text.labels).counts() > 0
+    tests = []
+    for test in interactions(whole.sample, whole.plan, whole.contrasts.estimate, text, fit_statsmodels):
+        left_out = [text.labels[code] for code in np.flatnonzero(is_present & ~test.counted[0])]
+        figures = {"statistic": test.statistic.item(), "df": test.df.item(), "p": test.p.item()}
+        tests.append(figures | {"left_out": "; ".join(left_out) or None})
+    return whole.rows(dict.fromkeys(VARIANCES, tests), factor=factor)

@@ -19,6 +19,7 @@ Rows = dict[str, list[Row]]  # by table
 _COUNTS_OR_BLANK = {
     "flow": ("events",),
     "combined": ("stage_rejected", "n_next"),
+    "sequential": ("look_rejected",),
     "subgroups": ("events_arm", "events_reference"),
 }
 

@@ -41,15 +41,15 @@ class Trial:
     inputs: list[dict[str, Any]]
     stage_complete: bool  # the user vouches that a short stage has ended
 
-    def label(self, stage: Stage | None, plan: Plan | None = None) -> str:
+    def label(self, stage: Stage | None, plan: Plan | None = None, *within: str) -> str:
         """What a message is about, where there is more than one analysis or stage."""
         parts = [f"analysis {quoted(plan.name)}"] if plan and len(self.plans) > 1 else []
         parts += [f"stage {stage.number}"] if stage and self.spec.stages else []
-        return f"In {', '.join(parts)}: " if parts else ""
+        return f"In {', '.join([*parts, *within])}: " if parts or within else ""
 
     def sentence(self, stage: Stage | None, plan: Plan | None, message: str) -> str:
         label = self.label(stage, plan)
-        keeps_case = label or not message.startswith(("the ", "arm ", "some ", "there ", "an "))
+        keeps_case = label or not message.startswith(("the ", "arm ", "some ", "there ", "an ", "this ", "these "))
         return label + (message if keeps_case else message[0].upper() + message[1:])
 
 
@@ -58,6 +58,7 @@ def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete
     setup = set_up(spec, source, notices)
     plans = resolve_plans(spec, setup.probabilities is not None, notices)
     table = load_patients(spec, source, data, notices)
+    table.declare([*spec.strata, *(factor for plan in plans for factor in plan.subgroups)])
     derive_all(table, spec)
     table.require(spec.data.arm, ("data", "arm"))
     if spec.data.order:

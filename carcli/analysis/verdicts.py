@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from carcli.analysis.bounds import simultaneous_bounds
-from carcli.analysis.looks import look_verdict
+from carcli.analysis.harm import harms
+from carcli.analysis.looks import after_earlier_looks, look_verdict
 from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools, Floats
@@ -39,19 +40,22 @@ def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> 
         p=p.adjusted,
         p_by_stage=np.stack(by_stage, axis=2),
     )
+    harm = harms(results, variance)
     verdict = Verdict(
         arms=tuple(
-            ArmVerdict(names[arm], names[reference], _action(decision, k), **columns[k])
+            ArmVerdict(names[arm], names[reference], _action(decision, k), harm=harm[k], **columns[k])
             for k, (arm, reference) in enumerate(plan.pairs)
         ),
         stage=len(results),
         is_last=decision.is_final.item(),
         futile=decision.futile.item(),
         p_overall=tuple(found.item() if is_usable else math.nan for found in p.overall),
+        assumes_direction=plan.assumes_direction,
         withheld=None if is_usable else f"the {variance} variance is not positive",
     )
     if plan.looks:
-        return look_verdict(verdict, results[0], evidence[0], variance)
+        verdict = look_verdict(verdict, results[0], evidence[0], variance)
+        return after_earlier_looks(verdict, plan, evidence[0]) if plan is trial.plans[0] else verdict
     return _with_stages(verdict, trial, results, variance, decision, evidence, p) if plan.stages else verdict
 
 
@@ -118,6 +122,8 @@ def planned_size(trial: Trial, results: list[StageResult], number: int) -> int |
 def check_interims(trial: Trial, results: list[StageResult]) -> None:
     """Warns of ties at each interim so far, and of arms that went on against the rule."""
     plan, arms = results[0].plan, np.array(trial.spec.arms[1:])
+    if plan is not trial.plans[0]:  # only the primary analysis steers the trial
+        return
     rule, evidence = rule_of(plan), evidence_in(results, plan.variance)
     for stage in range(1, min(len(evidence), rule.stages - 1) + 1):
         went_on = evidence[min(stage, len(evidence) - 1)].present
@@ -125,7 +131,7 @@ def check_interims(trial: Trial, results: list[StageResult]) -> None:
         if decision.tied.any():
             message = f"{' and '.join(arms[decision.tied[0]])} are tied at the interim. Either choice follows the rule."
             trial.notices.add("tied_selection", trial.sentence(results[stage - 1].stage, plan, message))
-        if stage == len(evidence) or plan is not trial.plans[0]:
+        if stage == len(evidence):
             continue
         crossed = decision.rejected & went_on
         if crossed.any() or decision.futile.item():

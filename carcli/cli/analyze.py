@@ -5,7 +5,7 @@ import typer
 
 from carcli.cli import common
 from carcli.cli.progress import analysis_progress
-from carcli.errors import InputError
+from carcli.errors import InputError, Notices
 
 
 def analyze(
@@ -38,23 +38,26 @@ def analyze(
     from carcli.output.analysis_summary import summary_blocks
     from carcli.output.conclusions import with_conclusions
     from carcli.output.labels import labelled
+    from carcli.output.leaks import refuse_leaks
     from carcli.spec.overrides import load_with_flags
 
     if key and not masked:
         raise InputError("--key holds the codes for --masked. Add that flag, or leave this one out.")
     folder = common.out_folder(out, spec, "analyze-masked" if masked else "analyze")
     (loaded, source), key = load_with_flags(spec, {"cutoff": cutoff}), key or folder / masking_key.NAME
-    codes = masking_key.codes_for(loaded.arms, key) if masked else None
+    about_key = Notices()
+    codes = masking_key.codes_for(loaded, key, about_key) if masked else None
+    terminal.warn(about_key)
     with analysis_progress():
         results = with_conclusions(
             analyze_trial(loaded, source, data, stage_complete, with_worst_case=report, codes=codes)
         )
+    results, extras = common.with_extra_files(results, standalone_plots, report)
     if codes:
+        refuse_leaks(results, extras)
         masking_key.save(codes, key)
         terminal.say(f"The key to the codes is {key}. Keep it from whoever is to stay masked.")
         terminal.say("Codes hide names, not roles: effects are still against the control, which a reader can tell.")
-    shown = labelled(results)
-    extras = common.extra_files(shown, standalone_plots(shown), report)
-    common.deliver(results, folder, summary_blocks(shown, details), as_json, False, extras)
+    common.deliver(results, folder, summary_blocks(labelled(results), details), as_json, False, extras)
     raise_if_incomplete(results)
-    common.exit_on_warning(results.warnings, strict)
+    common.exit_on_warning(results, strict)

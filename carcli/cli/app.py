@@ -1,8 +1,10 @@
 """The `carcli` command. Command modules import the library inside their functions, so that --help is quick."""
 
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -45,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a label must not fail on a narrow code page
+    with suppress(ValueError):  # only the main thread may
+        signal.signal(signal.SIGTERM, _terminate)
     try:
         app(arguments, prog_name="carcli")
     except CarcliError as error:
@@ -55,6 +59,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(
             f"{traceback.format_exc()}This is a bug in carcli {__version__}. Please report it with the text above.", 1
         )
+
+
+def _terminate(number: int, frame: object) -> None:
+    """Python's default would end at once, and leave the workers running."""
+    sys.exit(128 + number)
 
 
 def _fail(message: str, code: int) -> None:

@@ -25,4 +25,4 @@ def check(
         terminal.show(check_blocks(labelled(results)))
     terminal.warn(results.warnings)
     terminal.say(f"{spec}{' and its data are' if 'flow' in results.tables else ' is'} valid.")
-    common.exit_on_warning(results.warnings, strict)
+    common.exit_on_warning(results, strict)

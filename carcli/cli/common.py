@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from carcli.errors import InputError, Notice, quoted
+from carcli.errors import InputError, Notice, listed, quoted
 from carcli.results import Results
 
 if TYPE_CHECKING:
     from carcli.output.blocks import Block
     from carcli.output.figures import Plot
+
+AnyResults = TypeVar("AnyResults", bound=Results)
 
 DEFAULT_SPEC = Path("trial.yaml")
 WARNING_EXIT = 4
@@ -57,13 +60,26 @@ def column_values(pairs: Iterable[str] | None) -> dict[str, str]:
     return values
 
 
-def extra_files(results: Results, plots: Iterable[Plot], report: bool) -> dict[str, bytes]:
-    extras = {f"{plot.name}.png": plot.rendered("png") for plot in plots}
+def with_extra_files(
+    results: AnyResults, plots_of: Callable[[Results], Iterable[Plot]], report: bool
+) -> tuple[AnyResults, dict[str, bytes]]:
+    """The plots and the report, and the results with any warning that drawing them gave."""
+    from carcli.output.labels import labelled
+
+    extras, undrawn = {}, set[str]()
+    for plot in plots_of(labelled(results)):
+        extras[f"{plot.name}.png"] = plot.rendered("png", undrawn)
+    if undrawn:
+        message = (
+            f"No installed font has {listed(sorted(undrawn), 6)}, so the PNG plots show boxes there. "
+            "Install one that does, such as Noto Sans CJK, or give other names in labels."
+        )
+        results = replace(results, warnings=[*results.warnings, Notice("font_missing", message)])
     if report:
         from carcli.output.report import report_html
 
-        extras["report.html"] = report_html(results)
-    return extras
+        extras["report.html"] = report_html(labelled(results))
+    return results, extras
 
 
 def deliver(
@@ -91,9 +107,14 @@ def deliver(
     terminal.say(f"Results are in {folder}{', with report.html' if 'report.html' in (extras or {}) else ''}.\n")
     if not as_json:
         terminal.show(conclusion_blocks(labelled(results)))
-    exit_on_warning(results.warnings, strict)
+    exit_on_warning(results, strict)
 
 
-def exit_on_warning(warnings: list[Notice], strict: bool) -> None:
-    if strict and warnings:
+def exit_on_warning(results: Results, strict: bool) -> None:
+    from carcli.output.terminal import say
+
+    accepted = results.spec["accept_warnings"]
+    codes = list(dict.fromkeys(notice.code for notice in results.warnings if notice.code not in accepted))
+    if strict and codes:
+        say(f"--fail-on-warning: failing on {listed(codes)}. To accept a warning, list its code in accept_warnings.")
         raise typer.Exit(WARNING_EXIT)

@@ -42,6 +42,7 @@ def simulate(
     from carcli.output.simulation_conclusions import with_conclusions
     from carcli.output.simulation_plots import simulation_plots
     from carcli.output.simulation_summary import summary_blocks
+    from carcli.output.spec_files import spec_file
     from carcli.simulation.one_trial import simulated_trial
     from carcli.simulation.running import Execution
     from carcli.simulation.simulate import simulate_study
@@ -65,8 +66,11 @@ def simulate(
     with simulation_progress() as progress:
         execution = Execution(workers, scheduler, folder / CHECKPOINT, progress, lambda notice: terminal.warn([notice]))
         results = with_conclusions(simulate_study(*loaded, execution, target_power))
-    shown = labelled(results)
-    extras = common.extra_files(shown, simulation_plots(shown), report)
-    common.deliver(results, folder, summary_blocks(shown), as_json, False, extras)
+    results, extras = common.with_extra_files(results, simulation_plots, report)
+    for name, content in results.specs.items():
+        extras[name] = spec_file(
+            content, f"The design that was found for {100 * (target_power or 0):g}% power.", loaded[1], folder
+        )
+    common.deliver(results, folder, summary_blocks(labelled(results)), as_json, False, extras)
     (folder / CHECKPOINT).unlink(missing_ok=True)
-    common.exit_on_warning(results.warnings, strict)
+    common.exit_on_warning(results, strict)

@@ -99,6 +99,7 @@ class CovariateReader:
         known = self.eligible & ~missing
         if not known.any():
             raise SpecError(key, f"{quoted(name)} is missing for everyone, so it cannot be imputed. Leave it out.")
+        frame.warn_of_markers(name)
         self.imputed |= missing & self.analysed
         if isinstance(value, Text):
             mode = group_sums(np.maximum(value.codes, 0) * known, len(value.labels), known).argmax(axis=1)

@@ -109,6 +109,13 @@ class Frame:
     def has_value_labels(self, name: str) -> bool:
         return False
 
+    def names_of_codes(self, name: str) -> dict[float, str]:
+        """The words that a file gives to a column's numbers, in the numbers' order."""
+        return {}
+
+    def warn_of_markers(self, name: str) -> None:
+        """For a column whose missing values are passed over, if one of them could be a level."""
+
     def complete(self, value: Value, name: str, rows: Bools | bool = True, remedy: str = "Fill them in.") -> None:
         missing = is_missing(value)
         if missing.any() and (missing := missing & rows).any():

@@ -58,8 +58,8 @@ def counts(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
         return measurements(frame, plan, rows)
     frame.require(name, plan.key("outcome", "exposure"))
     exposure = frame.numbers(name)
-    remedy = "Correct it or, for a patient who was never followed, leave it blank and set missing: {outcome: drop}."
-    _refuse(frame, name, (exposure <= 0) & rows, f"is not a positive exposure. {remedy}")
+    _refuse(frame, name, (exposure < 0) & rows, "is a negative exposure. Correct it.")
+    _refuse(frame, name, (exposure == 0) & (values > 0) & rows, "is no time at risk, yet there are events. Correct it.")
     return Outcomes(measurements(frame, plan, rows).value, exposure=exposure)
 
 
@@ -73,7 +73,14 @@ def grades(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
                 f"{listed(value.labels)}. List them, worst first."
             )
             raise SpecError(plan.key("outcome", "levels"), problem)
-        return Outcomes(frame.numbers(plan.column))
+        numbers = frame.numbers(plan.column)
+        if names := frame.names_of_codes(plan.column):
+            message = (
+                f"{frame.name}, column {quoted(plan.column)}: the labels are ranked by their codes, from lowest to "
+                f"highest: {listed(names.values(), 40)}. List them in outcome.levels, worst first."
+            )
+            frame.notices.add("order_assumed", message)
+        return Outcomes(numbers)
     codes = frame.categories(plan.column, levels).codes
     problem = f"is not one of outcome.levels ({listed(levels)}). Correct it, list it, or add it to data.missing_values."
     _refuse(frame, plan.column, (codes >= len(levels)) & rows, problem)

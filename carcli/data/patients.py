@@ -1,16 +1,17 @@
 """The spec's `data` and `derive` sections: from a file to one row for each patient."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Ints
+from carcli.arrays import Ints
+from carcli.data.filters import rows_where, warn_of_lost_patients
 from carcli.data.frame import Frame
 from carcli.data.reading import DataLike, read_table
 from carcli.data.table import Table
-from carcli.errors import KeyPath, Notices, SpecError, counted, listed, quoted, suggestion
+from carcli.errors import Notices, SpecError, quoted
 from carcli.spec.fields import required
 from carcli.spec.labels import as_text, label_key, take
 from carcli.spec.loading import Source
@@ -21,37 +22,48 @@ from carcli.spec.syntax import names_in, parse
 _PATIENT_ID = re.compile(
     r"(u?subj(ect)?|pat(ient)?|participant|pt|person)(id|no|nr|num|number|code)?|(p|study|record|case)?id(no|num)?"
 )
-_CONDITION = re.compile(r"(<=?|>=?|!=|==?|[≤≥])\s*(.+)")
 
 
 def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
     """The spec's data, or `data` in its place: joined, filtered and with its IDs checked."""
     if data is None:
         data = source.path(required(spec.data.path, ("data", "path"), "data: {path: trial.csv}"))
-    table = read_table(data, "data", spec.data, expected_columns(spec), notices)
+    every_row = read_table(data, "data", spec.data, expected_columns(spec), notices)
     # Filtering first spares rows outside the trial from needing a partner in the join.
-    early = {name: values for name, values in spec.data.where.items() if name in table or not spec.data.join}
-    table = _where(table, early)
+    early = {name: values for name, values in spec.data.where.items() if name in every_row or not spec.data.join}
+    table = rows_where(every_row, early)
     if spec.data.join:
         _join(table, spec.data.join, source, is_filtered=bool(spec.data.where))
-        table = _where(table, {name: values for name, values in spec.data.where.items() if name not in early})
+        table = rows_where(table, {name: values for name, values in spec.data.where.items() if name not in early})
     if spec.data.id:
         table.require(spec.data.id, ("data", "id"))
         unique_keys(table, [spec.data.id], "Keep one row for each patient, with data.where if need be.")
     else:
         warn_of_repeated_ids(table)
+    names = [spec.data.id] if spec.data.id else _named_like_ids(table)
+    for name in names if early else ():
+        # Without data.id, a column is taken for the patient only if the filter has left one row for each.
+        if name in every_row and as_text(table.stored(name)).counts().max(initial=0) == 1:
+            warn_of_lost_patients(every_row, early, name)
     return table
+
+
+def _plain_name(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _named_like_ids(table: Table) -> list[str]:
+    names = [name for name in table.columns if _PATIENT_ID.fullmatch(_plain_name(name))]
+    # In CDISC data USUBJID is the patient, and SUBJID may start again at each site.
+    return [name for name in names if _plain_name(name) == "usubjid"] or names
 
 
 def warn_of_repeated_ids(table: Table) -> None:
     """Without `data.id` nothing else shows that the rows are visits or events, and not patients."""
-    plain_names = {name: re.sub(r"[\W_]", "", name.casefold()) for name in table.columns}
-    names = [name for name, plain in plain_names.items() if _PATIENT_ID.fullmatch(plain)]
-    # In CDISC data USUBJID is the patient, and SUBJID may start again at each site.
-    for name in [name for name in names if plain_names[name] == "usubjid"] or names:
+    for name in _named_like_ids(table):
         counts = as_text(table.stored(name)).counts()
         patients, rows = int((counts > 0).sum()), int(counts.sum())
-        names_studies = plain_names[name] == "studyid" and rows > 20 * patients
+        names_studies = _plain_name(name) == "studyid" and rows > 20 * patients
         if 1 < patients < rows and not names_studies:
             table.notices.add(
                 "repeated_ids",
@@ -95,38 +107,6 @@ def strata_derivations(spec: Spec) -> dict[str, str]:
     return {name: expression for name, expression in spec.derive.items() if label_key(name) in needed}
 
 
-def selected(frame: Frame, filters: Mapping[str, Sequence[str]], key: KeyPath, allow_missing: bool) -> Bools:
-    """The rows that hold one of the listed values in each column."""
-    rows = np.ones(frame.shape, bool)
-    for name, values in filters.items():
-        frame.require(name, (*key, name))
-        text = frame.categories(name, values)
-        if not allow_missing:
-            frame.complete(text, name)
-        others = text.labels[len(values) :]
-        absent = [value for value, count in zip(values, text.counts(), strict=False) if not count]
-        for value in absent:
-            problem = f"no row of {frame.name} has {quoted(value)} in column {quoted(name)}."
-            hint = _condition_hint(name, value) or suggestion(value, others) or f" It holds {listed(others)}."
-            if len(absent) == len(values):
-                raise SpecError((*key, name), problem + hint)
-            frame.notices.add("value_not_found", f"{key[-1]}: {problem}{hint}")
-        rows &= (text.codes >= 0) & (text.codes < len(values))
-    if not rows.any():
-        raise SpecError(key, f"no row of {frame.name} meets all these conditions. Loosen them.")
-    return rows
-
-
-def _condition_hint(name: str, value: str) -> str:
-    if not (condition := _CONDITION.fullmatch(value)):
-        return ""
-    operator = {"≤": "<=", "≥": ">=", "=": "=="}.get(condition[1], condition[1])
-    return (
-        f" Values are listed here, not conditions. Add derive: {{chosen: {name} {operator} {condition[2]}}}, "
-        "and then subset: {chosen: true}."
-    )
-
-
 def enrollment_order(table: Table, spec: Spec) -> Ints:
     """Row numbers in order of enrollment. Ties keep their row order."""
     name = spec.data.order
@@ -158,24 +138,6 @@ def _keys(table: Table, names: Sequence[str]) -> list[tuple[str, ...]]:
         table.complete(as_text(table.stored(name)), name)
     exact = table.origin.options.case_sensitive
     return list(zip(*([label_key(cell, exact) for cell in table.cells(name)] for name in names), strict=True))
-
-
-def _where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
-    if not filters:
-        return table
-    rows = selected(table, filters, ("data", "where"), True)
-    columns = {name: table.categories(name, values) for name, values in filters.items()}
-    not_ruled_out = np.all([text.codes < len(filters[name]) for name, text in columns.items()], axis=0)
-    for name, text in columns.items():
-        blank = not_ruled_out & (text.codes < 0)
-        is_flag = all(label_key(value) in ("y", "yes", "1") for value in filters[name])  # where blank means no
-        if blank.any() and not is_flag:
-            table.notices.add(
-                "blank_in_filter",
-                f"{table.place(blank, name)}: data.where left out {counted(int(blank.sum()), 'row')} with no value "
-                f"in column {quoted(name)}. If they belong to the trial, fill that in.",
-            )
-    return table.take(np.flatnonzero(rows))
 
 
 def _join(table: Table, join: Join, source: Source, is_filtered: bool) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints, Numbers
 from carcli.compiled import vectorized
 from carcli.data.covariates import CovariateReader, Covariates
+from carcli.data.filters import selected
 from carcli.data.frame import Frame
 from carcli.data.outcomes import Outcomes, read_outcome
-from carcli.data.patients import selected
 from carcli.data.platform import Probabilities
 from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
 from carcli.errors import KeyPath, SpecError, quoted
@@ -83,6 +83,15 @@ class Sample:
         none = self.covariates.emptied()
         return replace(self, covariates=none, missingness_covariates=none, adjusts_for_post_strata=False)
 
+    def within(self, rows: Bools) -> "Sample":
+        """Only these patients are analysed. The covariates stay as they were coded and imputed for all."""
+        narrowed: dict[str, Any] = {
+            name: values * rows
+            for name in ("eligible", "analysed", "observed", "lost", "outcome", "event", "exposure")
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, **narrowed)
+
     def reallocated(self, assignment: Assignment) -> "Sample":
         """The patients of one trial under each of R other allocations."""
 
@@ -95,9 +104,11 @@ class Sample:
         return replace(Sample(**same), assignment=assignment)
 
 
-def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
+def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools | bool = True) -> Sample:
+    """`among` narrows the plan's subset, as to a subgroup."""
     estimator = plan.estimator
     eligible, assignment = _in_subset(frame, plan, assignment)
+    eligible &= among
     # Outside the chosen sub-studies a platform uses covariates only, so outcomes there may still be blinded.
     needed = eligible & _in_substudies(frame, plan, assignment)
     outcomes = read_outcome(frame, plan, needed)
@@ -131,24 +142,6 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment) -> Sample:
         exposure=None if outcomes.exposure is None else np.where(observed, outcomes.exposure, 0.0),
         adjusts_for_post_strata=any(_is_post_stratum(term, frame, plan) for term in plan.model.covariates),
     )
-
-
-def within(sample: Sample, frame: Frame, plan: Plan, subsets: Bools) -> Sample:
-    """One trial's sample in each of R narrower subsets (R, n), as a batch."""
-    one = sample.assignment
-    repeated: dict[str, Any] = {
-        name: np.repeat(values, len(subsets), axis=0)
-        for name in ("arm", "stratum", "substudy")
-        if (values := getattr(one, name)) is not None
-    }
-    whole = sample.reallocated(replace(one, **repeated))
-    narrowed: dict[str, Any] = {
-        name: values * subsets
-        for name in ("eligible", "analysed", "observed", "lost", "outcome", "event", "exposure")
-        if (values := getattr(whole, name)) is not None
-    }
-    covariates, for_missingness, imputed = _covariates(frame, plan, narrowed["eligible"], narrowed["analysed"])
-    return replace(whole, **narrowed, covariates=covariates, missingness_covariates=for_missingness, imputed=imputed)
 
 
 def _is_post_stratum(term: str, frame: Frame, plan: Plan) -> bool:

@@ -8,7 +8,7 @@ from carcli import limits
 from carcli.data.frame import Frame
 from carcli.data.strata import interval_names
 from carcli.errors import SpecError, listed, quoted
-from carcli.spec.labels import Text
+from carcli.spec.labels import Text, in_natural_order
 from carcli.spec.plan import Plan
 
 
@@ -24,6 +24,9 @@ def read_subgroups(frame: Frame, plan: Plan) -> dict[str, Text]:
             text = Text(codes, factor.levels or interval_names(factor.cuts))
         else:
             text = frame.categories(name, factor.levels)
+            if not factor.levels:
+                frame.warn_of_markers(name)
+                text = in_natural_order(text)
         if factor.levels:
             problem = "{} is not one of this subgroup's levels ({levels}). Correct it, or list it."
             frame.reject_values(

@@ -1,7 +1,7 @@
 """The cells of a data file, parsed on demand, with errors that name the line."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.data.grid import ValueLabels
-from carcli.errors import Notices, listed, quoted
+from carcli.errors import Notices, counted, listed, quoted
 from carcli.spec.dates import parse_date, possible_orders
 from carcli.spec.labels import Text, Value, as_text, find_label, label_key, take
-from carcli.spec.sections.data import Reading
+from carcli.spec.sections.data import Reading, Stratum
 
 MARKERS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n")
 NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # in a text column these may be real levels
@@ -25,6 +25,13 @@ _MEANS_MISSING = re.compile(
     r"|not (done|applicable|assessed|available|evaluable|known|measured|recorded|reported)",
     re.I,
 )
+_ADAM_VALUES = {
+    "AVAL": "{}",
+    "AVALC": "{}",
+    "BASE": "baseline {}",
+    "CHG": "change from baseline in {}",
+    "PCHG": "percent change from baseline in {}",
+}
 _LARGEST = 1e100  # its square, summed over any trial, is still finite
 
 
@@ -50,6 +57,7 @@ class Table(Frame):
         self.name = origin.name
         self.joined: dict[str, Origin] = {}
         self.records: list[dict[str, Any]] = []  # for the provenance
+        self.declared: set[tuple[str, str]] = set()  # the keys of columns and of their levels
 
     def __len__(self) -> int:
         return self.shape[1]
@@ -59,11 +67,17 @@ class Table(Frame):
         table = Table(columns, replace(self.origin, lines=self.origin.lines[rows]), self.notices)
         table.joined = {name: replace(origin, lines=origin.lines[rows]) for name, origin in self.joined.items()}
         table.records = self.records
+        table.declared = self.declared
         return table
 
     def variable_labels(self) -> dict[str, str]:
         """What a SAS, Stata or SPSS file calls its columns."""
-        return {name: label for name in self.columns if (label := self._origin(name).variable_labels.get(name))}
+        labels = {name: label for name in self.columns if (label := self._origin(name).variable_labels.get(name))}
+        # ADaM labels every measurement "Analysis Value", and says what it is in PARAM.
+        parameters = self.categories("PARAM").labels if "PARAM" in self.columns else ()
+        for name in labels.keys() & _ADAM_VALUES:
+            labels[name] = _ADAM_VALUES[name].format(parameters[0]) if len(parameters) == 1 else name
+        return labels
 
     def cells(self, name: str) -> list[str]:
         text = as_text(self.stored(name))
@@ -182,6 +196,32 @@ class Table(Frame):
     def has_value_labels(self, name: str) -> bool:
         return self._value_labels(name) is not None
 
+    def names_of_codes(self, name: str) -> dict[float, str]:
+        labels = self._value_labels(name)
+        if labels is None or self._labels_are_numbers(name):
+            return {}
+        codes = {cell: _to_number(labels.code(cell)) for cell in self._cells_in_use(name)}
+        return dict(sorted((code, labels.label(cell) or cell) for cell, code in codes.items() if code is not None))
+
+    def warn_of_markers(self, name: str) -> None:
+        stored = self.stored(name)
+        if not isinstance(stored, Text) or self._origin(name).options.missing_values is not None:
+            return
+        counts = {label: count for label, count in zip(stored.labels, stored.counts(), strict=True) if count}
+        markers = [label for label in counts if self._is_marker(name, label) and any(map(str.isalpha, label))]
+        if markers and any(_to_number(label) is None for label in self._cells_in_use(name)):
+            rows = counted(int(sum(counts[label] for label in markers)), "row")
+            self.notices.add(
+                "marker_in_levels",
+                f"{self.name}, column {quoted(name)}: {listed(map(quoted, markers))} was read as missing, in {rows}. "
+                "If it is a level, list the column's levels under subgroups or strata, or set data.missing_values.",
+            )
+
+    def declare(self, factors: Iterable[Stratum]) -> None:
+        """A level that the spec lists is no marker of a missing value, wherever its column is used."""
+        for factor in factors:
+            self.declared |= {(label_key(factor.column), label_key(level)) for level in factor.levels}
+
     def _value_labels(self, name: str) -> ValueLabels | None:
         labelled = self._origin(name).value_labels
         return labelled.get(self.find(name) or name) if labelled else None
@@ -246,7 +286,8 @@ class Table(Frame):
             return label_key(label) in map(label_key, given)
         if labels and labels.label(label):  # someone chose this label, so "None" is an answer
             return False
-        return label.lower() in (NUMBER_MARKERS if among_numbers else MARKERS)
+        is_marker = label.lower() in (NUMBER_MARKERS if among_numbers else MARKERS)
+        return is_marker and (label_key(name), label_key(label)) not in self.declared
 
 
 def _to_number(label: str) -> float | None:

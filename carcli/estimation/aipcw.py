@@ -65,7 +65,8 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     model = Predictions(sets.unsorted(predictions), None, (), tuple(warnings), slopes)
     if plan.model.calibrate:
         model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, plan, solver)
-    return replace(standardize(pseudo_sample, model), failures=(*horizon_failures(sample, horizon), *model.failures))
+    failures = (*horizon_failures(sample, horizon), *model.failures)
+    return replace(standardize(pseudo_sample, model), failures=failures, completed=pseudo_sample.outcome)
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,7 @@ def _extreme_weights(censoring: _Cox, member: Bools, arm: str) -> Finding:
     message = (
         f"some patients in arm {quoted(arm)} have a chance as low as "
         f"{rarest.min():.2g} of being followed to the horizon, "
-        "so the estimate is unstable and leans on the event model. Consider an earlier horizon, or fewer "
-        "missing.model_covariates."
+        "so the estimate is unstable and leans on the event model. Consider fewer missing.model_covariates."
     )
     return Finding("extreme_weights", message, rarest < 1 / EXTREME_WEIGHT)
 

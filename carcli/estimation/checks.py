@@ -29,8 +29,7 @@ def undefined_ratio(
 
     def finding(code: str, problem: str, k: int, found: Bools) -> Finding:
         message = f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure.name} is undefined."
-        other = ", or inference.variance: corrected" if plan.measure.is_proportion else ""
-        return Finding(code, f"{message} Use estimand: {plan.measure.plain}{other}.", found[:, k])
+        return Finding(code, f"{message} {without_a_ratio(plan)}".strip(), found[:, k])
 
     empty = "no events" if plan.outcome_type.counts_events else "a mean of 0 or less"
     all_events = (totals >= observed) & (plan.measure.scale == "logit")
@@ -38,6 +37,13 @@ def undefined_ratio(
         (finding("no_events", empty, k, totals <= 0), finding("only_events", "only events", k, all_events))
         for k in range(len(arms))
     ]
+
+
+def without_a_ratio(plan: Plan) -> str:
+    """The remedy where a ratio is undefined. Another estimand comes last, since it may test another hypothesis."""
+    if plan.outcome_type.counts_events or plan.measure.compares_ranks:
+        return "" if plan.variance == "corrected" else "Use inference.variance: corrected, whose test needs no ratio."
+    return f"Use estimand: {plan.measure.plain}{', with a margin on that scale' if plan.inference.margin else ''}."
 
 
 def constant_outcome(sample: Sample, plan: Plan) -> Finding:

@@ -27,7 +27,9 @@ def dr_wls(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     if is_complete.all():
         return standardized(sample, plan, solver)
     weighted = with_outcome_checks(_weighted(sample, plan, solver), sample, plan)
-    return chosen(~is_complete, weighted, standardized(sample, plan, solver)) if is_complete.any() else weighted
+    if not is_complete.any():
+        return weighted
+    return chosen(~is_complete, weighted, replace(standardized(sample, plan, solver), completed=sample.outcome))
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     residuals = Residuals(len(assignment.arms), assignment.arm, sample.outcome - model.fitted, in_arm, sample.analysed)
     fit = leveraged(residuals, predictions)
     fit = replace(fit, contributions=fit.contributions + through_weights)
-    return arm_means(
+    means = arm_means(
         value,
         influence @ transposed(influence),
         through_outcome + through_weights,
@@ -93,6 +95,7 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         (*predictions.warnings, *missingness.warnings),
         fit.finite_sample(arm_free, sample.observed.sum(axis=1)),
     )
+    return replace(means, completed=sample.analysed * (model.fitted + weights * (sample.outcome - model.fitted)))
 
 
 def _through_outcome(model: Linearization, shares: Floats) -> Floats:

@@ -37,6 +37,7 @@ class Comparison:
     no_score: tuple[Finding, ...] = ()
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
     null_skewness: Floats | None = None  # (R,): the score's, if the arms' residuals are alike as the null says
+    sizes: Floats | None = None  # (R, 2): the outcomes in the arm and in the reference, if the effect is of their pairs
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Mean:
     position: int
     patients: Ints  # (R,)
     comparison: int | None = None  # in a platform, each comparison has its own means
+    exposure: Floats | None = None  # (R,): the arm's total, if the mean is a rate
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Estimate:
     failures: tuple[Finding, ...] = ()
     warnings: tuple[Finding, ...] = ()
     finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `contributions`
+    completed: Floats | None = None  # (R, n): pseudo-outcomes whose plain means allow for loss or censoring
 
 
 def arm_means(

@@ -22,6 +22,8 @@ def fit_statsmodels(problem: Problem) -> Fit:
     guide = fit_compiled(problem) if (problem.family, problem.link) in _MAY_OVERSTEP else None
     for r, (design, used) in enumerate(zip(problem.design, problem.weights > 0, strict=True)):
         kept = ~aliased[r]
+        if not kept.any():
+            continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # separation and convergence are judged from the result
             try:

@@ -99,10 +99,10 @@ def variance_function(mean: Floats, family: str, fit: Fit) -> Floats:
     return mean if family == "poisson" else mean**2 if family == "gamma" else np.ones_like(mean)
 
 
-def separation(design: Floats, fit: Fit, used: Bools, family: str, link: str, model: str) -> tuple[Finding, ...]:
-    if family in ("gaussian", "gamma") or len(design) > 1:  # a batch's warnings are not shown
+def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Finding, ...]:
+    if family in ("gaussian", "gamma") or len(arm) > 1:  # a batch's warnings are not shown
         return ()
-    fitted = fitted_means(design, fit, link)
+    fitted = np.take_along_axis(predictions, arm[:, None], axis=1)[:, 0]
     at_edge = (fitted < 1e-8) | ((fitted > 1 - 1e-8) & (family == "binomial"))
     message = (
         f"{model} predicts some outcomes with certainty (separation), as when a site has no events. The marginal "

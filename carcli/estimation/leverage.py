@@ -13,7 +13,6 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints, Numbers
 from carcli.compiled import vectorized
 from carcli.estimation.estimate import FiniteSample
-from carcli.estimation.glm import mean_slope
 from carcli.estimation.linear import add_multiple, dot, invert_one, weighted_gram
 from carcli.estimation.linearization import Linearization
 from carcli.estimation.working_model import Predictions
@@ -70,7 +69,7 @@ def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged
         (arm, values, weights, population),
         (model.design, model.fit.aliased, outcome, model.predictions, score_weights),
         np.ascontiguousarray(model.covariates),
-        mean_slope(model.predictions, model.link),
+        model.slopes,
         contributions,
         noise,
     )

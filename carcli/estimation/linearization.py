@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, Numbers, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Numbers, ratio_or_zero
 from carcli.estimation.glm import Fit, arm_design, mean_slope, variance_function
 from carcli.estimation.linear import weighted_products
 from carcli.spec.rules import CANONICAL
@@ -22,6 +22,13 @@ class Linearization:
     weights: Numbers  # (R, n)
     predictions: Floats  # (R, arms, n)
     fit: Fit
+    is_flat: Bools  # (R, arms): its predictions are a constant, and not the fit's
+
+    @property
+    def slopes(self) -> Floats:
+        """(R, arms, n): the derivative of each prediction by its linear predictor."""
+        slopes = mean_slope(self.predictions, self.link)
+        return np.where(self.is_flat[..., None], 0.0, slopes) if self.is_flat.any() else slopes
 
     @property
     def fitted(self) -> Floats:
@@ -47,4 +54,4 @@ class Linearization:
     def gradient(self, arm: int, shares: Floats) -> Floats:
         """(R, p): the derivative, by the coefficients, of an arm's predictions averaged with `shares` (R, n)."""
         design = arm_design(np.full_like(self.arm, arm), self.predictions.shape[1], self.covariates, self.by_arm)
-        return (design @ (shares * mean_slope(self.predictions[:, arm], self.link))[..., None])[..., 0]
+        return (design @ (shares * self.slopes[:, arm])[..., None])[..., 0]

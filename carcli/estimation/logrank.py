@@ -8,7 +8,7 @@ from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero,
 from carcli.compiled import compiled
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.checks import aliased_columns, model_size, too_few
+from carcli.estimation.checks import aliased_columns, model_size, too_few, without_a_ratio
 from carcli.estimation.estimate import Comparison, Estimate, Finding
 from carcli.estimation.glm import Solver
 from carcli.estimation.linear import column_sums, combined, solve, weighted_products
@@ -43,7 +43,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 pair.member.sum(axis=1),
                 effect=len(parameters),
                 score=len(parameters) + 1,
-                no_effect=_why_undefined(sample, pair, is_finite),
+                no_effect=_why_undefined(sample, plan, pair, is_finite),
                 no_score=(no_events(pair, arms),),
                 score_curve=curve,
                 null_skewness=null_skewness(pair, score),
@@ -61,9 +61,11 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     return joined(parameters, pair.risk_sets, sample, comparisons, failures, warnings)
 
 
-def _why_undefined(sample: Sample, pair: Pair, is_finite: Bools) -> tuple[Finding, ...]:
+def _why_undefined(sample: Sample, plan: Plan, pair: Pair, is_finite: Bools) -> tuple[Finding, ...]:
     arms, events = sample.assignment.arms, sample.assignment.count(sample.event)
     undefined = f"so the hazard ratio of arm {quoted(arms[pair.arm])} is undefined."
+    if plan.inference.margin:  # otherwise the log-rank test decides
+        undefined = f"{undefined} {without_a_ratio(plan)}".strip()
     eventless = [
         Finding("no_events", f"arm {quoted(arms[k])} has no events, {undefined}", events[:, k] == 0)
         for k in (pair.arm, 0)

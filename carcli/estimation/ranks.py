@@ -45,7 +45,10 @@ def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     covariance = correlation(influence @ transposed(influence)) * outer(
         np.sqrt(np.maximum(np.stack(variances, axis=1), 0))
     )
-    comparisons = tuple(Comparison(k, 0, sample.observed.sum(axis=1), effect=k - 1) for k in range(1, arms))
+    sizes = assignment.count(sample.observed)
+    comparisons = tuple(
+        Comparison(k, 0, sample.observed.sum(axis=1), effect=k - 1, sizes=sizes[:, [k, 0]]) for k in range(1, arms)
+    )
     return Estimate(
         np.stack(values, axis=1), covariance, of_arms, comparisons, (), tuple(failures), tuple(warnings), finite_sample
     )

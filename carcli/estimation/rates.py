@@ -9,8 +9,9 @@ import numpy as np
 
 from carcli.arrays import per_patient
 from carcli.data.sample import Sample
+from carcli.errors import quoted
 from carcli.estimation.checks import with_outcome_checks
-from carcli.estimation.estimate import Estimate, side_by_side
+from carcli.estimation.estimate import Estimate, findings, side_by_side
 from carcli.estimation.glm import Solver
 from carcli.estimation.standardized import predictions_for, standardize
 from carcli.estimation.working_model import Predictions
@@ -34,10 +35,13 @@ def rates(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert counts.finite_sample and exposures.finite_sample
     identity = np.eye(rate.shape[1])
     gradient = np.concatenate([identity / exposure[..., None], -identity * (rate / exposure)[..., None]], axis=2)
+    patients = sample.assignment.count(sample.observed)
+    unexposed = [f"arm {quoted(name)} has no exposure. Check outcome.exposure." for name in sample.assignment.arms]
     estimate = replace(
         linearized,
         value=rate,
-        failures=(*counts.failures, *exposures.failures),
+        means=tuple(replace(mean, exposure=(exposure * patients)[:, mean.arm]) for mean in linearized.means),
+        failures=(*findings("no_exposure", ~(exposure > 0), unexposed), *counts.failures, *exposures.failures),
         warnings=counts.warnings,
         finite_sample=side_by_side([counts.finite_sample, exposures.finite_sample]).combined(gradient),
     )

@@ -8,11 +8,12 @@ from scipy.special import ndtr
 
 from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
+from carcli.estimation.checks import without_a_ratio
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
 from carcli.inference.corrected import effect_statistic, score_statistic
+from carcli.inference.proportions import ProportionScore
 from carcli.inference.statistics import NEGLIGIBLE, Quantities, Statistic, wald
 from carcli.inference.variance import Covariance, Randomization, covariances
-from carcli.spec.outcome_types import Measure
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 
@@ -40,20 +41,24 @@ class Contrasts:
 
 def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization, plan: Plan) -> Contrasts:
     with np.errstate(all="ignore"):
-        effects, no_effect = effects_of(estimate, plan.measure) if plan.estimator.gives_effect else (None, ())
+        effects, no_effect = effects_of(estimate, plan) if plan.estimator.gives_effect else (None, ())
         scores, no_score = _scores_of(estimate)
         by_score = scores is not None and not plan.inference.margin  # a score test is of no effect at all
-        deciding, gaps = (scores, no_score) if by_score else (effects, no_effect)
-        assert deciding is not None
-        failures, has_residuals = _failures(estimate, np.isnan(deciding.value), gaps, plan), _has_residuals(estimate)
-        under, inverse_counts = {}, 1 / assignment.count()
-        sizes = 1 / inverse_counts[:, [(own.arm, own.reference) for own in estimate.comparisons]].sum(axis=2)
+        has_residuals = _has_residuals(estimate)
+        pairs = [(comparison.arm, comparison.reference) for comparison in estimate.comparisons]
+        sizes = 1 / (1 / assignment.count())[:, pairs].sum(axis=2)
+        under = {}
         for variance, covariance in covariances(estimate, assignment, design).items():
-            found = _statistics(estimate, effects, scores, covariance.only(has_residuals), variance, plan)
-            own_failures = failures
-            if variance == "corrected" and plan.measure.is_proportion:  # the score test needs no events
-                own_failures = tuple(failure for failure in estimate.failures if failure.code != "constant_outcome")
-            under[variance] = _tests(covariance, *found, by_score, own_failures, sizes)
+            of_effects, of_scores = _statistics(
+                estimate, effects, scores, covariance.only(has_residuals), variance, plan
+            )
+            deciding = of_scores if by_score else of_effects
+            assert deciding is not None
+            failures = _failures(estimate, deciding, no_score if by_score else no_effect, plan)
+            usable = ~marked(failures, len(sizes))
+            for statistic in filter(None, (of_effects, of_scores)):
+                usable &= statistic.usable
+            under[variance] = Tests(covariance, of_effects, of_scores, deciding, usable, failures, sizes)
     return Contrasts(estimate, effects, under, (*no_effect, *no_score))
 
 
@@ -75,24 +80,9 @@ def _statistics(
     )
 
 
-def _tests(
-    covariance: Covariance,
-    effects: Statistic | None,
-    scores: Statistic | None,
-    by_score: bool,
-    failures: tuple[Finding, ...],
-    sizes: Floats,
-) -> Tests:
-    deciding, usable = scores if by_score else effects, ~marked(failures, len(covariance.matrix))
-    assert deciding is not None
-    for statistic in (effects, scores):
-        usable = usable & statistic.usable if statistic else usable
-    return Tests(covariance, effects, scores, deciding, usable, failures, sizes)
-
-
-def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[Finding, ...]]:
+def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Finding, ...]]:
     """The effects, and the reasons for any that are undefined."""
-    scaled, slope = on_scale(estimate.value, measure)
+    scaled, slope = on_scale(estimate.value, plan.measure)
     value = np.empty((len(scaled), len(estimate.comparisons)))
     gradient = np.zeros((*value.shape, scaled.shape[1]))
     for k, comparison in enumerate(estimate.comparisons):
@@ -104,9 +94,8 @@ def effects_of(estimate: Estimate, measure: Measure) -> tuple[Quantities, tuple[
             value[:, k], gradient[:, k, comparison.effect] = scaled[:, comparison.effect], slope[:, comparison.effect]
     reasons = [comparison.no_effect for comparison in estimate.comparisons]
     explained = _ruled_out(reasons, len(value))
-    message = (
-        f"an estimated mean is outside the range in which {measure.name} is defined. Use estimand: {measure.plain}."
-    )
+    cause = "the arms do not overlap" if plan.measure.compares_ranks else "an estimated mean is out of its range"
+    message = f"{cause}, so {plan.measure.name} is undefined. {without_a_ratio(plan)}".strip()
     outside = Finding("undefined_effect", message, any_along(~np.isfinite(value) & ~explained, 1))
     return Quantities(value, gradient).without(explained | ~np.isfinite(value)), (*sum(reasons, ()), outside)
 
@@ -124,11 +113,14 @@ def _ruled_out(reasons: Sequence[tuple[Finding, ...]], replicates: int) -> Bools
     return np.stack([marked(of_comparison, replicates) for of_comparison in reasons], axis=1)
 
 
-def _failures(estimate: Estimate, untested: Bools, gaps: tuple[Finding, ...], plan: Plan) -> tuple[Finding, ...]:
+def _failures(estimate: Estimate, deciding: Statistic, gaps: tuple[Finding, ...], plan: Plan) -> tuple[Finding, ...]:
     """The other comparisons stand, unless there are none, or an interim would have to rank an arm without a test."""
-    is_fatal = any_along(untested, 1) if plan.stages else all_along(untested, 1)
+    is_fatal = any_along(deciding.is_untested, 1) if plan.stages else all_along(deciding.is_untested, 1)
     failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
-    return tuple(sorted(failures, key=lambda failure: failure.code == "constant_outcome"))
+    specific = tuple(failure for failure in failures if failure.code != "constant_outcome")
+    if isinstance(deciding, ProportionScore):  # it needs no events
+        return specific
+    return (*specific, *(failure for failure in failures if failure.code == "constant_outcome"))
 
 
 def _has_residuals(estimate: Estimate) -> Bools:

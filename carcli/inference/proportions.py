@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.estimation.estimate import Estimate
-from carcli.inference.statistics import Statistic, normal_score
+from carcli.inference.statistics import LARGEST_LOG_RATIO, Statistic, normal_score
 from carcli.inference.variance import Covariance
 
-_LARGEST_LOG_RATIO = 25.0
 _EDGE = 1e-7  # a fit stops this short of a proportion of 0 or 1
 
 
@@ -40,6 +39,15 @@ def side_of(estimate: Estimate, positions: Ints) -> Arm:
     return Arm(positions, means, np.stack([patients[position] for position in positions], axis=1, dtype=float))
 
 
+def contrast(arm: Arm, slope1: Floats | float, reference: Arm, slope0: Floats | float, parameters: int) -> Floats:
+    """(R, K, P): the gradient of slope1 times the arm's mean, less slope0 times the reference's."""
+    gradient = np.zeros((*arm.mean.shape, parameters))
+    comparisons = np.arange(arm.mean.shape[1])
+    gradient[:, comparisons, arm.position] = slope1
+    gradient[:, comparisons, reference.position] = -slope0
+    return gradient
+
+
 @dataclass(frozen=True)
 class ProportionScore(Statistic):
     """It exists where an arm has no events, even if `value` and `se` do not."""
@@ -48,6 +56,10 @@ class ProportionScore(Statistic):
     arm: Arm
     reference: Arm
     covariance: Covariance
+
+    @property
+    def is_untested(self) -> Bools:
+        return np.zeros(self.value.shape, bool)
 
     def z(self, null: Floats | float) -> Floats:
         arm, reference, n = self.arm, self.reference, self.arm.n + self.reference.n
@@ -62,12 +74,11 @@ class ProportionScore(Statistic):
     def null_at(self, z: Floats | float) -> Floats:
         if self.scale == "identity":
             return np.clip(self._inverted(z, 1.0), -1, 1)
-        return self._inverted(z, _LARGEST_LOG_RATIO)
+        return self._inverted(z, LARGEST_LOG_RATIO)
 
     def _share_left(self, slope1: Floats, slope0: Floats) -> Floats:
         """D, for the contrast that is tested; 1 where neither arm varies."""
-        gradient, each = np.zeros((*self.value.shape, self.covariance.matrix.shape[1])), np.arange(self.value.shape[1])
-        gradient[:, each, self.arm.position], gradient[:, each, self.reference.position] = slope1, -slope0
+        gradient = contrast(self.arm, slope1, self.reference, slope0, self.covariance.matrix.shape[1])
         binomial = slope1**2 * self.arm.binomial_variance + slope0**2 * self.reference.binomial_variance
         share = self.covariance.variances(gradient) / binomial
         return np.where((binomial > 0) & (share > 0), share, 1.0)

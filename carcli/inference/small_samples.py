@@ -6,6 +6,7 @@ from carcli.arrays import Bools, any_along
 from carcli.data.sample import Sample
 from carcli.estimation.estimate import Finding
 from carcli.inference.contrasts import Contrasts
+from carcli.inference.rate_ratios import RateRatioScore
 from carcli.inference.statistics import Student
 from carcli.spec.plan import Plan
 
@@ -19,7 +20,7 @@ def small_sample(found: Contrasts, sample: Sample, plan: Plan) -> tuple[Finding,
     causes = {
         "there are few patients, or a few of them dominate the estimate": any_along(statistic.df < _FEWEST_DEGREES, 1)
     }
-    if isinstance(statistic, Student):
+    if isinstance(statistic, Student | RateRatioScore):
         chance = 2 * np.sqrt(6) / statistic.df  # twice the skewness's standard error, were the outcomes normal
         causes["the estimate is skewed"] = any_along(np.abs(statistic.skewness) > np.maximum(_SKEWNESS, chance), 1)
     elif plan.outcome_type.counts_events:

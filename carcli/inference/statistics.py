@@ -10,6 +10,7 @@ from carcli.inference.variance import Covariance
 
 NEGLIGIBLE = 1e-10  # a variance this small beside the conventional one is rounding noise
 
+LARGEST_LOG_RATIO = 25.0  # a limit beyond this is infinite
 _BISECTIONS = 50
 
 
@@ -35,6 +36,11 @@ class Statistic:
     correlation: Floats  # (R, K, K)
     usable: Bools  # (R,)
     df: Floats  # (R, K); NaN if it is referred to the normal distribution
+
+    @property
+    def is_untested(self) -> Bools:
+        """(R, K): where there is no test whatever the variance. A score test may exist without an estimate."""
+        return np.isnan(self.value)
 
     def z(self, null: Floats | float) -> Floats:
         """(R, K): standard normal if `null` is the true value, and falling as `null` rises."""

@@ -100,12 +100,18 @@ def _robust(estimate: Estimate, assignment: Assignment, design: Randomization) -
 def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
     """A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings."""
     finite = estimate.finite_sample
-    independent = _squares(finite.contributions, finite.arm_free) - finite.fit_noise if finite else estimate.covariance
+    independent = corrected_independent(estimate)
     if not design.scheme.adaptive:
         return Covariance(independent)
     cells = cells_of((finite or estimate).contributions, assignment)
     under_the_design = independent - under_complete_randomization(cells) + under_design(cells, design)
     return Covariance(under_the_design + noise_in_cell_means(cells, design), (independent, under_the_design))
+
+
+def corrected_independent(estimate: Estimate) -> Floats:
+    """(R, P, P): the corrected covariance, had the arms been assigned independently."""
+    finite = estimate.finite_sample
+    return _squares(finite.contributions, finite.arm_free) - finite.fit_noise if finite else estimate.covariance
 
 
 def cells_of(contributions: Floats, assignment: Assignment) -> Cells:

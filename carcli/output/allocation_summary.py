@@ -17,8 +17,10 @@ from carcli.results import Results
 def randomize_blocks(results: Results) -> Iterator[Block]:
     new, everyone = len(results.allocations), results.balance[results.balance.scope == "overall"].n.sum()
     earlier = f" The balance includes {counted(everyone - new, 'earlier patient')}." if everyone > new else ""
-    stage = f" to stage {results.balance.stage.max()}" if results.balance.stage.max() > 1 else ""
-    yield Paragraph(f"Allocated {counted(new, 'patient')}{stage} by {wording.design_words(results.spec)}.{earlier}")
+    allocated, arms = results.provenance["allocated"], results.balance[results.balance.scope == "overall"].arm
+    stage = f" to stage {allocated['stage']}, among {in_words(arms)}," if allocated["stage"] > 1 else ""
+    design = wording.design_words(results.spec, allocated["design"])
+    yield Paragraph(f"Allocated {counted(new, 'patient')}{stage} by {design}.{earlier}")
     yield from balance_blocks(results)
     yield Paragraph(f"The seed was {results.provenance['seeds']['allocation']}.")
 

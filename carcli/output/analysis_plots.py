@@ -67,7 +67,11 @@ def standalone_plots(results: Results) -> list[Plot]:
 
 def _forest(view: AnalysisView, figure: Any) -> None:
     rows = view.rows("effects")
-    (axes,) = panels(figure, 1, 1, 0.3 + 0.3 * len(rows))
+    names = [
+        label(f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else ""), 44)
+        for row in rows
+    ]
+    (axes,) = panels(figure, 1, 1, 0.3 + len(rows) * (0.14 + 0.16 * max(len(name.splitlines()) for name in names)))
     limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
     reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
     for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
@@ -75,11 +79,7 @@ def _forest(view: AnalysisView, figure: Any) -> None:
         axes.plot(shown[:2], [y, y], color=own, linewidth=1)
         axes.plot(shown[2:], [y, y], color=own, linewidth=3.5, solid_capstyle="butt")
         axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
-    names = [
-        f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else "")
-        for row in rows
-    ]
-    axes.set_yticks(range(len(rows)), [label(name, 44) for name in names])
+    axes.set_yticks(range(len(rows)), names)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     effect_axis(view, axes)
 
@@ -158,8 +158,10 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
 
 def _survival(view: AnalysisView, figure: Any) -> None:
     arms = view.results.spec["arms"]
-    figure.set_size_inches(8, (3.1 + 0.24 * len(arms)) * len(view.stages))
-    grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, 0.24 * len(arms)] * len(view.stages))
+    names = {arm: label(arm, 24) for arm in arms}
+    table_height = len(arms) * (0.08 + 0.16 * max(len(name.splitlines()) for name in names.values()))
+    figure.set_size_inches(8, (3.1 + table_height) * len(view.stages))
+    grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, table_height] * len(view.stages))
     for stage, axes, below in zip(view.stages, grid[::2], grid[1::2], strict=True):
         rows = view.rows("curves", stage)
         present, end = list(dict.fromkeys(row.arm for row in rows)), max(row.time for row in rows)
@@ -190,8 +192,8 @@ def _survival(view: AnalysisView, figure: Any) -> None:
         axes.grid(axis="y")
         axes.legend(lines, map(label, present))
         below.set(xlim=limits, ylim=(len(present) - 0.5, -0.5), xticks=[], frame_on=False)
-        below.set_yticks(range(len(present)), map(label, present))
-        below.tick_params(length=0)
+        below.set_yticks(range(len(present)), [names[arm] for arm in present])
+        below.tick_params(length=0, pad=10)
         below.set_title("Number at risk", loc="left", fontsize=9, color=GREY)
 
 

@@ -7,10 +7,11 @@ from carcli.output.analysis_summary import arm_blocks, description_blocks, effec
 from carcli.output.baseline_summary import baseline_blocks
 from carcli.output.blocks import Block, Box, Heading, Paragraph
 from carcli.output.boundary_plot import boundary_plot
+from carcli.output.conclusions import harm_words
 from carcli.output.decision_summary import boundary_blocks, decision_blocks
 from carcli.output.figures import pictures
 from carcli.output.methods_words import methods_blocks
-from carcli.output.overview import enrollment_blocks, overview_blocks
+from carcli.output.overview import enrollment_blocks, missing_words, overview_blocks
 from carcli.output.reader_warnings import for_readers
 from carcli.output.subgroup_summary import subgroup_plots
 from carcli.output.view import AnalysisView
@@ -29,10 +30,10 @@ def report_kind(results: Results) -> str:
 def analysis_body(results: Results) -> Iterator[Block]:
     primary, *others = (AnalysisView(results, name) for name in results.spec["analyses"])
     is_interim, drawn = primary.verdict is not None and not primary.verdict.is_last, set[str]()
-    yield Box(
-        "Primary result" if others else "Conclusion",
-        [results.conclusions[0], estimand_words(results.spec, primary.settings)],
-    )
+    if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
+        yield Box("Signs of harm", harms, is_warning=True)
+    paragraphs = (results.conclusions[0], missing_words(primary), estimand_words(results.spec, primary.settings))
+    yield Box("Primary result" if others else "Conclusion", list(filter(None, paragraphs)))
     if warnings := for_readers(results.warnings):
         yield Box("What to bear in mind", warnings, is_warning=True)
     yield from (*overview_blocks(results), *enrollment_blocks(results))
@@ -40,16 +41,12 @@ def analysis_body(results: Results) -> Iterator[Block]:
         yield from _decision(primary)
     elif not others and len(primary.stages) == 1:
         yield from (Heading("Outcomes", 2), *arm_blocks(primary, 1))
-    yield Heading(
-        f"Primary analysis: {primary.name}" if others else "Results", starts_page=bool(others) and not is_interim
-    )
+    yield Heading(primary.title if others else "Results", starts_page=bool(others) and not is_interim)
     yield from _details(primary, drawn, with_arms=bool(others) or is_interim or len(primary.stages) > 1)
     yield from () if is_interim else _decision(primary)
     for view, conclusion in zip(others, results.conclusions[1:], strict=True):
-        yield Heading(
-            f"{'Supporting analysis' if view.role == 'supporting' else f'Hierarchy, {view.role}'}: {view.name}"
-        )
-        yield Paragraph(conclusion)
+        yield Heading(view.title)
+        yield Paragraph(f"{conclusion} {missing_words(view)}".strip())
         yield from (*_details(view, drawn), *decision_blocks(view))
     yield from baseline_blocks(results)
     if openings := analysis_plots.openings_plot(results):

@@ -10,6 +10,7 @@ from carcli.output.blocks import (
     Grid,
     Heading,
     Paragraph,
+    finest,
     fraction,
     grid_of,
     is_number,
@@ -33,13 +34,14 @@ def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Blo
     yield Paragraph(trial_words(results))
     for view in views:
         if len(views) > 1:
-            yield Heading(f"Analysis {view.name}")
+            yield Heading(view.title)
         yield from description_blocks(view)
         for stage in view.stages:
             if "stages" in results.spec:
                 yield Heading(view.stage_title(stage), 2)
             yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
-        yield from (*boundary_blocks(results, view.name), *decision_blocks(view))
+        yield from boundary_blocks(results, view.name) if view.role == "primary" else ()
+        yield from decision_blocks(view)
     if with_details:
         yield from appendix_blocks(results)
     if len(views) > 1:
@@ -54,7 +56,7 @@ def conclusion_blocks(results: Results) -> Iterator[Block]:
         return
     primary, *others = zip(names, results.conclusions, strict=True)
     for name, sentence in (*others, primary):
-        yield Paragraph(f"{AnalysisView(results, name).role.capitalize()}, {name}: {sentence}")
+        yield Paragraph(f"{AnalysisView(results, name).title}. {sentence}")
 
 
 def description_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -101,18 +103,22 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     elif view.outcome_type.counts_events:
         columns["Events"] = [f"{row.events:,}" for row in flow]
     if view.measure.needs_exposure:
-        columns["Exposure"] = [number(row.total_time) for row in flow]
+        columns["Exposure"] = [number(row.total_time, finest(arm.total_time for arm in flow)) for row in flow]
     if medians:
-        columns[f"Median\n({view.level} CI)"] = list(map(_median, medians))
-        columns["Median\nfollow-up"] = [_time(row.follow_up) for row in medians]
+        limits = _times([time for row in medians for time in (row.median, row.ci_lower, row.ci_upper)])
+        columns[f"Median\n({view.level} CI)"] = [
+            "{} ({} to {})".format(*limits[k : k + 3]) for k in range(0, len(limits), 3)
+        ]
+        columns["Median\nfollow-up"] = _times([row.follow_up for row in medians])
     is_adjusted = wording.estimator_of(view.settings).adjusts and view.settings["working_model"]["covariates"]
     is_share = view.measure.is_proportion
     title = "Proportion" if is_share and not view.outcome_type.is_censored else view.measure.mean_heading
     title = f"{f'Adjusted {title.lower()}' if is_adjusted else title} (SE)"
+    precision = finest(row.se for row in means)
     cells = [
-        f"{percent(row.estimate)} ({percent(row.se)})"
+        f"{percent(min(max(row.estimate, 0), 1))} ({percent(row.se)})"
         if is_share
-        else f"{number(row.estimate, row.se)} ({number(row.se)})"
+        else f"{number(row.estimate, precision)} ({number(row.se, precision)})"
         for row in means
     ]
     if means and not medians and not in_platform:
@@ -133,12 +139,13 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         yield grid_of(names | {"Outcomes": [f"{row.n:,}" for row in means], title: cells}, len(names))
 
 
-def _time(value: float) -> str:
-    return "NR" if not is_number(value) else f"{value:g}" if value == round(value, 1) else number(value)
-
-
-def _median(row: Any) -> str:
-    return f"{_time(row.median)} ({_time(row.ci_lower)} to {_time(row.ci_upper)})"
+def _times(values: list[float]) -> list[str]:
+    """To one precision: that of the data, if they have at most one decimal."""
+    reached = list(filter(is_number, values))
+    precision = next(
+        (100 / 10**k for k in (0, 1) if all(value == round(value, k) for value in reached)), finest(reached)
+    )
+    return [number(value, precision) if is_number(value) else "NR" for value in values]
 
 
 def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, number, percent
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, finest, fraction, number, percent
 from carcli.results import Results
 
 
@@ -19,7 +19,11 @@ def baseline_blocks(results: Results) -> Iterator[Block]:
         groups = own.groupby(["arm", "weighted"], sort=False).n.max()
         rows, previous = [], None
         for (variable, level), values in own.groupby(["variable", "level"], sort=False):
-            cells = {(row.arm, row.weighted): _cell(row, groups[row.arm, row.weighted]) for row in values.itertuples()}
+            precision = finest(values.sd)
+            cells = {
+                (row.arm, row.weighted): _cell(row, groups[row.arm, row.weighted], precision)
+                for row in values.itertuples()
+            }
             rows.append(
                 [
                     "" if variable == previous else variable,
@@ -34,9 +38,9 @@ def baseline_blocks(results: Results) -> Iterator[Block]:
     yield Paragraph("Each figure is of the patients whose value is known. No imputed value is counted.", is_note=True)
 
 
-def _cell(row: Any, most: int) -> str:
+def _cell(row: Any, most: int, precision: float | None) -> str:
     if row.level:
         return percent(row.mean) if row.weighted else fraction(row.mean * row.n, row.n)
-    return f"{number(row.mean, row.sd)} ({number(row.sd)})" + (
+    return f"{number(row.mean, precision)} ({number(row.sd, precision)})" + (
         f", n = {row.n:,}" if row.n < most and not row.weighted else ""
     )

@@ -42,7 +42,6 @@ class Box:
 
 Block = Heading | Paragraph | Grid | Picture | Box
 BLANK = "-"
-_INFINITE = {math.inf: "infinity", -math.inf: "-infinity"}
 
 
 def is_number(value: object) -> bool:
@@ -58,25 +57,30 @@ def number(value: float, precision: float | None = None) -> str:
     return f"{value:.3g}" if decimals > 6 or abs(value) >= 1e9 else f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def interval(low: float, high: float, precision: float | None = None) -> str:
-    if math.isnan(low) or math.isnan(high):
-        return BLANK
-    return " to ".join(_INFINITE.get(limit) or number(limit, precision) for limit in (low, high))
+def finest(precisions: Iterable[float | None]) -> float | None:
+    """One precision for a whole column."""
+    return min((abs(precision) for precision in precisions if precision and is_number(precision)), default=None)
 
 
 def percent(value: float, decimals: int = 1) -> str:
-    return f"{round(value, decimals + 2) + 0.0:.{decimals}%}" if is_number(value) else BLANK
+    """A share that is neither none nor all is never rounded to either."""
+    if not is_number(value):
+        return BLANK
+    least, rounded = 10.0 ** -(decimals + 2), round(value, decimals + 2) + 0.0
+    if 1e-7 < value < 1 - 1e-7 and rounded in (0, 1):
+        return f">{1 - least:.{decimals}%}" if rounded else f"<{least:.{decimals}%}"
+    return f"{rounded:.{decimals}%}"
 
 
 def p_text(p: float) -> str:
     """With a fourth decimal where three would not show which side of a usual level it is on."""
-    if p < 0.001:
-        return "< 0.001"
+    if p < 0.001 or p > 0.999:
+        return "< 0.001" if p < 0.001 else "> 0.999"
     return f"{p:.4f}" if p < 0.00995 or f"{p:.3f}" in ("0.010", "0.025", "0.050") else f"{p:.3f}"
 
 
 def p_words(name: str, p: float) -> str:
-    return f"{name} {'' if p < 0.001 else '= '}{p_text(p)}"
+    return f"{name} {'= ' if 0.001 <= p <= 0.999 else ''}{p_text(p)}"
 
 
 def threshold(p: float) -> str:

@@ -24,7 +24,7 @@ def _paths(view: AnalysisView) -> dict[str, list[float]]:
     if verdict is None or verdict.withheld:
         return {}
     if verdict.look:
-        earlier = view.results.spec["looks"]["held_z"] or [np.nan] * (verdict.stage - 1)
+        earlier = (view.role == "primary" and view.results.spec["looks"]["held_z"]) or [np.nan] * (verdict.stage - 1)
         return {verdict.arms[0].arm: [*earlier, verdict.look.z]}
     return {arm.arm: list(arm.z_by_stage) for arm in verdict.arms}
 
@@ -33,7 +33,7 @@ def _draw(view: AnalysisView, figure: Any) -> None:
     rows, looks = view.rows("boundaries"), view.results.spec.get("looks")
     (axes,), x = panels(figure, 1, 1, 2.7), [row.information for row in rows]
     efficacy = [row.z_efficacy if row.z_efficacy < np.inf else np.nan for row in rows]
-    lines, names = axes.plot(x, efficacy, "^-", color="black", linewidth=1.2), ["Stop for efficacy above"]
+    lines, names = axes.plot(x, efficacy, "^-", color="black", linewidth=1.2), ["Efficacy above"]
     futility = -ndtri([row.p_futility for row in rows])
     if np.isfinite(futility).any():
         lines += axes.plot(x, futility, "v--", color=GREY, linewidth=1.2)

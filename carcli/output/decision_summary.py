@@ -34,10 +34,11 @@ def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     if "boundaries" not in results.tables:
         return
     looks, table = results.spec.get("looks"), results.boundaries[results.boundaries.analysis == name]
+    counts_only = any(notice.code == "information_differs" for notice in results.warnings)
     columns = {
         "Look" if looks else "Stage": list(map(str, table.look)),
         "Events" if looks and looks["events"] else "Patients": [f"{n:,}" if n else BLANK for n in table["count"]],
-        "Information": [percent(share, 0) for share in table.information],
+        "Of the\nfinal count" if counts_only else "Information": [percent(share, 0) for share in table.information],
         "Alpha\nspent": [f"{alpha:.2g}" for alpha in table.alpha_spent],
         "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
         "That is,\nif p ≤": [f"{p:.3g}" if p else BLANK for p in table.p_efficacy],
@@ -54,7 +55,7 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
         return
     if verdict.look:
         yield from _look(view, verdict)
-    elif "stages" in view.results.spec:
+    elif "stages" in view.results.spec and not view.only_describes:
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
         yield from _overall(view, verdict)
         if view.outcome_type.is_censored:
@@ -67,12 +68,15 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     (arm,), look = verdict.arms, verdict.look
     assert look
     cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
-    cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _ACTIONS[arm.action]
-    if not verdict.is_final:
-        cells["Conditional power"] = percent(arm.conditional_power, 0)
+    if look.crossed_before:
+        cells["Decision"] = f"rejected at look {look.crossed_before}"
+    elif not view.only_describes:
+        cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _action(arm)
+        if not math.isnan(arm.conditional_power):
+            cells["Conditional power"] = percent(arm.conditional_power, 0)
     yield Heading(f"Look {verdict.stage}{', the last' if verdict.is_last else ''}", 2)
     yield Grid(list(cells), [list(cells.values())])
-    if not math.isnan(look.estimate):
+    if not math.isnan(look.estimate) and not view.only_describes:
         yield Grid(
             ["Adjusted for the looks", view.heading, f"{view.level} CI", "One-sided p"],
             [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_cell(arm.p)]],
@@ -80,6 +84,12 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     yield Paragraph(
         "z is positive for benefit. The plain estimate and p-value take no account of the looks.", is_note=True
     )
+
+
+def _action(arm: ArmVerdict) -> str:
+    if not arm.harm:
+        return _ACTIONS[arm.action]
+    return "signs of harm" if arm.action == "continue" else f"{_ACTIONS[arm.action]}; signs of harm"
 
 
 def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
@@ -94,7 +104,7 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
             *map(p_cell, arm.p_by_stage),
             "dropped" if arm.action == "drop" else p_cell(arm.p),
             rejected(arm),
-            number(view.shown(arm.bound)),
+            view.cell(arm.bound),
         ]
         for arm in verdict.arms
     ]
@@ -106,7 +116,7 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
 def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     arms, following = verdict.arms, verdict.stage + 1
     several = sum(arm.goes_on for arm in arms) > 1
-    columns = {"Arm": [arm.arm for arm in arms], "Decision": [_ACTIONS[arm.action] for arm in arms]}
+    columns = {"Arm": [arm.arm for arm in arms], "Decision": list(map(_action, arms))}
     if "efficacy" in view.results.spec["stages"] or verdict.stage > 1:
         columns["Closed\ntest's z"] = [number(arm.z_by_stage[-1], 1) for arm in arms]
         columns["Combined p"] = [p_cell(arm.p) for arm in arms]
@@ -137,12 +147,7 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
         ("estimate_pooled", f"Pooled, biased by {cause}" if cause else "Pooled"),
         ("estimate_unbiased", "Unbiased"),
     ):
-        cells = [
-            view.cells(
-                getattr(row, name), row.estimate_pooled - 2 * row.se_pooled, row.estimate_pooled + 2 * row.se_pooled
-            )[0]
-            for row in rows
-        ]
+        cells = [view.cell(getattr(row, name)) for row in rows]
         columns |= {heading: cells} if set(cells) != {BLANK} else {}
     yield Heading(f"{view.heading}, over all stages", 2)
     yield grid_of(columns)

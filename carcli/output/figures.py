@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from carcli.output.blocks import Picture
+from carcli.output.fonts import use_fallback_fonts
 from carcli.output.terminal import printable
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c6d31")  # colour-blind safe
@@ -31,7 +32,8 @@ class Plot:
     caption: str
     draw: Callable[[Any], None]  # on an empty Figure
 
-    def rendered(self, kind: str) -> bytes:
+    def rendered(self, kind: str, undrawn: set[str] | None = None) -> bytes:
+        """Characters that no font has are added to `undrawn`. In an SVG they are left for the browser to draw."""
         import matplotlib
         from matplotlib.figure import Figure
 
@@ -40,6 +42,10 @@ class Plot:
             warnings.simplefilter("ignore", UserWarning)  # a missing glyph or a crowded layout is no reason to stop
             figure = Figure(layout="constrained")
             self.draw(figure)
+            if lacking := use_fallback_fonts(figure):
+                matplotlib.rcParams["svg.fonttype"] = "none"
+                if undrawn is not None:
+                    undrawn |= lacking
             figure.savefig(out, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else {})
         return out.getvalue()
 

@@ -23,9 +23,9 @@ _HARMLESS = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")  # a number,
 _IRREPLACEABLE = ("allocations.csv", "lists.csv")  # they may have come from a seed that is recorded nowhere else
 
 
-def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
+def csv_text(columns: Mapping[str, Sequence[Any]], separator: str = ",") -> str:
     out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\r\n")
+    writer = csv.writer(out, delimiter=separator, lineterminator="\r\n")
     writer.writerow(map(_cell, columns))
     writer.writerows(zip(*(map(_cell, values) for values in columns.values()), strict=True))
     return out.getvalue()
@@ -123,7 +123,7 @@ def _earlier_files(folder: Path) -> list[str]:
         with (folder / MANIFEST).open(encoding="utf-8") as file:
             head = "".join(itertools.takewhile(lambda line: not line.startswith('  "tables"'), file))
         names = json.loads(head.rstrip().removesuffix(",") + "}")["files"]
-        return [name for name in names if re.fullmatch(r"[\w-]+\.(csv|png|html)", name)]
+        return [name for name in names if re.fullmatch(r"[\w-]+\.(csv|png|html|yaml)", name)]
     except (OSError, ValueError, LookupError, TypeError):
         return []
 

@@ -11,10 +11,21 @@ from carcli.verdicts import ArmVerdict
 
 @dataclass(frozen=True)
 class Headline:
-    estimate: str
-    interval: str
-    estimate_kind: str = ""  # each is a word or two, and a space
-    interval_kind: str = ""
+    estimate: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    estimate_kind: str = ""  # a word or two, and a space
+    is_simultaneous: bool = False
+    is_bound: bool = False  # only the limit on the side of benefit is given
+
+    def cells(self, view: AnalysisView) -> tuple[str, str]:
+        estimate, interval = view.cells(self.estimate, self.lower, self.upper)
+        if not self.is_bound or interval == BLANK:
+            return estimate, interval
+        return (
+            estimate,
+            f"at least {view.cell(self.lower)}" if self.upper == math.inf else f"at most {view.cell(self.upper)}",
+        )
 
 
 def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
@@ -22,42 +33,63 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
     assert verdict
     effects = [row for row in view.rows("effects") if (row.arm, row.reference) == (arm.arm, arm.reference)]
     if not effects or verdict.withheld:
-        return Headline(BLANK, BLANK)
-    latest = effects[-1]
-    if verdict.look and not math.isnan(verdict.look.estimate):
-        return Headline(*view.cells(verdict.look.estimate, verdict.look.lower, verdict.look.upper), "median-unbiased ")
+        return Headline()
+    latest, look = effects[-1], verdict.look
+    if look and not math.isnan(look.lower) and not view.only_describes:
+        return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
     if "stages" not in view.results.spec:
         if len(verdict.arms) == 1:
-            return Headline(*view.cells(latest.estimate, latest.ci_lower, latest.ci_upper))
-        return Headline(
-            *view.cells(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper), "", "simultaneous "
-        )
+            return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
+        return Headline(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper, is_simultaneous=True)
     overall = next((row for row in view.rows("overall") if row.arm == arm.arm), None)
-    if overall is None:
-        return Headline(*view.cells(latest.estimate, latest.ci_lower, latest.ci_upper), f"stage {latest.stage} ")
-    is_unbiased, is_lower = not math.isnan(overall.estimate_unbiased), wording.better_side(view.settings) == "higher"
-    limits = (arm.bound, math.inf) if is_lower else (-math.inf, arm.bound)
-    estimate, interval = view.cells(overall.estimate_unbiased if is_unbiased else overall.estimate_pooled, *limits)
-    bound = (
-        BLANK
-        if interval == BLANK
-        else f"at least {interval.split(' to ')[0]}"
-        if is_lower
-        else f"at most {interval.split(' to ')[1]}"
-    )
-    return Headline(estimate, bound, "unbiased " if is_unbiased else "pooled ")
+    if overall is None or view.only_describes:
+        return Headline(latest.estimate, latest.ci_lower, latest.ci_upper, f"stage {latest.stage} ")
+    limits = (arm.bound, math.inf) if wording.better_side(view.settings) == "higher" else (-math.inf, arm.bound)
+    if math.isnan(overall.estimate_unbiased):
+        return Headline(overall.estimate_pooled, *limits, "pooled ", is_bound=True)
+    return Headline(overall.estimate_unbiased, *limits, "unbiased ", is_bound=True)
+
+
+def named_estimate(view: AnalysisView, estimate: str, kind: str) -> str:
+    unit = " percentage points" if view.in_points else ""
+    return "" if estimate == BLANK else f"{kind}{view.measure.heading.lower()} {estimate}{unit}"
 
 
 def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
-    found, alpha = headline(view, arm), view.settings["inference"]["alpha"]
-    unit, parts = (" percentage points" if view.in_points else ""), []
-    if found.estimate != BLANK:
-        parts.append(f"{found.estimate_kind}{view.measure.heading.lower()} {found.estimate}{unit}")
-    if found.interval.startswith("at "):
-        parts.append(f"{found.interval} with {100 * (1 - alpha):g}% confidence")
-        is_lower = wording.better_side(view.settings) == "higher"
-        if arm.rejected and (arm.bound > view.settings["inference"]["margin"]) != is_lower:
-            parts.append("a bound that is stricter than the test")
-    elif found.interval != BLANK:
-        parts.append(f"{found.interval_kind}{view.level} CI {found.interval}")
-    return ", ".join(parts)
+    effect = headline(view, arm)
+    estimate, interval = effect.cells(view)
+    parts = [named_estimate(view, estimate, effect.estimate_kind)]
+    if interval != BLANK and effect.is_bound:
+        parts.append(f"{interval} with {100 * (1 - view.settings['inference']['alpha']):g}% confidence")
+    elif interval != BLANK:
+        parts.append(f"{'simultaneous ' if effect.is_simultaneous else ''}{view.level} CI {interval}")
+    return ", ".join(filter(None, parts))
+
+
+def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
+    """Why a claim's figures seem to contradict the claim, or each other. Usually nothing."""
+    effect, inference = headline(view, arm), view.settings["inference"]
+    if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p):
+        return ""
+    is_above, is_below = effect.lower > inference["margin"], effect.upper < inference["margin"]
+    excludes_null = is_above or is_below
+    if inference["sides"] == 1:
+        excludes_null = is_above if wording.better_side(view.settings) == "higher" else is_below
+    reasons = []
+    if excludes_null != arm.rejected:
+        name, test = "bound" if effect.is_bound else "interval", wording.estimator_of(view.settings).test_name
+        if test and not inference["margin"] and view.variance != "corrected":
+            cause = f"the {name} rests on Wald's statistic, and the verdict on the {test.lower()} test"
+        elif effect.is_bound:
+            cause = "the bound allows for every arm in each stage, and so is stricter than the test"
+        elif view.role.startswith("step"):
+            cause = "the p-value allows for the hierarchy, and the interval does not"
+        else:
+            cause = "the interval is found apart from the test"
+        reasons.append(f"The {name} for {arm.arm} seems to disagree with the verdict, which stands: {cause}.")
+    if effect.estimate < effect.lower or effect.estimate > effect.upper:
+        reasons.append(
+            f"The {effect.estimate_kind}estimate for {arm.arm} lies beyond its own bound, because the two come from "
+            "different methods, and only the estimate is conditional on the interim's decision."
+        )
+    return " ".join(reasons)

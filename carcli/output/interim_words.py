@@ -7,6 +7,9 @@ from carcli.output.methods_words import at_interim, stage_count
 from carcli.output.wording import Section
 from carcli.verdicts import ArmVerdict, Verdict
 
+_NO_RULE = "The plan has no rule for stopping for harm, so the committee must judge"
+_ALSO_FUTILE = ". Besides the harm, the futility rule is met:"
+
 
 def stage_advice(verdict: Verdict, stages: Section) -> str:
     """For the arms that have not stopped for efficacy."""
@@ -18,9 +21,12 @@ def stage_advice(verdict: Verdict, stages: Section) -> str:
     needed, outlook = _needed(kept, verdict.stage + 1, stages), _outlook(kept, verdict, stages)
     if verdict.futile:
         going_on = f"; on going on with {' and '.join(names)}, {needed}" if needed else ""
-        return f"Stop for futility: the {p} is above {futility:g}. The rule is not binding{going_on}.{tie}"
+        stop = f"Stop{_ALSO_FUTILE}" if any(arm.harm for arm in verdict.arms) else "Stop for futility:"
+        return f"{stop} the {p} is above {futility:g}. The rule is not binding{going_on}.{tie}"
     standing = f"is within the futility bound of {futility:g}" if futility else "faces no futility rule"
     going_on = f"{', '.join(names)} and {kept[0].reference}"
+    if harmful := [arm.arm for arm in kept if arm.harm]:
+        return f"{_NO_RULE} whether {in_words(harmful)} may go on. Its rules alone would keep {going_on}.{tie}"
     return f"Continue with {going_on}. The {p} {standing}{'; ' if needed else ''}{needed}.{outlook}{tie}"
 
 
@@ -55,14 +61,19 @@ def look_advice(verdict: Verdict, looks: Section) -> str:
     (arm,), look = verdict.arms, verdict.look
     assert look
     where = f"look {verdict.stage}, with {look.count:,} {'events' if looks['events'] else 'patients'}"
-    power = f"If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."
+    power = ""
+    if not math.isnan(arm.conditional_power) and not arm.harm:
+        power = f" If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."
     if verdict.futile:
         p, bound = p_text(arm.p_by_stage[0]), at_interim(looks["futility"], verdict.stage)
-        return f"Stop for futility at {where}: the p-value, {p}, is above {bound:g}. The rule is not binding. {power}"
+        stop = f"Stop at {where}{_ALSO_FUTILE}" if arm.harm else f"Stop for futility at {where}:"
+        return f"{stop} the p-value, {p}, is above {bound:g}. The rule is not binding.{power}"
+    if arm.harm:
+        return f"At {where}, z is {look.z:.2f}. {_NO_RULE} whether the trial may go on."
     boundary = (
         f"short of the efficacy boundary, {look.boundary:.2f}" if look.boundary < math.inf else "and no alpha is spent"
     )
-    return f"Continue after {where}: z is {look.z:.2f}, {boundary}. {power}"
+    return f"Continue after {where}: z is {look.z:.2f}, {boundary}.{power}"
 
 
 def _chance(value: float) -> str:

@@ -6,6 +6,8 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
+from carcli.output.claims import with_power_of_claims
+from carcli.output.direction import turned
 from carcli.results import Results
 from carcli.spec.labels import label_key
 from carcli.verdicts import AnalysisResults, Verdict
@@ -58,6 +60,8 @@ class _Words:
 
 
 def labelled(results: Results) -> Results:
+    """What people read is made from this copy."""
+    results = with_power_of_claims(turned(results))
     if not results.spec.get("labels") and not results.variable_labels:
         return results
     words = _Words(results)
@@ -80,6 +84,11 @@ def _table(name: str, table: Any, words: _Words) -> Any:
     )
     of |= dict.fromkeys(("factor", "variable"), words.column)
     changes = {column: mapped(column, word) for column, word in of.items() if column in table}
+    if "left_out" in table:
+        changes["left_out"] = [
+            "; ".join(words.level(factor, level) for level in levels.split("; ")) if isinstance(levels, str) else None
+            for factor, levels in zip(table.factor, table.left_out, strict=True)
+        ]
     if "level" in table:
         owners = (
             table.analysis.map(words.outcomes) if name == "distribution" else table.get("factor", table.get("variable"))
@@ -108,6 +117,8 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
             words.column(column): [words.level(column, level) for level in levels]
             for column, levels in analysis["subset"].items()
         }
+        for factor in analysis["subgroups"]:
+            factor["column"] = words.column(factor["column"])
         if "platform" in analysis:
             analysis["platform"]["comparisons"] = [
                 list(map(words.arm, pair)) for pair in analysis["platform"]["comparisons"]

@@ -14,6 +14,7 @@ from carcli.output.wording import (
     filled_in,
     margin_words,
     measure_of,
+    outcome_type_of,
 )
 from carcli.results import Results
 
@@ -21,8 +22,9 @@ _VARIANCES = {
     "conventional": "Standard errors do not rely on the working model, and treat assignments as independent.",
     "robust": "Standard errors do not rely on the working model, and account for the randomization.",
     "corrected": "Standard errors do not rely on the working model, and account for the randomization. Tests and "
-    "intervals are corrected for leverage, small strata and degrees of freedom, with score tests for proportions and "
-    "hazard ratios. The correction is carcli's own combination of published parts, and rests on simulation.",
+    "intervals are corrected for leverage, small strata and degrees of freedom, with score tests for proportions, "
+    "ratios of counts, ordinal outcomes and hazard ratios. "
+    "The correction is carcli's own combination of published parts, and rests on simulation.",
 }
 _REFERENCES = {
     "yi": "Yi and Xia. Model-robust inference for seamless II/III trials with covariate adaptive randomization.",
@@ -73,6 +75,7 @@ def _stage_words(stages: Section, arms: int) -> str:
         arms = keep
     combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
     sentences.append(
+        "Each stage's allocation starts afresh, in the ratio of its own arms. "
         "The stages are analysed separately and joined in a closed test, with "
         f"{stages['intersection'].capitalize()} tests of intersections and {combination} combination."
     )
@@ -110,19 +113,62 @@ def methods_blocks(results: Results) -> Iterator[Block]:
     spec, assumed = results.spec, results.provenance.get("assumed", ())
     (first, primary), *others = ((name, _sentences(spec, own, assumed)) for name, own in spec["analyses"].items())
     yield Heading("Methods")
-    yield Paragraph((f"{first}: " if others else "") + " ".join(primary))
+    if words := _preparation(spec):
+        yield Paragraph(words)
+    yield Paragraph((f"In the analysis {first}: " if others else "") + " ".join(primary))
     for name, sentences in others:
         unsaid = sentences[3 if results.command == "analyze" else 1 :]  # a report describes each one beside its results
         if own := [sentence for sentence in unsaid if sentence not in primary or "missing" in sentence]:
-            yield Paragraph(f"{name}: {' '.join(own)}")
+            yield Paragraph(f"In the analysis {name}: {' '.join(own)}")
     if others:
         yield Paragraph("In other respects, the later analyses are tested as the first is.")
     if words := hierarchy_words(spec):
         yield Paragraph(words)
     if any(analysis["subgroups"] for analysis in spec["analyses"].values()):
         yield Paragraph(
-            "Each subgroup is analysed as the whole trial is. Interaction tests are Wald's, on the subgroups' joint "
-            "covariance under the design, and are not adjusted for their number."
+            "Each subgroup is analysed as the whole trial is. Interaction tests are score tests of one common effect, "
+            "with a baseline for each level. They take no credit for the design, and are not adjusted for their number."
+        )
+
+
+def _preparation(spec: Section) -> str:
+    """What was done to the file before any analysis."""
+    data, sentences = spec["data"], []
+    if join := data.get("join"):
+        sentences.append(f"Columns of {join['path']} are added by {in_words(join['by'])}.")
+    if data["where"]:
+        conditions = in_words(f"{column} is {' or '.join(values)}" for column, values in data["where"].items())
+        sentences.append(f"The trial's rows are those in which {conditions}.")
+    if spec["derive"]:
+        definitions = "; ".join(f"{name} = {expression}" for name, expression in spec["derive"].items())
+        sentences.append(f"These columns are derived, in order: {definitions}.")
+    factors = [*spec["strata"], *(factor for analysis in spec["analyses"].values() for factor in analysis["subgroups"])]
+    if cuts := dict.fromkeys(
+        f"{factor['column']} at {in_words(factor['cuts'])}" for factor in factors if factor["cuts"]
+    ):
+        sentences.append(f"Classes are made by cutting {'; '.join(cuts)}. A value equal to a cut goes up.")
+    return " ".join(sentences)
+
+
+def _steps(analysis: Section) -> Iterator[str]:
+    """What else someone needs to reproduce an analysis's numbers."""
+    outcome, model, estimator = analysis["outcome"], analysis["working_model"], estimator_of(analysis)
+    if model["covariates"] and estimator.adjusts:
+        yield filled_in(estimator.steps, analysis)
+        if categorical := model["categorical"]:
+            yield f"The values of {in_words(categorical)} are taken as categories."
+        if model.get("family") == "negative_binomial":
+            yield "The dispersion is estimated by maximum likelihood."
+    if outcome["levels"]:
+        yield f"The levels of {outcome['column']}, from worst to best, are {in_words(outcome['levels'])}."
+    if outcome_type_of(analysis).is_censored:
+        status = outcome.get("event_column") or outcome["censor_column"]
+        event = outcome.get("event", "1") if "event_column" in outcome else "0"
+        yield (
+            f"A time ends in the event where {status} = {event}. Tied events are handled by Breslow's method in any "
+            "score test or hazard ratio. A median is the first time at which the Kaplan-Meier curve reaches a half or, "
+            "if it is exactly a half there, midway to its next step. Its interval is Brookmeyer and Crowley's, on the "
+            "log(-log) scale."
         )
 
 
@@ -153,6 +199,7 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
             "The covariance of the imbalances is estimated from "
             f"{inference['bootstrap']['replicates']:,} bootstrap allocations."
         )
+    sentences += filter(None, _steps(analysis))
     estimator = estimator_of(analysis)
     if estimator.assumption:
         sentences.append(filled_in(estimator.assumption, analysis))

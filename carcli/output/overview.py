@@ -1,15 +1,18 @@
 """What a committee reads first: every analysis in one table, and enrollment against its plan."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from carcli.output import wording
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, p_cell, percent
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, in_words, p_cell, percent
 from carcli.output.headline import headline
 from carcli.output.methods_words import hierarchy_words
 from carcli.output.view import AnalysisView
+from carcli.output.wording import Section
 from carcli.results import Results
 from carcli.verdicts import ArmVerdict
 
+_NOT_SHOWN = ("no difference shown", "no benefit shown", "non-inferiority not shown", "margin not excluded")
 _AT_INTERIM = {"continue": "continue", "drop": "dropped", "futile": "futile"}
 
 
@@ -17,9 +20,11 @@ def trial_words(results: Results) -> str:
     overall = results.balance[results.balance.scope == "overall"]
     design = wording.design_words(results.spec, assumed=results.provenance.get("assumed", ()))
     cutoff = results.spec["report"].get("cutoff")
-    words = f"{overall.n.sum():,} patients were randomized by {design}." + (
-        f" The data's cut-off is {cutoff}." if cutoff else ""
-    )
+    words = f"{overall.n.sum():,} patients were randomized by {design}."
+    if any(notice.code == "patients_filtered" for notice in results.warnings):
+        words = f"The data hold only {overall.n.sum():,} of the patients who were randomized by {design}."
+    if cutoff:
+        words += f" The data's cut-off is {cutoff}."
     if results.provenance.get("masked"):
         words += " The arms are shown under codes."
     return words
@@ -28,57 +33,104 @@ def trial_words(results: Results) -> str:
 def overview_blocks(results: Results) -> Iterator[Block]:
     views = [AnalysisView(results, name) for name in results.spec["analyses"]]
     levels, several_arms = {view.level for view in views}, len(results.spec["arms"]) > 2
-    rows, notes = [], dict[str, None]()
+    rows, notes = [], []
     for view in views:
         name = f"{view.name} ({view.role})" if view.role != view.name else view.name
         if view.verdict is None:
             rows.append([name, *[BLANK] * (several_arms + 3), "not computed"])
         for arm in view.verdict.arms if view.verdict else ():
-            found = headline(view, arm)
-            level = f"{view.level}: " if len(levels) > 1 and " to " in found.interval else ""
-            effect = f"{found.estimate} ({level}{found.interval})" if found.interval != BLANK else found.estimate
-            measure = f"{found.estimate_kind}{view.heading}".capitalize()
-            p = BLANK if (view.verdict and view.verdict.withheld) or arm.action == "drop" else p_cell(arm.p)
-            rows.append([name, *[view.comparison(arm)] * several_arms, measure, effect, p, _result(view, arm)])
+            effect = headline(view, arm)
+            estimate, interval = effect.cells(view)
+            level = f"{view.level}: " if len(levels) > 1 and not effect.is_bound else ""
+            figures = f"{estimate} ({level}{interval})" if interval != BLANK else estimate
+            measure = f"{effect.estimate_kind}{view.heading}".capitalize()
+            has_p = view.verdict and not (view.verdict.withheld or view.only_describes or arm.action == "drop")
+            p = p_cell(arm.p) if has_p else BLANK
+            rows.append([name, *[view.comparison(arm)] * several_arms, measure, figures, p, _result(view, arm)])
             name = ""
-            notes |= {"Intervals and p-values allow for the several arms.": None} if found.interval_kind else {}
-            notes |= {"A bound allows for selection and stopping.": None} if found.interval.startswith("at ") else {}
-        notes |= {"One-sided p-values are for benefit.": None} if view.settings["inference"]["sides"] == 1 else {}
-        notes |= {"Supporting analyses are not adjusted for their number.": None} if view.role == "supporting" else {}
-    interval = f"{views[0].level} CI" if len(levels) == 1 else "CI"
+            if effect.is_simultaneous:
+                notes.append("Intervals allow for the several arms.")
+            if effect.is_bound:
+                notes.append("A bound allows for selection and stopping.")
+        if view.settings["inference"]["sides"] == 1:
+            notes.append("One-sided p-values are for benefit.")
+        if view.role == "supporting":
+            notes.append("Supporting analyses are not adjusted for their number.")
+    adjustments = _adjustments(results.spec)
+    if adjustments:
+        notes.insert(0, f"P-values are adjusted for {in_words(adjustments)}.")
     header = [
         "Analysis",
         *[f"vs {results.spec['arms'][0]}"] * several_arms,
         "Measure",
-        f"Effect ({interval})",
-        "p",
+        f"Effect ({views[0].level} CI)" if len(levels) == 1 else "Effect (CI)",
+        "Adjusted p" if adjustments else "p",
         "Result",
     ]
     yield Heading("All analyses" if len(views) > 1 else "Summary", 2)
     yield Grid(header, rows, 2 + several_arms)
-    if words := " ".join(filter(None, (hierarchy_words(results.spec), *notes))):
+    if words := " ".join(filter(None, (hierarchy_words(results.spec), *dict.fromkeys(notes)))):
         yield Paragraph(words, is_note=True)
 
 
+def _adjustments(spec: Section) -> list[str]:
+    applies = {
+        "the several arms": len(spec["arms"]) > 2,
+        "the stages": "stages" in spec,
+        "the looks": "looks" in spec,
+        "the earlier steps of the hierarchy": len(spec["hierarchy"]) > 1,
+    }
+    return [words for words, does in applies.items() if does]
+
+
 def _result(view: AnalysisView, arm: ArmVerdict) -> str:
+    words = _result_of_test(view, arm)
+    if not arm.harm or words == "worse":
+        return words
+    return "signs of harm" if words in (*_AT_INTERIM.values(), *_NOT_SHOWN[:2]) else f"{words};\nsigns of harm"
+
+
+def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     verdict, inference, better = view.verdict, view.settings["inference"], wording.better_side(view.settings)
+    margin = inference["margin"]
     if verdict is None or verdict.withheld or verdict.stopped_at:
         return "not tested"
+    if view.only_describes:
+        return "described only"
     if arm.action in _AT_INTERIM:
         return _AT_INTERIM[arm.action]
+    if p_cell(arm.p) == BLANK:
+        return "not tested"
+    tests_non_inferiority = better and margin and (margin > 0) != (better == "higher")
     if not arm.rejected:
-        return "not tested" if p_cell(arm.p) == BLANK else "not shown"
+        no_difference, no_benefit, not_non_inferior, within_margin = _NOT_SHOWN
+        if margin:
+            return not_non_inferior if tests_non_inferiority else within_margin
+        return no_benefit if inference["sides"] == 1 else no_difference
     if better is None:
-        return (
-            f"{'above' if arm.is_higher else 'below'} margin"
-            if inference["margin"]
-            else "higher"
-            if arm.is_higher
-            else "lower"
-        )
+        side = ("above margin", "below margin") if margin else ("higher", "lower")
+        return side[not arm.is_higher]
     if inference["sides"] == 2 and arm.is_higher != (better == "higher"):
-        return "beyond margin" if inference["margin"] else "worse"
-    return "non-inferior" if inference["margin"] and (inference["margin"] > 0) != (better == "higher") else "better"
+        return "wrong side of margin" if margin else "worse"
+    return "non-inferior" if tests_non_inferiority else "better"
+
+
+def missing_words(view: AnalysisView) -> str:
+    """Nothing if every outcome is known."""
+    by_arm: dict[str, Counter[str]] = defaultdict(Counter)
+    for row in view.rows("flow"):
+        by_arm[row.arm].update(missing=row.missing, patients=row.in_subset)
+    everyone = sum(by_arm.values(), Counter[str]())
+    if not everyone["missing"]:
+        return ""
+    shares = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
+    treatment = "They are left out, which assumes that they are missing completely at random."
+    if wording.estimator_of(view.settings).accepts_missing_outcomes:
+        treatment = "The analysis assumes that they are missing at random."
+    return (
+        f"The outcome is missing for {everyone['missing']:,} of {everyone['patients']:,} patients "
+        f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {treatment}"
+    )
 
 
 def enrollment_blocks(results: Results) -> Iterator[Block]:

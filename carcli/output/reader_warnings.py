@@ -2,11 +2,12 @@
 
 import re
 
-from carcli.errors import Notice
+from carcli.errors import Notice, SubgroupNotice
 
+_SUBJECT = re.compile(r'In analysis ".*?": ')
 _ADVICE = re.compile(
     r"(Use|Consider|Set|Check|Add|Write|Give|Say|Correct|Choose|Name|List|Move|Simulate|Enroll|Allocate|Keep|Fill|Remove"
-    r"|In a new analysis plan|If (it|they|the rows|an earlier))\b"
+    r"|In a new analysis plan|If (it|they|the rows|an earlier)|For non-inferiority)\b"
 )
 # What follows from a finding, where its message does not say.
 _CONSEQUENCES = {
@@ -18,6 +19,9 @@ _CONSEQUENCES = {
     "labelled_as_missing": "If it marks a missing value, the results that use this column are wrong.",
     "labels_merged": "If they are different values, the results that use this column are wrong.",
     "similar_labels": "If they are the same value, its patients are split in two.",
+    "marker_in_levels": "If it is a real value, its patients are wrongly taken to have none.",
+    "order_assumed": "If that is not their order, the result is wrong.",
+    "patients_filtered": "The result describes only those who are left.",
     "rows_above_header": "Any patient in those rows is left out.",
     "rows_not_joined": "If they were randomized, the analysis lacks them.",
     "encoding_guessed": "Accented letters in labels may be wrong.",
@@ -37,16 +41,20 @@ _IN_OTHER_WORDS = {
     ),
     "predictable_design": "The next arm was predictable from earlier patients, which leaves room for selection bias.",
     "unused_setting": "",
+    "font_missing": "",
 }
 
 
 def for_readers(notices: list[Notice]) -> list[str]:
-    return list(dict.fromkeys(filter(None, map(_meaning, notices))))
+    """Those about a subgroup's level are marked in its own table."""
+    about_trial = (notice for notice in notices if not isinstance(notice, SubgroupNotice))
+    return list(dict.fromkeys(filter(None, map(_meaning, about_trial))))
 
 
 def _meaning(notice: Notice) -> str:
     if notice.code in _IN_OTHER_WORDS:
-        return _IN_OTHER_WORDS[notice.code]
+        words, subject = _IN_OTHER_WORDS[notice.code], _SUBJECT.match(notice.message)
+        return f"{subject[0]}{words[0].lower()}{words[1:]}" if subject and words else words
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", notice.message)
     facts = [sentence for sentence in rest if not _ADVICE.match(sentence)]
     return " ".join(filter(None, (first, *facts, _CONSEQUENCES.get(notice.code))))

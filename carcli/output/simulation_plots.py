@@ -7,6 +7,7 @@ import numpy as np
 
 from carcli.output.figures import GREY, Plot, colour, label, panels
 from carcli.output.simulation_summary import SETTING, deciding_rows, null_scenarios
+from carcli.output.wording import measure_of
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -46,7 +47,7 @@ def simulation_plots(results: Results) -> list[Plot]:
         return [*plots, Plot("power", caption, partial(_curves, results, effective, "n", "Patients"))]
     return [
         *plots,
-        Plot("power", caption, partial(_curves, results, by_effect, "effect", "True effect of the best arm")),
+        Plot("power", caption, partial(_curves, results, by_effect, "effect", "True {effect} of the best arm")),
     ]
 
 
@@ -56,7 +57,11 @@ def _with_best_effect(results: Results, rates: Any) -> Any:
     if truths.value.isna().any():
         return None
     margins = truths.analysis.map({name: own["inference"]["margin"] for name, own in results.spec["analyses"].items()})
-    furthest = truths.assign(gap=(truths.value - margins).abs()).sort_values("gap").groupby(SETTING).value.last()
+    is_ratio = truths.analysis.map({name: measure_of(own).is_ratio for name, own in results.spec["analyses"].items()})
+    shown = truths.assign(
+        gap=(truths.value - margins).abs(), value=truths.value.mask(is_ratio, np.exp(truths.value * is_ratio))
+    )
+    furthest = shown.sort_values("gap").groupby(SETTING).value.last()
     return rates.join(furthest.rename("effect"), on=SETTING)
 
 
@@ -125,7 +130,8 @@ def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> No
                 linewidth=1.2,
             )
         _nominal(results, axes, rows)
-        axes.set(ylim=(0, 102), xlabel=title)
+        measure = measure_of(results.spec["analyses"][rows.analysis.iloc[0]])
+        axes.set(ylim=(0, 102), xlabel=title.format(effect=measure.heading.lower()))
     (dotted,) = axes.plot([], [], ":", color=GREY)
     names = [*map(label, designs), "conventional variance"]
     figure.supylabel("Power (%)", fontsize=10)

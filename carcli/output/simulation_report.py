@@ -21,8 +21,7 @@ def simulation_body(results: Results) -> Iterator[Block]:
     yield Heading("Estimation")
     yield from simulation_summary.arm_blocks(results)
     yield Paragraph(
-        "The true effect, and the estimate's bias, standard deviation, mean standard error and "
-        "interval coverage, on the estimand's scale.",
+        "The true effect, and the estimate's bias, standard deviation, mean standard error and interval coverage.",
         is_note=True,
     )
     yield Heading("Designs")
@@ -42,3 +41,5 @@ def simulation_body(results: Results) -> Iterator[Block]:
     ]:
         yield Grid(["Scenario", "Parameters"], scenarios, 2)
     yield from methods_blocks(results)
+    if len(results.specs) > 1 and results.spec.keys() & {"stages", "looks"}:
+        yield Paragraph("The counts here are those of the first design found. The first table has each design's own.")

@@ -1,9 +1,11 @@
 """A simulation as blocks of text and tables."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, in_words, number, percent
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, grid_of, in_words, number, percent
+from carcli.output.wording import measure_of
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -59,6 +61,8 @@ def size_blocks(results: Results) -> Iterator[Block]:
         columns[heading] = list(map(percent, sizes[name]))
     yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
     yield grid_of(columns, 3)
+    files = "Its spec is sized.yaml." if len(sizes) == 1 else f"Their specs, in order, are {in_words(sizes.spec)}."
+    yield Paragraph(files, is_note=True)
 
 
 def stopping_blocks(results: Results) -> Iterator[Block]:
@@ -89,8 +93,9 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
     if "futility" in (results.spec.get("stages") or results.spec.get("looks", {})):
         extras["stopped_for_futility"] = "Futile"
-    if (whole.metric == "reject_in_hierarchy").any():
-        extras["reject_in_hierarchy"] = "In the\nhierarchy"
+    has_hierarchy = (whole.metric == "reject_alone").any()
+    if has_hierarchy:
+        extras["reject_alone"] = "On its\nown"
     for scenario, own in whole.groupby("scenario", sort=False):
         mixed = scenario not in nulls and (own[own.metric == "familywise_error"].value > 0).any()
         shown, rows = ({"familywise_error": "FWER"} if mixed else {}) | extras, []
@@ -114,7 +119,8 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
     deciding_variances = in_words(dict.fromkeys(deciding_rows(results, whole).variance))
     yield Paragraph(
         "The chance of rejecting for at least one arm, adjusted for multiplicity, under each "
-        f"variance. The {deciding_variances} variance decides.",
+        f"variance. The {deciding_variances} variance decides."
+        + (" In the hierarchy, every earlier step must succeed too." if has_hierarchy else ""),
         is_note=True,
     )
 
@@ -124,12 +130,15 @@ def arm_blocks(results: Results) -> Iterator[Block]:
     rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if "stages" in results.spec else {})
     estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
     varying = [column for column in SETTING[1:] if by_arm[column].nunique() > 1]
+    is_ratio = {name: measure_of(analysis).is_ratio for name, analysis in results.spec["analyses"].items()}
     for scenario, own in by_arm.groupby("scenario", sort=False):
-        rows = []
+        rows, precision = [], finest(own.value[own.metric == "sd"])
         for (*labels, arm, reference), setting in own.groupby([*varying, "arm", "reference"], sort=False):
             value = dict(zip(setting.metric, setting.value, strict=True))
             name = arm if reference == results.spec["arms"][0] else f"{arm} vs {reference}"
-            cells = [number(value.get(metric, float("nan")), value.get("sd")) for metric in estimates]
+            cells = [number(value.get(metric, float("nan")), precision) for metric in estimates]
+            if is_ratio[setting.analysis.iloc[0]]:
+                cells[0] = number(math.exp(value["true_value"]), 0.1)
             rows.append(
                 [
                     ", ".join([*map(str, labels), name]),
@@ -141,6 +150,8 @@ def arm_blocks(results: Results) -> Iterator[Block]:
         source += " (plain estimates, on stopping)" if "looks" in results.spec else ""
         yield Heading(f"Scenario {scenario}: each arm{source}", 2)
         yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
+    if any(is_ratio.values()):
+        yield Paragraph("A true ratio is shown as a ratio. Its bias, SD and SE are of its logarithm.", is_note=True)
 
 
 def design_blocks(results: Results) -> Iterator[Block]:

@@ -7,12 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from carcli.errors import listed
 from carcli.output.analysis_plots import effect_axis
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, is_number, p_words
 from carcli.output.figures import GREY, Plot, colour, label
 from carcli.output.view import AnalysisView
 
-_NOTE = "Levels are descriptive, and have no verdict of their own."
+_CAUSES = {  # of a level's warnings
+    "small_sample": "few patients or events",
+    "many_covariates": "many covariates for the patients",
+    "variance_matters": "the interval is probably too narrow",
+    "aliased_covariate": "a covariate was dropped",
+    "separation": "the model predicts some outcomes with certainty",
+    "effect_undefined": "a ratio is undefined",
+    "variance_not_positive": "a variance is not positive",
+    "uneven_subset": "the arms' shares are far from the design's",
+}
 _MOST_LINES = 42  # in one plot, which then fills a page
 
 
@@ -46,14 +56,19 @@ def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
     levels, tests = of_pair("subgroups"), of_pair("interactions")
     yield line("Overall", [level for level in levels if level.factor == tests[0].factor], overall)
     for test in tests:
-        yield _Line(
-            test.factor,
-            text=p_words("interaction p", test.p) if is_number(test.p) else "no interaction test",
-            is_heading=True,
-        )
-        yield from (
-            line(f"  {level.level}", [level], level, level.reason) for level in levels if level.factor == test.factor
-        )
+        left_out = test.left_out.split("; ") if isinstance(test.left_out, str) and is_number(test.p) else []
+        text = p_words("interaction p", test.p) if is_number(test.p) else "no interaction test"
+        yield _Line(test.factor, text=text + (f", without {listed(left_out, 2)}" if left_out else ""), is_heading=True)
+        for level in [level for level in levels if level.factor == test.factor]:
+            mark = " †" if isinstance(level.warnings, str) else ""
+            yield line(f"  {level.level}{mark}", [level], level, level.reason)
+
+
+def _note(view: AnalysisView, stage: int) -> str:
+    warned = [row.warnings for row in view.rows("subgroups", stage) if isinstance(row.warnings, str)]
+    causes = dict.fromkeys(_CAUSES.get(code, code.replace("_", " ")) for codes in warned for code in codes.split())
+    note = "Levels are descriptive, and have no verdict of their own."
+    return f"{note} † Read with care: {'; '.join(causes)}." if causes else note
 
 
 def _counted(view: AnalysisView) -> str:
@@ -65,7 +80,7 @@ def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         header = ["Subgroup", overall.arm, overall.reference, f"{view.heading} ({view.level} CI)"]
         yield Heading(f"Subgroups: {overall.arm} vs {overall.reference}", 2)
         yield Grid(header, [[line.name, *line.counts, line.text] for line in _lines(view, stage, overall)])
-        yield Paragraph(f"Counts are {_counted(view)}. {_NOTE}", is_note=True)
+        yield Paragraph(f"Counts are {_counted(view)}. {_note(view, stage)}", is_note=True)
 
 
 def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
@@ -77,7 +92,9 @@ def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
         )
         for start in range(0, len(lines), _MOST_LINES):
             yield Plot(
-                "subgroups", f"{caption} {_NOTE}", partial(_forest, view, overall, lines[start : start + _MOST_LINES])
+                "subgroups",
+                f"{caption} {_note(view, stage)}",
+                partial(_forest, view, overall, lines[start : start + _MOST_LINES]),
             )
 
 

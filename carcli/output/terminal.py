@@ -11,12 +11,13 @@ from rich.text import Text
 
 from carcli.errors import Notice
 from carcli.output.blocks import Block, Grid, Heading, Paragraph
+from carcli.spec.labels import is_plain_text
 
 WIDTH = 80
 
 
 def printable(text: str) -> str:
-    return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
+    return "".join(c if is_plain_text(c) or c == "\n" else c.encode("unicode_escape").decode() for c in text)
 
 
 def show(blocks: Iterable[Block]) -> None:

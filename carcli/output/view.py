@@ -1,13 +1,14 @@
 """One analysis among the results."""
 
 import math
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from carcli.output import wording
-from carcli.output.blocks import interval, is_number, number
+from carcli.output.blocks import BLANK, finest, is_number, number
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults
 
@@ -36,6 +37,16 @@ class AnalysisView:
             return "primary"
         return f"step {spec['hierarchy'].index(self.name) + 1}" if self.name in spec["hierarchy"] else "supporting"
 
+    @property
+    def title(self) -> str:
+        kind = f"{self.role} of the hierarchy" if self.role.startswith("step") else f"{self.role} analysis"
+        return kind.capitalize() + ("" if self.name.casefold() == self.role else f" ({self.name})")
+
+    @property
+    def only_describes(self) -> bool:
+        """At an interim, only the primary analysis advises on stopping."""
+        return self.role != "primary" and self.verdict is not None and not self.verdict.is_last
+
     def stage_title(self, stage: int) -> str:
         planned = self.results.spec["stages"].get("sizes")
         patients = sum(row.randomized for row in self.rows("flow", stage))
@@ -53,27 +64,36 @@ class AnalysisView:
         return [row for row in self._rows.get(key, ()) if stage is None or row.stage == stage]
 
     def shown(self, effect: float) -> float:
-        """A ratio as a ratio, and a difference of proportions in percentage points."""
+        """A ratio as a ratio, and a difference of proportions in percentage points. It stays within its range."""
         if self.is_ratio:
             return math.exp(min(effect, 700)) if effect < math.inf else effect
-        return 100 * effect if self.in_points else effect
+        largest = self.measure.largest(self.settings["estimand"].get("horizon"))
+        return float(np.clip(effect, -largest, largest)) * (100 if self.in_points else 1)
+
+    @cached_property
+    def precision(self) -> float | None:
+        """Of every effect of this analysis: as fine as its narrowest interval warrants."""
+        return finest(self._precision_of(row.estimate, row.ci_lower, row.ci_upper) for row in self.rows("effects"))
+
+    def _precision_of(self, *figures: float) -> float | None:
+        estimate, lower, upper = map(self.shown, figures)
+        gaps = (upper - lower, 2 * (estimate - lower), 2 * (upper - estimate))
+        width = next(filter(is_number, gaps), None)
+        if self.is_ratio:
+            return 0.1 if lower < 0.095 else min(estimate if estimate > 1 else 1, 10 * (width or 1))
+        return 10 if self.in_points else width and 2.5 * width
+
+    def cell(self, effect: float) -> str:
+        shown = self.shown(effect)
+        if math.isinf(shown):
+            return "infinity" if shown > 0 else "-infinity"
+        text = number(shown, self.precision)
+        return f"<{text[:-1]}1" if self.is_ratio and shown > 0 and not float(text) else text
 
     def cells(self, estimate: float, lower: float, upper: float) -> tuple[str, str]:
-        """An effect and its interval, to the digits that the interval's width warrants."""
-        estimate, lower, upper = map(self.shown, (estimate, lower, upper))
-        width = next(
-            (gap for gap in (upper - lower, 2 * (estimate - lower), 2 * (upper - estimate)) if is_number(gap)), None
-        )
-        precision = (
-            min(max(estimate, 1), 10 * (width or 1))
-            if self.is_ratio
-            else 10
-            if self.in_points
-            else width and 2.5 * width
-        )
-        if self.is_ratio and lower < 0.095:
-            precision = 0.1
-        return number(estimate, precision), interval(lower, upper, precision)
+        """An effect and its interval."""
+        has_interval = not (math.isnan(lower) or math.isnan(upper))
+        return self.cell(estimate), f"{self.cell(lower)} to {self.cell(upper)}" if has_interval else BLANK
 
     def comparison(self, row: Any) -> str:
         return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"

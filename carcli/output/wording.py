@@ -10,7 +10,7 @@ from carcli.spec.labels import label_key
 from carcli.spec.outcome_types import OUTCOME_TYPES, Measure, OutcomeType
 
 Section = dict[str, Any]
-_DESIGNS = {
+DESIGNS = {
     "cr": "complete randomization",
     "strpb": "permuted blocks",
     "ps": "Pocock-Simon minimization",
@@ -25,7 +25,7 @@ def design_words(spec: Section, design: Section | None = None, assumed: Collecti
     """`assumed` names settings that nobody stated."""
     design = design or spec["design"]
     method, factors = design["method"], [stratum["column"] for stratum in spec["strata"]]
-    words = _DESIGNS[method]
+    words = DESIGNS[method]
     if method == "strpb":
         sizes = " or ".join(map(str, design.get("block_sizes") or [2 * sum(design["ratio"])]))
         words += f" (of an assumed size of {sizes})" if "block_sizes" in assumed else f" of {sizes}"
@@ -52,11 +52,13 @@ def estimator_of(analysis: Section) -> Estimator:
 def filled_in(text: str, analysis: Section) -> str:
     """A declaration's text, for this analysis."""
     model, column, levels = analysis["working_model"], analysis["outcome"]["column"], analysis["outcome"]["levels"]
+    lower_wins = "lower_wins" in analysis["outcome"]
     return text.format(
         column=column,
         response=f"{column} = {event}" if (event := analysis["outcome"].get("event", "1")) else column,
         exposure=analysis["outcome"].get("exposure"),
-        higher=f"{column} nearer to {levels[-1]}" if levels else f"higher {column}",
+        higher=f"{column} nearer to {levels[-1]}" if levels else f"{'lower' if lower_wins else 'higher'} {column}",
+        above="below" if lower_wins else "above",
         horizon=f"{analysis['estimand'].get('horizon', 0):g}",
         marginal="stratified" if model["stratify"] else "marginal",
         predictors=in_words(["arm", *analysis["missing"].get("model_covariates", model["covariates"])]),
@@ -65,6 +67,10 @@ def filled_in(text: str, analysis: Section) -> str:
 
 def margin_words(analysis: Section) -> str:
     margin, measure = analysis["inference"]["margin"], measure_of(analysis)
+    if "lower_wins" in analysis["outcome"]:
+        shown, written = (math.exp(margin), math.exp(-margin)) if measure.is_ratio else (margin, -margin)
+        reading = f"the plan's {written:.4g}, read with a higher {analysis['outcome']['column']} winning"
+        return f"{'' if measure.is_ratio else 'a '}{measure.heading.lower()} of {shown:.4g} ({reading})"
     if measure.is_ratio:
         return f"a ratio of {math.exp(margin):.4g}"
     return f"a difference of {margin:g}" + (f" ({100 * margin:g} percentage points)" if measure.is_proportion else "")

@@ -98,7 +98,9 @@ def randomize_patients(
         *(record for past in files for record in past.records),
     ]
     resolved = resolved_spec(spec, setup.scheme.settings(), [])
-    return Results("randomize", tables, list(notices), resolved, provenance(inputs, {"allocation": str(seed)}))
+    origin = provenance(inputs, {"allocation": str(seed)})
+    origin["allocated"] = {"stage": stage, "arms": list(arms), "design": rule.scheme.settings()}
+    return Results("randomize", tables, list(notices), resolved, origin)
 
 
 def _given(patients: DataLike, spec: Spec, notices: Notices) -> Table:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Floats
+from carcli.data.filters import selected
 from carcli.data.frame import Frame
 from carcli.data.outcomes import read_outcome
-from carcli.data.patients import selected
 from carcli.errors import InputError
 from carcli.simulation.model import PatientModel, stream
 from carcli.spec.labels import label_key
@@ -21,6 +21,7 @@ from carcli.spec.syntax import MISSING, Call, Constant, Node, ancestors, names_i
 
 _PILOT_PATIENTS = 10_000  # under each arm
 _NEVER = Constant(1e90)
+_MINIMA = ("min", "min_known")
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ def without_censoring(model: PatientModel, plan: Plan, arms: int) -> PatientMode
     switches = [
         _Switch(column, path, argument)
         for column, path, call in calls
-        for argument in {"min": range(len(call.arguments)), "where": (1, 2)}.get(call.function, ())
+        if call.function in (*_MINIMA, "where")
+        for argument in (range(len(call.arguments)) if call.function in _MINIMA else (1, 2))
     ]
     uncensored = _switched(timed, switches, only_prolongs) if is_censored.any() else timed
     matters = is_censored & (observed <= (plan.horizon or np.inf))
@@ -141,7 +143,7 @@ def _rewritten(node: Node, path: tuple[int, ...], switches: list[_Switch]) -> No
         return node
     arguments = [_rewritten(argument, (*path, position), switches) for position, argument in enumerate(node.arguments)]
     for switch in [switch for switch in switches if switch.path == path]:
-        if node.function == "min":
+        if node.function in _MINIMA:
             arguments[switch.argument] = Call("max", (arguments[switch.argument], _NEVER))
         elif switch.argument == 1:
             arguments[0] = Call("or", (arguments[0], Constant(1.0)))

@@ -34,7 +34,7 @@ def through_looks(setting: Setting, plan: Plan, truth: Truth, cohort: Enrolled) 
         sample = censored_at(build_sample(enrolled.frame, plan, enrolled.assignment), enrolled.entry, cut[rows])
         design = randomization_of(setting, enrolled, plan.inference.bootstrap)
         run, look = (
-            stage_run([analysed(rows, enrolled, sample, design, plan, truth)], reached),
+            stage_run([analysed(rows, enrolled, sample, design, plan, truth, is_first=not trials.stages)], reached),
             rule.look(counts, is_exhausted),
         )
         evidence = {variance: replace(own, look=look) for variance, own in run.evidence.items()}

@@ -35,6 +35,8 @@ def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -
         "familywise_error": _where(any_along(rejected & truth.null_holds(plan), 1), np.array(truth.is_known.all())),
     }
     by_arm: Metrics = {"reject": rejected, "reject_unadjusted": decision.rejected_unadjusted & usable[:, None]}
+    for number, p in trials.stages[0].interaction_p.items():
+        by_arm[f"reject_interaction{number}"] = p <= 2 * plan.tail
     if plan.stages:
         whole |= _by_stage(trials, variance, usable)
         stopped = [interim[variance].selected & interim[variance].rejected for interim in trials.interims]

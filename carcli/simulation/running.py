@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +80,8 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
                 tallies.add(Tallies.key(plan.name, variance), tally_trials(trials, variance, truth, count))
             adjusted = tally_adjusted_estimates(by_batch[0], truth, setting.first_rule.scheme.ratio, min(size, count))
             tallies.add(Tallies.key(plan.name, plan.variance), adjusted)
-        names = setting.spec.hierarchy
-        for variance in VARIANCES if names and by_name.keys() >= set(names) else ():
+        names = list(takewhile(by_name.__contains__, setting.spec.hierarchy))  # a search may stop short of the last
+        for variance in VARIANCES if names else ():
             for name, tally in zip(
                 names, tally_hierarchy([by_name[name] for name in names], variance, count), strict=True
             ):

@@ -3,12 +3,12 @@
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from carcli.analysis.stage_result import Row
 from carcli.errors import Notices, listed
 from carcli.results import Results, provenance
 from carcli.simulation import summary
 from carcli.simulation.running import Execution, run_settings
-from carcli.simulation.sizing import sized_runs
+from carcli.simulation.sized_spec import with_sizes
+from carcli.simulation.sizing import Sized, search_sizes
 from carcli.simulation.study import Study
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
@@ -19,12 +19,15 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
     with source.locating(), threadpool_limits(1):
         study = Study(spec, source, notices)
         study.rehearse()
-        sizes: list[Row] = []
+        sized: list[Sized] = []
         if target_power is None:
             settings = study.all_settings()
             runs = list(zip(settings, run_settings(settings, study.settings.replicates, execution), strict=True))
         else:
-            runs, sizes = sized_runs(study, execution, target_power)
+            sized = search_sizes(study, execution, target_power)
+            runs = [run for design in sized for run in design.runs]
+    specs = {f"sized{f'_{number}' if number > 1 else ''}.yaml": design.spec for number, design in enumerate(sized, 1)}
+    sizes = [design.row | {"spec": name} for design, name in zip(sized, specs, strict=True)]
     makers = {"operating": summary.operating_rows, "designs": summary.design_rows, "failures": summary.failure_rows}
     rows = {name: [row for run in runs for row in make(*run)] for name, make in makers.items()} | {"sample_size": sizes}
     tables = {name: pd.DataFrame(found).drop_duplicates(ignore_index=True) for name, found in rows.items() if found}
@@ -32,7 +35,8 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
     origin = provenance(
         study.inputs, {"simulation": str(study.settings.seed)}, any(plan.has_learner for plan in study.plans)
     )
-    return Results("simulate", tables, list(notices), study.resolved(), origin)
+    resolved = with_sizes(study.resolved(), runs[0][0]) if sized else study.resolved()
+    return Results("simulate", tables, list(notices), resolved, origin, specs=specs)
 
 
 def _warn_of_gaps(tables: dict[str, pd.DataFrame], study: Study, notices: Notices) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from carcli.data.sample import build_sample
 from carcli.errors import SpecError
-from carcli.inference.combination import stage_weights
 from carcli.simulation.calendar import Calendar
 from carcli.simulation.enrollment import arrivals, enroll
 from carcli.simulation.setting import Setting
@@ -18,29 +17,30 @@ _STEP = 1.2  # between the sizes at which a stage of varying size is bootstrappe
 _PILOT_TRIALS = 20
 
 
-def stage_sizes(planned: tuple[int, ...], n: int, arms: int) -> tuple[int, ...]:
-    """In the planned proportions."""
-    shares = planned or (1,)
-    ends = [round(n * total / sum(shares)) for total in accumulate(shares)]
-    sizes = tuple(end - start for start, end in pairwise([0, *ends]))
+def stage_sizes(planned: tuple[int, ...], n: int, arms: int, most_in_last: int | None = None) -> tuple[int, ...]:
+    """In the planned proportions. What the last stage may not take goes to the earlier ones."""
+    sizes = _in_proportion(planned or (1,), n)
+    if most_in_last and sizes[-1] > most_in_last:
+        sizes = (*_in_proportion(planned[:-1], n - most_in_last), most_in_last)
     if min(sizes) < 2 * arms:
         problem = f"{min(sizes)} patients are too few for {arms} arms. Use at least {2 * arms} in a stage."
         raise SpecError(("simulation", "n"), problem)
     return sizes
 
 
+def _in_proportion(shares: tuple[int, ...], n: int) -> tuple[int, ...]:
+    ends = [round(n * total / sum(shares)) for total in accumulate(shares)]
+    return tuple(end - start for start, end in pairwise([0, *ends]))
+
+
 def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None) -> Plan:
-    """`growth` is the size over the first of `simulation.n`. Looks at patients and a resized stage grow with it.
+    """`growth` is the size over the first of `simulation.n`. Looks at patients grow with it.
 
     In the search for a size, looks at events do too, and each count is a multiple of `step`.
     """
     stages, looks = plan.stages, plan.looks
-    if stages and stages.resize and stages.sizes:
-        resize = stages.resize.model_copy(
-            update={"at_most": round(stages.resize.at_most * sizes[-1] / stages.sizes[-1])}
-        )
-        changes = {"sizes": sizes, "weights": tuple(stage_weights(stages)), "resize": resize}
-        return replace(plan, stages=stages.model_copy(update=changes))
+    if stages:
+        return replace(plan, stages=stages.model_copy(update={"sizes": sizes}))
     if looks and (looks.patients or step):
         unit = step or 1
         multiples = (math.ceil(count * growth / unit - 1e-9) for count in looks.planned)

@@ -1,8 +1,9 @@
 """`--target-power`: a search for each scenario with a true effect, each design and each analysis."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import Any
 
 from carcli.analysis.stage_result import Row
 from carcli.errors import InputError
@@ -12,6 +13,7 @@ from carcli.simulation.running import Execution, run_settings
 from carcli.simulation.sample_size import Power, find_size
 from carcli.simulation.scenarios import Scenario
 from carcli.simulation.setting import Setting
+from carcli.simulation.sized_spec import sized_spec
 from carcli.simulation.study import Study
 from carcli.simulation.tallies import Tallies
 from carcli.spec.plan import Plan
@@ -19,25 +21,32 @@ from carcli.spec.plan import Plan
 Run = tuple[Setting, Tallies]
 
 
-def sized_runs(study: Study, execution: Execution, target: float) -> tuple[list[Run], list[Row]]:
-    """The runs at each size found, with the effect and without, and the rows of sample_size."""
+@dataclass(frozen=True)
+class Sized:
+    """What one search found."""
+
+    runs: list[Run]  # at that size, with the effect and without
+    row: Row  # of sample_size
+    spec: dict[str, Any]  # of that design
+
+
+def search_sizes(study: Study, execution: Execution, target: float) -> list[Sized]:
     if not max(plan.alpha for plan in study.plans) < target < 1:
         raise InputError(f"--target-power: must be above alpha and below 1, as in 0.9, not {target:g}.")
-    runs, rows = [], []
-    for scenario, setup in product(study.scenarios, study.setups):
-        for plan, truth in zip(study.plans, study.truths(scenario, setup), strict=True):
-            if (truth.is_known & ~truth.null_holds(plan)).any():
-                search = _Search(study, execution, scenario, setup, plan)
-                found = search.run(target)
-                null_runs = [search.at(null, found.n, study.settings.replicates) for null in search.nulls()]
-                runs += [search.runs[found.n], *null_runs]
-                rows.append(search.row(found, target, null_runs))
-    if not rows:
+    results = []
+    for scenario, setup, plan in product(study.scenarios, study.setups, study.plans):
+        search = _Search(study, execution, scenario, setup, plan)
+        if search.can_succeed():
+            power, nulls = search.run(target), search.nulls()
+            runs = [search.runs[power.n], *(search.at(null, power.n, study.settings.replicates) for null in nulls)]
+            spec = sized_spec(study.spec, setup, runs[0][0], nulls)
+            results.append(Sized(runs, search.row(power, target, runs[1:]), spec))
+    if not results:
         raise InputError(
             "--target-power: no scenario is known to have a true effect, so no size gives that power. "
             "Add one to simulation.scenarios."
         )
-    return runs, rows
+    return results
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,35 @@ class _Search:
     plan: Plan
     runs: dict[int, Run] = field(default_factory=dict)  # by size
 
+    @property
+    def steps(self) -> list[Plan]:
+        """The analyses that the claim rests on: any before it in the hierarchy, and then its own."""
+        names = self.study.spec.hierarchy
+        earlier = names[: names.index(self.plan.name)] if self.plan.name in names else ()
+        by_name = {plan.name: replace(plan, subgroups=()) for plan in self.study.plans}
+        return [by_name[name] for name in (*earlier, self.plan.name)]
+
+    @property
+    def claim(self) -> str:
+        """Its metric."""
+        return "reject_in_hierarchy" if self.plan.name in self.study.spec.hierarchy else "reject"
+
+    def can_succeed(self) -> bool:
+        truths = zip(self.study.plans, self.study.truths(self.scenario, self.setup), strict=True)
+        is_real = {plan.name: truth.is_known & ~truth.null_holds(plan) for plan, truth in truths}
+        if not is_real[self.plan.name].any():
+            return False
+        for step in self.steps[:-1]:
+            if not is_real[step.name].all():
+                message = f"{self.where}: no size is enough, because {step.name} comes first and has no effect."
+                self.study.notices.add("power_not_reached", message)
+                return False
+        return True
+
+    @property
+    def where(self) -> str:
+        return f"{self.scenario.name}, {self.setup.scheme.name}, {self.plan.name}"
+
     def run(self, target: float) -> Power:
         study, looks = self.study, self.plan.looks
         shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks else (1,))
@@ -58,19 +96,19 @@ class _Search:
             self.power_at, study.totals[0], smallest, step, target, self.plan.tail, study.settings.replicates
         )
         if found.value < target:
-            where = f"{self.scenario.name}, {self.setup.scheme.name}, {self.plan.name}"
             study.notices.add(
-                "power_not_reached", f"{where}: power is still {found.value:.3f} with {found.n:,} patients."
+                "power_not_reached", f"{self.where}: power is still {found.value:.3f} with {found.n:,} patients."
             )
         return found
 
     def power_at(self, n: int, replicates: int) -> Power:
         self.runs[n] = self.at(self.scenario, n, replicates)
-        return Power(n, *self.metric(self.runs[n], "reject"))
+        return Power(n, *self.metric(self.runs[n], self.claim))
 
     def at(self, scenario: Scenario, n: int, replicates: int) -> Run:
-        setting = self.study.setting(scenario, self.setup, n, self.plan)
-        return setting, run_settings([setting], replicates, self.execution)[0]
+        setting = self.study.setting(scenario, self.setup, n, self.steps)
+        (tallies,) = run_settings([setting], replicates, self.execution)
+        return replace(setting, plans=setting.plans[-1:], truths=setting.truths[-1:]), tallies
 
     def metric(self, run: Run, name: str) -> tuple[float, float]:
         sums = run[1][Tallies.key(self.plan.name, self.plan.variance)].sums[WHOLE_TRIAL + name]
@@ -96,7 +134,7 @@ class _Search:
         looks, events = setting.plans[0].looks, math.nan
         if self.plan.outcome_type.is_censored:
             events = looks.events[-1] if looks else round(self.metric(self.runs[found.n], "mean_events")[0])
-        error, error_mc_se = max((self.metric(run, "reject") for run in null_runs), default=(math.nan, math.nan))
+        error, error_mc_se = max((self.metric(run, self.claim) for run in null_runs), default=(math.nan, math.nan))
         return {
             "scenario": self.scenario.name,
             "design": setting.design,

@@ -8,12 +8,14 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.sample import Sample
-from carcli.estimation.estimate import Finding, marked
+from carcli.data.subgroups import read_subgroups
+from carcli.estimation.estimate import Estimate, Finding, marked
 from carcli.estimation.estimators import estimate
 from carcli.estimation.fit_compiled import fit_compiled
 from carcli.inference.contrasts import contrasts
 from carcli.inference.decision import Decision
 from carcli.inference.evidence import Evidence, evidence_of
+from carcli.inference.interaction import interactions
 from carcli.inference.small_samples import small_sample
 from carcli.inference.variance import Randomization
 from carcli.simulation.enrollment import Enrolled
@@ -33,6 +35,7 @@ class Findings:
     evidence: dict[Variance, Evidence]
     at_truth: dict[Variance, Evidence]  # of the effects against their true values; empty if there are no effects
     is_small: Bools  # too small for even `corrected` to be sure of its level
+    interaction_p: dict[int, Floats]  # (R, K), by the factor's number. Of the first stage or look only
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ def analysed(
     plan: Plan,
     truth: Truth,
     kept: Ints | None = None,
+    *,
+    is_first: bool = False,
 ) -> Cohort:
     found = contrasts(estimate(sample, plan, fit_compiled), enrolled.assignment, design, plan)
     findings = Findings(
@@ -100,8 +105,20 @@ def analysed(
             if tests.effects
         },
         marked(small_sample(found, sample, plan), len(rows)),
+        _interaction_p(enrolled, sample, plan, found.estimate) if is_first else {},
     )
     return Cohort(rows, enrolled, findings, {variance: tests.failures for variance, tests in found.under.items()})
+
+
+def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estimate) -> dict[int, Floats]:
+    """A factor that the simulation does not draw is passed over."""
+    p_values = {}
+    for number, factor in enumerate(plan.subgroups if plan.estimator.gives_effect else (), 1):
+        if factor.column in enrolled.frame:
+            (text,) = read_subgroups(enrolled.frame, replace(plan, subgroups=(factor,))).values()
+            tests = interactions(sample, plan, whole, text, fit_compiled)
+            p_values[number] = np.stack([test.p for test in tests], axis=1)
+    return p_values
 
 
 def everyone(replicates: int) -> Reached:
@@ -126,7 +143,17 @@ def stage_run(cohorts: Sequence[Cohort], reached: Reached) -> StageRun:
         for by_variance in (found.evidence, found.at_truth)
     )
     cohorts = [replace(cohort, findings=None) for cohort in cohorts]
-    return StageRun(found.patients, found.events, evidence, at_truth, found.is_small, cohorts, reached, found.evidence)
+    return StageRun(
+        found.patients,
+        found.events,
+        evidence,
+        at_truth,
+        found.is_small,
+        found.interaction_p,
+        cohorts,
+        reached,
+        found.evidence,
+    )
 
 
 def without_patients(trials: Trials, start: int) -> Trials:

@@ -99,25 +99,28 @@ class Study:
                     self.notices.add(notice.code, notice.message)
         complete_models(self.plans, self.scenarios[0].model, len(self.spec.arms), self.notices)
 
-    def setting(self, scenario: Scenario, setup: Setup, n: int, plan: Plan | None = None) -> Setting:
-        """With `plan`, as in the search for a size: for that analysis alone, and with the events in proportion to n."""
-        bare = self.bare_setting(scenario, setup, n, [plan] if plan else self.plans, in_search=plan is not None)
-        truths = dict(
-            zip((each.name for each in self.plans), self.truths(scenario, setup, None if plan else n), strict=True)
-        )
-        return replace(self.with_bootstraps(bare, scenario), truths=tuple(truths[each.name] for each in bare.plans))
+    def setting(self, scenario: Scenario, setup: Setup, n: int, searched: list[Plan] | None = None) -> Setting:
+        """In the search for a size: for the analyses that are `searched` alone, with the events in proportion to n."""
+        bare = self.bare_setting(scenario, setup, n, searched or self.plans, in_search=bool(searched))
+        truths = self.truths(scenario, setup, None if searched else n)
+        by_name = {plan.name: truth for plan, truth in zip(self.plans, truths, strict=True)}
+        return replace(self.with_bootstraps(bare, scenario), truths=tuple(by_name[plan.name] for plan in bare.plans))
 
     def bare_setting(
         self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan], in_search: bool = False
     ) -> Setting:
         """Without the true values and the bootstraps, which take time."""
-        sizes = stage_sizes(self.planned_sizes, n, len(self.spec.arms))
+        resize, most_in_last = self.spec.stages and self.spec.stages.resize, None
+        if resize:  # the cap never changes, and a search also keeps the room that it leaves
+            most_in_last = self.planned_sizes[-1] if in_search else resize.at_most
+        sizes = stage_sizes(self.planned_sizes, n, len(self.spec.arms), most_in_last)
         if in_search:  # each stage has a size that its ratio divides, whichever arms it has
             steps = [
                 math.lcm(*(sum(setup.rule(scenario.strata, arms).scheme.ratio) for arms in self._arm_sets(stage)))
                 for stage in range(len(sizes))
             ]
             sizes = tuple(step * math.ceil(size / step) for size, step in zip(sizes, steps, strict=True))
+            sizes = (*sizes[:-1], min(sizes[-1], most_in_last or sizes[-1]))
         plans = [
             at_size(plan, sizes, n / self.totals[0], sum(setup.scheme.ratio) if in_search else None) for plan in plans
         ]

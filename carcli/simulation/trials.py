@@ -46,7 +46,7 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
             yield through_looks(setting, plan, truth, first)
             continue
         sample, design = build_sample(first.frame, plan, first.assignment), first_design(plan.inference.bootstrap)
-        opening = analysed(np.arange(replicates), first, sample, design, plan, truth)
+        opening = analysed(np.arange(replicates), first, sample, design, plan, truth, is_first=True)
         trials = Trials(plan, first, [stage_run([opening], everyone(replicates))], [])
         for before, arriving in pairwise(waiting):
             trials.interims.append(

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
+from carcli.data.filters import selected
 from carcli.data.frame import Frame
 from carcli.data.outcomes import Outcomes, read_outcome
-from carcli.data.patients import selected
 from carcli.data.platform import Probabilities
 from carcli.data.sample import Assignment, build_sample
 from carcli.errors import Notices
@@ -253,7 +253,7 @@ def _survival(patients: _Patients, target: _Target) -> Floats:
         cut, _ = Calendar(entry, sample).cut(round(patients.last_look * arm.size))
         sample = censored_at(sample, entry, cut)
     fitted = estimate(sample, plain, fit_compiled)
-    effects, _ = effects_of(fitted, plan.measure)
+    effects, _ = effects_of(fitted, plan)
     return unknown if marked(fitted.failures, 1).item() else effects.value.ravel()
 
 

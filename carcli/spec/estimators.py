@@ -27,10 +27,15 @@ class Estimator:
     gives_effect: bool = True  # otherwise it is only a test
     test_name: str = ""  # of its score test, if it has one
     words_unadjusted: str = ""  # a whole sentence, in place of the usual one when there are no covariates
+    steps: str = ""  # sentences for the methods section: how the covariates are used
     assumption: str = ""  # a sentence for the methods section; {predictors} are the missingness model's
     reference: str = ""  # a source beyond the main papers, cited when there are covariates
 
 
+_STANDARDIZING = (
+    "Every patient's outcome is predicted under every arm, and an arm's mean is the mean of its predictions plus that "
+    "of its residuals. The effect compares those means: it is marginal, and is not the model's coefficient."
+)
 ESTIMATORS: dict[str, Estimator] = {}
 
 
@@ -50,6 +55,7 @@ declare(
         "standardization over a working model",
         takes_learner=True,
         calibrates_jointly=True,
+        steps=_STANDARDIZING,
         words_unadjusted="It is estimated from the arms' own means, without covariates.",
     )
 )
@@ -61,6 +67,8 @@ declare(
         accepts_missing_outcomes=True,
         models_missingness=True,
         needs_canonical_link=True,
+        steps="The working model is fitted with weights of one over the chance of being observed, and its predictions "
+        "under each arm are averaged over all patients.",
         assumption="Outcomes are assumed missing at random, and being observed is modelled by logistic regression on "
         "{predictors}.",
     )
@@ -73,6 +81,8 @@ declare(
         ("log_hazard_ratio",),
         stratifies=True,
         test_name="Log-rank",
+        steps="The score residuals are regressed on the covariates in each arm, and the part that they explain is "
+        "taken off the score. The hazard ratio is not conditional on them, as a Cox model's would be.",
         reference="Ye, Shao and Yi. Covariate-adjusted log-rank test: guaranteed efficiency gain and universal "
         "applicability.",
     )
@@ -86,9 +96,18 @@ declare(
         stratifies=True,
         gives_effect=False,
         test_name="Cox score",
+        steps="The arm's score is taken at a Cox model that has the covariates alone.",
     )
 )
-declare(Estimator("kaplan_meier", "carcli.estimation.kaplan_meier:kaplan_meier", "the Kaplan-Meier method", AT_HORIZON))
+declare(
+    Estimator(
+        "kaplan_meier",
+        "carcli.estimation.kaplan_meier:kaplan_meier",
+        "the Kaplan-Meier method",
+        AT_HORIZON,
+        steps="Each patient's jackknife pseudo-value is standardized, by a linear model in each arm.",
+    )
+)
 declare(
     Estimator(
         "aipcw",
@@ -111,6 +130,9 @@ declare(
         ("log_rate_ratio", "rate_difference"),
         takes_learner=True,
         calibrates_jointly=True,
+        steps="The count is predicted by the working model, without an offset, and the exposure by a linear model on "
+        "the same covariates. Each is averaged over all patients under each arm, and an arm's rate is their ratio. "
+        "So the effect is marginal, and differs from the coefficient of a regression with an offset.",
         words_unadjusted="It is estimated from each arm's total count over its total exposure, without covariates.",
     )
 )
@@ -122,6 +144,7 @@ declare(
         ("net_benefit", "log_win_odds"),
         takes_learner=True,
         calibrates_jointly=True,
+        steps="The placements are standardized, with a model in each arm.",
         words_unadjusted="It is estimated from all pairs of patients, as in Brunner and Munzel's test.",
     )
 )
@@ -139,6 +162,7 @@ def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratif
             calibrates=adjusts and not post_stratifies,
             takes_learner=adjusts,
             calibrates_jointly=adjusts,
+            steps="Each arm's predictions are averaged over the population, and its weighted residuals are added.",
         )
     )
 

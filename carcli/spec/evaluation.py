@@ -81,6 +81,8 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "normal_cdf": _normal_cdf,
     "min": lambda *values: reduce(np.minimum, values),
     "max": lambda *values: reduce(np.maximum, values),
+    "min_known": lambda *values: reduce(np.fmin, values),
+    "max_known": lambda *values: reduce(np.fmax, values),
 }
 
 

@@ -3,7 +3,7 @@
 import math
 
 from carcli import limits
-from carcli.errors import SpecError, quoted
+from carcli.errors import Notices, SpecError, quoted
 from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
 from carcli.spec.sections.stages import Looks, Spent, Stages
@@ -12,7 +12,7 @@ from carcli.spec.sections.stages import Looks, Spent, Stages
 def check_trial(spec: Spec, is_platform: bool) -> None:
     if is_platform and (spec.stages or spec.looks):
         key = "stages" if spec.stages else "looks"
-        raise SpecError((key,), "cannot be combined with a platform design. Remove one of the two.")
+        raise SpecError((key,), "cannot be combined with a platform design, which carcli analyses once, at its end.")
     if spec.stages and spec.looks:
         raise SpecError(("looks",), "cannot be combined with stages. For an early stop there, use stages.efficacy.")
     if spec.looks and len(spec.arms) > 2:
@@ -21,12 +21,20 @@ def check_trial(spec: Spec, is_platform: bool) -> None:
         _check_stages(spec.stages, len(spec.arms))
 
 
-def check_plans(plans: list[Plan]) -> None:
+def check_plans(plans: list[Plan], notices: Notices) -> None:
     for plan in plans:
         if interims := plan.stages or plan.looks:
             check_spending(interims, plan.alpha)
         if plan.looks:
             _check_count(plan, plans[0], plan.looks)
+        if plan.looks and not plan.count_is_information:
+            source = "exposure" if plan.measure.needs_exposure else "follow-up to the horizon"
+            message = (
+                f"In analysis {quoted(plan.name)}: the looks count {plan.looks.unit}, but the information on this "
+                f"estimand grows with {source}. So there is no conditional power, and the boundaries and the estimate "
+                "after stopping are approximate. Simulate this design."
+            )
+            notices.add("information_differs", message)
 
 
 def check_spending(interims: Stages | Looks, alpha: float) -> None:
@@ -51,7 +59,7 @@ def _check_count(plan: Plan, first: Plan, looks: Looks) -> None:
     if (plan.outcome_columns, plan.subset) != (first.outcome_columns, first.subset):
         problem = (
             f"has another outcome or subset than {quoted(first.name)}, so the looks' counts are not its own. "
-            "Put it in a spec of its own."
+            "Put it in a spec of its own, as a supporting analysis: it has no share of this alpha."
         )
         raise SpecError(plan.key(), problem)
     if plan.outcome_type.is_censored and looks.patients:

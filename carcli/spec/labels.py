@@ -1,5 +1,6 @@
 """Labels are text. These rules say when two spellings are one label."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,6 +11,10 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 
 _DECIMAL = re.compile(r"([+-]?\d+)[.,](\d+)")
+_FIRST_NUMBER = re.compile(
+    r"(?P<start>\D*?)\s*(?:(?P<below><=?|≤|under|below|less than|up to)|(?P<above>>=?|≥|over|above|more than))?"
+    r"\s*[\[(]?(?P<number>(?:(?<!\w)-)?\d+(?:\.\d+)?)"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -38,6 +43,13 @@ Value = Floats | Text  # numbers use NaN for missing
 
 def trimmed(text: str) -> str:
     return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+
+
+def is_plain_text(text: str) -> bool:
+    """Without control codes. Any kind of space counts as text, as do the joiners that Persian and Hindi need."""
+    return text.isprintable() or all(
+        c.isprintable() or c in "\u200c\u200d" or unicodedata.category(c) == "Zs" for c in text
+    )
 
 
 def label_of(value: object) -> str:
@@ -76,6 +88,22 @@ def label_order(label: str) -> tuple[int, float, str]:
     if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", label):
         return 0, float(label), label
     return 1, 0.0, label.casefold()
+
+
+def in_natural_order(text: Text, first: Sequence[str] = ()) -> Text:
+    """After those listed `first`, as a reader expects them: <65, 65-80, >80, and Week 2 before Week 10."""
+    places = [(first.index(label) if label in first else len(first), _natural_place(label)) for label in text.labels]
+    order = sorted(range(len(places)), key=places.__getitem__)
+    new_codes = np.append(np.argsort(order), -1).astype(np.intp)
+    return Text(new_codes[text.codes], tuple(text.labels[code] for code in order))
+
+
+def _natural_place(label: str) -> tuple[str, float, int, str]:
+    parts = _FIRST_NUMBER.match(label.casefold())
+    if not parts:
+        return label.casefold(), -math.inf, 0, label
+    side = -1 if parts["below"] else 1 if parts["above"] else 0
+    return parts["start"], float(parts["number"]), side, label
 
 
 def text_of_cells(cells: Sequence[str]) -> Text:

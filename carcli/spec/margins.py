@@ -12,20 +12,25 @@ _KEY = ("inference", "margin")
 def with_margin(inference: Inference, measure: Measure, horizon: float | None) -> Inference:
     """The section with `margin` on the estimand's scale, whichever way it was written."""
     margin, ratio = inference.margin, inference.margin_ratio
-    is_ratio, largest_difference = measure.is_ratio, measure.largest(horizon)
+    largest_difference = measure.largest(horizon)
     if ratio is not None:
-        if not is_ratio:
-            problem = f"is for a ratio, and the estimand is {measure.name}. Use margin, or an estimand that is a ratio."
-            raise SpecError(("inference", "margin_ratio"), problem)
+        if not measure.is_ratio:
+            raise SpecError(
+                ("inference", "margin_ratio"),
+                f"is for a ratio, and the estimand is {measure.name}. Choose an estimand that is a ratio, or work out "
+                "the difference that the protocol allows and write it as margin.",
+            )
         if margin and not math.isclose(margin, math.log(ratio)):
-            raise SpecError(_KEY, "disagrees with margin_ratio. Keep one of the two.")
+            raise SpecError(_KEY, "disagrees with margin_ratio. Keep the one that the protocol states.")
         return inference.model_copy(update={"margin": math.log(ratio)})
-    if is_ratio and abs(margin) >= 1:
+    if measure.is_ratio and margin >= 1:  # a negative number cannot have been meant as a ratio
         raise SpecError(
             _KEY,
-            f"is a logarithm here, so {margin:g} would mean a ratio of {as_ratio(margin):.3g}. "
-            f"Write the ratio itself, as in margin_ratio: {abs(margin) if abs(margin) < 3 else 1.3:g}.",
+            f"is a logarithm here, so {margin:g} would mean a ratio of {as_ratio(margin):.3g}. Write the ratio itself: "
+            f"margin_ratio: {as_ratio(margin):.5g} if that is meant, or margin_ratio: {margin:g}.",
         )
+    if measure.is_ratio and margin < math.log(1e-9):
+        raise SpecError(_KEY, f"is a logarithm here, and {margin:g} is a ratio of nearly 0. Write it as margin_ratio.")
     if abs(margin) >= largest_difference:
         remedy = f"Write {margin:g} percentage points as {margin / 100:g}." if largest_difference == 1 else ""
         problem = f"{margin:g} is impossible, as this difference lies within ±{largest_difference:g}."

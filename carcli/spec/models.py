@@ -49,6 +49,8 @@ class Spec(Analysis):
     """Interim looks at one cohort of two arms, as its data accumulate."""
     hierarchy: Labels = ()
     """Analyses that are tested in this order, each only if all before it succeed."""
+    accept_warnings: Labels = ()
+    """The codes of warnings that do not make `--fail-on-warning` fail. They are still shown."""
     report: Report = Report()
     """What the report shows."""
     analyses: dict[Label, Analysis | None] = {}

@@ -110,7 +110,7 @@ _RATE_RATIO = replace(
 _NET_BENEFIT = Measure(
     "net_benefit",
     "Net benefit",
-    "the net benefit in {column}: the chance that a treated patient ranks above a control, less that of the reverse",
+    "the net benefit in {column}: the chance that a treated patient ranks {above} a control, less that of the reverse",
     "{column}",
     compares_ranks=True,
 )
@@ -118,7 +118,7 @@ _WIN_ODDS = replace(
     _NET_BENEFIT,
     name="log_win_odds",
     heading="Win odds",
-    words="the odds that a treated patient ranks above a control in {column}, with ties split evenly",
+    words="the odds that a treated patient ranks {above} a control in {column}, with ties split evenly",
     scale="win_odds",
     is_ratio=True,
 )

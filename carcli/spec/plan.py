@@ -42,6 +42,7 @@ class Plan:
     pairs: tuple[tuple[int, int], ...]  # the (arm, reference) comparisons
     stages: Stages | None
     looks: Looks | None
+    assumes_direction: bool = False  # the spec does not clearly say which way is better
 
     def key(self, *path: str | int) -> KeyPath:
         return ("analyses", self.name, *path)
@@ -61,6 +62,11 @@ class Plan:
     def tail(self) -> float:
         """The probability beyond each end of an interval."""
         return self.alpha / self.sides
+
+    @property
+    def count_is_information(self) -> bool:
+        """Whether a look's count measures its information. A rate's grows with exposure, and a horizon's with time."""
+        return not (self.measure.needs_exposure or self.measure.needs_horizon)
 
     @property
     def in_platform(self) -> bool:

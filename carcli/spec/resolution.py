@@ -45,7 +45,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         if doubt := direction_doubt(plan, spec, written):
             notices.add("direction_unclear", f"In analysis {quoted(name)}: {doubt}")
         plans.append(_with_direction(plan, is_unclear=doubt is not None))
-    interim_rules.check_plans(plans)
+    interim_rules.check_plans(plans, notices)
     check_hierarchy(spec, plans, notices)
     return plans
 
@@ -122,8 +122,8 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
 
 
 def _as_stratified(factor: Stratum, spec: Spec) -> Stratum:
-    """A bare column that is a stratification factor keeps its cuts."""
-    stratified = [own for own in spec.strata if label_key(own.column) == label_key(factor.column) and own.cuts]
+    """A bare column that is a stratification factor keeps its cuts and levels."""
+    stratified = [stratum for stratum in spec.strata if label_key(stratum.column) == label_key(factor.column)]
     return stratified[0] if stratified and not (factor.cuts or factor.levels) else factor
 
 
@@ -144,7 +144,8 @@ def _with_direction(plan: Plan, is_unclear: bool) -> Plan:
         better = better or "higher"
     elif is_unclear:
         better = None
-    return replace(plan, outcome=plan.outcome.model_copy(update={"better": better}))
+    outcome = plan.outcome.model_copy(update={"better": better})
+    return replace(plan, outcome=outcome, assumes_direction=is_unclear and better is not None)
 
 
 def _choice(given: str | None, allowed: Sequence[str], key: KeyPath, context: str) -> str:

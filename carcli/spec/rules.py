@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from importlib.util import find_spec
 
-from carcli.errors import SpecError, quoted
+from carcli.errors import SpecError, listed, quoted
 from carcli.spec.estimators import ESTIMATORS, Estimator
 from carcli.spec.labels import label_key
 from carcli.spec.models import Spec
@@ -50,7 +50,9 @@ def _check_outcome(plan: Plan) -> None:
     if measure.needs_horizon and not plan.horizon:
         raise _refusal("estimand", f"needs a horizon, as in {{measure: {measure.name}, horizon: 365}}.")
     if plan.horizon and not measure.needs_horizon:
-        raise _refusal("estimand.horizon", f"has no meaning for {measure.name}. Remove it.")
+        at_horizon = " or ".join(other.name for other in plan.outcome_type.measures if other.needs_horizon)
+        remedy = f"For an effect at that time, set measure to {at_horizon}." if at_horizon else "Remove it."
+        raise _refusal("estimand.horizon", f"has no meaning for {measure.name}. {remedy}")
     if outcome.better not in (None, *plan.outcome_type.directions):
         problem = f"{outcome.better} is for a time to event. For {quoted(plan.column)}, write higher or lower."
         raise _refusal("outcome.better", problem)
@@ -68,13 +70,15 @@ def _check_outcome(plan: Plan) -> None:
         raise _refusal("estimand", problem)
     if outcome.levels and outcome.better == "lower":
         raise _refusal(
-            "outcome.better", "must be higher, because levels are listed worst first. Reorder them, or remove this."
+            "outcome.better",
+            f"must be higher, because levels are listed worst first. If {quoted(outcome.levels[0])} is the best, write "
+            f"levels: [{listed(outcome.levels[::-1], 40)}]. Then write better: higher.",
         )
     if plan.outcome_type.is_censored:
         if bool(outcome.event_column) == bool(outcome.censor_column):
             raise _refusal("outcome", "a time to event needs either event_column or censor_column.")
         if outcome.censor_column and outcome.event not in (None, "0"):
-            problem = "in a censor_column the event is always 0. Remove this, or use event_column."
+            problem = f"in a censor_column the event is always 0. If {outcome.event} is the event, use event_column."
             raise _refusal("outcome.event", problem)
 
 
@@ -152,13 +156,16 @@ def _check_inference(plan: Plan) -> None:
         if plan.stages and plan.stages.select == "max_estimate":
             raise _refusal("estimator", f"{name} gives no estimate to select by. Use stages.select: max_z.")
     if (plan.stages or plan.looks) and plan.sides == 2:
-        problem = f"a trial with {'stages' if plan.stages else 'looks'} is tested one-sided. Remove this key."
+        problem = (
+            f"a trial with {'stages' if plan.stages else 'looks'} is tested one-sided. For the same chance of wrongly "
+            f"claiming a benefit, write sides: 1 and alpha: {plan.tail:g}, and give outcome.better."
+        )
         raise _refusal("inference.sides", problem)
     if inference.rerandomizations and (plan.stages or plan.looks):
         problem = "the re-randomization test is for single-stage trials, without looks. Remove this key."
         raise _refusal("inference.rerandomizations", problem)
     if inference.rerandomizations and inference.margin:
-        problem = "the re-randomization test is of no effect at all, so it takes no margin. Remove one of the two."
+        problem = "the re-randomization test is of no effect at all, so it takes no margin. Remove this key."
         raise _refusal("inference.rerandomizations", problem)
     if not isinstance(inference.bootstrap.pmf, str) and not inference.bootstrap.pmf.path:
         raise _refusal("inference.bootstrap.pmf", "needs a path, as in {path: more_patients.csv}.")
@@ -190,5 +197,5 @@ def _check_platform(plan: Plan, spec: Spec) -> None:
         problem = "chooses sub-studies, whose probabilities are not known. Give the design with design.substudies."
         raise _refusal("subset", problem)
     if plan.substudy_column and plan.inference.rerandomizations:
-        problem = "would move patients in and out of the sub-studies that subset chooses. Remove one of the two."
+        problem = "would move patients in and out of the sub-studies that subset chooses. Remove this key."
         raise _refusal("inference.rerandomizations", problem)

@@ -13,7 +13,7 @@ from carcli.spec.labels import label_key
 MANY = 1000
 FUNCTIONS = {  # the fewest and the most arguments
     **dict.fromkeys(("abs", "floor", "exp", "log", "sqrt", "expit", "logit", "normal_cdf", "missing", "date"), (1, 1)),
-    **dict.fromkeys(("min", "max", "choose"), (2, MANY)),
+    **dict.fromkeys(("min", "max", "min_known", "max_known", "choose"), (2, MANY)),
     "where": (3, 3),
 }
 DRAWS = {

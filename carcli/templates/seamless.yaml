@@ -14,7 +14,7 @@ design:
   method: ps                      # Pocock-Simon minimization
   p: 0.85
 
-outcome: {column: response, type: binary}
+outcome: {column: response, type: binary, better: higher}
 working_model:
   covariates: [score]             # improves precision, and need not be right
 estimand: log_risk_ratio

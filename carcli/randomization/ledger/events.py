@@ -15,7 +15,7 @@ from carcli.randomization.ledger import store
 from carcli.randomization.ledger.frozen import FrozenDesign, differences, freeze
 from carcli.randomization.ledger.store import Record, Store
 from carcli.randomization.setup import set_up
-from carcli.spec.labels import trimmed
+from carcli.spec.labels import is_plain_text, trimmed
 from carcli.spec.loading import Source
 from carcli.spec.models import Spec
 
@@ -182,7 +182,7 @@ def _open_stage(ledger: Store) -> tuple[int, list[str] | None]:
 
 
 def _text(given: str, flag: str) -> str:
-    if not trimmed(given) or not trimmed(given).isprintable():
+    if not trimmed(given) or not is_plain_text(trimmed(given)):
         raise InputError(f"{flag}: must be printable text, and not empty.")
     return trimmed(given)
 

@@ -1,0 +1,38 @@
+"""Signs of harm. They are looked for whatever the design, the sides and the margin, and decide nothing."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
+from carcli.inference.evidence import pooled_estimate
+from carcli.spec.sections.analysis import Variance
+from carcli.verdicts import Harm
+
+
+def harms(results: list[StageResult], variance: Variance) -> list[Harm | None]:
+    """For each comparison: the latest stage that shows harm, or else all the stages together if they do."""
+    plan = results[0].plan
+    by_comparison_number: list[Harm | None] = [None] * len(plan.pairs)
+    if plan.outcome.better is None:
+        return by_comparison_number
+    quantile = -ndtri(plan.tail)
+    if len(results) > 1:
+        (estimates,), (errors,) = pooled_estimate(evidence_in(results, variance))
+        for k in np.flatnonzero(plan.direction * estimates < -quantile * errors):
+            half = quantile * errors[k]
+            by_comparison_number[k] = Harm(None, estimates[k], estimates[k] - half, estimates[k] + half)
+    for result in results:
+        tests, blank = result.contrasts.under[variance], np.full((1, len(result.comparisons)), np.nan)
+        z = [statistic.z(0.0) for statistic in (tests.effects, tests.scores) if statistic]
+        (is_harm,) = np.any(plan.direction * np.array(z) <= -quantile, axis=0) & tests.usable
+        if not is_harm.any():
+            continue
+        effects = tests.effects
+        figures = by_comparison(
+            estimate=effects.value if effects else blank,
+            lower=effects.null_at(quantile) if effects else blank,
+            upper=effects.null_at(-quantile) if effects else blank,
+        )
+        for position in np.flatnonzero(is_harm):
+            by_comparison_number[result.comparisons[position]] = Harm(result.stage.number, **figures[position])
+    return by_comparison_number
