@@ -1,9 +1,12 @@
-"""Simulates the validity grid and writes its page: python benchmarks/validity.py PAGE [WORDS IN A METHOD'S NAME]"""
+"""Simulates the validity grid and writes its page: python benchmarks/validity.py PAGE [PATTERN]
+
+With a pattern, only the cells whose row starts with a match are simulated again. The others keep their rows.
+"""
 
 import math
+import re
 import sys
 import warnings
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +17,7 @@ from validity_grid import Cell, sections
 import carcli
 
 NULL_TRIALS, OTHER_TRIALS = 20_000, 4_000
+INTERACTION_TRIALS = 10_000
 FEWER_FOR_LEARNERS = 20  # times
 _HEADER = (
     "| Method | Trial | n | Error, `robust` | Error, `corrected` | Coverage, `robust` | Coverage, `corrected` "
@@ -33,7 +37,8 @@ One-sided tests, which include those with stages or looks, are at 2.5%.
 - **Warned** is the share of null trials in which `analyze` would give the warning `small_sample`.
 
 Learners are slow, and have {FEWER_FOR_LEARNERS} times fewer trials. Their error is good to 0.7 only,
-and is not held to the aim.
+and is not held to the aim. An interaction test's error is from {INTERACTION_TRIALS:,} trials in which every
+level has the same effect, and is good to 0.22.
 """
 
 
@@ -55,7 +60,11 @@ class Found:
         decimals = (2, 2, 1, 1, 0, 0, 0)
         cells = [f"{100 * x:.{d}f}" if not math.isnan(x) else "" for x, d in zip(figures, decimals, strict=True)]
         cells[1] = f"**{cells[1]}**" if self.misses else cells[1]
-        return f"| {' | '.join([self.cell.method.name, self.cell.words, f'{self.cell.n:,}', *cells])} |"
+        return f"{_start(self.cell)} {' | '.join(cells)} |"
+
+
+def _start(cell: Cell) -> str:
+    return f"| {cell.method.name} | {cell.words} | {cell.n:,} |"
 
 
 def _operating(spec: dict[str, Any], scenario: str, analyses: list[str], replicates: int) -> Any:
@@ -72,6 +81,10 @@ def simulated(cell: Cell) -> Found:
         spec["inference"]["margin"] = _operating(spec, "null", ["adjusted"], 1)[
             "adjusted", "robust", "drug", "true_value"
         ]
+    if cell.levels:
+        common = _operating(spec, "alternative", ["adjusted"], INTERACTION_TRIALS)["adjusted"]
+        robust, corrected = (common[variance, "drug", "reject_interaction1"] for variance in ("robust", "corrected"))
+        return Found(cell, (robust, corrected), (math.nan, math.nan), (math.nan, math.nan), math.nan)
     null = _operating(spec, "null", ["adjusted"], NULL_TRIALS // fewer)["adjusted"]
     other = _operating(spec, "alternative", ["adjusted", "unadjusted"], OTHER_TRIALS // fewer)
     coverage = other["adjusted"].get
@@ -84,15 +97,17 @@ def simulated(cell: Cell) -> Found:
     )
 
 
-def main(page: str, words: str = "") -> None:
-    chosen = [(title, cell) for title, cells in sections() for cell in cells if words in cell.method.name]
-    everything, tables = Parallel(-1, batch_size=1)(delayed(simulated)(cell) for _, cell in chosen), defaultdict(list)
-    for (title, _), found in zip(chosen, everything, strict=True):
-        tables[title].append(found)
-    misses = [found for found in everything if found.misses]
+def main(page: str, pattern: str = "") -> None:
+    cells = [cell for _, in_section in sections() for cell in in_section]
+    earlier = Path(page).read_text().splitlines() if pattern else []
+    rows = {_start(cell): row for cell in cells for row in earlier if row.startswith(_start(cell))}
+    chosen = [cell for cell in cells if re.search(pattern, _start(cell)) or _start(cell) not in rows]
+    for result in Parallel(-1, batch_size=1)(delayed(simulated)(cell) for cell in chosen):
+        rows[_start(result.cell)] = str(result)
+    misses = [cell for cell in cells if "**" in rows[_start(cell)]]
     parts = [_INTRODUCTION]
-    for title, rows in {f"The {len(misses)} of {len(everything)} cells that miss": misses, **tables}.items():
-        parts.append("\n".join([f"## {title}\n", _HEADER, *map(str, rows), ""]))
+    for title, in_section in {f"The {len(misses)} of {len(cells)} cells that miss": misses, **dict(sections())}.items():
+        parts.append("\n".join([f"## {title}\n", _HEADER, *(rows[_start(cell)] for cell in in_section), ""]))
     Path(page).write_text("\n".join(parts))
 
 

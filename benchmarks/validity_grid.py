@@ -103,6 +103,7 @@ class Cell:
     p: float | None = None
     efficacy: str = ""  # the spending function
     looks: bool = False
+    levels: int = 0  # of a subgroup factor. The error is then the interaction test's, under a common effect
 
     @property
     def words(self) -> str:
@@ -116,6 +117,7 @@ class Cell:
             f"p = {self.p}": self.p is not None,
             "3 looks": self.looks,
             self.efficacy: bool(self.efficacy),
+            f"{self.levels} levels": bool(self.levels),
         }
         return ", ".join([self.design, *(words for words, applies in changes.items() if applies)])
 
@@ -152,6 +154,9 @@ class Cell:
                 },
             },
         }
+        if self.levels:
+            spec["subgroups"] = ["level"]
+            spec["simulation"]["baseline"]["level"] = f"floor(uniform(0, {self.levels}))"
         if self.side:
             is_time = spec["outcome"]["type"] == "time_to_event"
             better = {"higher": "longer", "lower": "shorter"}[self.side] if is_time else self.side
@@ -218,5 +223,19 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
             Cell(method, 400, "ps", looks=True, efficacy=name)
             for method in with_looks
             for name in ("obrien_fleming", "pocock")
+        ],
+    )
+    names = ("DR-WLS", "Restricted mean", "Rate ratio", "Net benefit")
+    tested = (*with_margins, *(method for method in METHODS if method.name in names))
+    yield (
+        "Interaction tests",
+        [
+            cell
+            for method in tested
+            for cell in (
+                Cell(method, 300, levels=3),
+                Cell(method, 300, "cr", 0, levels=20),
+                Cell(method, 300, ratio=(1, 2), levels=20),
+            )
         ],
     )

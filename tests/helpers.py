@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 ARMS = ["placebo", "low", "high"]
 QUICK = {"bootstrap": {"replicates": 200}}
 SURVIVAL = {"column": "time", "type": "time_to_event", "event_column": "died"}
+HIGHER = {"column": "y", "type": "continuous", "better": "higher"}
 BINARY = {"column": "response", "type": "binary"}
 
 
@@ -27,6 +28,8 @@ def spec(**keys):
         "design": "strpb",
         "outcome": {"column": "y", "type": "continuous"},
     }
+    if keys.keys() & {"stages", "looks"} and "analyses" not in keys:  # these are one-sided, and need a direction
+        base["outcome"] = HIGHER
     return base | keys
 
 

@@ -9,7 +9,6 @@ from carcli.estimation.score_curve import INFINITE, ScoreCurve
 from carcli.inference.shape import without_skewness
 from carcli.inference.statistics import Statistic, normal_score
 
-
 _LEAST_SHARE = 0.6  # of the conventional z. Under the null hypothesis the corrections all but never take more
 
 

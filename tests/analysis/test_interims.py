@@ -27,12 +27,12 @@ def test_each_arms_verdict_at_an_interim():
     first = shifted(seamless().query("stage == 1"), high=0.4)
     stopped = carcli.analyze(spec(stages=EARLY), shifted(first, low=-0.4))
     assert stopped.combined.query("variance == 'robust'").decision.tolist() == ["drop", "efficacy"]
-    assert stopped.conclusions[0].startswith("Stop for efficacy after stage 1.") and len(stopped.overall) == 3
+    assert "Stop for efficacy after stage 1." in stopped.conclusions[0] and len(stopped.overall) == 3
     assert (
         row(stopped.combined, arm="high").simultaneous_lower > 0 > row(stopped.combined, arm="low").simultaneous_lower
     )
 
-    partly = carcli.analyze(spec(stages=EARLY | {"keep": 2}), shifted(first, low=-0.4))
+    partly = carcli.analyze(spec(stages=EARLY | {"keep": 2}), shifted(first, low=-0.1))
     assert (
         "Stop high for efficacy" in partly.conclusions[0] and "Continue with low and placebo" in partly.conclusions[0]
     )

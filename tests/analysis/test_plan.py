@@ -58,8 +58,9 @@ def test_a_level_that_cannot_be_estimated_is_blank_with_its_reason(cli, write):
         data.assign(response=data.response * (data.group != "none")),
     )
     found = carcli.analyze("trial.yaml").subgroups.query("arm == 'high' and variance == 'corrected'").set_index("level")
-    assert found.estimate.isna().tolist() == found.reason.notna().tolist() == [True, False, True, True]
-    assert found.n.sum() == len(data) and row(carcli.analyze("trial.yaml").interactions, arm="high").df == 0
+    assert found.ci_upper.isna().tolist() == found.reason.notna().tolist() == [False, False, True, True]
+    assert found.estimate.isna().tolist() == [True, False, True, True]
+    assert found.n.sum() == len(data) and row(carcli.analyze("trial.yaml").interactions, arm="high").left_out == "none"
     assert "an arm has under two outcomes" in cli("analyze", "--report").out
 
 

@@ -31,7 +31,8 @@ def test_futility_and_selection_follow_the_direction_of_benefit():
     outcome = {"column": "y", "type": "continuous", "better": "lower"}
     results = carcli.analyze(spec(outcome=outcome, stages={"futility": 0.5}), DATA.query("stage == 1"))
     assert row(results.combined, arm="low")[["selected", "futile"]].all()
-    assert results.conclusions[0].startswith("Stop for futility")
+    assert results.conclusions[0].startswith("The data point to harm")
+    assert "the futility rule is met" in results.conclusions[0]
 
 
 def test_selection_by_estimate_can_differ_from_selection_by_z():

@@ -83,7 +83,7 @@ def parts(annotation):
 
 def key_rows(model=Spec, prefix=""):
     own = [name for name in model.model_fields if name not in Analysis.model_fields]
-    order = [*own[:-4], *Analysis.model_fields, *own[-4:]]
+    order = [*own[:-5], *Analysis.model_fields, *own[-5:]]
     for name in order if model is Spec else model.model_fields:
         field, key = model.model_fields[name], prefix + name
         if prefix == "data.join." and name != "path" and name in Reading.model_fields:

@@ -25,7 +25,7 @@ def plain(**keys):
 
 
 def test_a_margin_as_a_ratio(cli, write):
-    own = plain(outcome=SURVIVAL, inference={"sides": 1, "margin_ratio": 1.3})
+    own = plain(outcome=SURVIVAL | {"better": "longer"}, inference={"sides": 1, "margin_ratio": 1.3})
     results = carcli.analyze(own, DATA)
     cox = sm.PHReg(DATA.time, (DATA.arm == "low") * 1.0, DATA.died).fit()
     assert row(results.effects).p_wald == pytest.approx(stats.norm.cdf((cox.params[0] - math.log(1.3)) / cox.bse[0]))
@@ -39,7 +39,7 @@ def test_a_margin_as_a_ratio(cli, write):
     ("keys", "message"),
     [
         ({"outcome": SURVIVAL, "inference": {"margin": 1.3}}, "a ratio of 3.67.*margin_ratio: 1.3"),
-        ({"outcome": BINARY, "estimand": "lor", "inference": {"margin": -10}}, "margin_ratio"),
+        ({"outcome": BINARY, "estimand": "lor", "inference": {"margin": -30}}, "margin_ratio"),
         ({"outcome": BINARY, "inference": {"margin": -10}}, "impossible.*as -0.1"),
         ({"outcome": SURVIVAL, "estimand": RMST, "inference": {"margin": -30}}, "within ±10"),
         (
@@ -47,7 +47,7 @@ def test_a_margin_as_a_ratio(cli, write):
             "±1",
         ),
         ({"inference": {"margin_ratio": 1.3}}, "is for a ratio"),
-        ({"outcome": SURVIVAL, "inference": {"margin": 0.2, "margin_ratio": 1.3}}, "Keep one"),
+        ({"outcome": SURVIVAL, "inference": {"margin": 0.2, "margin_ratio": 1.3}}, "Keep the one"),
         ({"outcome": BINARY | {"better": "longer"}}, "for a time to event"),
         ({"derive": {"change": "y - x"}, "working_model": {"covariates": "change"}}, "derived from them"),
         ({"subset": {"age": ">=65"}}, "derive: {chosen: age >= 65}"),
@@ -236,7 +236,7 @@ def test_one_analysis_that_fails_does_not_discard_the_others(cli, write):
     own = plain(analyses={"flat": {"outcome": {"column": "same"}}, "fine": {}})
     write(own, DATA.assign(same=1))
     run = cli("analyze", "--out", "out", "--report", "--fail-on-warning", expect=3)
-    assert "flat: This analysis could not be computed" in run.out and "the same for every patient" in run.err
+    assert "(flat). This analysis could not be computed" in run.out and "the same for every patient" in run.err
     assert set(pd.read_csv("out/effects.csv").analysis) == {"fine"}
     assert json.loads(Path("out/results.json").read_text())["tables"]["errors"][0]["cause"] == "constant_outcome"
     with pytest.raises(carcli.AnalysisError) as raised:

@@ -191,7 +191,7 @@ def test_p_value_interval_and_decision_agree(sides, better, margin):
             above, below = low > margin, high < margin
             assert (p <= alpha) == (above or below if sides == 2 else above if better == "higher" else below)
         claims += found.variance == "robust" and found.p_dunnett > alpha
-    assert results.conclusions[0].count("is not shown") == claims
+    assert results.conclusions[0].count("is not ") == claims
 
 
 def test_a_misspelt_label_in_an_expression_or_a_subset_warns():

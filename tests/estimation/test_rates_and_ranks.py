@@ -66,8 +66,8 @@ def test_with_two_levels_it_is_the_difference_of_proportions():
 @pytest.mark.parametrize(
     ("keys", "changes", "message"),
     [
-        ({"outcome": RATE}, {"time": 0}, 'row 4, column "time": "0" is not a positive exposure'),
-        ({"outcome": RATE}, {"time": -2}, "is not a positive exposure"),
+        ({"outcome": RATE}, {"time": 0}, 'row 4, column "time": "0" is no time at risk'),
+        ({"outcome": RATE}, {"time": -2}, "is a negative exposure"),
         ({"outcome": RATE}, {"time": np.nan}, "1 missing value"),
         ({"outcome": RATE, "estimand": "logrr"}, {}, "would ignore the exposure"),
         ({"outcome": RATE | {"exposure": None}, "estimand": "log_rate_ratio"}, {}, "time at risk"),

@@ -80,7 +80,7 @@ def test_the_first_page_comes_first_and_the_rest_is_in_the_appendix(cli, write):
         data,
     )
     run = cli("analyze", "--report", "--out", "out", "--cutoff", "2026-09-30")
-    first, rest = words_of("out/report.html").split("Primary analysis: survival")
+    first, rest = words_of("out/report.html").split("Primary analysis (survival)")
     assert all(
         words in first for words in ("Primary result", "score (supporting)", "80 60 75%", "cut-off is 2026-09-30")
     )
