@@ -153,7 +153,8 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
     axes.set_yticks(range(len(groups)), map(label, groups))
     axes.set(xlim=(0, 100), ylim=(len(groups) - 0.5, -0.5), xticks=[], frame_on=False)
     axes.tick_params(length=0)
-    figure.legend(bars, [label(level, 16) for level in levels], loc="outside lower center", ncols=min(len(levels), 6))
+    columns = len(levels) if sum(min(len(level), 16) + 8 for level in levels) <= 110 else 4
+    figure.legend(bars, [label(level, 16) for level in levels], loc="outside lower center", ncols=columns)
 
 
 def _survival(view: AnalysisView, figure: Any) -> None:

@@ -34,7 +34,8 @@ def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     if "boundaries" not in results.tables:
         return
     looks, table = results.spec.get("looks"), results.boundaries[results.boundaries.analysis == name]
-    counts_only = any(notice.code == "information_differs" for notice in results.warnings)
+    analysis = results.spec.get("analyses", {}).get(name)
+    counts_only = looks and analysis and not wording.measure_of(analysis).count_is_information
     columns = {
         "Look" if looks else "Stage": list(map(str, table.look)),
         "Events" if looks and looks["events"] else "Patients": [f"{n:,}" if n else BLANK for n in table["count"]],

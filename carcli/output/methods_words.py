@@ -66,6 +66,8 @@ def stage_count(stages: Section) -> int:
 
 def _stage_words(stages: Section, arms: int) -> str:
     merit, sentences = "z statistic" if stages["select"] == "max_z" else "estimate", []
+    if sizes := stages.get("sizes"):
+        sentences.append(f"The stages are planned to have {in_words(f'{size:,}' for size in sizes)} patients.")
     for stage in range(1, stage_count(stages)):
         keep, futility = at_interim(stages["keep"], stage), at_interim(stages.get("futility"), stage)
         kept = f"{'the arm' if keep == 1 else f'the {keep} arms'} with the best {merit} will go on with the control"

@@ -27,7 +27,7 @@ def check_plans(plans: list[Plan], notices: Notices) -> None:
             check_spending(interims, plan.alpha)
         if plan.looks:
             _check_count(plan, plans[0], plan.looks)
-        if plan.looks and not plan.count_is_information:
+        if plan.looks and not plan.measure.count_is_information:
             source = "exposure" if plan.measure.needs_exposure else "follow-up to the horizon"
             message = (
                 f"In analysis {quoted(plan.name)}: the looks count {plan.looks.unit}, but the information on this "

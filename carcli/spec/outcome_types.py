@@ -31,6 +31,11 @@ class Measure:
         """The estimand that stands in where this ratio is undefined."""
         return "net_benefit" if self.compares_ranks else "rate_difference" if self.needs_exposure else "difference"
 
+    @property
+    def count_is_information(self) -> bool:
+        """Whether a look's count measures its information. A rate's grows with exposure, and a horizon's with time."""
+        return not (self.needs_exposure or self.needs_horizon)
+
     def largest(self, horizon: float | None) -> float:
         """The size that no effect can reach."""
         if self.is_ratio:

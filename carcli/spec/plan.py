@@ -64,11 +64,6 @@ class Plan:
         return self.alpha / self.sides
 
     @property
-    def count_is_information(self) -> bool:
-        """Whether a look's count measures its information. A rate's grows with exposure, and a horizon's with time."""
-        return not (self.measure.needs_exposure or self.measure.needs_horizon)
-
-    @property
     def in_platform(self) -> bool:
         return self.estimator.in_platform
 
