@@ -12,10 +12,10 @@ from measuring import LINEAR_TIME, Ratio, best_times, patients
 import carcli
 from carcli.data.strata import Factor, all_strata
 from carcli.errors import Notices
-from carcli.randomization.kernel import Rule, allocate
 from carcli.randomization.ledger import events, store
-from carcli.spec.design import resolve_design
+from carcli.randomization.rule import Rule, allocate
 from carcli.spec.loading import load_spec
+from carcli.spec.scheme import resolve_design
 
 _SPEC = {"arms": ["A", "B", "C"], "strata": ["sex", "site"], "design": "ps"}
 

@@ -24,7 +24,7 @@ from measuring import (
 )
 
 import carcli
-from carcli.estimation.learners import CrossFitted
+from carcli.estimation.models.learners import CrossFitted
 from carcli.spec.sections.analysis import LEARNERS
 
 _TRIAL = {"arms": [0, 1, 2], "strata": ["sex", "site"], "design": "ps", "working_model": {"covariates": ["x0", "x1"]}}

@@ -10,9 +10,9 @@ import carcli
 from carcli.data.strata import Factor, all_strata
 from carcli.errors import Notices
 from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample
-from carcli.randomization.kernel import Rule
-from carcli.spec.design import resolve_design
+from carcli.randomization.rule import Rule
 from carcli.spec.loading import load_spec, read_spec
+from carcli.spec.scheme import resolve_design
 
 CASE_4 = read_spec(Path(__file__).parent.parent / "specs" / "zhao-table-4.yaml")[0]
 TABLE_2 = {  # strata in proportion to these counts: the largest error, times 10,000, at n = 200, 500 and 1,000

@@ -25,7 +25,7 @@ def analyze(spec: SpecLike, data: Data | None = None, *, stage_complete: bool = 
     `stage_complete` accepts a stage that ended short of its planned size.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
-    from carcli.output.conclusions import with_conclusions
+    from carcli.output.words.conclusions import with_conclusions
     from carcli.spec.loading import load_spec
 
     results = _warned(with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete)))
@@ -47,8 +47,8 @@ def randomize(
     Without a `seed`, one is drawn from the operating system and recorded in the provenance.
     """
     from carcli.randomization.batch import randomize_patients
-    from carcli.spec.labels import label_of
     from carcli.spec.loading import load_spec
+    from carcli.spec.text.labels import label_of
 
     earlier = history if isinstance(history, list | tuple) else [history]
     kept = None if keep is None else [label_of(arm) for arm in (keep if isinstance(keep, list | tuple) else [keep])]
@@ -66,7 +66,7 @@ def simulate(
     checkpoint: str | PathLike[str] | None = None,
 ) -> Results:
     """Simulate operating characteristics. Finished work is kept in the file `checkpoint`, and reused from it."""
-    from carcli.output.simulation_conclusions import with_conclusions
+    from carcli.output.words.simulation_conclusions import with_conclusions
     from carcli.simulation.running import Execution
     from carcli.simulation.simulate import simulate_study
     from carcli.spec.overrides import load_with_flags

@@ -40,7 +40,7 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def rough_truth(monkeypatch):
     """Saves time where a simulation's true values are not the point."""
-    monkeypatch.setattr("carcli.simulation.truth._PATIENTS", 2_000)
+    monkeypatch.setattr("carcli.simulation.patients.truth._PATIENTS", 2_000)
 
 
 @pytest.fixture

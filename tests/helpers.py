@@ -9,9 +9,9 @@ import pytest
 import carcli
 from carcli.data.strata import Factor, all_strata
 from carcli.errors import Notices
-from carcli.randomization.kernel import Rule
-from carcli.spec.design import resolve_design
+from carcli.randomization.rule import Rule
 from carcli.spec.loading import load_spec, read_spec
+from carcli.spec.scheme import resolve_design
 
 ROOT = Path(__file__).parent.parent
 ARMS = ["placebo", "low", "high"]

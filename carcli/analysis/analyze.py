@@ -4,29 +4,29 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
-from carcli.analysis import design_tables, effect_tables, patient_tables
-from carcli.analysis.completeness import shortfall
-from carcli.analysis.curves import curve_table
+from carcli.analysis.deciding.completeness import shortfall
+from carcli.analysis.deciding.decide import check_interims, planned_size, verdict_of, withheld
+from carcli.analysis.deciding.hierarchy import gated, hierarchy_rows
+from carcli.analysis.deciding.look_verdict import sequential_rows
+from carcli.analysis.deciding.second_opinion import with_second_opinion
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
-from carcli.analysis.hierarchy import gated, hierarchy_rows
-from carcli.analysis.looks import sequential_rows
 from carcli.analysis.masking import in_order_of_codes, masked, without_names
-from carcli.analysis.outcome_tables import distribution_rows, median_rows
-from carcli.analysis.rerandomization import rerandomization_rows
-from carcli.analysis.second_opinion import with_second_opinion
 from carcli.analysis.stage_result import StageResult, Uncomputable, checked, stage_result
-from carcli.analysis.stage_tables import combined_rows, overall_rows
-from carcli.analysis.subgroups import subgroup_tables
-from carcli.analysis.tables import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.tables import design_tables, effect_tables, patient_tables
+from carcli.analysis.tables.assembly import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.tables.curves import curve_table
+from carcli.analysis.tables.outcome_tables import distribution_rows, median_rows
+from carcli.analysis.tables.rerandomization import rerandomization_rows
+from carcli.analysis.tables.stage_tables import combined_rows, overall_rows
+from carcli.analysis.tables.subgroups import subgroup_tables
 from carcli.analysis.trial import Trial, load_trial
-from carcli.analysis.verdicts import check_interims, planned_size, verdict_of, withheld
 from carcli.data.reading import DataLike
 from carcli.data.sample import build_sample
 from carcli.errors import AnalysisError
 from carcli.results import Results
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
 from carcli.spec.sections.analysis import VARIANCES, Variance
+from carcli.spec.sections.whole import Spec
 from carcli.verdicts import AnalysisResults, Verdict
 
 

@@ -8,7 +8,7 @@ from carcli.arrays import Bools, Floats, Ints, first_marked, ratio_or_zero
 from carcli.data.patients import read_other_patients
 from carcli.data.sample import Sample
 from carcli.data.strata import observed_strata, read_factors
-from carcli.inference.variance import Randomization
+from carcli.inference.variance.covariances import Randomization
 from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample, cell_counts, deviations, discrepancy
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import BootstrapSettings

@@ -12,9 +12,9 @@ from carcli.analysis.trial import Trial
 from carcli.arrays import Floats, Ints
 from carcli.data.table import Table
 from carcli.errors import InputError, Notice, quoted
-from carcli.spec.labels import Text, Value, find_label, label_key
-from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import Text, Value, find_label, label_key
 from carcli.verdicts import AnalysisResults
 
 _HIDDEN = "[arm]"  # in place of a name in free text, where a code would give the key away

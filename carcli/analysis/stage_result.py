@@ -11,14 +11,14 @@ from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Floats, Ints
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
+from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Finding
-from carcli.estimation.estimators import estimate
-from carcli.estimation.fit_statsmodels import fit_statsmodels
+from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.evidence import Evidence, evidence_of
 from carcli.inference.rules import group_sequential_of
 from carcli.inference.small_samples import small_sample
-from carcli.inference.variance import Randomization
+from carcli.inference.variance.covariances import Randomization
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 

@@ -7,18 +7,18 @@ import numpy as np
 
 from carcli.arrays import Ints, first_marked
 from carcli.data.patients import derive_all, enrollment_order, load_patients
-from carcli.data.platform import read_substudies
+from carcli.data.probabilities import read_substudies
 from carcli.data.reading import DataLike
 from carcli.data.sample import Assignment
 from carcli.data.strata import observed_strata, read_factors
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, SpecError, listed, quoted
-from carcli.randomization.kernel import Rule
+from carcli.randomization.rule import Rule
 from carcli.randomization.setup import Setup, set_up
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans
+from carcli.spec.sections.whole import Spec
 
 
 @dataclass(frozen=True)

@@ -33,12 +33,13 @@ def analyze(
     With stages or looks, also give the interim or the final decision.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
-    from carcli.output import masking_key, terminal
-    from carcli.output.analysis_plots import standalone_plots
-    from carcli.output.analysis_summary import summary_blocks
-    from carcli.output.conclusions import with_conclusions
-    from carcli.output.labels import labelled
-    from carcli.output.leaks import refuse_leaks
+    from carcli.output import terminal
+    from carcli.output.files import masking_key
+    from carcli.output.files.leaks import refuse_leaks
+    from carcli.output.people.labelled import labelled
+    from carcli.output.plots.analysis_plots import standalone_plots
+    from carcli.output.summaries.analysis_summary import summary_blocks
+    from carcli.output.words.conclusions import with_conclusions
     from carcli.spec.overrides import load_with_flags
 
     if key and not masked:

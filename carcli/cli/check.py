@@ -12,10 +12,10 @@ def check(
     Describes the planned analysis, and shows no outcome by arm.
     """
     from carcli.output import terminal
-    from carcli.output.allocation_summary import check_blocks
-    from carcli.output.files import json_text
-    from carcli.output.labels import labelled
-    from carcli.simulation.check import check_spec
+    from carcli.output.files.result_files import json_text
+    from carcli.output.people.labelled import labelled
+    from carcli.output.summaries.allocation_summary import check_blocks
+    from carcli.simulation.check_spec import check_spec
     from carcli.spec.loading import load_spec
 
     results = check_spec(*load_spec(spec), data)

@@ -14,7 +14,7 @@ from carcli.results import Results
 
 if TYPE_CHECKING:
     from carcli.output.blocks import Block
-    from carcli.output.figures import Plot
+    from carcli.output.plots.figures import Plot
 
 AnyResults = TypeVar("AnyResults", bound=Results)
 
@@ -37,7 +37,7 @@ StageOption = Annotated[int | None, typer.Option(metavar="N", help="With --keep:
 
 
 def out_folder(out: Path | None, spec: Path, command: str) -> Path:
-    from carcli.output.files import check_writable
+    from carcli.output.files.result_files import check_writable
 
     folder = out or Path("results") / spec.stem / command
     check_writable(folder)
@@ -64,7 +64,7 @@ def with_extra_files(
     results: AnyResults, plots_of: Callable[[Results], Iterable[Plot]], report: bool
 ) -> tuple[AnyResults, dict[str, bytes]]:
     """The plots and the report, and the results with any warning that drawing them gave."""
-    from carcli.output.labels import labelled
+    from carcli.output.people.labelled import labelled
 
     extras, undrawn = {}, set[str]()
     for plot in plots_of(labelled(results)):
@@ -76,7 +76,7 @@ def with_extra_files(
         )
         results = replace(results, warnings=[*results.warnings, Notice("font_missing", message)])
     if report:
-        from carcli.output.report import report_html
+        from carcli.output.report.page import report_html
 
         extras["report.html"] = report_html(labelled(results))
     return results, extras
@@ -92,9 +92,9 @@ def deliver(
 ) -> None:
     """Write the files, then show the summary, the warnings and, last, the conclusion."""
     from carcli.output import terminal
-    from carcli.output.analysis_summary import conclusion_blocks
-    from carcli.output.files import save_results
-    from carcli.output.labels import labelled
+    from carcli.output.files.result_files import save_results
+    from carcli.output.people.labelled import labelled
+    from carcli.output.summaries.analysis_summary import conclusion_blocks
 
     text, archive = save_results(results, folder, extras or {})
     if as_json:

@@ -45,10 +45,11 @@ def export(
     ] = None,
 ) -> None:
     """Verify, then write the allocations as CSV."""
-    from carcli.output import files, terminal
+    from carcli.output import terminal
+    from carcli.output.files import result_files
     from carcli.randomization.ledger import audit
 
-    text = files.csv_text(audit.export(ledger))
+    text = result_files.csv_text(audit.export(ledger))
     if out is None:
         sys.stdout.buffer.write(
             (terminal.printable(text.replace("\r\n", "\n")) if sys.stdout.isatty() else text).encode()
@@ -57,7 +58,7 @@ def export(
     path = out if out.suffix.lower() == ".csv" else out / "ledger.csv"
     if path.exists() and path.samefile(ledger):
         raise InputError("--out: is the ledger itself. Choose another file.")
-    files.save_files(path.parent, {path.name: text.encode()})
+    result_files.save_files(path.parent, {path.name: text.encode()})
     terminal.say(f"Wrote {path}.")
 
 

@@ -31,7 +31,7 @@ def lists(
 
     One list for each stratum, for cr and strpb. Several design.block_sizes are drawn at random.
     """
-    from carcli.output.allocation_summary import lists_blocks
+    from carcli.output.summaries.allocation_summary import lists_blocks
     from carcli.randomization.lists import make_lists
     from carcli.spec.loading import load_spec
 

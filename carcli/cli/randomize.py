@@ -34,7 +34,7 @@ def randomize(
     Flags override the spec. --design, --patients, --arms and --strata together need no spec, and then trial.yaml is
     not read unless it is named.
     """
-    from carcli.output.allocation_summary import randomize_blocks
+    from carcli.output.summaries.allocation_summary import randomize_blocks
     from carcli.randomization.batch import randomize_patients
     from carcli.spec.overrides import load_with_flags
 

@@ -37,15 +37,16 @@ def simulate(
 
     An interrupted run resumes when the same command is run again.
     """
-    from carcli.output import files, terminal
-    from carcli.output.labels import labelled
-    from carcli.output.simulation_conclusions import with_conclusions
-    from carcli.output.simulation_plots import simulation_plots
-    from carcli.output.simulation_summary import summary_blocks
-    from carcli.output.spec_files import spec_file
-    from carcli.simulation.one_trial import simulated_trial
+    from carcli.output import terminal
+    from carcli.output.files import result_files
+    from carcli.output.files.spec_files import spec_file
+    from carcli.output.people.labelled import labelled
+    from carcli.output.plots.simulation_plots import simulation_plots
+    from carcli.output.summaries.simulation_summary import summary_blocks
+    from carcli.output.words.simulation_conclusions import with_conclusions
     from carcli.simulation.running import Execution
     from carcli.simulation.simulate import simulate_study
+    from carcli.simulation.trials.one_trial import simulated_trial
     from carcli.spec.overrides import load_with_flags
 
     loaded = load_with_flags(spec, {"replicates": replicates, "seed": seed})
@@ -55,7 +56,9 @@ def simulate(
                 f"--write-trial: {write_trial} exists, and could be real data. Remove it, or name another file."
             )
         trial = simulated_trial(*loaded, scenario, 1 if replicate is None else replicate)
-        files.save_files(write_trial.parent, {write_trial.name: files.csv_text(files.columns_of(trial)).encode()})
+        result_files.save_files(
+            write_trial.parent, {write_trial.name: result_files.csv_text(result_files.columns_of(trial)).encode()}
+        )
         terminal.say(f"Wrote {len(trial):,} simulated patients to {write_trial}.")
         return
     if scenario is not None or replicate is not None:

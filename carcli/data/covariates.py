@@ -14,8 +14,8 @@ from carcli.arrays import Bools, Floats, group_sums
 from carcli.data.frame import Frame
 from carcli.data.strata import looks_like_id
 from carcli.errors import KeyPath, SpecError, quoted
-from carcli.spec.labels import Text, Value, is_missing, label_key
 from carcli.spec.plan import Plan
+from carcli.spec.text.labels import Text, Value, is_missing, label_key
 
 Columns = list[tuple[str, Floats]]
 

@@ -9,7 +9,7 @@ from carcli.arrays import Bools
 from carcli.data.frame import Frame
 from carcli.data.table import Table
 from carcli.errors import KeyPath, SpecError, counted, listed, quoted, suggestion
-from carcli.spec.labels import as_text, label_key
+from carcli.spec.text.labels import as_text, label_key
 
 _CONDITION = re.compile(r"(<=?|>=?|!=|==?|[≤≥])\s*(.+)")
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.errors import InputError, KeyPath, Notices, SpecError, counted, listed, quoted, suggestion
-from carcli.spec.evaluation import Draw, ExpressionError, evaluate
-from carcli.spec.labels import Text, Value, as_text, find_label, is_missing, label_key, label_order
-from carcli.spec.syntax import Node, names_in
+from carcli.spec.expressions.evaluation import Draw, ExpressionError, evaluate
+from carcli.spec.expressions.syntax import Node, names_in
+from carcli.spec.text.labels import Text, Value, as_text, find_label, is_missing, label_key, label_order
 
 
 class Frame:

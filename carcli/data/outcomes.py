@@ -7,9 +7,9 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
-from carcli.spec.declarations import loaded
-from carcli.spec.labels import Text
+from carcli.spec.catalog.declarations import loaded
 from carcli.spec.plan import Plan
+from carcli.spec.text.labels import Text
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from carcli.data.frame import Frame
 from carcli.data.reading import DataLike, read_table
 from carcli.data.table import Table
 from carcli.errors import Notices, SpecError, quoted
-from carcli.spec.fields import required
-from carcli.spec.labels import as_text, label_key, take
+from carcli.spec.expressions.syntax import names_in, parse
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
 from carcli.spec.sections.data import Join, Reading
-from carcli.spec.syntax import names_in, parse
+from carcli.spec.sections.fields import required
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import as_text, label_key, take
 
 _PATIENT_ID = re.compile(
     r"(u?subj(ect)?|pat(ient)?|participant|pt|person)(id|no|nr|num|number|code)?|(p|study|record|case)?id(no|num)?"

@@ -11,10 +11,10 @@ from carcli.data.covariates import CovariateReader, Covariates
 from carcli.data.filters import selected
 from carcli.data.frame import Frame
 from carcli.data.outcomes import Outcomes, read_outcome
-from carcli.data.platform import Probabilities
+from carcli.data.probabilities import Probabilities
 from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
 from carcli.errors import KeyPath, SpecError, quoted
-from carcli.spec.estimators import suited_to
+from carcli.spec.catalog.estimators import suited_to
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import POST_STRATUM
 

@@ -12,9 +12,9 @@ from carcli import limits
 from carcli.arrays import Ints
 from carcli.data.frame import Frame
 from carcli.errors import InputError, SpecError, quoted
-from carcli.spec.labels import Text, label_order
-from carcli.spec.models import Spec
 from carcli.spec.sections.data import Stratum
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import Text, label_order
 
 
 @dataclass(frozen=True)

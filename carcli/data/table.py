@@ -9,11 +9,11 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
-from carcli.data.grid import ValueLabels
+from carcli.data.readers.grid import ValueLabels
 from carcli.errors import Notices, counted, listed, quoted
-from carcli.spec.dates import parse_date, possible_orders
-from carcli.spec.labels import Text, Value, as_text, find_label, label_key, take
 from carcli.spec.sections.data import Reading, Stratum
+from carcli.spec.text.dates import parse_date, possible_orders
+from carcli.spec.text.labels import Text, Value, as_text, find_label, label_key, take
 
 MARKERS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n")
 NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # in a text column these may be real levels

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, transposed
-from carcli.estimation.score_curve import ScoreCurve
-from carcli.spec.outcome_types import Measure
+from carcli.estimation.survival.score_curve import ScoreCurve
+from carcli.spec.catalog.outcome_types import Measure
 
 
 @dataclass(frozen=True)

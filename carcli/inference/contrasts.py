@@ -10,10 +10,10 @@ from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
 from carcli.estimation.checks import without_a_ratio
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
-from carcli.inference.corrected import effect_statistic, score_statistic
-from carcli.inference.proportions import ProportionScore
-from carcli.inference.statistics import NEGLIGIBLE, Quantities, Statistic, wald
-from carcli.inference.variance import Covariance, Randomization, covariances
+from carcli.inference.statistics.corrected import effect_statistic, score_statistic
+from carcli.inference.statistics.proportions import ProportionScore
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, wald
+from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 

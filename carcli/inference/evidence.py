@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.inference.contrasts import Tests, extremeness
-from carcli.inference.p_values import DunnettPValues, PValues, set_sizes
+from carcli.inference.multiplicity.p_values import DunnettPValues, PValues, set_sizes
 from carcli.spec.plan import Plan
 
 

@@ -13,17 +13,17 @@ from scipy.special import chdtrc
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, group_sums, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Sample
+from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate, marked
-from carcli.estimation.estimators import estimate
-from carcli.estimation.glm import Solver, mean_slope
-from carcli.estimation.linear import column_sums, combined, solve
-from carcli.estimation.populations import population
-from carcli.estimation.risk_sets import RiskSets
-from carcli.estimation.score_curve import INFINITE, ScoreCurve
-from carcli.inference.proportions import Arm, restricted
-from carcli.spec.estimators import ESTIMATORS
-from carcli.spec.labels import Text
+from carcli.estimation.linear_algebra import column_sums, combined, solve
+from carcli.estimation.models.glm_fitting import Solver, mean_slope
+from carcli.estimation.platform.populations import population
+from carcli.estimation.survival.risk_sets import RiskSets
+from carcli.estimation.survival.score_curve import INFINITE, ScoreCurve
+from carcli.inference.statistics.proportions import Arm, restricted
+from carcli.spec.catalog.estimators import ESTIMATORS
 from carcli.spec.plan import Plan
+from carcli.spec.text.labels import Text
 
 _NO_OBSTACLE = ("too_few_patients", "constant_outcome", "no_events")  # the score needs no variance of the level's own
 

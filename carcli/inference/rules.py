@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.arrays import Floats
-from carcli.inference.closed_test import ClosedTest
 from carcli.inference.decision import AdjustedPValues, Decision, Rule
 from carcli.inference.evidence import Evidence
-from carcli.inference.looks import GroupSequential
-from carcli.inference.p_values import settled
+from carcli.inference.multiplicity.p_values import settled
+from carcli.inference.sequential.closed_test import ClosedTest
+from carcli.inference.sequential.group_sequential import GroupSequential
 from carcli.spec.plan import Plan
 
 

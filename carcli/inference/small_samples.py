@@ -6,8 +6,8 @@ from carcli.arrays import Bools, any_along
 from carcli.data.sample import Sample
 from carcli.estimation.estimate import Finding
 from carcli.inference.contrasts import Contrasts
-from carcli.inference.rate_ratios import RateRatioScore
-from carcli.inference.statistics import Student
+from carcli.inference.statistics.rate_ratios import RateRatioScore
+from carcli.inference.statistics.wald import Student
 from carcli.spec.plan import Plan
 
 _FEWEST_DEGREES = 30

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from carcli.errors import Notice
 from carcli.output.blocks import Block, Grid, Heading, Paragraph
-from carcli.spec.labels import is_plain_text
+from carcli.spec.text.labels import is_plain_text
 
 WIDTH = 80
 

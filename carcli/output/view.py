@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from carcli.output import wording
 from carcli.output.blocks import BLANK, finest, is_number, number
+from carcli.output.words.estimand_words import measure_of, outcome_type_of
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults
 
@@ -23,7 +23,7 @@ class AnalysisView:
         inference = self.settings["inference"]
         self.variance = inference["variance"]
         self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
-        self.outcome_type, self.measure = wording.outcome_type_of(self.settings), wording.measure_of(self.settings)
+        self.outcome_type, self.measure = outcome_type_of(self.settings), measure_of(self.settings)
         self.is_ratio = self.measure.is_ratio
         self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
         self.stages = sorted({row.stage for row in self.rows("flow")})

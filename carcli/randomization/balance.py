@@ -5,7 +5,7 @@ import pandas as pd
 
 from carcli.arrays import Ints
 from carcli.randomization.imbalance import cell_counts
-from carcli.randomization.kernel import Rule
+from carcli.randomization.rule import Rule
 
 
 def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, stage: int) -> pd.DataFrame:

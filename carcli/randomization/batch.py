@@ -22,13 +22,13 @@ from carcli.errors import InputError, Notices, quoted
 from carcli.randomization import stream
 from carcli.randomization.balance import balance_table
 from carcli.randomization.history import ARM, SLOT, check_possible, earlier_slots, has_hidden_draws
-from carcli.randomization.kernel import allocate
+from carcli.randomization.later_stages import check_stage, of_stage, stage_column, stage_shown, stage_to_allocate
+from carcli.randomization.rule import allocate
 from carcli.randomization.setup import set_up
-from carcli.randomization.stages import check_stage, of_stage, stage_column, stage_shown, stage_to_allocate
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
 from carcli.spec.resolution import resolved_spec
+from carcli.spec.sections.whole import Spec
 
 SUBSTUDY = "assigned_substudy"
 

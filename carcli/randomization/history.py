@@ -5,8 +5,8 @@ import numpy as np
 from carcli.arrays import Floats, Ints
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, quoted
-from carcli.randomization.kernel import Rule, allocate
-from carcli.spec.models import Spec
+from carcli.randomization.rule import Rule, allocate
+from carcli.spec.sections.whole import Spec
 
 ARM, SLOT = "assigned_arm", "design_slot"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from carcli.arrays import Floats, Ints, group_counts, group_sums, transposed
 from carcli.data.strata import all_strata, combination_codes
-from carcli.randomization.kernel import STRATUM, Rule, allocate
+from carcli.randomization.rule import STRATUM, Rule, allocate
 
 MATRIX_CELLS = 1500  # with more cells the covariance matrix is never formed
 _BATCH_VALUES = 30_000

@@ -13,13 +13,13 @@ from carcli.data.patients import derive_strata, load_patients
 from carcli.data.strata import Factor, all_strata, declared_levels, observed_strata, read_factors
 from carcli.errors import InputError, Notices, SpecError, listed, quoted
 from carcli.randomization import stream
-from carcli.randomization.kernel import allocate
+from carcli.randomization.later_stages import stage_to_allocate
+from carcli.randomization.rule import allocate
 from carcli.randomization.setup import set_up
-from carcli.randomization.stages import stage_to_allocate
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
 from carcli.spec.resolution import resolved_spec
+from carcli.spec.sections.whole import Spec
 
 
 def make_lists(

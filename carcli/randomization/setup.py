@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from carcli.data.platform import ProbabilityTable, read_probabilities
+from carcli.data.probabilities import ProbabilityTable, read_probabilities
 from carcli.data.strata import Strata
 from carcli.errors import InputError, Notices, listed, not_an_arm
-from carcli.randomization.kernel import Rule
-from carcli.spec.design import Scheme, resolve_design
-from carcli.spec.labels import find_label
+from carcli.randomization.rule import Rule
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
+from carcli.spec.scheme import Scheme, resolve_design
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import find_label
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from carcli.arrays import Ints
 from carcli.randomization.imbalance import Bootstrap
-from carcli.randomization.kernel import Rule
+from carcli.randomization.rule import Rule
 
 _REPLICATES, _MOST_PATIENTS, _MOST_CELLS = 40_000, 1000, 200
 

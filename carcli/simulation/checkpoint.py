@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from carcli.errors import InputError
-from carcli.simulation.tallies import Sums, Tallies, Tally
+from carcli.simulation.tallying.tallies import Sums, Tallies, Tally
 
 
 class Checkpoint:

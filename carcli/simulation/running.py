@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 
 from carcli import limits
 from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
-from carcli.simulation.balance import tally_design
 from carcli.simulation.checkpoint import Checkpoint
-from carcli.simulation.metrics import tally_adjusted_estimates, tally_hierarchy, tally_trials
 from carcli.simulation.setting import Setting
-from carcli.simulation.stage_run import one_after_another, without_patients
-from carcli.simulation.tallies import Tallies
-from carcli.simulation.trials import batch_size, run_batch
+from carcli.simulation.tallying.design_metrics import tally_design
+from carcli.simulation.tallying.metrics import tally_adjusted_estimates, tally_hierarchy, tally_trials
+from carcli.simulation.tallying.tallies import Tallies
+from carcli.simulation.trials.stage_run import one_after_another, without_patients
+from carcli.simulation.trials.through_stages import batch_size, run_batch
 from carcli.spec.sections.analysis import VARIANCES
 from carcli.version import __version__
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.randomization.imbalance import Bootstrap
-from carcli.randomization.kernel import Rule
-from carcli.simulation.model import PatientModel, stream
-from carcli.simulation.truth import Truth
-from carcli.spec.models import Spec
+from carcli.randomization.rule import Rule
+from carcli.simulation.patients.patient_model import PatientModel, stream
+from carcli.simulation.patients.truth import Truth
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import BootstrapSettings
+from carcli.spec.sections.whole import Spec
 
 
 @dataclass(frozen=True)

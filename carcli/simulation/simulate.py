@@ -5,13 +5,13 @@ from threadpoolctl import threadpool_limits
 
 from carcli.errors import Notices, listed
 from carcli.results import Results, provenance
-from carcli.simulation import summary
 from carcli.simulation.running import Execution, run_settings
-from carcli.simulation.sized_spec import with_sizes
-from carcli.simulation.sizing import Sized, search_sizes
+from carcli.simulation.search.searches import Sized, search_sizes
+from carcli.simulation.search.sized_spec import with_sizes
 from carcli.simulation.study import Study
+from carcli.simulation.tallying import operating_tables
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
+from carcli.spec.sections.whole import Spec
 
 
 def simulate_study(spec: Spec, source: Source, execution: Execution, target_power: float | None = None) -> Results:
@@ -28,7 +28,11 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
             runs = [run for design in sized for run in design.runs]
     specs = {f"sized{f'_{number}' if number > 1 else ''}.yaml": design.spec for number, design in enumerate(sized, 1)}
     sizes = [design.row | {"spec": name} for design, name in zip(sized, specs, strict=True)]
-    makers = {"operating": summary.operating_rows, "designs": summary.design_rows, "failures": summary.failure_rows}
+    makers = {
+        "operating": operating_tables.operating_rows,
+        "designs": operating_tables.design_rows,
+        "failures": summary.failure_rows,
+    }
     rows = {name: [row for run in runs for row in make(*run)] for name, make in makers.items()} | {"sample_size": sizes}
     tables = {name: pd.DataFrame(found).drop_duplicates(ignore_index=True) for name, found in rows.items() if found}
     _warn_of_gaps(tables, study, notices)

@@ -8,9 +8,9 @@ import numpy as np
 
 from carcli.data.sample import build_sample
 from carcli.errors import SpecError
-from carcli.simulation.calendar import Calendar
-from carcli.simulation.enrollment import arrivals, enroll
 from carcli.simulation.setting import Setting
+from carcli.simulation.trials.calendar import Calendar
+from carcli.simulation.trials.enrollment import arrivals, enroll
 from carcli.spec.plan import Plan
 
 _STEP = 1.2  # between the sizes at which a stage of varying size is bootstrapped

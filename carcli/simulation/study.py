@@ -13,25 +13,25 @@ from carcli.data.patients import expected_columns
 from carcli.data.reading import read_table
 from carcli.data.sample import build_sample
 from carcli.errors import Notices, SpecError, quoted
-from carcli.estimation.populations import check_populations
+from carcli.estimation.platform.populations import check_populations
 from carcli.randomization.imbalance import Bootstrap
-from carcli.randomization.kernel import Rule
+from carcli.randomization.rule import Rule
 from carcli.randomization.setup import Setup, set_up
-from carcli.simulation.enrollment import arrivals, enroll
-from carcli.simulation.model import stream
-from carcli.simulation.scenarios import Scenario, read_scenarios
+from carcli.simulation.patients.patient_model import stream
+from carcli.simulation.patients.scenarios import Scenario, read_scenarios
+from carcli.simulation.patients.truth import Truth, complete_models, true_effects
 from carcli.simulation.setting import Setting
 from carcli.simulation.sizes import at_size, bootstrap_sizes, stage_sizes
-from carcli.simulation.truth import Truth, complete_models, true_effects
-from carcli.spec.design import resolve_design
-from carcli.spec.fields import required
+from carcli.simulation.trials.enrollment import arrivals, enroll
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
+from carcli.spec.scheme import resolve_design
 from carcli.spec.sections.analysis import BootstrapSettings
 from carcli.spec.sections.data import Reading
 from carcli.spec.sections.design import Design
+from carcli.spec.sections.fields import required
+from carcli.spec.sections.whole import Spec
 from carcli.version import __version__
 
 ANY = "any"  # the arm of metrics that concern the whole trial

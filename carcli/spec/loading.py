@@ -12,10 +12,10 @@ from pydantic import ValidationError
 
 from carcli import limits
 from carcli.errors import InputError, KeyPath, Notices, SpecError, dotted, listed, quoted, suggestion
-from carcli.spec.decoding import FALLBACK_ENCODING, decode, read_bytes
-from carcli.spec.fields import KeyProblem
-from carcli.spec.models import Spec
-from carcli.spec.yaml_text import parse_yaml
+from carcli.spec.sections.fields import KeyProblem
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.decoding import FALLBACK_ENCODING, decode, read_bytes
+from carcli.spec.text.yaml_text import parse_yaml
 
 SpecLike = str | os.PathLike[str] | Mapping[str, Any]
 _EXPECTED = {

@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from carcli.errors import KeyPath
-from carcli.spec.design import SETTINGS
 from carcli.spec.loading import Source, SpecLike, read_spec, validate
-from carcli.spec.models import Spec
+from carcli.spec.scheme import SETTINGS
+from carcli.spec.sections.whole import Spec
 
 _KEYS: dict[str, tuple[str, ...]] = {
     "arms": ("arms",),

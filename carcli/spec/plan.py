@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from carcli.errors import KeyPath
-from carcli.spec.estimators import Estimator
-from carcli.spec.outcome_types import Measure, OutcomeType
+from carcli.spec.catalog.estimators import Estimator
+from carcli.spec.catalog.outcome_types import Measure, OutcomeType
 from carcli.spec.sections.analysis import (
     LEARNERS,
     Inference,

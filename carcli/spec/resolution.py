@@ -6,17 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
-from carcli.spec import interim_rules, rules
-from carcli.spec.doubts import direction_doubt, margin_doubt
-from carcli.spec.estimators import ESTIMATORS, Estimator, suited_to
-from carcli.spec.hierarchy import check_hierarchy
-from carcli.spec.labels import find_label, label_key
-from carcli.spec.margins import with_margin
-from carcli.spec.models import Spec
-from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
+from carcli.spec.catalog.estimators import ESTIMATORS, Estimator, suited_to
+from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, measures_by_name
+from carcli.spec.checks import interim_rules, plan_rules
+from carcli.spec.checks.doubts import direction_doubt, margin_doubt
+from carcli.spec.checks.hierarchy_rules import check_hierarchy
+from carcli.spec.checks.margins import with_margin
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import LEARNERS, Analysis, WorkingModel
 from carcli.spec.sections.data import Stratum
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import find_label, label_key
 
 _LINKS = {  # the first is the default
     "gaussian": ("identity", "log"),
@@ -29,7 +29,7 @@ _ALTERNATIVES = {"outcome": {"event_column", "censor_column"}, "inference": {"ma
 
 
 def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
-    rules.check_trial(spec, is_platform)
+    plan_rules.check_trial(spec, is_platform)
     interim_rules.check_trial(spec, is_platform)
     shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
     plans = []
@@ -37,7 +37,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         written = overrides.model_dump(exclude_unset=True) if overrides else {}
         try:
             plan = _resolve(name, Analysis.model_validate(_override(shared, written)), spec, is_platform)
-            rules.check_plan(plan, spec)
+            plan_rules.check_plan(plan, spec)
         except SpecError as error:
             raise SpecError(("analyses", name, *error.key), error.problem) from None
         if doubt := margin_doubt(plan, spec, written):

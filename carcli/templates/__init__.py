@@ -10,10 +10,10 @@ TEMPLATES = ("single-stage", "seamless", "survival", "event-driven", "missing", 
 
 def write_template(name: str, folder: Path) -> tuple[Path, Path]:
     """Write trial.yaml, and trial.csv from its own simulation section. Nothing is overwritten."""
-    from carcli.output.files import columns_of, csv_text, save_files
-    from carcli.simulation.one_trial import simulated_trial
+    from carcli.output.files.result_files import columns_of, csv_text, save_files
+    from carcli.simulation.trials.one_trial import simulated_trial
     from carcli.spec.loading import load_spec
-    from carcli.spec.yaml_text import parse_yaml
+    from carcli.spec.text.yaml_text import parse_yaml
 
     if name not in TEMPLATES:
         raise InputError(f"--template: {quoted(name)} is not one of {listed(TEMPLATES)}.{suggestion(name, TEMPLATES)}")

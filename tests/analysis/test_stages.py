@@ -5,7 +5,7 @@ import pytest
 from helpers import QUICK, SURVIVAL, codes, row, seamless, spec
 
 import carcli
-from carcli.inference import combination
+from carcli.inference.sequential import combination
 from carcli.spec.sections.stages import Stages
 
 DATA = seamless()

@@ -13,14 +13,14 @@ from helpers import ROOT, long, shipped, spec, trial
 
 import carcli
 from carcli import limits
-from carcli.simulation.check import check_spec
-from carcli.spec.declarations import OneOf
-from carcli.spec.fields import Section
+from carcli.simulation.check_spec import check_spec
+from carcli.spec.catalog.declarations import OneOf
+from carcli.spec.expressions.syntax import DRAWS, FUNCTIONS
 from carcli.spec.loading import load_spec
-from carcli.spec.models import Spec
 from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.data import Reading
-from carcli.spec.syntax import DRAWS, FUNCTIONS
+from carcli.spec.sections.fields import Section
+from carcli.spec.sections.whole import Spec
 from carcli.templates import TEMPLATES, write_template
 
 SIMULATE_AT_LENGTH = ("tutorial.md", "tutorial-looks.md", "simulation.md", "validation.md", "yi-xia-tables.md")

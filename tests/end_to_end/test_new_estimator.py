@@ -7,9 +7,9 @@ from helpers import codes, metric, row, seamless, shipped, spec, within_error
 import carcli
 from carcli.estimation.checks import with_outcome_checks
 from carcli.estimation.estimate import arm_means
-from carcli.estimation.models import working_model
-from carcli.estimation.working_model import Patients
-from carcli.spec.estimators import ESTIMATORS, Estimator, declare
+from carcli.estimation.models.choice import working_model
+from carcli.estimation.models.predictions import Patients
+from carcli.spec.catalog.estimators import ESTIMATORS, Estimator, declare
 
 
 def zero_filled(sample, plan, solver):

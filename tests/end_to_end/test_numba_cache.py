@@ -7,7 +7,7 @@ import sys
 import pytest
 
 SCRIPT = (
-    "import numpy as np; from carcli.estimation.linear import solve;"
+    "import numpy as np; from carcli.estimation.linear_algebra import solve;"
     "print(solve(2 * np.eye(1)[None], np.ones((1, 1)))[0][0, 0])"
 )
 

@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import carcli
-from carcli.output import analysis_summary, files, simulation_summary
+from carcli.output.files import result_files
+from carcli.output.summaries import analysis_summary, simulation_summary
 from carcli.spec.loading import load_spec
-from carcli.spec.models import Spec
+from carcli.spec.sections.whole import Spec
 
 DATA = trial(48).assign(stage=[1] * 30 + [2] * 18)
 TABLE = [{"sex": "any", "site": site, "placebo": 0.5, "low": 0.25, "high": 0.25} for site in "ab"]
@@ -72,7 +73,7 @@ values = st.recursive(
 def holds(own, data):
     with contextlib.suppress(carcli.CarcliError):
         results = carcli.analyze(own, data)
-        assert list(analysis_summary.summary_blocks(results)) and files.json_text(results)
+        assert list(analysis_summary.summary_blocks(results)) and result_files.json_text(results)
         if "effects" in results.tables:
             effects = results.effects
             assert np.isfinite(effects.estimate).all() and not (effects.se <= 0).any()
@@ -198,7 +199,7 @@ def test_simulations(base, n, draw):
         model["baseline" if name in DRAWN else "response"][name] = draw.draw(formulas | draws | operands)
     elif draw.draw(st.booleans()):
         model[draw.draw(st.sampled_from(list(SCHEMA["$defs"]["Simulation"]["properties"])))] = draw.draw(values)
-    with contextlib.suppress(carcli.CarcliError), mock.patch("carcli.simulation.truth._PATIENTS", 300):
+    with contextlib.suppress(carcli.CarcliError), mock.patch("carcli.simulation.patients.truth._PATIENTS", 300):
         results = carcli.simulate(base | {"simulation": model}, replicates=20, workers=1)
-        assert list(simulation_summary.summary_blocks(results)) and files.json_text(results)
+        assert list(simulation_summary.summary_blocks(results)) and result_files.json_text(results)
         assert results.operating.query("metric in ('reject', 'failed')").value.between(0, 1).all()

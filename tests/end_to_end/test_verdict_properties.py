@@ -12,9 +12,9 @@ import pytest
 from hypothesis import Phase, assume, given, settings
 from lopsided import ARMS, KINDS, SYMMETRIC, WITH_EVENTS, trials
 
-from carcli.output.analysis_summary import summary_blocks
 from carcli.output.blocks import Grid
-from carcli.output.labels import labelled
+from carcli.output.people.labelled import labelled
+from carcli.output.summaries.analysis_summary import summary_blocks
 
 SCALE = int(os.environ.get("PROPERTY_SCALE", "1"))  # for a deeper search
 STOP = re.compile(r"\bStop\b")

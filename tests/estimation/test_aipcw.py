@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from helpers import ARMS, SURVIVAL, codes, metric, row, spec, trial, within_error
 
 import carcli
-from carcli.estimation import aipcw
+from carcli.estimation.survival import aipcw
 
 MEASURES = ["rmst_difference", "survival_difference"]
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import carcli
-from carcli.estimation.fit_compiled import fit_compiled
-from carcli.estimation.fit_statsmodels import fit_statsmodels
-from carcli.estimation.glm import arm_design, fit_glm, fitted_means
+from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.estimation.models.fit_statsmodels import fit_statsmodels
+from carcli.estimation.models.glm_fitting import arm_design, fit_glm, fitted_means
 
 DATA = trial()
 NUMBERS = ["estimate", "se", "p_wald", "p_dunnett"]

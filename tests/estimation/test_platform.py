@@ -10,7 +10,7 @@ from helpers import BINARY, codes, row, spec
 from scipy import stats
 
 import carcli
-from carcli.spec.estimators import suited_to
+from carcli.spec.catalog.estimators import suited_to
 
 ARMS = ["c", "a", "b"]
 ROWS = [

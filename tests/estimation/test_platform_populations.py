@@ -4,7 +4,7 @@ import pytest
 from helpers import metric, row, shipped, within_error
 
 import carcli
-from carcli.simulation.one_trial import simulated_trial
+from carcli.simulation.trials.one_trial import simulated_trial
 from carcli.spec.loading import load_spec
 
 STUDY = shipped("qian-table-s7", n=1500) | {"analyses": {}}

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from carcli.arrays import correlation
-from carcli.inference.closed_test import ClosedTest
-from carcli.inference.dunnett import max_tail
 from carcli.inference.evidence import Evidence
+from carcli.inference.multiplicity.dunnett import max_tail
 from carcli.inference.rules import SingleStage
+from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.spec.sections.stages import Stages
 
 RULES = [

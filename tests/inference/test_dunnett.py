@@ -5,7 +5,7 @@ import pytest
 from helpers import long
 from scipy import integrate, special, stats
 
-from carcli.inference.dunnett import critical_value, max_tail
+from carcli.inference.multiplicity.dunnett import critical_value, max_tail
 
 
 def one_factor(loadings):

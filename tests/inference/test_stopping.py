@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from carcli.inference.after_selection import unbiased_estimates
-from carcli.inference.closed_test import ClosedTest
-from carcli.inference.dunnett import max_tail, rough_tail
 from carcli.inference.evidence import Evidence, pooled_estimate
-from carcli.inference.outlook import conditional_powers, next_size
-from carcli.inference.spending import boundaries
+from carcli.inference.multiplicity.dunnett import max_tail, rough_tail
+from carcli.inference.sequential.after_selection import unbiased_estimates
+from carcli.inference.sequential.closed_test import ClosedTest
+from carcli.inference.sequential.outlook import conditional_powers, next_size
+from carcli.inference.sequential.spending import boundaries
 from carcli.spec.sections.stages import Stages
 
 EARLY = {"combination": "inverse_normal", "efficacy": "obrien_fleming"}

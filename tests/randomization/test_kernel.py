@@ -5,7 +5,7 @@ import pytest
 from helpers import rule
 
 from carcli.randomization.imbalance import Bootstrap, cell_counts, deviations, margin_deviations
-from carcli.randomization.kernel import allocate
+from carcli.randomization.rule import allocate
 
 METHODS = ["cr", "strpb", "ps", "hh", "biased_coin", "urn"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import rule
 
-from carcli.randomization.kernel import allocate
+from carcli.randomization.rule import allocate
 from carcli.randomization.worst_case import can_understate, worst_case
 
 

@@ -5,9 +5,9 @@ from helpers import SURVIVAL, codes, metric, row
 
 import carcli
 from carcli.errors import Notices
-from carcli.simulation.one_trial import simulated_trial
 from carcli.simulation.study import Study
-from carcli.simulation.trials import run_batch
+from carcli.simulation.trials.one_trial import simulated_trial
+from carcli.simulation.trials.through_stages import run_batch
 from carcli.spec.loading import load_spec
 
 EXACT = {"imbalance_covariance": "each_replicate"}

@@ -13,7 +13,7 @@ import carcli
 from carcli.errors import Notices
 from carcli.simulation import running
 from carcli.simulation.study import Study
-from carcli.simulation.trials import run_batch
+from carcli.simulation.trials.through_stages import run_batch
 from carcli.spec.loading import load_spec, read_spec
 from carcli.templates import TEMPLATES
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import BINARY, SURVIVAL, codes, metric, spec
 
 import carcli
-from carcli.simulation import truth
+from carcli.simulation.patients import truth
 
 FAILURE = {"f": "exponential((0.03 + 0.15 * frail) * hr)", "c": "exponential(0.01 + 0.15 * frail * arm)"}
 CENSORED = {

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from carcli.data.frame import Frame
-from carcli.spec.dates import parse_date, possible_orders
-from carcli.spec.draws import Draws
-from carcli.spec.evaluation import ExpressionError, evaluate
-from carcli.spec.labels import Text
-from carcli.spec.syntax import parse
+from carcli.spec.expressions.draws import Draws
+from carcli.spec.expressions.evaluation import ExpressionError, evaluate
+from carcli.spec.expressions.syntax import parse
+from carcli.spec.text.dates import parse_date, possible_orders
+from carcli.spec.text.labels import Text
 
 NAN = math.nan
 COLUMNS = {

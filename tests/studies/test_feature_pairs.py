@@ -5,7 +5,8 @@ from helpers import metric
 from studies.sweep import DEFAULTS, covering_cases, name_of, spec_of, true_effect
 
 import carcli
-from carcli.simulation import study, truth
+from carcli.simulation import study
+from carcli.simulation.patients import truth
 
 SUPPORTED, REFUSED = covering_cases()
 TRIALS = 400

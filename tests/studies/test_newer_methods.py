@@ -6,7 +6,7 @@ import pytest
 from helpers import SURVIVAL, long, metric, row, spec, within_error
 
 import carcli
-from carcli.simulation.one_trial import simulated_trial
+from carcli.simulation.trials.one_trial import simulated_trial
 from carcli.spec.loading import load_spec
 
 METHODS = {

@@ -15,9 +15,9 @@ from carcli.randomization.ledger import store
 from carcli.randomization.ledger.frozen import FrozenDesign, differences, freeze
 from carcli.randomization.ledger.store import Record, Store
 from carcli.randomization.setup import set_up
-from carcli.spec.labels import is_plain_text, trimmed
 from carcli.spec.loading import Source
-from carcli.spec.models import Spec
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import is_plain_text, trimmed
 
 
 @dataclass(frozen=True)

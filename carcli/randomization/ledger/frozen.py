@@ -13,11 +13,11 @@ from carcli.data.strata import declared_levels, observed_strata, read_factors
 from carcli.data.table import Origin
 from carcli.errors import InputError, Notices, listed, quoted, suggestion
 from carcli.randomization import stream
-from carcli.randomization.kernel import OVERALL, STRATUM, Rule, allocate
+from carcli.randomization.rule import OVERALL, STRATUM, Rule, allocate
 from carcli.randomization.setup import Setup, set_up
-from carcli.spec.labels import find_label, label_key
+from carcli.spec.expressions.syntax import names_in, parse
 from carcli.spec.loading import Source, validate
-from carcli.spec.syntax import names_in, parse
+from carcli.spec.text.labels import find_label, label_key
 
 CountsOf = Callable[[str], list[int] | None]
 

@@ -5,9 +5,11 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from carcli import limits
-from carcli.spec.declarations import OneOf
-from carcli.spec.estimators import ESTIMATORS
-from carcli.spec.fields import (
+from carcli.spec.catalog.declarations import OneOf
+from carcli.spec.catalog.estimators import ESTIMATORS
+from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, measures_by_name
+from carcli.spec.sections.data import Factors, Filter, Reading
+from carcli.spec.sections.fields import (
     WHOLE,
     Label,
     Labels,
@@ -16,8 +18,6 @@ from carcli.spec.fields import (
     aliases,
     shorthand,
 )
-from carcli.spec.outcome_types import OUTCOME_TYPES, measures_by_name
-from carcli.spec.sections.data import Factors, Filter, Reading
 
 Variance = Literal["conventional", "robust", "corrected"]
 

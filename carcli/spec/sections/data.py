@@ -5,8 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from carcli import limits
-from carcli.spec.dates import parse_date
-from carcli.spec.fields import (
+from carcli.spec.sections.fields import (
     KeyProblem,
     Label,
     Labels,
@@ -15,6 +14,7 @@ from carcli.spec.fields import (
     one_or_more,
     shorthand,
 )
+from carcli.spec.text.dates import parse_date
 
 Filter = dict[Label, Annotated[Labels, Field(min_length=1)]]
 

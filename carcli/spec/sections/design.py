@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from carcli import limits
-from carcli.spec.fields import (
+from carcli.spec.sections.fields import (
     WHOLE,
     Label,
     Positive,

@@ -1,6 +1,6 @@
 """The `report` section."""
 
-from carcli.spec.fields import Label, Labels, Patients, Section
+from carcli.spec.sections.fields import Label, Labels, Patients, Section
 
 
 class Report(Section):

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from carcli import limits
-from carcli.spec.fields import (
+from carcli.spec.sections.design import Design
+from carcli.spec.sections.fields import (
     WHOLE,
     Expression,
     Label,
@@ -15,7 +16,6 @@ from carcli.spec.fields import (
     one_or_more,
     shorthand,
 )
-from carcli.spec.sections.design import Design
 
 Parameter = Annotated[float, Field(ge=-1e100, le=1e100)]
 

@@ -7,7 +7,16 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from carcli import limits
 from carcli.errors import quoted, suggestion
-from carcli.spec.fields import ONE_AS_NUMBER, WHOLE, KeyProblem, Label, Patients, Positive, Section, one_or_more
+from carcli.spec.sections.fields import (
+    ONE_AS_NUMBER,
+    WHOLE,
+    KeyProblem,
+    Label,
+    Patients,
+    Positive,
+    Section,
+    one_or_more,
+)
 
 _SPENDING_FUNCTIONS = ("obrien_fleming", "pocock")
 

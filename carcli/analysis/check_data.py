@@ -1,0 +1,70 @@
+"""`carcli check` on a trial's data: everything short of estimation. Nothing in it depends on outcomes by arm."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from carcli.analysis.deciding.completeness import shortfall
+from carcli.analysis.design_checks import checked_designs
+from carcli.analysis.tables import patient_tables
+from carcli.analysis.tables.assembly import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.trial import Stage, Trial, load_trial
+from carcli.data.reading import DataLike
+from carcli.data.sample import Sample, build_sample
+from carcli.errors import quoted, suggestion
+from carcli.estimation.checks import model_size
+from carcli.estimation.platform.populations import check_populations
+from carcli.results import Results
+from carcli.spec.loading import Source
+from carcli.spec.plan import Plan
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import label_key
+
+
+def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Results:
+    with source.locating():
+        trial = load_trial(spec, source, data)
+        _check_labels(trial)
+        rows: Rows = defaultdict(list)
+        samples: dict[str, list[Sample]] = defaultdict(list)
+        for stage in trial.stages:
+            for plan in trial.plans:
+                sample = build_sample(stage.table, plan, stage.assignment)
+                samples[plan.name].append(sample)
+                sizes = plan.stages.sizes if plan.stages else None
+                shortfall(trial, plan, samples[plan.name], sizes[stage.number - 1] if sizes else None)
+                check_populations(sample, plan)
+                subgroups_of(trial, plan, stage)
+                _check_model_size(trial, plan, stage, sample)
+                counts = patient_tables.flow_counts(sample, np.ones(stage.table.shape, bool))
+                rows["flow"].append({"analysis": plan.name, "stage": stage.number, **counts})
+                rows["populations"] += patient_tables.population_rows(plan, stage, sample)
+                rows["boundaries"] += boundaries_of(trial, plan, sample) if stage.number == 1 else []
+            checked_designs(trial, stage)
+            if spec.report.baseline:
+                patient_tables.baseline_variables(trial, stage)
+        rows["worst_case"] += worst_case_of(trial)
+    return results_of("check", trial, frames(trial, rows), {})
+
+
+def _check_model_size(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:
+    """While the model or the variance can still be changed in good faith."""
+    has_own_slopes = plan.model.by_arm or plan.in_platform or plan.outcome_type.family is None
+    patients = sample.observed.sum(axis=1) / (len(stage.assignment.arms) if has_own_slopes else 1)
+    _, crowded = model_size(np.array([len(sample.covariates.names)]), 1, patients, "the working model")
+    if crowded.where.item() and not plan.has_learner and plan.variance != "corrected":
+        trial.notices.add(crowded.code, trial.sentence(stage, plan, crowded.message))
+
+
+def _check_labels(trial: Trial) -> None:
+    """A label may be for a level that no patient has yet, so only a near miss of a name is reported."""
+    tables = [stage.table for stage in trial.stages]
+    names = [*tables[0].columns, *trial.spec.arms, *(plan.name for plan in trial.plans)]
+    known = set(map(label_key, names))
+    for key in trial.spec.labels:
+        name = key.split("=")[0]
+        if {label_key(key), label_key(name)} & known or not (hint := suggestion(name, names)):
+            continue
+        cells = (cell for table in tables for column in table.columns for cell in set(table.cells(column)))
+        if label_key(key) not in map(label_key, cells):
+            trial.notices.add("unused_setting", f"labels: {quoted(name)} is not a column, arm or analysis.{hint}")

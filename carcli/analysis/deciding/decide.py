@@ -1,0 +1,154 @@
+"""One real trial through the decision rule."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.analysis.deciding.bounds import simultaneous_bounds
+from carcli.analysis.deciding.harm import harms
+from carcli.analysis.deciding.look_verdict import after_earlier_looks, look_verdict
+from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
+from carcli.analysis.trial import Trial
+from carcli.arrays import Bools, Floats
+from carcli.errors import listed
+from carcli.inference.decision import AdjustedPValues, Decision
+from carcli.inference.evidence import Evidence
+from carcli.inference.rules import closed_test_of, rule_of
+from carcli.inference.sequential.outlook import conditional_powers, next_size
+from carcli.spec.sections.analysis import Variance
+from carcli.verdicts import Action, ArmVerdict, Verdict
+
+_NO_PRIORITY = np.zeros(())
+
+
+def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> Verdict:
+    plan, names = results[0].plan, trial.spec.arms
+    rule, evidence = rule_of(plan), evidence_in(results, variance)
+    # The arms that go on are chosen under the deciding variance alone.
+    selection = rule.decide(evidence_in(results, plan.variance), _NO_PRIORITY)
+    decision = replace(rule.decide(evidence, _NO_PRIORITY), selected=selection.selected, tied=selection.tied)
+    p, is_usable = rule.p_values(evidence), all(stage.usable.item() for stage in evidence)
+    by_stage = [
+        np.where(own.present & own.usable, found, np.nan) for own, found in zip(evidence, p.by_stage, strict=True)
+    ]
+    columns = by_comparison(
+        is_higher=results[0].contrasts.under[variance].deciding.z(plan.inference.margin) > 0,
+        selected=decision.selected,
+        tied=decision.tied,
+        p=p.adjusted,
+        p_by_stage=np.stack(by_stage, axis=2),
+    )
+    harm = harms(results, variance)
+    verdict = Verdict(
+        arms=tuple(
+            ArmVerdict(names[arm], names[reference], _action(decision, k), harm=harm[k], **columns[k])
+            for k, (arm, reference) in enumerate(plan.pairs)
+        ),
+        stage=len(results),
+        is_last=decision.is_final.item(),
+        futile=decision.futile.item(),
+        p_overall=tuple(found.item() if is_usable else math.nan for found in p.overall),
+        assumes_direction=plan.assumes_direction,
+        withheld=None if is_usable else f"the {variance} variance is not positive",
+    )
+    if plan.looks:
+        verdict = look_verdict(verdict, results[0], evidence[0], variance)
+        return after_earlier_looks(verdict, plan, evidence[0]) if plan is trial.plans[0] else verdict
+    return _with_stages(verdict, trial, results, variance, decision, evidence, p) if plan.stages else verdict
+
+
+def _action(decision: Decision, k: int) -> Action:
+    if decision.rejected[0, k]:
+        return "efficacy"
+    if decision.futile.item():
+        return "futile"
+    return "drop" if not decision.selected[0, k] else "not_rejected" if decision.is_final.item() else "continue"
+
+
+def _with_stages(
+    verdict: Verdict,
+    trial: Trial,
+    results: list[StageResult],
+    variance: Variance,
+    decision: Decision,
+    evidence: list[Evidence],
+    p: AdjustedPValues,
+) -> Verdict:
+    plan, ratio = results[0].plan, trial.setup.scheme.ratio
+    rule, blank = closed_test_of(plan), np.full(decision.rejected.shape, np.nan)
+    so_far = [rule.decide(evidence[:count], _NO_PRIORITY) for count in range(1, len(evidence) + 1)]
+    rejected_by = np.array([own.rejected for own in so_far])
+    went_on = [*(stage.present for stage in evidence[1:]), decision.continuing]
+    foresees = rule.settings.sizes and not verdict.is_final and not verdict.withheld
+    has_bounds = plan.estimator.gives_effect and (verdict.is_last or rule.settings.efficacy)
+    was_open = [
+        own.present & ~before
+        for own, before in zip(evidence, [np.zeros_like(decision.rejected), *rejected_by], strict=False)
+    ]
+    columns = by_comparison(
+        stage_rejected=(rejected_by.argmax(axis=0) + 1) * decision.rejected,
+        z_by_stage=_where([-ndtri(own) for own in p.hardest], was_open),
+        p_needed=_where(list(p.needed), went_on),
+        conditional_power=conditional_powers(rule, evidence, decision.continuing, ratio) if foresees else blank,
+        bound=simultaneous_bounds(results, variance) if has_bounds else blank,
+    )
+    return replace(
+        verdict,
+        arms=tuple(replace(arm, **found) for arm, found in zip(verdict.arms, columns, strict=True)),
+        futile=so_far[: rule.stages - 1][-1].futile.item(),
+        n_next=next_size(rule, evidence, decision.continuing, ratio).item() if foresees else None,
+    )
+
+
+def _where(by_stage: list[Floats], applies: list[Bools]) -> Floats:
+    """(1, K, stages)"""
+    return np.stack([np.where(where, values, np.nan) for values, where in zip(by_stage, applies, strict=False)], axis=2)
+
+
+def planned_size(trial: Trial, results: list[StageResult], number: int) -> int | None:
+    """What the interim before this stage asks for."""
+    plan = results[0].plan
+    if not plan.stages or not plan.stages.sizes:
+        return None
+    if number == 1 or not plan.stages.resize or plan is not trial.plans[0]:  # the primary analysis sets the size
+        return plan.stages.sizes[number - 1]
+    evidence = evidence_in(results, plan.variance)
+    went_on, ratio = evidence[number - 1].present, trial.setup.scheme.ratio
+    return next_size(closed_test_of(plan), evidence[: number - 1], went_on, ratio).item()
+
+
+def check_interims(trial: Trial, results: list[StageResult]) -> None:
+    """Warns of ties at each interim so far, and of arms that went on against the rule."""
+    plan, arms = results[0].plan, np.array(trial.spec.arms[1:])
+    if plan is not trial.plans[0]:  # only the primary analysis steers the trial
+        return
+    rule, evidence = rule_of(plan), evidence_in(results, plan.variance)
+    for stage in range(1, min(len(evidence), rule.stages - 1) + 1):
+        went_on = evidence[min(stage, len(evidence) - 1)].present
+        decision = rule.decide(evidence[:stage], went_on.astype(float))  # so either side of a tie follows the rule
+        if decision.tied.any():
+            message = f"{' and '.join(arms[decision.tied[0]])} are tied at the interim. Either choice follows the rule."
+            trial.notices.add("tied_selection", trial.sentence(results[stage - 1].stage, plan, message))
+        if stage == len(evidence):
+            continue
+        crossed = decision.rejected & went_on
+        if crossed.any() or decision.futile.item():
+            what = (
+                f"{listed(arms[crossed[0]])} had crossed the efficacy"
+                if crossed.any()
+                else "it had crossed the futility"
+            )
+            message = f"The trial went on after stage {stage}, though {what} boundary. The closed test stays valid."
+            trial.notices.add("after_boundary", message)
+        if ((decision.selected != went_on) & ~decision.rejected).any():
+            message = (
+                f"Stage {stage + 1} went on with {listed(arms[went_on[0]])}, where the spec's rule picks "
+                f"{listed(arms[decision.selected[0]])}. The closed test is valid either way."
+            )
+            trial.notices.add("selection_differs", message)
+
+
+def withheld(verdict: Verdict, reasons: list[str]) -> Verdict:
+    return replace(verdict, withheld=" and ".join(reasons)) if reasons else verdict

@@ -1,0 +1,66 @@
+"""What `analyze` and `check` share in putting their results together."""
+
+import pandas as pd
+
+from carcli.analysis.deciding.look_verdict import counts_so_far
+from carcli.analysis.stage_result import Row
+from carcli.analysis.tables import design_tables
+from carcli.analysis.tables.stage_tables import boundary_rows
+from carcli.analysis.trial import Stage, Trial
+from carcli.data.sample import Sample
+from carcli.data.subgroup_levels import read_subgroups
+from carcli.results import provenance
+from carcli.spec.plan import Plan
+from carcli.spec.resolution import resolved_spec
+from carcli.spec.text.labels import Text
+from carcli.verdicts import AnalysisResults, Verdict
+
+Rows = dict[str, list[Row]]  # by table
+_COUNTS_OR_BLANK = {
+    "flow": ("events",),
+    "combined": ("stage_rejected", "n_next"),
+    "sequential": ("look_rejected",),
+    "subgroups": ("events_arm", "events_reference"),
+}
+
+
+def boundaries_of(trial: Trial, plan: Plan, sample: Sample) -> list[Row]:
+    interims, taken = plan.stages or plan.looks, counts_so_far(trial, plan, sample) if plan.looks else ()
+    return list(boundary_rows(plan.name, interims, plan.alpha, taken)) if interims else []
+
+
+def subgroups_of(trial: Trial, plan: Plan, stage: Stage) -> dict[str, Text]:
+    if plan.subgroups and not plan.estimator.gives_effect:
+        trial.notices.add(
+            "unused_setting", f"{plan.name}: {plan.estimator.name} gives no effect, so it has no subgroups."
+        )
+        return {}
+    return read_subgroups(stage.table, plan)
+
+
+def worst_case_of(trial: Trial) -> list[Row]:
+    first = trial.stages[0]
+    return design_tables.worst_case_rows(1, first.rule, first.assignment.stratum[0], len(first.table))
+
+
+def frames(trial: Trial, rows: Rows) -> dict[str, pd.DataFrame]:
+    tables = {name: pd.DataFrame(of_table) for name, of_table in rows.items() if of_table}
+    for name, table in tables.items():
+        for column in set(_COUNTS_OR_BLANK.get(name, ())) & set(table):
+            table[column] = table[column].astype("Int64")
+    return tables | {"balance": design_tables.balance(trial)}
+
+
+def results_of(
+    command: str, trial: Trial, tables: dict[str, pd.DataFrame], verdicts: dict[str, Verdict]
+) -> AnalysisResults:
+    seeds = {plan.name: str(plan.inference.bootstrap.seed) for plan in trial.plans}
+    origin = provenance(trial.inputs, {"bootstrap": seeds}, any(plan.has_learner for plan in trial.plans))
+    origin |= {"assumed": trial.setup.scheme.assumed, "stage_complete": trial.stage_complete}
+    resolved, labels = (
+        resolved_spec(trial.spec, trial.setup.scheme.settings(), trial.plans),
+        trial.stages[0].table.variable_labels(),
+    )
+    return AnalysisResults(
+        command, tables, list(trial.notices), resolved, origin, variable_labels=labels, verdicts=verdicts
+    )

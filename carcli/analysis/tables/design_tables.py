@@ -1,0 +1,61 @@
+"""The tables that describe the randomization: its balance, and the covariance of its imbalances."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from carcli.analysis.trial import Stage, Trial
+from carcli.arrays import Ints
+from carcli.inference.variance.covariances import Randomization
+from carcli.randomization.balance import balance_table
+from carcli.randomization.rule import Rule
+from carcli.randomization.worst_case import can_understate, worst_case
+from carcli.spec.sections.analysis import BootstrapSettings
+
+_CELLS_WRITTEN_IN_FULL = 200
+
+
+def balance(trial: Trial) -> pd.DataFrame:
+    parts = [
+        balance_table(stage.rule, stage.assignment.arms, stage.assignment.stratum, stage.assignment.arm, stage.number)
+        for stage in trial.stages
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def worst_case_rows(stage: int, rule: Rule, pool: Ints, patients: int) -> list[dict[str, float]]:
+    found = worst_case(rule, pool, patients) if can_understate(rule) else None
+    return [{"stage": stage, **asdict(found)}] if found else []
+
+
+def imbalance_covariance(trial: Trial, designs: list[dict[BootstrapSettings, Randomization]]) -> pd.DataFrame:
+    """Analyses with the same bootstrap share the first one's rows."""
+    first_with = {plan.inference.bootstrap: plan.name for plan in reversed(trial.plans)}
+    parts = [
+        _of_stage(first_with[settings], stage, design)
+        for stage, by_settings in zip(trial.stages, designs, strict=True)
+        for settings, design in by_settings.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _of_stage(analysis: str, stage: Stage, design: Randomization) -> pd.DataFrame:
+    """C / n: from the bootstrap, or exact for cr. With many cells, its diagonal only."""
+    assignment, arms = stage.assignment, len(stage.assignment.arms)
+    cells = len(assignment.strata) * arms
+    in_full = cells <= _CELLS_WRITTEN_IN_FULL
+    cell, other_cell = np.divmod(np.arange(cells**2), cells) if in_full else (np.arange(cells),) * 2
+    (stratum, arm), (other_stratum, other_arm) = np.divmod(cell, arms), np.divmod(other_cell, arms)
+    if design.bootstraps:
+        summary = design.bootstraps[0].summary
+        covariance = summary.matrix.ravel() if in_full and summary.matrix is not None else summary.variances
+    else:
+        share, size = stage.rule.targets.ravel(), np.bincount(assignment.stratum.ravel())
+        multinomial = size[stratum] * share[cell] * ((cell == other_cell) - share[other_cell])
+        covariance = np.where(stratum == other_stratum, multinomial, 0.0)
+    strata = np.array([assignment.strata.describe(s) for s in range(len(assignment.strata))], object)
+    labels = np.array(assignment.arms, object)
+    columns = {"analysis": analysis, "stage": stage.number, "stratum": strata[stratum], "arm": labels[arm]}
+    columns |= {"other_stratum": strata[other_stratum], "other_arm": labels[other_arm]}
+    return pd.DataFrame(columns | {"covariance": covariance / assignment.arm.size})

@@ -1,0 +1,42 @@
+"""The levels of a subgroup factor."""
+
+from functools import partial
+
+import numpy as np
+
+from carcli import limits
+from carcli.data.frame import Frame
+from carcli.data.strata import interval_names
+from carcli.errors import SpecError, listed, quoted
+from carcli.spec.plan import Plan
+from carcli.spec.text.labels import Text, in_natural_order
+
+
+def read_subgroups(frame: Frame, plan: Plan) -> dict[str, Text]:
+    """By column. A patient whose value is missing has no level."""
+    factors = {}
+    for index, factor in enumerate(plan.subgroups):
+        name, key = factor.column, plan.key("subgroups", index)
+        frame.require(name, key)
+        if factor.cuts:
+            values = frame.dates(name) if factor.cuts_are_dates else frame.numbers(name)
+            codes = np.where(np.isnan(values), -1, np.searchsorted(factor.cut_points, values, side="right"))
+            text = Text(codes, factor.levels or interval_names(factor.cuts))
+        else:
+            text = frame.categories(name, factor.levels)
+            if not factor.levels:
+                frame.warn_of_markers(name)
+                text = in_natural_order(text)
+        if factor.levels:
+            problem = "{} is not one of this subgroup's levels ({levels}). Correct it, or list it."
+            frame.reject_values(
+                name, text.codes >= len(factor.levels), partial(problem.format, levels=listed(factor.levels))
+            )
+        if len(text.labels) > limits.SUBGROUP_LEVELS:
+            problem = (
+                f"{quoted(name)} has {len(text.labels):,} different values, and a subgroup "
+                f"factor may have {limits.SUBGROUP_LEVELS}."
+            )
+            raise SpecError(key, f"{problem} Cut it, as in {{column: {name}, cuts: [...]}}, or group it under derive.")
+        factors[name] = text
+    return factors

@@ -1,0 +1,1 @@
+"""Estimators that standardize a mean in each arm."""

@@ -1,0 +1,114 @@
+"""Doubly robust weighted least squares, for outcomes missing at random (Wang et al., section 5.3)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carcli.arrays import Floats, all_along, per_patient, ratio_or_zero, transposed
+from carcli.data.sample import Sample
+from carcli.estimation.checks import with_outcome_checks
+from carcli.estimation.estimate import Estimate, Finding, arm_means, chosen
+from carcli.estimation.linear_algebra import column_sums, solve, weighted_products
+from carcli.estimation.means.standardized import standardized
+from carcli.estimation.models.choice import working_model
+from carcli.estimation.models.glm import Glm
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.models.leverage import Residuals, leveraged
+from carcli.estimation.models.linearization import Linearization
+from carcli.estimation.models.predictions import Patients
+from carcli.spec.plan import Plan
+
+EXTREME_WEIGHT = 10
+
+
+def dr_wls(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    """With nothing missing, it is the standardized estimator."""
+    is_complete = all_along(sample.observed == sample.analysed, 1)
+    if is_complete.all():
+        return standardized(sample, plan, solver)
+    weighted = with_outcome_checks(_weighted(sample, plan, solver), sample, plan)
+    if not is_complete.any():
+        return weighted
+    return chosen(~is_complete, weighted, replace(standardized(sample, plan, solver), completed=sample.outcome))
+
+
+@dataclass(frozen=True)
+class _Missingness:
+    """The logistic model for being observed."""
+
+    model: Linearization
+    probability: Floats  # (R, n)
+    failure: Finding
+    warnings: tuple[Finding, ...]
+
+
+def _fit_missingness(sample: Sample, solver: Solver) -> _Missingness:
+    assignment, name = sample.assignment, "the missingness model"
+    patients = Patients(
+        assignment.arms,
+        assignment.arm,
+        sample.missingness_covariates,
+        sample.observed.astype(float),
+        sample.analysed,
+        name,
+    )
+    predictions = Glm("binomial", "logit", False, solver)(patients)
+    assert predictions.linearization
+    probability = predictions.linearization.fitted
+    rarest = np.where(sample.analysed, probability, 1.0).min(axis=1)
+    extreme = (
+        f"some patients' chance of being observed is as low as {rarest.min():.2g}, which gives weights over "
+        f"{EXTREME_WEIGHT} and an unstable estimate. "
+        "Consider fewer missing.model_covariates, and a sensitivity analysis."
+    )
+    # Separation is harmless here: it only means that some group lost nobody.
+    aliased = (warning for warning in predictions.warnings if warning.code == "aliased_covariate")
+    warnings = (*aliased, Finding("extreme_weights", extreme, rarest < 1 / EXTREME_WEIGHT))
+    return _Missingness(
+        predictions.linearization, probability, predictions.linearization.fit.not_converged(name), warnings
+    )
+
+
+def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    assignment, missingness = sample.assignment, _fit_missingness(sample, solver)
+    weights = np.where(sample.observed, 1 / missingness.probability, 0.0)
+    predictions = working_model(plan, solver)(Patients.of(sample, weights))
+    model = predictions.linearization
+    assert model
+    shares = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
+    value = column_sums(predictions.under_arm, shares)
+    through_outcome = _through_outcome(model, shares)
+    through_weights = _through_weights(sample, missingness, through_outcome)
+    arm_free = shares[:, None] * (predictions.under_arm - value[..., None])
+    influence = through_outcome + through_weights + arm_free
+
+    in_arm = ratio_or_zero(weights, per_patient(assignment.count(weights), assignment.arm))
+    residuals = Residuals(len(assignment.arms), assignment.arm, sample.outcome - model.fitted, in_arm, sample.analysed)
+    fit = leveraged(residuals, predictions)
+    fit = replace(fit, contributions=fit.contributions + through_weights)
+    means = arm_means(
+        value,
+        influence @ transposed(influence),
+        through_outcome + through_weights,
+        assignment.count(sample.analysed),
+        (missingness.failure, *predictions.failures),
+        (*predictions.warnings, *missingness.warnings),
+        fit.finite_sample(arm_free, sample.observed.sum(axis=1)),
+    )
+    return replace(means, completed=sample.analysed * (model.fitted + weights * (sample.outcome - model.fitted)))
+
+
+def _through_outcome(model: Linearization, shares: Floats) -> Floats:
+    """(R, arms, n): what a patient's outcome does to each mean, through the working model's coefficients."""
+    information, weighted_residual = model.information(), model.weights * (model.outcome - model.fitted)
+    coefficients = [solve(information, model.gradient(k, shares))[0] for k in range(model.predictions.shape[1])]
+    return np.stack(coefficients, axis=1) @ model.design * weighted_residual[:, None]
+
+
+def _through_weights(sample: Sample, missingness: _Missingness, through_outcome: Floats) -> Floats:
+    """What their being observed does to it, through everyone's weights. d(log weight) / d(logit) is -(1 - p)."""
+    information, design = missingness.model.information(), missingness.model.design
+    effects = weighted_products(through_outcome, 1 - missingness.probability, design)
+    coefficients = [solve(information, effects[:, k])[0] for k in range(effects.shape[1])]
+    residual = sample.analysed * (sample.observed.astype(float) - missingness.probability)
+    return -np.stack(coefficients, axis=1) @ design * residual[:, None]

@@ -1,0 +1,1 @@
+"""Working models, which predict every patient's outcome under every arm."""

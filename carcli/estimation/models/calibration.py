@@ -1,0 +1,56 @@
+"""Joint calibration (Bannick et al.; Qian et al., 5.2): a linear model in each arm, on predictions and strata."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carcli import limits
+from carcli.arrays import Bools, Floats, Ints
+from carcli.data.covariates import Covariates
+from carcli.data.sample import Sample
+from carcli.errors import SpecError
+from carcli.estimation.estimate import Finding
+from carcli.estimation.models.glm import Glm
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.models.predictions import Patients, Predictions
+from carcli.spec.plan import Plan
+
+
+def jointly_calibrated(
+    patients: Patients, model: Predictions | None, sample: Sample, plan: Plan, solver: Solver
+) -> Predictions:
+    predictions = model.under_arm if model else patients.covariates.values[:, :0]
+    return calibrated(patients, model, regressors(predictions, sample, plan, sample.analysed), solver)
+
+
+def regressors(predictions: Floats, sample: Sample, plan: Plan, population: Bools) -> Covariates:
+    """The strata's indicators, then the columns of `predictions` (R, m, n)."""
+    strata, stratum = sample.assignment.strata, sample.assignment.stratum
+    if len(strata) > limits.MODEL_COLUMNS:
+        raise SpecError(plan.key("working_model", "calibrate"), f"cannot fit {len(strata):,} strata. Remove this key.")
+    present, columns = indicators(stratum, population)
+    of_strata = sample.covariates.emptied().with_columns(columns, [strata.describe(s) for s in present], population)
+    return of_strata.with_columns(predictions, ["a prediction"] * predictions.shape[1], population)
+
+
+def indicators(group: Ints, population: Bools) -> tuple[list[int], Floats]:
+    """Of each group in the population but the first, (R, groups - 1, n)."""
+    present = np.flatnonzero(np.bincount(group[population]))[1:]
+    return present.tolist(), (group[:, None] == present[:, None]).astype(float)
+
+
+def calibrated(patients: Patients, model: Predictions | None, columns: Covariates, solver: Solver) -> Predictions:
+    """Linear predictions are collinear, so dropping one is no cause for a warning. Dropping a stratum is."""
+    name = f"the calibration of {patients.model_name}"
+    refit = Glm("gaussian", "identity", True, solver)(replace(patients, covariates=columns, model_name=name))
+    warnings: list[Finding] = [found for found in refit.warnings if not found.message.startswith('"a prediction"')]
+    if model is None:
+        return replace(refit, warnings=tuple(warnings))
+    slopes = model.other_slopes
+    if fitted := model.linearization:
+        # The refit takes the place of the intercepts, and of each linear predictor's scale.
+        arms = len(patients.arms)
+        slopes = np.maximum((~fitted.fit.aliased).sum(axis=1) - arms - (arms if fitted.by_arm else 1), 0)
+    return Predictions(
+        refit.under_arm, refit.linearization, (*model.failures, *refit.failures), (*model.warnings, *warnings), slopes
+    )

@@ -1,0 +1,131 @@
+"""Cross-fitted learners from scikit-learn, as a working model (Qian et al., 5.1 and S1.6).
+
+Each predicts the outcome's deviation from its arm's mean, by least squares whatever the outcome's type.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from carcli import progress
+from carcli.arrays import Bools, Floats, Ints, group_sums
+from carcli.errors import KeyPath, SpecError, quoted
+from carcli.estimation.estimate import Finding
+from carcli.estimation.models.predictions import Patients, Predictions
+from carcli.spec.checks.plan_rules import NO_LEARNERS
+from carcli.spec.sections.analysis import WorkingModel
+
+_FEWEST_IN_FOLD = 2  # of each arm
+_FEWEST_TO_LEARN = 12  # with fewer in a training set, the arms' means are the predictions
+
+
+@dataclass(frozen=True)
+class CrossFitted:
+    settings: WorkingModel
+    key: KeyPath
+
+    def __call__(self, patients: Patients) -> Predictions:
+        (replicates, n), arms, folds = patients.arm.shape, len(patients.arms), self.settings.folds
+        used = patients.weights > 0
+        is_too_small = group_sums(patients.arm, arms, used).min(axis=1) < _FEWEST_IN_FOLD * folds
+        predictions, found = np.zeros((replicates, arms, n)), tuple[Finding, ...]()
+        try:
+            threads = _thread_pools()
+        except ImportError:
+            raise SpecError(self.key, NO_LEARNERS) from None
+        with threads.limit(limits=1), warnings.catch_warnings():  # one thread, so that sums have one order
+            warnings.simplefilter("ignore")  # a fit that has not converged is still a valid working model
+            for r in np.flatnonzero(~is_too_small):
+                x, y, arm = patients.covariates.values[r].T, patients.outcome[r], patients.arm[r]
+                fold = _folds(np.where(used[r], arm, arms), folds, self.settings.seed)
+                for k in range(folds):
+                    predictions[r][:, fold == k] = self._predicted(x, y, arm, arms, used[r] & (fold != k), fold == k)
+                    progress.report(f"Fitting {self.settings.learner}", int(r) * folds + k + 1, replicates * folds)
+                found = _in_one_fold(patients, fold, used[r]) if replicates == 1 else ()
+        problem = f"{patients.model_name} needs {_FEWEST_IN_FOLD * folds} outcomes in each arm for its {folds} folds."
+        failure = Finding("too_few_for_folds", f"{problem} Use fewer folds, or learner: glm.", is_too_small)
+        return Predictions(predictions, None, (failure,), found)
+
+    def _predicted(self, x: Floats, y: Floats, arm: Ints, arms: int, training: Bools, held_out: Bools) -> Floats:
+        """(arms, patients held out). One fit for all arms sees the arm as more columns."""
+        means = np.bincount(arm[training], y[training], arms) / np.bincount(arm[training], minlength=arms)
+        deviations, predictions = y - means[arm], np.repeat(means[:, None], held_out.sum(), axis=1)
+        if self.settings.by_arm or arms == 1:
+            for k in range(arms):
+                own = training & (arm == k)
+                predictions[k] += self._fit_and_predict(x[own], deviations[own], x[held_out])
+            return predictions
+        codes = np.eye(arms)[:, arms == 2 :]
+        under_each = [np.column_stack([x[held_out], np.tile(code, (held_out.sum(), 1))]) for code in codes]
+        with_arm = np.column_stack([x[training], codes[arm[training]]])
+        learnt = self._fit_and_predict(with_arm, deviations[training], np.vstack(under_each))
+        return predictions + learnt.reshape(arms, -1)
+
+    def _fit_and_predict(self, x: Floats, y: Floats, new: Floats) -> Floats:
+        scale = y.std()  # so that the outcome's unit has no say in when a fit stops
+        if len(y) < _FEWEST_TO_LEARN or not scale or not x.any():
+            return np.zeros(len(new))
+        return scale * self._learner(x, y / scale).fit(x, y / scale).predict(new)
+
+    def _learner(self, x: Floats, y: Floats) -> Any:
+        from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+        from sklearn.linear_model import LassoCV
+        from sklearn.model_selection import KFold
+
+        tuning, seed = self.settings.tuning, self.settings.seed % 2**32
+        if self.settings.learner == "gradient_boosting":
+            return HistGradientBoostingRegressor(
+                max_iter=tuning.trees,
+                max_depth=tuning.depth,
+                learning_rate=tuning.learning_rate,
+                min_samples_leaf=tuning.leaf_size,
+                early_stopping=True,
+                random_state=seed,
+            )
+        if self.settings.learner == "random_forest":
+            return RandomForestRegressor(
+                tuning.trees, min_samples_leaf=tuning.leaf_size, max_features=tuning.column_share, random_state=seed
+            )
+        keeps_none = max(np.abs(x.T @ y).max() / len(y), 1e-9)  # the least penalty that does
+        penalties = np.geomspace(keeps_none, keeps_none / (30 if x.shape[1] > len(y) else 300), tuning.penalties or 2)
+        return LassoCV(alphas=penalties, cv=KFold(5, shuffle=True, random_state=seed))
+
+
+@cache
+def _thread_pools() -> Any:
+    """scikit-learn is loaded first, since only the pools of loaded libraries are found."""
+    import sklearn.ensemble  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _folds(group: Ints, folds: int, seed: int) -> Ints:
+    """Each group's patients are shuffled, and dealt out in turn."""
+    order = np.lexsort((np.random.default_rng(seed).random(len(group)), group))
+    fold = np.empty(len(group), np.intp)
+    fold[order] = np.arange(len(group)) % folds
+    return fold
+
+
+def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Finding, ...]:
+    """Of a single trial: the categories that no fit could both learn and predict."""
+    by_variable: dict[str, list[Floats]] = {}
+    for name, column in zip(patients.covariates.names, patients.covariates.values[0][:, used], strict=True):
+        others = column[column != column[0]]
+        if others.size and (others == others[0]).all():  # it has two values
+            by_variable.setdefault(name.split("=")[0], []).append(column)
+    found = []
+    for name, columns in by_variable.items():
+        category = np.unique(columns, axis=1, return_inverse=True)[1].ravel()
+        if any(len(set(fold[used][category == own])) == 1 for own in range(category.max() + 1)):
+            message = (
+                f"a category of {quoted(name)} is in one fold only, so nothing is "
+                "learnt about it. The result is valid. "
+                "Consider merging small categories."
+            )
+            found.append(Finding("rare_category", message, np.ones(1, bool)))
+    return tuple(found)

@@ -1,0 +1,57 @@
+"""A fitted GLM to first order: how its predictions move with its coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints, Numbers, ratio_or_zero
+from carcli.estimation.linear_algebra import weighted_products
+from carcli.estimation.models.glm_fitting import Fit, arm_design, mean_slope, variance_function
+from carcli.spec.checks.plan_rules import CANONICAL
+
+
+@dataclass(frozen=True)
+class Linearization:
+    family: str
+    link: str
+    by_arm: bool
+    arm: Ints  # (R, n)
+    covariates: Floats  # (R, columns, n)
+    design: Floats  # (R, p, n): each patient's x under their own arm
+    outcome: Floats  # (R, n)
+    weights: Numbers  # (R, n)
+    predictions: Floats  # (R, arms, n)
+    fit: Fit
+    is_flat: Bools  # (R, arms): its predictions are a constant, and not the fit's
+
+    @property
+    def slopes(self) -> Floats:
+        """(R, arms, n): the derivative of each prediction by its linear predictor."""
+        slopes = mean_slope(self.predictions, self.link)
+        return np.where(self.is_flat[..., None], 0.0, slopes) if self.is_flat.any() else slopes
+
+    @property
+    def fitted(self) -> Floats:
+        """(R, n): each patient's prediction under their own arm."""
+        return np.take_along_axis(self.predictions, self.arm[:, None], axis=1)[:, 0]
+
+    @property
+    def score_weights(self) -> Numbers:
+        """(R, n): what multiplies x times the residual in the score equations."""
+        if (self.family, self.link) in CANONICAL:
+            return self.weights
+        fitted = self.fitted
+        return self.weights * ratio_or_zero(
+            mean_slope(fitted, self.link), variance_function(fitted, self.family, self.fit)
+        )
+
+    def information(self) -> Floats:
+        """(R, p, p)"""
+        fitted = self.fitted
+        fisher = ratio_or_zero(mean_slope(fitted, self.link) ** 2, variance_function(fitted, self.family, self.fit))
+        return weighted_products(self.design, self.weights * fisher, self.design)
+
+    def gradient(self, arm: int, shares: Floats) -> Floats:
+        """(R, p): the derivative, by the coefficients, of an arm's predictions averaged with `shares` (R, n)."""
+        design = arm_design(np.full_like(self.arm, arm), self.predictions.shape[1], self.covariates, self.by_arm)
+        return (design @ (shares * self.slopes[:, arm])[..., None])[..., 0]

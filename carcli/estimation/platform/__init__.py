@@ -1,0 +1,1 @@
+"""Estimators for platform trials (Qian et al.)."""

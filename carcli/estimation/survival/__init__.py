@@ -1,0 +1,1 @@
+"""Estimators for a time to event, and the risk sets that they share."""

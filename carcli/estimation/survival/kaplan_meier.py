@@ -1,0 +1,90 @@
+"""Survival at a horizon, or the restricted mean up to it, with infinitesimal-jackknife influences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.arrays import Floats, any_along, group_sums, per_patient, ratio_or_zero, transposed
+from carcli.data.sample import Sample
+from carcli.errors import quoted
+from carcli.estimation.checks import too_few
+from carcli.estimation.estimate import Estimate, Finding, arm_means
+from carcli.estimation.means.standardized import standardize
+from carcli.estimation.models.glm import Glm
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.models.predictions import Patients
+from carcli.estimation.survival.risk_sets import TIE_TOLERANCE, RiskSets
+from carcli.spec.plan import Plan
+
+
+def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    assert plan.horizon is not None
+    assignment, failures = sample.assignment, horizon_failures(sample, plan.horizon)
+    estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
+    size = per_patient(assignment.count(sample.observed), assignment.arm)
+    pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
+    pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
+    if not sample.covariates.names:
+        return replace(estimate, failures=failures, finite_sample=standardize(pseudo_sample, None).finite_sample)
+    model = Glm("gaussian", "identity", True, solver)(Patients.of(pseudo_sample, sample.observed))
+    return replace(standardize(pseudo_sample, model), failures=(*failures, *model.failures))
+
+
+def horizon_failures(sample: Sample, horizon: float) -> tuple[Finding, ...]:
+    assert sample.event is not None
+    assignment, follow_up = sample.assignment, _known_until(sample)
+    shortest = follow_up.min(axis=1)
+    beyond = (
+        f"the horizon {horizon:g} is beyond the follow-up of arm "
+        f"{quoted(assignment.arms[follow_up[0].argmin()])}. The largest allowed value is {shortest[0]:.10g}."
+    )
+    no_events = "there are no events up to the horizon. Check the event coding and the horizon's unit."
+    return (
+        *too_few(assignment.count(sample.observed), assignment.arms),
+        Finding("horizon_beyond_follow_up", beyond, horizon > shortest * (1 + TIE_TOLERANCE)),
+        Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= horizon), 1)),
+    )
+
+
+def last_times(sample: Sample) -> Floats:
+    """(R, arms): the end of each arm's follow-up."""
+    arms = range(len(sample.assignment.arms))
+    return np.stack([(sample.outcome * (sample.assignment.arm == arm)).max(axis=1) for arm in arms], axis=1)
+
+
+def _known_until(sample: Sample) -> Floats:
+    """(R, arms): the end of follow-up, or for ever if the curve has reached 0 there."""
+    assert sample.event is not None
+    assignment, ends = sample.assignment, last_times(sample)
+    is_last = sample.outcome >= per_patient(ends, assignment.arm) * (1 - TIE_TOLERANCE)
+    has_survivors = assignment.count(is_last & sample.observed & ~sample.event) > 0
+    return np.where(has_survivors, ends, np.inf)
+
+
+def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False) -> Estimate:
+    """Unadjusted. `horizons` has one value, or one for each replicate."""
+    assert sample.event is not None
+    assignment, horizon = sample.assignment, horizons[:, None]
+    arms, sets = len(assignment.arms), RiskSets(sample.outcome, assignment.arm)
+    member = sets.sorted(sample.observed)
+    event = sets.sorted(sample.event) & (sets.time <= horizon * (1 + TIE_TOLERANCE))
+    at_risk, events = sets.at_risk(member), sets.tied(event)
+    # Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add.
+    log_factor = ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
+    # `at_stake` is the part of the estimate that an event at this time scales down.
+    if restricted_mean:
+        is_first, is_last = sets.new_group[:, :-1], sets.new_group[:, 1:]
+        start = np.minimum(sets.time, horizon)
+        end = np.where(is_last, horizon, np.roll(start, -1, axis=1))
+        area = np.exp(sets.so_far(log_factor)) * (end - start)  # under the curve, up to the next patient's time
+        value = group_sums(sets.group, arms, area + start * is_first)
+        at_stake = sets.at_risk(area)
+    else:
+        value = np.exp(group_sums(sets.group, arms, log_factor)).round(200)
+        at_stake = per_patient(value, sets.group)
+    # A patient's event costs the estimate `jump`, and each event that they were at risk for gives back their share.
+    jump = event * ratio_or_zero(at_stake, at_risk - events)
+    influence = sets.unsorted(member * (sets.so_far(ratio_or_zero(jump, at_risk)) - jump))
+    contributions = influence[:, None] * (assignment.arm[:, None] == np.arange(arms)[:, None])
+    patients = assignment.count(sample.observed)
+    return arm_means(value, contributions @ transposed(contributions), contributions, patients)

@@ -1,0 +1,1 @@
+"""Stages and looks: their tests, boundaries, forecasts and estimates."""

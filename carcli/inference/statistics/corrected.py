@@ -1,0 +1,105 @@
+"""The statistic that `corrected` uses for each kind of quantity, in place of Wald's."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.arrays import Floats
+from carcli.estimation.estimate import Estimate
+from carcli.inference.statistics.net_benefits import NetBenefitScore
+from carcli.inference.statistics.proportions import ProportionScore, contrast, side_of, wilson_interval
+from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
+from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, t_quantile, wald
+from carcli.inference.variance.covariances import Covariance
+from carcli.inference.variance.shape import shape_of
+from carcli.spec.plan import Plan
+
+
+def score_statistic(estimate: Estimate, scores: Quantities, covariance: Covariance) -> SkewedScore:
+    """The sample's own skewness moves with the score, and makes a small trial's test conservative. The one that the
+    null implies does not, and makes it slightly liberal. Their mean is used."""
+    plain, shape = wald(scores, covariance, estimate.covariance), shape_of(estimate, scores.gradient)
+    implied = [own.null_skewness for own in estimate.comparisons if own.null_skewness is not None]
+    skewness = (shape.skewness + np.stack(implied, axis=1)) / 2 if implied else shape.skewness
+    null_variance = Covariance(estimate.covariance).variances(scores.gradient)
+    return SkewedScore(**vars(replace(plain, df=shape.df)), skewness=skewness, null_variance=null_variance)
+
+
+def effect_statistic(
+    estimate: Estimate, effects: Quantities, covariance: Covariance, score: SkewedScore | None, plan: Plan
+) -> Statistic:
+    plain = wald(effects, covariance, estimate.covariance)
+    if plan.measure.is_proportion:
+        return _of_proportions(estimate, plain, covariance, plan)
+    if plan.measure.compares_ranks:
+        return _of_ranks(estimate, plain, covariance, plan)
+    if plan.measure.scale == "log" and plan.outcome_type.counts_events:
+        return _of_rates(estimate, plain, covariance)
+    shape = shape_of(estimate, effects.gradient)
+    plain = replace(plain, df=shape.df)
+    curves = tuple(comparison.score_curve for comparison in estimate.comparisons if comparison.score_curve)
+    if not (curves and score):
+        return Student(**vars(plain), skewness=shape.skewness)
+    if not plan.inference.margin:  # so that the simultaneous intervals agree with the log-rank tests
+        plain = replace(plain, correlation=score.correlation)
+    return HazardRatioScore(**vars(plain), skewness=shape.skewness, at_zero=score, curves=curves)
+
+
+def _of_proportions(estimate: Estimate, plain: Statistic, covariance: Covariance, plan: Plan) -> ProportionScore:
+    positions = np.array([comparison.means for comparison in estimate.comparisons])
+    arm, reference = side_of(estimate, positions[:, 0]), side_of(estimate, positions[:, 1])
+    gradient = contrast(arm, 1.0, reference, 1.0, estimate.value.shape[1])
+    differences = Quantities(arm.mean - reference.mean, gradient)
+    if not plan.outcome_type.is_censored:  # two arms that do not vary need no variance; censored ones would
+        differences = differences.without(arm.binomial_variance + reference.binomial_variance == 0)
+    of_differences = wald(differences, covariance, estimate.covariance)
+    if plan.measure.scale == "identity":
+        plain = replace(of_differences, value=plain.value)
+    plain = replace(plain, usable=of_differences.usable, df=shape_of(estimate, gradient).residual_df)
+    return ProportionScore(**vars(plain), scale=plan.measure.scale, arm=arm, reference=reference, covariance=covariance)
+
+
+def _of_rates(estimate: Estimate, plain: Statistic, covariance: Covariance) -> RateRatioScore:
+    positions = np.array([comparison.means for comparison in estimate.comparisons])
+    arm, reference = rates_of(estimate, positions[:, 0]), rates_of(estimate, positions[:, 1])
+    gradient = contrast(arm, 1.0, reference, 1.0, estimate.value.shape[1])
+    spread = Covariance(estimate.covariance).variances(gradient)
+    is_constant = spread <= NEGLIGIBLE * (arm.mean / arm.n + reference.mean / reference.n)
+    is_constant |= arm.mean + reference.mean == 0
+    differences = Quantities(arm.mean - reference.mean, gradient).without(is_constant)
+    shape = shape_of(estimate, gradient)
+    usable = wald(differences, covariance, estimate.covariance).usable
+    plain = replace(plain, usable=usable, df=np.where(is_constant, shape.residual_df, shape.df))
+    return RateRatioScore(**vars(plain), skewness=shape.skewness, arm=arm, reference=reference, covariance=covariance)
+
+
+def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan: Plan) -> NetBenefitScore:
+    net = estimate.value
+    gradient = np.broadcast_to(np.eye(net.shape[1]), (*net.shape, net.shape[1]))
+    of_net = wald(Quantities(net, gradient).without(np.abs(net) > 1 - 1e-9), covariance, estimate.covariance)
+    return NetBenefitScore(
+        value=plain.value,
+        se=plain.se if plan.measure.is_ratio else of_net.se,
+        correlation=of_net.correlation,
+        usable=of_net.usable,
+        df=shape_of(estimate, gradient).residual_df,
+        is_win_odds=plan.measure.is_ratio,
+        net=net,
+        variance=np.nan_to_num(of_net.se**2),
+        sizes=np.stack([np.asarray(comparison.sizes) for comparison in estimate.comparisons], axis=1),
+    )
+
+
+def mean_intervals(estimate: Estimate, se: Floats, plan: Plan) -> tuple[Floats, Floats]:
+    """(R, P), for an estimate whose parameters are all means."""
+    parameters, z = estimate.value.shape[1], -ndtri(plan.tail)
+    shape = shape_of(estimate, np.broadcast_to(np.eye(parameters), (len(se), parameters, parameters)))
+    if not plan.measure.is_proportion:
+        half = t_quantile(z, shape.df) * se
+        return estimate.value - half, estimate.value + half
+    means = side_of(estimate, np.arange(parameters))
+    lower, upper = wilson_interval(means, se**2, t_quantile(z, shape.residual_df))
+    is_unknown = np.isnan(se) & ((means.binomial_variance > 0) | plan.outcome_type.is_censored)
+    return np.where(is_unknown, np.nan, lower), np.where(is_unknown, np.nan, upper)

@@ -1,0 +1,48 @@
+"""The net benefit and the win odds under `corrected`: a score test, whose interval lies within -1 and 1.
+
+Near those ends Brunner and Munzel's variance vanishes. So it is carried from the estimate to the null value along
+Hanley and McNeil's model variance, in the symmetric form of Newcombe's fifth method.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score
+
+
+@dataclass(frozen=True)
+class NetBenefitScore(Statistic):
+    """It exists where the arms do not overlap, even if `value` and `se` do not. Arrays are (R, K)."""
+
+    is_win_odds: bool
+    net: Floats
+    variance: Floats  # of `net`
+    sizes: Floats  # (R, K, 2): the outcomes in the arm and in the reference
+
+    @property
+    def is_untested(self) -> Bools:
+        return np.isnan(self.net)
+
+    def z(self, null: Floats | float) -> Floats:
+        null_net = np.tanh(null / 2) if self.is_win_odds else np.clip(null, -1, 1)
+        net = np.clip(self.net, -1, 1)  # adjustment can leave it slightly outside
+        with np.errstate(all="ignore"):
+            # A few overlapping pairs say little of the variance, so near either end the model's share goes to 1.
+            few_pairs = 2 * net**8 / self.sizes.prod(axis=2)
+            share = (self.variance + few_pairs) / (self._model_variance(net) + few_pairs)
+            t = np.where(net == null_net, 0.0, (net - null_net) / np.sqrt(share * self._model_variance(null_net)))
+            return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
+
+    def null_at(self, z: Floats | float) -> Floats:
+        if self.is_win_odds:
+            return self._inverted(z, LARGEST_LOG_RATIO)
+        return np.clip(self._inverted(z, 1.0), -1, 1)
+
+    def _model_variance(self, net: Floats | float) -> Floats:
+        """At 0 it is Wilcoxon's, and at either end 0."""
+        theta = (1 + net) / 2
+        others = self.sizes.mean(axis=2) - 1
+        spread = 1 + others * ((1 - theta) / (2 - theta) + theta / (1 + theta))
+        return 4 * theta * (1 - theta) * spread / self.sizes.prod(axis=2)

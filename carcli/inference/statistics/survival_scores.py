@@ -1,0 +1,77 @@
+"""The log-rank and Cox score tests under `corrected`, and the hazard ratio's interval that inverts the first."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, ratio_or_zero
+from carcli.estimation.survival.score_curve import INFINITE, ScoreCurve
+from carcli.inference.statistics.wald import Statistic, normal_score
+from carcli.inference.variance.shape import without_skewness
+
+_LEAST_SHARE = 0.6  # of the conventional z. Under the null hypothesis the corrections all but never take more
+
+
+@dataclass(frozen=True)
+class SkewedScore(Statistic):
+    """A score. With few events or unequal arms it is skewed enough to put most of the error in one tail."""
+
+    skewness: Floats
+    null_variance: Floats  # the conventional one
+
+    def z(self, null: Floats | float) -> Floats:
+        score = self.value - null
+        z = normal_score(without_skewness(score / self.se, self.skewness), self.df)
+        with np.errstate(all="ignore"):
+            return _not_below(z, score / np.sqrt(self.null_variance))
+
+
+def _not_below(z: Floats, conventional: Floats) -> Floats:
+    """Under a huge effect a few patients hold all the variance, and the corrections would undo the evidence."""
+    floor = _LEAST_SHARE * np.nan_to_num(conventional, posinf=0, neginf=0)
+    return np.where((np.abs(floor) > np.abs(z)) & (floor * z > 0), floor, z)
+
+
+@dataclass(frozen=True)
+class HazardRatioScore(Statistic):
+    """(U(theta) - the covariates' part) / sqrt(D J(theta)), where D is the sandwich variance of U over J.
+
+    The covariates' part, D, the skewness and the degrees of freedom are known at 0 and at the estimate, and are
+    interpolated between them. So at 0 this is the log-rank test, and near the estimate it has the sandwich variance.
+    Where an arm has no events and the estimate is infinite, those at 0 serve throughout.
+    """
+
+    skewness: Floats
+    at_zero: SkewedScore
+    curves: tuple[ScoreCurve, ...]
+
+    @property
+    def is_untested(self) -> Bools:
+        return self.at_zero.is_untested
+
+    def z(self, null: Floats | float) -> Floats:
+        theta = np.broadcast_to(np.clip(null, -INFINITE, INFINITE), self.value.shape)
+        is_infinite = np.isnan(self.value)
+        with np.errstate(all="ignore"):
+            score, information = self._curves_at(theta)
+            score_0, information_0 = self._curves_at(np.zeros(theta.shape))
+            score_1, information_1 = self._curves_at(self.value)
+            nearness = np.clip(ratio_or_zero(theta * self.value, self.value**2), 0, 1)
+
+            def between(at_zero: Floats, at_estimate: Floats) -> Floats:
+                return np.where(is_infinite, at_zero, at_zero + nearness * (at_estimate - at_zero))
+
+            covariate_part = between(score_0 - self.at_zero.value, score_1)
+            covariate_part *= np.where(is_infinite, score / score_0, 1)  # it fades as the score does
+            d = between(self.at_zero.se**2 / information_0, self.se**2 * information_1)
+            t = (score - covariate_part) / np.sqrt(d * information)
+            symmetric = without_skewness(t, between(self.at_zero.skewness, self.skewness))
+            conventional = (score - covariate_part) / np.sqrt(self.at_zero.null_variance / information_0 * information)
+            return _not_below(normal_score(symmetric, between(self.at_zero.df, self.df)), conventional)
+
+    def null_at(self, z: Floats | float) -> Floats:
+        return self._inverted(z, INFINITE)
+
+    def _curves_at(self, theta: Floats) -> Floats:
+        """(2, R, K): the scores and the informations."""
+        return np.stack([curve.at(theta[:, k]) for k, curve in enumerate(self.curves)], axis=2)

@@ -1,0 +1,1 @@
+"""The three variances, and how far a contrast is from normal."""

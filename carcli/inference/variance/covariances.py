@@ -1,0 +1,226 @@
+"""One design variance for every estimator (Yi and Xia, Theorem 2 and Lemma 11; Wang et al., Theorem 4.1).
+
+A cell c is a stratum and an arm. C is the covariance of the cells' imbalances under the design, C_CR the same under
+complete randomization, and a_c the mean contribution in a cell.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints, diagonals, outer, ratio_or_zero, transposed
+from carcli.compiled import vectorized
+from carcli.data.sample import Assignment
+from carcli.estimation.estimate import Estimate
+from carcli.randomization.imbalance import Bootstrap
+from carcli.spec.scheme import Scheme
+from carcli.spec.sections.analysis import Variance
+
+_BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays bounded, so asymptotically C = 0
+
+_FEW_CELLS = 4  # up to here, a masked sum for each beats scattering
+
+
+@dataclass(frozen=True)
+class Randomization:
+    """What inference knows of a design. An adaptive one has a bootstrap, or several that replicates choose from."""
+
+    scheme: Scheme
+    bootstraps: Sequence[Bootstrap] = ()
+    of_replicate: Ints | None = None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The patients and their contributions, cell by cell."""
+
+    of_patient: Ints  # (R, n): stratum * arms + arm
+    contributions: Floats  # (R, P, n)
+    counts: Floats  # (R, strata, arms)
+    raw_means: Floats  # (R, P, strata, arms)
+    means: Floats  # the same, centred within arm; 0 in an empty cell
+
+    @property
+    def stratum_sizes(self) -> Floats:
+        return self.counts.sum(axis=2, keepdims=True)
+
+    @property
+    def arm_shares(self) -> Floats:
+        return self.counts.sum(axis=1, keepdims=True) / self.counts.sum(axis=(1, 2), keepdims=True)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Of an estimate's parameters. No contrast's variance may exceed the larger of the two `ceilings`."""
+
+    matrix: Floats  # (R, P, P)
+    ceilings: tuple[Floats, Floats] | None = None
+
+    def of(self, gradient: Floats) -> Floats:
+        """(R, K, K), by the delta method, for quantities with this gradient (R, K, P)."""
+        covariance = gradient @ self.matrix @ transposed(gradient)
+        if self.ceilings is None:
+            return covariance
+        variances = diagonals(covariance)
+        return covariance * outer(np.sqrt(np.where(variances > 0, self.variances(gradient) / variances, 1)))
+
+    def only(self, replicates: Bools) -> "Covariance":
+        """0 in the other replicates."""
+        return replace(self, matrix=self.matrix * replicates[:, None, None])
+
+    def variances(self, gradient: Floats | None = None) -> Floats:
+        """(R, K), or without a gradient the parameters' own."""
+
+        def under(matrix: Floats) -> Floats:
+            return diagonals(matrix) if gradient is None else np.einsum("rkp,rkp->rk", gradient @ matrix, gradient)
+
+        variances = under(self.matrix)
+        if self.ceilings is None:
+            return variances
+        return np.minimum(variances, np.maximum(0, np.maximum(*map(under, self.ceilings))))
+
+
+def covariances(estimate: Estimate, assignment: Assignment, design: Randomization) -> dict[Variance, Covariance]:
+    return {
+        "conventional": Covariance(estimate.covariance),
+        "robust": _robust(estimate, assignment, design),
+        "corrected": _corrected(estimate, assignment, design),
+    }
+
+
+def _robust(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
+    if not design.scheme.adaptive:
+        return Covariance(estimate.covariance)
+    cells = cells_of(estimate.contributions, assignment)
+    balanced = estimate.covariance - under_complete_randomization(cells)
+    return Covariance(balanced if design.scheme.method in _BOUNDED else balanced + under_design(cells, design))
+
+
+def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
+    """A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings."""
+    finite = estimate.finite_sample
+    independent = corrected_independent(estimate)
+    if not design.scheme.adaptive:
+        return Covariance(independent)
+    cells = cells_of((finite or estimate).contributions, assignment)
+    under_the_design = independent - under_complete_randomization(cells) + under_design(cells, design)
+    return Covariance(under_the_design + noise_in_cell_means(cells, design), (independent, under_the_design))
+
+
+def corrected_independent(estimate: Estimate) -> Floats:
+    """(R, P, P): the corrected covariance, had the arms been assigned independently."""
+    finite = estimate.finite_sample
+    return _squares(finite.contributions, finite.arm_free) - finite.fit_noise if finite else estimate.covariance
+
+
+def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
+    (replicates, parameters, _), strata, arms = contributions.shape, len(assignment.strata), len(assignment.arms)
+    cell, contributions = assignment.stratum * arms + assignment.arm, np.ascontiguousarray(contributions)
+    counts, sums = np.zeros((replicates, strata, arms)), np.zeros((replicates, parameters, strata, arms))
+    outputs = counts.reshape(replicates, -1), sums.reshape(replicates, parameters, -1)
+    _cell_sums(cell, assignment.everyone, contributions, *outputs)
+    raw_means = ratio_or_zero(sums, counts[:, None])
+    arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
+    return Cells(cell, contributions, counts, raw_means, (raw_means - arm_means) * (counts > 0)[:, None])
+
+
+def under_complete_randomization(cells: Cells) -> Floats:
+    """The sum of C_CR[c, d] a_c a_d'. A stratum's block of C_CR is n(s) (diag(pi) - pi pi')."""
+    size, share = cells.stratum_sizes, cells.arm_shares
+    stratum_means = (cells.means * share[:, None]).sum(axis=3, keepdims=True)
+    return _outer_sum(cells.means, size * share) - _outer_sum(stratum_means, size)
+
+
+def under_design(cells: Cells, design: Randomization) -> Floats:
+    """The sum of C[c, d] a_c a_d', with C from the bootstrap."""
+    means = cells.means.reshape(*cells.means.shape[:2], -1)
+    if design.of_replicate is None:
+        return design.bootstraps[0].project(means)
+    sums = np.empty((*means.shape[:2], means.shape[1]))
+    for position, bootstrap in enumerate(design.bootstraps):
+        rows = design.of_replicate == position
+        sums[rows] = bootstrap.project(means[rows])
+    return sums
+
+
+def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
+    """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the contributions within the cell."""
+    counts, share = cells.counts, cells.arm_shares
+    design_variances = np.stack([bootstrap.summary.variances for bootstrap in design.bootstraps])
+    design_variances = design_variances if design.of_replicate is None else design_variances[design.of_replicate]
+    reduction = cells.stratum_sizes * share * (1 - share) - design_variances.reshape(-1, *counts.shape[1:])
+    # A cell of one has no W_c, and takes the one pooled over its arm. So its weight is spread over the other cells.
+    arm_freedom = np.maximum(counts - 1, 0).sum(axis=1, keepdims=True)
+    for_cells_of_one = ratio_or_zero((reduction * (counts == 1)).sum(axis=1, keepdims=True), arm_freedom)
+    weights = (ratio_or_zero(reduction, counts * (counts - 1)) + for_cells_of_one) * (counts > 1)
+    # If an arm has only cells of one, their means are taken to be all noise.
+    return _within_cell_squares(cells, weights) + _outer_sum(cells.means, reduction * (arm_freedom == 0))
+
+
+def _within_cell_squares(cells: Cells, weights: Floats) -> Floats:
+    """(R, P, P): the weighted sum, over cells, of the squares and products of deviations from the cell's mean."""
+    squares = -_outer_sum(cells.raw_means, weights * cells.counts)
+    _add_weighted_squares(cells.of_patient, cells.contributions, weights.reshape(len(weights), -1), squares)
+    return squares
+
+
+def _outer_sum(vectors: Floats, weights: Floats) -> Floats:
+    """(R, P, P): the weighted sum over cells of the outer products of `vectors` (R, P, strata, arms)."""
+    flat = vectors.reshape(*vectors.shape[:2], -1)
+    return (flat * weights.reshape(len(flat), 1, -1)) @ transposed(flat)
+
+
+@vectorized
+def _cell_sums(cell: Ints, entered: Bools, contributions: Floats, counts: Floats, sums: Floats) -> None:
+    replicates, parameters, n = contributions.shape
+    for r in range(replicates):
+        if counts.shape[1] > _FEW_CELLS:
+            for i in range(n):
+                counts[r, np.uint64(cell[r, i])] += entered[r, i]
+                for j in range(parameters):
+                    sums[r, j, np.uint64(cell[r, i])] += contributions[r, j, i]
+            continue
+        for c in range(counts.shape[1]):
+            count = 0
+            for i in range(n):
+                count += entered[r, i] & (cell[r, i] == c)
+            counts[r, c] = count
+            for j in range(parameters):
+                total = 0.0
+                for i in range(n):
+                    total += contributions[r, j, i] * (cell[r, i] == c)
+                sums[r, j, c] = total
+
+
+@vectorized
+def _add_weighted_squares(cell: Ints, contributions: Floats, weights: Floats, out: Floats) -> None:
+    replicates, parameters, n = contributions.shape
+    weight = np.empty(n)
+    for r in range(replicates):
+        for i in range(n):
+            weight[i] = weights[r, np.uint64(cell[r, i])]
+        for j in range(parameters):
+            for k in range(j + 1):
+                total = 0.0
+                for i in range(n):
+                    total += weight[i] * contributions[r, j, i] * contributions[r, k, i]
+                out[r, j, k] += total
+                out[r, k, j] = out[r, j, k]
+
+
+@vectorized
+def _squares(a: Floats, b: Floats | None) -> Floats:
+    """(R, P, P): the sum over patients of (a + b)(a + b)'."""
+    replicates, parameters, n = a.shape
+    squares, both = np.empty((replicates, parameters, parameters)), np.empty((parameters, n))
+    for r in range(replicates):
+        for j in range(parameters):
+            for i in range(n):
+                both[j, i] = a[r, j, i] if b is None else a[r, j, i] + b[r, j, i]
+            for k in range(j + 1):
+                total = 0.0
+                for i in range(n):
+                    total += both[j, i] * both[k, i]
+                squares[r, j, k] = squares[r, k, j] = total
+    return squares

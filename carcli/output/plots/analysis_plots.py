@@ -1,0 +1,232 @@
+"""The forest plot, survival curves, an ordinal outcome's distribution, and the chart of a platform's openings."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from carcli.analysis.tables.curves import round_times
+from carcli.output.blocks import is_number
+from carcli.output.plots.boundary_plot import boundary_plot
+from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import better_side
+from carcli.results import Results
+from carcli.spec.text.labels import label_order
+
+_MOST_PANELS = _MOST_BARS = 12
+
+
+def forest_plot(view: AnalysisView) -> Plot | None:
+    if sum(is_number(row.estimate) for row in view.rows("effects")) < 2:
+        return None
+    joint = ", and simultaneous intervals as thin lines" if len(view.rows("effects", 1)) > 1 else ""
+    return Plot(
+        "forest",
+        f"Effects with {view.level} intervals{joint}.",
+        partial(_forest, view),
+    )
+
+
+def survival_plot(view: AnalysisView) -> Plot | None:
+    if not view.rows("curves"):
+        return None
+    caption = f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals."
+    return Plot(view.file_name("survival"), caption, partial(_survival, view))
+
+
+def distribution_plot(view: AnalysisView) -> Plot | None:
+    if not view.rows("distribution"):
+        return None
+    caption = f"The distribution of {view.settings['outcome']['column']} in each arm, without covariates."
+    return Plot(view.file_name("distribution"), caption, partial(_distribution, view))
+
+
+def curves_key(view: AnalysisView) -> str:
+    """Analyses with the same key have the same curves."""
+    return repr((view.settings["outcome"], view.settings["subset"], view.level, view.variance))
+
+
+def openings_plot(results: Results) -> Plot | None:
+    if "openings" not in results.tables:
+        return None
+    caption = "Which arms were open to whom and when: the probability of each, and the patients who were given it."
+    return Plot("openings", caption, partial(_openings, results.openings))
+
+
+def standalone_plots(results: Results) -> list[Plot]:
+    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
+    plots = (
+        *map(survival_plot, views),
+        *map(boundary_plot, views),
+        *map(distribution_plot, views),
+        openings_plot(results),
+    )
+    return [plot for plot in plots if plot]
+
+
+def _forest(view: AnalysisView, figure: Any) -> None:
+    rows = view.rows("effects")
+    names = [
+        label(f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else ""), 44)
+        for row in rows
+    ]
+    (axes,) = panels(figure, 1, 1, 0.3 + len(rows) * (0.14 + 0.16 * max(len(name.splitlines()) for name in names)))
+    limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
+    reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
+    for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
+        own, shown = colour(view.results.spec["arms"].index(row.arm)), list(map(view.shown, ends))
+        axes.plot(shown[:2], [y, y], color=own, linewidth=1)
+        axes.plot(shown[2:], [y, y], color=own, linewidth=3.5, solid_capstyle="butt")
+        axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
+    axes.set_yticks(range(len(rows)), names)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    effect_axis(view, axes)
+
+
+def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
+    """With lines at no effect and at the margin, on a log scale for a ratio."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    axes.axvline(view.shown(0.0), color=GREY, linewidth=0.8)
+    if margin := view.settings["inference"]["margin"]:
+        axes.axvline(view.shown(margin), color=GREY, linewidth=1, linestyle=":")
+        axes.text(view.shown(margin), 1.02, "margin", transform=axes.get_xaxis_transform(), ha="center", color=GREY)
+    if view.is_ratio:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        span = (high / low) ** (2 if is_narrow else 1)
+        ticks = (
+            (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+            if span < 3
+            else (1, 1.5, 2, 3, 5, 7)
+            if span < 30
+            else (1, 2, 5)
+            if span < 3e4
+            else (1,)
+        )
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    side = better_side(view.settings)
+    axes.set_xlabel(view.heading + (f" ({side} is better)" if side else ""))
+
+
+def _distribution(view: AnalysisView, figure: Any) -> None:
+    """Stacked bars, or for many values the cumulative curves."""
+    from matplotlib import colormaps
+
+    groups: dict[str, dict[str, float]] = {}
+    for row in view.rows("distribution"):
+        groups.setdefault(row.arm + (f", stage {row.stage}" if "stages" in view.results.spec else ""), {})[
+            row.level
+        ] = row.proportion
+    levels = list(dict.fromkeys(level for shares in groups.values() for level in shares))
+    levels = levels if view.settings["outcome"]["levels"] else sorted(levels, key=label_order)
+    shares = 100 * np.array([[own.get(level, 0) for level in levels] for own in groups.values()])
+    if len(levels) > _MOST_BARS:
+        (axes,) = panels(figure, 1, 1, 2.6)
+        lines = [
+            axes.step(range(len(levels)), own.cumsum(), where="post", color=colour(k))[0]
+            for k, own in enumerate(shares)
+        ]
+        ticks = np.linspace(0, len(levels) - 1, 8).astype(int)
+        axes.set_xticks(ticks, [label(levels[tick], 10) for tick in ticks])
+        axes.set(xlabel=f"{label(view.settings['outcome']['column'], 60)}, in order", ylabel="Patients at or below (%)")
+        axes.legend(lines, map(label, groups))
+        return
+    (axes,), bars = panels(figure, 1, 1, 0.7 + 0.4 * len(groups)), []
+    for position, own in enumerate(shares.T):
+        tone = position / max(len(levels) - 1, 1)
+        shade = colormaps["Blues"](0.1 + 0.85 * tone)
+        bars.append(
+            axes.barh(range(len(groups)), own, 0.7, shares[:, :position].sum(axis=1), color=shade, edgecolor="white")
+        )
+        axes.bar_label(
+            bars[-1],
+            [(f"{share:.0f}%" if share >= 4 else "") for share in own],
+            label_type="center",
+            color="white" if tone > 0.5 else "black",
+        )
+    axes.set_yticks(range(len(groups)), map(label, groups))
+    axes.set(xlim=(0, 100), ylim=(len(groups) - 0.5, -0.5), xticks=[], frame_on=False)
+    axes.tick_params(length=0)
+    columns = len(levels) if sum(min(len(level), 16) + 8 for level in levels) <= 110 else 4
+    figure.legend(bars, [label(level, 16) for level in levels], loc="outside lower center", ncols=columns)
+
+
+def _survival(view: AnalysisView, figure: Any) -> None:
+    arms = view.results.spec["arms"]
+    names = {arm: label(arm, 24) for arm in arms}
+    table_height = len(arms) * (0.08 + 0.16 * max(len(name.splitlines()) for name in names.values()))
+    figure.set_size_inches(8, (3.1 + table_height) * len(view.stages))
+    grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, table_height] * len(view.stages))
+    for stage, axes, below in zip(view.stages, grid[::2], grid[1::2], strict=True):
+        rows = view.rows("curves", stage)
+        present, end = list(dict.fromkeys(row.arm for row in rows)), max(row.time for row in rows)
+        ticks, lines = round_times(end), []
+        for y, arm in enumerate(present):
+            own, shade = [row for row in rows if row.arm == arm], colour(arms.index(arm))
+            times = [row.time for row in own]
+            lines += axes.step(times, [row.survival for row in own], where="post", color=shade, linewidth=1.5)
+            band = [
+                [getattr(row, side) if is_number(row.se) else row.survival for row in own]
+                for side in ("ci_lower", "ci_upper")
+            ]
+            axes.fill_between(times, *band, step="post", color=shade, alpha=0.13, linewidth=0)
+            at_risk = {row.time: row.at_risk for row in own}
+            for tick in ticks:
+                below.text(tick, y, f"{at_risk.get(tick, 0):,}", ha="center", va="center", color=shade)
+        if horizon := view.settings["estimand"].get("horizon"):
+            axes.axvline(horizon, color=GREY, linewidth=1, linestyle="--")
+        limits = (-0.04 * end, 1.03 * end or 1)
+        axes.set(
+            xlim=limits,
+            ylim=(0, 1.02),
+            xticks=ticks,
+            ylabel="Event-free",
+            xlabel=label(view.settings["outcome"]["column"]),
+        )
+        axes.set_title(f"Stage {stage}" if "stages" in view.results.spec else "", loc="left")
+        axes.grid(axis="y")
+        axes.legend(lines, map(label, present))
+        below.set(xlim=limits, ylim=(len(present) - 0.5, -0.5), xticks=[], frame_on=False)
+        below.set_yticks(range(len(present)), [names[arm] for arm in present])
+        below.tick_params(length=0, pad=10)
+        below.set_title("Number at risk", loc="left", fontsize=9, color=GREY)
+
+
+def _openings(openings: Any, figure: Any) -> None:
+    windows, arms = list(openings.window.unique()), list(openings.arm.unique())
+    groups = sorted(openings.groupby("eligibility", sort=False), key=lambda group: -group[1].n.sum())
+    if len(groups) > _MOST_PANELS:
+        figure.suptitle(f"The {_MOST_PANELS} largest of {len(groups)} groups")
+    groups = groups[:_MOST_PANELS]
+    for axes, (eligibility, own) in zip(panels(figure, len(groups), 1, 0.55 + 0.3 * len(arms)), groups, strict=True):
+        for row in own.itertuples():
+            x, y, is_open = windows.index(row.window), arms.index(row.arm), row.probability > 0
+            axes.barh(
+                y,
+                0.98,
+                0.85,
+                x - 0.49,
+                color=colour(y) if is_open else "#f1f3f5",
+                alpha=0.15 + 0.5 * row.probability if is_open else 1,
+            )
+            text = f"{100 * row.probability:.3g}%" + (f"  (n = {row.n:,})" if len(windows) <= 6 else "")
+            axes.text(
+                x,
+                y,
+                text if is_open else "closed",
+                ha="center",
+                va="center",
+                color="black" if is_open else GREY,
+                fontsize=8.5,
+            )
+        axes.set(xlim=(-0.5, len(windows) - 0.5), ylim=(len(arms) - 0.5, -0.5), frame_on=False)
+        axes.set_xticks(np.arange(len(windows)), [label(window, max(8, 80 // len(windows))) for window in windows])
+        axes.set_yticks(np.arange(len(arms)), map(label, arms))
+        axes.set_title(label(eligibility, 80), loc="left", fontweight="bold")
+        axes.tick_params(length=0)

@@ -1,0 +1,51 @@
+"""The stopping boundaries, with the trial's path."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.view import AnalysisView
+
+
+def boundary_plot(view: AnalysisView) -> Plot | None:
+    if not view.rows("boundaries") or view.verdict is None:
+        return None
+    path = (
+        "the trial's z so far" if view.verdict.look else "the z of each arm's hardest intersection in the closed test"
+    )
+    return Plot(view.file_name("boundaries"), f"The stopping boundaries, and {path}.", partial(_draw, view))
+
+
+def _paths(view: AnalysisView) -> dict[str, list[float]]:
+    verdict = view.verdict
+    if verdict is None or verdict.withheld:
+        return {}
+    if verdict.look:
+        earlier = (view.role == "primary" and view.results.spec["looks"]["held_z"]) or [np.nan] * (verdict.stage - 1)
+        return {verdict.arms[0].arm: [*earlier, verdict.look.z]}
+    return {arm.arm: list(arm.z_by_stage) for arm in verdict.arms}
+
+
+def _draw(view: AnalysisView, figure: Any) -> None:
+    rows, looks = view.rows("boundaries"), view.results.spec.get("looks")
+    (axes,), x = panels(figure, 1, 1, 2.7), [row.information for row in rows]
+    efficacy = [row.z_efficacy if row.z_efficacy < np.inf else np.nan for row in rows]
+    lines, names = axes.plot(x, efficacy, "^-", color="black", linewidth=1.2), ["Efficacy above"]
+    futility = -ndtri([row.p_futility for row in rows])
+    if np.isfinite(futility).any():
+        lines += axes.plot(x, futility, "v--", color=GREY, linewidth=1.2)
+        names.append("Futile below" if looks else "Futile if the best is below")
+    for arm, path in _paths(view).items():
+        lines += axes.plot(x[: len(path)], path, "o-", color=colour(view.results.spec["arms"].index(arm)), markersize=7)
+        names.append(label(arm))
+    axes.axhline(0, color=GREY, linewidth=0.5)
+    unit = "events" if looks and looks["events"] else "patients"
+    ticks = [f"{row.look}\n{row.count:,}" if row.count else str(row.look) for row in rows]
+    axes.set_xticks(x, ticks)
+    axes.set(xlim=(0, 1.05 * x[-1]), ylabel="z, positive for benefit")
+    axes.set_xlabel(f"Look, and its {unit}" if looks else "Stage, and the patients planned by then")
+    axes.grid(axis="y")
+    figure.legend(lines, names, loc="outside right upper")

@@ -1,0 +1,138 @@
+"""Power curves and type I error, in the manner of Yi and Xia's Figure 1."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.summaries.simulation_summary import SETTING, deciding_rows, null_scenarios
+from carcli.output.words.estimand_words import measure_of
+from carcli.results import Results
+from carcli.spec.sections.analysis import VARIANCES
+
+_MARKERS = {"conventional": "o", "robust": "s", "corrected": "^"}
+_MOST_PANELS = 24
+
+
+def simulation_plots(results: Results) -> list[Plot]:
+    operating, nulls = results.operating, null_scenarios(results)
+    rates = operating[(operating.arm == "any") & (operating.metric == "reject")]
+    null, plots = rates[rates.scenario.isin(nulls)], []
+    bars = "Bars are two Monte Carlo errors, and the dashed line is the nominal level."
+    if len(null):
+        plots.append(
+            Plot(
+                "type_one_error",
+                f"Type I error under each variance. {bars}",
+                partial(_dots, results, null, "Type I error (%)"),
+            )
+        )
+    if len(null) == len(rates):
+        return plots
+    effective = rates[~rates.scenario.isin(nulls)]
+    by_effect = _with_best_effect(results, rates)
+    if "sample_size" in results.tables or (
+        rates.n.nunique() == 1 and (by_effect is None or by_effect.scenario.nunique() < 3)
+    ):
+        return [
+            *plots,
+            Plot("power", f"Power under each variance. {bars}", partial(_dots, results, effective, "Power (%)")),
+        ]
+    caption = (
+        "Power to reject for at least one arm. Solid lines use the deciding variance, and "
+        "dotted lines the conventional one."
+    )
+    if rates.n.nunique() > 1:
+        return [*plots, Plot("power", caption, partial(_curves, results, effective, "n", "Patients"))]
+    return [
+        *plots,
+        Plot("power", caption, partial(_curves, results, by_effect, "effect", "True {effect} of the best arm")),
+    ]
+
+
+def _with_best_effect(results: Results, rates: Any) -> Any:
+    """Adds each setting's true effect that lies furthest from the null, if all are known."""
+    truths = results.operating[results.operating.metric == "true_value"]
+    if truths.value.isna().any():
+        return None
+    margins = truths.analysis.map({name: own["inference"]["margin"] for name, own in results.spec["analyses"].items()})
+    is_ratio = truths.analysis.map({name: measure_of(own).is_ratio for name, own in results.spec["analyses"].items()})
+    shown = truths.assign(
+        gap=(truths.value - margins).abs(), value=truths.value.mask(is_ratio, np.exp(truths.value * is_ratio))
+    )
+    furthest = shown.sort_values("gap").groupby(SETTING).value.last()
+    return rates.join(furthest.rename("effect"), on=SETTING)
+
+
+def _panels(figure: Any, rates: Any, by: list[str]) -> list[tuple[Any, Any]]:
+    by = [column for column in by if column == "analysis" or rates[column].nunique() > 1]
+    groups = list(rates.groupby(by, sort=False))
+    if len(groups) > _MOST_PANELS:
+        figure.suptitle(f"The first {_MOST_PANELS} of {len(groups)} settings")
+    groups = groups[:_MOST_PANELS]
+    axes = panels(figure, len(groups), 2 if len(groups) == 4 else 3, 2.9, sharey=True)
+    for own, (key, _) in zip(axes, groups, strict=True):
+        own.set_title(
+            label(
+                ", ".join(f"n = {part}" if column == "n" else str(part) for column, part in zip(by, key, strict=True))
+            )
+        )
+        own.grid(axis="y")
+    return [(own, rows) for own, (_, rows) in zip(axes, groups, strict=True)]
+
+
+def _nominal(results: Results, axes: Any, rows: Any) -> None:
+    axes.axhline(
+        100 * results.spec["analyses"][rows.analysis.iloc[0]]["inference"]["alpha"],
+        color=GREY,
+        linestyle="--",
+        linewidth=1,
+    )
+
+
+def _dots(results: Results, rates: Any, title: str, figure: Any) -> None:
+    handles, designs = {}, list(rates.design.unique())
+    split = ["scenario", "analysis"] if "sample_size" in results.tables else ["scenario", "n", "analysis"]
+    for axes, rows in _panels(figure, rates, split):
+        for v, variance in enumerate(VARIANCES):
+            own = rows[rows.variance == variance]
+            x = own.design.map(designs.index) + 0.22 * (v - 1)
+            handles[variance] = axes.errorbar(
+                x, 100 * own.value, 200 * own.mc_se, fmt=_MARKERS[variance], color=colour(v), markersize=5
+            )
+        _nominal(results, axes, rows)
+        axes.set_xticks(np.arange(len(designs)), [label(design, 10) for design in designs])
+        axes.set(
+            xlim=(-0.6, len(designs) - 0.4),
+            ylim=(0, max(1.15 * (100 * rates.value + 200 * rates.mc_se).max(), axes.get_ylim()[1])),
+        )
+    figure.supylabel(title, fontsize=10)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=3)
+
+
+def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> None:
+    handles, designs = {}, list(rates.design.unique())
+    for axes, rows in _panels(figure, rates, ["scenario", "analysis"] if x == "n" else ["analysis"]):
+        for design, own in rows.sort_values(x).groupby("design"):
+            shade, deciding, conventional = (
+                colour(designs.index(design)),
+                deciding_rows(results, own),
+                own[own.variance == "conventional"],
+            )
+            axes.plot(conventional[x], 100 * conventional.value, ":", color=shade, linewidth=1.3)
+            (handles[design],) = axes.plot(
+                deciding[x],
+                100 * deciding.value,
+                "osD^v"[designs.index(design) % 5] + "-",
+                color=shade,
+                fillstyle="none",
+                linewidth=1.2,
+            )
+        _nominal(results, axes, rows)
+        measure = measure_of(results.spec["analyses"][rows.analysis.iloc[0]])
+        axes.set(ylim=(0, 102), xlabel=title.format(effect=measure.heading.lower()))
+    (dotted,) = axes.plot([], [], ":", color=GREY)
+    names = [*map(label, designs), "conventional variance"]
+    figure.supylabel("Power (%)", fontsize=10)
+    figure.legend([*map(handles.get, designs), dotted], names, loc="outside lower center", ncols=min(len(names), 6))

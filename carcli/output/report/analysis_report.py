@@ -1,0 +1,75 @@
+"""The body of an analysis's report. Its first page stands alone."""
+
+from collections.abc import Iterator
+
+from carcli.output.blocks import Block, Box, Heading, Paragraph
+from carcli.output.plots import analysis_plots
+from carcli.output.plots.boundary_plot import boundary_plot
+from carcli.output.plots.figures import pictures
+from carcli.output.summaries.analysis_summary import arm_blocks, description_blocks, effect_blocks
+from carcli.output.summaries.baseline_summary import baseline_blocks
+from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
+from carcli.output.summaries.overview import enrollment_blocks, missing_words, overview_blocks
+from carcli.output.summaries.subgroup_summary import subgroup_plots
+from carcli.output.view import AnalysisView
+from carcli.output.words.conclusions import harm_words
+from carcli.output.words.estimand_words import estimand_words
+from carcli.output.words.methods_words import methods_blocks
+from carcli.output.words.reader_warnings import for_readers
+from carcli.results import Results
+
+
+def report_kind(results: Results) -> str:
+    verdict = AnalysisView(results, next(iter(results.spec["analyses"]))).verdict
+    is_masked = results.provenance.get("masked")
+    if verdict is None or verdict.is_last:
+        return "Analysis report" + (", arms masked" if is_masked else "")
+    return f"Interim analysis: {'arms masked' if is_masked else 'unblinded results'}"
+
+
+def analysis_body(results: Results) -> Iterator[Block]:
+    primary, *others = (AnalysisView(results, name) for name in results.spec["analyses"])
+    is_interim, drawn = primary.verdict is not None and not primary.verdict.is_last, set[str]()
+    if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
+        yield Box("Signs of harm", harms, is_warning=True)
+    paragraphs = (results.conclusions[0], missing_words(primary), estimand_words(results.spec, primary.settings))
+    yield Box("Primary result" if others else "Conclusion", list(filter(None, paragraphs)))
+    if warnings := for_readers(results.warnings):
+        yield Box("What to bear in mind", warnings, is_warning=True)
+    yield from (*overview_blocks(results), *enrollment_blocks(results))
+    if is_interim:
+        yield from _decision(primary)
+    elif not others and len(primary.stages) == 1:
+        yield from (Heading("Outcomes", 2), *arm_blocks(primary, 1))
+    yield Heading(primary.title if others else "Results", starts_page=bool(others) and not is_interim)
+    yield from _details(primary, drawn, with_arms=bool(others) or is_interim or len(primary.stages) > 1)
+    yield from () if is_interim else _decision(primary)
+    for view, conclusion in zip(others, results.conclusions[1:], strict=True):
+        yield Heading(view.title)
+        yield Paragraph(f"{conclusion} {missing_words(view)}".strip())
+        yield from (*_details(view, drawn), *decision_blocks(view))
+    yield from baseline_blocks(results)
+    if openings := analysis_plots.openings_plot(results):
+        yield Heading("Randomization")
+        yield from pictures(openings)
+    yield from methods_blocks(results)
+
+
+def _decision(view: AnalysisView) -> Iterator[Block]:
+    yield from (*decision_blocks(view), *boundary_blocks(view.results, view.name), *pictures(boundary_plot(view)))
+
+
+def _details(view: AnalysisView, drawn: set[str], with_arms: bool = True) -> Iterator[Block]:
+    """Curves that are `drawn` already are not drawn again."""
+    yield from description_blocks(view)
+    for stage in view.stages:
+        if "stages" in view.results.spec:
+            yield Heading(view.stage_title(stage), 2)
+        yield from arm_blocks(view, stage) if with_arms else ()
+        yield from effect_blocks(view, stage)
+        yield from pictures(*subgroup_plots(view, stage))
+    if view.role == "primary":
+        yield from pictures(analysis_plots.forest_plot(view))
+    if (key := analysis_plots.curves_key(view)) not in drawn and view.stages:
+        drawn.add(key)
+        yield from pictures(analysis_plots.survival_plot(view), analysis_plots.distribution_plot(view))

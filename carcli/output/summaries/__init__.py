@@ -1,0 +1,1 @@
+"""Blocks of text and tables, which the terminal and the report share."""

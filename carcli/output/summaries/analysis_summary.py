@@ -1,0 +1,184 @@
+"""An analysis as blocks of text and tables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.output.blocks import (
+    Block,
+    Grid,
+    Heading,
+    Paragraph,
+    finest,
+    fraction,
+    grid_of,
+    is_number,
+    number,
+    p_cell,
+    percent,
+)
+from carcli.output.summaries.appendix import appendix_blocks
+from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
+from carcli.output.summaries.overview import overview_blocks, trial_words
+from carcli.output.summaries.subgroup_summary import subgroup_blocks
+from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import estimand_words, estimator_of, estimator_words
+from carcli.results import Results
+
+_MOST_GRADES = 12  # of an ordinal outcome, for a table
+
+
+def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Block]:
+    """Everything but the conclusions."""
+    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
+    yield Heading(results.spec.get("title", "Trial analysis"))
+    yield Paragraph(trial_words(results))
+    for view in views:
+        if len(views) > 1:
+            yield Heading(view.title)
+        yield from description_blocks(view)
+        for stage in view.stages:
+            if "stages" in results.spec:
+                yield Heading(view.stage_title(stage), 2)
+            yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
+        yield from boundary_blocks(results, view.name) if view.role == "primary" else ()
+        yield from decision_blocks(view)
+    if with_details:
+        yield from appendix_blocks(results)
+    if len(views) > 1:
+        yield from overview_blocks(results)
+
+
+def conclusion_blocks(results: Results) -> Iterator[Block]:
+    """The primary analysis's comes last, where the eye falls."""
+    names = list(results.spec.get("analyses", ())) if results.command == "analyze" else []
+    if len(names) < 2:
+        yield from map(Paragraph, results.conclusions)
+        return
+    primary, *others = zip(names, results.conclusions, strict=True)
+    for name, sentence in (*others, primary):
+        yield Paragraph(f"{AnalysisView(results, name).title}. {sentence}")
+
+
+def description_blocks(view: AnalysisView) -> Iterator[Block]:
+    yield Paragraph(f"{estimand_words(view.results.spec, view.settings)} {estimator_words(view.settings)}")
+    yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
+    yield from population_blocks(view)
+
+
+def population_blocks(view: AnalysisView) -> Iterator[Block]:
+    rows = view.rows("populations")
+    for pair in dict.fromkeys((row.arm, row.reference) for row in rows):
+        own = [row for row in rows if (row.arm, row.reference) == pair and row.n]
+        parts = []
+        for reason in dict.fromkeys(row.reason for row in sorted(own, key=lambda row: not row.included)):
+            group = [row for row in own if row.reason == reason]
+            strata = "; ".join(row.stratum for row in group[:8]) + ("; ..." if len(group) > 8 else "")
+            verb = "are in its population" if group[0].included else "are left out"
+            parts.append(f"{sum(row.n for row in group):,} patients {verb}, because {reason} to them ({strata}).")
+        yield Paragraph(f"{pair[0]} vs {pair[1]}: {' '.join(parts)}")
+
+
+def count_columns(flow: list[Any]) -> dict[str, list[str]]:
+    """Those that say something."""
+    headings = {
+        "randomized": "Randomized",
+        "analysed": "Analysed",
+        "missing": "Outcome\nmissing",
+        "imputed": "A covariate\nimputed",
+    }
+    counts = {name: [getattr(row, name) for row in flow] for name in headings}
+    is_shown = {name: any(values) for name, values in counts.items()} | {
+        "analysed": counts["analysed"] != counts["randomized"]
+    }
+    return {headings[name]: [f"{n:,}" for n in values] for name, values in counts.items() if is_shown[name]}
+
+
+def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
+    columns, in_platform = {"Arm": [row.arm for row in flow], **count_columns(flow)}, "platform" in view.settings
+    if view.outcome_type.is_censored or (view.measure.is_proportion and not in_platform):
+        columns["Events"] = [fraction(row.events, row.in_subset - row.missing) for row in flow]
+    elif view.outcome_type.counts_events:
+        columns["Events"] = [f"{row.events:,}" for row in flow]
+    if view.measure.needs_exposure:
+        columns["Exposure"] = [number(row.total_time, finest(arm.total_time for arm in flow)) for row in flow]
+    if medians:
+        limits = _times([time for row in medians for time in (row.median, row.ci_lower, row.ci_upper)])
+        columns[f"Median\n({view.level} CI)"] = [
+            "{} ({} to {})".format(*limits[k : k + 3]) for k in range(0, len(limits), 3)
+        ]
+        columns["Median\nfollow-up"] = _times([row.follow_up for row in medians])
+    is_adjusted = estimator_of(view.settings).adjusts and view.settings["working_model"]["covariates"]
+    is_share = view.measure.is_proportion
+    title = "Proportion" if is_share and not view.outcome_type.is_censored else view.measure.mean_heading
+    title = f"{f'Adjusted {title.lower()}' if is_adjusted else title} (SE)"
+    precision = finest(row.se for row in means)
+    cells = [
+        f"{percent(min(max(row.estimate, 0), 1))} ({percent(row.se)})"
+        if is_share
+        else f"{number(row.estimate, precision)} ({number(row.se, precision)})"
+        for row in means
+    ]
+    if means and not medians and not in_platform:
+        columns[title.replace("Adjusted ", "Adjusted\n")] = cells
+    yield grid_of(columns)
+    if any("NR" in cell for heading in columns if heading.startswith("Median") for cell in columns[heading]):
+        yield Paragraph("NR: not reached.", is_note=True)
+    grades = view.rows("distribution", stage)
+    if 0 < len(grades) <= _MOST_GRADES * len(flow):
+        by_arm = {
+            own.arm: [f"{row.n:,} ({percent(row.proportion)})" for row in grades if row.arm == own.arm] for own in flow
+        }
+        levels = [row.level for row in grades if row.arm == flow[0].arm]
+        yield Grid([view.settings["outcome"]["column"], *by_arm], list(zip(levels, *by_arm.values(), strict=True)))
+    if means and (medians or in_platform):
+        names = {"Population": [row.comparison for row in means]} if in_platform else {}
+        names |= {"Arm": [row.arm for row in means]}
+        yield grid_of(names | {"Outcomes": [f"{row.n:,}" for row in means], title: cells}, len(names))
+
+
+def _times(values: list[float]) -> list[str]:
+    """To one precision: that of the data, if they have at most one decimal."""
+    reached = list(filter(is_number, values))
+    precision = next(
+        (100 / 10**k for k in (0, 1) if all(value == round(value, k) for value in reached)), finest(reached)
+    )
+    return [number(value, precision) if is_number(value) else "NR" for value in values]
+
+
+def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    """Where a score test decides, its p-value stands in place of the effect's."""
+    effects, tests, inference = view.rows("effects", stage), view.rows("tests", stage), view.settings["inference"]
+    test_name, sided = estimator_of(view.settings).test_name, ("One-sided\n" if inference["sides"] == 1 else "")
+    scores = [row for row in tests if row.test != "rerandomization" and effects and not inference["margin"]]
+    if effects:
+        plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
+        p = [(row.p, row.p_dunnett) for row in scores] or [(row.p_wald, row.p_dunnett) for row in effects]
+        columns = {
+            f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
+            view.heading.replace(", ", ",\n"): [estimate for estimate, _ in plain],
+            f"{view.level} CI": [interval for _, interval in plain],
+            sided + (f"{test_name} p" if scores else "p"): [p_cell(own) for own, _ in p],
+        }
+        if len(effects) > 1:
+            columns["Simultaneous CI"] = [
+                view.cells(row.estimate, row.simultaneous_lower, row.simultaneous_upper)[1] for row in effects
+            ]
+            columns["Dunnett p"] = [p_cell(adjusted) for _, adjusted in p]
+        yield grid_of(columns)
+    if others := [row for row in tests if row not in scores]:
+        rows = [
+            [
+                "Re-randomization" if row.test == "rerandomization" else test_name,
+                view.comparison(row),
+                number(row.z, 1),
+                p_cell(row.p, row.p_mc_se),
+                p_cell(row.p_dunnett, row.p_dunnett_mc_se),
+            ]
+            for row in others
+        ]
+        yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
+        if inference["margin"]:
+            yield Paragraph(
+                "The log-rank test is of no effect at all. The hazard ratio's p-value is against the margin.", True
+            )

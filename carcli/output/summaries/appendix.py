@@ -1,0 +1,78 @@
+"""What a statistician may want to check: the variances that do not decide, the balance, and the provenance."""
+
+from collections.abc import Iterator
+
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, number, p_cell
+from carcli.output.summaries.balance_summary import balance_blocks, worst_case_blocks
+from carcli.output.view import AnalysisView
+from carcli.results import Results
+from carcli.spec.sections.analysis import VARIANCES
+
+
+def appendix_blocks(results: Results) -> Iterator[Block]:
+    yield Heading("Appendix", starts_page=True)
+    yield from _variance_blocks(results)
+    yield Heading("Balance", 2)
+    yield from balance_blocks(results)
+    if "worst_case" in results.tables:
+        yield from worst_case_blocks(results)
+    yield from provenance_blocks(results)
+
+
+def _variance_blocks(results: Results) -> Iterator[Block]:
+    by_variance, gains = list[list[str]](), list[list[str]]()
+    for view in (AnalysisView(results, name) for name in results.spec["analyses"]):
+        for stage in view.stages:
+            names = [view.name] * (len(results.spec["analyses"]) > 1) + [f"stage {stage}"] * ("stages" in results.spec)
+            by_variance += _rows(view, stage, names)
+            gains += [
+                [
+                    ", ".join([*names, view.comparison(row)]),
+                    _gain(row.covariate_percent, row.covariate_patients),
+                    _gain(row.design_percent, row.design_patients),
+                ]
+                for row in view.rows("gains", stage)
+            ]
+    yield Heading("Under each variance", 2)
+    yield Grid(["Comparison", *(f"{name.capitalize()}:\nSE, p" for name in VARIANCES)], by_variance)
+    yield Paragraph(
+        "* The variance that decides. P-values are unadjusted, and a ratio's SE is its logarithm's.", is_note=True
+    )
+    if gains:
+        yield Heading("Variance gained", 2)
+        yield Grid(["Comparison", "Saved by covariates", "Saved by the design"], gains)
+        yield Paragraph("Shares of the unadjusted variance, and the extra patients that they are worth.", is_note=True)
+
+
+def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str]]:
+    cells: dict[str, list[str]] = {}
+    for variance in VARIANCES:
+        effects = {view.comparison(row): row for row in view.rows("effects", stage, variance)}
+        scores = {
+            view.comparison(row): row.p for row in view.rows("tests", stage, variance) if row.test != "rerandomization"
+        }
+        for name in effects or scores:
+            p = scores[name] if scores and not view.settings["inference"]["margin"] else effects[name].p_wald
+            se = number(effects[name].se * (100 if view.in_points else 1)) if effects else BLANK
+            cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.variance else ''}")
+    return ([", ".join([*names, name]), *own] for name, own in cells.items())
+
+
+def _gain(share: float, patients: float) -> str:
+    return f"{round(share, 1) + 0.0:.1f}% ({round(patients):+,})" if is_number(share) and is_number(patients) else BLANK
+
+
+def provenance_blocks(results: Results) -> Iterator[Block]:
+    origin = results.provenance
+    seeds = {
+        purpose: seed if isinstance(seed, str) else ", ".join(dict.fromkeys(seed.values()))
+        for purpose, seed in origin["seeds"].items()
+    }
+    yield Heading("Provenance", 2)
+    yield from (
+        Paragraph(f"The {own['role']}: {own['name']}, SHA-256 {own['sha256']}", is_note=True)
+        for own in origin["inputs"]
+    )
+    versions = ", ".join(f"{name} {version}" for name, version in origin["versions"].items())
+    sentences = [f"{versions}.", *(f"Seed of the {purpose}: {seed}." for purpose, seed in seeds.items())]
+    yield Paragraph(" ".join(sentences) + (" There were no warnings." if not results.warnings else ""), is_note=True)

@@ -1,0 +1,156 @@
+"""The boundaries, and the decision at a stage or a look, as blocks of text and tables."""
+
+import math
+from collections.abc import Iterator
+
+from carcli.output.blocks import (
+    BLANK,
+    Block,
+    Grid,
+    Heading,
+    Paragraph,
+    grid_of,
+    in_words,
+    number,
+    p_cell,
+    percent,
+    threshold,
+)
+from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import better_side, measure_of
+from carcli.results import Results
+from carcli.verdicts import ArmVerdict, Verdict
+
+_ACTIONS = {
+    "efficacy": "stop for efficacy",
+    "continue": "continue",
+    "drop": "drop",
+    "futile": "futile",
+    "not_rejected": "not rejected",
+}
+
+
+def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
+    if "boundaries" not in results.tables:
+        return
+    looks, table = results.spec.get("looks"), results.boundaries[results.boundaries.analysis == name]
+    analysis = results.spec.get("analyses", {}).get(name)
+    counts_only = looks and analysis and not measure_of(analysis).count_is_information
+    columns = {
+        "Look" if looks else "Stage": list(map(str, table.look)),
+        "Events" if looks and looks["events"] else "Patients": [f"{n:,}" if n else BLANK for n in table["count"]],
+        "Of the\nfinal count" if counts_only else "Information": [percent(share, 0) for share in table.information],
+        "Alpha\nspent": [f"{alpha:.2g}" for alpha in table.alpha_spent],
+        "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
+        "That is,\nif p ≤": [f"{p:.3g}" if p else BLANK for p in table.p_efficacy],
+    }
+    if table.p_futility.notna().any():
+        columns["Futile\nif p >"] = [BLANK if math.isnan(p) else f"{p:g}" for p in table.p_futility]
+    yield Heading("Boundaries", 2)
+    yield grid_of(columns)
+
+
+def decision_blocks(view: AnalysisView) -> Iterator[Block]:
+    verdict = view.verdict
+    if verdict is None or verdict.withheld:
+        return
+    if verdict.look:
+        yield from _look(view, verdict)
+    elif "stages" in view.results.spec and not view.only_describes:
+        yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
+        yield from _overall(view, verdict)
+        if view.outcome_type.is_censored:
+            yield Paragraph(
+                "This test is valid only if each stage's follow-up was cut at a time fixed in advance.", True
+            )
+
+
+def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    (arm,), look = verdict.arms, verdict.look
+    assert look
+    cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
+    if look.crossed_before:
+        cells["Decision"] = f"rejected at look {look.crossed_before}"
+    elif not view.only_describes:
+        cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _action(arm)
+        if not math.isnan(arm.conditional_power):
+            cells["Conditional power"] = percent(arm.conditional_power, 0)
+    yield Heading(f"Look {verdict.stage}{', the last' if verdict.is_last else ''}", 2)
+    yield Grid(list(cells), [list(cells.values())])
+    if not math.isnan(look.estimate) and not view.only_describes:
+        yield Grid(
+            ["Adjusted for the looks", view.heading, f"{view.level} CI", "One-sided p"],
+            [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_cell(arm.p)]],
+        )
+    yield Paragraph(
+        "z is positive for benefit. The plain estimate and p-value take no account of the looks.", is_note=True
+    )
+
+
+def _action(arm: ArmVerdict) -> str:
+    if not arm.harm:
+        return _ACTIONS[arm.action]
+    return "signs of harm" if arm.action == "continue" else f"{_ACTIONS[arm.action]}; signs of harm"
+
+
+def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    def rejected(arm: ArmVerdict) -> str:
+        return "no" if not arm.rejected else "yes" if "efficacy" not in stages else f"stage {arm.stage_rejected}"
+
+    stages, side = view.results.spec["stages"], "lower" if better_side(view.settings) == "higher" else "upper"
+    level, short = f"{100 * (1 - view.settings['inference']['alpha']):g}%", len(view.stages) > 2
+    cells = [
+        [
+            arm.arm,
+            *map(p_cell, arm.p_by_stage),
+            "dropped" if arm.action == "drop" else p_cell(arm.p),
+            rejected(arm),
+            view.cell(arm.bound),
+        ]
+        for arm in verdict.arms
+    ]
+    by_stage = [f"Stage\n{stage} p" if short else f"Stage {stage} p" for stage in view.stages]
+    yield Heading("Closed combination test", 2)
+    yield Grid(["Arm", *by_stage, "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells)
+
+
+def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    arms, following = verdict.arms, verdict.stage + 1
+    several = sum(arm.goes_on for arm in arms) > 1
+    columns = {"Arm": [arm.arm for arm in arms], "Decision": list(map(_action, arms))}
+    if "efficacy" in view.results.spec["stages"] or verdict.stage > 1:
+        columns["Closed\ntest's z"] = [number(arm.z_by_stage[-1], 1) for arm in arms]
+        columns["Combined p"] = [p_cell(arm.p) for arm in arms]
+    else:
+        columns["Adjusted stage 1 p"] = [p_cell(arm.p_by_stage[0]) for arm in arms]
+    needed = f"Adjusted stage {following} p\nthat is enough" if several else f"Stage {following} p needed"
+    columns[needed] = [threshold(arm.p_needed[-1]) for arm in arms]
+    columns["Conditional\npower"] = [percent(arm.conditional_power, 0) for arm in arms]
+    columns = {heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}
+    yield Heading("Interim decision", 2)
+    yield grid_of(columns, 2)
+    if any(arm.action == "drop" for arm in arms):
+        selected = in_words(arm.arm for arm in arms if arm.selected)
+        yield Paragraph(
+            f"Selection biases the estimate of {selected} towards benefit, and so the conditional power.", True
+        )
+
+
+def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    rows = view.rows("overall")
+    if not rows:
+        return
+    stages = view.results.spec["stages"]
+    is_selected = any(arm.action == "drop" for arm in verdict.arms)
+    cause = "selection" if is_selected else "stopping rules" if stages.keys() & {"efficacy", "futility"} else ""
+    columns = {"Arm": [row.arm for row in rows]}
+    for name, heading in (
+        ("estimate_pooled", f"Pooled, biased by {cause}" if cause else "Pooled"),
+        ("estimate_unbiased", "Unbiased"),
+    ):
+        cells = [view.cell(getattr(row, name)) for row in rows]
+        columns |= {heading: cells} if set(cells) != {BLANK} else {}
+    yield Heading(f"{view.heading}, over all stages", 2)
+    yield grid_of(columns)
+    if is_selected and "Unbiased" not in columns and verdict.is_last:
+        yield Paragraph("The last stage's own estimate is unbiased.", is_note=True)

@@ -1,0 +1,176 @@
+"""A simulation as blocks of text and tables."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, grid_of, in_words, number, percent
+from carcli.output.words.estimand_words import measure_of
+from carcli.results import Results
+from carcli.spec.sections.analysis import VARIANCES
+
+SETTING = ["scenario", "design", "n", "analysis"]
+_MOST_ARM_ROWS = 24  # on the terminal
+
+
+def deciding_rows(results: Results, table: Any) -> Any:
+    variance = {name: analysis["inference"]["variance"] for name, analysis in results.spec["analyses"].items()}
+    return table[table.variance == table.analysis.map(variance)]
+
+
+def null_scenarios(results: Results) -> list[str]:
+    """Those in which no arm has an effect, for any analysis."""
+    nulls = results.operating[results.operating.metric == "null_holds"]
+    return [scenario for scenario, own in nulls.groupby("scenario", sort=False) if (own.value == 1).all()]
+
+
+def summary_blocks(results: Results) -> Iterator[Block]:
+    yield Heading(results.spec.get("title", "Simulation"))
+    yield Paragraph(run_words(results))
+    yield from size_blocks(results)
+    yield from rejection_blocks(results)
+    yield from stopping_blocks(results)
+    arms = list(arm_blocks(results))
+    if sum(len(block.rows) for block in arms if isinstance(block, Grid)) <= _MOST_ARM_ROWS:
+        yield from arms
+    yield from design_blocks(results)
+    yield from failure_blocks(results)
+
+
+def run_words(results: Results) -> str:
+    simulation = results.spec["simulation"]
+    words = f"{simulation['replicates']:,} simulated trials in each setting, with seed {simulation['seed']}."
+    if all(design["method"] in ("cr", "platform") for design in simulation["designs"]):
+        return words
+    how = "once for each design and size" if simulation["imbalance_covariance"] == "once" else "in each replicate"
+    return f"{words} The imbalance covariance was estimated {how}."
+
+
+def size_blocks(results: Results) -> Iterator[Block]:
+    if "sample_size" not in results.tables:
+        return
+    sizes, looks = results.sample_size, results.spec.get("looks")
+    columns = {name.capitalize(): list(sizes[name]) for name in ("scenario", "design", "analysis")}
+    columns["n"] = [f"{n:,}" for n in sizes.n]
+    if looks or "stages" in results.spec:
+        heading = "Stages" if not looks else "Looks at\nevents" if looks["events"] else "Looks at\npatients"
+        columns[heading] = [schedule.replace(" ", ", " if looks else " + ") for schedule in sizes.schedule]
+    elif sizes.events.notna().any():
+        columns["Events"] = [number(events, 100) for events in sizes.events]
+    for name, heading in (("power", "Power"), ("mc_se", "MC error"), ("type_one_error", "Type I\nerror")):
+        columns[heading] = list(map(percent, sizes[name]))
+    yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
+    yield grid_of(columns, 3)
+    files = "Its spec is sized.yaml." if len(sizes) == 1 else f"Their specs, in order, are {in_words(sizes.spec)}."
+    yield Paragraph(files, is_note=True)
+
+
+def stopping_blocks(results: Results) -> Iterator[Block]:
+    spec = results.spec
+    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize"}:
+        return
+    whole, name = (
+        deciding_rows(results, results.operating[results.operating.arm == "any"]),
+        "look" if "looks" in spec else "stage",
+    )
+    varying = [column for column in SETTING if column == "scenario" or whole[column].nunique() > 1]
+    means = {"mean_n": "Mean\npatients", "mean_events": "Mean\nevents", "mean_duration": "Mean\nduration"}
+    means = {metric: heading for metric, heading in means.items() if whole[whole.metric == metric].value.any()}
+    numbers, rows = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1), []
+    for labels, setting in whole.groupby(varying, sort=False):
+        value = dict(zip(setting.metric, setting.value, strict=True))
+        stops = [
+            f"{percent(value[f'stop_{name}{k}'], 0)} ({percent(value[f'efficacy_{name}{k}'], 0)})" for k in numbers
+        ]
+        rows.append([", ".join(map(str, labels)), *stops, *(number(value[metric]) for metric in means)])
+    yield Heading("When the trial stops", 2)
+    yield Grid([", ".join(varying).capitalize(), *(f"{name.capitalize()} {k}" for k in numbers), *means.values()], rows)
+    yield Paragraph(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.", True)
+
+
+def rejection_blocks(results: Results) -> Iterator[Block]:
+    whole, nulls = results.operating[results.operating.arm == "any"], null_scenarios(results)
+    extras = {"failed": "Failed"} if "failures" in results.tables else {}
+    if "futility" in (results.spec.get("stages") or results.spec.get("looks", {})):
+        extras["stopped_for_futility"] = "Futile"
+    has_hierarchy = (whole.metric == "reject_alone").any()
+    if has_hierarchy:
+        extras["reject_alone"] = "On its\nown"
+    for scenario, own in whole.groupby("scenario", sort=False):
+        mixed = scenario not in nulls and (own[own.metric == "familywise_error"].value > 0).any()
+        shown, rows = ({"familywise_error": "FWER"} if mixed else {}) | extras, []
+        for (design, n, analysis), setting in own.groupby(SETTING[1:], sort=False):
+            rates, deciding = setting[setting.metric == "reject"], deciding_rows(results, setting).set_index("metric")
+            cells = [
+                *map(percent, rates.value),
+                percent(deciding.mc_se["reject"]),
+                *(percent(deciding.value.get(metric)) for metric in shown),
+            ]
+            rows.append([design, analysis, f"{n:,}", *cells])
+        holds = results.operating.query("metric == 'null_holds' and scenario == @scenario")
+        is_power = (holds.groupby(SETTING).value.min() == 0).all()  # for every analysis, some effect is real
+        title = "type I error" if scenario in nulls else "power" if is_power else "chance of rejecting"
+        yield Heading(f"Scenario {scenario}: {title}", 2)
+        yield Grid(
+            ["Design", "Analysis", "n", *(name.capitalize() for name in VARIANCES), "MC error", *shown.values()],
+            rows,
+            2,
+        )
+    deciding_variances = in_words(dict.fromkeys(deciding_rows(results, whole).variance))
+    yield Paragraph(
+        "The chance of rejecting for at least one arm, adjusted for multiplicity, under each "
+        f"variance. The {deciding_variances} variance decides."
+        + (" In the hierarchy, every earlier step must succeed too." if has_hierarchy else ""),
+        is_note=True,
+    )
+
+
+def arm_blocks(results: Results) -> Iterator[Block]:
+    by_arm = deciding_rows(results, results.operating[results.operating.arm != "any"])
+    rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if "stages" in results.spec else {})
+    estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
+    varying = [column for column in SETTING[1:] if by_arm[column].nunique() > 1]
+    is_ratio = {name: measure_of(analysis).is_ratio for name, analysis in results.spec["analyses"].items()}
+    for scenario, own in by_arm.groupby("scenario", sort=False):
+        rows, precision = [], finest(own.value[own.metric == "sd"])
+        for (*labels, arm, reference), setting in own.groupby([*varying, "arm", "reference"], sort=False):
+            value = dict(zip(setting.metric, setting.value, strict=True))
+            name = arm if reference == results.spec["arms"][0] else f"{arm} vs {reference}"
+            cells = [number(value.get(metric, float("nan")), precision) for metric in estimates]
+            if is_ratio[setting.analysis.iloc[0]]:
+                cells[0] = number(math.exp(value["true_value"]), 0.1)
+            rows.append(
+                [
+                    ", ".join([*map(str, labels), name]),
+                    *cells,
+                    *(percent(value.get(metric, float("nan"))) for metric in rates),
+                ]
+            )
+        source = " (estimates from stage 1)" if "stages" in results.spec else ""
+        source += " (plain estimates, on stopping)" if "looks" in results.spec else ""
+        yield Heading(f"Scenario {scenario}: each arm{source}", 2)
+        yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
+    if any(is_ratio.values()):
+        yield Paragraph("A true ratio is shown as a ratio. Its bias, SD and SE are of its logarithm.", is_note=True)
+
+
+def design_blocks(results: Results) -> Iterator[Block]:
+    designs, rows = results.designs, []
+    for (design, n), own in designs.groupby(["design", "n"], sort=False):
+        *imbalances, guesses = own.groupby("metric", sort=False).value.mean()
+        rows.append([design, f"{n:,}", *(f"{value:.2f}" for value in imbalances), percent(guesses)])
+    yield Heading(f"Balance and predictability{' in stage 1' if 'stages' in results.spec else ''}", 2)
+    yield Grid(["Design", "n", "Overall", "Margins", "Strata", "Next arm guessed"], rows)
+    yield Paragraph(
+        "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation.",
+        is_note=True,
+    )
+
+
+def failure_blocks(results: Results) -> Iterator[Block]:
+    if "failures" in results.tables:
+        totals = results.failures.groupby(["analysis", "variance", "cause"], sort=False)["count"].sum()
+        yield Heading("Trials that could not be analysed, over all settings", 2)
+        yield Grid(
+            ["Analysis", "Variance", "Cause", "Trials"], [[*key, f"{count:,}"] for key, count in totals.items()], 3
+        )

@@ -1,0 +1,137 @@
+"""Subgroups as a table and as a forest plot. No level has a verdict or a p-value of its own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from carcli.errors import listed
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, is_number, p_words
+from carcli.output.plots.analysis_plots import effect_axis
+from carcli.output.plots.figures import GREY, Plot, colour, label
+from carcli.output.view import AnalysisView
+
+_CAUSES = {  # of a level's warnings
+    "small_sample": "few patients or events",
+    "many_covariates": "many covariates for the patients",
+    "variance_matters": "the interval is probably too narrow",
+    "aliased_covariate": "a covariate was dropped",
+    "separation": "the model predicts some outcomes with certainty",
+    "effect_undefined": "a ratio is undefined",
+    "variance_not_positive": "a variance is not positive",
+    "uneven_subset": "the arms' shares are far from the design's",
+}
+_MOST_LINES = 42  # in one plot, which then fills a page
+
+
+@dataclass(frozen=True)
+class _Line:
+    name: str
+    counts: tuple[str, str] = ("", "")  # in the arm, and in its reference
+    text: str = ""
+    effect: tuple[float, float, float] = (np.nan, np.nan, np.nan)
+    is_heading: bool = False
+
+
+def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
+    def of_pair(table: str) -> list[Any]:
+        return [row for row in view.rows(table, stage) if (row.arm, row.reference) == (overall.arm, overall.reference)]
+
+    def line(name: str, levels: list[Any], row: Any, reason: object = None) -> _Line:
+        counts = []
+        for side in ("arm", "reference"):
+            n = sum(getattr(level, f"n_{side}") for level in levels)
+            events = (
+                f"{sum(getattr(level, f'events_{side}') for level in levels):,}/"
+                if view.outcome_type.counts_events
+                else ""
+            )
+            counts.append(f"{events}{n:,}")
+        effect = (row.estimate, row.ci_lower, row.ci_upper)
+        text = reason if isinstance(reason, str) else "{} ({})".format(*view.cells(*effect))
+        return _Line(name, (counts[0], counts[1]), text, effect)
+
+    levels, tests = of_pair("subgroups"), of_pair("interactions")
+    yield line("Overall", [level for level in levels if level.factor == tests[0].factor], overall)
+    for test in tests:
+        left_out = test.left_out.split("; ") if isinstance(test.left_out, str) and is_number(test.p) else []
+        text = p_words("interaction p", test.p) if is_number(test.p) else "no interaction test"
+        yield _Line(test.factor, text=text + (f", without {listed(left_out, 2)}" if left_out else ""), is_heading=True)
+        for level in [level for level in levels if level.factor == test.factor]:
+            mark = " †" if isinstance(level.warnings, str) else ""
+            yield line(f"  {level.level}{mark}", [level], level, level.reason)
+
+
+def _note(view: AnalysisView, stage: int) -> str:
+    warned = [row.warnings for row in view.rows("subgroups", stage) if isinstance(row.warnings, str)]
+    causes = dict.fromkeys(_CAUSES.get(code, code.replace("_", " ")) for codes in warned for code in codes.split())
+    note = "Levels are descriptive, and have no verdict of their own."
+    return f"{note} † Read with care: {'; '.join(causes)}." if causes else note
+
+
+def _counted(view: AnalysisView) -> str:
+    return "events/patients" if view.outcome_type.counts_events else "patients"
+
+
+def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
+        header = ["Subgroup", overall.arm, overall.reference, f"{view.heading} ({view.level} CI)"]
+        yield Heading(f"Subgroups: {overall.arm} vs {overall.reference}", 2)
+        yield Grid(header, [[line.name, *line.counts, line.text] for line in _lines(view, stage, overall)])
+        yield Paragraph(f"Counts are {_counted(view)}. {_note(view, stage)}", is_note=True)
+
+
+def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
+    for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
+        lines = list(_lines(view, stage, overall))
+        caption = (
+            f"Subgroups: {overall.arm} against {overall.reference}. Counts are {_counted(view)}, "
+            "and the dashed line is the overall effect."
+        )
+        for start in range(0, len(lines), _MOST_LINES):
+            yield Plot(
+                "subgroups",
+                f"{caption} {_note(view, stage)}",
+                partial(_forest, view, overall, lines[start : start + _MOST_LINES]),
+            )
+
+
+def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -> None:
+    figure.set_size_inches(8, 1 + 0.19 * len(lines))
+    left, axes, right = figure.subplots(1, 3, width_ratios=[3.4, 2.5, 1.9], sharey=True)
+    shade, effects = colour(view.results.spec["arms"].index(overall.arm)), np.array([line.effect for line in lines])
+    low, high = _extent(effects, overall)
+    for y, (line, (estimate, lower, upper)) in enumerate(zip(lines, effects, strict=True)):
+        weight = "bold" if line.is_heading or line.name == "Overall" else "normal"
+        left.text(
+            0, y, label(line.name, 52 if line.is_heading else 26, 1), va="center", fontweight=weight, fontsize=8.5
+        )
+        for x, count in zip((0.72, 1), line.counts, strict=True):
+            left.text(x, y, count, va="center", ha="right", fontsize=8.5)
+        right.text(
+            1, y, line.text, va="center", ha="right", fontsize=8.5, color="black" if is_number(estimate) else GREY
+        )
+        axes.plot([view.shown(max(lower, low)), view.shown(min(upper, high))], [y, y], color=shade, linewidth=1.3)
+        axes.plot(view.shown(estimate), y, "D" if line.name == "Overall" else "s", color=shade, markersize=4.5)
+        for limit, end, marker in ((lower, low, "<"), (upper, high, ">")):
+            if limit < low or limit > high:
+                axes.plot(view.shown(end), y, marker, color=shade, markersize=4)
+    for x, arm in ((0.72, overall.arm), (1, overall.reference)):
+        left.text(x, -0.8, label(arm, 12), ha="right", va="bottom", fontweight="bold", fontsize=8.5)
+    right.text(1, -0.8, f"Effect ({view.level} CI)", ha="right", va="bottom", fontweight="bold", fontsize=8.5)
+    axes.axvline(view.shown(overall.estimate), color=shade, linewidth=0.8, linestyle="--")
+    axes.set(ylim=(len(lines) - 0.4, -0.6), yticks=[])
+    effect_axis(view, axes, is_narrow=True)
+    left.set_axis_off()
+    right.set_axis_off()
+
+
+def _extent(effects: Any, overall: Any) -> tuple[float, float]:
+    """A very wide interval is cut off, so that the others stay legible."""
+    finite = np.append(effects[np.isfinite(effects)], 0)
+    reach = 4 * (overall.ci_upper - overall.ci_lower)
+    low, high = (np.nan_to_num(overall.estimate + side * reach, nan=side * np.inf) for side in (-1, 1))
+    estimates = np.append(effects[:, 0], 0)
+    return min(max(finite.min(), low), np.nanmin(estimates)), max(min(finite.max(), high), np.nanmax(estimates))

@@ -1,0 +1,184 @@
+"""Each analysis's verdict in a plain sentence."""
+
+import math
+from dataclasses import replace
+
+from carcli.output.blocks import BLANK, in_words, p_words
+from carcli.output.people.labelled import labelled
+from carcli.output.view import AnalysisView
+from carcli.output.words.advice import look_advice, stage_advice
+from carcli.output.words.estimand_words import (
+    Section,
+    better_side,
+    filled_in,
+    margin_words,
+    measure_of,
+    outcome_type_of,
+)
+from carcli.output.words.headline import disagreement_words, effect_words, named_estimate
+from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
+
+_CLAIMED = ("efficacy", "not_rejected")
+_OTHERWISE = "The corrected variance gives another verdict"
+
+
+def with_conclusions(results: AnalysisResults) -> AnalysisResults:
+    shown = labelled(results)
+    return replace(results, conclusions=[conclusion(AnalysisView(shown, name)) for name in shown.spec["analyses"]])
+
+
+def conclusion(view: AnalysisView) -> str:
+    """Harm comes first, and then any doubt about which way is better."""
+    verdict = view.verdict
+    if verdict is None:
+        return "This analysis could not be computed."
+    assumption = ""
+    if verdict.assumes_direction:
+        assumption = f"The plan does not say clearly which way is better, so {_better(view.settings)} was assumed."
+    return " ".join(filter(None, (harm_words(view), assumption, _verdict_words(verdict, view))))
+
+
+def harm_words(view: AnalysisView) -> str:
+    """Nothing if no interval lies wholly on the side of harm."""
+    assert view.verdict
+    verdict, has_stages, sentences = view.verdict, "stages" in view.results.spec, []
+    # The claim that follows quotes the same interval, unless that allows for other arms, stages or looks.
+    is_quoted = len(verdict.arms) == 1 and not (has_stages or verdict.look or verdict.withheld)
+    for arm in verdict.arms:
+        if not (harm := arm.harm):
+            continue
+        estimate, limits = view.cells(harm.estimate, harm.lower, harm.upper)
+        kind = "" if not has_stages else f"stage {harm.stage} " if harm.stage else "pooled "
+        plain = "" if is_quoted or verdict.withheld else "plain "
+        figures = [named_estimate(view, estimate, kind), "" if limits == BLANK else f"{plain}{view.level} CI {limits}"]
+        quoted = "" if is_quoted or not any(figures) else f" ({', '.join(filter(None, figures))})"
+        sentences.append(f"The data point to harm: {arm.arm} does worse than {arm.reference}{quoted}.")
+    return " ".join(sentences)
+
+
+def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
+    if verdict.withheld:
+        start = "There is no verdict" if "stages" in view.results.spec else "Nothing is tested"
+        return f"{start}, because {verdict.withheld}."
+    if view.only_describes:
+        return _description(verdict, view)
+    sentences, corrected = _sentences(verdict, view), verdict.corrected
+    if not corrected:
+        return sentences
+    if corrected.stopped_at:
+        return f"{sentences} {_OTHERWISE}: the hierarchy stops at {corrected.stopped_at}."
+    return f"{sentences} {_OTHERWISE}: {_claims(corrected, view) if verdict.is_last else _crossings(corrected)}."
+
+
+def _description(verdict: Verdict, view: AnalysisView) -> str:
+    when = f"At look {verdict.stage}" if verdict.look else f"After stage {verdict.stage}"
+    effects = _effects(verdict, view)
+    crossing = f" In it, {_crossings(verdict)}." if any(arm.rejected for arm in verdict.arms) else ""
+    words = f"{when} this analysis only describes, and the primary one advises on stopping"
+    return f"{words}{': ' if effects else ''}{effects}.{crossing}"
+
+
+def _effects(verdict: Verdict, view: AnalysisView) -> str:
+    by_arm = ((arm, effect_words(view, arm)) for arm in verdict.arms)
+    return "; ".join(f"{arm.arm} against {arm.reference}, {words}" for arm, words in by_arm if words)
+
+
+def _crossings(verdict: Verdict) -> str:
+    """Where an interim stands, without advice."""
+    if rejected := [arm.arm for arm in verdict.arms if arm.rejected]:
+        return f"{in_words(rejected)} {'cross' if len(rejected) > 1 else 'crosses'} the efficacy boundary"
+    return "the futility rule is met" if verdict.futile else "no boundary is crossed"
+
+
+def _sentences(verdict: Verdict, view: AnalysisView) -> str:
+    spec, sentences, rejected = view.results.spec, [], [arm.arm for arm in verdict.arms if arm.rejected]
+    if verdict.stopped_at:
+        described = f" For description only: {effects}." if (effects := _effects(verdict, view)) else ""
+        return f"Nothing is claimed, because the hierarchy stopped at {verdict.stopped_at}.{described}"
+    if verdict.look and verdict.look.crossed_before:
+        (arm,) = verdict.arms
+        update = f": {effects}" if (effects := effect_words(view, arm)) else ""
+        return (
+            f"The trial crossed the efficacy boundary at look {verdict.look.crossed_before}, and that verdict stands. "
+            f"{_level(view.settings)}, {_claim(arm, view.settings)} ({p_words('adjusted p', arm.p)}). These later data "
+            f"are an update, which takes no account of the looks{update}."
+        )
+    if rejected and not verdict.is_last:
+        when = (
+            f"at look {verdict.stage}"
+            if verdict.look
+            else f"after stage {max(arm.stage_rejected for arm in verdict.arms)}"
+        )
+        sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
+    if rejected or verdict.is_last:
+        names_outcome = rejected or better_side(view.settings) or view.settings["inference"]["margin"]
+        about = "" if names_outcome else f", for {filled_in(view.measure.quantity, view.settings)}"
+        sentences.append(f"{_level(view.settings)}{about}, {_claims(verdict, view)}.")
+        claimed = [arm for arm in verdict.arms if arm.action in _CLAIMED]
+        sentences += filter(None, (disagreement_words(view, arm) for arm in claimed))
+    if not verdict.is_final:
+        sentences.append(look_advice(verdict, spec["looks"]) if verdict.look else stage_advice(verdict, spec["stages"]))
+    return " ".join(sentences)
+
+
+def _claims(verdict: Verdict, view: AnalysisView) -> str:
+    """The effects are given under the deciding variance only."""
+    has_stages, claims = "stages" in view.results.spec, []
+    is_adjusted = len(verdict.arms) > 1 or verdict.look or view.role.startswith("step")
+    p_name = "combined p" if has_stages else "adjusted p" if is_adjusted else "p"
+    arms = [arm for arm in verdict.arms if arm.action in _CLAIMED]
+    for arm in arms if has_stages else sorted(arms, key=lambda arm: not arm.rejected):
+        if math.isnan(arm.p):
+            claims.append(f"{arm.arm} cannot be tested against {arm.reference}")
+            continue
+        figures = filter(None, (effect_words(view, arm) if verdict is view.verdict else "", p_words(p_name, arm.p)))
+        claims.append(f"{_claim(arm, view.settings)} ({'; '.join(figures)})")
+    return "; ".join(claims)
+
+
+def _level(analysis: Section) -> str:
+    inference = analysis["inference"]
+    level = f"At the {'two' if inference['sides'] == 2 else 'one'}-sided {100 * inference['alpha']:g}% level"
+    return f"{level}, where better means {_better(analysis)}" if "better" in analysis["outcome"] else level
+
+
+def _better(analysis: Section) -> str:
+    more, less = outcome_type_of(analysis).benefits
+    return filled_in(more if analysis["outcome"]["better"] in ("higher", "longer") else less, analysis)
+
+
+def _claim(arm: ArmVerdict, analysis: Section) -> str:
+    inference, better_side = analysis["inference"], better_side(analysis)
+    if arm.harm and not arm.rejected and not inference["margin"]:
+        return f"{arm.arm} is not better than {arm.reference}, and may be worse"
+    if not arm.rejected and inference["sides"] == 2 and not inference["margin"]:
+        return f"{arm.arm} is not shown to differ from {arm.reference}"
+    if better_side is None:
+        return _without_direction(arm, analysis)
+    if arm.rejected and inference["sides"] == 2 and arm.is_higher != (better_side == "higher"):
+        return f"{arm.arm} is {_harm(arm.reference, analysis)}"
+    return f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, analysis)}"
+
+
+def _without_direction(arm: ArmVerdict, analysis: Section) -> str:
+    quantity = filled_in(measure_of(analysis).quantity, analysis)
+    if not analysis["inference"]["margin"]:
+        return f"{quantity} is {'higher' if arm.is_higher else 'lower'} with {arm.arm} than with {arm.reference}"
+    side = ("above" if arm.is_higher else "below") if arm.rejected else "not shown to differ from"
+    margin = margin_words(analysis)
+    return f"for {quantity}, the effect of {arm.arm} against {arm.reference} is {side} the margin, {margin}"
+
+
+def _benefit(reference: str, analysis: Section) -> str:
+    margin = analysis["inference"]["margin"]
+    if not margin:
+        return f"better than {reference}"
+    if (margin > 0) != (better_side(analysis) == "higher"):
+        return f"non-inferior to {reference} with {margin_words(analysis)} as the margin"
+    return f"better than {reference} by more than the margin, {margin_words(analysis)}"
+
+
+def _harm(reference: str, analysis: Section) -> str:
+    if not analysis["inference"]["margin"]:
+        return f"worse than {reference}"
+    return f"on the wrong side of the margin, {margin_words(analysis)}, against {reference}"

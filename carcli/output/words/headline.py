@@ -1,0 +1,95 @@
+"""The effect to quote for a comparison: the one that allows for several arms, selection or stopping."""
+
+import math
+from dataclasses import dataclass
+
+from carcli.output.blocks import BLANK
+from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import better_side, estimator_of
+from carcli.verdicts import ArmVerdict
+
+
+@dataclass(frozen=True)
+class Headline:
+    estimate: float = math.nan
+    lower: float = math.nan
+    upper: float = math.nan
+    estimate_kind: str = ""  # a word or two, and a space
+    is_simultaneous: bool = False
+    is_bound: bool = False  # only the limit on the side of benefit is given
+
+    def cells(self, view: AnalysisView) -> tuple[str, str]:
+        estimate, interval = view.cells(self.estimate, self.lower, self.upper)
+        if not self.is_bound or interval == BLANK:
+            return estimate, interval
+        return (
+            estimate,
+            f"at least {view.cell(self.lower)}" if self.upper == math.inf else f"at most {view.cell(self.upper)}",
+        )
+
+
+def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
+    verdict = view.verdict
+    assert verdict
+    effects = [row for row in view.rows("effects") if (row.arm, row.reference) == (arm.arm, arm.reference)]
+    if not effects or verdict.withheld:
+        return Headline()
+    latest, look = effects[-1], verdict.look
+    if look and not math.isnan(look.lower) and not view.only_describes:
+        return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
+    if "stages" not in view.results.spec:
+        if len(verdict.arms) == 1:
+            return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
+        return Headline(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper, is_simultaneous=True)
+    overall = next((row for row in view.rows("overall") if row.arm == arm.arm), None)
+    if overall is None or view.only_describes:
+        return Headline(latest.estimate, latest.ci_lower, latest.ci_upper, f"stage {latest.stage} ")
+    limits = (arm.bound, math.inf) if better_side(view.settings) == "higher" else (-math.inf, arm.bound)
+    if math.isnan(overall.estimate_unbiased):
+        return Headline(overall.estimate_pooled, *limits, "pooled ", is_bound=True)
+    return Headline(overall.estimate_unbiased, *limits, "unbiased ", is_bound=True)
+
+
+def named_estimate(view: AnalysisView, estimate: str, kind: str) -> str:
+    unit = " percentage points" if view.in_points else ""
+    return "" if estimate == BLANK else f"{kind}{view.measure.heading.lower()} {estimate}{unit}"
+
+
+def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
+    effect = headline(view, arm)
+    estimate, interval = effect.cells(view)
+    parts = [named_estimate(view, estimate, effect.estimate_kind)]
+    if interval != BLANK and effect.is_bound:
+        parts.append(f"{interval} with {100 * (1 - view.settings['inference']['alpha']):g}% confidence")
+    elif interval != BLANK:
+        parts.append(f"{'simultaneous ' if effect.is_simultaneous else ''}{view.level} CI {interval}")
+    return ", ".join(filter(None, parts))
+
+
+def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
+    """Why a claim's figures seem to contradict the claim, or each other. Usually nothing."""
+    effect, inference = headline(view, arm), view.settings["inference"]
+    if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p):
+        return ""
+    is_above, is_below = effect.lower > inference["margin"], effect.upper < inference["margin"]
+    excludes_null = is_above or is_below
+    if inference["sides"] == 1:
+        excludes_null = is_above if better_side(view.settings) == "higher" else is_below
+    reasons = []
+    if excludes_null != arm.rejected:
+        name, test = "bound" if effect.is_bound else "interval", estimator_of(view.settings).test_name
+        if test and not inference["margin"] and view.variance != "corrected":
+            cause = f"the {name} rests on Wald's statistic, and the verdict on the {test.lower()} test"
+        elif effect.is_bound:
+            cause = "the bound allows for every arm in each stage, and so is stricter than the test"
+        elif view.role.startswith("step"):
+            cause = "the p-value allows for the hierarchy, and the interval does not"
+        else:
+            cause = "the interval is found apart from the test"
+        reasons.append(f"The {name} for {arm.arm} seems to disagree with the verdict, which stands: {cause}.")
+    if effect.estimate < effect.lower or effect.estimate > effect.upper:
+        reasons.append(
+            f"The {effect.estimate_kind}estimate for {arm.arm} lies beyond its own bound, because the two come from "
+            "different methods, and only the estimate is conditional on the interim's decision."
+        )
+    return " ".join(reasons)

@@ -1,0 +1,231 @@
+"""How a trial is tested, and a methods section for its analysis plan."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from carcli.output.blocks import Block, Heading, Paragraph, in_words
+from carcli.output.words.estimand_words import (
+    Section,
+    better_side,
+    design_words,
+    estimand_words,
+    estimator_of,
+    estimator_words,
+    filled_in,
+    margin_words,
+    measure_of,
+    outcome_type_of,
+)
+from carcli.results import Results
+
+_VARIANCES = {
+    "conventional": "Standard errors do not rely on the working model, and treat assignments as independent.",
+    "robust": "Standard errors do not rely on the working model, and account for the randomization.",
+    "corrected": "Standard errors do not rely on the working model, and account for the randomization. Tests and "
+    "intervals are corrected for leverage, small strata and degrees of freedom, with score tests for proportions, "
+    "ratios of counts, ordinal outcomes and hazard ratios. "
+    "The correction is carcli's own combination of published parts, and rests on simulation.",
+}
+_REFERENCES = {
+    "yi": "Yi and Xia. Model-robust inference for seamless II/III trials with covariate adaptive randomization.",
+    "wang": (
+        "Wang et al. Model-robust inference for clinical trials that improve precision by stratified randomization "
+        "and adjustment for additional baseline variables."
+    ),
+    "zhao": (
+        "Zhao, Song, Jiang and Tu. Consistent covariance estimation for stratum imbalances under minimization "
+        "method for covariate-adaptive randomization."
+    ),
+    "qian": "Qian et al. From estimands to robust inference of treatment effects in platform trials.",
+}
+
+
+def at_interim(values: Any, number: int) -> Any:
+    """Of a key that has one value, or one for each interim."""
+    return values[number - 1] if isinstance(values, list) else values
+
+
+def testing_words(spec: Section, analysis: Section) -> str:
+    inference = analysis["inference"]
+    words = f"Tests are {'two' if inference['sides'] == 2 else 'one'}-sided at {100 * inference['alpha']:g}%"
+    if inference["sides"] == 1:
+        words += f", for a {better_side(analysis)} {measure_of(analysis).heading.lower()}"
+    if inference["margin"]:
+        words += f", against {margin_words(analysis)} as the margin"
+    words += f", with the {inference['variance']} variance"
+    if "stages" in spec:
+        return f"{words}. {_stage_words(spec['stages'], len(spec['arms']) - 1)}"
+    if "looks" in spec:
+        return f"{words}. {_look_words(spec['looks'])}"
+    return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
+
+
+def stage_count(stages: Section) -> int:
+    return len(stages.get("sizes") or stages.get("weights") or (1, 2))
+
+
+def _stage_words(stages: Section, arms: int) -> str:
+    merit, sentences = "z statistic" if stages["select"] == "max_z" else "estimate", []
+    if sizes := stages.get("sizes"):
+        sentences.append(f"The stages are planned to have {in_words(f'{size:,}' for size in sizes)} patients.")
+    for stage in range(1, stage_count(stages)):
+        keep, futility = at_interim(stages["keep"], stage), at_interim(stages.get("futility"), stage)
+        kept = f"{'the arm' if keep == 1 else f'the {keep} arms'} with the best {merit} will go on with the control"
+        p = "stage 1 p-value" if stage == 1 else "combined p-value so far"
+        unless = f", unless the {p} is above {futility:g} (non-binding)" if futility else ""
+        sentences.append(f"After stage {stage}, {kept if keep < arms else 'every arm will go on'}{unless}.")
+        arms = keep
+    combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
+    sentences.append(
+        "Each stage's allocation starts afresh, in the ratio of its own arms. "
+        "The stages are analysed separately and joined in a closed test, with "
+        f"{stages['intersection'].capitalize()} tests of intersections and {combination} combination."
+    )
+    if "efficacy" in stages:
+        sentences.append(f"An arm stops for efficacy once it is rejected, with {_spending_words(stages['efficacy'])}.")
+    if resize := stages.get("resize"):
+        sentences.append(
+            f"The last stage grows, to at most {resize['at_most']:,} patients, to give "
+            f"{resize['conditional_power']:.0%} conditional power at the best kept arm's estimate. "
+            "Its weight does not change."
+        )
+    return " ".join(sentences)
+
+
+def _look_words(looks: Section) -> str:
+    unit = "events" if looks["events"] else "patients"
+    words = f"Looks are planned at {in_words(f'{count:,}' for count in looks[unit])} {unit}."
+    if "efficacy" in looks:
+        words += f" The trial stops for efficacy at a boundary, with {_spending_words(looks['efficacy'])}."
+    if futility := looks.get("futility"):
+        bounds = in_words(f"{p:g}" for p in futility) + " in turn" if isinstance(futility, list) else f"{futility:g}"
+        words += f" It may stop for futility if an interim p-value is above {bounds} (non-binding)."
+    return f"{words} The final p-value, estimate and interval follow the stage-wise ordering."
+
+
+def _spending_words(efficacy: str | Section) -> str:
+    if isinstance(efficacy, dict):
+        return f"a cumulative alpha of {in_words(f'{spent:g}' for spent in efficacy['spent'])}"
+    name = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}[efficacy]
+    return f"Lan and DeMets's {name} spending function"
+
+
+def methods_blocks(results: Results) -> Iterator[Block]:
+    """The first analysis in full, and of each other what differs."""
+    spec, assumed = results.spec, results.provenance.get("assumed", ())
+    (first, primary), *others = ((name, _sentences(spec, own, assumed)) for name, own in spec["analyses"].items())
+    yield Heading("Methods")
+    if words := _preparation(spec):
+        yield Paragraph(words)
+    yield Paragraph((f"In the analysis {first}: " if others else "") + " ".join(primary))
+    for name, sentences in others:
+        unsaid = sentences[3 if results.command == "analyze" else 1 :]  # a report describes each one beside its results
+        if own := [sentence for sentence in unsaid if sentence not in primary or "missing" in sentence]:
+            yield Paragraph(f"In the analysis {name}: {' '.join(own)}")
+    if others:
+        yield Paragraph("In other respects, the later analyses are tested as the first is.")
+    if words := hierarchy_words(spec):
+        yield Paragraph(words)
+    if any(analysis["subgroups"] for analysis in spec["analyses"].values()):
+        yield Paragraph(
+            "Each subgroup is analysed as the whole trial is. Interaction tests are score tests of one common effect, "
+            "with a baseline for each level. They take no credit for the design, and are not adjusted for their number."
+        )
+
+
+def _preparation(spec: Section) -> str:
+    """What was done to the file before any analysis."""
+    data, sentences = spec["data"], []
+    if join := data.get("join"):
+        sentences.append(f"Columns of {join['path']} are added by {in_words(join['by'])}.")
+    if data["where"]:
+        conditions = in_words(f"{column} is {' or '.join(values)}" for column, values in data["where"].items())
+        sentences.append(f"The trial's rows are those in which {conditions}.")
+    if spec["derive"]:
+        definitions = "; ".join(f"{name} = {expression}" for name, expression in spec["derive"].items())
+        sentences.append(f"These columns are derived, in order: {definitions}.")
+    factors = [*spec["strata"], *(factor for analysis in spec["analyses"].values() for factor in analysis["subgroups"])]
+    if cuts := dict.fromkeys(
+        f"{factor['column']} at {in_words(factor['cuts'])}" for factor in factors if factor["cuts"]
+    ):
+        sentences.append(f"Classes are made by cutting {'; '.join(cuts)}. A value equal to a cut goes up.")
+    return " ".join(sentences)
+
+
+def _steps(analysis: Section) -> Iterator[str]:
+    """What else someone needs to reproduce an analysis's numbers."""
+    outcome, model, estimator = analysis["outcome"], analysis["working_model"], estimator_of(analysis)
+    if model["covariates"] and estimator.adjusts:
+        yield filled_in(estimator.steps, analysis)
+        if categorical := model["categorical"]:
+            yield f"The values of {in_words(categorical)} are taken as categories."
+        if model.get("family") == "negative_binomial":
+            yield "The dispersion is estimated by maximum likelihood."
+    if outcome["levels"]:
+        yield f"The levels of {outcome['column']}, from worst to best, are {in_words(outcome['levels'])}."
+    if outcome_type_of(analysis).is_censored:
+        status = outcome.get("event_column") or outcome["censor_column"]
+        event = outcome.get("event", "1") if "event_column" in outcome else "0"
+        yield (
+            f"A time ends in the event where {status} = {event}. Tied events are handled by Breslow's method in any "
+            "score test or hazard ratio. A median is the first time at which the Kaplan-Meier curve reaches a half or, "
+            "if it is exactly a half there, midway to its next step. Its interval is Brookmeyer and Crowley's, on the "
+            "log(-log) scale."
+        )
+
+
+def hierarchy_words(spec: Section) -> str:
+    if len(spec["hierarchy"]) < 2:
+        return ""
+    return (
+        f"{in_words(spec['hierarchy'])} are tested in that order, each only if "
+        "every comparison before it shows a benefit."
+    )
+
+
+def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> list[str]:
+    inference, missing, method = analysis["inference"], analysis["missing"], spec["design"]["method"]
+    variance, designs = inference["variance"], spec.get("simulation", {}).get("designs", ())
+    allocation = "each of the designs above" if len(designs) > 1 else design_words(spec, assumed=assumed)
+    if len(designs) > 1:
+        method = next((own["method"] for own in designs if own["method"] != "cr"), method)
+    sentences = [
+        f"Patients are allocated to {in_words(spec['arms'])} by {allocation}.",
+        estimand_words(spec, analysis),
+        estimator_words(analysis),
+        _VARIANCES["conventional" if method in ("cr", "platform") and variance == "robust" else variance],
+    ]
+    bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
+    if method in bootstrapped.get(variance, ()) and not designs:
+        sentences.append(
+            "The covariance of the imbalances is estimated from "
+            f"{inference['bootstrap']['replicates']:,} bootstrap allocations."
+        )
+    sentences += filter(None, _steps(analysis))
+    estimator = estimator_of(analysis)
+    if estimator.assumption:
+        sentences.append(filled_in(estimator.assumption, analysis))
+    if missing["outcome"] == "drop" and not estimator.accepts_missing_outcomes:
+        sentences.append(
+            "Patients without an outcome are left out, which assumes that they are missing completely at random."
+        )
+    if tuning := analysis["working_model"].get("tuning"):
+        settings = in_words(f"{name.replace('_', ' ')} {value:g}" for name, value in tuning.items())
+        sentences.append(
+            f"The learner is scikit-learn's, with {settings}, and seed {analysis['working_model']['seed']}."
+        )
+    if missing["covariates"] == "impute":
+        sentences.append("A missing covariate is replaced by its median or mode over all arms.")
+    sentences.append(testing_words(spec, analysis))
+    if inference["rerandomizations"]:
+        sentences.append(
+            f"A re-randomization test with {inference['rerandomizations']:,} allocations supports the analysis."
+        )
+    return sentences
+
+
+def references(spec: Section) -> list[str]:
+    papers = ("qian",) if spec["design"]["method"] == "platform" else ("yi", "wang", "zhao")
+    adjusted = [analysis for analysis in spec["analyses"].values() if analysis["working_model"]["covariates"]]
+    others = dict.fromkeys(filter(None, (estimator_of(analysis).reference for analysis in adjusted)))
+    return [*(_REFERENCES[paper] for paper in papers), *others]

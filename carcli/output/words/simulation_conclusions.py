@@ -1,0 +1,86 @@
+"""What a simulation found, in plain sentences, under each analysis's deciding variance."""
+
+from dataclasses import replace
+from typing import Any
+
+from carcli.errors import quoted
+from carcli.output.blocks import in_words, percent
+from carcli.output.people.labelled import labelled
+from carcli.output.summaries.simulation_summary import SETTING, deciding_rows
+from carcli.output.words.estimand_words import DESIGNS
+from carcli.results import Results
+
+
+def with_conclusions(results: Results) -> Results:
+    return replace(results, conclusions=(_sizes if "sample_size" in results.tables else _rates)(labelled(results)))
+
+
+def _sizes(results: Results) -> list[str]:
+    sentences = []
+    for row in results.sample_size.itertuples():
+        looks, counts = results.spec.get("looks"), [f"{int(count):,}" for count in row.schedule.split()]
+        size = f"{row.n:,} patients"
+        if looks:
+            size += f", with looks at {in_words(counts)} {'events' if looks['events'] else 'patients'},"
+        elif "stages" in results.spec:
+            resize = results.spec["stages"].get("resize")
+            growth = f" (the last may grow to {resize['at_most']:,})" if resize else ""
+            size += f", in stages of {in_words(counts)}{growth},"
+        elif row.events > 0:
+            size += f" and about {row.events:,.0f} events"
+        is_step = row.analysis in results.spec["hierarchy"][1:]
+        claim = f"{_analysis(row)}{' and every step before it' if is_step else ''}"
+        error = f" The type I error is {percent(row.type_one_error)}." if row.type_one_error >= 0 else ""
+        sentences.append(
+            f"In the scenario {quoted(row.scenario)}, a trial of {size} has {percent(row.power)} power for {claim} "
+            f"(Monte Carlo error {percent(row.mc_se)}), when allocated by {_design(results, row)}.{error}"
+        )
+    return sentences
+
+
+def _analysis(row: Any) -> str:
+    return "the primary analysis" if row.analysis == "primary" else f"the analysis {quoted(row.analysis)}"
+
+
+def _design(results: Results, row: Any) -> str:
+    (design,) = (design for design in results.spec["simulation"]["designs"] if design["name"] == row.design)
+    return DESIGNS[design["method"]] + ("" if row.design == design["method"] else f" ({quoted(row.design)})")
+
+
+def _rates(results: Results) -> list[str]:
+    rows = deciding_rows(results, results.operating)
+    nulls = rows[rows.metric == "null_holds"].groupby(SETTING).value.agg(all_null="min", some_null="max")
+    whole = rows[rows.arm == "any"].join(nulls, on=SETTING)
+    sentences = []
+    errors = whole[(whole.metric == "familywise_error") & (whole.some_null == 1)]
+    if len(errors):
+        alpha = {name: analysis["inference"]["alpha"] for name, analysis in results.spec["analyses"].items()}
+        excess = (errors.value - errors.analysis.map(alpha)) / errors.mc_se
+        verdict = "not above the nominal level by more than three Monte Carlo errors"
+        if excess.max() > 3:
+            worst = _name(results, errors.loc[excess.idxmax()])
+            verdict = f"above the nominal level by over three Monte Carlo errors for {worst}"
+        sentences.append(f"The familywise error is {_span(errors.value)}, {verdict}.")
+    rejections = whole[whole.metric == "reject"]
+    powers, unknown = rejections[rejections.all_null == 0], rejections[rejections.all_null.isna()]
+    if len(powers):
+        best = f", highest for {_name(results, powers.loc[powers.value.idxmax()])}" if len(powers) > 1 else ""
+        arms = " to reject for at least one arm" if len(results.spec["arms"]) > 2 else ""
+        steps = (
+            " A step of the hierarchy counts only if those before it succeed." if results.spec["hierarchy"][1:] else ""
+        )
+        sentences.append(f"The power{arms} is {_span(powers.value)}{best}.{steps}")
+    if len(unknown):
+        sentences.append(f"Where the true effect is unknown, the chance of rejecting is {_span(unknown.value)}.")
+    return sentences
+
+
+def _span(values: Any) -> str:
+    low, high = percent(values.min()), percent(values.max())
+    return low if low == high else f"{low} to {high}"
+
+
+def _name(results: Results, row: Any) -> str:
+    return (
+        f"{_analysis(row)} of {row.n:,} patients under {_design(results, row)}, in the scenario {quoted(row.scenario)}"
+    )

@@ -1,0 +1,112 @@
+"""The one allocation rule. Batches, the ledger, lists, the bootstrap and simulations all call `allocate`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from carcli.arrays import Floats, Ints
+from carcli.data.probabilities import Probabilities
+from carcli.data.strata import Strata
+from carcli.randomization import methods
+from carcli.spec.scheme import MINIMIZATION, Scheme, whole_ratio
+
+OVERALL, STRATUM = -2, -1  # counters that are not the margin of factor 0, 1, ...
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A design applied to a set of strata."""
+
+    scheme: Scheme
+    strata: Strata
+    probabilities: Probabilities | None = None
+
+    @property
+    def arms(self) -> int:
+        return len(self.scheme.ratio)
+
+    @cached_property
+    def arm_of_slot(self) -> Ints:
+        arms = np.arange(self.arms)
+        if self.probabilities:
+            return np.tile(arms, self.probabilities.joint.shape[1])
+        if self.scheme.method == "strpb":
+            return np.tile(arms, len(self.scheme.block_sizes))
+        return arms if self.scheme.method == "cr" else np.repeat(arms, self.scheme.ratio)  # equal virtual arms
+
+    @cached_property
+    def targets(self) -> Floats:
+        """(strata, arms): the probability of each arm before any earlier patient is looked at."""
+        ratio = np.array(self.scheme.ratio)
+        return self.probabilities.by_arm if self.probabilities else np.tile(ratio / ratio.sum(), (len(self.strata), 1))
+
+    @cached_property
+    def counters(self) -> dict[int, int]:
+        """What the design counts patients by, with whole weights so that ties are exact."""
+        if not self.scheme.adaptive:
+            return {}
+        weights = whole_ratio(self.scheme.weights)
+        return {counter: weight for counter, weight in enumerate(weights, OVERALL) if weight}
+
+    @cached_property
+    def rows(self) -> NDArray[np.uint64]:
+        """(strata, counters): the rows of the state that a patient in each stratum reads and updates."""
+        strata, start = self.strata, 0
+        rows = np.empty((len(strata), len(self.counters)), np.uint64)
+        for position, counter in enumerate(self.counters):
+            if counter == OVERALL:
+                own = np.zeros(len(strata), int)
+            else:
+                own = np.arange(len(strata)) if counter == STRATUM else strata.members[:, counter]
+            rows[:, position] = start + own
+            start += own.max() + 1
+        return rows
+
+    def new_state(self) -> Ints:
+        width = self.arms + 2 if self.scheme.method == "strpb" else len(self.arm_of_slot)
+        return np.zeros((int(self.rows.max(initial=0)) + 1, width), np.int64)
+
+
+@dataclass(frozen=True)
+class Allocation:
+    slot: Ints  # (R, n)
+    arm: Ints
+    probabilities: Floats  # (R, n, arms) if asked for
+
+
+def allocate(
+    rule: Rule,
+    stratum: Ints,
+    uniforms: Floats,
+    *,
+    with_probabilities: bool = False,
+    given: Ints | None = None,
+    state: Ints | None = None,
+) -> Allocation:
+    """Allocate R trials in patient order. `given` fixes the first slots; `state` is continued from and updated."""
+    scheme = rule.scheme
+    given = np.empty(0, np.intp) if given is None else np.ascontiguousarray(given, np.intp)
+    patients = (np.ascontiguousarray(stratum, np.intp), np.ascontiguousarray(uniforms), given)
+    slots = np.empty(stratum.shape, np.intp)
+    probabilities = np.zeros((*stratum.shape, rule.arms) if with_probabilities else (0, 0, 0))
+    outputs = (rule.new_state() if state is None else state, slots, probabilities)
+    if scheme.method in MINIMIZATION:
+        arm_of, weights = tuple(rule.arm_of_slot.tolist()), tuple(rule.counters.values())
+        methods.minimization(*patients, arm_of, weights, rule.rows, scheme.written.p, *outputs)
+    elif scheme.method == "strpb":
+        blocks = np.outer(np.array(scheme.block_sizes) // sum(scheme.ratio), scheme.ratio)
+        methods.permuted_blocks(*patients, blocks, *outputs)
+    elif scheme.method == "urn":
+        methods.urn(*patients, rule.arm_of_slot, scheme.written.urn.initial, scheme.written.urn.added, *outputs)
+    else:
+        methods.independent(*patients, _cumulative(rule), slots)
+        probabilities = rule.targets[stratum] if with_probabilities else probabilities
+    return Allocation(slots, slots if len(rule.arm_of_slot) == rule.arms else rule.arm_of_slot[slots], probabilities)
+
+
+def _cumulative(rule: Rule) -> Floats:
+    by_slot = rule.probabilities.joint.reshape(len(rule.strata), -1) if rule.probabilities else rule.targets
+    running = by_slot.cumsum(axis=1)
+    return np.where(running >= running[:, -1:], 1.0, running)  # rounding must not leave room for a closed arm

@@ -1,0 +1,71 @@
+"""`carcli check`: every part that a spec has. It lives here because a simulation is the topmost of them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from carcli.analysis.check_data import check_trial
+from carcli.analysis.stage_result import Row
+from carcli.analysis.tables.design_tables import worst_case_rows
+from carcli.analysis.tables.stage_tables import boundary_rows
+from carcli.data.patients import derive_strata, load_patients
+from carcli.data.reading import DataLike
+from carcli.data.strata import Factor, all_strata, declared_levels, read_factors
+from carcli.randomization.setup import Setup, set_up
+from carcli.results import Results, provenance
+from carcli.simulation.study import Study
+from carcli.spec.checks.interim_rules import check_spending
+from carcli.spec.loading import Source
+from carcli.spec.plan import Plan
+from carcli.spec.resolution import resolve_plans, resolved_spec
+from carcli.spec.sections.whole import Spec
+
+
+def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
+    notices, has_data = source.notices(), data is not None or spec.data.path is not None
+    has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
+    with source.locating():
+        study = Study(spec, source, notices) if spec.simulation else None
+        if study:
+            study.rehearse()
+        if has_data and has_analysis:
+            results = check_trial(spec, source, data)
+        else:
+            setup = study.setups[0] if study else set_up(spec, source, notices)
+            inputs = [*source.records(), *setup.records()]
+            if has_data:  # patients who are yet to be allocated
+                table = load_patients(spec, source, data, notices)
+                derive_strata(table, spec)
+                read_factors(table, spec)
+                inputs += table.records
+            plans = resolve_plans(spec, setup.probabilities is not None, notices) if has_analysis else []
+            resolved = resolved_spec(spec, setup.scheme.settings(), plans)
+            tables = _boundaries(spec, plans) | _worst_case(spec, setup, study)
+            results = Results("check", tables, [], resolved, provenance(inputs, {}))
+    simulation = {"simulation": study.resolved()["simulation"]} if study else {}
+    return replace(results, spec=results.spec | simulation, warnings=list(dict.fromkeys([*results.warnings, *notices])))
+
+
+def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
+    """As planned. They need no outcome."""
+    interims, rows = spec.stages or spec.looks, list[Row]()
+    for name, alpha in [(plan.name, plan.alpha) for plan in plans] or [("primary", spec.inference.alpha or 0.025)]:
+        if interims:
+            check_spending(interims, alpha)
+            rows += boundary_rows(name, interims, alpha)
+    return {"boundaries": pd.DataFrame(rows)} if rows else {}
+
+
+def _worst_case(spec: Spec, setup: Setup, study: Study | None) -> dict[str, pd.DataFrame]:
+    """For the simulated patients, or else for 1,000 who are spread evenly over the declared strata."""
+    factors, rows = [Factor(stratum.column, declared_levels(stratum, spec)) for stratum in spec.strata], []
+    if study:
+        first = study.scenarios[0]
+        rows = worst_case_rows(
+            1, setup.rule(first.strata), first.pool.astype(np.intp), (*study.planned_sizes, *study.totals)[0]
+        )
+    elif setup.scheme.method == "ps" and all(factor.levels for factor in factors):
+        strata = all_strata(factors)
+        rows = worst_case_rows(1, setup.rule(strata), np.arange(len(strata)), 1000)
+    return {"worst_case": pd.DataFrame(rows)} if rows else {}

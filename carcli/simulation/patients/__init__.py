@@ -1,0 +1,1 @@
+"""The simulated patients, and their true effects."""

@@ -1,0 +1,153 @@
+"""`--target-power`: a search for each scenario with a true effect, each design and each analysis."""
+
+import math
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+from carcli.analysis.stage_result import Row
+from carcli.errors import InputError
+from carcli.randomization.setup import Setup
+from carcli.simulation.patients.scenarios import Scenario
+from carcli.simulation.running import Execution, run_settings
+from carcli.simulation.search.power_curve import Power, find_size
+from carcli.simulation.search.sized_spec import sized_spec
+from carcli.simulation.setting import Setting
+from carcli.simulation.study import Study
+from carcli.simulation.tallying.metrics import WHOLE_TRIAL
+from carcli.simulation.tallying.tallies import Tallies
+from carcli.spec.plan import Plan
+
+Run = tuple[Setting, Tallies]
+
+
+@dataclass(frozen=True)
+class Sized:
+    """What one search found."""
+
+    runs: list[Run]  # at that size, with the effect and without
+    row: Row  # of sample_size
+    spec: dict[str, Any]  # of that design
+
+
+def search_sizes(study: Study, execution: Execution, target: float) -> list[Sized]:
+    if not max(plan.alpha for plan in study.plans) < target < 1:
+        raise InputError(f"--target-power: must be above alpha and below 1, as in 0.9, not {target:g}.")
+    results = []
+    for scenario, setup, plan in product(study.scenarios, study.setups, study.plans):
+        search = _Search(study, execution, scenario, setup, plan)
+        if search.can_succeed():
+            power, nulls = search.run(target), search.nulls()
+            runs = [search.runs[power.n], *(search.at(null, power.n, study.settings.replicates) for null in nulls)]
+            spec = sized_spec(study.spec, setup, runs[0][0], nulls)
+            results.append(Sized(runs, search.row(power, target, runs[1:]), spec))
+    if not results:
+        raise InputError(
+            "--target-power: no scenario is known to have a true effect, so no size gives that power. "
+            "Add one to simulation.scenarios."
+        )
+    return results
+
+
+@dataclass(frozen=True)
+class _Search:
+    study: Study
+    execution: Execution
+    scenario: Scenario
+    setup: Setup
+    plan: Plan
+    runs: dict[int, Run] = field(default_factory=dict)  # by size
+
+    @property
+    def steps(self) -> list[Plan]:
+        """The analyses that the claim rests on: any before it in the hierarchy, and then its own."""
+        names = self.study.spec.hierarchy
+        earlier = names[: names.index(self.plan.name)] if self.plan.name in names else ()
+        by_name = {plan.name: replace(plan, subgroups=()) for plan in self.study.plans}
+        return [by_name[name] for name in (*earlier, self.plan.name)]
+
+    @property
+    def claim(self) -> str:
+        """Its metric."""
+        return "reject_in_hierarchy" if self.plan.name in self.study.spec.hierarchy else "reject"
+
+    def can_succeed(self) -> bool:
+        truths = zip(self.study.plans, self.study.truths(self.scenario, self.setup), strict=True)
+        is_real = {plan.name: truth.is_known & ~truth.null_holds(plan) for plan, truth in truths}
+        if not is_real[self.plan.name].any():
+            return False
+        for step in self.steps[:-1]:
+            if not is_real[step.name].all():
+                message = f"{self.where}: no size is enough, because {step.name} comes first and has no effect."
+                self.study.notices.add("power_not_reached", message)
+                return False
+        return True
+
+    @property
+    def where(self) -> str:
+        return f"{self.scenario.name}, {self.setup.scheme.name}, {self.plan.name}"
+
+    def run(self, target: float) -> Power:
+        study, looks = self.study, self.plan.looks
+        shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks else (1,))
+        smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
+        step = sum(self.setup.scheme.ratio)
+        found = find_size(
+            self.power_at, study.totals[0], smallest, step, target, self.plan.tail, study.settings.replicates
+        )
+        if found.value < target:
+            study.notices.add(
+                "power_not_reached", f"{self.where}: power is still {found.value:.3f} with {found.n:,} patients."
+            )
+        return found
+
+    def power_at(self, n: int, replicates: int) -> Power:
+        self.runs[n] = self.at(self.scenario, n, replicates)
+        return Power(n, *self.metric(self.runs[n], self.claim))
+
+    def at(self, scenario: Scenario, n: int, replicates: int) -> Run:
+        setting = self.study.setting(scenario, self.setup, n, self.steps)
+        (tallies,) = run_settings([setting], replicates, self.execution)
+        return replace(setting, plans=setting.plans[-1:], truths=setting.truths[-1:]), tallies
+
+    def metric(self, run: Run, name: str) -> tuple[float, float]:
+        sums = run[1][Tallies.key(self.plan.name, self.plan.variance)].sums[WHOLE_TRIAL + name]
+        return sums.mean.item(), sums.error.item()
+
+    def nulls(self) -> list[Scenario]:
+        """The scenarios in which no arm works. Failing that, this one with the control's parameters in every arm."""
+        study, position = self.study, self.study.plans.index(self.plan)
+
+        def is_null(scenario: Scenario) -> bool:
+            return bool(study.truths(scenario, self.setup)[position].null_holds(self.plan).all())
+
+        found = list(filter(is_null, study.scenarios)) or list(filter(is_null, [self.scenario.without_effects()]))
+        if not found:
+            message = (
+                "No scenario is without an effect, so the type I error is not shown. Add one to simulation.scenarios."
+            )
+            study.notices.add("no_null_scenario", message)
+        return found
+
+    def row(self, found: Power, target: float, null_runs: list[Run]) -> Row:
+        setting, _ = self.runs[found.n]
+        looks, events = setting.plans[0].looks, math.nan
+        if self.plan.outcome_type.is_censored:
+            events = looks.events[-1] if looks else round(self.metric(self.runs[found.n], "mean_events")[0])
+        error, error_mc_se = max((self.metric(run, self.claim) for run in null_runs), default=(math.nan, math.nan))
+        return {
+            "scenario": self.scenario.name,
+            "design": setting.design,
+            "analysis": self.plan.name,
+            "variance": self.plan.variance,
+            "target_power": target,
+            "n": setting.n,
+            "n_stage1": setting.sizes[0],
+            "n_stage2": sum(setting.sizes[1:2]),
+            "power": found.value,
+            "mc_se": found.mc_se,
+            "events": events,
+            "schedule": " ".join(map(str, looks.planned if looks else setting.sizes)),
+            "type_one_error": error,
+            "type_one_error_mc_se": error_mc_se,
+        }

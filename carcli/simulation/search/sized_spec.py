@@ -1,0 +1,37 @@
+"""The spec of a design that a search found."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+from carcli.randomization.setup import Setup
+from carcli.simulation.patients.scenarios import Scenario
+from carcli.simulation.setting import Setting
+from carcli.spec.sections.whole import Spec
+
+
+def sized_spec(spec: Spec, setup: Setup, setting: Setting, nulls: Sequence[Scenario]) -> dict[str, Any]:
+    """The user's own, with that design and its sizes. Simulating it gives the figures that the search reported."""
+    content = with_sizes(spec.model_dump(mode="json", exclude_unset=True), setting)
+    content["design"] = setup.scheme.written.model_dump(mode="json", exclude_unset=True)
+    simulation = content["simulation"]
+    simulation.pop("designs", None)
+    for null in nulls:
+        parameters = {
+            name: list(value) if isinstance(value, tuple) else value for name, value in null.model.parameters.items()
+        }
+        if parameters:
+            simulation["scenarios"].setdefault(null.name, parameters)
+    return content
+
+
+def with_sizes(content: dict[str, Any], setting: Setting) -> dict[str, Any]:
+    content, looks = deepcopy(content), setting.plans[0].looks
+    content["simulation"]["n"] = [setting.n]
+    if "planned" in content.get("report", {}):
+        content["report"]["planned"] = setting.n
+    if setting.plans[0].stages:
+        content["stages"]["sizes"] = list(setting.sizes)
+    if looks:  # those that were held belong to another plan
+        content["looks"] |= {looks.unit: list(looks.planned), "held": [], "held_z": []}
+    return content

@@ -1,0 +1,186 @@
+"""What is recorded of each simulated trial. NaN marks a trial to which a metric does not apply."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.arrays import Bools, Floats, Numbers, all_along, any_along
+from carcli.inference.evidence import Evidence, pooled_estimate
+from carcli.inference.multiplicity.p_values import settled
+from carcli.inference.rules import closed_test_of, rule_of
+from carcli.inference.sequential.after_selection import unbiased_estimates
+from carcli.inference.sequential.group_sequential import chance_as_extreme
+from carcli.simulation.patients.truth import Truth
+from carcli.simulation.tallying.tallies import Tally, tally_of
+from carcli.simulation.trials.stage_run import Trials
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Variance
+
+Metrics = dict[str, Numbers]  # (R, K) by comparison, or (R,) for the whole trial
+WHOLE_TRIAL = "any "  # begins the name of a metric of the second kind
+_BISECTIONS = 10  # they place a truncation within a hundredth of a standard deviation
+_MOST_ARMS_FOR_UNBIASED = 4  # with more, each bisection would need Dunnett's slow integral
+
+
+def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -> Tally:
+    """Of the first `count` replicates."""
+    plan, usable = trials.plan, trials.usable(variance)
+    decision = rule_of(plan).decide(trials.evidence(variance), np.zeros(()))
+    rejected = decision.rejected & usable[:, None]
+    whole: Metrics = {
+        "reject": any_along(rejected, 1),
+        "familywise_error": _where(any_along(rejected & truth.null_holds(plan), 1), np.array(truth.is_known.all())),
+    }
+    by_arm: Metrics = {"reject": rejected, "reject_unadjusted": decision.rejected_unadjusted & usable[:, None]}
+    for number, p in trials.stages[0].interaction_p.items():
+        by_arm[f"reject_interaction{number}"] = p <= 2 * plan.tail
+    if plan.stages:
+        whole |= _by_stage(trials, variance, usable)
+        stopped = [interim[variance].selected & interim[variance].rejected for interim in trials.interims]
+        by_arm["selected"] = np.any([decision.selected, *stopped], axis=0)
+    if plan.stages or plan.looks:
+        whole |= _stops(trials, variance, any_along(rejected, 1))
+    if plan.stages and plan.estimator.gives_effect:
+        by_arm["bound_coverage"] = covered = _bound_coverage(trials, variance, usable)
+        whole["bound_coverage"] = _where(~any_along(covered == 0, 1), any_along(~np.isnan(covered), 1))
+    whole |= _costs(trials, variance) | {"failed": ~usable}
+    whole["small_sample"] = np.any([stage.is_small & stage.reached[variance] for stage in trials.stages], axis=0)
+    if plan.estimator.gives_effect:
+        by_arm |= _estimates_by_stage(trials, variance, usable, truth)
+    tally = tally_of({WHOLE_TRIAL + name: values for name, values in whole.items()} | by_arm, count)
+    tally.causes = _causes(trials, variance, ~usable & (np.arange(len(usable)) < count))
+    return tally
+
+
+def tally_hierarchy(in_order: list[Trials], variance: Variance, count: int) -> Iterator[Tally]:
+    """One for each analysis. The gate stays open while every comparison shows a benefit."""
+    is_open = np.ones(len(in_order[0].usable(variance)), bool)
+    for trials in in_order:
+        plan, evidence = trials.plan, trials.evidence(variance)
+        rejected = rule_of(plan).decide(evidence, np.zeros(())).rejected & (trials.usable(variance) & is_open)[:, None]
+        yield tally_of(
+            {f"{WHOLE_TRIAL}reject_in_hierarchy": any_along(rejected, 1), "reject_in_hierarchy": rejected}, count
+        )
+        if plan.sides == 2 and plan.outcome.better:
+            rejected = rejected & (evidence[0].is_higher == (plan.direction > 0))
+        is_open = all_along(rejected, 1)
+
+
+def tally_adjusted_estimates(trials: Trials, truth: Truth, ratio: Sequence[int], count: int) -> Tally:
+    """What is reported after stopping or selection, under the deciding variance. It is too slow for every trial."""
+    plan, metrics = trials.plan, Metrics()
+    evidence, usable = trials.evidence(plan.variance), trials.usable(plan.variance)
+    if plan.looks and plan.estimator.gives_effect:
+        chance = np.full(evidence[0].z.shape, np.nan)
+        for own, stage in zip(evidence, trials.stages, strict=True):
+            means = (own.z - stage.at_truth[plan.variance].z)[:, 0]
+            for r in np.flatnonzero(usable & ~np.isnan(means)).tolist():
+                chance[r] = chance_as_extreme(own, r, means[r])
+        is_known = ~np.isnan(chance)
+        metrics["bound_coverage"] = _where(chance > plan.alpha, is_known)
+        metrics["coverage_adjusted"] = _where((chance > plan.alpha) & (chance < 1 - plan.alpha), is_known)
+        metrics["overestimates"] = _where(chance < 0.5, is_known)
+    elif plan.stages and plan.estimator.gives_effect:
+        ended, true_value = evidence[-1].present & usable[:, None], np.where(truth.is_known, truth.value, 0)
+        metrics["bias_pooled"] = _where(pooled_estimate(evidence)[0] - true_value, ended)
+        if len(evidence) == 2 and len(plan.pairs) <= _MOST_ARMS_FOR_UNBIASED:
+            unbiased = unbiased_estimates(
+                closed_test_of(plan), evidence[0], evidence[1], evidence[0], ratio, _BISECTIONS
+            )
+            metrics["bias_unbiased"] = _where(unbiased - true_value, ended)
+    return tally_of(metrics, count) if metrics else Tally()
+
+
+def _where(values: Numbers, applies: Bools) -> Floats:
+    return np.where(applies, values, np.nan)
+
+
+def _at_last_look(trials: Trials, variance: Variance, by_look: list[Floats]) -> Floats:
+    last = np.sum([stage.reached[variance] for stage in trials.stages], axis=0) - 1
+    return np.array(by_look)[last, np.arange(len(last))]
+
+
+def _by_stage(trials: Trials, variance: Variance, usable: Bools) -> Metrics:
+    metrics: Metrics = {}
+    for number, evidence in enumerate(trials.evidence(variance), 1):
+        alone = settled([evidence.best_adjusted()], lambda p: p[0] <= trials.plan.alpha)
+        metrics[f"reject_stage{number}"] = alone[:, 0] & usable
+    return metrics
+
+
+def _stops(trials: Trials, variance: Variance, rejects: Bools) -> Metrics:
+    reached = [stage.reached[variance] for stage in trials.stages]
+    ended = [here & ~later for here, later in zip(reached, [*reached[1:], np.zeros_like(rejects)], strict=True)]
+    futile = [here & interim[variance].futile for here, interim in zip(ended, trials.interims, strict=False)]
+    name = "look" if trials.plan.looks else "stage"
+    metrics: Metrics = {"stopped_for_futility": np.any([np.zeros_like(rejects), *futile], axis=0)}
+    for number, here in enumerate(ended, 1):
+        metrics |= {f"stop_{name}{number}": here, f"efficacy_{name}{number}": here & rejects}
+    return metrics
+
+
+def _costs(trials: Trials, variance: Variance) -> Metrics:
+    plan, stages = trials.plan, trials.stages
+    by_stage = {"mean_n": [stage.patients for stage in stages]}
+    if plan.outcome_type.is_censored:
+        by_stage["mean_events"] = [stage.events for stage in stages]
+    if not plan.looks:
+        reached = [stage.reached[variance] for stage in stages]
+        return {name: np.where(reached, values, 0).sum(axis=0) for name, values in by_stage.items()}
+    by_stage["mean_duration"] = [np.asarray(stage.day) for stage in stages]
+    by_stage["count_not_reached"] = [np.asarray(stage.is_exhausted) for stage in stages]
+    return {name: _at_last_look(trials, variance, values) for name, values in by_stage.items()}
+
+
+def _bound_coverage(trials: Trials, variance: Variance, usable: Bools) -> Floats:
+    """A bound covers the true value exactly when that value is not excluded, so no bound need be found."""
+    rule, at_truth = closed_test_of(trials.plan), [stage.at_truth[variance] for stage in trials.stages]
+    has_bound = np.all(
+        [~np.isnan(stage.z) | (~stage.present & bool(rule.settings.efficacy)) for stage in at_truth], axis=0
+    )
+    return _where(~rule.excludes(at_truth), has_bound & usable[:, None])
+
+
+def _estimates_by_stage(trials: Trials, variance: Variance, usable: Bools, truth: Truth) -> Metrics:
+    """With looks, the plain estimate is that of the look at which the trial stopped."""
+    plan, (first, *later) = trials.plan, [stage.at_truth[variance] for stage in trials.stages]
+    if plan.looks:
+        estimate, se, z = (
+            _at_last_look(trials, variance, [getattr(look, name) for look in (first, *later)])
+            for name in ("estimate", "se", "z")
+        )
+        first, later = replace(first, estimate=estimate, se=se, z=z, usable=usable), []
+    metrics: Metrics = {"effect_undefined": first.usable[:, None] & np.isnan(first.estimate)}
+    metrics |= _estimates(first, plan, first.usable, truth)
+    for number, stage in enumerate(later, 2):
+        metrics |= {f"{name}_stage{number}": values for name, values in _estimates(stage, plan, usable, truth).items()}
+    return metrics
+
+
+def _estimates(found: Evidence, plan: Plan, counted: Bools, truth: Truth) -> Metrics:
+    has_estimate = counted[:, None] & ~np.isnan(found.estimate)
+    return {
+        "bias": _where(found.estimate - np.where(truth.is_known, truth.value, 0), has_estimate),  # also gives the sd
+        "mean_se": _where(found.se, has_estimate),
+        "coverage": _where(np.abs(found.z) <= -ndtri(plan.tail), counted[:, None] & ~np.isnan(found.z)),
+    }
+
+
+def _causes(trials: Trials, variance: Variance, failed: Bools) -> Counter[str]:
+    """Each failed replicate is put down to the first thing that went wrong in it."""
+    causes, deciding = Counter[str](), trials.plan.variance
+    for stage in trials.stages if failed.any() else ():
+        no_variance = ~stage.evidence[variance].usable
+        if trials.plan.stages and stage is not trials.stages[-1]:  # the choice of arms needs the deciding variance
+            no_variance |= ~stage.evidence[deciding].usable
+        for cohort in stage.cohorts:
+            open_ = failed[cohort.rows] & (no_variance & stage.reached[variance])[cohort.rows]
+            failed[cohort.rows[open_]] = False
+            for found in (*cohort.failures[variance], *cohort.failures[deciding]):
+                causes[found.code] += int((open_ & found.where).sum())
+                open_ &= ~found.where
+            causes["variance_not_positive"] += int(open_.sum())
+    return +causes

@@ -1,0 +1,1 @@
+"""A batch of simulated trials, from arrival to decision."""

@@ -1,0 +1,109 @@
+"""One stage of a batch of simulated trials: patients arrive, are allocated, and respond."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from carcli.arrays import Floats, Ints, per_patient
+from carcli.data.frame import Frame
+from carcli.data.sample import Assignment
+from carcli.inference.variance.covariances import Randomization
+from carcli.randomization.imbalance import bootstrap_of_sample
+from carcli.randomization.rule import Rule, allocate
+from carcli.simulation.patients.patient_model import strata_of
+from carcli.simulation.setting import Setting
+from carcli.spec.sections.analysis import BootstrapSettings
+
+BASELINE, RESPONSE, TIES = range(3)  # a stage's random streams
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """A stage's patients before allocation, in order of entry. Every analysis gets the same ones."""
+
+    key: tuple[int, ...]  # of its random streams
+    frame: Frame
+    stratum: Ints
+    uniforms: Floats
+    entry: Floats
+
+    def of(self, rows: Ints) -> "Arrivals":
+        if len(rows) == len(self.stratum):
+            return self
+        return Arrivals(self.key, self.frame.indexed(rows), self.stratum[rows], self.uniforms[rows], self.entry[rows])
+
+
+@dataclass(frozen=True)
+class Enrolled:
+    frame: Frame
+    assignment: Assignment
+    arm: Ints  # among the spec's arms
+    uniforms: Floats
+    entry: Floats
+    rules: list[Rule]  # one for all replicates, or one for each
+
+    def of(self, rows: Ints) -> "Enrolled":
+        """Some of the trials, which share one rule."""
+        return self if len(rows) == len(self.arm) else self._indexed(rows)
+
+    def first(self, patients: Ints) -> "Enrolled":
+        """Only the first so many (R,) have entered. Later patients had no part in their allocation."""
+        shorter = self._indexed(np.s_[:, : patients.max()])
+        entered = np.arange(patients.max()) < patients[:, None]
+        return replace(shorter, assignment=replace(shorter.assignment, entered=entered))
+
+    def _indexed(self, index: Any) -> "Enrolled":
+        assignment = replace(self.assignment, arm=self.assignment.arm[index], stratum=self.assignment.stratum[index])
+        return Enrolled(
+            self.frame.indexed(index), assignment, self.arm[index], self.uniforms[index], self.entry[index], self.rules
+        )
+
+
+def arrivals(setting: Setting, key: tuple[int, ...], shape: tuple[int, int]) -> Arrivals:
+    random = setting.stream(*key, BASELINE)
+    frame, entry = setting.model.baseline(random, shape), np.broadcast_to(0.0, shape)
+    if setting.spec.looks:
+        frame, entry = setting.model.in_order_of_entry(frame, random)
+    return Arrivals(key, frame, strata_of(frame, setting.first_rule, setting.spec), random.random(shape), entry)
+
+
+def enroll(setting: Setting, waiting: Arrivals, positions: Ints) -> Enrolled:
+    """Allocate among the arms at `positions`, (1, arms) or (R, arms), and draw the responses."""
+    spec, stratum = setting.spec, waiting.stratum
+    by_ratio = {rule.scheme.ratio: rule for arms, rule in setting.rules.items() if len(arms) == positions.shape[1]}
+    first_rule, *other_rules = by_ratio.values()
+    allocation = allocate(first_rule, stratum, waiting.uniforms)
+    arm, rules = allocation.arm, [first_rule]
+    if other_rules:  # the arms kept differ in their ratio
+        rules = [by_ratio[setting.rules[tuple(kept)].scheme.ratio] for kept in positions.tolist()]
+        for other in other_rules:
+            arm = np.where([[rule is other] for rule in rules], allocate(other, stratum, waiting.uniforms).arm, arm)
+    probabilities, is_every_arm = first_rule.probabilities, positions.shape[1] == len(spec.arms)
+    labels = spec.arms if is_every_arm else (spec.arms[0], *(f"kept {k}" for k in range(1, positions.shape[1])))
+    substudy = allocation.slot // len(labels) if probabilities and probabilities.substudies else None
+    is_estimated = spec.design.propensity == "estimated"
+    assignment = Assignment(labels, arm, stratum, first_rule.strata, probabilities, substudy, is_estimated)
+    among_all = arm if is_every_arm else per_patient(positions, arm)
+    frame = setting.model.respond(waiting.frame, among_all, setting.stream(*waiting.key, RESPONSE), substudy)
+    return Enrolled(frame, assignment, among_all, waiting.uniforms, waiting.entry, rules)
+
+
+def randomization_of(setting: Setting, enrolled: Enrolled, bootstrap: BootstrapSettings) -> Randomization:
+    """With the setting's shared bootstraps, of the nearest size, or if it has none with one for each trial."""
+    rules, stratum = enrolled.rules, enrolled.assignment.stratum
+    scheme, patients = rules[0].scheme, enrolled.assignment.everyone.sum(axis=1)
+    if not scheme.adaptive:
+        return Randomization(scheme)
+    shared = [own for (*_, settings), own in setting.bootstraps.items() if settings == bootstrap]
+    if shared:
+        has_ratio = np.array([[own.rule.scheme.ratio == rule.scheme.ratio for own in shared] for rule in rules])
+        distance = np.where(has_ratio, np.abs(patients[:, None] - [own.patients for own in shared]), np.inf)
+        used, of_replicate = np.unique(distance.argmin(axis=1), return_inverse=True)
+        return Randomization(scheme, [shared[position] for position in used], of_replicate if len(used) > 1 else None)
+    is_independent = bootstrap.pmf == "independent"
+    each = [
+        bootstrap_of_sample(rule, strata[:n], is_independent, bootstrap.replicates, bootstrap.seed)
+        for rule, strata, n in zip(rules * (len(stratum) // len(rules)), stratum, patients, strict=True)
+    ]
+    return Randomization(scheme, each, np.arange(len(each)))

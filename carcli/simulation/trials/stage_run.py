@@ -1,0 +1,190 @@
+"""One stage or look of a batch of simulated trials, taken through the estimation and inference of a real one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints
+from carcli.data.sample import Sample
+from carcli.data.subgroup_levels import read_subgroups
+from carcli.estimation.dispatch import estimate
+from carcli.estimation.estimate import Estimate, Finding, marked
+from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.inference.contrasts import contrasts
+from carcli.inference.decision import Decision
+from carcli.inference.evidence import Evidence, evidence_of
+from carcli.inference.interaction import interactions
+from carcli.inference.small_samples import small_sample
+from carcli.inference.variance.covariances import Randomization
+from carcli.simulation.patients.truth import Truth
+from carcli.simulation.trials.enrollment import Enrolled
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import VARIANCES, Variance
+
+Reached = dict[Variance, Bools]  # (R,): under each variance, the trials that had not stopped before
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Arrays have a row for each trial."""
+
+    patients: Floats
+    events: Floats
+    evidence: dict[Variance, Evidence]
+    at_truth: dict[Variance, Evidence]  # of the effects against their true values; empty if there are no effects
+    is_small: Bools  # too small for even `corrected` to be sure of its level
+    interaction_p: dict[int, Floats]  # (R, K), by the factor's number. Of the first stage or look only
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The trials of a batch that have the same number of arms in this stage."""
+
+    rows: Ints
+    enrolled: Enrolled | None  # let go once the batch is done
+    findings: Findings | None
+    failures: dict[Variance, tuple[Finding, ...]]
+
+
+@dataclass(frozen=True)
+class StageRun(Findings):
+    """A trial that has not `reached` it has no evidence."""
+
+    cohorts: Sequence[Cohort]
+    reached: Reached
+    seen: dict[Variance, Evidence]  # of every trial that was run
+    day: Floats | None = None  # of a look
+    is_exhausted: Bools | None = None  # follow-up ended before the look's count was reached
+
+
+@dataclass(frozen=True)
+class Trials:
+    """One analysis of a batch."""
+
+    plan: Plan
+    first: Enrolled | None  # stage 1, or the whole cohort
+    stages: list[StageRun]
+    interims: list[dict[Variance, Decision]]
+
+    def evidence(self, variance: Variance) -> list[Evidence]:
+        return [stage.evidence[variance] for stage in self.stages]
+
+    def stages_seen(self, variance: Variance) -> list[Evidence]:
+        """As `evidence`, but also of the trials that went on for another variance's sake."""
+        return [stage.seen[variance] for stage in self.stages]
+
+    def usable(self, variance: Variance) -> Bools:
+        """(R,): each stage that it reached has this variance, and each choice of arms the deciding one."""
+        usable = np.all([stage.evidence[variance].usable | ~stage.reached[variance] for stage in self.stages], axis=0)
+        for stage in self.stages[:-1] if self.plan.stages else ():
+            usable &= stage.evidence[self.plan.variance].usable | ~stage.reached[variance]
+        return usable
+
+
+def analysed(
+    rows: Ints,
+    enrolled: Enrolled,
+    sample: Sample,
+    design: Randomization,
+    plan: Plan,
+    truth: Truth,
+    kept: Ints | None = None,
+    *,
+    is_first: bool = False,
+) -> Cohort:
+    found = contrasts(estimate(sample, plan, fit_compiled), enrolled.assignment, design, plan)
+    findings = Findings(
+        enrolled.assignment.everyone.sum(axis=1, dtype=float),
+        np.zeros(len(rows)) if sample.event is None else sample.event.sum(axis=1, dtype=float),
+        {variance: evidence_of(tests, plan, kept) for variance, tests in found.under.items()},
+        {
+            variance: evidence_of(tests, plan, kept, truth.value)
+            for variance, tests in found.under.items()
+            if tests.effects
+        },
+        marked(small_sample(found, sample, plan), len(rows)),
+        _interaction_p(enrolled, sample, plan, found.estimate) if is_first else {},
+    )
+    return Cohort(rows, enrolled, findings, {variance: tests.failures for variance, tests in found.under.items()})
+
+
+def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estimate) -> dict[int, Floats]:
+    """A factor that the simulation does not draw is passed over."""
+    p_values = {}
+    for number, factor in enumerate(plan.subgroups if plan.estimator.gives_effect else (), 1):
+        if factor.column in enrolled.frame:
+            (text,) = read_subgroups(enrolled.frame, replace(plan, subgroups=(factor,))).values()
+            tests = interactions(sample, plan, whole, text, fit_compiled)
+            p_values[number] = np.stack([test.p for test in tests], axis=1)
+    return p_values
+
+
+def everyone(replicates: int) -> Reached:
+    return dict.fromkeys(VARIANCES, np.ones(replicates, bool))
+
+
+def stage_run(cohorts: Sequence[Cohort], reached: Reached) -> StageRun:
+    replicates = len(reached["robust"])
+
+    def scattered(parts: list[Any]) -> Any:
+        whole = np.full((replicates, *parts[0].shape[1:]), np.nan if parts[0].dtype == float else False)
+        for cohort, part in zip(cohorts, parts, strict=True):
+            whole[cohort.rows] = part
+        return whole
+
+    found = cohorts[0].findings
+    assert found
+    if len(cohorts[0].rows) < replicates:
+        found = _array_by_array([cohort.findings for cohort in cohorts], scattered)
+    evidence, at_truth = (
+        {variance: own.only(reached[variance]) for variance, own in by_variance.items()}
+        for by_variance in (found.evidence, found.at_truth)
+    )
+    cohorts = [replace(cohort, findings=None) for cohort in cohorts]
+    return StageRun(
+        found.patients,
+        found.events,
+        evidence,
+        at_truth,
+        found.is_small,
+        found.interaction_p,
+        cohorts,
+        reached,
+        found.evidence,
+    )
+
+
+def without_patients(trials: Trials, start: int) -> Trials:
+    """All that the tallies need of a batch whose first trial is number `start`."""
+    stages = [
+        replace(stage, cohorts=[replace(own, rows=own.rows + start, enrolled=None) for own in stage.cohorts])
+        for stage in trials.stages
+    ]
+    return replace(trials, first=None, stages=stages)
+
+
+def one_after_another(batches: list[Trials]) -> Trials:
+    """Many trials are tallied together, because each NumPy call has a cost of its own."""
+    stages = [
+        replace(_array_by_array(list(stage), np.concatenate), cohorts=[own for part in stage for own in part.cohorts])
+        for stage in zip(*(batch.stages for batch in batches), strict=True)
+    ]
+    by_interim = zip(*(batch.interims for batch in batches), strict=True)
+    return replace(
+        batches[0], stages=stages, interims=[_array_by_array(list(own), np.concatenate) for own in by_interim]
+    )
+
+
+def _array_by_array(parts: list[Any], join: Callable[[list[Any]], Any]) -> Any:
+    """One like the first part, with each of its arrays joined with those of the other parts."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {key: _array_by_array([part[key] for part in parts], join) for key in first}
+    if is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in fields(first) if field.init]
+        return replace(
+            first, **{name: _array_by_array([getattr(part, name) for part in parts], join) for name in names}
+        )
+    return join(parts) if isinstance(first, np.ndarray) else first

@@ -1,0 +1,1 @@
+"""The estimators and the types of outcome, each declared once."""

@@ -1,0 +1,176 @@
+"""Each estimator, declared once. Validation, `build_sample`, the wording and the schema consult this."""
+
+from dataclasses import dataclass
+
+from carcli.spec.catalog.declarations import Implementation
+
+MEANS = ("difference", "log_risk_ratio", "log_odds_ratio")  # the estimands that compare the arms' means
+AT_HORIZON = ("rmst_difference", "survival_difference")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    name: str
+    function: Implementation  # (sample, plan, solver) -> Estimate
+    words: str  # completes "It is estimated by ..."
+    measures: tuple[str, ...] = MEANS
+    in_platform: bool = False  # it is for platform designs, and for no others
+    adjusts: bool = True  # it reads working_model.covariates
+    accepts_missing_outcomes: bool = False  # patients without an outcome stay in the analysis
+    models_missingness: bool = False  # it reads missing.model_covariates
+    stratifies: bool = False  # it reads working_model.stratify
+    post_stratifies: bool = False  # it reads platform.post_strata
+    calibrates: bool = False  # it reads platform.calibrate
+    takes_learner: bool = False  # it needs only a working model's predictions, and not its coefficients
+    calibrates_jointly: bool = False  # it reads working_model.calibrate
+    needs_canonical_link: bool = False
+    gives_effect: bool = True  # otherwise it is only a test
+    test_name: str = ""  # of its score test, if it has one
+    words_unadjusted: str = ""  # a whole sentence, in place of the usual one when there are no covariates
+    steps: str = ""  # sentences for the methods section: how the covariates are used
+    assumption: str = ""  # a sentence for the methods section; {predictors} are the missingness model's
+    reference: str = ""  # a source beyond the main papers, cited when there are covariates
+
+
+_STANDARDIZING = (
+    "Every patient's outcome is predicted under every arm, and an arm's mean is the mean of its predictions plus that "
+    "of its residuals. The effect compares those means: it is marginal, and is not the model's coefficient."
+)
+ESTIMATORS: dict[str, Estimator] = {}
+
+
+def declare(estimator: Estimator) -> None:
+    """The first one declared that suits an estimand and a design is their default."""
+    ESTIMATORS[estimator.name] = estimator
+
+
+def suited_to(measure: str, is_platform: bool) -> list[Estimator]:
+    return [found for found in ESTIMATORS.values() if measure in found.measures and found.in_platform == is_platform]
+
+
+declare(
+    Estimator(
+        "standardized",
+        "carcli.estimation.means.standardized:standardized",
+        "standardization over a working model",
+        takes_learner=True,
+        calibrates_jointly=True,
+        steps=_STANDARDIZING,
+        words_unadjusted="It is estimated from the arms' own means, without covariates.",
+    )
+)
+declare(
+    Estimator(
+        "dr_wls",
+        "carcli.estimation.means.dr_wls:dr_wls",
+        "doubly robust weighted least squares",
+        accepts_missing_outcomes=True,
+        models_missingness=True,
+        needs_canonical_link=True,
+        steps="The working model is fitted with weights of one over the chance of being observed, and its predictions "
+        "under each arm are averaged over all patients.",
+        assumption="Outcomes are assumed missing at random, and being observed is modelled by logistic regression on "
+        "{predictors}.",
+    )
+)
+declare(
+    Estimator(
+        "logrank",
+        "carcli.estimation.survival.logrank:logrank",
+        "the log-rank score",
+        ("log_hazard_ratio",),
+        stratifies=True,
+        test_name="Log-rank",
+        steps="The score residuals are regressed on the covariates in each arm, and the part that they explain is "
+        "taken off the score. The hazard ratio is not conditional on them, as a Cox model's would be.",
+        reference="Ye, Shao and Yi. Covariate-adjusted log-rank test: guaranteed efficiency gain and universal "
+        "applicability.",
+    )
+)
+declare(
+    Estimator(
+        "cox_score",
+        "carcli.estimation.survival.cox_score:cox_score",
+        "Lin and Wei's robust Cox score test, which gives no estimate",
+        ("log_hazard_ratio",),
+        stratifies=True,
+        gives_effect=False,
+        test_name="Cox score",
+        steps="The arm's score is taken at a Cox model that has the covariates alone.",
+    )
+)
+declare(
+    Estimator(
+        "kaplan_meier",
+        "carcli.estimation.survival.kaplan_meier:kaplan_meier",
+        "the Kaplan-Meier method",
+        AT_HORIZON,
+        steps="Each patient's jackknife pseudo-value is standardized, by a linear model in each arm.",
+    )
+)
+declare(
+    Estimator(
+        "aipcw",
+        "carcli.estimation.survival.aipcw:aipcw",
+        "augmented inverse probability of censoring weighting",
+        AT_HORIZON,
+        models_missingness=True,
+        calibrates_jointly=True,
+        assumption="Censoring is assumed independent of the event given {predictors}. Each arm has a Cox model for the "
+        "event and one for censoring, and the estimate is consistent if either is right.",
+        reference="van der Laan and Robins. Unified methods for censored longitudinal data and causality.",
+    )
+)
+
+declare(
+    Estimator(
+        "rates",
+        "carcli.estimation.means.rates:rates",
+        "standardizing the mean count and the mean exposure",
+        ("log_rate_ratio", "rate_difference"),
+        takes_learner=True,
+        calibrates_jointly=True,
+        steps="The count is predicted by the working model, without an offset, and the exposure by a linear model on "
+        "the same covariates. Each is averaged over all patients under each arm, and an arm's rate is their ratio. "
+        "So the effect is marginal, and differs from the coefficient of a regression with an offset.",
+        words_unadjusted="It is estimated from each arm's total count over its total exposure, without covariates.",
+    )
+)
+declare(
+    Estimator(
+        "ranks",
+        "carcli.estimation.means.ranks:ranks",
+        "each patient's placement among the other arm",
+        ("net_benefit", "log_win_odds"),
+        takes_learner=True,
+        calibrates_jointly=True,
+        steps="The placements are standardized, with a model in each arm.",
+        words_unadjusted="It is estimated from all pairs of patients, as in Brunner and Munzel's test.",
+    )
+)
+
+
+def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratifies: bool = False) -> None:
+    declare(
+        Estimator(
+            name,
+            f"carcli.estimation.platform.weighting:{name}",
+            words,
+            in_platform=True,
+            adjusts=adjusts,
+            post_stratifies=post_stratifies,
+            calibrates=adjusts and not post_stratifies,
+            takes_learner=adjusts,
+            calibrates_jointly=adjusts,
+            steps="Each arm's predictions are averaged over the population, and its weighted residuals are added.",
+        )
+    )
+
+
+_for_platforms("saipw", "stabilized augmented inverse probability weighting", adjusts=True)
+_for_platforms("aipw", "augmented inverse probability weighting", adjusts=True)
+_for_platforms("sipw", "stabilized inverse probability weighting")
+_for_platforms("ipw", "inverse probability weighting")
+_for_platforms("post_stratified", "post-stratification", post_stratifies=True)
+_for_platforms("adjusted_post_stratified", "covariate-adjusted post-stratification", adjusts=True, post_stratifies=True)
+_for_platforms("naive", "the naive comparison of means, which is biased")

@@ -1,0 +1,122 @@
+"""The building blocks of the spec's models."""
+
+from collections.abc import Callable, Mapping
+from datetime import date
+from os import PathLike, fspath
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+
+from carcli import limits
+from carcli.errors import SpecError, listed, suggestion
+from carcli.spec.expressions.syntax import parse
+from carcli.spec.text.labels import label_of
+
+Item = TypeVar("Item")
+Scalar = str | float | bool
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        """Refuses unknown keys, and reads a key with no value as its default."""
+        if not isinstance(given, Mapping):
+            return given
+        fields = cls.model_fields
+        for key in map(str, given):
+            if key not in fields:
+                hint = suggestion(key, fields) or f" The keys here are {listed(fields, 20)}."
+                if ":" in key:
+                    hint = " Put a space after the colon."
+                raise KeyProblem(key, f"is not a known key.{hint}")
+        return {
+            key: fields[key].get_default(call_default_factory=True) if value is None else value
+            for key, value in given.items()
+            if value is not None or not fields[key].is_required()
+        }
+
+
+class KeyProblem(ValueError):
+    """Lets a section's validator blame one of its keys."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+def required(value: Item | None, key: tuple[str, ...], example: str) -> Item:
+    """A part of the spec that is optional in general, but that the command at hand needs."""
+    if not value:
+        raise SpecError(key, f"is needed here. Add it, for example: {example}")
+    return value
+
+
+def shorthand(key: str, long_form: type) -> BeforeValidator:
+    """Accepts `value` for `{key: value}`."""
+
+    def expand(given: Any) -> Any:
+        return {key: given} if isinstance(given, str | int | float) else given
+
+    return BeforeValidator(expand, json_schema_input_type=str | long_form)
+
+
+def one_or_more(item: Any) -> BeforeValidator:
+    """Accepts `value` for `[value]`."""
+
+    def wrap(given: Any) -> Any:
+        return given if isinstance(given, list | tuple | range | np.ndarray) else [given]
+
+    return BeforeValidator(wrap, json_schema_input_type=item | list[item])
+
+
+def aliases(**meanings: str) -> Callable[[Any], Any]:
+    return lambda given: meanings.get(given, given) if isinstance(given, str) else given
+
+
+def _label(given: Any) -> Any:
+    if isinstance(given, PathLike):
+        return fspath(given)
+    if not isinstance(given, str | int | float | date | np.generic):
+        return given
+    label = label_of(given)
+    if not label:
+        raise ValueError("must not be empty.")
+    if "\0" in label or not label.encode(errors="replace").decode() == label:
+        raise ValueError("holds a character that is not text. Remove it.")
+    return label
+
+
+def _parsed(text: str) -> str:
+    parse(text)
+    return text
+
+
+def _distinct(labels: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(labels)) < len(labels):
+        twice = next(label for index, label in enumerate(labels) if label in labels[:index])
+        raise ValueError(f'lists "{twice}" twice. Keep one.')
+    return labels
+
+
+def _whole(given: Any) -> Any:
+    """Reads 1e5 as a whole number."""
+    if isinstance(given, str) and "e" in given.lower():
+        try:
+            return float(given)
+        except ValueError:
+            pass
+    return int(given) if isinstance(given, str) and given.isascii() and given.isdigit() else given
+
+
+Label = Annotated[str, BeforeValidator(_label, json_schema_input_type=Scalar)]
+Labels = Annotated[tuple[Label, ...], one_or_more(Scalar), AfterValidator(_distinct)]
+Expression = Annotated[Label, AfterValidator(_parsed)]
+WHOLE = BeforeValidator(_whole)
+ONE_AS_NUMBER = PlainSerializer(lambda values: values[0] if len(values) == 1 else list(values))  # as it was written
+Positive = Annotated[float, Field(gt=0, le=1e9)]
+Seed = Annotated[int, Field(ge=0, lt=2**256), WHOLE]
+Patients = Annotated[int, Field(ge=4, le=limits.SIMULATED_PATIENTS), WHOLE]

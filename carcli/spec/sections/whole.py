@@ -1,0 +1,73 @@
+"""The whole spec as written."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from carcli import limits
+from carcli.spec.sections.analysis import Analysis
+from carcli.spec.sections.data import Data, Factors
+from carcli.spec.sections.design import Design
+from carcli.spec.sections.fields import (
+    WHOLE,
+    Expression,
+    KeyProblem,
+    Label,
+    Labels,
+    shorthand,
+)
+from carcli.spec.sections.report import Report
+from carcli.spec.sections.simulation import Simulation
+from carcli.spec.sections.stages import Looks, Stages
+from carcli.spec.text.labels import label_key
+
+
+class Spec(Analysis):
+    """A carcli trial specification."""
+
+    version: Annotated[Literal[1], WHOLE] = 1
+    """The version of the spec format."""
+    title: Label | None = None
+    """The trial's name in summaries and reports."""
+    data: Annotated[Data, shorthand("path", Data)] = Data()
+    """The trial's data."""
+    derive: dict[Label, Expression] = {}
+    """New columns, computed in order."""
+    arms: Annotated[Labels, Field(max_length=limits.ARMS)] = ()
+    """The arms. The first is the control."""
+    labels: dict[Label, Label] = {}
+    """What people read for a column, an arm, a level or an analysis. `sex=1` names one column's level."""
+    strata: Factors = ()
+    """The factors that the randomization balances."""
+    design: Annotated[Design, shorthand("method", Design)] = Design()
+    """The randomization."""
+    ledger: Label | None = None
+    """The trial's ledger, relative to the spec. `enroll` then needs no `--ledger`, and refuses any other file."""
+    stages: Stages | None = None
+    """Makes the trial a seamless phase II/III trial."""
+    looks: Looks | None = None
+    """Interim looks at one cohort of two arms, as its data accumulate."""
+    hierarchy: Labels = ()
+    """Analyses that are tested in this order, each only if all before it succeed."""
+    accept_warnings: Labels = ()
+    """The codes of warnings that do not make `--fail-on-warning` fail. They are still shown."""
+    report: Report = Report()
+    """What the report shows."""
+    analyses: dict[Label, Analysis | None] = {}
+    """Named analyses, each overriding the keys above one by one."""
+    simulation: Simulation | None = None
+    """The model that `carcli simulate` draws from."""
+
+    @model_validator(mode="after")
+    def _check_lists(self) -> Self:
+        if len(self.arms) == 1:
+            raise KeyProblem("arms", "needs at least two, the control first, as in [placebo, active].")
+        if len({stratum.column.casefold() for stratum in self.strata}) < len(self.strata):
+            raise KeyProblem("strata", "lists a column twice. Keep one.")
+        shown = [
+            next((text for name, text in self.labels.items() if label_key(name) == label_key(arm)), arm)
+            for arm in self.arms
+        ]
+        if len(set(shown)) < len(shown):
+            raise KeyProblem("labels", "gives two arms the same name. Change one.")
+        return self

@@ -1,0 +1,1 @@
+"""Bytes, YAML, dates and labels as text."""
