@@ -5,6 +5,8 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from carcli.seam import with_kernel
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
@@ -12,6 +14,7 @@ Numbers: TypeAlias = Floats | Ints | Bools  # whatever can be summed, or can wei
 Item = TypeVar("Item", bound=np.generic)
 
 
+@with_kernel("groups")
 def group_sums(group: Ints, groups: int, values: Numbers) -> Floats:
     """Sum `values` (R, n) by `group` (R, n). Returns (R, groups)."""
     weights = np.broadcast_to(values, group.shape).ravel()
@@ -68,3 +71,8 @@ def correlation(covariance: Floats) -> Floats:
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
     scaled = ratio_or_zero(covariance, outer(scale))
     return np.where(np.eye(covariance.shape[-1], dtype=bool), 1.0, scaled)
+
+
+def indicators_of(group: Ints, groups: int) -> Bools:
+    """(R, groups, n), from (R, n)."""
+    return group[:, None] == np.arange(groups)[:, None]

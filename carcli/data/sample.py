@@ -1,12 +1,12 @@
 """Everything that an estimator sees of one stage of R trials."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers
-from carcli.compiled import vectorized
+from carcli.arrays import Bools, Floats, Ints, Numbers, group_sums
 from carcli.data.covariates import CovariateReader, Covariates
 from carcli.data.filters import selected
 from carcli.data.frame import Frame
@@ -32,27 +32,23 @@ class Assignment:
     estimates_probabilities: bool = False
     entered: Bools | None = None  # in a batch of trials of different sizes: the first so many patients of each
 
-    @property
+    @cached_property
+    def cell(self) -> Ints:
+        return self.stratum * len(self.arms) + self.arm
+
+    @cached_property
+    def cell_counts(self) -> Floats:
+        """(R, strata, arms)"""
+        counts = group_sums(self.cell, len(self.strata) * len(self.arms), self.everyone)
+        return counts.reshape(len(counts), -1, len(self.arms))
+
+    @cached_property
     def everyone(self) -> Bools:
         return np.ones(self.arm.shape, bool) if self.entered is None else self.entered
 
     def count(self, rows: Numbers | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
-        values: Any = np.ascontiguousarray(self.everyone if rows is None else rows)
-        return _arm_sums(np.ascontiguousarray(self.arm), len(self.arms), values)
-
-
-@vectorized
-def _arm_sums(arm: Ints, arms: int, values: Numbers) -> Floats:
-    """With so few groups, a masked sum for each beats scattering."""
-    sums = np.empty((len(arm), arms))
-    for r in range(len(arm)):
-        for k in range(arms):
-            total = 0.0
-            for i in range(arm.shape[1]):
-                total += values[r, i] * (arm[r, i] == k)
-            sums[r, k] = total
-    return sums
+        return group_sums(self.arm, len(self.arms), self.everyone if rows is None else rows)
 
 
 @dataclass(frozen=True)

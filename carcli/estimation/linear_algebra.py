@@ -1,104 +1,34 @@
 """Normal equations in which some columns may be aliased. The columns have unit scale."""
 
-import math
-
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Numbers
-from carcli.compiled import compiled, vectorized
-
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+from carcli.arrays import Bools, Floats, Numbers, diagonals
 
 
-@vectorized
-def fast_exp(x: float) -> float:
-    """exp(x / 128) ** 128, good to 1e-13 within +-36. Unlike the C library's exp, it compiles to SIMD."""
-    x = min(max(x, -36.0), 36.0) / 128
-    power = 0.0
-    for coefficient in _TAYLOR:
-        power = power * x + coefficient
-    for _ in range(7):
-        power *= power
-    return power
-
-
-@vectorized
-def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@vectorized
-def weighted_gram(x: Floats, weight: Floats, scratch: Floats, gram: Floats) -> None:
-    """Fill `gram` (p, p) with the weighted sum over patients of x x', for x (p, n)."""
-    for j in range(len(x)):
-        for i in range(len(weight)):
-            scratch[i] = weight[i] * x[j, i]
-        for k in range(j + 1):
-            gram[j, k] = gram[k, j] = dot(scratch, x[k])
-
-
-@vectorized
-def add_multiple(total: Floats, factor: float, values: Floats) -> None:
-    for i in range(len(total)):
-        total[i] += factor * values[i]
-
-
-@compiled
-def invert_one(gram: Floats, aliased: Bools) -> None:
-    """Overwrite `gram` with its inverse, by Gauss-Jordan elimination. An aliased column gets zeros."""
-    diagonal = np.diag(gram).copy()
-    for j in range(len(gram)):
-        pivot = gram[j, j]
-        if aliased[j] or not pivot > 1e-11 * diagonal[j] + 1e-14:
-            gram[j, :] = gram[:, j] = 0.0
-            continue
-        gram[j, j] = 1.0
-        for k in range(len(gram)):
-            gram[j, k] /= pivot
-        for i in range(len(gram)):
-            if i != j:
-                factor, gram[i, j] = gram[i, j], 0.0
-                for k in range(len(gram)):
-                    gram[i, k] -= factor * gram[j, k]
-
-
-@compiled
-def solve_one(gram: Floats, solution: Floats, aliased: Bools) -> None:
-    """Overwrite `solution` with gram^-1 solution, by an LDL' factorization in the lower triangle of `gram`.
-
-    A column that earlier ones explain, or that is already marked, is marked in `aliased` and gets 0.
-    """
-    size = len(solution)
-    for j in range(size):
-        own = gram[j, j]
-        for k in range(j):
-            gram[j, j] -= gram[j, k] * gram[j, k] * gram[k, k]
-            solution[j] -= gram[j, k] * solution[k]
-        aliased[j] |= not gram[j, j] > 1e-11 * own + 1e-14
-        for i in range(j + 1, size):
-            for k in range(j):
-                gram[i, j] -= gram[i, k] * gram[j, k] * gram[k, k]
-            gram[i, j] = 0.0 if aliased[j] else gram[i, j] / gram[j, j]
-    for j in range(size - 1, -1, -1):
-        solution[j] = 0.0 if aliased[j] else solution[j] / gram[j, j]
-        for i in range(j + 1, size):
-            solution[j] -= gram[i, j] * solution[i]
-
-
-@compiled
-def _solve_all(grams: Floats, solutions: Floats, aliased: Bools) -> None:
-    for r in range(len(grams)):
-        solve_one(grams[r], solutions[r], aliased[r])
-
-
-def solve(gram: Floats, right: Floats) -> tuple[Floats, Bools]:
+def solve(gram: Floats, right: Floats, left_out: Bools | None = None) -> tuple[Floats, Bools]:
     """Solutions (R, p) of gram (R, p, p) x = right, and which columns were aliased."""
-    solution, aliased = np.array(right, float, order="C"), np.zeros(right.shape, bool)
-    _solve_all(np.array(gram, float, order="C"), solution, aliased)
-    return solution, aliased
+    solution, aliased = _eliminate(gram, right[..., None], left_out)
+    return solution[..., 0], aliased
+
+
+def inverse(gram: Floats, left_out: Bools) -> Floats:
+    """(R, p, p), with zeros for an aliased column."""
+    return _eliminate(gram, np.broadcast_to(np.eye(gram.shape[1]), gram.shape), left_out)[0]
+
+
+def _eliminate(gram: Floats, right: Floats, left_out: Bools | None) -> tuple[Floats, Bools]:
+    """Gauss-Jordan elimination. As in R, a column that the earlier ones explain is aliased, and gets 0."""
+    p = gram.shape[1]
+    rows = np.concatenate([gram, right], axis=2, dtype=float)
+    aliased = np.zeros(gram.shape[:2], bool) if left_out is None else left_out.copy()
+    with np.errstate(all="ignore"):
+        for j in range(p):
+            pivot = rows[:, j, j]
+            aliased[:, j] |= ~(pivot > 1e-11 * diagonals(gram)[:, j] + 1e-14)
+            pivot_row = np.where(aliased[:, j, None], 0.0, rows[:, j] / pivot[:, None])
+            rows -= np.nan_to_num(rows[:, :, j, None]) * pivot_row[:, None]
+            rows[:, j] = pivot_row
+    return rows[..., p:], aliased
 
 
 def combined(coefficients: Floats, columns: Floats) -> Floats:

@@ -16,7 +16,8 @@ from carcli.data.sample import Sample
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate, marked
 from carcli.estimation.linear_algebra import column_sums, combined, solve
-from carcli.estimation.models.glm_fitting import Solver, mean_slope
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.models.links import mean_slope
 from carcli.estimation.platform.populations import population
 from carcli.estimation.survival.risk_sets import RiskSets
 from carcli.estimation.survival.score_curve import INFINITE, ScoreCurve

@@ -1,1 +1,1 @@
-"""The allocation kernel and its users: batches, lists, the ledger and the imbalance bootstrap."""
+"""The allocation rule and its users: batches, lists, the ledger and the imbalance bootstrap."""

@@ -1,4 +1,4 @@
-"""Earlier allocations, read back as the slots that the kernel continues from."""
+"""Earlier allocations, read back as the slots that allocation continues from."""
 
 import numpy as np
 

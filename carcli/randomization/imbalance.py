@@ -6,15 +6,19 @@ A cell is a stratum and an arm, numbered stratum * arms + arm. D is the cells' c
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
+from carcli import progress
 from carcli.arrays import Floats, Ints, group_counts, group_sums, transposed
 from carcli.data.strata import all_strata, combination_codes
 from carcli.randomization.rule import STRATUM, Rule, allocate
+from carcli.seam import allocation_work, uses_kernels, work_of
 
 MATRIX_CELLS = 1500  # with more cells the covariance matrix is never formed
-_BATCH_VALUES = 30_000
+_VALUES_DRAWN = 30_000  # at a time. It fixes which random numbers a replicate gets, and so the published variances
+_VALUES_SIDE_BY_SIDE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -37,21 +41,51 @@ class Bootstrap:
     def cells(self) -> int:
         return len(self.tracked) * self.rule.arms
 
+    @property
+    def work(self) -> int:
+        return allocation_work(self.replicates, self.patients, self._trials_in(_VALUES_SIDE_BY_SIDE))
+
     def imbalances(self) -> Iterator[Floats]:
         """D of each replicate, (batch, all the rule's strata, arms). The same on every call."""
-        rule, random = self.rule, np.random.default_rng(self.seed)
-        pools = [pool.astype(np.min_scalar_type(len(rule.strata))) for pool in self.pools]
-        batch = max(1, _BATCH_VALUES // max(self.patients, len(rule.strata) * rule.arms))
+        with work_of(allocated=self.work):
+            is_compiled = uses_kernels("allocation")
+        # A kernel is quickest on what fits the cache, and NumPy on many trials at once. Both get the same draws.
+        drawn_together = self._trials_in(_VALUES_DRAWN)
+        batch = (
+            drawn_together if is_compiled else self._trials_in(_VALUES_SIDE_BY_SIDE) // drawn_together * drawn_together
+        )
+        random = np.random.default_rng(self.seed)
         for done in range(0, self.replicates, batch):
-            state, counts = rule.new_state(), np.zeros((), np.intp)
-            for start in range(0, self.patients, _BATCH_VALUES):  # a huge trial goes in parts that fit the cache
-                shape = (min(batch, self.replicates - done), min(_BATCH_VALUES, self.patients - start))
-                first, *others = (pool.take(random.integers(len(pool), size=shape)) for pool in pools)
-                stratum = sum(others, first.astype(np.intp))
-                counts = counts + cell_counts(
-                    rule, stratum, allocate(rule, stratum, random.random(shape), state=state).arm
-                )
-            yield deviations(counts, rule)
+            progress.report("Bootstrapping the design", done, self.replicates)
+            sizes = np.diff(
+                [*range(done, min(done + batch, self.replicates), drawn_together), min(done + batch, self.replicates)]
+            )
+            with work_of(allocated=self.work):
+                counts = self._cell_counts(sizes.tolist(), random)
+            yield deviations(counts, self.rule)
+        progress.report("Bootstrapping the design", self.replicates, self.replicates)
+
+    def _trials_in(self, values: int) -> int:
+        if self.patients > _VALUES_DRAWN:  # such a trial goes alone, and in parts
+            return 1
+        return max(1, values // max(self.patients, len(self.rule.strata) * self.rule.arms))
+
+    def _cell_counts(self, sizes: list[int], random: np.random.Generator) -> Ints:
+        """Of as many trials as `sizes` add up to."""
+        state, counts = self.rule.new_state(), np.zeros((), np.intp)
+        for start in range(0, self.patients, _VALUES_DRAWN):
+            stratum = np.zeros((sum(sizes), min(_VALUES_DRAWN, self.patients - start)), np.intp)
+            uniforms = np.empty(stratum.shape)
+            for first, last in pairwise(accumulate(sizes, initial=0)):
+                for pool in self._narrow_pools:
+                    stratum[first:last] += pool.take(random.integers(len(pool), size=stratum[first:last].shape))
+                random.random(out=uniforms[first:last])
+            counts = counts + cell_counts(self.rule, stratum, allocate(self.rule, stratum, uniforms, state=state).arm)
+        return counts
+
+    @cached_property
+    def _narrow_pools(self) -> list[Ints]:
+        return [pool.astype(np.min_scalar_type(len(self.rule.strata))) for pool in self.pools]
 
     def project(self, cell_means: Floats) -> Floats:
         """The covariance (R, P, P) of the sum of D times `cell_means` (R, P, cells)."""

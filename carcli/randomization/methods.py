@@ -1,66 +1,58 @@
-"""The compiled allocation loops.
+"""The allocation methods. Each takes one step for the next patient of R trials at once.
 
-Each takes the patients' strata and one uniform number each, (R, n), and writes each patient's slot: the arm together
+Each takes the patients' strata and one uniform number each, (R, n), and returns each patient's slot: the arm together
 with whatever else was drawn (a virtual arm, a block size, a sub-study). The first patients take their slots from
-`given`. `state` carries counts in and out; replicates after the first start from zero. If `probabilities` (R, n, arms)
-is not empty it receives those used. Choices use integers or single roundings only, so that a ledger replays
-on any processor.
+`given`. Every trial starts from the counts in `state`, which is left with the last one's. If `probabilities`
+(R, n, arms) is not empty, those that were used are added to it. Choices use whole numbers or single roundings only, so
+that a ledger replays on any processor.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from carcli.arrays import Floats, Ints
-from carcli.compiled import compiled
+from carcli.arrays import Floats, Ints, Item
+from carcli.seam import with_kernel
 
 ONE = 2**53  # a uniform number times this is a whole number
 
 
-@compiled
-def independent(strata: Ints, uniforms: Floats, given: Ints, cumulative: Floats, slots: Ints) -> None:
+def independent(strata: Ints, uniforms: Floats, given: Ints, cumulative: Floats) -> Ints:
     """`cumulative` (strata, slots) holds running totals of the probabilities."""
-    for r in range(strata.shape[0]):
-        for i in range(strata.shape[1]):
-            slot = 0
-            for option in range(cumulative.shape[1] - 1):
-                slot += uniforms[r, i] >= cumulative[strata[r, i], option]
-            slots[r, i] = given[i] if i < len(given) else slot
+    slots = np.zeros(strata.shape, np.intp)
+    for up_to_slot in cumulative.T[:-1]:
+        slots += uniforms >= up_to_slot[strata]
+    slots[:, : len(given)] = given
+    return slots
 
 
-@compiled
+@with_kernel("allocation")
 def permuted_blocks(
-    strata: Ints, uniforms: Floats, given: Ints, blocks: Ints, state: Ints, slots: Ints, probabilities: Floats
-) -> None:
-    """`blocks` (sizes, arms) holds each size's places. A state row is the places left, their total and the size."""
+    strata: Ints, uniforms: Floats, given: Ints, blocks: Ints, state: Ints, probabilities: Floats
+) -> Ints:
+    """`blocks` (sizes, arms) holds each size's places. A row of state is the places left, their total and the size."""
     sizes, arms = blocks.shape
-    for r in range(strata.shape[0]):
-        if r:
-            state[:] = 0
-        for i in range(strata.shape[1]):
-            s, u = np.uint64(strata[r, i]), uniforms[r, i]
-            if state[s, arms] <= 0:
-                size = given[i] // arms if i < len(given) else int(u * sizes)
-                u = float((int(u * ONE) * sizes) % ONE) / ONE  # what choosing the size leaves of the number
-                total = 0
-                for k in range(arms):
-                    state[s, k] = blocks[size, k]
-                    total += blocks[size, k]
-                state[s, arms], state[s, arms + 1] = total, size
-            place, arm = int(u * state[s, arms]), 0
-            for k in range(arms - 1):
-                place -= state[s, k]
-                arm += 1 + (place >> 63)
-            if i < len(given):
-                arm = given[i] % arms
-            if probabilities.size:
-                for k in range(arms):
-                    probabilities[r, i, k] = state[s, k] / state[s, arms]
-            state[s, np.uint64(arm)] -= 1
-            state[s, arms] -= 1
-            slots[r, i] = arm + arms * state[s, arms + 1]
+    new_blocks = np.column_stack([blocks, blocks.sum(axis=1), np.arange(sizes)]).T
+    counts, first_row = _for_each_trial(state, len(strata))
+    slots = np.empty(strata.shape[::-1], np.intp)
+    for i, (stratum, u) in enumerate(zip(_by_patient(strata), _by_patient(uniforms), strict=True)):
+        row = first_row + stratum
+        opens = np.flatnonzero(counts[arms].take(row) <= 0)
+        size = np.full(len(opens), given[i] // arms) if i < len(given) else _whole(u[opens] * sizes)
+        counts[:, row[opens]] = new_blocks[:, size]
+        u[opens] = _whole(u[opens] * ONE) * sizes % ONE / ONE  # what choosing the size leaves of the number
+
+        *places, total, size = counts.take(row, axis=1)
+        arm = given[i] % arms if i < len(given) else _drawn(_whole(u * total), places)
+        if probabilities.size:
+            probabilities[:, i] = np.transpose(places / total)
+        counts.reshape(-1)[arm * counts.shape[1] + row] -= 1
+        counts[arms, row] = total - 1
+        slots[i] = arm + arms * size
+    state[:] = counts[:, -len(state) :].T
+    return _by_patient(slots)
 
 
-@compiled
+@with_kernel("allocation")
 def urn(
     strata: Ints,
     uniforms: Floats,
@@ -69,76 +61,78 @@ def urn(
     initial: int,
     added: int,
     state: Ints,
-    slots: Ints,
     probabilities: Floats,
-) -> None:
-    """Wei's urn. A state row holds the stratum's count in each virtual arm."""
-    options = len(arm_of)
-    for r in range(strata.shape[0]):
-        if r:
-            state[:] = 0
-        for i in range(strata.shape[1]):
-            s, drawn = strata[r, i], 0
-            for v in range(options):
-                drawn += state[s, v]
-            base = initial + added * drawn if drawn else 1
-            total = options * base - added * drawn
-            ball, slot = int(uniforms[r, i] * total), 0
-            for v in range(options):
-                balls = base - added * state[s, v]
-                ball -= balls
-                slot += 1 + (ball >> 63)
-                if probabilities.size:
-                    probabilities[r, i, arm_of[v]] += balls / total
-            slots[r, i] = given[i] if i < len(given) else slot
-            state[s, slots[r, i]] += 1
+) -> Ints:
+    """Wei's urn. A stratum's state is its count in each virtual arm."""
+    counts, first_row = _for_each_trial(state, len(strata))
+    slots = np.empty(strata.shape[::-1], np.intp)
+    for i, (stratum, u) in enumerate(zip(_by_patient(strata), _by_patient(uniforms), strict=True)):
+        row = first_row + stratum
+        drawn = counts.take(row, axis=1)
+        so_far = drawn.sum(axis=0)
+        balls = np.where(so_far > 0, initial + added * (so_far - drawn), 1)  # a draw adds balls of every other arm
+        total = balls.sum(axis=0)
+        slots[i] = given[i] if i < len(given) else _drawn(_whole(u * total), balls)
+        if probabilities.size:
+            np.add.at(probabilities[:, i].T, arm_of, balls / total)
+        counts[slots[i], row] += 1
+    state[:] = counts[:, -len(state) :].T
+    return _by_patient(slots)
 
 
-@compiled
+@with_kernel("allocation")
 def minimization(
     strata: Ints,
     uniforms: Floats,
     given: Ints,
     arm_of: tuple[int, ...],
     weights: tuple[int, ...],
-    rows: NDArray[np.uint64],
+    rows: Ints,
     p: float,
     state: Ints,
-    slots: Ints,
     probabilities: Floats,
-) -> None:
-    """Pocock-Simon, Hu-Hu and the biased coin. `rows` (strata, weights) names the weighted counts to sum.
+) -> Ints:
+    """Pocock-Simon, Hu-Hu and the biased coin. `rows` (strata, weights) names the weighted counts that a patient reads.
 
-    Taking tuples makes numba unroll the inner loops, which halves the time. Comparisons are written as shifts because
-    a branch on a random outcome is mispredicted.
+    The arm with the least weighted sum of counts is the one that would leave the least squared imbalance.
     """
-    options = len(arm_of)
-    other = (1 - p) / (options - 1)
-    floor = int(other * ONE)
-    bonus = (ONE - options * floor) // np.maximum(np.arange(options + 1), 1)  # by the number of arms tied for best
-    score = np.empty(options, np.int64)
-    for r in range(strata.shape[0]):
-        if r:
-            state[:] = 0
-        for i in range(strata.shape[1]):
-            s, best, ties = np.uint64(strata[r, i]), 2**62, 0
-            for v in range(options):
-                total = 0
-                for j in range(len(weights)):
-                    total += state[rows[s, j], v]
-                score[v] = total
-                best = min(best, total)
-            for v in range(options):
-                ties += score[v] == best
-            point, slot, extra = int(uniforms[r, i] * ONE), 0, bonus[np.uint64(ties)]
-            for v in range(options - 1):
-                point -= floor + (extra & ((score[v] - best - 1) >> 63))
-                slot += 1 + (point >> 63)
-            if i < len(given):
-                slot = given[i]
-            if probabilities.size:
-                for v in range(options):
-                    probabilities[r, i, arm_of[v]] += other + (p - other) / ties if score[v] == best else other
-            for j in range(len(weights)):
-                state[rows[s, j], np.uint64(slot)] += weights[j]
-            slots[r, i] = slot
+    other = (1 - p) / (len(arm_of) - 1)
+    least_share = int(other * ONE)
+    to_share_out = ONE - len(arm_of) * least_share  # among the arms that are tied for best
+    counts, first_row = _for_each_trial(state, len(strata))
+    slots = np.empty(strata.shape[::-1], np.intp)
+    for i, (stratum, u) in enumerate(zip(_by_patient(strata), _by_patient(uniforms), strict=True)):
+        read = first_row + rows.T.take(stratum, axis=1)
+        score = counts.take(read, axis=1).sum(axis=1)
+        is_best = score == score.min(axis=0)
+        ties = is_best.sum(axis=0)
+        shares = least_share + is_best * (to_share_out // ties)
+        slots[i] = given[i] if i < len(given) else _drawn(_whole(u * ONE), shares)
+        if probabilities.size:
+            np.add.at(probabilities[:, i].T, list(arm_of), np.where(is_best, other + (p - other) / ties, other))
+        counts.reshape(-1)[slots[i] * counts.shape[1] + read] += np.array(weights)[:, None]
+    state[:] = counts[:, -len(state) :].T
+    return _by_patient(slots)
+
+
+def _drawn(point: Ints, shares: Ints | list[Ints]) -> Ints:
+    """(R,): the option on which each point falls, when the options' shares (options, R) are laid end to end."""
+    option = np.zeros(len(point), np.intp)
+    for share in shares[:-1]:
+        point = point - share
+        option += point >= 0
+    return option
+
+
+def _for_each_trial(state: Ints, trials: int) -> tuple[Ints, Ints]:
+    """The state's columns (columns, trials * rows), one trial after another, and where each trial starts."""
+    return np.tile(state.T, trials).copy(order="C"), len(state) * np.arange(trials)
+
+
+def _by_patient(values: NDArray[Item]) -> NDArray[Item]:
+    """The transpose, as a copy whose rows lie together in memory."""
+    return values.T.copy()
+
+
+def _whole(values: Floats) -> Ints:
+    return values.astype(np.int64)

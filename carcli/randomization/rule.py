@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from carcli.arrays import Floats, Ints
 from carcli.data.probabilities import Probabilities
 from carcli.data.strata import Strata
 from carcli.randomization import methods
+from carcli.seam import allocation_work, work_of
 from carcli.spec.scheme import MINIMIZATION, Scheme, whole_ratio
 
 OVERALL, STRATUM = -2, -1  # counters that are not the margin of factor 0, 1, ...
@@ -51,17 +51,17 @@ class Rule:
         return {counter: weight for counter, weight in enumerate(weights, OVERALL) if weight}
 
     @cached_property
-    def rows(self) -> NDArray[np.uint64]:
+    def rows(self) -> Ints:
         """(strata, counters): the rows of the state that a patient in each stratum reads and updates."""
         strata, start = self.strata, 0
-        rows = np.empty((len(strata), len(self.counters)), np.uint64)
+        rows = np.empty((len(strata), len(self.counters)), np.intp)
         for position, counter in enumerate(self.counters):
             if counter == OVERALL:
-                own = np.zeros(len(strata), int)
+                level = np.zeros(len(strata), int)
             else:
-                own = np.arange(len(strata)) if counter == STRATUM else strata.members[:, counter]
-            rows[:, position] = start + own
-            start += own.max() + 1
+                level = np.arange(len(strata)) if counter == STRATUM else strata.members[:, counter]
+            rows[:, position] = start + level
+            start += level.max() + 1
         return rows
 
     def new_state(self) -> Ints:
@@ -86,23 +86,23 @@ def allocate(
     state: Ints | None = None,
 ) -> Allocation:
     """Allocate R trials in patient order. `given` fixes the first slots; `state` is continued from and updated."""
-    scheme = rule.scheme
-    given = np.empty(0, np.intp) if given is None else np.ascontiguousarray(given, np.intp)
-    patients = (np.ascontiguousarray(stratum, np.intp), np.ascontiguousarray(uniforms), given)
-    slots = np.empty(stratum.shape, np.intp)
-    probabilities = np.zeros((*stratum.shape, rule.arms) if with_probabilities else (0, 0, 0))
-    outputs = (rule.new_state() if state is None else state, slots, probabilities)
-    if scheme.method in MINIMIZATION:
-        arm_of, weights = tuple(rule.arm_of_slot.tolist()), tuple(rule.counters.values())
-        methods.minimization(*patients, arm_of, weights, rule.rows, scheme.written.p, *outputs)
-    elif scheme.method == "strpb":
-        blocks = np.outer(np.array(scheme.block_sizes) // sum(scheme.ratio), scheme.ratio)
-        methods.permuted_blocks(*patients, blocks, *outputs)
-    elif scheme.method == "urn":
-        methods.urn(*patients, rule.arm_of_slot, scheme.written.urn.initial, scheme.written.urn.added, *outputs)
-    else:
-        methods.independent(*patients, _cumulative(rule), slots)
-        probabilities = rule.targets[stratum] if with_probabilities else probabilities
+    scheme, (trials, n) = rule.scheme, stratum.shape
+    patients = (np.asarray(stratum, np.intp), uniforms, np.asarray(() if given is None else given, np.intp))
+    state = rule.new_state() if state is None else state
+    probabilities = np.zeros((trials, n, rule.arms) if with_probabilities else (0, 0, 0))
+    with work_of(allocated=allocation_work(trials, n, trials)):
+        if scheme.method in MINIMIZATION:
+            arm_of, weights = tuple(rule.arm_of_slot.tolist()), tuple(rule.counters.values())
+            slots = methods.minimization(*patients, arm_of, weights, rule.rows, scheme.written.p, state, probabilities)
+        elif scheme.method == "strpb":
+            blocks = np.outer(np.array(scheme.block_sizes) // sum(scheme.ratio), scheme.ratio)
+            slots = methods.permuted_blocks(*patients, blocks, state, probabilities)
+        elif scheme.method == "urn":
+            urn = scheme.written.urn
+            slots = methods.urn(*patients, rule.arm_of_slot, urn.initial, urn.added, state, probabilities)
+        else:
+            slots = methods.independent(*patients, _cumulative(rule))
+            probabilities = rule.targets[stratum] if with_probabilities else probabilities
     return Allocation(slots, slots if len(rule.arm_of_slot) == rule.arms else rule.arm_of_slot[slots], probabilities)
 
 

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from carcli import limits
 from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
+from carcli.seam import work_of
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.setting import Setting
 from carcli.simulation.tallying.design_metrics import tally_design
@@ -53,6 +54,7 @@ class Chunk:
     setting: Setting
     start: int  # replicates
     stop: int
+    work: int  # the patients analysed in the whole run
 
     @property
     def key(self) -> str:
@@ -68,7 +70,7 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
     # Freeing a large block makes glibc keep freed arrays for reuse. Otherwise every batch faults its pages in again.
     np.empty(30_000_000, np.uint8)
     tallies, batches, by_name = Tallies(), [], {}
-    with threadpool_limits(1):
+    with threadpool_limits(1), work_of(analysed=chunk.work):
         for start in range(0, count, size):
             batch = list(run_batch(setting, (chunk.start + start) // size))
             if start == 0 and batch[0].first:  # balance needs fewer trials than power does
@@ -91,7 +93,8 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
 
 def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[Tallies]:
     """Each setting's tallies. Chunks are added in their own order, so the sums do not depend on who ran them."""
-    by_setting = [_chunks(setting, replicates) for setting in settings]
+    work = replicates * sum(setting.work for setting in settings)
+    by_setting = [_chunks(setting, replicates, work) for setting in settings]
     chunks = {chunk.key: chunk for of_setting in by_setting for chunk in of_setting}
     checkpoint = Checkpoint(execution.checkpoint)
     finished = {key: tallies for key in chunks if (tallies := checkpoint.get(key))}
@@ -116,10 +119,10 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
     return totals
 
 
-def _chunks(setting: Setting, replicates: int) -> list[Chunk]:
+def _chunks(setting: Setting, replicates: int, work: int) -> list[Chunk]:
     is_slow = setting.first_rule.scheme.adaptive and not setting.bootstraps  # a bootstrap in every trial
     step = batch_size(setting) * (1 if is_slow or setting.has_learner else _BATCHES_IN_CHUNK)
-    return [Chunk(setting, start, min(start + step, replicates)) for start in range(0, replicates, step)]
+    return [Chunk(setting, start, min(start + step, replicates), work) for start in range(0, replicates, step)]
 
 
 def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, Tallies]]:

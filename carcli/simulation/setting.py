@@ -12,6 +12,8 @@ from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import BootstrapSettings
 from carcli.spec.sections.whole import Spec
 
+_ALLOCATIONS_IN_AN_ANALYSIS = 10  # by cost
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -36,6 +38,14 @@ class Setting:
     def largest_sizes(self) -> tuple[int, ...]:
         stages = self.plans[0].stages
         return (*self.sizes[:-1], stages.resize.at_most) if stages and stages.resize else self.sizes
+
+    @property
+    def work(self) -> int:
+        """About how many patients are analysed in one trial, over all its analyses, looks and bootstraps."""
+        looks = len(self.spec.looks.planned) if self.spec.looks else 1
+        bootstraps_each_trial = self.first_rule.scheme.adaptive and not self.bootstraps
+        allocations = self.plans[0].inference.bootstrap.replicates if bootstraps_each_trial else 0
+        return self.n * looks * (len(self.plans) + allocations // _ALLOCATIONS_IN_AN_ANALYSIS)
 
     @property
     def has_learner(self) -> bool:

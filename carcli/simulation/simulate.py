@@ -31,7 +31,7 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
     makers = {
         "operating": operating_tables.operating_rows,
         "designs": operating_tables.design_rows,
-        "failures": summary.failure_rows,
+        "failures": operating_tables.failure_rows,
     }
     rows = {name: [row for run in runs for row in make(*run)] for name, make in makers.items()} | {"sample_size": sizes}
     tables = {name: pd.DataFrame(found).drop_duplicates(ignore_index=True) for name, found in rows.items() if found}

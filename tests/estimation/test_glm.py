@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import carcli
-from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.estimation.models.glm_fitting import arm_design, fit_glm, fitted_means
 
@@ -92,7 +92,7 @@ def test_the_two_fits_agree(column, kind, family, link):
     weights = np.random.default_rng(1).integers(0, 3, size=(3, len(DATA)))
     outcome = np.array([own[column] for own in trials], float)
     slow, fast = (
-        fit_glm(design, 3, outcome, weights, family, link, solver) for solver in (fit_statsmodels, fit_compiled)
+        fit_glm(design, 3, outcome, weights, family, link, solver) for solver in (fit_statsmodels, fit_by_scoring)
     )
     assert slow.converged.all() and fast.converged.all()
     assert slow.aliased.tolist() == fast.aliased.tolist() == [[False] * 5 + [True]] * 3

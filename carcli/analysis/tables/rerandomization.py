@@ -10,9 +10,10 @@ from carcli.analysis.stage_result import Row, StageResult, by_comparison
 from carcli.analysis.trial import Trial
 from carcli.errors import SpecError
 from carcli.estimation.dispatch import estimate
-from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.inference.contrasts import Contrasts, contrasts, extremeness
 from carcli.randomization.rule import allocate
+from carcli.seam import allocation_work, work_of
 from carcli.spec.sections.analysis import Variance
 
 _BATCH_PATIENTS = 100_000
@@ -66,8 +67,13 @@ def _reallocations(result: StageResult, total: int) -> Iterator[Contrasts]:
     for done in range(0, total, batch):
         progress.report("Re-randomizing", done, total)
         stratum = np.repeat(assignment.stratum, min(batch, total - done), axis=0)
-        allocation = allocate(rule, stratum, random.random(stratum.shape))
-        substudy = None if assignment.substudy is None else allocation.slot // rule.arms
-        again = replace(assignment, arm=allocation.arm, stratum=stratum, substudy=substudy)
-        yield contrasts(estimate(result.sample.reallocated(again), plan, fit_compiled), again, result.design, plan)
+        with work_of(
+            allocated=allocation_work(total, assignment.arm.size, batch), analysed=total * assignment.arm.size
+        ):
+            allocation = allocate(rule, stratum, random.random(stratum.shape))
+            substudy = None if assignment.substudy is None else allocation.slot // rule.arms
+            again = replace(assignment, arm=allocation.arm, stratum=stratum, substudy=substudy)
+            fitted = estimate(result.sample.reallocated(again), plan, fit_by_scoring)
+            reallocated = contrasts(fitted, again, result.design, plan)
+        yield reallocated
     progress.report("Re-randomizing", total, total)

@@ -1,113 +1,63 @@
-"""The fit for batches: Fisher scoring, one replicate at a time so that its data stay in the cache."""
-
-import math
+"""The fit for batches: Fisher scoring, on every replicate at once."""
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats
-from carcli.compiled import vectorized
-from carcli.estimation.linear_algebra import dot, fast_exp, solve_one, weighted_gram
+from carcli.arrays import Bools, Floats, all_along
+from carcli.estimation.linear_algebra import column_sums, combined, solve, weighted_products
 from carcli.estimation.models.glm_fitting import Fit, Problem
+from carcli.estimation.models.links import INVERSE_LINK, mean_slope, variance_function
+from carcli.seam import with_kernel
 
-_FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
-_LINKS = ("identity", "log", "logit", "probit", "cloglog")
-GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
-IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
-
-
-def fit_compiled(problem: Problem) -> Fit:
-    fit = Fit(problem.start.copy(), np.zeros(problem.start.shape, bool), np.zeros(len(problem.start), bool))
-    design, outcome, weights = map(np.ascontiguousarray, (problem.design, problem.outcome, problem.weights))
-    model = (_FAMILIES.index(problem.family), _LINKS.index(problem.link), problem.dispersion)
-    _fisher_scoring(design, outcome, weights, *model, fit.coefficients, fit.aliased, fit.converged)
-    return fit
+# Beyond these a mean is 0 or 1 to rounding.
+_LINEAR_PREDICTORS = {"log": (-36, 36), "logit": (-36, 36), "probit": (-8, 8), "cloglog": (-36, 3.5)}
 
 
-@vectorized
-def _working_values(
-    family: int, link: int, dispersion: float, eta: Floats, y: Floats, prior: Floats, weight: Floats, score: Floats
-) -> bool:
-    """Each patient's Fisher weight and score for `eta`. False if a mean is outside the family's range."""
-    n = len(eta)
-    if link == LOGIT:
-        for i in range(n):
-            mean = 1 / (1 + fast_exp(-eta[i]))
-            weight[i], score[i] = prior[i] * mean * (1 - mean), prior[i] * (y[i] - mean)
-        return True
-    if family == GAUSSIAN and link == IDENTITY:
-        for i in range(n):
-            weight[i], score[i] = prior[i], prior[i] * (y[i] - eta[i])
-        return True
-    for i in range(n):
-        weight[i] = score[i] = 0.0
-        if prior[i] == 0:
-            continue
-        if link == IDENTITY:
-            mean, slope = eta[i], 1.0
-        elif link == LOG:
-            mean = slope = fast_exp(eta[i])
-        elif link == PROBIT:
-            x = min(max(eta[i], -8.0), 8.0)
-            mean, slope = 0.5 * math.erfc(-x / math.sqrt(2)), fast_exp(-x * x / 2) / math.sqrt(2 * math.pi)
-        else:
-            hazard = fast_exp(min(eta[i], 3.5))
-            mean, slope = -math.expm1(-hazard), hazard * fast_exp(-hazard)
-        if family == GAUSSIAN:
-            variance = 1.0
-        elif mean <= 0 or (family == BINOMIAL and mean >= 1):
-            return False
-        elif family == BINOMIAL:
-            variance = mean * (1 - mean)
-        elif family == GAMMA:
-            variance = mean * mean
-        else:
-            variance = mean + (dispersion * mean * mean if family == NEGATIVE_BINOMIAL else 0.0)
-        weight[i], score[i] = prior[i] * slope * slope / variance, prior[i] * slope * (y[i] - mean) / variance
-    return True
+def fit_by_scoring(problem: Problem) -> Fit:
+    data = (problem.design, problem.outcome, problem.weights)
+    return Fit(*_fisher_scoring(*data, problem.family, problem.link, problem.dispersion, problem.start))
 
 
-@vectorized
+@with_kernel("glm")
 def _fisher_scoring(
-    design: Floats,
-    outcome: Floats,
-    prior: Floats,
-    family: int,
-    link: int,
-    dispersion: Floats,
-    coefficients: Floats,
-    aliased: Bools,
-    converged: Bools,
-) -> None:
-    replicates, p, n = design.shape
-    eta, weight, score = np.empty(n), np.empty(n), np.empty(n)
-    gram, gradient, step, frozen = np.empty((p, p)), np.empty(p), np.zeros(p), np.zeros(p, np.bool_)
-    is_linear = family == GAUSSIAN and link == IDENTITY
+    design: Floats, outcome: Floats, prior: Floats, family: str, link: str, dispersion: Floats, start: Floats
+) -> tuple[Floats, Bools, Bools]:
+    """The coefficients, which columns are aliased, and which fits converged. A step that goes too far is halved."""
+    beta, step, gain = start.copy(), np.zeros(start.shape), np.zeros(len(start))
+    aliased, converged = np.zeros(start.shape, bool), np.zeros(len(start), bool)
     # With a canonical link this is Newton's method, whose last step squares the error that is left.
-    tolerance = 1e-8 if link == LOGIT or (family == POISSON and link == LOG) else 1e-12
-    for r in range(replicates):
-        x, beta, gain = design[r], coefficients[r], 0.0
-        for iteration in range(300):
-            for i in range(n):
-                eta[i] = 0.0
-            for j in range(p):
-                for i in range(n):
-                    eta[i] += beta[j] * x[j, i]
-            in_range = _working_values(family, link, dispersion[r], eta, outcome[r], prior[r], weight, score)
-            for j in range(p):
-                gradient[j] = dot(score, x[j])
-            if iteration and not (in_range and dot(gradient, step) >= -0.5 * gain):  # the step went too far
-                for j in range(p):
-                    step[j] /= 2
-                    beta[j] -= step[j]
-                gain /= 2
-                continue
-            weighted_gram(x, weight, eta, gram)
-            for j in range(p):
-                step[j], frozen[j] = gradient[j], aliased[r, j]
-            solve_one(gram, step, frozen if iteration else aliased[r])  # later, separation can freeze a direction
-            for j in range(p):
-                beta[j] += step[j]
-            gain = dot(gradient, step)
-            if gain < tolerance or is_linear:
-                converged[r] = in_range
-                break
+    tolerance = 1e-8 if link == "logit" or (family, link) == ("poisson", "log") else 1e-12
+    rows = np.arange(len(start))  # the fits that go on
+    for iteration in range(300):
+        going_on = rows if len(rows) < len(start) else slice(None)
+        x, eta = design[going_on], combined(beta[going_on], design[going_on])
+        weight, score, in_range = _working_values(
+            eta, outcome[going_on], prior[going_on], family, link, dispersion[rows]
+        )
+        gradient = column_sums(x, score)
+        newton, dropped = solve(weighted_products(x, weight, x), gradient, aliased[rows])
+        if iteration == 0:  # later, separation can only freeze a direction
+            aliased = dropped
+        overshot = (iteration > 0) & ~(in_range & ((gradient * step[rows]).sum(axis=1) >= -gain[rows] / 2))
+        step[rows] = np.where(overshot[:, None], step[rows] / 2, newton)
+        beta[rows] += np.where(overshot[:, None], -step[rows], step[rows])
+        gain[rows] = np.where(overshot, gain[rows] / 2, (gradient * newton).sum(axis=1))
+        is_done = ~overshot & ((gain[rows] < tolerance) | ((family, link) == ("gaussian", "identity")))
+        converged[rows] = is_done & in_range
+        rows = rows[~is_done]
+        if not len(rows):
+            break
+    return beta, aliased, converged
+
+
+def _working_values(
+    eta: Floats, outcome: Floats, prior: Floats, family: str, link: str, dispersion: Floats
+) -> tuple[Floats, Floats, Bools]:
+    """Each patient's Fisher weight and score, and whether every mean is within the family's range."""
+    with np.errstate(all="ignore"):
+        mean = INVERSE_LINK[link](eta if link == "identity" else np.clip(eta, *_LINEAR_PREDICTORS[link]))
+        slope = mean_slope(mean, link)
+        if link == "logit" or (family, link) == ("gaussian", "identity"):  # the slope and the variance cancel
+            return prior * slope, prior * (outcome - mean), np.ones(len(eta), bool)
+        is_inside = (family == "gaussian") | ((mean > 0) & ((mean < 1) | (family != "binomial")))
+        scale = np.where(is_inside, prior * slope / variance_function(mean, family, dispersion), 0.0)
+        return scale * slope, scale * (outcome - mean), all_along(is_inside | (prior == 0), 1)

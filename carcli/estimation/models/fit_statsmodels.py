@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from carcli.estimation.linear_algebra import solve, weighted_products
-from carcli.estimation.models.fit_scoring import fit_compiled
-from carcli.estimation.models.glm_fitting import BOUNDED_LINKS, Fit, Problem
+from carcli.estimation.models.fit_scoring import fit_by_scoring
+from carcli.estimation.models.glm_fitting import Fit, Problem
+from carcli.estimation.models.links import BOUNDED_LINKS
 
 _MAY_OVERSTEP = (*BOUNDED_LINKS, ("gaussian", "log"))
 
@@ -18,8 +19,8 @@ def fit_statsmodels(problem: Problem) -> Fit:
     _, aliased = solve(weighted_products(problem.design, problem.weights, problem.design), problem.start)
     coefficients, converged = np.zeros(aliased.shape), np.zeros(len(aliased), bool)
     # statsmodels never shortens a step, so under these links it can land on the edge of the range and stay there.
-    # It then starts from the maximum that the compiled fit finds, as R's glm would, and only confirms it.
-    guide = fit_compiled(problem) if (problem.family, problem.link) in _MAY_OVERSTEP else None
+    # It then starts from the maximum that `fit_by_scoring` finds, as R's glm would, and only confirms it.
+    guide = fit_by_scoring(problem) if (problem.family, problem.link) in _MAY_OVERSTEP else None
     for r, (design, used) in enumerate(zip(problem.design, problem.weights > 0, strict=True)):
         kept = ~aliased[r]
         if not kept.any():

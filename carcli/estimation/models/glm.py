@@ -32,7 +32,7 @@ class Glm:
             weights = patients.weights * ~per_patient(is_flat, patients.arm)
             fit = fit_glm(design, arms, patients.outcome, weights, self.family, self.link, self.solver)
             fit = replace(fit, converged=fit.converged | is_flat.all(axis=1))
-        predictions = predict_every_arm(fit, arms, covariates, self.link)
+        predictions = predict_every_arm(fit.coefficients, arms, covariates, self.link)
         if is_flat.any():
             predictions = np.where(is_flat[..., None], edge[..., None], predictions)
 

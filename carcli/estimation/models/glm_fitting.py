@@ -1,4 +1,4 @@
-"""Generalized linear working models. The fit has two forms, `fit_statsmodels` and `fit_compiled`."""
+"""Fitting a GLM, by a Solver: `fit_statsmodels` for real data, and `fit_by_scoring` for batches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,22 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, ratio_or_zero
-from carcli.compiled import vectorized
+from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, indicators_of, ratio_or_zero
 from carcli.estimation.estimate import Finding
-from carcli.estimation.linear_algebra import fast_exp
+from carcli.estimation.linear_algebra import column_sums, combined
+from carcli.estimation.models.links import BOUNDED_LINKS, INVERSE_LINK, LINK
+from carcli.seam import with_kernel
 
-LINK: dict[str, Callable[[Floats], Floats]] = {
-    "identity": lambda mean: mean,
-    "log": np.log,
-    "logit": special.logit,
-    "probit": special.ndtri,
-    "cloglog": lambda mean: np.log(-np.log1p(-mean)),
-}
-BOUNDED_LINKS = (  # finite coefficients can give a mean on the edge of the family's range
-    ("binomial", "log"),
-    *((family, "identity") for family in ("binomial", "poisson", "negative_binomial", "gamma")),
-)
 _SIZES = (1e-6, 1e5)  # the negative binomial size is kept in this range; the upper end is as good as Poisson
 
 
@@ -58,7 +48,8 @@ def fit_glm(
     weights = np.asarray(prior, float)
     shift, scale = _outcome_units(outcome, weights, family, link)
     scaled = outcome if shift is None else (outcome - shift) / scale
-    means = _group_means(design, intercepts, scaled, weights)
+    groups = design[:, :intercepts]
+    means = ratio_or_zero(column_sums(groups, weights * scaled), column_sums(groups, weights))
     if (family, link) != ("gaussian", "identity"):
         means = np.clip(means, 1e-3, 1 - 1e-3 if family == "binomial" else np.inf)
     start = np.zeros(design.shape[:2])
@@ -77,26 +68,7 @@ def fit_glm(
 
 
 def fitted_means(design: Floats, fit: Fit, link: str) -> Floats:
-    return _to_means((fit.coefficients[:, None] @ design)[:, 0], link)
-
-
-def mean_slope(mean: Floats, link: str) -> Floats:
-    """The derivative of the mean by the linear predictor."""
-    if link == "logit":
-        return mean * (1 - mean)
-    if link == "probit":
-        return np.exp(-(special.ndtri(mean) ** 2) / 2) / np.sqrt(2 * np.pi)
-    if link == "cloglog":
-        return -special.xlog1py(1 - mean, -mean)
-    return mean if link == "log" else np.ones_like(mean)
-
-
-def variance_function(mean: Floats, family: str, fit: Fit) -> Floats:
-    if family == "binomial":
-        return mean * (1 - mean)
-    if fit.dispersion is not None:
-        return mean + fit.dispersion[:, None] * mean**2
-    return mean if family == "poisson" else mean**2 if family == "gamma" else np.ones_like(mean)
+    return INVERSE_LINK[link](combined(fit.coefficients, design))
 
 
 def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Finding, ...]:
@@ -111,75 +83,19 @@ def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: 
     return (Finding("separation", message, any_along(at_edge & used, 1)),)
 
 
-@vectorized
 def arm_design(arm: Ints, arms: int, covariates: Floats, by_arm: bool) -> Floats:
     """(R, p, n): an intercept for each arm, then the slopes, common or arm by arm."""
-    replicates, columns, n = covariates.shape
-    design = np.empty((replicates, arms + columns * (arms if by_arm else 1), n))
-    for r in range(replicates):
-        for row in range(design.shape[1]):
-            out = design[r, row]
-            if row < arms:
-                for i in range(n):
-                    out[i] = arm[r, i] == row
-            else:
-                k, j = divmod(row - arms, columns)
-                for i in range(n):
-                    out[i] = covariates[r, j, i] * (not by_arm or arm[r, i] == k)
-    return design
+    in_arm = indicators_of(arm, arms)
+    slopes = [covariates * in_arm[:, k, None] for k in range(arms)] if by_arm else [covariates]
+    return np.concatenate([in_arm, *slopes], axis=1, dtype=float)
 
 
-def predict_every_arm(fit: Fit, arms: int, covariates: Floats, link: str) -> Floats:
+@with_kernel("glm")
+def predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link: str) -> Floats:
     """(R, arms, n): each patient's prediction under each arm, from a fit to `arm_design`."""
     replicates, columns, _ = covariates.shape
-    slopes = fit.coefficients[:, arms:].reshape(replicates, -1 if columns else 1, columns)
-    return _to_means(_linear_predictors(fit.coefficients[:, :arms].copy(), slopes.copy(), covariates), link)
-
-
-@vectorized
-def _linear_predictors(intercepts: Floats, slopes: Floats, covariates: Floats) -> Floats:
-    """`slopes` is (R, 1 or arms, columns)."""
-    replicates, columns, n = covariates.shape
-    eta = np.empty((replicates, intercepts.shape[1], n))
-    for r in range(replicates):
-        for k in range(intercepts.shape[1]):
-            row, intercept = eta[r, k], intercepts[r, k]
-            for i in range(n):
-                row[i] = intercept
-            for j in range(columns):
-                slope, x = slopes[r, k % slopes.shape[1], j], covariates[r, j]
-                for i in range(n):
-                    row[i] += slope * x[i]
-    return eta
-
-
-def _to_means(eta: Floats, link: str) -> Floats:
-    """The inverse link, in place."""
-    if link == "logit":
-        return _expit_in_place(eta.ravel()).reshape(eta.shape)
-    if link == "cloglog":
-        return -np.expm1(-np.exp(eta))
-    return eta if link == "identity" else np.exp(eta, out=eta) if link == "log" else special.ndtr(eta)
-
-
-@vectorized
-def _expit_in_place(eta: Floats) -> Floats:
-    for i in range(len(eta)):
-        eta[i] = eta[i] if np.isnan(eta[i]) else 1 / (1 + fast_exp(-eta[i]))
-    return eta
-
-
-@vectorized
-def _group_means(design: Floats, groups: int, outcome: Floats, weights: Floats) -> Floats:
-    means = np.zeros((len(design), groups))
-    for r in range(len(design)):
-        for k in range(groups):
-            count = total = 0.0
-            for i in range(design.shape[2]):
-                count += design[r, k, i] * weights[r, i]
-                total += design[r, k, i] * weights[r, i] * outcome[r, i]
-            means[r, k] = total / count if count else 0.0
-    return means
+    slopes = coefficients[:, arms:].reshape(replicates, -1 if columns else 1, columns)
+    return INVERSE_LINK[link](coefficients[:, :arms, None] + slopes @ covariates)
 
 
 def _outcome_units(outcome: Floats, weights: Floats, family: str, link: str) -> tuple[Floats | None, Floats]:
@@ -217,5 +133,5 @@ def _dispersion(problem: Problem, means: Floats) -> Floats:
         terms = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
         return np.where(problem.weights[rows] > 0, problem.weights[rows] * terms * size, 0).sum(axis=1)
 
-    found = find_root(score, tuple(np.log(_SIZES)), args=(np.arange(len(means)),), tolerances={"xatol": 1e-9})
-    return np.where(found.success, np.exp(-found.x), 1 / _SIZES[1])  # no root: no more variance than Poisson's
+    root = find_root(score, tuple(np.log(_SIZES)), args=(np.arange(len(means)),), tolerances={"xatol": 1e-9})
+    return np.where(root.success, np.exp(-root.x), 1 / _SIZES[1])  # no root: no more variance than Poisson's

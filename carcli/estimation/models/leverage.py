@@ -7,15 +7,21 @@ g_k is the derivative of the prediction h_k by the coefficients, J is their info
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers
-from carcli.compiled import vectorized
+from carcli.arrays import Bools, Floats, Ints, Numbers, indicators_of, transposed
 from carcli.estimation.estimate import FiniteSample
-from carcli.estimation.linear_algebra import add_multiple, dot, invert_one, weighted_gram
+from carcli.estimation.linear_algebra import (
+    column_sums,
+    combined,
+    inverse,
+    weighted_products,
+)
 from carcli.estimation.models.linearization import Linearization
 from carcli.estimation.models.predictions import Predictions
+from carcli.seam import with_kernel
 
 _FITTED_EXACTLY = 1 - 1e-4  # such a patient, as the only one at a site, has no residual to scale up
 
@@ -56,135 +62,67 @@ def leveraged(residuals: Residuals, model: Predictions | None) -> Leveraged:
 
 
 def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged:
-    """Without coefficients, or with cross-fitted predictions, a patient's only leverage is on their arm's mean."""
-    arms, arm, (replicates, n) = residuals.arms, np.ascontiguousarray(residuals.arm), residuals.arm.shape
-    contributions, noise = np.zeros((replicates, arms, n)), np.zeros((replicates, arms, arms))
-    values, weights = np.ascontiguousarray(residuals.values), np.ascontiguousarray(residuals.weights)
+    arms, replicates = residuals.arms, len(residuals.arm)
+    patients = (residuals.arm, residuals.values, residuals.weights)
     if model is None:
-        _of_means_alone(arm, values, weights, contributions)
-        return Leveraged(contributions, noise, np.full(replicates, float(arms)))
-    arrays = (residuals.population, model.outcome, model.score_weights)
-    population, outcome, score_weights = (np.ascontiguousarray(array, float) for array in arrays)
-    _with_coefficients(
-        (arm, values, weights, population),
-        (model.design, model.fit.aliased, outcome, model.predictions, score_weights),
-        np.ascontiguousarray(model.covariates),
+        no_noise = np.zeros((replicates, arms, arms))
+        return Leveraged(_of_means_alone(*patients, arms), no_noise, np.full(replicates, float(arms)))
+    contributions, noise = _with_coefficients(
+        *patients,
+        np.asarray(residuals.population, float),
+        model.design,
+        model.covariates,
+        model.fit.aliased,
+        model.outcome - model.fitted,
+        np.asarray(model.score_weights, float),
         model.slopes,
-        contributions,
-        noise,
     )
     return Leveraged(contributions, noise, (~model.fit.aliased).sum(axis=1, dtype=float))
 
 
-@vectorized
-def _of_means_alone(arm: Ints, values: Floats, weights: Floats, contributions: Floats) -> None:
-    replicates, arms, n = contributions.shape
-    for r in range(replicates):
-        for k in range(arms):
-            total = 0.0
-            for i in range(n):
-                total += weights[r, i] * (arm[r, i] == k)
-            for i in range(n):
-                own = weights[r, i] * (arm[r, i] == k)
-                leverage = own / total
-                contributions[r, k, i] = (
-                    own * values[r, i] / np.sqrt(1 - leverage if leverage < _FITTED_EXACTLY else 1.0)
-                )
+@with_kernel("means")
+def _of_means_alone(arm: Ints, r: Floats, w: Floats, arms: int) -> Floats:
+    """Without coefficients, or with cross-fitted predictions, a patient's only leverage is on their arm's mean."""
+    w_in_arm = indicators_of(arm, arms) * w[:, None]
+    return w_in_arm * r[:, None] * _inflation(w_in_arm / w_in_arm.sum(axis=2, keepdims=True))
 
 
-@vectorized
+@with_kernel("means")
 def _with_coefficients(
-    residuals: tuple[Ints, Floats, Floats, Floats],
-    model: tuple[Floats, Bools, Floats, Floats, Floats],
+    arm: Ints,
+    r: Floats,
+    w: Floats,
+    population: Floats,
+    x: Floats,
     covariates: Floats,
+    aliased: Bools,
+    model_residuals: Floats,
+    s: Floats,
     slopes: Floats,
-    contributions: Floats,
-    noise: Floats,
-) -> None:
-    """Fills the last two. `slopes` (R, arms, n) is d mean / d eta under each arm, so that g_k is that times (1, X)."""
-    (arm, values, weights, population), (design, aliased, outcome, predictions, score_weights) = residuals, model
-    (replicates, arms, n), p, q = contributions.shape, design.shape[1], covariates.shape[1]
-    columns = _columns_of_each_arm(arms, q, p)
-    fisher, score, inflation, scratch = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    z, influence = np.ones((q + 1, n)), np.empty((p, n))
-    for r in range(replicates):
-        fisher[:] = score[:] = 0.0
-        for k in range(arms):
-            for i in range(n):
-                own = score_weights[r, i] * (arm[r, i] == k)
-                fisher[i] += own * slopes[r, k, i]
-                score[i] += own * (outcome[r, i] - predictions[r, k, i])
-        _influence_on_coefficients(design[r], aliased[r], fisher, score, influence, inflation)
-        for j in range(q):
-            for i in range(n):
-                z[j + 1, i] = covariates[r, j, i]
-        share = 1 / dot(population[r], population[r])
-        for k in range(arms):
-            a = contributions[r, k]
-            for i in range(n):
-                own = weights[r, i] * (arm[r, i] == k)
-                a[i] = own * values[r, i] * inflation[i]
-                scratch[i] = (population[r, i] * share - own) * slopes[r, k, i]
-            for j in range(q + 1):
-                add_multiple(a, dot(scratch, z[j]), influence[columns[k, j]])
-        _fit_noise(z, slopes[r], population[r], influence, columns, noise[r])
+) -> tuple[Floats, Floats]:
+    """The contributions, and the sum of G_i Cov(beta) G_i'. `slopes` (R, arms, n) is d mean / d eta under each arm."""
+    arms, q = slopes.shape[1], covariates.shape[1]
+    fisher_weights = s * np.take_along_axis(slopes, arm[:, None], axis=1)[:, 0]
+    solved = inverse(weighted_products(x, fisher_weights, x), aliased) @ x  # J^-1 x_i
+    inflation = _inflation(fisher_weights * (x * solved).sum(axis=1))
+    on_beta = solved * (s * model_residuals * inflation)[:, None]  # each patient's influence on the coefficients
+    cov_beta = on_beta @ transposed(on_beta)
 
-
-@vectorized
-def _columns_of_each_arm(arms: int, q: int, p: int) -> Ints:
-    """(arms, 1 + q): where an arm's intercept and slopes are among the p coefficients."""
-    columns = np.empty((arms, q + 1), np.intp)
+    # h_k depends only on arm k's intercept and slopes, so g_k is kept for those columns alone.
+    columns = [[k, *(arms + np.arange(q) + (k * q if x.shape[1] > arms + q else 0))] for k in range(arms)]
+    one_and_covariates = np.concatenate([np.ones((len(x), 1, x.shape[2])), covariates], axis=1)
+    share = population / population.sum(axis=1, keepdims=True)
+    contributions, G = [], []
     for k in range(arms):
-        columns[k, 0] = k
-        for j in range(q):
-            columns[k, j + 1] = arms + j + (k * q if p > arms + q else 0)
-    return columns
+        g = slopes[:, k, None] * one_and_covariates
+        w_k = w * (arm == k)
+        contributions.append(w_k * r * inflation + combined(column_sums(g, share - w_k), on_beta[:, columns[k]]))
+        G.append((g - column_sums(g, share)[..., None]) * share[:, None])
+    noise = np.empty((len(x), arms, arms))
+    for k, j in product(range(arms), repeat=2):
+        noise[:, k, j] = (cov_beta[:, columns[k]][:, :, columns[j]] * (G[k] @ transposed(G[j]))).sum(axis=(1, 2))
+    return np.stack(contributions, axis=1), noise
 
 
-@vectorized
-def _influence_on_coefficients(
-    x: Floats, aliased: Bools, fisher: Floats, score: Floats, influence: Floats, inflation: Floats
-) -> None:
-    """Fills `inflation` with 1 / sqrt(1 - leverage), and `influence` (p, n) with J^-1 x times the inflated score."""
-    (p, n), inverse = x.shape, np.empty((len(x), len(x)))
-    weighted_gram(x, fisher, inflation, inverse)
-    invert_one(inverse, aliased)
-    influence[:] = inflation[:] = 0.0
-    for j in range(p):
-        for k in range(p):
-            if inverse[j, k]:
-                add_multiple(influence[j], inverse[j, k], x[k])
-        for i in range(n):
-            inflation[i] += influence[j, i] * x[j, i]
-    for i in range(n):
-        leverage = inflation[i] * fisher[i]
-        inflation[i] = 1 / np.sqrt(1 - leverage if leverage < _FITTED_EXACTLY else 1.0)
-    for j in range(p):
-        for i in range(n):
-            influence[j, i] *= score[i] * inflation[i]
-
-
-@vectorized
-def _fit_noise(z: Floats, slopes: Floats, population: Floats, influence: Floats, columns: Ints, noise: Floats) -> None:
-    """The sum of G_i Cov(beta) G_i', where G_i = (g(X_i) - its mean) / n and Cov(beta) is the sandwich."""
-    (arms, width), n, patients = columns.shape, len(population), dot(population, population)
-    covariance = np.empty((len(influence), len(influence)))
-    for j in range(len(influence)):
-        for k in range(j + 1):
-            covariance[j, k] = covariance[k, j] = dot(influence[j], influence[k])
-    weight, scratch, products, mean = np.empty(n), np.empty(n), np.empty((width, width)), np.empty((arms, width))
-    for k in range(arms):
-        for i in range(n):
-            scratch[i] = population[i] * slopes[k, i]
-        for u in range(width):
-            mean[k, u] = dot(scratch, z[u]) / patients
-        for j in range(k + 1):
-            for i in range(n):
-                weight[i] = population[i] * slopes[k, i] * slopes[j, i]
-            weighted_gram(z, weight, scratch, products)
-            total = 0.0
-            for u in range(width):
-                for v in range(width):
-                    centred = products[u, v] - patients * mean[k, u] * mean[j, v]
-                    total += centred * covariance[columns[k, u], columns[j, v]]
-            noise[k, j] = noise[j, k] = total / patients**2
+def _inflation(leverage: Floats) -> Floats:
+    return 1 / np.sqrt(np.where(leverage < _FITTED_EXACTLY, 1 - leverage, 1.0))

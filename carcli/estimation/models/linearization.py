@@ -6,7 +6,8 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, ratio_or_zero
 from carcli.estimation.linear_algebra import weighted_products
-from carcli.estimation.models.glm_fitting import Fit, arm_design, mean_slope, variance_function
+from carcli.estimation.models.glm_fitting import Fit, arm_design
+from carcli.estimation.models.links import mean_slope, variance_function
 from carcli.spec.checks.plan_rules import CANONICAL
 
 
@@ -42,13 +43,15 @@ class Linearization:
             return self.weights
         fitted = self.fitted
         return self.weights * ratio_or_zero(
-            mean_slope(fitted, self.link), variance_function(fitted, self.family, self.fit)
+            mean_slope(fitted, self.link), variance_function(fitted, self.family, self.fit.dispersion)
         )
 
     def information(self) -> Floats:
         """(R, p, p)"""
         fitted = self.fitted
-        fisher = ratio_or_zero(mean_slope(fitted, self.link) ** 2, variance_function(fitted, self.family, self.fit))
+        fisher = ratio_or_zero(
+            mean_slope(fitted, self.link) ** 2, variance_function(fitted, self.family, self.fit.dispersion)
+        )
         return weighted_products(self.design, self.weights * fisher, self.design)
 
     def gradient(self, arm: int, shares: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Estimators for the concurrently eligible population (Qian et al., section 4), one comparison at a time.
 
-Each is an average of predictions plus a weighted average of residuals. `platform_means.py` has the formulas.
+Each is an average of predictions plus a weighted average of residuals. `two_means.py` has the formulas.
 """
 
 from collections.abc import Callable

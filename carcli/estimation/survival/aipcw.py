@@ -13,13 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, any_along, ratio_or_zero
-from carcli.compiled import compiled, vectorized
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns
 from carcli.estimation.estimate import Estimate, Finding
-from carcli.estimation.linear_algebra import combined, fast_exp
+from carcli.estimation.linear_algebra import combined
 from carcli.estimation.means.dr_wls import EXTREME_WEIGHT
 from carcli.estimation.means.standardized import standardize
 from carcli.estimation.models.calibration import jointly_calibrated
@@ -28,6 +27,7 @@ from carcli.estimation.models.predictions import Patients, Predictions
 from carcli.estimation.survival.cox_fit import fit_cox
 from carcli.estimation.survival.kaplan_meier import horizon_failures
 from carcli.estimation.survival.risk_sets import TIE_TOLERANCE, RiskSets
+from carcli.seam import with_kernel
 from carcli.spec.plan import Plan
 
 _BLOCKS = 100  # beyond this many event times in an arm, neighbours share their weights, so the cost stays linear
@@ -50,10 +50,17 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
             sets, sample.missingness_covariates, member, is_censored, f"the censoring model of arm {quoted(name)}"
         )
         at_start, correction = _pseudo_outcomes(
-            (sets.time, sets.new_time, member, has_event & member),
-            (event.risk, event.hazard, censoring.risk, sets.so_far(censoring.hazard)),
+            sets.time,
+            sets.new_time,
+            member,
+            has_event & member,
+            event.risk,
+            event.hazard,
+            censoring.risk,
+            sets.so_far(censoring.hazard),
             horizon,
             plan.measure.is_proportion,
+            _BLOCKS,
         )
         predictions[:, k] = at_start
         pseudo_outcome += member * (at_start + correction)
@@ -112,82 +119,85 @@ def _extreme_weights(censoring: _Cox, member: Bools, arm: str) -> Finding:
     return Finding("extreme_weights", message, rarest < 1 / EXTREME_WEIGHT)
 
 
-@compiled
-def _blocks(new_time: Bools, event: Bools) -> tuple[Ints, Ints]:
-    """Runs of event times, as the positions (blocks + 1,) at which they start and (blocks,) of their middle times."""
-    times, count, start = np.empty(len(event), np.intp), 0, 0
-    for i in range(len(event)):
-        start = i if new_time[i] else start
-        if event[i] and (count == 0 or times[count - 1] != start):
-            times[count], count = start, count + 1
-    edges = np.arange(min(count, _BLOCKS) + 1) * count // max(min(count, _BLOCKS), 1)
-    return np.append(times[edges[:-1]], len(event)), times[(edges[:-1] + edges[1:] - 1) // 2]
-
-
-@vectorized
+@with_kernel("censoring")
 def _pseudo_outcomes(
-    patients: tuple[Floats, Bools, Bools, Bools],
-    models: tuple[Floats, Floats, Floats, Floats],
+    time: Floats,
+    new_time: Bools,
+    member: Bools,
+    event: Bools,
+    risk: Floats,
+    hazard: Floats,
+    censoring_risk: Floats,
+    censoring_so_far: Floats,
     horizon: float,
     is_survival: bool,
+    most_blocks: int,
 ) -> tuple[Floats, Floats]:
-    """Q(0) of everyone, and the sum over event times of the arm's members. It works back from the horizon."""
-    (time, new_time, member, event), (risk, hazard, censoring_risk, censored) = patients, models
-    replicates, n = time.shape
-    at_start, correction = np.empty((replicates, n)), np.zeros((replicates, n))
-    for r in range(replicates):
-        starts, middles = _blocks(new_time[r], event[r])
-        cumulative, chances = _running_totals(new_time[r], hazard[r])
-        # Q(t) less F at an event at t, which is the restricted time left, or the chance of surviving.
-        ahead = at_start[r]
-        ahead[:], later = 1.0 * is_survival, n
-        for b in range(len(middles) - 1, -2, -1):
-            here = middles[b] if b >= 0 else -1
-            span, mean_hazard, step = _stretch(time[r], cumulative, here, later, horizon)
-            for i in range(n):
-                stays = 0.0 if is_survival else span * fast_exp(-risk[r, i] * mean_hazard)
-                ahead[i] = stays + fast_exp(-risk[r, i] * step) * ahead[i]
-            if b < 0:
+    """Q(0) of everyone, and the sum over event times of the arm's members."""
+    at_start, correction = np.empty(time.shape), np.zeros(time.shape)
+    for r in range(len(time)):
+        curve = _Curve.of(time[r], new_time[r], hazard[r], event[r], horizon)
+        events = len(curve.time)
+        blocks = min(events, most_blocks)
+        edges = np.arange(blocks + 1) * events // max(blocks, 1)
+        middles = (edges[:-1] + edges[1:] - 1) // 2  # the event time whose weights a block shares
+        spans, mean_hazards, steps = curve.stretches(middles)
+
+        # Q(t), less F at an event at t: the restricted time that is left, or the chance of surviving it.
+        ahead = np.full(time.shape[1], float(is_survival))
+        for b in range(blocks, -1, -1):  # back from the horizon. Stretch b starts at block b - 1, or at time 0
+            within_stretch = 0.0 if is_survival else spans[b] * _exp(-risk[r] * mean_hazards[b])
+            ahead = within_stretch + _exp(-risk[r] * steps[b]) * ahead
+            if b == 0:
                 break
-            first, end, later = starts[b], starts[b + 1], here
-            before = chances[first - 1] if first else 0.0
-            own = cumulative[here] - (cumulative[here - 1] if here else 0.0)
-            for i in range(first, n):
-                expected = (
-                    (min(chances[i], chances[end - 1]) - before)
-                    * (1 - fast_exp(-risk[r, i] * own))
-                    / (1 - fast_exp(-own))
-                )
-                weight = ahead[i] * fast_exp(censoring_risk[r, i] * censored[r, here])
-                correction[r, i] -= member[r, i] * weight * ((event[r, i] and i < end) - expected)
+            first, end, middle = edges[b - 1], edges[b], middles[b - 1]
+            at_risk = slice(curve.position[first], None)
+            passed = np.minimum(curve.events_so_far[at_risk], end)
+            relative_chance = (1 - _exp(-risk[r, at_risk] * curve.step[middle])) / (1 - _exp(-curve.step[middle]))
+            expected = (curve.chances_before[passed] - curve.chances_before[first]) * relative_chance
+            dM = (event[r, at_risk] & (curve.events_so_far[at_risk] <= end)) - expected
+            inverse_G = _exp(censoring_risk[r, at_risk] * censoring_so_far[r, curve.position[middle]])
+            correction[r, at_risk] -= member[r, at_risk] * ahead[at_risk] * inverse_G * dM
+        at_start[r] = ahead
     return at_start, correction
 
 
-@compiled
-def _running_totals(new_time: Bools, hazard: Floats) -> tuple[Floats, Floats]:
-    """Up to each patient's time: the sum of the baseline hazards, and of the chances of an event that they give."""
-    cumulative, chances = np.empty(len(hazard)), np.empty(len(hazard))
-    start, total, chance = 0, 0.0, 0.0
-    for end in range(1, len(hazard) + 1):
-        if new_time[end]:
-            step = hazard[start:end].sum()
-            total, chance = total + step, chance - np.expm1(-step)
-            cumulative[start:end], chances[start:end] = total, chance
-            start = end
-    return cumulative, chances
+def _exp(x: Floats) -> Floats:
+    return np.exp(np.minimum(np.maximum(x, -36), 36))
 
 
-@compiled
-def _stretch(time: Floats, cumulative: Floats, here: int, later: int, horizon: float) -> tuple[float, float, float]:
-    """From one position's time to a later one's: its length, the hazard that gives its mean survival, and its hazard.
+@dataclass(frozen=True)
+class _Curve:
+    """One arm's baseline survival in one trial, at each of its event times."""
 
-    Position -1 is time 0, and the one past the end is the horizon.
-    """
-    start, so_far = (min(time[here], horizon), cumulative[here]) if here >= 0 else (0.0, 0.0)
-    area, previous, survival = 0.0, start, 1.0
-    for i in range(here + 1, later + 1):
-        now = min(time[i], horizon) if i < len(time) else horizon
-        area += (now - previous) * survival
-        previous, survival = now, np.exp(so_far - cumulative[min(i, len(time) - 1)])
-    span = previous - start
-    return span, -np.log(max(area / span, 1e-300)) if span > 0 else 0.0, cumulative[min(later, len(time) - 1)] - so_far
+    time: Floats
+    position: Ints  # of the first patient with that time
+    step: Floats  # of the cumulative hazard
+    chances_before: Floats  # the sum of the chances of an event at the earlier times, and lastly at all
+    events_so_far: Ints  # for each patient: how many of the times are at or before their own
+    horizon: float
+
+    @classmethod
+    def of(cls, time: Floats, new_time: Bools, hazard: Floats, event: Bools, horizon: float) -> "_Curve":
+        starts, tie = np.flatnonzero(new_time[:-1]), np.cumsum(new_time[:-1]) - 1
+        has_event = np.bincount(tie, event) > 0
+        step = np.bincount(tie, hazard)[has_event].astype(float)
+        chances_before = np.append(0, np.cumsum(-np.expm1(-step)))
+        position = starts[has_event]
+        return cls(
+            np.minimum(time[position], horizon), position, step, chances_before, np.cumsum(has_event)[tie], horizon
+        )
+
+    def stretches(self, middles: Ints) -> tuple[Floats, Floats, Floats]:
+        """From 0 to the first of these times, from each to the next, and on to the horizon.
+
+        Each has its length, the one hazard that gives its mean survival, and the hazard up to its end.
+        """
+        starts = np.append(0, middles + 1)  # among the intervals between event times
+        widths = np.diff(self.time, prepend=0, append=self.horizon)
+        cumulative = np.append(0, np.cumsum(self.step))
+        stretch = np.searchsorted(starts, np.arange(len(widths)), side="right") - 1
+        spans = np.bincount(stretch, widths).astype(float)
+        areas = np.bincount(stretch, widths * np.exp(cumulative[starts][stretch] - cumulative))
+        mean_hazards = -np.log(np.where(spans > 0, np.maximum(ratio_or_zero(areas, spans), 1e-300), 1))
+        return spans, mean_hazards, np.diff(cumulative[starts], append=cumulative[-1])

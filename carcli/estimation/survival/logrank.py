@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero, transposed
-from carcli.compiled import compiled
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few, without_a_ratio
@@ -130,8 +129,10 @@ def _adjusted_sum(
     """The sum of the score's residuals less the covariates' terms, times `scale`. `variance` is the plain sum's."""
     contributions, covariates = score.residuals, pair.covariates
     if adjustment:
-        found = adjustment(score.residuals)
-        contributions, variance, covariates = contributions - found.terms, variance - found.saving, adjustment.x
+        explained = adjustment(score.residuals)
+        contributions = contributions - explained.terms
+        variance = variance - explained.saving
+        covariates = adjustment.x
     contributions = contributions * scale[:, None]
     finite_sample = finite_sample_of_sum(
         pair, score.residuals, covariates, scale * baseline_inflation(pair, score.share)
@@ -140,24 +141,18 @@ def _adjusted_sum(
 
 
 def _score(pair: Pair, adjustment: _Adjustment | None) -> Parameter:
-    variance = _hypergeometric(pair.event, pair.at_null.share, pair.at_null.total, pair.risk_sets.new_time)
+    variance = _hypergeometric(pair)
     return _adjusted_sum(pair, pair.at_null, adjustment, variance, np.ones(len(variance)))
 
 
-@compiled
-def _hypergeometric(event: Bools, share: Floats, at_risk: Floats, new_time: Bools) -> Floats:
+def _hypergeometric(pair: Pair) -> Floats:
     """(R,): the sum over times of d p (1 - p) (N - d) / (N - 1), for d events among N at risk."""
-    variance = np.empty(len(event))
-    for r in range(len(event)):
-        total = events = 0.0
-        for i in range(event.shape[1]):
-            events += event[r, i]
-            if new_time[r, i + 1]:
-                ties = (at_risk[r, i] - events) / (at_risk[r, i] - 1) if events > 1 else 1.0
-                total += events * share[r, i] * (1 - share[r, i]) * ties
-                events = 0.0
-        variance[r] = total
-    return variance
+    p, at_risk = pair.at_null.share, pair.at_null.total
+    variances = pair.event * p * (1 - p)
+    if not pair.risk_sets.new_time.all():
+        d = pair.risk_sets.tied(pair.event)
+        variances *= np.where(d > 1, ratio_or_zero(at_risk - d, at_risk - 1), 1.0)
+    return variances.sum(axis=1)
 
 
 def _hazard_ratio(pair: Pair, adjustment: _Adjustment | None, curve: ScoreCurve) -> tuple[Parameter, Bools]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.arrays import Bools, Floats
-from carcli.compiled import vectorized
+from carcli.seam import with_kernel
 
 INFINITE = 20  # a log hazard ratio beyond this has no finite solution
 
@@ -36,15 +36,9 @@ class ScoreCurve:
         return np.where((np.abs(step) < 1e-8) & (information > 0), theta, np.nan)
 
 
-@vectorized
-def _moments(event: Bools, treated: Floats, ratio: Floats) -> tuple[Floats, Floats]:
-    means, variances = np.empty(len(event)), np.empty(len(event))
-    for r in range(len(event)):
-        mean = variance = 0.0
-        for i in range(event.shape[1]):
-            weighted = treated[r, i] * ratio[r]
-            share = event[r, i] * weighted / (weighted + max(1 - treated[r, i], 0.0))
-            mean += share
-            variance += share * (1 - share)
-        means[r], variances[r] = mean, variance
-    return means, variances
+@with_kernel("survival")
+def _moments(event: Bools, share: Floats, ratio: Floats) -> tuple[Floats, Floats]:
+    """(R,): the mean and the variance of the number of events that are the treated arm's, under this hazard ratio."""
+    weighted = share * ratio[:, None]
+    chance = event * weighted / (weighted + np.maximum(1 - share, 0))
+    return chance.sum(axis=1), (chance * (1 - chance)).sum(axis=1)

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, any_along, correlation, outer, ratio_or_zero, transposed
-from carcli.compiled import vectorized
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, side_by_side
 from carcli.estimation.means.standardized import standardized_means
-from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.estimation.models.glm import Glm
 from carcli.estimation.models.predictions import Patients
 from carcli.estimation.survival.risk_sets import RiskSets, Score
+from carcli.seam import with_kernel
 
 
 @dataclass(frozen=True)
@@ -46,31 +46,20 @@ def finite_sample_of_sum(pair: Pair, residuals: Floats, covariates: Floats, scal
         return FiniteSample(contributions, None, np.zeros((len(scale), 1, 1)), patients, np.full(patients.shape, 2.0))
     names = ("",) * covariates.shape[1]
     both = Patients(("0", "1"), pair.treated.astype(np.intp), Covariates(covariates, names), residuals, pair.member)
-    means = standardized_means(both, Glm("gaussian", "identity", True, fit_compiled)(both))
+    means = standardized_means(both, Glm("gaussian", "identity", True, fit_by_scoring)(both))
     sizes = np.stack([mean.patients for mean in means.means], axis=1)
     assert means.finite_sample
     return means.finite_sample.combined((sizes * scale[:, None])[:, None])
 
 
-@vectorized
+@with_kernel("survival")
 def _deviations(member: Bools, treated: Bools, residuals: Floats, scale: Floats) -> tuple[Floats, Floats]:
     """From each arm's mean, scaled up for a leverage of 1 / n_k; and the number of patients."""
-    (replicates, n), patients = member.shape, np.empty((len(member), 1))
-    deviations = np.empty((replicates, 1, n))
-    for r in range(replicates):
-        both = n1 = total = total1 = 0.0
-        for i in range(n):
-            both += member[r, i]
-            n1 += treated[r, i]
-            total += residuals[r, i]
-            total1 += residuals[r, i] * treated[r, i]
-        patients[r, 0], n0 = both, both - n1
-        mean0, factor0 = (total - total1) / n0, scale[r] / np.sqrt(1 - 1 / n0)
-        mean1, factor1 = total1 / n1, scale[r] / np.sqrt(1 - 1 / n1)
-        for i in range(n):
-            mean, factor = (mean1, factor1) if treated[r, i] else (mean0, factor0)
-            deviations[r, 0, i] = (residuals[r, i] - mean) * factor * member[r, i]
-    return deviations, patients
+    in_arm = np.stack([member & ~treated, treated], axis=1)
+    n_k = in_arm.sum(axis=2, keepdims=True, dtype=float)
+    means = (in_arm * residuals[:, None]).sum(axis=2, keepdims=True) / n_k
+    deviations = np.where(in_arm, (residuals[:, None] - means) / np.sqrt(1 - 1 / n_k), 0.0)
+    return deviations.sum(axis=1, keepdims=True) * scale[:, None, None], n_k.sum(axis=1)
 
 
 def baseline_inflation(pair: Pair, share: Floats) -> Floats:
@@ -78,17 +67,11 @@ def baseline_inflation(pair: Pair, share: Floats) -> Floats:
     return _inflation(pair.event, share, pair.at_null.total)
 
 
-@vectorized
+@with_kernel("survival")
 def _inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
-    inflation = np.empty(len(event))
-    for r in range(len(event)):
-        variance = left = 0.0
-        for i in range(event.shape[1]):
-            own = event[r, i] * share[r, i] * (1 - share[r, i])
-            variance += own
-            left += own - own / max(at_risk[r, i], 1.0)
-        inflation[r] = np.sqrt(variance / left) if left > 0 else 0.0
-    return inflation
+    variances = event * share * (1 - share)
+    left = variances * (1 - 1 / np.maximum(at_risk, 1))
+    return np.sqrt(ratio_or_zero(variances.sum(axis=1), left.sum(axis=1)))
 
 
 def null_skewness(pair: Pair, score: Parameter) -> Floats:
@@ -96,22 +79,13 @@ def null_skewness(pair: Pair, score: Parameter) -> Floats:
     return _pooled_skewness(pair.member, pair.treated, score.finite_sample.contributions)
 
 
-@vectorized
+@with_kernel("survival")
 def _pooled_skewness(member: Bools, treated: Bools, contributions: Floats) -> Floats:
-    skewness = np.empty(len(member))
-    for r in range(len(member)):
-        patients = in_arm = squares = treated_cubes = control_cubes = 0.0
-        for i in range(member.shape[1]):
-            u = contributions[r, 0, i]
-            patients += member[r, i]
-            in_arm += treated[r, i]
-            squares += u * u
-            treated_cubes += u * u * u * treated[r, i]
-            control_cubes += u * u * u * (1 - treated[r, i])
-        pi = in_arm / patients
-        residual_cubes = treated_cubes / (1 - pi) ** 3 - control_cubes / pi**3
-        skewness[r] = pi * (1 - pi) * (1 - 2 * pi) * residual_cubes / squares**1.5
-    return skewness
+    u = contributions[:, 0]
+    pi = treated.sum(axis=1, keepdims=True) / member.sum(axis=1, keepdims=True)
+    residuals = u / (treated - pi)
+    third_moment = pi * (1 - pi) * (1 - 2 * pi) * residuals * residuals * residuals
+    return third_moment.sum(axis=1) / (u * u).sum(axis=1) ** 1.5
 
 
 def joined(

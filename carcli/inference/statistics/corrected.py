@@ -13,7 +13,7 @@ from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
 from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
 from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, t_quantile, wald
 from carcli.inference.variance.covariances import Covariance
-from carcli.inference.variance.shape import shape_of
+from carcli.inference.variance.shape import residual_df, shape_of
 from carcli.spec.plan import Plan
 
 
@@ -57,7 +57,7 @@ def _of_proportions(estimate: Estimate, plain: Statistic, covariance: Covariance
     of_differences = wald(differences, covariance, estimate.covariance)
     if plan.measure.scale == "identity":
         plain = replace(of_differences, value=plain.value)
-    plain = replace(plain, usable=of_differences.usable, df=shape_of(estimate, gradient).residual_df)
+    plain = replace(plain, usable=of_differences.usable, df=residual_df(estimate, gradient))
     return ProportionScore(**vars(plain), scale=plan.measure.scale, arm=arm, reference=reference, covariance=covariance)
 
 
@@ -71,7 +71,7 @@ def _of_rates(estimate: Estimate, plain: Statistic, covariance: Covariance) -> R
     differences = Quantities(arm.mean - reference.mean, gradient).without(is_constant)
     shape = shape_of(estimate, gradient)
     usable = wald(differences, covariance, estimate.covariance).usable
-    plain = replace(plain, usable=usable, df=np.where(is_constant, shape.residual_df, shape.df))
+    plain = replace(plain, usable=usable, df=np.where(is_constant, residual_df(estimate, gradient), shape.df))
     return RateRatioScore(**vars(plain), skewness=shape.skewness, arm=arm, reference=reference, covariance=covariance)
 
 
@@ -84,7 +84,7 @@ def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan
         se=plain.se if plan.measure.is_ratio else of_net.se,
         correlation=of_net.correlation,
         usable=of_net.usable,
-        df=shape_of(estimate, gradient).residual_df,
+        df=residual_df(estimate, gradient),
         is_win_odds=plan.measure.is_ratio,
         net=net,
         variance=np.nan_to_num(of_net.se**2),
@@ -95,11 +95,11 @@ def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan
 def mean_intervals(estimate: Estimate, se: Floats, plan: Plan) -> tuple[Floats, Floats]:
     """(R, P), for an estimate whose parameters are all means."""
     parameters, z = estimate.value.shape[1], -ndtri(plan.tail)
-    shape = shape_of(estimate, np.broadcast_to(np.eye(parameters), (len(se), parameters, parameters)))
+    gradient = np.broadcast_to(np.eye(parameters), (len(se), parameters, parameters))
     if not plan.measure.is_proportion:
-        half = t_quantile(z, shape.df) * se
+        half = t_quantile(z, shape_of(estimate, gradient).df) * se
         return estimate.value - half, estimate.value + half
     means = side_of(estimate, np.arange(parameters))
-    lower, upper = wilson_interval(means, se**2, t_quantile(z, shape.residual_df))
+    lower, upper = wilson_interval(means, se**2, t_quantile(z, residual_df(estimate, gradient)))
     is_unknown = np.isnan(se) & ((means.binomial_variance > 0) | plan.outcome_type.is_censored)
     return np.where(is_unknown, np.nan, lower), np.where(is_unknown, np.nan, upper)

@@ -9,17 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, diagonals, outer, ratio_or_zero, transposed
-from carcli.compiled import vectorized
+from carcli.arrays import Bools, Floats, Ints, diagonals, group_sums, outer, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Assignment
 from carcli.estimation.estimate import Estimate
 from carcli.randomization.imbalance import Bootstrap
+from carcli.seam import with_kernel
 from carcli.spec.scheme import Scheme
 from carcli.spec.sections.analysis import Variance
 
 _BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays bounded, so asymptotically C = 0
-
-_FEW_CELLS = 4  # up to here, a masked sum for each beats scattering
 
 
 @dataclass(frozen=True)
@@ -115,14 +113,12 @@ def corrected_independent(estimate: Estimate) -> Floats:
 
 
 def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
-    (replicates, parameters, _), strata, arms = contributions.shape, len(assignment.strata), len(assignment.arms)
-    cell, contributions = assignment.stratum * arms + assignment.arm, np.ascontiguousarray(contributions)
-    counts, sums = np.zeros((replicates, strata, arms)), np.zeros((replicates, parameters, strata, arms))
-    outputs = counts.reshape(replicates, -1), sums.reshape(replicates, parameters, -1)
-    _cell_sums(cell, assignment.everyone, contributions, *outputs)
+    strata, arms = len(assignment.strata), len(assignment.arms)
+    counts = assignment.cell_counts
+    sums = _cell_sums(assignment.cell, strata * arms, contributions).reshape(len(counts), -1, strata, arms)
     raw_means = ratio_or_zero(sums, counts[:, None])
     arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
-    return Cells(cell, contributions, counts, raw_means, (raw_means - arm_means) * (counts > 0)[:, None])
+    return Cells(assignment.cell, contributions, counts, raw_means, (raw_means - arm_means) * (counts > 0)[:, None])
 
 
 def under_complete_randomization(cells: Cells) -> Floats:
@@ -160,9 +156,8 @@ def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
 
 def _within_cell_squares(cells: Cells, weights: Floats) -> Floats:
     """(R, P, P): the weighted sum, over cells, of the squares and products of deviations from the cell's mean."""
-    squares = -_outer_sum(cells.raw_means, weights * cells.counts)
-    _add_weighted_squares(cells.of_patient, cells.contributions, weights.reshape(len(weights), -1), squares)
-    return squares
+    squares = _weighted_squares(cells.of_patient, cells.contributions, weights.reshape(len(weights), -1))
+    return squares - _outer_sum(cells.raw_means, weights * cells.counts)
 
 
 def _outer_sum(vectors: Floats, weights: Floats) -> Floats:
@@ -171,56 +166,20 @@ def _outer_sum(vectors: Floats, weights: Floats) -> Floats:
     return (flat * weights.reshape(len(flat), 1, -1)) @ transposed(flat)
 
 
-@vectorized
-def _cell_sums(cell: Ints, entered: Bools, contributions: Floats, counts: Floats, sums: Floats) -> None:
-    replicates, parameters, n = contributions.shape
-    for r in range(replicates):
-        if counts.shape[1] > _FEW_CELLS:
-            for i in range(n):
-                counts[r, np.uint64(cell[r, i])] += entered[r, i]
-                for j in range(parameters):
-                    sums[r, j, np.uint64(cell[r, i])] += contributions[r, j, i]
-            continue
-        for c in range(counts.shape[1]):
-            count = 0
-            for i in range(n):
-                count += entered[r, i] & (cell[r, i] == c)
-            counts[r, c] = count
-            for j in range(parameters):
-                total = 0.0
-                for i in range(n):
-                    total += contributions[r, j, i] * (cell[r, i] == c)
-                sums[r, j, c] = total
+@with_kernel("groups")
+def _cell_sums(cell: Ints, cells: int, contributions: Floats) -> Floats:
+    """(R, P, cells)"""
+    return np.stack([group_sums(cell, cells, contributions[:, j]) for j in range(contributions.shape[1])], axis=1)
 
 
-@vectorized
-def _add_weighted_squares(cell: Ints, contributions: Floats, weights: Floats, out: Floats) -> None:
-    replicates, parameters, n = contributions.shape
-    weight = np.empty(n)
-    for r in range(replicates):
-        for i in range(n):
-            weight[i] = weights[r, np.uint64(cell[r, i])]
-        for j in range(parameters):
-            for k in range(j + 1):
-                total = 0.0
-                for i in range(n):
-                    total += weight[i] * contributions[r, j, i] * contributions[r, k, i]
-                out[r, j, k] += total
-                out[r, k, j] = out[r, j, k]
+@with_kernel("groups")
+def _weighted_squares(cell: Ints, a: Floats, weights: Floats) -> Floats:
+    """(R, P, P): the sum over patients of a a', times their cell's weight (R, cells)."""
+    return (a * per_patient(weights, cell)[:, None]) @ transposed(a)
 
 
-@vectorized
+@with_kernel("groups")
 def _squares(a: Floats, b: Floats | None) -> Floats:
     """(R, P, P): the sum over patients of (a + b)(a + b)'."""
-    replicates, parameters, n = a.shape
-    squares, both = np.empty((replicates, parameters, parameters)), np.empty((parameters, n))
-    for r in range(replicates):
-        for j in range(parameters):
-            for i in range(n):
-                both[j, i] = a[r, j, i] if b is None else a[r, j, i] + b[r, j, i]
-            for k in range(j + 1):
-                total = 0.0
-                for i in range(n):
-                    total += both[j, i] * both[k, i]
-                squares[r, j, k] = squares[r, k, j] = total
-    return squares
+    influence = a if b is None else a + b
+    return influence @ transposed(influence)

@@ -148,14 +148,14 @@ def _better(analysis: Section) -> str:
 
 
 def _claim(arm: ArmVerdict, analysis: Section) -> str:
-    inference, better_side = analysis["inference"], better_side(analysis)
+    inference, side = analysis["inference"], better_side(analysis)
     if arm.harm and not arm.rejected and not inference["margin"]:
         return f"{arm.arm} is not better than {arm.reference}, and may be worse"
     if not arm.rejected and inference["sides"] == 2 and not inference["margin"]:
         return f"{arm.arm} is not shown to differ from {arm.reference}"
-    if better_side is None:
+    if side is None:
         return _without_direction(arm, analysis)
-    if arm.rejected and inference["sides"] == 2 and arm.is_higher != (better_side == "higher"):
+    if arm.rejected and inference["sides"] == 2 and arm.is_higher != (side == "higher"):
         return f"{arm.arm} is {_harm(arm.reference, analysis)}"
     return f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, analysis)}"
 

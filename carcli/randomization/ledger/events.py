@@ -48,7 +48,7 @@ def enroll(
         with store.opened(path, write=False) as ledger:
             _check_unchanged(ledger, design, source)
             _, keep = _open_stage(ledger)
-    # A dry run: bad values then leave no file behind, and the slow loading of the kernel precedes the lock.
+    # A dry run, so that bad values leave no file behind.
     design.enrollment(design.place(patient, values, keep), 0, 1, lambda _: None)
     if is_new:
         columns = {"id": spec.data.id or "id", "arm": spec.data.arm, "substudy": spec.data.substudy}

@@ -14,7 +14,7 @@ from carcli.data.sample import Assignment, build_sample
 from carcli.errors import Notices
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import marked, on_scale
-from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.estimation.platform.populations import concurrent_strata
 from carcli.inference.contrasts import effects_of
 from carcli.randomization.rule import Rule
@@ -252,7 +252,7 @@ def _survival(patients: _Patients, target: _Target) -> Floats:
         entry = np.hstack([entries[:, :n] for n in counts])
         cut, _ = Calendar(entry, sample).cut(round(patients.last_look * arm.size))
         sample = censored_at(sample, entry, cut)
-    fitted = estimate(sample, plain, fit_compiled)
+    fitted = estimate(sample, plain, fit_by_scoring)
     effects, _ = effects_of(fitted, plan)
     return unknown if marked(fitted.failures, 1).item() else effects.value.ravel()
 

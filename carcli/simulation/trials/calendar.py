@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
-from carcli.compiled import compiled
 from carcli.data.sample import Sample
+from carcli.seam import with_kernel
 
 
 class Calendar:
@@ -38,12 +38,7 @@ def censored_at(sample: Sample, entry: Floats, cut: Floats) -> Sample:
     return replace(sample, outcome=time, event=event)
 
 
-@compiled
+@with_kernel("survival")
 def _censored(time: Floats, event: Bools, entry: Floats, cut: Floats) -> tuple[Floats, Bools]:
-    seen, has_happened = np.empty(time.shape), np.empty(time.shape, np.bool_)
-    for r in range(len(time)):
-        for i in range(time.shape[1]):
-            has_left = entry[r, i] + time[r, i] <= cut[r]
-            seen[r, i] = time[r, i] if has_left else max(cut[r] - entry[r, i], 0.0)
-            has_happened[r, i] = event[r, i] & has_left
-    return seen, has_happened
+    has_left = entry + time <= cut[:, None]
+    return np.where(has_left, time, np.maximum(cut[:, None] - entry, 0.0)), event & has_left

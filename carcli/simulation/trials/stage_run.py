@@ -11,7 +11,7 @@ from carcli.data.sample import Sample
 from carcli.data.subgroup_levels import read_subgroups
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate, Finding, marked
-from carcli.estimation.models.fit_scoring import fit_compiled
+from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.inference.contrasts import contrasts
 from carcli.inference.decision import Decision
 from carcli.inference.evidence import Evidence, evidence_of
@@ -94,7 +94,7 @@ def analysed(
     *,
     is_first: bool = False,
 ) -> Cohort:
-    found = contrasts(estimate(sample, plan, fit_compiled), enrolled.assignment, design, plan)
+    found = contrasts(estimate(sample, plan, fit_by_scoring), enrolled.assignment, design, plan)
     findings = Findings(
         enrolled.assignment.everyone.sum(axis=1, dtype=float),
         np.zeros(len(rows)) if sample.event is None else sample.event.sum(axis=1, dtype=float),
@@ -116,7 +116,7 @@ def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estima
     for number, factor in enumerate(plan.subgroups if plan.estimator.gives_effect else (), 1):
         if factor.column in enrolled.frame:
             (text,) = read_subgroups(enrolled.frame, replace(plan, subgroups=(factor,))).values()
-            tests = interactions(sample, plan, whole, text, fit_compiled)
+            tests = interactions(sample, plan, whole, text, fit_by_scoring)
             p_values[number] = np.stack([test.p for test in tests], axis=1)
     return p_values
 

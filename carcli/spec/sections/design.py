@@ -1,4 +1,4 @@
-"""The `design` section as written. `spec/design.py` fills in its defaults."""
+"""The `design` section as written. `spec/scheme.py` fills in its defaults."""
 
 from typing import Annotated, Any, Literal
 

@@ -1,0 +1,140 @@
+"""Stand-ins for the fit and the predictions in `estimation/models`. Each replicate's data stay in the cache."""
+
+import math
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.kernels.compiling import helper, kernel
+from carcli.kernels.vectors import add_multiple, dot, fast_exp, solve_one, weighted_gram
+
+_FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
+_LINKS = ("identity", "log", "logit", "probit", "cloglog")
+GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
+IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
+
+
+def fisher_scoring(
+    design: Floats, outcome: Floats, prior: Floats, family: str, link: str, dispersion: Floats, start: Floats
+) -> tuple[Floats, Bools, Bools]:
+    return _fisher_scoring(design, outcome, prior, _FAMILIES.index(family), _LINKS.index(link), dispersion, start)
+
+
+def predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link: str) -> Floats:
+    return _predict_every_arm(coefficients, arms, covariates, _LINKS.index(link))
+
+
+@helper
+def _working_values(
+    family: int, link: int, dispersion: float, eta: Floats, y: Floats, prior: Floats, weight: Floats, score: Floats
+) -> bool:
+    """Each patient's Fisher weight and score for `eta`. False if a mean is outside the family's range."""
+    n = len(eta)
+    if link == LOGIT:
+        for i in range(n):
+            mean = 1 / (1 + fast_exp(-eta[i]))
+            weight[i], score[i] = prior[i] * mean * (1 - mean), prior[i] * (y[i] - mean)
+        return True
+    if family == GAUSSIAN and link == IDENTITY:
+        for i in range(n):
+            weight[i], score[i] = prior[i], prior[i] * (y[i] - eta[i])
+        return True
+    for i in range(n):
+        weight[i] = score[i] = 0.0
+        if prior[i] == 0:
+            continue
+        if link == IDENTITY:
+            mean, slope = eta[i], 1.0
+        elif link == LOG:
+            mean = slope = fast_exp(eta[i])
+        elif link == PROBIT:
+            x = min(max(eta[i], -8.0), 8.0)
+            mean, slope = 0.5 * math.erfc(-x / math.sqrt(2)), fast_exp(-x * x / 2) / math.sqrt(2 * math.pi)
+        else:
+            hazard = fast_exp(min(eta[i], 3.5))
+            mean, slope = -math.expm1(-hazard), hazard * fast_exp(-hazard)
+        if family == GAUSSIAN:
+            variance = 1.0
+        elif mean <= 0 or (family == BINOMIAL and mean >= 1):
+            return False
+        elif family == BINOMIAL:
+            variance = mean * (1 - mean)
+        elif family == GAMMA:
+            variance = mean * mean
+        else:
+            variance = mean + (dispersion * mean * mean if family == NEGATIVE_BINOMIAL else 0.0)
+        weight[i], score[i] = prior[i] * slope * slope / variance, prior[i] * slope * (y[i] - mean) / variance
+    return True
+
+
+@kernel
+def _fisher_scoring(
+    design: Floats,
+    outcome: Floats,
+    prior: Floats,
+    family: int,
+    link: int,
+    dispersion: Floats,
+    start: Floats,
+) -> tuple[Floats, Bools, Bools]:
+    coefficients = start.copy()
+    aliased = np.zeros(start.shape, np.bool_)
+    converged = np.zeros(len(start), np.bool_)
+    replicates, p, n = design.shape
+    eta, weight, score = np.empty(n), np.empty(n), np.empty(n)
+    gram, gradient, step, frozen = np.empty((p, p)), np.empty(p), np.zeros(p), np.zeros(p, np.bool_)
+    is_linear = family == GAUSSIAN and link == IDENTITY
+    # With a canonical link this is Newton's method, whose last step squares the error that is left.
+    tolerance = 1e-8 if link == LOGIT or (family == POISSON and link == LOG) else 1e-12
+    for r in range(replicates):
+        x, beta, gain = design[r], coefficients[r], 0.0
+        for iteration in range(300):
+            for i in range(n):
+                eta[i] = 0.0
+            for j in range(p):
+                for i in range(n):
+                    eta[i] += beta[j] * x[j, i]
+            in_range = _working_values(family, link, dispersion[r], eta, outcome[r], prior[r], weight, score)
+            for j in range(p):
+                gradient[j] = dot(score, x[j])
+            if iteration and not (in_range and dot(gradient, step) >= -0.5 * gain):  # the step went too far
+                for j in range(p):
+                    step[j] /= 2
+                    beta[j] -= step[j]
+                gain /= 2
+                continue
+            weighted_gram(x, weight, eta, gram)
+            for j in range(p):
+                step[j], frozen[j] = gradient[j], aliased[r, j]
+            solve_one(gram, step, frozen if iteration else aliased[r])  # later, separation can freeze a direction
+            for j in range(p):
+                beta[j] += step[j]
+            gain = dot(gradient, step)
+            if gain < tolerance or is_linear:
+                converged[r] = in_range
+                break
+    return coefficients, aliased, converged
+
+
+@kernel
+def _predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link: int) -> Floats:
+    replicates, columns, n = covariates.shape
+    stride = columns if coefficients.shape[1] > arms + columns else 0
+    means = np.empty((replicates, arms, n))
+    for r in range(replicates):
+        for k in range(arms):
+            row = means[r, k]
+            for i in range(n):
+                row[i] = coefficients[r, k]
+            for j in range(columns):
+                add_multiple(row, coefficients[r, arms + k * stride + j], covariates[r, j])
+            if link == LOGIT:
+                for i in range(n):
+                    row[i] = row[i] if np.isnan(row[i]) else 1 / (1 + fast_exp(-row[i]))
+            elif link == PROBIT:
+                for i in range(n):
+                    row[i] = 0.5 * math.erfc(-row[i] / math.sqrt(2))
+            elif link != IDENTITY:
+                for i in range(n):
+                    row[i] = math.exp(row[i]) if link == LOG else -math.expm1(-math.exp(row[i]))
+    return means

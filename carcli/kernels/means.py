@@ -1,0 +1,163 @@
+"""Stand-ins for Lemma 11 in `estimation/means/standardized.py`, and for `estimation/models/leverage.py`."""
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints
+from carcli.kernels.compiling import helper, kernel
+from carcli.kernels.vectors import add_multiple, dot, invert_one, weighted_gram
+
+_FITTED_EXACTLY = 1 - 1e-4
+
+
+@kernel
+def lemma_11(
+    arm: Ints, used: Floats, outcome: Floats, predictions: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
+    replicates, arms, n = predictions.shape
+    value, patients = np.empty((replicates, arms)), np.empty((replicates, arms))
+    covariance = np.zeros((replicates, arms, arms))
+    contributions, arm_free = np.empty(predictions.shape), np.empty(predictions.shape)
+    residuals, weights = np.zeros(arm.shape), np.zeros(arm.shape)
+    member, y = np.empty(n), np.empty(n)
+    for r in range(replicates):
+        total, h = dot(used[r], used[r]), arm_free[r]  # h is the centred predictions over the total
+        for k in range(arms):
+            mean, share = dot(predictions[r, k], used[r]) / total, 1 / total
+            for i in range(n):
+                h[k, i] = (predictions[r, k, i] - mean) * used[r, i] * share
+        for k in range(arms):
+            for i in range(n):
+                member[i] = used[r, i] * (arm[r, i] == k)
+            count = patients[r, k] = dot(member, member)
+            mean_y, mean_h = dot(outcome[r], member) / count, dot(member, h[k]) / count * total
+            value[r, k] = mean_y - mean_h
+            a, share = contributions[r, k], 1 / count
+            for i in range(n):
+                y[i] = (outcome[r, i] - mean_y) * member[i]
+            for i in range(n):
+                a[i] = (y[i] - member[i] * (h[k, i] * total - mean_h)) * share
+            add_multiple(residuals[r], count, a)
+            add_multiple(weights[r], share, member)
+            covariance[r, k, k] += dot(a, a) * count / (count - 1)
+            for j in range(arms):
+                q = dot(y, h[j]) / (count - 1)
+                covariance[r, k, j] += q - dot(h[k], h[j]) * total / (total - 1)
+                covariance[r, j, k] += q
+    return value, covariance, patients, contributions, arm_free, residuals, weights
+
+
+@kernel
+def of_means_alone(arm: Ints, values: Floats, weights: Floats, arms: int) -> Floats:
+    replicates, n = arm.shape
+    contributions = np.empty((replicates, arms, n))
+    for r in range(replicates):
+        for k in range(arms):
+            total = 0.0
+            for i in range(n):
+                total += weights[r, i] * (arm[r, i] == k)
+            for i in range(n):
+                weight = weights[r, i] * (arm[r, i] == k)
+                leverage = weight / total
+                contributions[r, k, i] = (
+                    weight * values[r, i] / np.sqrt(1 - leverage if leverage < _FITTED_EXACTLY else 1.0)
+                )
+    return contributions
+
+
+@kernel
+def with_coefficients(
+    arm: Ints,
+    values: Floats,
+    weights: Floats,
+    population: Floats,
+    design: Floats,
+    covariates: Floats,
+    aliased: Bools,
+    model_residuals: Floats,
+    score_weights: Floats,
+    slopes: Floats,
+) -> tuple[Floats, Floats]:
+    (replicates, arms, n), p, q = slopes.shape, design.shape[1], covariates.shape[1]
+    contributions, noise = np.empty(slopes.shape), np.empty((replicates, arms, arms))
+    columns = _columns_of_each_arm(arms, q, p)
+    fisher, score, inflation, scratch = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    z, influence = np.ones((q + 1, n)), np.empty((p, n))
+    for r in range(replicates):
+        for i in range(n):
+            fisher[i] = score_weights[r, i] * slopes[r, np.uint64(arm[r, i]), i]
+            score[i] = score_weights[r, i] * model_residuals[r, i]
+        _influence_on_coefficients(design[r], aliased[r], fisher, score, influence, inflation)
+        for j in range(q):
+            for i in range(n):
+                z[j + 1, i] = covariates[r, j, i]
+        share = 1 / dot(population[r], population[r])
+        for k in range(arms):
+            a = contributions[r, k]
+            for i in range(n):
+                weight = weights[r, i] * (arm[r, i] == k)
+                a[i] = weight * values[r, i] * inflation[i]
+                scratch[i] = (population[r, i] * share - weight) * slopes[r, k, i]
+            for j in range(q + 1):
+                add_multiple(a, dot(scratch, z[j]), influence[columns[k, j]])
+        _fit_noise(z, slopes[r], population[r], influence, columns, noise[r])
+    return contributions, noise
+
+
+@helper
+def _columns_of_each_arm(arms: int, q: int, p: int) -> Ints:
+    """(arms, 1 + q): where an arm's intercept and slopes are among the p coefficients."""
+    columns = np.empty((arms, q + 1), np.intp)
+    for k in range(arms):
+        columns[k, 0] = k
+        for j in range(q):
+            columns[k, j + 1] = arms + j + (k * q if p > arms + q else 0)
+    return columns
+
+
+@helper
+def _influence_on_coefficients(
+    x: Floats, aliased: Bools, fisher: Floats, score: Floats, influence: Floats, inflation: Floats
+) -> None:
+    """Fills `inflation` with 1 / sqrt(1 - leverage), and `influence` (p, n) with J^-1 x times the inflated score."""
+    (p, n), inverse = x.shape, np.empty((len(x), len(x)))
+    weighted_gram(x, fisher, inflation, inverse)
+    invert_one(inverse, aliased)
+    influence[:] = inflation[:] = 0.0
+    for j in range(p):
+        for k in range(p):
+            if inverse[j, k]:
+                add_multiple(influence[j], inverse[j, k], x[k])
+        for i in range(n):
+            inflation[i] += influence[j, i] * x[j, i]
+    for i in range(n):
+        leverage = inflation[i] * fisher[i]
+        inflation[i] = 1 / np.sqrt(1 - leverage if leverage < _FITTED_EXACTLY else 1.0)
+    for j in range(p):
+        for i in range(n):
+            influence[j, i] *= score[i] * inflation[i]
+
+
+@helper
+def _fit_noise(z: Floats, slopes: Floats, population: Floats, influence: Floats, columns: Ints, noise: Floats) -> None:
+    """The sum of G_i Cov(beta) G_i', where G_i = (g(X_i) - its mean) / n and Cov(beta) is the sandwich."""
+    (arms, width), n, patients = columns.shape, len(population), dot(population, population)
+    covariance = np.empty((len(influence), len(influence)))
+    for j in range(len(influence)):
+        for k in range(j + 1):
+            covariance[j, k] = covariance[k, j] = dot(influence[j], influence[k])
+    weight, scratch, products, mean = np.empty(n), np.empty(n), np.empty((width, width)), np.empty((arms, width))
+    for k in range(arms):
+        for i in range(n):
+            scratch[i] = population[i] * slopes[k, i]
+        for u in range(width):
+            mean[k, u] = dot(scratch, z[u]) / patients
+        for j in range(k + 1):
+            for i in range(n):
+                weight[i] = population[i] * slopes[k, i] * slopes[j, i]
+            weighted_gram(z, weight, scratch, products)
+            total = 0.0
+            for u in range(width):
+                for v in range(width):
+                    centred = products[u, v] - patients * mean[k, u] * mean[j, v]
+                    total += centred * covariance[columns[k, u], columns[j, v]]
+            noise[k, j] = noise[j, k] = total / patients**2

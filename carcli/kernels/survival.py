@@ -1,0 +1,179 @@
+"""Stand-ins for the risk sets and the log-rank test in `estimation/survival`, and for the simulated calendar."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from carcli.arrays import Bools, Floats, Ints, Item, Numbers
+from carcli.kernels.compiling import exact_kernel, kernel
+
+
+def order_of(time: Floats, group: Ints | None) -> Ints:
+    """Three times faster than argsort. Each time's last bits, far within a tie, make way for its position."""
+    mask = (1 << time.shape[1].bit_length()) - 1
+    order = np.ascontiguousarray(time, float).view(np.int64) & ~mask
+    order |= np.arange(time.shape[1])
+    order.sort(axis=1)
+    order &= mask
+    if group is None:
+        return order
+    groups = gathered(group[:, None], order)[:, 0].astype(np.min_scalar_type(group.max()))
+    return gathered(order[:, None], np.argsort(groups, axis=1, kind="stable"))[:, 0]
+
+
+@exact_kernel
+def gathered(values: NDArray[Item], order: Ints) -> NDArray[Item]:
+    result = np.empty((len(values), values.shape[1], order.shape[1]), values.dtype)
+    for r in range(len(values)):
+        for column in range(values.shape[1]):
+            for i in range(order.shape[1]):
+                result[r, column, i] = values[r, column, np.uint64(order[r, i])]
+    return result
+
+
+@exact_kernel
+def scattered(values: Floats, order: Ints) -> Floats:
+    result = np.empty(values.shape)
+    for r in range(len(values)):
+        for column in range(values.shape[1]):
+            for i in range(values.shape[2]):
+                result[r, column, np.uint64(order[r, i])] = values[r, column, i]
+    return result
+
+
+@exact_kernel
+def starts(time: Floats, group: Ints, tolerance: float) -> tuple[Bools, Bools]:
+    new_group = np.ones((len(time), time.shape[1] + 1), np.bool_)
+    new_time = np.ones((len(time), time.shape[1] + 1), np.bool_)
+    for r in range(len(time)):
+        for i in range(1, time.shape[1]):
+            new_group[r, i] = group[r, i] != group[r, i - 1]
+            new_time[r, i] = new_group[r, i] | (time[r, i] - time[r, i - 1] > tolerance * time[r, i])
+    return new_group, new_time
+
+
+@exact_kernel
+def score_residuals(
+    x: Numbers, event: Bools, risk: Numbers, new_group: Bools, new_time: Bools
+) -> tuple[Floats, Floats, Floats]:
+    residuals, share, total = np.empty(event.shape), np.empty(event.shape), np.empty(event.shape)
+    replicates, n = event.shape
+    hazards, shared_hazards = np.empty(n), np.empty(n)
+    for r in range(replicates):
+        at_risk = weighted = hazard = shared_hazard = 0.0
+        for i in range(n - 1, -1, -1):
+            if new_group[r, np.uint64(i + 1)]:
+                at_risk = weighted = 0.0
+            at_risk += risk[r, np.uint64(i)]
+            weighted += risk[r, np.uint64(i)] * x[r, np.uint64(i)]
+            total[r, np.uint64(i)], share[r, np.uint64(i)] = at_risk, weighted
+        for i in range(n):  # the first of a tie holds its whole risk set
+            if new_group[r, i]:
+                hazard = shared_hazard = 0.0
+            if new_time[r, i]:
+                at_risk, weighted = total[r, i], share[r, i]
+            step, mean = event[r, i] / max(at_risk, 1e-300), weighted / max(at_risk, 1e-300)
+            hazard += step
+            shared_hazard += mean * step
+            total[r, i], share[r, i], hazards[i], shared_hazards[i] = at_risk, mean, hazard, shared_hazard
+        for i in range(n - 2, -1, -1):  # and the last holds all its events
+            if not new_time[r, np.uint64(i + 1)]:
+                hazards[i], shared_hazards[i] = hazards[i + 1], shared_hazards[i + 1]
+        for i in range(n):
+            expected = risk[r, i] * (x[r, i] * hazards[i] - shared_hazards[i])
+            residuals[r, i] = event[r, i] * (x[r, i] - share[r, i]) - expected
+    return residuals, share, total
+
+
+@exact_kernel
+def running_sums(values: Numbers, restarts: Bools, new_time: Bools, backward: bool) -> Floats:
+    sums = np.empty(values.shape)
+    replicates, columns, n = values.shape
+    for r in range(replicates):
+        for column in range(columns):
+            row, total = sums[r, column], 0.0
+            for step in range(n):
+                i = n - 1 - step if backward else step
+                total = values[r, column, i] + (0.0 if restarts[r, i + backward] else total)
+                row[i] = total
+            for step in range(n):  # tied patients all get the sum that includes the whole tie
+                i = step if backward else n - 1 - step
+                if new_time[r, i + 1 - backward]:
+                    total = row[i]
+                row[i] = total
+    return sums
+
+
+@kernel
+def moments(event: Bools, treated: Floats, ratio: Floats) -> tuple[Floats, Floats]:
+    means, variances = np.empty(len(event)), np.empty(len(event))
+    for r in range(len(event)):
+        mean = variance = 0.0
+        for i in range(event.shape[1]):
+            weighted = treated[r, i] * ratio[r]
+            share = event[r, i] * weighted / (weighted + max(1 - treated[r, i], 0.0))
+            mean += share
+            variance += share * (1 - share)
+        means[r], variances[r] = mean, variance
+    return means, variances
+
+
+@kernel
+def deviations(member: Bools, treated: Bools, residuals: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    (replicates, n), patients = member.shape, np.empty((len(member), 1))
+    deviations = np.empty((replicates, 1, n))
+    for r in range(replicates):
+        both = n1 = total = total1 = 0.0
+        for i in range(n):
+            both += member[r, i]
+            n1 += treated[r, i]
+            total += residuals[r, i]
+            total1 += residuals[r, i] * treated[r, i]
+        patients[r, 0], n0 = both, both - n1
+        mean0, factor0 = (total - total1) / n0, scale[r] / np.sqrt(1 - 1 / n0)
+        mean1, factor1 = total1 / n1, scale[r] / np.sqrt(1 - 1 / n1)
+        for i in range(n):
+            mean, factor = (mean1, factor1) if treated[r, i] else (mean0, factor0)
+            deviations[r, 0, i] = (residuals[r, i] - mean) * factor * member[r, i]
+    return deviations, patients
+
+
+@kernel
+def inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
+    inflation = np.empty(len(event))
+    for r in range(len(event)):
+        variance = left = 0.0
+        for i in range(event.shape[1]):
+            variance_i = event[r, i] * share[r, i] * (1 - share[r, i])
+            variance += variance_i
+            left += variance_i - variance_i / max(at_risk[r, i], 1.0)
+        inflation[r] = np.sqrt(variance / left) if left > 0 else 0.0
+    return inflation
+
+
+@kernel
+def pooled_skewness(member: Bools, treated: Bools, contributions: Floats) -> Floats:
+    skewness = np.empty(len(member))
+    for r in range(len(member)):
+        patients = in_arm = squares = treated_cubes = control_cubes = 0.0
+        for i in range(member.shape[1]):
+            u = contributions[r, 0, i]
+            patients += member[r, i]
+            in_arm += treated[r, i]
+            squares += u * u
+            treated_cubes += u * u * u * treated[r, i]
+            control_cubes += u * u * u * (1 - treated[r, i])
+        pi = in_arm / patients
+        residual_cubes = treated_cubes / (1 - pi) ** 3 - control_cubes / pi**3
+        skewness[r] = pi * (1 - pi) * (1 - 2 * pi) * residual_cubes / squares**1.5
+    return skewness
+
+
+@exact_kernel
+def censored(time: Floats, event: Bools, entry: Floats, cut: Floats) -> tuple[Floats, Bools]:
+    seen, has_happened = np.empty(time.shape), np.empty(time.shape, np.bool_)
+    for r in range(len(time)):
+        for i in range(time.shape[1]):
+            has_left = entry[r, i] + time[r, i] <= cut[r]
+            seen[r, i] = time[r, i] if has_left else max(cut[r] - entry[r, i], 0.0)
+            has_happened[r, i] = event[r, i] & has_left
+    return seen, has_happened
