@@ -76,3 +76,8 @@ def correlation(covariance: Floats) -> Floats:
 def indicators_of(group: Ints, groups: int) -> Bools:
     """(R, groups, n), from (R, n)."""
     return group[:, None] == np.arange(groups)[:, None]
+
+
+def under_own_arm(by_arm: Floats, arm: Ints) -> Floats:
+    """(R, n), from (R, arms, n)."""
+    return np.take_along_axis(by_arm, arm[:, None], axis=1)[:, 0]

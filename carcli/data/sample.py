@@ -48,7 +48,7 @@ class Assignment:
 
     def count(self, rows: Numbers | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
-        return group_sums(self.arm, len(self.arms), self.everyone if rows is None else rows)
+        return self.cell_counts.sum(axis=1) if rows is None else group_sums(self.arm, len(self.arms), rows)
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,12 @@ class Sample:
     groups: Strata | None
     exposure: Floats | None  # of a rate; 0 where it is not `observed`
     adjusts_for_post_strata: bool
+
+    @cached_property
+    def outcomes_by_arm(self) -> Floats:
+        """(R, arms): how many are observed."""
+        is_everyone = np.array_equal(self.observed, self.assignment.everyone)
+        return self.assignment.count(None if is_everyone else self.observed)
 
     @property
     def informative(self) -> Bools:

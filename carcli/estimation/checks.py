@@ -56,7 +56,7 @@ def constant_outcome(sample: Sample, plan: Plan) -> Finding:
 def with_outcome_checks(estimate: Estimate, sample: Sample, plan: Plan) -> Estimate:
     """An estimate of each arm's mean, with whatever the outcomes themselves rule out."""
     assignment = sample.assignment
-    observed = assignment.count(sample.observed)
+    observed = sample.outcomes_by_arm
     failures = (*too_few(observed, assignment.arms), constant_outcome(sample, plan), *estimate.failures)
     ratios = undefined_ratio(assignment.count(sample.outcome), observed, assignment.arms, plan)
     return without_effects(replace(estimate, failures=failures), ratios)

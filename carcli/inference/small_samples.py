@@ -6,7 +6,6 @@ from carcli.arrays import Bools, any_along
 from carcli.data.sample import Sample
 from carcli.estimation.estimate import Finding
 from carcli.inference.contrasts import Contrasts
-from carcli.inference.statistics.rate_ratios import RateRatioScore
 from carcli.inference.statistics.wald import Student
 from carcli.spec.plan import Plan
 
@@ -15,26 +14,27 @@ _FEWEST_EVENTS, _EVENTS_PER_SLOPE = 5, 5  # expected in the smaller arm; in all,
 _SKEWNESS = 0.03  # by Edgeworth's expansion, this moves a one-sided error of 2.5% by 0.25 points
 
 
-def small_sample(found: Contrasts, sample: Sample, plan: Plan) -> tuple[Finding, ...]:
-    statistic = found.under["corrected"].deciding
+def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Finding, ...]:
+    statistic = contrasts.under["corrected"].deciding
     causes = {
         "there are few patients, or a few of them dominate the estimate": any_along(statistic.df < _FEWEST_DEGREES, 1)
     }
-    if isinstance(statistic, Student | RateRatioScore):
+    if isinstance(statistic, Student):
         chance = 2 * np.sqrt(6) / statistic.df  # twice the skewness's standard error, were the outcomes normal
         causes["the estimate is skewed"] = any_along(np.abs(statistic.skewness) > np.maximum(_SKEWNESS, chance), 1)
     elif plan.outcome_type.counts_events:
-        causes["there are few events for the arms' sizes and the covariates"] = _has_few_events(sample)
+        causes["there are few events for the arms' sizes and the covariates"] = _has_few_events(sample, plan)
     advice = "so the error rate may be off by a point or more, even with the corrected variance."
     return tuple(
         Finding("small_sample", f"{cause}, {advice} Simulate this design.", where) for cause, where in causes.items()
     )
 
 
-def _has_few_events(sample: Sample) -> Bools:
-    """For a proportion, the rarer of its two values counts."""
-    sizes = sample.assignment.count(sample.observed)
-    n, events = sizes.sum(axis=1), (sample.outcome if sample.event is None else sample.event).sum(axis=1)
-    events = np.minimum(events, n - events) if sample.event is None else events
-    is_rare = events * sizes.min(axis=1) < _FEWEST_EVENTS * n
+def _has_few_events(sample: Sample, plan: Plan) -> Bools:
+    """For a binary outcome, the rarer of its two values counts."""
+    n = sample.outcomes_by_arm.sum(axis=1)
+    events = (sample.outcome if sample.event is None else sample.event).sum(axis=1)
+    if plan.measure.is_proportion and sample.event is None:
+        events = np.minimum(events, n - events)
+    is_rare = events * sample.outcomes_by_arm.min(axis=1) < _FEWEST_EVENTS * n
     return is_rare | (events < _EVENTS_PER_SLOPE * len(sample.covariates.names))

@@ -30,7 +30,7 @@ def cell_sums(cell: Ints, cells: int, values: Numbers) -> Floats:
             for c in range(cells):
                 total = 0.0
                 for i in range(n):
-                    total += values[r, j, i] if cell[r, i] == c else 0.0
+                    total += values[r, j, i] * (cell[r, i] == c)
                 sums[r, j, c] = total
     return sums
 

@@ -73,8 +73,9 @@ def with_coefficients(
     design: Floats,
     covariates: Floats,
     aliased: Bools,
-    model_residuals: Floats,
+    outcome: Floats,
     score_weights: Floats,
+    predictions: Floats,
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
     (replicates, arms, n), p, q = slopes.shape, design.shape[1], covariates.shape[1]
@@ -84,8 +85,9 @@ def with_coefficients(
     z, influence = np.ones((q + 1, n)), np.empty((p, n))
     for r in range(replicates):
         for i in range(n):
-            fisher[i] = score_weights[r, i] * slopes[r, np.uint64(arm[r, i]), i]
-            score[i] = score_weights[r, i] * model_residuals[r, i]
+            given = np.uint64(arm[r, i])
+            fisher[i] = score_weights[r, i] * slopes[r, given, i]
+            score[i] = score_weights[r, i] * (outcome[r, i] - predictions[r, given, i])
         _influence_on_coefficients(design[r], aliased[r], fisher, score, influence, inflation)
         for j in range(q):
             for i in range(n):

@@ -95,7 +95,7 @@ def _warn(trial: Trial, whole: StageResult, levels: list[_Level]) -> None:
 
 def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
     sample, arms = level.sample, whole.sample.assignment.arms
-    (outcomes,) = sample.assignment.count(sample.observed).astype(int)
+    (outcomes,) = sample.outcomes_by_arm.astype(int)
     (events,) = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
     figures = {variance: _figures(whole, level, variance) for variance in VARIANCES}
     warnings = " ".join(dict.fromkeys(notice.code for notice in level.warnings)) or None

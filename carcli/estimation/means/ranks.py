@@ -23,7 +23,7 @@ def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     linear = replace(plan, model=plan.model.model_copy(update={"by_arm": True}))
     controls, order = sample.observed & (assignment.arm == 0), in_order(sample.outcome)
     failures, warnings = (
-        [*too_few(assignment.count(sample.observed), assignment.arms), constant_outcome(sample, plan)],
+        [*too_few(sample.outcomes_by_arm, assignment.arms), constant_outcome(sample, plan)],
         list[Finding](),
     )
     values, variances, contributions, finite = [], [], [], []
@@ -45,7 +45,7 @@ def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     covariance = correlation(influence @ transposed(influence)) * outer(
         np.sqrt(np.maximum(np.stack(variances, axis=1), 0))
     )
-    sizes = assignment.count(sample.observed)
+    sizes = sample.outcomes_by_arm
     comparisons = tuple(
         Comparison(k, 0, sample.observed.sum(axis=1), effect=k - 1, sizes=sizes[:, [k, 0]]) for k in range(1, arms)
     )

@@ -35,7 +35,7 @@ def rates(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert counts.finite_sample and exposures.finite_sample
     identity = np.eye(rate.shape[1])
     gradient = np.concatenate([identity / exposure[..., None], -identity * (rate / exposure)[..., None]], axis=2)
-    patients = sample.assignment.count(sample.observed)
+    patients = sample.outcomes_by_arm
     unexposed = [f"arm {quoted(name)} has no exposure. Check outcome.exposure." for name in sample.assignment.arms]
     estimate = replace(
         linearized,

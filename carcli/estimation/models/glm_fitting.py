@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, indicators_of, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, indicators_of, ratio_or_zero, under_own_arm
 from carcli.estimation.estimate import Finding
 from carcli.estimation.linear_algebra import column_sums, combined
 from carcli.estimation.models.links import BOUNDED_LINKS, INVERSE_LINK, LINK
@@ -74,7 +74,7 @@ def fitted_means(design: Floats, fit: Fit, link: str) -> Floats:
 def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Finding, ...]:
     if family in ("gaussian", "gamma") or len(arm) > 1:  # a batch's warnings are not shown
         return ()
-    fitted = np.take_along_axis(predictions, arm[:, None], axis=1)[:, 0]
+    fitted = under_own_arm(predictions, arm)
     at_edge = (fitted < 1e-8) | ((fitted > 1 - 1e-8) & (family == "binomial"))
     message = (
         f"{model} predicts some outcomes with certainty (separation), as when a site has no events. The marginal "

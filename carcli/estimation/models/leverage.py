@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, indicators_of, transposed
+from carcli.arrays import Bools, Floats, Ints, Numbers, indicators_of, transposed, under_own_arm
 from carcli.estimation.estimate import FiniteSample
 from carcli.estimation.linear_algebra import (
     column_sums,
@@ -73,8 +73,9 @@ def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged
         model.design,
         model.covariates,
         model.fit.aliased,
-        model.outcome - model.fitted,
+        model.outcome,
         np.asarray(model.score_weights, float),
+        model.predictions,
         model.slopes,
     )
     return Leveraged(contributions, noise, (~model.fit.aliased).sum(axis=1, dtype=float))
@@ -96,16 +97,19 @@ def _with_coefficients(
     x: Floats,
     covariates: Floats,
     aliased: Bools,
-    model_residuals: Floats,
+    y: Floats,
     s: Floats,
+    h: Floats,
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
     """The contributions, and the sum of G_i Cov(beta) G_i'. `slopes` (R, arms, n) is d mean / d eta under each arm."""
     arms, q = slopes.shape[1], covariates.shape[1]
-    fisher_weights = s * np.take_along_axis(slopes, arm[:, None], axis=1)[:, 0]
+    fisher_weights = s * under_own_arm(slopes, arm)
     solved = inverse(weighted_products(x, fisher_weights, x), aliased) @ x  # J^-1 x_i
     inflation = _inflation(fisher_weights * (x * solved).sum(axis=1))
-    on_beta = solved * (s * model_residuals * inflation)[:, None]  # each patient's influence on the coefficients
+    on_beta = (
+        solved * (s * (y - under_own_arm(h, arm)) * inflation)[:, None]
+    )  # each patient's influence on the coefficients
     cov_beta = on_beta @ transposed(on_beta)
 
     # h_k depends only on arm k's intercept and slopes, so g_k is kept for those columns alone.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, Numbers, ratio_or_zero, under_own_arm
 from carcli.estimation.linear_algebra import weighted_products
 from carcli.estimation.models.glm_fitting import Fit, arm_design
 from carcli.estimation.models.links import mean_slope, variance_function
@@ -34,7 +34,7 @@ class Linearization:
     @property
     def fitted(self) -> Floats:
         """(R, n): each patient's prediction under their own arm."""
-        return np.take_along_axis(self.predictions, self.arm[:, None], axis=1)[:, 0]
+        return under_own_arm(self.predictions, self.arm)
 
     @property
     def score_weights(self) -> Numbers:

@@ -27,7 +27,7 @@ from carcli.spec.plan import Plan
 
 def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     arms = sample.assignment.arms
-    failures, warnings = too_few(sample.assignment.count(sample.observed), arms), tuple[Finding, ...]()
+    failures, warnings = too_few(sample.outcomes_by_arm, arms), tuple[Finding, ...]()
     scores, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
         fit = fit_cox(pair.risk_sets, pair.covariates, pair.member, pair.event)

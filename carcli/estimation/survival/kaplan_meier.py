@@ -21,7 +21,7 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert plan.horizon is not None
     assignment, failures = sample.assignment, horizon_failures(sample, plan.horizon)
     estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
-    size = per_patient(assignment.count(sample.observed), assignment.arm)
+    size = per_patient(sample.outcomes_by_arm, assignment.arm)
     pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
     pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
     if not sample.covariates.names:
@@ -40,7 +40,7 @@ def horizon_failures(sample: Sample, horizon: float) -> tuple[Finding, ...]:
     )
     no_events = "there are no events up to the horizon. Check the event coding and the horizon's unit."
     return (
-        *too_few(assignment.count(sample.observed), assignment.arms),
+        *too_few(sample.outcomes_by_arm, assignment.arms),
         Finding("horizon_beyond_follow_up", beyond, horizon > shortest * (1 + TIE_TOLERANCE)),
         Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= horizon), 1)),
     )
@@ -86,5 +86,5 @@ def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False)
     jump = event * ratio_or_zero(at_stake, at_risk - events)
     influence = sets.unsorted(member * (sets.so_far(ratio_or_zero(jump, at_risk)) - jump))
     contributions = influence[:, None] * (assignment.arm[:, None] == np.arange(arms)[:, None])
-    patients = assignment.count(sample.observed)
+    patients = sample.outcomes_by_arm
     return arm_means(value, contributions @ transposed(contributions), contributions, patients)

@@ -28,8 +28,8 @@ from carcli.spec.plan import Plan
 
 def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """The parameters are, for each experimental arm, the log hazard ratio and the score U."""
-    assignment, arms = sample.assignment, sample.assignment.arms
-    failures, warnings = too_few(assignment.count(sample.observed), arms), tuple[Finding, ...]()
+    arms = sample.assignment.arms
+    failures, warnings = too_few(sample.outcomes_by_arm, arms), tuple[Finding, ...]()
     parameters, comparisons = list[Parameter](), list[Comparison]()
     for pair in pairs(sample):
         adjustment = _Adjustment(pair) if sample.covariates.names else None

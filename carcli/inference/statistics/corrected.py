@@ -69,10 +69,9 @@ def _of_rates(estimate: Estimate, plain: Statistic, covariance: Covariance) -> R
     is_constant = spread <= NEGLIGIBLE * (arm.mean / arm.n + reference.mean / reference.n)
     is_constant |= arm.mean + reference.mean == 0
     differences = Quantities(arm.mean - reference.mean, gradient).without(is_constant)
-    shape = shape_of(estimate, gradient)
     usable = wald(differences, covariance, estimate.covariance).usable
-    plain = replace(plain, usable=usable, df=np.where(is_constant, residual_df(estimate, gradient), shape.df))
-    return RateRatioScore(**vars(plain), skewness=shape.skewness, arm=arm, reference=reference, covariance=covariance)
+    plain = replace(plain, usable=usable, df=residual_df(estimate, gradient))
+    return RateRatioScore(**vars(plain), arm=arm, reference=reference, covariance=covariance)
 
 
 def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan: Plan) -> NetBenefitScore:
@@ -84,7 +83,7 @@ def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan
         se=plain.se if plan.measure.is_ratio else of_net.se,
         correlation=of_net.correlation,
         usable=of_net.usable,
-        df=residual_df(estimate, gradient),
+        df=2 * residual_df(estimate, gradient),  # the variance at the null value does half of what Student's t would
         is_win_odds=plan.measure.is_ratio,
         net=net,
         variance=np.nan_to_num(of_net.se**2),

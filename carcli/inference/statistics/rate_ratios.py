@@ -25,7 +25,6 @@ def rates_of(estimate: Estimate, positions: Ints) -> Arm:
 class RateRatioScore(Statistic):
     """It exists where one arm has no events, even if `value` and `se` do not."""
 
-    skewness: Floats
     arm: Arm
     reference: Arm
     covariance: Covariance
