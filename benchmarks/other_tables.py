@@ -21,8 +21,8 @@ Each cell is **published / carcli**, and all trials are simulated. `make tables`
 def table_s7() -> Iterator[list[str]]:
     yield ["n", "Analysis", "Arm", "Bias", "SD", "SE", "Coverage"]
     spec = read_spec(HERE.parent / "specs" / "qian-table-s7.yaml")[0]
-    found = carcli.simulate(spec | {"simulation": spec["simulation"] | {"n": [500, 1000]}}).operating
-    ours = found.query("variance == 'robust'").set_index(["n", "analysis", "arm", "metric"]).value
+    operating = carcli.simulate(spec | {"simulation": spec["simulation"] | {"n": [500, 1000]}}).operating
+    ours = operating.query("variance == 'robust'").set_index(["n", "analysis", "arm", "metric"]).value
     for key, row in pd.read_csv(HERE / "qian_published.csv", comment="#", index_col=[0, 1, 2]).iterrows():
         yield [*map(str, key), *(f"{theirs:.3f} / {ours[(*key, name)]:.3f}" for name, theirs in row.items())]
     failed = round(5000 * ours[500, "post_stratified_z", "any", "failed"])

@@ -35,10 +35,10 @@ def main(page: Path) -> None:
     lines, gaps = [], []
     for number, published in pd.read_csv(HERE / "yi_xia_published.csv", comment="#").groupby("table"):
         results = carcli.simulate(HERE.parent / "specs" / f"yi-xia-table-{number}.yaml")
-        found = results.operating.query("arm == 'any'").set_index([*KEYS, "scenario", "metric"]).value
+        rates = results.operating.query("arm == 'any'").set_index([*KEYS, "scenario", "metric"]).value
         lines += [f"\n## {results.spec['title']}", HEADER]
         for key, row in published.drop(columns="table").set_index(KEYS).iterrows():
-            theirs, ours = row.to_numpy() / 100, np.array([found[(*key, *column.split())] for column in row.index])
+            theirs, ours = row.to_numpy() / 100, np.array([rates[(*key, *column.split())] for column in row.index])
             gaps.extend((ours - theirs) / np.sqrt((ours * (1 - ours) + theirs * (1 - theirs)) / TRIALS))
             cells = [f"{100 * a:.2f} / {100 * b:.2f}" for a, b in zip(theirs, ours, strict=True)]
             lines.append(f"| {' | '.join([*key, *cells])} |")

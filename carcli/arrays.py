@@ -1,6 +1,8 @@
 """Array aliases and helpers. Shapes in docstrings use R for replicates and n for patients."""
 
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 Numbers: TypeAlias = Floats | Ints | Bools  # whatever can be summed, or can weight a sum
 Item = TypeVar("Item", bound=np.generic)
+Record = TypeVar("Record")
 
 
 @with_kernel("groups")
@@ -81,3 +84,19 @@ def indicators_of(group: Ints, groups: int) -> Bools:
 def under_own_arm(by_arm: Floats, arm: Ints) -> Floats:
     """(R, n), from (R, arms, n)."""
     return np.take_along_axis(by_arm, arm[:, None], axis=1)[:, 0]
+
+
+def array_by_array(records: Sequence[Record], join: Callable[[Sequence[NDArray[Any]]], NDArray[Any]]) -> Record:
+    """One like the first, in which each array is joined with its fellows. Dataclasses and dicts are looked into."""
+    first: Any = records[0]
+    if isinstance(first, np.ndarray):
+        first = join(cast(Sequence[NDArray[Any]], records))
+    elif isinstance(first, dict):
+        mappings = cast(Sequence[dict[Any, Any]], records)
+        first = {key: array_by_array([mapping[key] for mapping in mappings], join) for key in first}
+    elif is_dataclass(first) and not isinstance(first, type):
+        parts = {
+            field.name: [getattr(record, field.name) for record in records] for field in fields(first) if field.init
+        }
+        first = replace(first, **{name: array_by_array(of_name, join) for name, of_name in parts.items()})
+    return first

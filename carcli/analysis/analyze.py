@@ -55,8 +55,8 @@ def analyze_trial(
                 parts = zip(trial.stages, by_stage, designs, strict=True)
                 analysed.append(
                     [
-                        checked(trial, stage_result(plan, stage, sample, own[plan.inference.bootstrap]))
-                        for stage, sample, own in parts
+                        checked(trial, stage_result(plan, stage, sample, by_settings[plan.inference.bootstrap]))
+                        for stage, sample, by_settings in parts
                     ]
                 )
             except Uncomputable as error:
@@ -112,14 +112,14 @@ def _verdicts(trial: Trial, analysed: list[list[StageResult]], rows: Rows) -> di
     by_name = {results[0].plan.name: _decide(trial, results, rows) for results in analysed}
     in_order = [plan for name in trial.spec.hierarchy for plan in trial.plans if plan.name == name]
     after = {
-        variance: gated(in_order, {name: own[variance] for name, own in by_name.items()}) for variance in VARIANCES
+        variance: gated(in_order, {name: under[variance] for name, under in by_name.items()}) for variance in VARIANCES
     }
     rows["hierarchy"] += hierarchy_rows(after, trial.spec.hierarchy)
     return {
         name: with_second_opinion(
-            trial, results, {variance: after[variance].get(name, own[variance]) for variance in own}
+            trial, results, {variance: after[variance].get(name, under[variance]) for variance in under}
         )
-        for (name, own), results in zip(by_name.items(), analysed, strict=True)
+        for (name, under), results in zip(by_name.items(), analysed, strict=True)
     }
 
 

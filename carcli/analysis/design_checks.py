@@ -76,8 +76,8 @@ def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample
 def _is_plausible(counts: Ints, stage: Stage, design: Randomization) -> bool:
     if not design.bootstraps:
         return _fits_probabilities(counts[0], stage.rule.targets)
-    found = discrepancy(deviations(counts, stage.rule), stage.rule)[0]
-    return bool(found <= design.bootstraps[0].summary.plausible_discrepancy + 1e-9)
+    observed = discrepancy(deviations(counts, stage.rule), stage.rule)[0]
+    return bool(observed <= design.bootstraps[0].summary.plausible_discrepancy + 1e-9)
 
 
 def _fits_probabilities(counts: Ints, targets: Floats) -> bool:
@@ -90,7 +90,8 @@ def _fits_probabilities(counts: Ints, targets: Floats) -> bool:
 
 
 def _bootstrap(trial: Trial, stage: Stage, settings: BootstrapSettings) -> Bootstrap:
-    assignment, pmf = stage.assignment, settings.pmf
+    assignment = stage.assignment
+    pmf = settings.pmf
     if settings.replicates < 100:
         trial.notices.add("few_replicates", "Under 100 bootstrap replicates make standard errors noisy. Use 2000.")
     stratum = assignment.stratum[0]
@@ -102,7 +103,8 @@ def _bootstrap(trial: Trial, stage: Stage, settings: BootstrapSettings) -> Boots
     in_trial = len(assignment.strata)
     joined = [np.append(assignment.strata.members[:, f], level)[None] for f, level in enumerate(levels)]
     strata, codes = observed_strata(factors, joined, (1, in_trial + len(larger)))
-    tracked, pool = codes[0, :in_trial], np.sort(codes[0, in_trial:])
+    tracked = codes[0, :in_trial]
+    pool = np.sort(codes[0, in_trial:])
     if (is_absent := ~np.isin(tracked, pool)).any():
         (absent,) = first_marked(is_absent)
         trial.notices.add(

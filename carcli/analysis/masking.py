@@ -44,7 +44,8 @@ def any_of(names: Iterable[str]) -> re.Pattern[str]:
 
 def in_order_of_codes(spec: Spec, codes: Mapping[str, str]) -> Spec:
     """Hides the order of the doses. Only arms of the same ratio change places, so the design stays the same."""
-    arms, ratio = list(spec.arms), spec.design.ratio or (1,) * len(spec.arms)
+    arms = list(spec.arms)
+    ratio = spec.design.ratio or (1,) * len(spec.arms)
     for share in set(ratio) if len(ratio) == len(arms) else ():
         places = [k for k in range(1, len(arms)) if ratio[k] == share]
         for place, arm in zip(places, sorted((arms[k] for k in places), key=codes.__getitem__), strict=True):
@@ -54,7 +55,8 @@ def in_order_of_codes(spec: Spec, codes: Mapping[str, str]) -> Spec:
 
 def masked(trial: Trial, codes: Mapping[str, str]) -> tuple[Trial, Mask]:
     """Parts of the spec that could name an arm, and that the analysis no longer needs, are left out."""
-    spec, mask = trial.spec, _mask_of(trial)
+    spec = trial.spec
+    mask = _mask_of(trial)
 
     def code(name: str) -> str:
         position = find_label(name, spec.arms)
@@ -141,7 +143,8 @@ def _names_an_arm(key: str, trial: Trial, mask: Mask) -> bool:
 
 
 def _mask_of(trial: Trial) -> Mask:
-    spec, table = trial.spec, trial.stages[0].table
+    spec = trial.spec
+    table = trial.stages[0].table
     keys = {label_key(key) for arm in spec.arms for key in (arm, f"{spec.data.arm}={arm}")}
     labels = [text for key, text in spec.labels.items() if label_key(key) in keys]
     names = tuple(name for name in (*spec.arms, *labels) if len(name) > 1 and any(map(str.isalpha, name)))
@@ -154,7 +157,8 @@ def _mask_of(trial: Trial) -> Mask:
     candidates = {column for name in used if (column := table.find(name))} - by_design
     columns = {table.find(spec.data.arm) or spec.data.arm}
     for stage in trial.stages:
-        arm, is_platform = stage.assignment.arm[0], trial.setup.probabilities is not None
+        arm = stage.assignment.arm[0]
+        is_platform = trial.setup.probabilities is not None
         columns |= {name for name in candidates if _gives_away(_values(stage.table, name), arm, mask, is_platform)}
     shown = {*candidates, *filter(None, by_design), *(table.find(plan.column) or "" for plan in trial.plans)} - columns
     values = [_values(stage.table, name) for stage in trial.stages for name in shown if name in table]
@@ -177,10 +181,12 @@ def _gives_away(value: Value, arm: Ints, mask: Mask, is_platform: bool) -> bool:
         columns = [value.codes[0] == code for code in range(-1, len(value.labels))]
         names_arms = any(mask.hidden(label) != label for label in value.labels)
     else:
-        columns, names_arms = [np.isnan(value[0]), np.nan_to_num(value[0])], False
+        columns = [np.isnan(value[0]), np.nan_to_num(value[0])]
+        names_arms = False
     by_chance = 0.01 if names_arms else 0 if is_platform else 1e-7
     explained = max(_share_explained(np.asarray(column, float), arm) for column in columns)
-    between, within = int(arm.max()), max(len(arm) - arm.max() - 1, 1)
+    between = int(arm.max())
+    within = max(len(arm) - arm.max() - 1, 1)
     return explained > 0.8 or bool(fdtrc(between, within, explained / between / ((1 - explained) / within)) < by_chance)
 
 

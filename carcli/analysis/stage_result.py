@@ -39,7 +39,8 @@ class Uncomputable(AnalysisError):
 
     def __init__(self, message: str, cause: str, stage: int) -> None:
         super().__init__(message)
-        self.cause, self.stage = cause, stage
+        self.cause = cause
+        self.stage = stage
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ class StageResult:
         """A row for each comparison and variance, from `by_comparison` under each variance."""
         arms = self.stage.assignment.arms
         for k, pair in enumerate(self.contrasts.estimate.comparisons):
-            for variance, found in columns.items():
+            for variance, by_pair in columns.items():
                 yield self.row(
-                    **leading, arm=arms[pair.arm], reference=arms[pair.reference], variance=variance, **found[k]
+                    **leading, arm=arms[pair.arm], reference=arms[pair.reference], variance=variance, **by_pair[k]
                 )
 
 
@@ -92,7 +93,9 @@ def stage_result(plan: Plan, stage: Stage, sample: Sample, design: Randomization
 
 def checked(trial: Trial, result: StageResult) -> StageResult:
     """Raises Uncomputable if the deciding variance has no test, and warns of every lesser doubt."""
-    plan, stage, under = result.plan, result.stage, result.contrasts.under
+    plan = result.plan
+    stage = result.stage
+    under = result.contrasts.under
     fitted = result.contrasts.estimate
 
     def warn(code: str, message: str) -> None:

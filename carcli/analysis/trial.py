@@ -111,14 +111,16 @@ def _stage_numbers(table: Table, spec: Spec, arm: Ints) -> Ints:
 
 
 def _stage(number: int, everyone: Table, rows: Ints, arm: Ints, setup: Setup) -> Stage:
-    spec, table = setup.spec, everyone if len(rows) == len(everyone) else everyone.take(rows)
+    spec = setup.spec
+    table = everyone if len(rows) == len(everyone) else everyone.take(rows)
     positions, arm_in_stage = np.unique(arm[rows], return_inverse=True)
     strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
     rule = setup.rule(strata, positions.tolist())
     substudy = (
         read_substudies(table, spec, rule.probabilities, stratum, arm_in_stage[None]) if rule.probabilities else None
     )
-    arms, estimated = tuple(spec.arms[position] for position in positions), spec.design.propensity == "estimated"
+    arms = tuple(spec.arms[position] for position in positions)
+    estimated = spec.design.propensity == "estimated"
     return Stage(
         number,
         table,

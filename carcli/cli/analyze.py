@@ -45,7 +45,8 @@ def analyze(
     if key and not masked:
         raise InputError("--key holds the codes for --masked. Add that flag, or leave this one out.")
     folder = common.out_folder(out, spec, "analyze-masked" if masked else "analyze")
-    (loaded, source), key = load_with_flags(spec, {"cutoff": cutoff}), key or folder / masking_key.NAME
+    loaded, source = load_with_flags(spec, {"cutoff": cutoff})
+    key = key or folder / masking_key.NAME
     about_key = Notices()
     codes = masking_key.codes_for(loaded, key, about_key) if masked else None
     terminal.warn(about_key)

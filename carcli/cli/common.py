@@ -66,7 +66,8 @@ def with_extra_files(
     """The plots and the report, and the results with any warning that drawing them gave."""
     from carcli.output.people.labelled import labelled
 
-    extras, undrawn = {}, set[str]()
+    extras = {}
+    undrawn = set[str]()
     for plot in plots_of(labelled(results)):
         extras[f"{plot.name}.png"] = plot.rendered("png", undrawn)
     if undrawn:

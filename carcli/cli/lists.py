@@ -35,7 +35,8 @@ def lists(
     from carcli.randomization.lists import make_lists
     from carcli.spec.loading import load_spec
 
-    folder, kept = common.out_folder(out, spec, "lists"), None if keep is None else common.comma_list(keep)
+    folder = common.out_folder(out, spec, "lists")
+    kept = None if keep is None else common.comma_list(keep)
     results = make_lists(
         *load_spec(spec), per_stratum, seed, kept, group_column if form is Format.redcap else None, stage
     )

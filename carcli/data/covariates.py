@@ -39,7 +39,10 @@ class CovariateReader:
     """Reads each column once, imputing if the plan says so, and remembers for whom."""
 
     def __init__(self, frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> None:
-        self.frame, self.plan, self.eligible, self.analysed = frame, plan, eligible, analysed
+        self.frame = frame
+        self.plan = plan
+        self.eligible = eligible
+        self.analysed = analysed
         self.imputed = np.zeros(analysed.shape, bool)  # several subsets of one trial have more rows than its frame
         self._variables: dict[str, Value] = {}
         for name in plan.model.categorical:

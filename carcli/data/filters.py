@@ -68,7 +68,9 @@ def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id
     """A filter on a column that varies within patients chooses among their rows, and may leave someone with none."""
     ids = as_text(table.stored(id_column))
     patient = ids.codes[0]
-    in_trial, is_kept, varying = patient >= 0, patient >= 0, []
+    in_trial = patient >= 0
+    is_kept = patient >= 0
+    varying = []
     for name, values in filters.items():
         codes = table.categories(name, values).codes[0]
         passes = (codes >= 0) & (codes < len(values))

@@ -67,8 +67,12 @@ class Frame:
         """The column as labels: first those declared, in their order, then any others that occur, sorted."""
         stored = self.stored(name)
         are_plain_numbers = not isinstance(stored, Text) and not self.has_value_labels(name)
-        if declared and are_plain_numbers and (own := _codes_of_numbers(np.asarray(stored), declared)) is not None:
-            return Text(own, tuple(declared))
+        if (
+            declared
+            and are_plain_numbers
+            and (number_codes := _codes_of_numbers(np.asarray(stored), declared)) is not None
+        ):
+            return Text(number_codes, tuple(declared))
         text = as_text(stored)
         counts = text.counts()
         used = sorted(np.flatnonzero(counts).tolist(), key=lambda code: (-counts[code], text.labels[code]))
@@ -86,13 +90,13 @@ class Frame:
         for position, codes in enumerate(spellings, len(declared)):
             renumbered[codes] = position
             self._note_spellings(name, [text.labels[code] for code in codes])
-        found = [text.labels[codes[0]] for codes in spellings]
-        for label in sorted({label + mark for label in found for mark in ".,;"}.intersection(found)):
+        undeclared = [text.labels[codes[0]] for codes in spellings]
+        for label in sorted({label + mark for label in undeclared for mark in ".,;"}.intersection(undeclared)):
             message = (
                 f"{quoted(label)} and {quoted(label[:-1])} were read as two labels. Correct one if they are the same."
             )
             self.notices.add("similar_labels", f"{self.name}, column {quoted(name)}: {message}")
-        return Text(renumbered[text.codes], (*declared, *found))
+        return Text(renumbered[text.codes], (*declared, *undeclared))
 
     def only(self, name: str, allowed: Sequence[str], what: str, remedy: str = "") -> Text:
         """The column as one of the allowed labels in every row. `remedy` is another way out of a refusal."""

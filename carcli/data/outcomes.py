@@ -110,7 +110,8 @@ def _events(frame: Frame, plan: Plan, rows: Bools) -> Floats:
 
 
 def _indicator(frame: Frame, name: str, plan: Plan, rows: Bools) -> Floats:
-    event, stored = plan.outcome.event, frame.stored(name)
+    event = plan.outcome.event
+    stored = frame.stored(name)
     is_plain = event is None and not frame.has_value_labels(name)
     if is_plain and not isinstance(stored, Text) and ((stored == 0) | (stored == 1)).all():
         return stored

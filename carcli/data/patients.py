@@ -62,7 +62,8 @@ def warn_of_repeated_ids(table: Table) -> None:
     """Without `data.id` nothing else shows that the rows are visits or events, and not patients."""
     for name in _named_like_ids(table):
         counts = as_text(table.stored(name)).counts()
-        patients, rows = int((counts > 0).sum()), int(counts.sum())
+        patients = int((counts > 0).sum())
+        rows = int(counts.sum())
         names_studies = _plain_name(name) == "studyid" and rows > 20 * patients
         if 1 < patients < rows and not names_studies:
             table.notices.add(
@@ -155,5 +156,6 @@ def _join(table: Table, join: Join, source: Source, is_filtered: bool) -> None:
         table.notices.add("rows_not_joined", message)
     origin = replace(other.origin, lines=other.origin.lines[rows[0]])
     for name in [name for name in other.columns if name not in table]:
-        table.columns[name], table.joined[name] = take(other.columns[name], rows), origin
+        table.columns[name] = take(other.columns[name], rows)
+        table.joined[name] = origin
     table.records += other.records

@@ -36,11 +36,11 @@ class Probabilities:
         return self.joint.sum(axis=1)
 
     def positions(self, names: Sequence[str], key: KeyPath) -> list[int]:
-        found = [find_label(name, self.substudies) for name in names]
-        if None in found:
-            stray = names[found.index(None)]
+        positions = [find_label(name, self.substudies) for name in names]
+        if None in positions:
+            stray = names[positions.index(None)]
             raise SpecError(key, f"{quoted(stray)} is not one of the sub-studies ({listed(self.substudies)}).")
-        return [position for position in found if position is not None]
+        return [position for position in positions if position is not None]
 
     def given(self, substudies: Sequence[int]) -> "Probabilities":
         """The probabilities of a patient who is known to be in one of these sub-studies."""
@@ -68,9 +68,9 @@ class ProbabilityTable:
         for position, factor in enumerate(strata.factors):
             level = strata.members[:, position]
             for row, cell in enumerate(self.table.cells(factor.name)):
-                found = find_label(cell, factor.levels)
-                if found is not None or cell.lower() != ANY:
-                    applies[row] &= level == (-1 if found is None else found)
+                code = find_label(cell, factor.levels)
+                if code is not None or cell.lower() != ANY:
+                    applies[row] &= level == (-1 if code is None else code)
         if (is_repeated := applies.sum(axis=0) > 1).any():
             (stratum,) = first_marked(is_repeated)
             self.table.reject(
@@ -89,7 +89,8 @@ class ProbabilityTable:
 def read_probabilities(spec: Spec, source: Source, notices: Notices) -> ProbabilityTable:
     given = required(spec.design.probabilities, _KEY, "probabilities: table.csv")
     substudies = tuple(spec.design.substudies)
-    factors, options = [stratum.column for stratum in spec.strata], substudies or spec.arms
+    factors = [stratum.column for stratum in spec.strata]
+    options = substudies or spec.arms
     if isinstance(given, str):
         table = read_table(source.path(given), "probabilities", Reading(), [*factors, *options], notices)
     else:

@@ -28,7 +28,9 @@ def read_table(data: DataLike, role: str, options: Reading, expected: Collection
     if isinstance(data, str | os.PathLike):
         path = Path(data)
         content = read_bytes(path, limits.FILE_BYTES)
-        name, short_name, digest = str(path), path.name, hashlib.sha256(content).hexdigest()
+        name = str(path)
+        short_name = path.name
+        digest = hashlib.sha256(content).hexdigest()
         parsed = _parse_file(path, content, options, expected)
     elif hasattr(data, "iloc") and hasattr(data, "columns"):
         name = short_name = f"the {role} DataFrame"
@@ -71,7 +73,8 @@ def _parse_file(path: Path, content: bytes, options: Reading, expected: Collecti
     elif suffix in PARQUET:
         parsed = read_parquet(content, str(path))
     else:
-        parsed, suffix = read_delimited(content, str(path), options, expected), ".text"
+        parsed = read_delimited(content, str(path), options, expected)
+        suffix = ".text"
     parsed.detected["format"] = suffix[1:]
     return parsed
 

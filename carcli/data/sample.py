@@ -121,7 +121,8 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
     if plan.model.covariates and not estimator.adjusts:
         frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
     covariates, for_missingness, imputed = _covariates(frame, plan, eligible, analysed)
-    groups, group = None, None
+    groups = None
+    group = None
     if plan.model.stratify:
         groups, group = _groups(frame, plan.model.stratify, plan.key("working_model", "stratify"), assignment, analysed)
     elif plan.platform.post_strata:
@@ -190,7 +191,8 @@ def _observed(frame: Frame, plan: Plan, outcomes: Outcomes, needed: Bools) -> Bo
 
 
 def _in_substudies(frame: Frame, plan: Plan, assignment: Assignment) -> Bools | bool:
-    chosen, key = plan.platform.substudies, plan.key("platform", "substudies")
+    chosen = plan.platform.substudies
+    key = plan.key("platform", "substudies")
     if not chosen:
         return True
     probabilities, substudy = _substudies_of(frame, assignment, key)
@@ -211,7 +213,8 @@ def _groups(
     frame: Frame, names: tuple[str, ...], key: KeyPath, assignment: Assignment, rows: Bools
 ) -> tuple[Strata, Ints]:
     """Combinations of columns. A stratification factor keeps its cuts."""
-    factors, codes = [], []
+    factors = []
+    codes = []
     stratified = [frame.find(factor.name) for factor in assignment.strata.factors]
     for name in names:
         frame.require(name, key)

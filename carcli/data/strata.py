@@ -48,7 +48,8 @@ def read_factors(
     frame: Frame, spec: Spec, known: Sequence[Factor] | None = None
 ) -> tuple[tuple[Factor, ...], list[Ints]]:
     """The factors and each patient's level of them. `known` levels keep their codes, and new ones follow."""
-    factors, codes = [], []
+    factors = []
+    codes = []
     for index, stratum in enumerate(spec.strata):
         frame.require(stratum.column, ("strata", index))
         levels = declared_levels(stratum, spec)
@@ -92,7 +93,8 @@ def interval_names(cuts: Sequence[str]) -> tuple[str, ...]:
 
 def observed_strata(factors: Sequence[Factor], codes: Sequence[Ints], shape: tuple[int, ...]) -> tuple[Strata, Ints]:
     """The combinations that occur, in order, and each patient's."""
-    stratum, members = np.zeros(shape, np.intp), np.zeros((1, 0), np.intp)
+    stratum = np.zeros(shape, np.intp)
+    members = np.zeros((1, 0), np.intp)
     for factor, level in zip(factors, codes, strict=True):
         size = len(factor.levels)
         seen, stratum = _renumbered(stratum * size + level, len(members) * size)
@@ -129,16 +131,17 @@ def combination_codes(factors: Sequence[Factor], codes: Sequence[Ints], shape: t
 def place_in(strata: Strata, frame: Frame, spec: Spec) -> Ints:
     """Each simulated patient's stratum among `all_strata`."""
     factors, levels = read_factors(frame, spec, strata.factors)
-    for index, (found, known) in enumerate(zip(factors, strata.factors, strict=True)):
-        if found != known:
+    for index, (drawn, known) in enumerate(zip(factors, strata.factors, strict=True)):
+        if drawn != known:
             raise SpecError(
-                ("strata", index), f"the rare level {quoted(found.levels[-1])} was drawn. List all levels, or use cuts."
+                ("strata", index), f"the rare level {quoted(drawn.levels[-1])} was drawn. List all levels, or use cuts."
             )
     return combination_codes(factors, levels, frame.shape)
 
 
 def looks_like_id(text: Text) -> bool:
-    levels, patients = len(text.labels), text.codes.shape[-1]
+    levels = len(text.labels)
+    patients = text.codes.shape[-1]
     return levels == patients >= 15 or levels > max(30, patients / 2)
 
 

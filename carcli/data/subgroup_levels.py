@@ -16,7 +16,8 @@ def read_subgroups(frame: Frame, plan: Plan) -> dict[str, Text]:
     """By column. A patient whose value is missing has no level."""
     factors = {}
     for index, factor in enumerate(plan.subgroups):
-        name, key = factor.column, plan.key("subgroups", index)
+        name = factor.column
+        key = plan.key("subgroups", index)
         frame.require(name, key)
         if factor.cuts:
             values = frame.dates(name) if factor.cuts_are_dates else frame.numbers(name)

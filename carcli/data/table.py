@@ -113,7 +113,8 @@ class Table(Frame):
         return stored
 
     def numbers(self, name: str) -> Floats:
-        stored, origin = self.stored(name), self._origin(name)
+        stored = self.stored(name)
+        origin = self._origin(name)
         if isinstance(stored, Text) or self._value_labels(name):
             stored = self._parsed_numbers(name, as_text(stored))
         elif origin.options.missing_values:
@@ -171,15 +172,16 @@ class Table(Frame):
         codes = {cell: code for cell in self._cells_in_use(name) if (code := _to_number(labels.code(cell))) is not None}
         suspects = [cell for cell in codes if _MEANS_MISSING.search(labels.label(cell) or "")]
         others = [code for cell, code in codes.items() if cell not in suspects]
-        low, high = min(others, default=0), max(others, default=0)
+        low = min(others, default=0)
+        high = max(others, default=0)
         for cell in suspects:
-            found = f"code {labels.code(cell)} has the label {quoted(labels.label(cell))}"
+            labelled = f"code {labels.code(cell)} has the label {quoted(labels.label(cell))}"
             remedy = "If it marks a missing value, add it to data.missing_values."
             is_far_out = codes[cell] < 0 <= low or max(low - codes[cell], codes[cell] - high) > max((high - low) / 2, 1)
             if is_far_out and self._origin(name).options.missing_values is None:
-                problem = f"{found}. {remedy} If it is a real value, set data.missing_values: []."
+                problem = f"{labelled}. {remedy} If it is a real value, set data.missing_values: []."
                 self.reject(text.codes == text.labels.index(cell), name, problem)
-            message = f"{self.name}, column {quoted(name)}: {found}, and was used as a number. {remedy}"
+            message = f"{self.name}, column {quoted(name)}: {labelled}, and was used as a number. {remedy}"
             self.notices.add("labelled_as_missing", message)
 
     def _cells_in_use(self, name: str) -> list[str]:
@@ -279,7 +281,8 @@ class Table(Frame):
         return label_key(label, self.origin.options.case_sensitive)
 
     def _is_marker(self, name: str, label: str, among_numbers: bool = False) -> bool:
-        given, labels = self._origin(name).options.missing_values, self._value_labels(name)
+        given = self._origin(name).options.missing_values
+        labels = self._value_labels(name)
         if given is not None:
             if labels:
                 return self._declared_position(name, label, given) is not None

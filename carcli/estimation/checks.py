@@ -27,9 +27,9 @@ def undefined_ratio(
     if plan.measure.scale == "identity":
         return [() for _ in arms]
 
-    def finding(code: str, problem: str, k: int, found: Bools) -> Finding:
+    def finding(code: str, problem: str, k: int, by_arm: Bools) -> Finding:
         message = f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure.name} is undefined."
-        return Finding(code, f"{message} {without_a_ratio(plan)}".strip(), found[:, k])
+        return Finding(code, f"{message} {without_a_ratio(plan)}".strip(), by_arm[:, k])
 
     empty = "no events" if plan.outcome_type.counts_events else "a mean of 0 or less"
     all_events = (totals >= observed) & (plan.measure.scale == "logit")

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, transposed
+from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, transposed
 from carcli.estimation.survival.score_curve import ScoreCurve
 from carcli.spec.catalog.outcome_types import Measure
 
@@ -77,7 +76,8 @@ def side_by_side(parts: Sequence[FiniteSample]) -> FiniteSample:
     def joined(name: str) -> Floats:
         return np.concatenate([getattr(part, name) for part in parts], axis=1)
 
-    patients, start = joined("patients"), 0
+    patients = joined("patients")
+    start = 0
     noise = np.zeros((*patients.shape, patients.shape[1]))
     for part in parts:
         block = slice(start, start := start + part.patients.shape[1])
@@ -109,7 +109,8 @@ def arm_means(
     finite_sample: FiniteSample | None = None,
 ) -> Estimate:
     """An estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
-    arms, patients = range(value.shape[1]), patients.astype(np.intp)
+    arms = range(value.shape[1])
+    patients = patients.astype(np.intp)
     comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
     means = tuple(Mean(arm, arm, patients[:, arm]) for arm in arms)
     return Estimate(value, covariance, contributions, comparisons, means, failures, warnings, finite_sample)
@@ -117,24 +118,18 @@ def arm_means(
 
 def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Finding, ...]]) -> Estimate:
     """Marks each comparison undefined where either of its arms has a finding."""
-    marked = (replace(own, no_effect=by_arm[own.arm] + by_arm[own.reference]) for own in estimate.comparisons)
+    marked = (replace(pair, no_effect=by_arm[pair.arm] + by_arm[pair.reference]) for pair in estimate.comparisons)
     return replace(estimate, comparisons=tuple(marked))
 
 
 def chosen(where: Bools, estimate: Estimate, otherwise: Estimate) -> Estimate:
     """Replicate by replicate, one of two estimates of the same parameters."""
-
-    def pick(first: Any, second: Any) -> dict[str, Floats]:
-        arrays = {name: array for name, array in vars(first).items() if isinstance(array, np.ndarray)}
-        return {name: np.where(where, array.T, getattr(second, name).T).T for name, array in arrays.items()}
-
     failures = (
-        *(found.only(where) for found in estimate.failures),
-        *(found.only(~where) for found in otherwise.failures),
+        *(failure.only(where) for failure in estimate.failures),
+        *(failure.only(~where) for failure in otherwise.failures),
     )
-    finite_sample = FiniteSample(**pick(estimate.finite_sample, otherwise.finite_sample))
-    arrays: dict[str, Any] = pick(estimate, otherwise)
-    return replace(estimate, **arrays, failures=failures, finite_sample=finite_sample)
+    picked = array_by_array([estimate, otherwise], lambda both: np.where(where, both[0].T, both[1].T).T)
+    return replace(picked, failures=failures)
 
 
 def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
@@ -148,10 +143,10 @@ def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
     return mean, np.ones_like(mean)
 
 
-def marked(found: Sequence[Finding], replicates: int) -> Bools:
+def marked(reasons: Sequence[Finding], replicates: int) -> Bools:
     """(R,): where there is any of these findings."""
     where = np.zeros(replicates, bool)
-    for finding in found:
+    for finding in reasons:
         where |= finding.where
     return where
 

@@ -12,7 +12,7 @@ from carcli.estimation.checks import without_a_ratio
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic
 from carcli.inference.statistics.proportions import ProportionScore
-from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, wald
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, figures_of
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -75,8 +75,8 @@ def _statistics(
         score = score_statistic(estimate, scores, covariance) if scores else None
         return effect_statistic(estimate, effects, covariance, score, plan) if effects else None, score
     return (
-        wald(effects, covariance, estimate.covariance) if effects else None,
-        wald(scores, covariance, estimate.covariance) if scores else None,
+        Statistic(figures_of(effects, covariance, estimate.covariance)) if effects else None,
+        Statistic(figures_of(scores, covariance, estimate.covariance)) if scores else None,
     )
 
 
@@ -89,9 +89,11 @@ def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Findin
         if comparison.means:
             arm, reference = comparison.means
             value[:, k] = scaled[:, arm] - scaled[:, reference]
-            gradient[:, k, arm], gradient[:, k, reference] = slope[:, arm], -slope[:, reference]
+            gradient[:, k, arm] = slope[:, arm]
+            gradient[:, k, reference] = -slope[:, reference]
         else:
-            value[:, k], gradient[:, k, comparison.effect] = scaled[:, comparison.effect], slope[:, comparison.effect]
+            value[:, k] = scaled[:, comparison.effect]
+            gradient[:, k, comparison.effect] = slope[:, comparison.effect]
     reasons = [comparison.no_effect for comparison in estimate.comparisons]
     explained = _ruled_out(reasons, len(value))
     cause = "the arms do not overlap" if plan.measure.compares_ranks else "an estimated mean is out of its range"
@@ -104,7 +106,8 @@ def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Finding, ..
     positions = [comparison.score for comparison in estimate.comparisons if comparison.score is not None]
     if not positions:
         return None, ()
-    reasons, value = [comparison.no_score for comparison in estimate.comparisons], estimate.value[:, positions]
+    reasons = [comparison.no_score for comparison in estimate.comparisons]
+    value = estimate.value[:, positions]
     scores = Quantities(value, np.eye(estimate.value.shape[1])[positions])
     return scores.without(_ruled_out(reasons, len(value))), sum(reasons, ())
 

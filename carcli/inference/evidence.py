@@ -74,7 +74,8 @@ class Evidence:
 
     def best_adjusted(self) -> PValues:
         """(R, 1): the smallest of Dunnett's adjusted p-values."""
-        best, smallest = np.fmax.reduce(self.z, axis=1, keepdims=True), self.p.min(axis=1, keepdims=True)
+        best = np.fmax.reduce(self.z, axis=1, keepdims=True)
+        smallest = self.p.min(axis=1, keepdims=True)
         return DunnettPValues(best, smallest, self.all_present, self.correlation, self.sides)
 
     def intersections(self, method: str) -> PValues:
@@ -88,7 +89,8 @@ class Evidence:
 
     def _of_every_set(self, method: str) -> PValues:
         arms = self.z.shape[1]
-        sets, smallest = np.arange(2**arms) & self.all_present, _over_sets(np.minimum, self.p, 1)
+        sets = np.arange(2**arms) & self.all_present
+        smallest = _over_sets(np.minimum, self.p, 1)
         if method == "dunnett":
             return DunnettPValues(self.largest_in_each_set(), smallest, sets, self.correlation, self.sides)
         if method == "simes":
@@ -103,8 +105,10 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
 
     `arms` (R, m) says which of the trial's comparisons a later stage has.
     """
-    replicates, width = len(tests.usable), len(plan.pairs)
-    has_all, rows = arms is None, np.arange(replicates)[:, None]
+    replicates = len(tests.usable)
+    width = len(plan.pairs)
+    has_all = arms is None
+    rows = np.arange(replicates)[:, None]
     arms = np.atleast_2d(np.arange(width) if arms is None else arms)
 
     def spread(values: Floats | float) -> Floats:
@@ -136,7 +140,8 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
 def pooled_z(evidence: Sequence[Evidence]) -> tuple[Floats, Floats]:
     """(R, K): each arm's z on its patients in all these stages, and their `size`."""
     sizes = np.nan_to_num([stage.size for stage in evidence])
-    total, z = sizes.sum(axis=0), np.nan_to_num([stage.z for stage in evidence])
+    total = sizes.sum(axis=0)
+    z = np.nan_to_num([stage.z for stage in evidence])
     return ratio_or_zero((z * np.sqrt(sizes)).sum(axis=0), np.sqrt(total)), total
 
 

@@ -119,7 +119,8 @@ def _of_hazards(sample: Sample, in_arm: Bools, levels: _Levels) -> _Scores:
     assert sample.event is not None
     strata = 0 if sample.group is None else sample.group
     sets = RiskSets(sample.outcome, strata * (levels.count + 1) + levels.code + 1)
-    treated, member = sets.sorted(in_arm[:, 0]), sets.sorted(in_arm[:, 0] | in_arm[:, 1])
+    treated = sets.sorted(in_arm[:, 0])
+    member = sets.sorted(in_arm[:, 0] | in_arm[:, 1])
     event = member & sets.sorted(sample.event)
     curve = ScoreCurve(event, sets.score(treated, event, member).share, (event & treated).sum(axis=1, dtype=float))
     theta = curve.root(0.0)
@@ -145,7 +146,8 @@ def _of_means(sample: Sample, plan: Plan, fits: list[Estimate], k: int, weights:
     is_usable = (np.isfinite(means) & (sizes > 0)).all(axis=1, keepdims=True)
     if scale != "identity":
         is_usable &= (sizes * means).sum(axis=1, keepdims=True) > 1e-5
-    means, sizes = np.where(is_usable, means, 0.0), sizes * is_usable
+    means = np.where(is_usable, means, 0.0)
+    sizes = sizes * is_usable
     fitted, information = _common_fit(means, sizes, scale)
     share = ratio_or_zero(information[:, 0], information.sum(axis=1))
     u = np.zeros(levels.code.shape)
@@ -161,9 +163,11 @@ def _of_means(sample: Sample, plan: Plan, fits: list[Estimate], k: int, weights:
 
 def _two_means(fit: Estimate, k: int, weights: Floats) -> tuple[Floats, Floats]:
     """(R, 2) and their influences (R, 2, n). An effect that is no contrast of means is taken as one against 0."""
-    comparison, influence = fit.comparisons[k], fit.contributions
+    comparison = fit.comparisons[k]
+    influence = fit.contributions
     if comparison.means:
-        means, influence = fit.value[:, list(comparison.means)], influence[:, list(comparison.means)]
+        means = fit.value[:, list(comparison.means)]
+        influence = influence[:, list(comparison.means)]
     else:
         means = fit.value[:, comparison.effect, None] * np.array([1.0, 0.0])
         influence = influence[:, comparison.effect, None] * (weights > 0) * np.array([[1.0], [-1.0]])
@@ -189,7 +193,9 @@ def _common_fit(means: Floats, sizes: Floats, scale: str) -> tuple[Floats, Float
 
 def _restricted_means(means: Floats, sizes: Floats, theta: Floats, scale: str) -> Floats:
     """In each level, the two means that have this effect and the level's own total."""
-    total, n1, n0 = (sizes * means).sum(axis=1), sizes[:, 0], sizes[:, 1]
+    total = (sizes * means).sum(axis=1)
+    n1 = sizes[:, 0]
+    n0 = sizes[:, 1]
     if scale == "identity":
         reference = ratio_or_zero(total - n1 * theta, n1 + n0)
         return np.stack([reference + theta, reference], axis=1)

@@ -10,7 +10,8 @@ from carcli.inference.statistics.wald import Student
 from carcli.spec.plan import Plan
 
 _FEWEST_DEGREES = 30
-_FEWEST_EVENTS, _EVENTS_PER_SLOPE = 5, 5  # expected in the smaller arm; in all, for each slope
+_FEWEST_EVENTS = 5  # expected in the smaller arm
+_EVENTS_PER_SLOPE = 5  # in all arms
 _SKEWNESS = 0.03  # by Edgeworth's expansion, this moves a one-sided error of 2.5% by 0.25 points
 
 

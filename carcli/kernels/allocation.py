@@ -21,7 +21,8 @@ def permuted_blocks(
     for r in range(strata.shape[0]):
         _restart(state, start)
         for i in range(strata.shape[1]):
-            s, u = np.uint64(strata[r, i]), uniforms[r, i]
+            s = np.uint64(strata[r, i])
+            u = uniforms[r, i]
             if state[s, arms] <= 0:
                 size = given[i] // arms if i < len(given) else int(u * sizes)
                 u = float((int(u * ONE) * sizes) % ONE) / ONE  # what choosing the size leaves of the number
@@ -29,8 +30,10 @@ def permuted_blocks(
                 for k in range(arms):
                     state[s, k] = blocks[size, k]
                     total += blocks[size, k]
-                state[s, arms], state[s, arms + 1] = total, size
-            place, arm = int(u * state[s, arms]), 0
+                state[s, arms] = total
+                state[s, arms + 1] = size
+            place = int(u * state[s, arms])
+            arm = 0
             for k in range(arms - 1):
                 place -= state[s, k]
                 arm += 1 + (place >> 63)
@@ -62,12 +65,14 @@ def urn(
     for r in range(strata.shape[0]):
         _restart(state, start)
         for i in range(strata.shape[1]):
-            s, drawn = strata[r, i], 0
+            s = strata[r, i]
+            drawn = 0
             for v in range(options):
                 drawn += state[s, v]
             base = initial + added * drawn if drawn else 1
             total = options * base - added * drawn
-            ball, slot = int(uniforms[r, i] * total), 0
+            ball = int(uniforms[r, i] * total)
+            slot = 0
             for v in range(options):
                 balls = base - added * state[s, v]
                 ball -= balls
@@ -104,7 +109,9 @@ def minimization(
     for r in range(strata.shape[0]):
         _restart(state, start)
         for i in range(strata.shape[1]):
-            s, best, ties = np.uint64(strata[r, i]), 2**62, 0
+            s = np.uint64(strata[r, i])
+            best = 2**62
+            ties = 0
             for v in range(options):
                 total = 0
                 for j in range(len(weights)):
@@ -113,7 +120,9 @@ def minimization(
                 best = min(best, total)
             for v in range(options):
                 ties += score[v] == best
-            point, slot, extra = int(uniforms[r, i] * ONE), 0, bonus[np.uint64(ties)]
+            point = int(uniforms[r, i] * ONE)
+            slot = 0
+            extra = bonus[np.uint64(ties)]
             for v in range(options - 1):
                 point -= floor + (extra & ((score[v] - best - 1) >> 63))
                 slot += 1 + (point >> 63)

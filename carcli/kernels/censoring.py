@@ -22,13 +22,15 @@ def pseudo_outcomes(
     most_blocks: int,
 ) -> tuple[Floats, Floats]:
     replicates, n = time.shape
-    at_start, correction = np.empty((replicates, n)), np.zeros((replicates, n))
+    at_start = np.empty((replicates, n))
+    correction = np.zeros((replicates, n))
     for r in range(replicates):
         starts, middles = _blocks(new_time[r], event[r], most_blocks)
         cumulative, chances = _running_totals(new_time[r], hazard[r])
         # Q(t) less F at an event at t, which is the restricted time left, or the chance of surviving.
         ahead = at_start[r]
-        ahead[:], later = 1.0 * is_survival, n
+        ahead[:] = 1.0 * is_survival
+        later = n
         for b in range(len(middles) - 1, -2, -1):
             here = middles[b] if b >= 0 else -1
             span, mean_hazard, step = _stretch(time[r], cumulative, here, later, horizon)
@@ -37,7 +39,9 @@ def pseudo_outcomes(
                 ahead[i] = stays + fast_exp(-risk[r, i] * step) * ahead[i]
             if b < 0:
                 break
-            first, end, later = starts[b], starts[b + 1], here
+            first = starts[b]
+            end = starts[b + 1]
+            later = here
             before = chances[first - 1] if first else 0.0
             step_hazard = cumulative[here] - (cumulative[here - 1] if here else 0.0)
             for i in range(first, n):
@@ -54,11 +58,14 @@ def pseudo_outcomes(
 @helper
 def _blocks(new_time: Bools, event: Bools, most: int) -> tuple[Ints, Ints]:
     """Runs of event times, as the positions (blocks + 1,) at which they start and (blocks,) of their middle times."""
-    times, count, start = np.empty(len(event), np.intp), 0, 0
+    times = np.empty(len(event), np.intp)
+    count = 0
+    start = 0
     for i in range(len(event)):
         start = i if new_time[i] else start
         if event[i] and (count == 0 or times[count - 1] != start):
-            times[count], count = start, count + 1
+            times[count] = start
+            count = count + 1
     edges = np.arange(min(count, most) + 1) * count // max(min(count, most), 1)
     return np.append(times[edges[:-1]], len(event)), times[(edges[:-1] + edges[1:] - 1) // 2]
 
@@ -66,13 +73,18 @@ def _blocks(new_time: Bools, event: Bools, most: int) -> tuple[Ints, Ints]:
 @helper
 def _running_totals(new_time: Bools, hazard: Floats) -> tuple[Floats, Floats]:
     """Up to each patient's time: the sum of the baseline hazards, and of the chances of an event that they give."""
-    cumulative, chances = np.empty(len(hazard)), np.empty(len(hazard))
-    start, total, chance = 0, 0.0, 0.0
+    cumulative = np.empty(len(hazard))
+    chances = np.empty(len(hazard))
+    start = 0
+    total = 0.0
+    chance = 0.0
     for end in range(1, len(hazard) + 1):
         if new_time[end]:
             step = hazard[start:end].sum()
-            total, chance = total + step, chance - np.expm1(-step)
-            cumulative[start:end], chances[start:end] = total, chance
+            total = total + step
+            chance = chance - np.expm1(-step)
+            cumulative[start:end] = total
+            chances[start:end] = chance
             start = end
     return cumulative, chances
 
@@ -84,10 +96,13 @@ def _stretch(time: Floats, cumulative: Floats, here: int, later: int, horizon: f
     Position -1 is time 0, and the one past the end is the horizon.
     """
     start, so_far = (min(time[here], horizon), cumulative[here]) if here >= 0 else (0.0, 0.0)
-    area, previous, survival = 0.0, start, 1.0
+    area = 0.0
+    previous = start
+    survival = 1.0
     for i in range(here + 1, later + 1):
         now = min(time[i], horizon) if i < len(time) else horizon
         area += (now - previous) * survival
-        previous, survival = now, np.exp(so_far - cumulative[min(i, len(time) - 1)])
+        previous = now
+        survival = np.exp(so_far - cumulative[min(i, len(time) - 1)])
     span = previous - start
     return span, -np.log(max(area / span, 1e-300)) if span > 0 else 0.0, cumulative[min(later, len(time) - 1)] - so_far

@@ -33,26 +33,31 @@ def _working_values(
     if link == LOGIT:
         for i in range(n):
             mean = 1 / (1 + fast_exp(-eta[i]))
-            weight[i], score[i] = prior[i] * mean * (1 - mean), prior[i] * (y[i] - mean)
+            weight[i] = prior[i] * mean * (1 - mean)
+            score[i] = prior[i] * (y[i] - mean)
         return True
     if family == GAUSSIAN and link == IDENTITY:
         for i in range(n):
-            weight[i], score[i] = prior[i], prior[i] * (y[i] - eta[i])
+            weight[i] = prior[i]
+            score[i] = prior[i] * (y[i] - eta[i])
         return True
     for i in range(n):
         weight[i] = score[i] = 0.0
         if prior[i] == 0:
             continue
         if link == IDENTITY:
-            mean, slope = eta[i], 1.0
+            mean = eta[i]
+            slope = 1.0
         elif link == LOG:
             mean = slope = fast_exp(eta[i])
         elif link == PROBIT:
             x = min(max(eta[i], -8.0), 8.0)
-            mean, slope = 0.5 * math.erfc(-x / math.sqrt(2)), fast_exp(-x * x / 2) / math.sqrt(2 * math.pi)
+            mean = 0.5 * math.erfc(-x / math.sqrt(2))
+            slope = fast_exp(-x * x / 2) / math.sqrt(2 * math.pi)
         else:
             hazard = fast_exp(min(eta[i], 3.5))
-            mean, slope = -math.expm1(-hazard), hazard * fast_exp(-hazard)
+            mean = -math.expm1(-hazard)
+            slope = hazard * fast_exp(-hazard)
         if family == GAUSSIAN:
             variance = 1.0
         elif mean <= 0 or (family == BINOMIAL and mean >= 1):
@@ -63,7 +68,8 @@ def _working_values(
             variance = mean * mean
         else:
             variance = mean + (dispersion * mean * mean if family == NEGATIVE_BINOMIAL else 0.0)
-        weight[i], score[i] = prior[i] * slope * slope / variance, prior[i] * slope * (y[i] - mean) / variance
+        weight[i] = prior[i] * slope * slope / variance
+        score[i] = prior[i] * slope * (y[i] - mean) / variance
     return True
 
 
@@ -81,13 +87,20 @@ def _fisher_scoring(
     aliased = np.zeros(start.shape, np.bool_)
     converged = np.zeros(len(start), np.bool_)
     replicates, p, n = design.shape
-    eta, weight, score = np.empty(n), np.empty(n), np.empty(n)
-    gram, gradient, step, frozen = np.empty((p, p)), np.empty(p), np.zeros(p), np.zeros(p, np.bool_)
+    eta = np.empty(n)
+    weight = np.empty(n)
+    score = np.empty(n)
+    gram = np.empty((p, p))
+    gradient = np.empty(p)
+    step = np.zeros(p)
+    frozen = np.zeros(p, np.bool_)
     is_linear = family == GAUSSIAN and link == IDENTITY
     # With a canonical link this is Newton's method, whose last step squares the error that is left.
     tolerance = 1e-8 if link == LOGIT or (family == POISSON and link == LOG) else 1e-12
     for r in range(replicates):
-        x, beta, gain = design[r], coefficients[r], 0.0
+        x = design[r]
+        beta = coefficients[r]
+        gain = 0.0
         for iteration in range(300):
             for i in range(n):
                 eta[i] = 0.0
@@ -105,7 +118,8 @@ def _fisher_scoring(
                 continue
             weighted_gram(x, weight, eta, gram)
             for j in range(p):
-                step[j], frozen[j] = gradient[j], aliased[r, j]
+                step[j] = gradient[j]
+                frozen[j] = aliased[r, j]
             solve_one(gram, step, frozen if iteration else aliased[r])  # later, separation can freeze a direction
             for j in range(p):
                 beta[j] += step[j]

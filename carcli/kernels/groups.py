@@ -68,8 +68,10 @@ def squares(a: Floats, b: Floats | None) -> Floats:
 
 @kernel
 def power_sums(gradient: Floats, contributions: Floats) -> Floats:
-    (replicates, contrasts, parameters), n = gradient.shape, contributions.shape[2]
-    sums, u = np.empty((3, replicates, contrasts)), np.empty(n)
+    replicates, contrasts, parameters = gradient.shape
+    n = contributions.shape[2]
+    sums = np.empty((3, replicates, contrasts))
+    u = np.empty(n)
     for r in range(replicates):
         for k in range(contrasts):
             u[:] = 0.0
@@ -84,5 +86,7 @@ def power_sums(gradient: Floats, contributions: Floats) -> Floats:
                 squares += square
                 cubes += square * u[i]
                 fourths += square * square
-            sums[0, r, k], sums[1, r, k], sums[2, r, k] = squares, cubes, fourths
+            sums[0, r, k] = squares
+            sums[1, r, k] = cubes
+            sums[2, r, k] = fourths
     return sums

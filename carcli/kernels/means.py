@@ -14,24 +14,32 @@ def lemma_11(
     arm: Ints, used: Floats, outcome: Floats, predictions: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
     replicates, arms, n = predictions.shape
-    value, patients = np.empty((replicates, arms)), np.empty((replicates, arms))
+    value = np.empty((replicates, arms))
+    patients = np.empty((replicates, arms))
     covariance = np.zeros((replicates, arms, arms))
-    contributions, arm_free = np.empty(predictions.shape), np.empty(predictions.shape)
-    residuals, weights = np.zeros(arm.shape), np.zeros(arm.shape)
-    member, y = np.empty(n), np.empty(n)
+    contributions = np.empty(predictions.shape)
+    arm_free = np.empty(predictions.shape)
+    residuals = np.zeros(arm.shape)
+    weights = np.zeros(arm.shape)
+    member = np.empty(n)
+    y = np.empty(n)
     for r in range(replicates):
-        total, h = dot(used[r], used[r]), arm_free[r]  # h is the centred predictions over the total
+        total = dot(used[r], used[r])
+        h = arm_free[r]  # h is the centred predictions over the total
         for k in range(arms):
-            mean, share = dot(predictions[r, k], used[r]) / total, 1 / total
+            mean = dot(predictions[r, k], used[r]) / total
+            share = 1 / total
             for i in range(n):
                 h[k, i] = (predictions[r, k, i] - mean) * used[r, i] * share
         for k in range(arms):
             for i in range(n):
                 member[i] = used[r, i] * (arm[r, i] == k)
             count = patients[r, k] = dot(member, member)
-            mean_y, mean_h = dot(outcome[r], member) / count, dot(member, h[k]) / count * total
+            mean_y = dot(outcome[r], member) / count
+            mean_h = dot(member, h[k]) / count * total
             value[r, k] = mean_y - mean_h
-            a, share = contributions[r, k], 1 / count
+            a = contributions[r, k]
+            share = 1 / count
             for i in range(n):
                 y[i] = (outcome[r, i] - mean_y) * member[i]
             for i in range(n):
@@ -78,11 +86,18 @@ def with_coefficients(
     predictions: Floats,
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
-    (replicates, arms, n), p, q = slopes.shape, design.shape[1], covariates.shape[1]
-    contributions, noise = np.empty(slopes.shape), np.empty((replicates, arms, arms))
+    replicates, arms, n = slopes.shape
+    p = design.shape[1]
+    q = covariates.shape[1]
+    contributions = np.empty(slopes.shape)
+    noise = np.empty((replicates, arms, arms))
     columns = _columns_of_each_arm(arms, q, p)
-    fisher, score, inflation, scratch = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    z, influence = np.ones((q + 1, n)), np.empty((p, n))
+    fisher = np.empty(n)
+    score = np.empty(n)
+    inflation = np.empty(n)
+    scratch = np.empty(n)
+    z = np.ones((q + 1, n))
+    influence = np.empty((p, n))
     for r in range(replicates):
         for i in range(n):
             given = np.uint64(arm[r, i])
@@ -121,7 +136,8 @@ def _influence_on_coefficients(
     x: Floats, aliased: Bools, fisher: Floats, score: Floats, influence: Floats, inflation: Floats
 ) -> None:
     """Fills `inflation` with 1 / sqrt(1 - leverage), and `influence` (p, n) with J^-1 x times the inflated score."""
-    (p, n), inverse = x.shape, np.empty((len(x), len(x)))
+    p, n = x.shape
+    inverse = np.empty((len(x), len(x)))
     weighted_gram(x, fisher, inflation, inverse)
     invert_one(inverse, aliased)
     influence[:] = inflation[:] = 0.0
@@ -142,12 +158,17 @@ def _influence_on_coefficients(
 @helper
 def _fit_noise(z: Floats, slopes: Floats, population: Floats, influence: Floats, columns: Ints, noise: Floats) -> None:
     """The sum of G_i Cov(beta) G_i', where G_i = (g(X_i) - its mean) / n and Cov(beta) is the sandwich."""
-    (arms, width), n, patients = columns.shape, len(population), dot(population, population)
+    arms, width = columns.shape
+    n = len(population)
+    patients = dot(population, population)
     covariance = np.empty((len(influence), len(influence)))
     for j in range(len(influence)):
         for k in range(j + 1):
             covariance[j, k] = covariance[k, j] = dot(influence[j], influence[k])
-    weight, scratch, products, mean = np.empty(n), np.empty(n), np.empty((width, width)), np.empty((arms, width))
+    weight = np.empty(n)
+    scratch = np.empty(n)
+    products = np.empty((width, width))
+    mean = np.empty((arms, width))
     for k in range(arms):
         for i in range(n):
             scratch[i] = population[i] * slopes[k, i]

@@ -55,9 +55,12 @@ def starts(time: Floats, group: Ints, tolerance: float) -> tuple[Bools, Bools]:
 def score_residuals(
     x: Numbers, event: Bools, risk: Numbers, new_group: Bools, new_time: Bools
 ) -> tuple[Floats, Floats, Floats]:
-    residuals, share, total = np.empty(event.shape), np.empty(event.shape), np.empty(event.shape)
+    residuals = np.empty(event.shape)
+    share = np.empty(event.shape)
+    total = np.empty(event.shape)
     replicates, n = event.shape
-    hazards, shared_hazards = np.empty(n), np.empty(n)
+    hazards = np.empty(n)
+    shared_hazards = np.empty(n)
     for r in range(replicates):
         at_risk = weighted = hazard = shared_hazard = 0.0
         for i in range(n - 1, -1, -1):
@@ -65,19 +68,26 @@ def score_residuals(
                 at_risk = weighted = 0.0
             at_risk += risk[r, np.uint64(i)]
             weighted += risk[r, np.uint64(i)] * x[r, np.uint64(i)]
-            total[r, np.uint64(i)], share[r, np.uint64(i)] = at_risk, weighted
+            total[r, np.uint64(i)] = at_risk
+            share[r, np.uint64(i)] = weighted
         for i in range(n):  # the first of a tie holds its whole risk set
             if new_group[r, i]:
                 hazard = shared_hazard = 0.0
             if new_time[r, i]:
-                at_risk, weighted = total[r, i], share[r, i]
-            step, mean = event[r, i] / max(at_risk, 1e-300), weighted / max(at_risk, 1e-300)
+                at_risk = total[r, i]
+                weighted = share[r, i]
+            step = event[r, i] / max(at_risk, 1e-300)
+            mean = weighted / max(at_risk, 1e-300)
             hazard += step
             shared_hazard += mean * step
-            total[r, i], share[r, i], hazards[i], shared_hazards[i] = at_risk, mean, hazard, shared_hazard
+            total[r, i] = at_risk
+            share[r, i] = mean
+            hazards[i] = hazard
+            shared_hazards[i] = shared_hazard
         for i in range(n - 2, -1, -1):  # and the last holds all its events
             if not new_time[r, np.uint64(i + 1)]:
-                hazards[i], shared_hazards[i] = hazards[i + 1], shared_hazards[i + 1]
+                hazards[i] = hazards[i + 1]
+                shared_hazards[i] = shared_hazards[i + 1]
         for i in range(n):
             expected = risk[r, i] * (x[r, i] * hazards[i] - shared_hazards[i])
             residuals[r, i] = event[r, i] * (x[r, i] - share[r, i]) - expected
@@ -90,7 +100,8 @@ def running_sums(values: Numbers, restarts: Bools, new_time: Bools, backward: bo
     replicates, columns, n = values.shape
     for r in range(replicates):
         for column in range(columns):
-            row, total = sums[r, column], 0.0
+            row = sums[r, column]
+            total = 0.0
             for step in range(n):
                 i = n - 1 - step if backward else step
                 total = values[r, column, i] + (0.0 if restarts[r, i + backward] else total)
@@ -105,7 +116,8 @@ def running_sums(values: Numbers, restarts: Bools, new_time: Bools, backward: bo
 
 @kernel
 def moments(event: Bools, treated: Floats, ratio: Floats) -> tuple[Floats, Floats]:
-    means, variances = np.empty(len(event)), np.empty(len(event))
+    means = np.empty(len(event))
+    variances = np.empty(len(event))
     for r in range(len(event)):
         mean = variance = 0.0
         for i in range(event.shape[1]):
@@ -113,13 +125,15 @@ def moments(event: Bools, treated: Floats, ratio: Floats) -> tuple[Floats, Float
             share = event[r, i] * weighted / (weighted + max(1 - treated[r, i], 0.0))
             mean += share
             variance += share * (1 - share)
-        means[r], variances[r] = mean, variance
+        means[r] = mean
+        variances[r] = variance
     return means, variances
 
 
 @kernel
 def deviations(member: Bools, treated: Bools, residuals: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    (replicates, n), patients = member.shape, np.empty((len(member), 1))
+    replicates, n = member.shape
+    patients = np.empty((len(member), 1))
     deviations = np.empty((replicates, 1, n))
     for r in range(replicates):
         both = n1 = total = total1 = 0.0
@@ -128,9 +142,12 @@ def deviations(member: Bools, treated: Bools, residuals: Floats, scale: Floats) 
             n1 += treated[r, i]
             total += residuals[r, i]
             total1 += residuals[r, i] * treated[r, i]
-        patients[r, 0], n0 = both, both - n1
-        mean0, factor0 = (total - total1) / n0, scale[r] / np.sqrt(1 - 1 / n0)
-        mean1, factor1 = total1 / n1, scale[r] / np.sqrt(1 - 1 / n1)
+        patients[r, 0] = both
+        n0 = both - n1
+        mean0 = (total - total1) / n0
+        factor0 = scale[r] / np.sqrt(1 - 1 / n0)
+        mean1 = total1 / n1
+        factor1 = scale[r] / np.sqrt(1 - 1 / n1)
         for i in range(n):
             mean, factor = (mean1, factor1) if treated[r, i] else (mean0, factor0)
             deviations[r, 0, i] = (residuals[r, i] - mean) * factor * member[r, i]
@@ -170,7 +187,8 @@ def pooled_skewness(member: Bools, treated: Bools, contributions: Floats) -> Flo
 
 @exact_kernel
 def censored(time: Floats, event: Bools, entry: Floats, cut: Floats) -> tuple[Floats, Bools]:
-    seen, has_happened = np.empty(time.shape), np.empty(time.shape, np.bool_)
+    seen = np.empty(time.shape)
+    has_happened = np.empty(time.shape, np.bool_)
     for r in range(len(time)):
         for i in range(time.shape[1]):
             has_left = entry[r, i] + time[r, i] <= cut[r]

@@ -63,7 +63,8 @@ def invert_one(gram: Floats, aliased: Bools) -> None:
             gram[j, k] /= pivot
         for i in range(len(gram)):
             if i != j:
-                factor, gram[i, j] = gram[i, j], 0.0
+                factor = gram[i, j]
+                gram[i, j] = 0.0
                 for k in range(len(gram)):
                     gram[i, k] -= factor * gram[j, k]
 

@@ -66,7 +66,8 @@ def percent(value: float, decimals: int = 1) -> str:
     """A share that is neither none nor all is never rounded to either."""
     if not is_number(value):
         return BLANK
-    least, rounded = 10.0 ** -(decimals + 2), round(value, decimals + 2) + 0.0
+    least = 10.0 ** -(decimals + 2)
+    rounded = round(value, decimals + 2) + 0.0
     if 1e-7 < value < 1 - 1e-7 and rounded in (0, 1):
         return f">{1 - least:.{decimals}%}" if rounded else f"<{least:.{decimals}%}"
     return f"{rounded:.{decimals}%}"

@@ -17,13 +17,15 @@ class AnalysisView:
     """One analysis's rows of the result tables."""
 
     def __init__(self, results: Results, name: str) -> None:
-        self.results, self.name = results, name
+        self.results = results
+        self.name = name
         self._rows: dict[tuple[str, str], list[Any]] = {}
         self.settings = results.spec["analyses"][name]
         inference = self.settings["inference"]
         self.variance = inference["variance"]
         self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
-        self.outcome_type, self.measure = outcome_type_of(self.settings), measure_of(self.settings)
+        self.outcome_type = outcome_type_of(self.settings)
+        self.measure = measure_of(self.settings)
         self.is_ratio = self.measure.is_ratio
         self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
         self.stages = sorted({row.stage for row in self.rows("flow")})
@@ -56,10 +58,12 @@ class AnalysisView:
         """Under the deciding variance, unless another is named."""
         key = (table, variance or self.variance)
         if key not in self._rows and table in self.results.tables:
-            whole, is_own = self.results[table], np.ones(len(self.results[table]), bool)
+            whole = self.results[table]
+            is_own = np.ones(len(self.results[table]), bool)
             for column, value in (("analysis", self.name), ("variance", key[1])):
                 is_own &= whole[column].to_numpy() == value if column in whole else True
-            columns, cells = list(whole), whole[is_own].to_numpy(object)  # far quicker than itertuples on a few rows
+            columns = list(whole)
+            cells = whole[is_own].to_numpy(object)  # far quicker than itertuples on a few rows
             self._rows[key] = [SimpleNamespace(**dict(zip(columns, row, strict=True))) for row in cells]
         return [row for row in self._rows.get(key, ()) if stage is None or row.stage == stage]
 

@@ -9,7 +9,8 @@ from carcli.randomization.rule import Rule
 
 
 def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, stage: int) -> pd.DataFrame:
-    strata, counts = rule.strata, cell_counts(rule, stratum, arm)[0]
+    strata = rule.strata
+    counts = cell_counts(rule, stratum, arm)[0]
     expected = counts.sum(axis=1, keepdims=True) * rule.targets
     groupings = [("overall", "", np.zeros(len(strata), int), [""])]
     for position, factor in enumerate(strata.factors):

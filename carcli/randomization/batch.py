@@ -42,7 +42,8 @@ def randomize_patients(
     keep: Sequence[str] | None = None,
     stage: int | None = None,
 ) -> Results:
-    notices, seed = source.notices(), stream.seed_or_random(seed)
+    notices = source.notices()
+    seed = stream.seed_or_random(seed)
     with source.locating():
         setup = set_up(spec, source, notices)
         positions = setup.continuing(keep)
@@ -119,7 +120,8 @@ def _in_order(table: Table, spec: Spec) -> tuple[Table, Ints]:
 
 
 def _check_new_ids(tables: list[Table], spec: Spec) -> None:
-    name, seen = spec.data.id, set[tuple[str, ...]]()
+    name = spec.data.id
+    seen = set[tuple[str, ...]]()
     for table in tables if name and len(tables) > 1 else ():
         if name and name in table:
             keys = unique_keys(table, [name], "Keep one row for each patient.")
@@ -131,7 +133,8 @@ def _check_new_ids(tables: list[Table], spec: Spec) -> None:
 
 
 def _shared_strata(tables: list[Table], spec: Spec) -> tuple[Strata, Ints]:
-    factors, levels = None, []
+    factors = None
+    levels = []
     for table in tables:
         factors, codes = read_factors(table, spec, factors)
         levels.append(codes)

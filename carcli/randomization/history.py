@@ -8,7 +8,8 @@ from carcli.errors import InputError, Notices, quoted
 from carcli.randomization.rule import Rule, allocate
 from carcli.spec.sections.whole import Spec
 
-ARM, SLOT = "assigned_arm", "design_slot"
+ARM = "assigned_arm"
+SLOT = "design_slot"
 
 
 def has_hidden_draws(rule: Rule) -> bool:

@@ -72,7 +72,8 @@ class Bootstrap:
 
     def _cell_counts(self, sizes: list[int], random: np.random.Generator) -> Ints:
         """Of as many trials as `sizes` add up to."""
-        state, counts = self.rule.new_state(), np.zeros((), np.intp)
+        state = self.rule.new_state()
+        counts = np.zeros((), np.intp)
         for start in range(0, self.patients, _VALUES_DRAWN):
             stratum = np.zeros((sum(sizes), min(_VALUES_DRAWN, self.patients - start)), np.intp)
             uniforms = np.empty(stratum.shape)
@@ -98,7 +99,9 @@ class Bootstrap:
 
     @cached_property
     def summary(self) -> Summary:
-        cells, sizes, largest = _Moments(), _Moments(), 0.0
+        cells = _Moments()
+        sizes = _Moments()
+        largest = 0.0
         has_matrix = self.cells <= MATRIX_CELLS
         for batch in self.imbalances():
             d = batch[:, self.tracked].reshape(len(batch), -1).T
@@ -118,7 +121,8 @@ def bootstrap_of_sample(rule: Rule, stratum: Ints, independent: bool, replicates
     strata = rule.strata
     if not independent or not strata.factors:
         return Bootstrap(rule, (np.sort(stratum),), np.arange(len(strata)), len(stratum), replicates, seed)
-    every, sizes = all_strata(strata.factors), [len(factor.levels) for factor in strata.factors]
+    every = all_strata(strata.factors)
+    sizes = [len(factor.levels) for factor in strata.factors]
     pools = tuple(np.sort(strata.members[stratum, f]) * int(np.prod(sizes[f + 1 :])) for f in range(len(sizes)))
     tracked = combination_codes(strata.factors, list(strata.members.T), (len(strata),))
     return Bootstrap(replace(rule, strata=every), pools, tracked, len(stratum), replicates, seed)
@@ -152,7 +156,9 @@ class _Moments:
     """A running covariance of observations that arrive along the last axis. Their mean is near 0."""
 
     def __init__(self) -> None:
-        self.count, self.total, self.products = 0, np.zeros(()), np.zeros(())
+        self.count = 0
+        self.total = np.zeros(())
+        self.products = np.zeros(())
 
     def add(self, values: Floats) -> None:
         self.count += values.shape[-1]

@@ -33,8 +33,8 @@ def stage_shown(patients: Table, history: list[Table], spec: Spec, arms: Sequenc
     """That of the patients' own column. Else the history's latest stage, or the next if that one had other arms."""
     if not spec.stages or spec.stages.count == 2:
         return None
-    if (own := _stages(patients, spec, 2)) is not None:
-        return max(2, int(own.max()))
+    if (stated := _stages(patients, spec, 2)) is not None:
+        return max(2, int(stated.max()))
     staged = [(past, stages) for past in history if (stages := _stages(past, spec, 2)) is not None]
     if not staged:
         return None
@@ -43,7 +43,7 @@ def stage_shown(patients: Table, history: list[Table], spec: Spec, arms: Sequenc
     has_dropped_arms = (past.categories(arm_column(past, spec), arms).codes[stages == latest] >= len(arms)).any()
     if latest == 1 or has_dropped_arms:
         return latest + 1
-    in_latest = sum(int((own == latest).sum()) for _, own in staged)
+    in_latest = sum(int((numbers == latest).sum()) for _, numbers in staged)
     if latest < spec.stages.count and spec.stages.sizes and in_latest >= spec.stages.sizes[latest - 1]:
         raise InputError(
             f"Stage {latest} has its planned patients. Give --stage {latest + 1}, or --stage {latest} to add to it."
@@ -65,7 +65,8 @@ def check_stage(table: Table, spec: Spec, stage: int) -> None:
 
 def of_stage(past: Table, spec: Spec, stage: int, arms: Sequence[str]) -> Table:
     """Each stage starts afresh, so the patients of earlier ones are no part of its history."""
-    name, stages = stage_column(spec), _stages(past, spec, stage)
+    name = stage_column(spec)
+    stages = _stages(past, spec, stage)
     if stages is None and stage > 1:
         if ARM in past and len(past.categories(ARM, arms).labels) > len(arms):  # a dropped arm shows it to be earlier
             return past.take(np.arange(0))

@@ -32,7 +32,8 @@ def make_lists(
     stage: int | None = None,
 ) -> Results:
     """With `redcap_group`, the name of the arm's column, the table is in REDCap's form."""
-    notices, seed = source.notices(), stream.seed_or_random(seed)
+    notices = source.notices()
+    seed = stream.seed_or_random(seed)
     stage = stage_to_allocate(spec, keep, stage, notices)
     with source.locating():
         setup = set_up(spec, source, notices)
@@ -66,14 +67,14 @@ def make_lists(
     }
     if redcap_group is None:
         blocks = {"block": block[rows], "block_size": size[rows]} if rule.scheme.method == "strpb" else {}
-        own = {"stratum": stratum + 1, "position": position + 1, **blocks, "assigned_arm": arm}
+        entries = {"stratum": stratum + 1, "position": position + 1, **blocks, "assigned_arm": arm}
     else:
-        own = {"redcap_randomization_number": np.arange(1, len(arm) + 1), redcap_group: arm}
+        entries = {"redcap_randomization_number": np.arange(1, len(arm) + 1), redcap_group: arm}
         codes = [*spec.arms, *(level for factor in factors for level in factor.levels)]
         _check_redcap_names([redcap_group, *levels], codes, notices)
-    if clash := next((name for name in own if name in levels), None):
+    if clash := next((name for name in entries if name in levels), None):
         raise InputError(f"The factor {quoted(clash)} has the name of one of the list's own columns. Rename it.")
-    table = pd.DataFrame(levels | own if redcap_group is None else own | levels)
+    table = pd.DataFrame(levels | entries if redcap_group is None else entries | levels)
     resolved = resolved_spec(spec, rule.scheme.settings(), []) | {"arms": [spec.arms[k] for k in positions]}
     records = [*source.records(), *inputs]
     return Results("lists", {"lists": table}, list(notices), resolved, provenance(records, {"allocation": str(seed)}))
@@ -98,7 +99,8 @@ def _factors(spec: Spec, source: Source, notices: Notices) -> tuple[Sequence[Fac
 
 
 def _block_numbers(sizes: Ints) -> Ints:
-    starts, position = np.zeros(len(sizes), int), 0
+    starts = np.zeros(len(sizes), int)
+    position = 0
     while position < len(sizes):
         starts[position] = 1
         position += sizes[position]

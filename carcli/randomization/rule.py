@@ -12,7 +12,9 @@ from carcli.randomization import methods
 from carcli.seam import allocation_work, work_of
 from carcli.spec.scheme import MINIMIZATION, Scheme, whole_ratio
 
-OVERALL, STRATUM = -2, -1  # counters that are not the margin of factor 0, 1, ...
+# The counters that are not the margin of factor 0, 1, ...
+OVERALL = -2
+STRATUM = -1
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Rule:
     @cached_property
     def rows(self) -> Ints:
         """(strata, counters): the rows of the state that a patient in each stratum reads and updates."""
-        strata, start = self.strata, 0
+        strata = self.strata
+        start = 0
         rows = np.empty((len(strata), len(self.counters)), np.intp)
         for position, counter in enumerate(self.counters):
             if counter == OVERALL:
@@ -86,13 +89,15 @@ def allocate(
     state: Ints | None = None,
 ) -> Allocation:
     """Allocate R trials in patient order. `given` fixes the first slots; `state` is continued from and updated."""
-    scheme, (trials, n) = rule.scheme, stratum.shape
+    scheme = rule.scheme
+    trials, n = stratum.shape
     patients = (np.asarray(stratum, np.intp), uniforms, np.asarray(() if given is None else given, np.intp))
     state = rule.new_state() if state is None else state
     probabilities = np.zeros((trials, n, rule.arms) if with_probabilities else (0, 0, 0))
     with work_of(allocated=allocation_work(trials, n, trials)):
         if scheme.method in MINIMIZATION:
-            arm_of, weights = tuple(rule.arm_of_slot.tolist()), tuple(rule.counters.values())
+            arm_of = tuple(rule.arm_of_slot.tolist())
+            weights = tuple(rule.counters.values())
             slots = methods.minimization(*patients, arm_of, weights, rule.rows, scheme.written.p, state, probabilities)
         elif scheme.method == "strpb":
             blocks = np.outer(np.array(scheme.block_sizes) // sum(scheme.ratio), scheme.ratio)

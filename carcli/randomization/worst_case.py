@@ -11,7 +11,9 @@ from carcli.arrays import Ints
 from carcli.randomization.imbalance import Bootstrap
 from carcli.randomization.rule import Rule
 
-_REPLICATES, _MOST_PATIENTS, _MOST_CELLS = 40_000, 1000, 200
+_REPLICATES = 40_000
+_MOST_PATIENTS = 1000
+_MOST_CELLS = 200
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ def worst_case(rule: Rule, pool: Ints, patients: int) -> WorstCase | None:
 
     A sample's largest eigenvalue is too large, so each half of the replicates finds the direction for the other.
     """
-    shares, n = np.bincount(pool, minlength=len(rule.strata)) / len(pool), min(patients, _MOST_PATIENTS)
+    shares = np.bincount(pool, minlength=len(rule.strata)) / len(pool)
+    n = min(patients, _MOST_PATIENTS)
     present = np.flatnonzero(shares)
     if len(present) * rule.arms > _MOST_CELLS:
         return None
@@ -39,6 +42,6 @@ def worst_case(rule: Rule, pool: Ints, patients: int) -> WorstCase | None:
     scaled = np.concatenate([batch[:, present] / under_cr for batch in bootstrap.imbalances()])
     first, second = scaled.reshape(2, _REPLICATES // 2, -1)
     squares = np.concatenate(
-        [(other @ np.linalg.eigh(own.T @ own)[1][:, -1]) ** 2 for own, other in ((first, second), (second, first))]
+        [(other @ np.linalg.eigh(half.T @ half)[1][:, -1]) ** 2 for half, other in ((first, second), (second, first))]
     )
     return WorstCase(float(squares.mean()), float(squares.std() / np.sqrt(len(squares))))

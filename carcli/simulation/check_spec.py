@@ -23,7 +23,8 @@ from carcli.spec.sections.whole import Spec
 
 
 def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
-    notices, has_data = source.notices(), data is not None or spec.data.path is not None
+    notices = source.notices()
+    has_data = data is not None or spec.data.path is not None
     has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
     with source.locating():
         study = Study(spec, source, notices) if spec.simulation else None
@@ -49,7 +50,8 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
 
 def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
     """As planned. They need no outcome."""
-    interims, rows = spec.stages or spec.looks, list[Row]()
+    interims = spec.stages or spec.looks
+    rows = list[Row]()
     for name, alpha in [(plan.name, plan.alpha) for plan in plans] or [("primary", spec.inference.alpha or 0.025)]:
         if interims:
             check_spending(interims, alpha)
@@ -59,7 +61,8 @@ def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
 
 def _worst_case(spec: Spec, setup: Setup, study: Study | None) -> dict[str, pd.DataFrame]:
     """For the simulated patients, or else for 1,000 who are spread evenly over the declared strata."""
-    factors, rows = [Factor(stratum.column, declared_levels(stratum, spec)) for stratum in spec.strata], []
+    factors = [Factor(stratum.column, declared_levels(stratum, spec)) for stratum in spec.strata]
+    rows = []
     if study:
         first = study.scenarios[0]
         rows = worst_case_rows(

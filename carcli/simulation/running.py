@@ -66,10 +66,14 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
         raise InputError(
             f"--scheduler: a worker has carcli {__version__}, not {version}. Install the same version everywhere."
         )
-    setting, size, count = chunk.setting, batch_size(chunk.setting), chunk.stop - chunk.start
+    setting = chunk.setting
+    size = batch_size(chunk.setting)
+    count = chunk.stop - chunk.start
     # Freeing a large block makes glibc keep freed arrays for reuse. Otherwise every batch faults its pages in again.
     np.empty(30_000_000, np.uint8)
-    tallies, batches, by_name = Tallies(), [], {}
+    tallies = Tallies()
+    batches = []
+    by_name = {}
     with threadpool_limits(1), work_of(analysed=chunk.work):
         for start in range(0, count, size):
             batch = list(run_batch(setting, (chunk.start + start) // size))
@@ -99,8 +103,10 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
     checkpoint = Checkpoint(execution.checkpoint)
     finished = {key: tallies for key in chunks if (tallies := checkpoint.get(key))}
     trials = {key: chunk.stop - chunk.start for key, chunk in chunks.items()}
-    total, resumed = sum(trials.values()), sum(trials[key] for key in finished)
-    done, todo = resumed, [chunk for key, chunk in chunks.items() if key not in finished]
+    total = sum(trials.values())
+    resumed = sum(trials[key] for key in finished)
+    done = resumed
+    todo = [chunk for key, chunk in chunks.items() if key not in finished]
     execution.progress(done, total, resumed)
     for key, tallies in (
         _on_cluster(todo, execution.scheduler, execution.warn)

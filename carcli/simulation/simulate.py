@@ -34,7 +34,9 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
         "failures": operating_tables.failure_rows,
     }
     rows = {name: [row for run in runs for row in make(*run)] for name, make in makers.items()} | {"sample_size": sizes}
-    tables = {name: pd.DataFrame(found).drop_duplicates(ignore_index=True) for name, found in rows.items() if found}
+    tables = {
+        name: pd.DataFrame(of_table).drop_duplicates(ignore_index=True) for name, of_table in rows.items() if of_table
+    }
     _warn_of_gaps(tables, study, notices)
     origin = provenance(
         study.inputs, {"simulation": str(study.settings.seed)}, any(plan.has_learner for plan in study.plans)
@@ -44,7 +46,8 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
 
 
 def _warn_of_gaps(tables: dict[str, pd.DataFrame], study: Study, notices: Notices) -> None:
-    replicates, operating = study.settings.replicates, tables["operating"]
+    replicates = study.settings.replicates
+    operating = tables["operating"]
     deciding = operating[
         operating.variance == operating.analysis.map({plan.name: plan.variance for plan in study.plans})
     ]

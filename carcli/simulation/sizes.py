@@ -38,13 +38,14 @@ def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None)
 
     In the search for a size, looks at events do too, and each count is a multiple of `step`.
     """
-    stages, looks = plan.stages, plan.looks
+    stages = plan.stages
+    looks = plan.looks
     if stages:
         return replace(plan, stages=stages.model_copy(update={"sizes": sizes}))
     if looks and (looks.patients or step):
         unit = step or 1
         multiples = (math.ceil(count * growth / unit - 1e-9) for count in looks.planned)
-        counts = (unit * multiple for multiple in accumulate(multiples, lambda earlier, own: max(earlier + 1, own)))
+        counts = (unit * multiple for multiple in accumulate(multiples, lambda earlier, later: max(earlier + 1, later)))
         return replace(plan, looks=looks.model_copy(update={looks.unit: tuple(counts)}))
     return plan
 

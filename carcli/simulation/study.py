@@ -42,7 +42,8 @@ _SHARED_REPLICATES = 20_000  # a shared bootstrap's error does not average out o
 
 class Study:
     def __init__(self, spec: Spec, source: Source, notices: Notices) -> None:
-        self.spec, self.notices = spec, notices
+        self.spec = spec
+        self.notices = notices
         self.settings = required(spec.simulation, _KEY, 'simulation: {n: 200, response: {y: "normal(0, 1)"}}')
         self.setups = self._setups(source)
         self.plans = resolve_plans(spec, self.setups[0].probabilities is not None, notices)
@@ -110,7 +111,8 @@ class Study:
         self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan], in_search: bool = False
     ) -> Setting:
         """Without the true values and the bootstraps, which take time."""
-        resize, most_in_last = self.spec.stages and self.spec.stages.resize, None
+        resize = self.spec.stages and self.spec.stages.resize
+        most_in_last = None
         if resize:  # the cap never changes, and a search also keeps the room that it leaves
             most_in_last = self.planned_sizes[-1] if in_search else resize.at_most
         sizes = stage_sizes(self.planned_sizes, n, len(self.spec.arms), most_in_last)
@@ -156,7 +158,8 @@ class Study:
 
     def _arm_sets(self, stage: int) -> list[tuple[int, ...]]:
         """The positions of the arms that a stage may have, counting stages from 0."""
-        experimental, stages = range(1, len(self.spec.arms)), self.spec.stages
+        experimental = range(1, len(self.spec.arms))
+        stages = self.spec.stages
         if not stages or not stage:
             return [(0, *experimental)]
         counts = range(1 if stages.efficacy else stages.kept_after(stage), stages.kept_after(stage) + 1)
@@ -168,7 +171,8 @@ class Study:
         last_look = looks.events[-1] / (n or self.totals[0]) if looks and looks.events else None
         key = (scenario.name, setup.scheme.ratio, last_look)
         if key not in self._truths:
-            random, rule = stream(self.settings.seed, f"truth/{scenario.name}"), setup.rule(scenario.strata)
+            random = stream(self.settings.seed, f"truth/{scenario.name}")
+            rule = setup.rule(scenario.strata)
             self._truths[key] = true_effects(
                 self.spec, self.plans, scenario.model, rule, random, self.notices, last_look
             )
@@ -201,7 +205,8 @@ class Study:
         return self._bootstraps[key]
 
     def _setups(self, source: Source) -> list[Setup]:
-        spec, designs = self.spec, self.settings.designs
+        spec = self.spec
+        designs = self.settings.designs
         methods = {design.method or spec.design.method for design in designs} | {spec.design.method}
         if not designs or "platform" in methods:
             if any(design.model_fields_set - {"name", "method"} for design in designs) or len(methods) > 1:

@@ -124,7 +124,9 @@ def validate(content: Mapping[str, Any], source: Source) -> Spec:
 
 
 def _explain(detail: Mapping[str, Any], content: Any) -> tuple[KeyPath, str]:
-    key, context, kind = _written_path(detail["loc"], content), detail.get("ctx", {}), detail["type"]
+    key = _written_path(detail["loc"], content)
+    context = detail.get("ctx", {})
+    kind = detail["type"]
     given = f", not {quoted(detail['input'])}" if isinstance(detail["input"], str | int | float) else ""
     if kind == "value_error":
         cause = context["error"]

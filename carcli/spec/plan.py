@@ -79,7 +79,9 @@ class Plan:
     def eligible_for(self, pair: tuple[int, int]) -> tuple[int, ...]:
         """The arms that must have been open to a platform's patient, to be in this comparison's population."""
         return (
-            tuple(sorted({arm for own in self.pairs for arm in own})) if self.platform.population == "common" else pair
+            tuple(sorted({arm for compared in self.pairs for arm in compared}))
+            if self.platform.population == "common"
+            else pair
         )
 
     @property

@@ -80,14 +80,16 @@ def _override(shared: dict[str, Any], written: dict[str, Any], section: str = ""
 
 
 def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Plan:
-    outcome, model, horizon = analysis.outcome, analysis.working_model, analysis.estimand.horizon
+    outcome = analysis.outcome
+    model = analysis.working_model
+    horizon = analysis.estimand.horizon
     if outcome.column is None or outcome.type is None:
         raise SpecError(("outcome",), "needs a column and a type, for example: outcome: {column: y, type: binary}")
     outcome_type = OUTCOME_TYPES[outcome.type]
     in_order = sorted(outcome_type.measures, key=lambda measure: measure.needs_exposure != bool(outcome.exposure))
     kind = f"{'an' if outcome.type[0] in 'aeiou' else 'a'} {outcome.type} outcome"
     measure = outcome_type.measure(
-        _choice(analysis.estimand.measure, [own.name for own in in_order], ("estimand",), kind)
+        _choice(analysis.estimand.measure, [option.name for option in in_order], ("estimand",), kind)
     )
     family = model.family or outcome_type.family or "gaussian"
     sides = analysis.inference.sides or (1 if spec.stages or spec.looks else 2)
@@ -130,7 +132,8 @@ def _as_stratified(factor: Stratum, spec: Spec) -> Stratum:
 def _with_tuning(model: WorkingModel) -> WorkingModel:
     if model.learner not in LEARNERS:
         return model
-    defaults, given = LEARNERS[model.learner], model.tuning.model_dump(exclude_none=True)
+    defaults = LEARNERS[model.learner]
+    given = model.tuning.model_dump(exclude_none=True)
     if stray := sorted(given.keys() - defaults.model_fields_set):
         problem = f"is not a setting of {model.learner}, which has {listed(sorted(defaults.model_fields_set))}."
         raise SpecError(("working_model", "tuning", stray[0]), problem)

@@ -99,14 +99,16 @@ def whole_ratio(shares: Sequence[float]) -> tuple[int, ...]:
 
 
 def _check_preference(scheme: Scheme) -> None:
-    places, p = sum(scheme.ratio), scheme.written.p
+    places = sum(scheme.ratio)
+    p = scheme.written.p
     if scheme.method in MINIMIZATION and p <= 1 / places + 1e-12:
         problem = f"must be above 1/{places} = {1 / places:.4g}, an equal share, and at most 1, not {p:g}."
         raise SpecError((*scheme.key, "p"), problem)
 
 
 def _weights(design: Design, factors: int, key: KeyPath) -> tuple[float, ...]:
-    given, here = design.weights, (*key, "weights")
+    given = design.weights
+    here = (*key, "weights")
     if design.method not in ("ps", "hh"):
         return (0.0, 1.0, *[0.0] * factors)
     if design.method == "ps" and not factors:

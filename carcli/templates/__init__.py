@@ -17,7 +17,8 @@ def write_template(name: str, folder: Path) -> tuple[Path, Path]:
 
     if name not in TEMPLATES:
         raise InputError(f"--template: {quoted(name)} is not one of {listed(TEMPLATES)}.{suggestion(name, TEMPLATES)}")
-    spec, data = folder / "trial.yaml", folder / "trial.csv"
+    spec = folder / "trial.yaml"
+    data = folder / "trial.csv"
     for path in (spec, data):
         if path.exists():
             raise InputError(f"{path} exists already. Remove it, or name another folder: carcli init DIR")

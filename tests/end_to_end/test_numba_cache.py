@@ -7,8 +7,8 @@ import sys
 import pytest
 
 SCRIPT = (
-    "import numpy as np; from carcli.estimation.linear_algebra import solve;"
-    "print(solve(2 * np.eye(1)[None], np.ones((1, 1)))[0][0, 0])"
+    "import numpy as np; from carcli.seam import kernel;"
+    "print(kernel('groups.cell_sums')(np.zeros((1, 2), int), 1, np.full((1, 1, 2), 0.25)).item())"
 )
 
 

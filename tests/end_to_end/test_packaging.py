@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
 from helpers import ROOT
 
 MAIN_COMMANDS = ("init", "analyze trial.yaml --report", "randomize --design ps", "simulate --replicates 50 --workers 1")
+COMPILING = "import numpy as np, carcli.seam; carcli.seam.kernel('groups.squares')(np.ones((1, 1, 2)), None)"
 
 
 @pytest.fixture
@@ -28,6 +30,7 @@ def run_main_commands(command, package, tmp_path, **variables):
     try:
         for arguments in MAIN_COMMANDS:
             subprocess.run([*command, *arguments.split()], cwd=work, env=environment, check=True)
+        subprocess.run([command[0].parent / "python", "-c", COMPILING], cwd=work, env=environment, check=True)
     finally:
         for path in (package, *package.rglob("*")):
             path.chmod(0o755)
@@ -48,7 +51,7 @@ def test_the_wheel_is_complete(wheel):
 def test_the_wheel_runs_read_only(wheel, tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
-    command = [sys.executable, "-m", "carcli"]
+    command = [Path(sys.executable), "-m", "carcli"]
     run_main_commands(command, tmp_path / "site" / "carcli", tmp_path, PYTHONPATH=str(tmp_path / "site"))
 
 

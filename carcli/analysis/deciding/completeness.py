@@ -20,8 +20,10 @@ def shortfall(trial: Trial, plan: Plan, samples: Sequence[Sample], planned: int 
     """How the last of these stages falls short of its plan, if it does. That is also added to the warnings."""
     if trial.stage_complete or plan.looks:  # a look counts its outcomes
         return None
-    sample, number = samples[-1], len(samples)
-    randomized, lost = sample.lost.size, int(sample.lost.sum())
+    sample = samples[-1]
+    number = len(samples)
+    randomized = sample.lost.size
+    lost = int(sample.lost.sum())
     awaited = _awaited([(stage.lost[stage.lost | stage.observed]) for stage in samples])
     awaited *= randomized / sample.eligible.sum()
     remedy = "If it has ended for a reason unrelated to the results, run analyze with --stage-complete."
@@ -51,13 +53,15 @@ def _awaited(lacks_by_stage: Sequence[Bools]) -> float:
     They are the latest ones if none of those has an outcome. A few early outcomes must not hide them, so they are also
     the excess over ordinary dropout after the likeliest point at which the share without an outcome rose.
     """
-    lacks, in_last_stage = np.concatenate(lacks_by_stage), len(lacks_by_stage[-1])
+    lacks = np.concatenate(lacks_by_stage)
+    in_last_stage = len(lacks_by_stage[-1])
     at_end = min(len(lacks) - 1 - np.flatnonzero(~lacks).max(initial=-1), in_last_stage)
     later = np.arange(1, min(in_last_stage, len(lacks) - 1) + 1)
     if not len(later):
         return float(at_end)
     later_lacking = np.cumsum(lacks[::-1])[: len(later)]
-    earlier, earlier_lacking = len(lacks) - later, lacks.sum() - later_lacking
+    earlier = len(lacks) - later
+    earlier_lacking = lacks.sum() - later_lacking
     gain = _log_likelihood(later_lacking, later) + _log_likelihood(earlier_lacking, earlier)
     gain -= _log_likelihood(lacks.sum(keepdims=True), np.array([len(lacks)]))
     excess = later_lacking - later * earlier_lacking / earlier

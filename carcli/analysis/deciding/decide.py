@@ -24,14 +24,18 @@ _NO_PRIORITY = np.zeros(())
 
 
 def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> Verdict:
-    plan, names = results[0].plan, trial.spec.arms
-    rule, evidence = rule_of(plan), evidence_in(results, variance)
+    plan = results[0].plan
+    names = trial.spec.arms
+    rule = rule_of(plan)
+    evidence = evidence_in(results, variance)
     # The arms that go on are chosen under the deciding variance alone.
     selection = rule.decide(evidence_in(results, plan.variance), _NO_PRIORITY)
     decision = replace(rule.decide(evidence, _NO_PRIORITY), selected=selection.selected, tied=selection.tied)
-    p, is_usable = rule.p_values(evidence), all(stage.usable.item() for stage in evidence)
+    p = rule.p_values(evidence)
+    is_usable = all(stage.usable.item() for stage in evidence)
     by_stage = [
-        np.where(own.present & own.usable, found, np.nan) for own, found in zip(evidence, p.by_stage, strict=True)
+        np.where(stage.present & stage.usable, p_values, np.nan)
+        for stage, p_values in zip(evidence, p.by_stage, strict=True)
     ]
     columns = by_comparison(
         is_higher=results[0].contrasts.under[variance].deciding.z(plan.inference.margin) > 0,
@@ -49,7 +53,7 @@ def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> 
         stage=len(results),
         is_last=decision.is_final.item(),
         futile=decision.futile.item(),
-        p_overall=tuple(found.item() if is_usable else math.nan for found in p.overall),
+        p_overall=tuple(overall.item() if is_usable else math.nan for overall in p.overall),
         assumes_direction=plan.assumes_direction,
         withheld=None if is_usable else f"the {variance} variance is not positive",
     )
@@ -76,27 +80,29 @@ def _with_stages(
     evidence: list[Evidence],
     p: AdjustedPValues,
 ) -> Verdict:
-    plan, ratio = results[0].plan, trial.setup.scheme.ratio
-    rule, blank = closed_test_of(plan), np.full(decision.rejected.shape, np.nan)
+    plan = results[0].plan
+    ratio = trial.setup.scheme.ratio
+    rule = closed_test_of(plan)
+    blank = np.full(decision.rejected.shape, np.nan)
     so_far = [rule.decide(evidence[:count], _NO_PRIORITY) for count in range(1, len(evidence) + 1)]
-    rejected_by = np.array([own.rejected for own in so_far])
+    rejected_by = np.array([interim.rejected for interim in so_far])
     went_on = [*(stage.present for stage in evidence[1:]), decision.continuing]
     foresees = rule.settings.sizes and not verdict.is_final and not verdict.withheld
     has_bounds = plan.estimator.gives_effect and (verdict.is_last or rule.settings.efficacy)
     was_open = [
-        own.present & ~before
-        for own, before in zip(evidence, [np.zeros_like(decision.rejected), *rejected_by], strict=False)
+        stage.present & ~before
+        for stage, before in zip(evidence, [np.zeros_like(decision.rejected), *rejected_by], strict=False)
     ]
     columns = by_comparison(
         stage_rejected=(rejected_by.argmax(axis=0) + 1) * decision.rejected,
-        z_by_stage=_where([-ndtri(own) for own in p.hardest], was_open),
+        z_by_stage=_where([-ndtri(hardest) for hardest in p.hardest], was_open),
         p_needed=_where(list(p.needed), went_on),
         conditional_power=conditional_powers(rule, evidence, decision.continuing, ratio) if foresees else blank,
         bound=simultaneous_bounds(results, variance) if has_bounds else blank,
     )
     return replace(
         verdict,
-        arms=tuple(replace(arm, **found) for arm, found in zip(verdict.arms, columns, strict=True)),
+        arms=tuple(replace(arm, **figures) for arm, figures in zip(verdict.arms, columns, strict=True)),
         futile=so_far[: rule.stages - 1][-1].futile.item(),
         n_next=next_size(rule, evidence, decision.continuing, ratio).item() if foresees else None,
     )
@@ -115,16 +121,19 @@ def planned_size(trial: Trial, results: list[StageResult], number: int) -> int |
     if number == 1 or not plan.stages.resize or plan is not trial.plans[0]:  # the primary analysis sets the size
         return plan.stages.sizes[number - 1]
     evidence = evidence_in(results, plan.variance)
-    went_on, ratio = evidence[number - 1].present, trial.setup.scheme.ratio
+    went_on = evidence[number - 1].present
+    ratio = trial.setup.scheme.ratio
     return next_size(closed_test_of(plan), evidence[: number - 1], went_on, ratio).item()
 
 
 def check_interims(trial: Trial, results: list[StageResult]) -> None:
     """Warns of ties at each interim so far, and of arms that went on against the rule."""
-    plan, arms = results[0].plan, np.array(trial.spec.arms[1:])
+    plan = results[0].plan
+    arms = np.array(trial.spec.arms[1:])
     if plan is not trial.plans[0]:  # only the primary analysis steers the trial
         return
-    rule, evidence = rule_of(plan), evidence_in(results, plan.variance)
+    rule = rule_of(plan)
+    evidence = evidence_in(results, plan.variance)
     for stage in range(1, min(len(evidence), rule.stages - 1) + 1):
         went_on = evidence[min(stage, len(evidence) - 1)].present
         decision = rule.decide(evidence[:stage], went_on.astype(float))  # so either side of a tie follows the rule

@@ -22,7 +22,8 @@ def harms(results: list[StageResult], variance: Variance) -> list[Harm | None]:
             half = quantile * errors[k]
             by_comparison_number[k] = Harm(None, estimates[k], estimates[k] - half, estimates[k] + half)
     for result in results:
-        tests, blank = result.contrasts.under[variance], np.full((1, len(result.comparisons)), np.nan)
+        tests = result.contrasts.under[variance]
+        blank = np.full((1, len(result.comparisons)), np.nan)
         z = [statistic.z(0.0) for statistic in (tests.effects, tests.scores) if statistic]
         (is_harm,) = np.any(plan.direction * np.array(z) <= -quantile, axis=0) & tests.usable
         if not is_harm.any():

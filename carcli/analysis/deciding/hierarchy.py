@@ -12,7 +12,9 @@ from carcli.verdicts import Verdict
 
 def gated(plans: Sequence[Plan], verdicts: Mapping[str, Verdict]) -> dict[str, Verdict]:
     """Each p-value is raised to the largest before it. P-values are compared as shares of their own alpha."""
-    largest, stopped_at, found = 0.0, None, {}
+    largest = 0.0
+    stopped_at = None
+    after_gate = {}
     for plan in plans:
         verdict = verdicts.get(plan.name)
         if verdict and verdict.is_last and not verdict.withheld:
@@ -24,10 +26,10 @@ def gated(plans: Sequence[Plan], verdicts: Mapping[str, Verdict]) -> dict[str, V
                 )
                 for arm in verdict.arms
             ]
-            found[plan.name] = replace(verdict, arms=tuple(arms), stopped_at=stopped_at)
+            after_gate[plan.name] = replace(verdict, arms=tuple(arms), stopped_at=stopped_at)
         largest = max(largest, _against_going_on(plan, verdict) / plan.alpha)
         stopped_at = stopped_at or (plan.name if largest > 1 else None)
-    return found
+    return after_gate
 
 
 def _against_going_on(plan: Plan, verdict: Verdict | None) -> float:

@@ -22,8 +22,10 @@ from carcli.verdicts import LookVerdict, Verdict
 
 def counts_so_far(trial: Trial, plan: Plan, sample: Sample) -> tuple[int, ...]:
     """Of the looks that were held and of this one, with a warning if they stray from the plan."""
-    rule, count = group_sequential_of(plan), int(sample.informative.sum())
-    looks, number = rule.settings, len(rule.settings.held) + 1
+    rule = group_sequential_of(plan)
+    count = int(sample.informative.sum())
+    looks = rule.settings
+    number = len(rule.settings.held) + 1
     if count <= max(looks.held, default=0):
         problem = f"the data have {count:,} {looks.unit}, which is no more than the look before them."
         raise SpecError(("looks", "held"), f"{problem} List only the looks before this one, or give later data.")
@@ -51,8 +53,11 @@ def counts_so_far(trial: Trial, plan: Plan, sample: Sample) -> tuple[int, ...]:
 
 
 def look_verdict(verdict: Verdict, result: StageResult, evidence: Evidence, variance: Variance) -> Verdict:
-    plan, look, z = result.plan, evidence.required_look, evidence.z.item()
-    (arm,), effects = verdict.arms, result.contrasts.under[variance].effects
+    plan = result.plan
+    look = evidence.required_look
+    z = evidence.z.item()
+    (arm,) = verdict.arms
+    effects = result.contrasts.under[variance].effects
 
     def effect_at(chance: float) -> float:
         """The effect under which a result as extreme as this one has this chance."""
@@ -61,15 +66,16 @@ def look_verdict(verdict: Verdict, result: StageResult, evidence: Evidence, vari
         return effects.null_at(plan.direction * (z - mean_at(evidence, 0, chance))).item()
 
     lower, upper = (effect_at(chance) for chance in (plan.alpha, 1 - plan.alpha)[:: plan.direction])
-    found = LookVerdict(int(look.counts[0, -1]), z, look.boundaries[0, -1], effect_at(0.5), lower, upper)
+    at_look = LookVerdict(int(look.counts[0, -1]), z, look.boundaries[0, -1], effect_at(0.5), lower, upper)
     if arm.goes_on and not verdict.withheld and plan.measure.count_is_information:
         arm = replace(arm, conditional_power=group_sequential_of(plan).conditional_power(evidence, 0))
-    return replace(verdict, arms=(arm,), stage=look.number, look=found)
+    return replace(verdict, arms=(arm,), stage=look.number, look=at_look)
 
 
 def after_earlier_looks(verdict: Verdict, plan: Plan, evidence: Evidence) -> Verdict:
     """If one of them crossed the efficacy boundary, the trial was decided there. Its estimate is not known here."""
-    held_z, look = np.array(group_sequential_of(plan).settings.held_z), evidence.required_look
+    held_z = np.array(group_sequential_of(plan).settings.held_z)
+    look = evidence.required_look
     crossed = np.flatnonzero(held_z >= look.boundaries[0, : len(held_z)])
     if not len(crossed):
         return verdict
@@ -88,7 +94,8 @@ def after_earlier_looks(verdict: Verdict, plan: Plan, evidence: Evidence) -> Ver
 
 def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row]:
     for variance, verdict in verdicts.items():
-        (arm,), look = verdict.arms, verdict.look
+        (arm,) = verdict.arms
+        look = verdict.look
         assert look
         yield {
             "analysis": plan.name,

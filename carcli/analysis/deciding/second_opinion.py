@@ -18,7 +18,8 @@ _WIDER = 1.05
 def with_second_opinion(trial: Trial, results: list[StageResult], verdicts: dict[Variance, Verdict]) -> Verdict:
     """The deciding verdict, which carries that of `corrected` if the two differ. Any difference is also warned of."""
     plan = results[0].plan
-    deciding, corrected = verdicts[plan.variance], verdicts["corrected"]
+    deciding = verdicts[plan.variance]
+    corrected = verdicts["corrected"]
     differs = not (deciding.withheld or corrected.withheld) and deciding.actions != corrected.actions
     if difference := "another verdict" if differs else wider_interval(results):
         trial.notices.add("variance_matters", trial.sentence(None, plan, variance_matters(plan, difference)))

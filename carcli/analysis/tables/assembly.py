@@ -25,7 +25,8 @@ _COUNTS_OR_BLANK = {
 
 
 def boundaries_of(trial: Trial, plan: Plan, sample: Sample) -> list[Row]:
-    interims, taken = plan.stages or plan.looks, counts_so_far(trial, plan, sample) if plan.looks else ()
+    interims = plan.stages or plan.looks
+    taken = counts_so_far(trial, plan, sample) if plan.looks else ()
     return list(boundary_rows(plan.name, interims, plan.alpha, taken)) if interims else []
 
 
@@ -57,10 +58,8 @@ def results_of(
     seeds = {plan.name: str(plan.inference.bootstrap.seed) for plan in trial.plans}
     origin = provenance(trial.inputs, {"bootstrap": seeds}, any(plan.has_learner for plan in trial.plans))
     origin |= {"assumed": trial.setup.scheme.assumed, "stage_complete": trial.stage_complete}
-    resolved, labels = (
-        resolved_spec(trial.spec, trial.setup.scheme.settings(), trial.plans),
-        trial.stages[0].table.variable_labels(),
-    )
+    resolved = resolved_spec(trial.spec, trial.setup.scheme.settings(), trial.plans)
+    labels = trial.stages[0].table.variable_labels()
     return AnalysisResults(
         command, tables, list(trial.notices), resolved, origin, variable_labels=labels, verdicts=verdicts
     )

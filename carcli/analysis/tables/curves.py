@@ -15,7 +15,8 @@ from carcli.inference.statistics.wald import NEGLIGIBLE
 from carcli.inference.variance.covariances import covariances
 from carcli.spec.sections.analysis import VARIANCES, Variance
 
-_MOST_TIMES, _FEWEST_TIMES = 1000, 50
+_MOST_TIMES = 1000
+_FEWEST_TIMES = 50
 _WORK = 2_500_000  # times x patients: each time has its own contributions, so a huge trial gets a coarser grid
 _BATCH_PATIENTS = 200_000
 
@@ -30,29 +31,33 @@ class _Curves:
 
 def curve_table(results: Sequence[StageResult]) -> pd.DataFrame | None:
     """Analyses of the same times share the work."""
-    parts, known = list[pd.DataFrame](), dict[str, dict[float, _Curves]]()
+    parts = list[pd.DataFrame]()
+    known = dict[str, dict[float, _Curves]]()
     for result in results:
         if result.sample.event is not None:
-            plan, times = result.plan, _times(result)
+            plan = result.plan
+            times = _times(result)
             key = repr((result.stage.number, plan.outcome, plan.subset, plan.inference.bootstrap))
             parts += _of_each_arm(result, times, _estimates(result, times, known.setdefault(key, {})))
     return pd.concat(parts, ignore_index=True) if parts else None
 
 
 def _of_each_arm(result: StageResult, times: Floats, curves: _Curves) -> Iterator[pd.DataFrame]:
-    sample, (ends,) = result.sample, last_times(result.sample)
+    sample = result.sample
+    (ends,) = last_times(result.sample)
     for k, arm in enumerate(sample.assignment.arms):
-        in_arm, own = sample.assignment.arm == k, times <= ends[k]
+        in_arm = sample.assignment.arm == k
+        followed = times <= ends[k]
         exits, events = (np.sort(sample.outcome[in_arm & np.asarray(rows)]) for rows in (sample.observed, sample.event))
         counts = {
-            "time": times[own],
-            "at_risk": len(exits) - np.searchsorted(exits, times[own] * (1 - TIE_TOLERANCE)),
-            "events": np.searchsorted(events, times[own] * (1 + TIE_TOLERANCE), side="right"),
+            "time": times[followed],
+            "at_risk": len(exits) - np.searchsorted(exits, times[followed] * (1 - TIE_TOLERANCE)),
+            "events": np.searchsorted(events, times[followed] * (1 + TIE_TOLERANCE), side="right"),
         }
         for variance, se in curves.se.items():
-            survival = curves.survival[own, k]
-            lower, upper = log_log_interval(survival, se[own, k], result.plan.tail)
-            figures = {"survival": survival, "se": se[own, k], "ci_lower": lower, "ci_upper": upper}
+            survival = curves.survival[followed, k]
+            lower, upper = log_log_interval(survival, se[followed, k], result.plan.tail)
+            figures = {"survival": survival, "se": se[followed, k], "ci_lower": lower, "ci_upper": upper}
             yield pd.DataFrame(result.row(arm=arm, variance=variance, **counts, **figures))
 
 
@@ -84,7 +89,8 @@ def round_times(end: float) -> Floats:
 
 def _estimates(result: StageResult, times: Floats, known: dict[float, _Curves]) -> _Curves:
     """Each time that is not yet `known` is worked out as one replicate of the trial."""
-    assignment, new = result.sample.assignment, np.array([time for time in times if time not in known])
+    assignment = result.sample.assignment
+    new = np.array([time for time in times if time not in known])
     batch = max(1, _BATCH_PATIENTS // assignment.arm.size)
     for start in range(0, len(new), batch):
         horizons = new[start : start + batch]

@@ -25,8 +25,8 @@ def balance(trial: Trial) -> pd.DataFrame:
 
 
 def worst_case_rows(stage: int, rule: Rule, pool: Ints, patients: int) -> list[dict[str, float]]:
-    found = worst_case(rule, pool, patients) if can_understate(rule) else None
-    return [{"stage": stage, **asdict(found)}] if found else []
+    worst = worst_case(rule, pool, patients) if can_understate(rule) else None
+    return [{"stage": stage, **asdict(worst)}] if worst else []
 
 
 def imbalance_covariance(trial: Trial, designs: list[dict[BootstrapSettings, Randomization]]) -> pd.DataFrame:
@@ -42,16 +42,19 @@ def imbalance_covariance(trial: Trial, designs: list[dict[BootstrapSettings, Ran
 
 def _of_stage(analysis: str, stage: Stage, design: Randomization) -> pd.DataFrame:
     """C / n: from the bootstrap, or exact for cr. With many cells, its diagonal only."""
-    assignment, arms = stage.assignment, len(stage.assignment.arms)
+    assignment = stage.assignment
+    arms = len(stage.assignment.arms)
     cells = len(assignment.strata) * arms
     in_full = cells <= _CELLS_WRITTEN_IN_FULL
     cell, other_cell = np.divmod(np.arange(cells**2), cells) if in_full else (np.arange(cells),) * 2
-    (stratum, arm), (other_stratum, other_arm) = np.divmod(cell, arms), np.divmod(other_cell, arms)
+    stratum, arm = np.divmod(cell, arms)
+    other_stratum, other_arm = np.divmod(other_cell, arms)
     if design.bootstraps:
         summary = design.bootstraps[0].summary
         covariance = summary.matrix.ravel() if in_full and summary.matrix is not None else summary.variances
     else:
-        share, size = stage.rule.targets.ravel(), np.bincount(assignment.stratum.ravel())
+        share = stage.rule.targets.ravel()
+        size = np.bincount(assignment.stratum.ravel())
         multinomial = size[stratum] * share[cell] * ((cell == other_cell) - share[other_cell])
         covariance = np.where(stratum == other_stratum, multinomial, 0.0)
     strata = np.array([assignment.strata.describe(s) for s in range(len(assignment.strata))], object)

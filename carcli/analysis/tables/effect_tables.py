@@ -34,9 +34,11 @@ def effect_rows(result: StageResult) -> Iterator[Row]:
     plan = result.plan
 
     def columns(effects: Statistic) -> list[Row]:
-        z, quantile = effects.z(plan.inference.margin), -ndtri(plan.tail)
+        z = effects.z(plan.inference.margin)
+        quantile = -ndtri(plan.tail)
         joint_quantile = critical_value(plan.alpha, effects.correlation[0], plan.sides)
-        lower, upper = effects.null_at(quantile), effects.null_at(-quantile)
+        lower = effects.null_at(quantile)
+        upper = effects.null_at(-quantile)
         return by_comparison(
             n=_patients(result),
             estimate=effects.value,
@@ -55,8 +57,10 @@ def effect_rows(result: StageResult) -> Iterator[Row]:
             **_benefit(effects.value, lower, upper, plan),
         )
 
-    found = {variance: columns(tests.effects) for variance, tests in result.contrasts.under.items() if tests.effects}
-    return result.rows(found, estimator=plan.estimator.name, estimand=plan.measure.name)
+    by_variance = {
+        variance: columns(tests.effects) for variance, tests in result.contrasts.under.items() if tests.effects
+    }
+    return result.rows(by_variance, estimator=plan.estimator.name, estimand=plan.measure.name)
 
 
 def _benefit(effect: Floats, lower: Floats, upper: Floats, plan: Plan) -> dict[str, Floats]:
@@ -78,26 +82,33 @@ def _as_ratio(effect: Floats, plan: Plan) -> Floats:
 
 def score_rows(result: StageResult) -> Iterator[Row]:
     def columns(scores: Statistic) -> list[Row]:
-        z, blank = scores.z(0.0), np.full(scores.value.shape, np.nan)
+        z = scores.z(0.0)
+        blank = np.full(scores.value.shape, np.nan)
         adjusted = _dunnett_p(scores, z, result.plan)
         return by_comparison(
             z=z, p=p_value(z, result.plan), p_dunnett=adjusted, p_mc_se=blank, p_dunnett_mc_se=blank, df=scores.df
         )
 
-    found = {variance: columns(tests.scores) for variance, tests in result.contrasts.under.items() if tests.scores}
-    return result.rows(found, test=result.plan.estimator.name)
+    by_variance = {
+        variance: columns(tests.scores) for variance, tests in result.contrasts.under.items() if tests.scores
+    }
+    return result.rows(by_variance, test=result.plan.estimator.name)
 
 
 def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
-    plan, fitted, arms = result.plan, result.contrasts.estimate, result.stage.assignment.arms
-    quantile, columns = -ndtri(plan.tail), {}
+    plan = result.plan
+    fitted = result.contrasts.estimate
+    arms = result.stage.assignment.arms
+    quantile = -ndtri(plan.tail)
+    columns = {}
     for variance, tests in result.contrasts.under.items():
         variances = tests.covariance.variances()
         is_positive = variances > NEGLIGIBLE * diagonals(fitted.covariance).max()
         if plan.measure.is_proportion:  # a proportion of 0 or 1 is left with rounding noise for a variance
             is_positive &= np.minimum(np.abs(fitted.value), np.abs(1 - fitted.value)) > 1e-7
         se = np.sqrt(np.where(is_positive, variances, np.nan))
-        lower, upper = fitted.value - quantile * se, fitted.value + quantile * se
+        lower = fitted.value - quantile * se
+        upper = fitted.value + quantile * se
         if variance == "corrected" and fitted.means:
             lower, upper = mean_intervals(fitted, se, plan)
         columns[variance] = by_comparison(estimate=fitted.value, se=se, ci_lower=lower, ci_upper=upper)
@@ -123,7 +134,9 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
 
 def gain_rows(result: StageResult) -> Iterator[Row]:
     """Yi and Xia's Theorem 2: variance = base - covariate part - design part."""
-    effects, sample, adjusted = result.contrasts.effects, result.sample, result.contrasts.estimate
+    effects = result.contrasts.effects
+    sample = result.sample
+    adjusted = result.contrasts.estimate
     if effects is None:
         return iter(())
     unadjusted = adjusted
@@ -138,7 +151,8 @@ def gain_rows(result: StageResult) -> Iterator[Row]:
         return np.where(variances > 0, variances, np.nan)
 
     def columns(variance: Variance, under_design: Floats) -> list[Row]:
-        base, with_covariates = ignoring_design(unadjusted, variance), ignoring_design(adjusted, variance)
+        base = ignoring_design(unadjusted, variance)
+        with_covariates = ignoring_design(adjusted, variance)
         if not result.design.scheme.adaptive:
             with_covariates = under_design
         return by_comparison(

@@ -19,7 +19,8 @@ def median_rows(result: StageResult) -> Iterator[Row]:
     sample = result.sample
     for k, arm in enumerate(sample.assignment.arms) if sample.event is not None else ():
         rows = sample.observed & (sample.assignment.arm == k)
-        time, event = sample.outcome[rows], np.asarray(sample.event)[rows]
+        time = sample.outcome[rows]
+        event = np.asarray(sample.event)[rows]
         times, survival, se = _kaplan_meier(time, event)
         lower, upper = (_half_time(times, limit) for limit in log_log_interval(survival, se, result.plan.tail))
         follow_up = _half_time(*_kaplan_meier(time, ~event)[:2])
@@ -31,9 +32,11 @@ def median_rows(result: StageResult) -> Iterator[Row]:
 def _kaplan_meier(time: Floats, event: Bools) -> tuple[Floats, Floats, Floats]:
     """The event times, and at each the curve and Greenwood's standard error."""
     sets = RiskSets(time[None], None)
-    at_risk, events = sets.at_risk(np.ones(sets.time.shape)), sets.tied(sets.sorted(event[None]))
+    at_risk = sets.at_risk(np.ones(sets.time.shape))
+    events = sets.tied(sets.sorted(event[None]))
     steps = sets.new_time[:, :-1] & (events > 0)
-    at_risk, events = at_risk[steps], events[steps]
+    at_risk = at_risk[steps]
+    events = events[steps]
     survival = np.cumprod(1 - events / at_risk, dtype=np.float64)
     se = survival * np.sqrt(np.cumsum(ratio_or_zero(events, at_risk * (at_risk - events))))
     return sets.time[steps], survival, np.where(survival > 0, se, np.nan)
@@ -41,12 +44,14 @@ def _kaplan_meier(time: Floats, event: Bools) -> tuple[Floats, Floats, Floats]:
 
 def _half_time(times: Floats, curve: Floats) -> float:
     """When the curve first reaches a half; if it stays exactly there, midway to its next step."""
-    reached, passed = times[curve <= 0.5 + _HALF], times[curve < 0.5 - _HALF]
+    reached = times[curve <= 0.5 + _HALF]
+    passed = times[curve < 0.5 - _HALF]
     return math.nan if not len(reached) else (reached[0] + passed[0]) / 2 if len(passed) else reached[0]
 
 
 def distribution_rows(result: StageResult) -> Iterator[Row]:
-    sample, levels = result.sample, result.plan.outcome.levels
+    sample = result.sample
+    levels = result.plan.outcome.levels
     if not result.plan.measure.compares_ranks:
         return
     values = np.arange(len(levels)) if levels else np.unique(sample.outcome[sample.observed])

@@ -18,7 +18,8 @@ from carcli.spec.text.labels import Text, Value, find_label, in_natural_order, i
 
 
 def flow_rows(result: StageResult) -> Iterator[Row]:
-    sample, assignment = result.sample, result.stage.assignment
+    sample = result.sample
+    assignment = result.stage.assignment
     events = sample.outcome if sample.event is None else sample.event
     for k, arm in enumerate(assignment.arms):
         in_arm = assignment.arm == k
@@ -94,7 +95,8 @@ def _numbers_in(group: _Group, variables: dict[str, Value]) -> dict[str, list[Ro
 def _weighted_moments(values: Floats, weights: Numbers) -> tuple[Floats, Floats]:
     """Each variable's mean and standard deviation over its known values, from (variables, patients)."""
     is_known = ~np.isnan(values)
-    values, weights = np.where(is_known, values, 0), is_known * weights
+    values = np.where(is_known, values, 0)
+    weights = is_known * weights
     with np.errstate(invalid="ignore", divide="ignore"):  # with fewer than two values
         shares = weights / weights.sum(axis=1, keepdims=True)
         means = (shares * values).sum(axis=1)
@@ -118,7 +120,8 @@ def _categories_in(group: _Group, variables: dict[str, Value]) -> dict[str, list
 
 
 def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
-    table, strata = stage.table, stage.assignment.strata
+    table = stage.table
+    strata = stage.assignment.strata
     variables: dict[str, Value] = {}
     for position, (factor, stratum) in enumerate(zip(strata.factors, trial.spec.strata, strict=True)):
         name = f"{factor.name} (stratum)" if stratum.cuts else factor.name
@@ -147,7 +150,8 @@ def _in_order(trial: Trial, name: str, value: Value) -> Value:
 
 def _listed_variable(trial: Trial, stage: Stage, name: str) -> Value:
     """A category if the spec uses it as one, or if it has only two values."""
-    table, key = stage.table, ("report", "baseline")
+    table = stage.table
+    key = ("report", "baseline")
     table.require(name, key)
     table.warn_of_markers(name)
     factors = [*trial.spec.strata, *(factor for plan in trial.plans for factor in plan.subgroups)]
@@ -163,7 +167,8 @@ def _listed_variable(trial: Trial, stage: Stage, name: str) -> Value:
 
 def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
     """For each comparison, each stratum's patients, and why they are in its population or not."""
-    assignment, probabilities = sample.assignment, sample.assignment.probabilities
+    assignment = sample.assignment
+    probabilities = sample.assignment.probabilities
     if probabilities is None:
         return
     sizes = np.bincount(assignment.stratum[sample.analysed], minlength=len(assignment.strata))
@@ -188,7 +193,8 @@ def population_rows(plan: Plan, stage: Stage, sample: Sample) -> Iterator[Row]:
 
 def opening_rows(trial: Trial, stage: Stage) -> Iterator[Row]:
     """Which arms were open to whom and when. The window is the factor cut from a date, or else the first."""
-    assignment, strata = stage.assignment, stage.assignment.strata
+    assignment = stage.assignment
+    strata = stage.assignment.strata
     if assignment.probabilities is None or not strata.factors:
         return
     timing = next((f for f, stratum in enumerate(trial.spec.strata) if stratum.cuts_are_dates), 0)

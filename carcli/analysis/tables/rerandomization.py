@@ -21,7 +21,8 @@ _TIE = 1e-6  # a statistic this close to the observed one is as extreme; the two
 
 
 def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
-    plan, total = result.plan, result.plan.inference.rerandomizations
+    plan = result.plan
+    total = result.plan.inference.rerandomizations
     if not total:
         return iter(())
     if (result.sample.analysed != result.sample.observed).any() and plan.in_platform:
@@ -61,7 +62,9 @@ def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
 
 
 def _reallocations(result: StageResult, total: int) -> Iterator[Contrasts]:
-    plan, assignment, rule = result.plan, result.stage.assignment, result.stage.rule
+    plan = result.plan
+    assignment = result.stage.assignment
+    rule = result.stage.rule
     random = np.random.default_rng([plan.inference.bootstrap.seed, 1])
     batch = max(1, _BATCH_PATIENTS // max(assignment.arm.size, len(assignment.strata) * rule.arms))
     for done in range(0, total, batch):

@@ -24,9 +24,11 @@ def combined_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row
     numbers = range(1, closed_test_of(plan).stages + 1)
     for k in range(len(plan.pairs)):
         for variance, verdict in verdicts.items():
-            arm, stands = verdict.arms[k], verdict.withheld is None
+            arm = verdict.arms[k]
+            stands = verdict.withheld is None
             p_by_stage = dict(enumerate(arm.p_by_stage if stands else arm.p_by_stage[:1], 1))
-            needed, bound = dict(enumerate(arm.p_needed if stands else (), 2)), arm.bound if stands else math.nan
+            needed = dict(enumerate(arm.p_needed if stands else (), 2))
+            bound = arm.bound if stands else math.nan
             yield {
                 "analysis": plan.name,
                 "arm": arm.arm,
@@ -50,19 +52,21 @@ def combined_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row
 
 def overall_rows(results: list[StageResult], verdict: Verdict, ratio: Sequence[int]) -> Iterator[Row]:
     """Once the trial has ended: for the arms that were kept, or that stopped for efficacy."""
-    plan, rule = results[0].plan, closed_test_of(results[0].plan)
+    plan = results[0].plan
+    rule = closed_test_of(results[0].plan)
     if not verdict.is_final or verdict.withheld or not plan.estimator.gives_effect:
         return
-    columns, deciding = {}, evidence_in(results, plan.variance)[0]
+    columns = {}
+    deciding = evidence_in(results, plan.variance)[0]
     for variance in VARIANCES:
         evidence = evidence_in(results, variance)
         estimate, se = pooled_estimate(evidence)
-        found = {"estimate_pooled": estimate, "se_pooled": se}
+        estimates = {"estimate_pooled": estimate, "se_pooled": se}
         if len(evidence) == rule.stages == 2:
-            found["estimate_unbiased"] = unbiased_estimates(
+            estimates["estimate_unbiased"] = unbiased_estimates(
                 rule, evidence[0], evidence[1], deciding, ratio, _BISECTIONS
             )
-        columns[variance] = by_comparison(**found)
+        columns[variance] = by_comparison(**estimates)
     for k, arm in enumerate(verdict.arms):
         for variance in VARIANCES if arm.selected or arm.rejected else ():
             row = {"analysis": plan.name, "arm": arm.arm, "variance": variance, **columns[variance][k]}

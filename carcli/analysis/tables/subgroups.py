@@ -66,7 +66,8 @@ def _levels(trial: Trial, whole: StageResult, factor: str, text: Text) -> Iterat
 
 
 def _analysed(trial: Trial, whole: StageResult, factor: str, name: str, members: Bools) -> _Level:
-    plan, stage = whole.plan, whole.stage
+    plan = whole.plan
+    stage = whole.stage
     try:
         result = stage_result(plan, stage, build_sample(stage.table, plan, stage.assignment, members), whole.design)
     except InputError:  # as when a covariate is missing for everyone in it
@@ -94,7 +95,8 @@ def _warn(trial: Trial, whole: StageResult, levels: list[_Level]) -> None:
 
 
 def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
-    sample, arms = level.sample, whole.sample.assignment.arms
+    sample = level.sample
+    arms = whole.sample.assignment.arms
     (outcomes,) = sample.outcomes_by_arm.astype(int)
     (events,) = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
     figures = {variance: _figures(whole, level, variance) for variance in VARIANCES}

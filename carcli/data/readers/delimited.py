@@ -47,7 +47,9 @@ def _rows(text: str, name: str, separator: str) -> tuple[list[list[str]], list[i
         with suppress(csv.Error):
             records = islice(filter(None, _reader(text, separator)), limits.ROWS + 2)
             check_size(name, sum(1 for _ in records) - 1, 0)
-    reader, rows, lines = _reader(text, separator), [], [1]
+    reader = _reader(text, separator)
+    rows = []
+    lines = [1]
     try:
         for row in reader:
             rows.append(row)

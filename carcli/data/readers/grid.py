@@ -88,7 +88,8 @@ def matches(row: Sequence[str], expected: Collection[str]) -> int:
 
 def parse_grid(rows: list[list[str]], lines: list[int], name: str, unit: str, expected: Collection[str]) -> Parsed:
     """Find the header below any title, and leave out empty rows and columns."""
-    top, filled = header_row(rows, name, expected), list(_filled(rows))
+    top = header_row(rows, name, expected)
+    filled = list(_filled(rows))
     header = rows[top]
     check_size(name, len(rows) - top - 1, len(header))
     # With one column, an empty row is a patient with a missing value.

@@ -35,7 +35,8 @@ _CARD = 80  # a transport file is written in records of this many bytes
 
 
 def read_statistical(path: Path, content: bytes, options: Reading) -> Parsed:
-    name, kind = str(path), STATISTICAL[path.suffix.lower()]
+    name = str(path)
+    kind = STATISTICAL[path.suffix.lower()]
     with damage_reported(name, f"{path.suffix} file"):
         frame, meta, encoding = _read(name, content, kind, options.encoding)
     parsed = read_frame(frame, name)
@@ -84,8 +85,10 @@ def _iconv_name(encoding: str) -> str:
 
 def _transport_rows(content: bytes, name: str, meta: Any) -> int:
     """About how many rows there are, after checking for what pyreadstat would read as patients, or pass over."""
-    headers = [found for found in re.finditer(rb"HEADER RECORD\*{7}(MEMB|OBS)", content) if found.start() % _CARD == 0]
-    if (data_sets := sum(found[1] == b"MEMB" for found in headers)) > 1:
+    headers = [
+        header for header in re.finditer(rb"HEADER RECORD\*{7}(MEMB|OBS)", content) if header.start() % _CARD == 0
+    ]
+    if (data_sets := sum(header[1] == b"MEMB" for header in headers)) > 1:
         raise InputError(f"{name}: holds {data_sets} data sets. Export each to a transport file of its own.")
     start = headers[-1].start() + _CARD
     rows, left_over = divmod(len(content) - start, sum(meta.variable_storage_width.values()))

@@ -58,8 +58,11 @@ def open_document_merges(content: bytes, title: str) -> list[Range]:
     book = _archive(content, "content.xml")
     if book is None or b"-spanned" not in (xml := book.read("content.xml")):
         return []
-    sheet = next(own for own in ElementTree.fromstring(xml).iter(f"{_TABLE}table") if own.get(f"{_TABLE}name") == title)
-    ranges, top = [], 0
+    sheet = next(
+        table for table in ElementTree.fromstring(xml).iter(f"{_TABLE}table") if table.get(f"{_TABLE}name") == title
+    )
+    ranges = []
+    top = 0
     for row in sheet.iter(f"{_TABLE}table-row"):
         left = 0
         for cell in row:
@@ -81,7 +84,7 @@ def _sheet_member(book: zipfile.ZipFile, title: str) -> str:
     attributes = next(sheet.attrib for sheet in sheets if sheet.get("name") == title)
     link = next(value for key, value in attributes.items() if key.endswith("}id"))
     links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
-    target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
+    target = next(relation.attrib["Target"] for relation in links if relation.get("Id") == link)
     return target[1:] if target.startswith("/") else f"xl/{target}"
 
 

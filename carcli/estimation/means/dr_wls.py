@@ -43,7 +43,8 @@ class _Missingness:
 
 
 def _fit_missingness(sample: Sample, solver: Solver) -> _Missingness:
-    assignment, name = sample.assignment, "the missingness model"
+    assignment = sample.assignment
+    name = "the missingness model"
     patients = Patients(
         assignment.arms,
         assignment.arm,
@@ -70,7 +71,8 @@ def _fit_missingness(sample: Sample, solver: Solver) -> _Missingness:
 
 
 def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    assignment, missingness = sample.assignment, _fit_missingness(sample, solver)
+    assignment = sample.assignment
+    missingness = _fit_missingness(sample, solver)
     weights = np.where(sample.observed, 1 / missingness.probability, 0.0)
     predictions = working_model(plan, solver)(Patients.of(sample, weights))
     model = predictions.linearization
@@ -100,14 +102,16 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 def _through_outcome(model: Linearization, shares: Floats) -> Floats:
     """(R, arms, n): what a patient's outcome does to each mean, through the working model's coefficients."""
-    information, weighted_residual = model.information(), model.weights * (model.outcome - model.fitted)
+    information = model.information()
+    weighted_residual = model.weights * (model.outcome - model.fitted)
     coefficients = [solve(information, model.gradient(k, shares))[0] for k in range(model.predictions.shape[1])]
     return np.stack(coefficients, axis=1) @ model.design * weighted_residual[:, None]
 
 
 def _through_weights(sample: Sample, missingness: _Missingness, through_outcome: Floats) -> Floats:
     """What their being observed does to it, through everyone's weights. d(log weight) / d(logit) is -(1 - p)."""
-    information, design = missingness.model.information(), missingness.model.design
+    information = missingness.model.information()
+    design = missingness.model.design
     effects = weighted_products(through_outcome, 1 - missingness.probability, design)
     coefficients = [solve(information, effects[:, k])[0] for k in range(effects.shape[1])]
     residual = sample.analysed * (sample.observed.astype(float) - missingness.probability)

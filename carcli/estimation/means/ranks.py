@@ -19,14 +19,17 @@ from carcli.spec.plan import Plan
 
 
 def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    assignment, arms = sample.assignment, len(sample.assignment.arms)
+    assignment = sample.assignment
+    arms = len(sample.assignment.arms)
     linear = replace(plan, model=plan.model.model_copy(update={"by_arm": True}))
-    controls, order = sample.observed & (assignment.arm == 0), in_order(sample.outcome)
-    failures, warnings = (
-        [*too_few(sample.outcomes_by_arm, assignment.arms), constant_outcome(sample, plan)],
-        list[Finding](),
-    )
-    values, variances, contributions, finite = [], [], [], []
+    controls = sample.observed & (assignment.arm == 0)
+    order = in_order(sample.outcome)
+    failures = [*too_few(sample.outcomes_by_arm, assignment.arms), constant_outcome(sample, plan)]
+    warnings = list[Finding]()
+    values = []
+    variances = []
+    contributions = []
+    finite = []
     for k in range(1, arms):
         treated = sample.observed & (assignment.arm == k)
         placements = treated * net_share_below(order, controls) - controls * net_share_below(order, treated)
@@ -40,7 +43,8 @@ def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         finite.append(means.finite_sample.combined(both))
         failures += means.failures
         warnings += means.warnings
-    finite_sample, of_arms = side_by_side(finite), np.concatenate(contributions, axis=1)
+    finite_sample = side_by_side(finite)
+    of_arms = np.concatenate(contributions, axis=1)
     influence = of_arms if finite_sample.arm_free is None else of_arms + finite_sample.arm_free
     covariance = correlation(influence @ transposed(influence)) * outer(
         np.sqrt(np.maximum(np.stack(variances, axis=1), 0))

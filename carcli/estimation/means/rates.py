@@ -20,11 +20,14 @@ from carcli.spec.plan import Plan
 
 def rates(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert sample.exposure is not None
-    arm, of_exposure = sample.assignment.arm, replace(sample, outcome=sample.exposure)
+    arm = sample.assignment.arm
+    of_exposure = replace(sample, outcome=sample.exposure)
     count_model = predictions_for(sample, plan, solver)
     exposure_model = predictions_for(of_exposure, replace(plan, family="gaussian", link="identity"), solver)
-    counts, exposures = standardize(sample, count_model), standardize(of_exposure, exposure_model)
-    rate, exposure = counts.value / exposures.value, exposures.value
+    counts = standardize(sample, count_model)
+    exposures = standardize(of_exposure, exposure_model)
+    rate = counts.value / exposures.value
+    exposure = exposures.value
 
     # By the delta method, the rate varies as the mean of (count - rate * exposure) / mean exposure.
     excess = (sample.outcome - per_patient(rate, arm) * sample.exposure) / per_patient(exposure, arm)

@@ -32,7 +32,9 @@ def standardize(sample: Sample, model: Predictions | None) -> Estimate:
 
 def standardized_means(patients: Patients, model: Predictions | None) -> Estimate:
     """Each arm's mean prediction, shifted by its mean residual, which keeps it consistent whatever the model."""
-    arm, arms, used = patients.arm, len(patients.arms), np.asarray(patients.weights, float)
+    arm = patients.arm
+    arms = len(patients.arms)
+    used = np.asarray(patients.weights, float)
     predictions = model.under_arm if model else np.zeros((len(arm), arms, arm.shape[1]))
     value, covariance, n_k, contributions, arm_free, residuals, weights = _lemma_11(
         arm, used, patients.outcome, predictions

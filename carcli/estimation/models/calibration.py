@@ -25,7 +25,8 @@ def jointly_calibrated(
 
 def regressors(predictions: Floats, sample: Sample, plan: Plan, population: Bools) -> Covariates:
     """The strata's indicators, then the columns of `predictions` (R, m, n)."""
-    strata, stratum = sample.assignment.strata, sample.assignment.stratum
+    strata = sample.assignment.strata
+    stratum = sample.assignment.stratum
     if len(strata) > limits.MODEL_COLUMNS:
         raise SpecError(plan.key("working_model", "calibrate"), f"cannot fit {len(strata):,} strata. Remove this key.")
     present, columns = indicators(stratum, population)
@@ -43,7 +44,9 @@ def calibrated(patients: Patients, model: Predictions | None, columns: Covariate
     """Linear predictions are collinear, so dropping one is no cause for a warning. Dropping a stratum is."""
     name = f"the calibration of {patients.model_name}"
     refit = Glm("gaussian", "identity", True, solver)(replace(patients, covariates=columns, model_name=name))
-    warnings: list[Finding] = [found for found in refit.warnings if not found.message.startswith('"a prediction"')]
+    warnings: list[Finding] = [
+        warning for warning in refit.warnings if not warning.message.startswith('"a prediction"')
+    ]
     if model is None:
         return replace(refit, warnings=tuple(warnings))
     slopes = model.other_slopes

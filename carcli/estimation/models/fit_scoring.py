@@ -22,14 +22,18 @@ def _fisher_scoring(
     design: Floats, outcome: Floats, prior: Floats, family: str, link: str, dispersion: Floats, start: Floats
 ) -> tuple[Floats, Bools, Bools]:
     """The coefficients, which columns are aliased, and which fits converged. A step that goes too far is halved."""
-    beta, step, gain = start.copy(), np.zeros(start.shape), np.zeros(len(start))
-    aliased, converged = np.zeros(start.shape, bool), np.zeros(len(start), bool)
+    beta = start.copy()
+    step = np.zeros(start.shape)
+    gain = np.zeros(len(start))
+    aliased = np.zeros(start.shape, bool)
+    converged = np.zeros(len(start), bool)
     # With a canonical link this is Newton's method, whose last step squares the error that is left.
     tolerance = 1e-8 if link == "logit" or (family, link) == ("poisson", "log") else 1e-12
     rows = np.arange(len(start))  # the fits that go on
     for iteration in range(300):
         going_on = rows if len(rows) < len(start) else slice(None)
-        x, eta = design[going_on], combined(beta[going_on], design[going_on])
+        x = design[going_on]
+        eta = combined(beta[going_on], design[going_on])
         weight, score, in_range = _working_values(
             eta, outcome[going_on], prior[going_on], family, link, dispersion[rows]
         )

@@ -17,7 +17,8 @@ def fit_statsmodels(problem: Problem) -> Fit:
     from statsmodels.genmod.generalized_linear_model import GLM
 
     _, aliased = solve(weighted_products(problem.design, problem.weights, problem.design), problem.start)
-    coefficients, converged = np.zeros(aliased.shape), np.zeros(len(aliased), bool)
+    coefficients = np.zeros(aliased.shape)
+    converged = np.zeros(len(aliased), bool)
     # statsmodels never shortens a step, so under these links it can land on the edge of the range and stay there.
     # It then starts from the maximum that `fit_by_scoring` finds, as R's glm would, and only confirms it.
     guide = fit_by_scoring(problem) if (problem.family, problem.link) in _MAY_OVERSTEP else None

@@ -21,8 +21,11 @@ class Glm:
     solver: Solver
 
     def __call__(self, patients: Patients) -> Predictions:
-        arms, covariates, name = len(patients.arms), patients.covariates.values, patients.model_name
-        by_arm, used = self.by_arm and arms > 1, patients.weights > 0
+        arms = len(patients.arms)
+        covariates = patients.covariates.values
+        name = patients.model_name
+        by_arm = self.by_arm and arms > 1
+        used = patients.weights > 0
         design = arm_design(patients.arm, arms, covariates, by_arm)
         fit = fit_glm(design, arms, patients.outcome, patients.weights, self.family, self.link, self.solver)
         # Some fits cannot reach an arm that has no events, or only events. Its outcomes are then their own predictions.
@@ -36,7 +39,8 @@ class Glm:
         if is_flat.any():
             predictions = np.where(is_flat[..., None], edge[..., None], predictions)
 
-        is_aliased, slopes = fit.aliased[:, arms:], list(map(quoted, patients.covariates.names))
+        is_aliased = fit.aliased[:, arms:]
+        slopes = list(map(quoted, patients.covariates.names))
         if by_arm:
             slopes = [f"{slope} in arm {quoted(arm)}" for arm in patients.arms for slope in slopes]
             saturated, crowded = _size_in_tightest_arm(patients, ~is_aliased)
@@ -67,7 +71,8 @@ class Glm:
 
 
 def _size_in_tightest_arm(patients: Patients, has_slope: Bools) -> tuple[Finding, Finding]:
-    arms, replicates = len(patients.arms), np.arange(len(has_slope))
+    arms = len(patients.arms)
+    replicates = np.arange(len(has_slope))
     counts = group_sums(patients.arm, arms, patients.weights > 0)
     slopes = has_slope.reshape(len(has_slope), arms, -1).sum(axis=2)
     tightest = (counts - slopes).argmin(axis=1)

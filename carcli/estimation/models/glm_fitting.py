@@ -129,7 +129,9 @@ def _dispersion(problem: Problem, means: Floats) -> Floats:
 
     def score(log_size: Floats, unsolved: Floats) -> Floats:
         rows = unsolved.astype(int)
-        size, y, mean = np.exp(log_size)[:, None], problem.outcome[rows], np.maximum(means[rows], 0)
+        size = np.exp(log_size)[:, None]
+        y = problem.outcome[rows]
+        mean = np.maximum(means[rows], 0)
         terms = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
         return np.where(problem.weights[rows] > 0, problem.weights[rows] * terms * size, 0).sum(axis=1)
 

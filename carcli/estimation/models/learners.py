@@ -28,10 +28,13 @@ class CrossFitted:
     key: KeyPath
 
     def __call__(self, patients: Patients) -> Predictions:
-        (replicates, n), arms, folds = patients.arm.shape, len(patients.arms), self.settings.folds
+        replicates, n = patients.arm.shape
+        arms = len(patients.arms)
+        folds = self.settings.folds
         used = patients.weights > 0
         is_too_small = group_sums(patients.arm, arms, used).min(axis=1) < _FEWEST_IN_FOLD * folds
-        predictions, found = np.zeros((replicates, arms, n)), tuple[Finding, ...]()
+        predictions = np.zeros((replicates, arms, n))
+        rare = tuple[Finding, ...]()
         try:
             threads = _thread_pools()
         except ImportError:
@@ -39,24 +42,27 @@ class CrossFitted:
         with threads.limit(limits=1), warnings.catch_warnings():  # one thread, so that sums have one order
             warnings.simplefilter("ignore")  # a fit that has not converged is still a valid working model
             for r in np.flatnonzero(~is_too_small):
-                x, y, arm = patients.covariates.values[r].T, patients.outcome[r], patients.arm[r]
+                x = patients.covariates.values[r].T
+                y = patients.outcome[r]
+                arm = patients.arm[r]
                 fold = _folds(np.where(used[r], arm, arms), folds, self.settings.seed)
                 for k in range(folds):
                     predictions[r][:, fold == k] = self._predicted(x, y, arm, arms, used[r] & (fold != k), fold == k)
                     progress.report(f"Fitting {self.settings.learner}", int(r) * folds + k + 1, replicates * folds)
-                found = _in_one_fold(patients, fold, used[r]) if replicates == 1 else ()
+                rare = _in_one_fold(patients, fold, used[r]) if replicates == 1 else ()
         problem = f"{patients.model_name} needs {_FEWEST_IN_FOLD * folds} outcomes in each arm for its {folds} folds."
         failure = Finding("too_few_for_folds", f"{problem} Use fewer folds, or learner: glm.", is_too_small)
-        return Predictions(predictions, None, (failure,), found)
+        return Predictions(predictions, None, (failure,), rare)
 
     def _predicted(self, x: Floats, y: Floats, arm: Ints, arms: int, training: Bools, held_out: Bools) -> Floats:
         """(arms, patients held out). One fit for all arms sees the arm as more columns."""
         means = np.bincount(arm[training], y[training], arms) / np.bincount(arm[training], minlength=arms)
-        deviations, predictions = y - means[arm], np.repeat(means[:, None], held_out.sum(), axis=1)
+        deviations = y - means[arm]
+        predictions = np.repeat(means[:, None], held_out.sum(), axis=1)
         if self.settings.by_arm or arms == 1:
             for k in range(arms):
-                own = training & (arm == k)
-                predictions[k] += self._fit_and_predict(x[own], deviations[own], x[held_out])
+                in_arm = training & (arm == k)
+                predictions[k] += self._fit_and_predict(x[in_arm], deviations[in_arm], x[held_out])
             return predictions
         codes = np.eye(arms)[:, arms == 2 :]
         under_each = [np.column_stack([x[held_out], np.tile(code, (held_out.sum(), 1))]) for code in codes]
@@ -75,7 +81,8 @@ class CrossFitted:
         from sklearn.linear_model import LassoCV
         from sklearn.model_selection import KFold
 
-        tuning, seed = self.settings.tuning, self.settings.seed % 2**32
+        tuning = self.settings.tuning
+        seed = self.settings.seed % 2**32
         if self.settings.learner == "gradient_boosting":
             return HistGradientBoostingRegressor(
                 max_iter=tuning.trees,
@@ -118,14 +125,14 @@ def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Finding, 
         others = column[column != column[0]]
         if others.size and (others == others[0]).all():  # it has two values
             by_variable.setdefault(name.split("=")[0], []).append(column)
-    found = []
+    rare = []
     for name, columns in by_variable.items():
         category = np.unique(columns, axis=1, return_inverse=True)[1].ravel()
-        if any(len(set(fold[used][category == own])) == 1 for own in range(category.max() + 1)):
+        if any(len(set(fold[used][category == code])) == 1 for code in range(category.max() + 1)):
             message = (
                 f"a category of {quoted(name)} is in one fold only, so nothing is "
                 "learnt about it. The result is valid. "
                 "Consider merging small categories."
             )
-            found.append(Finding("rare_category", message, np.ones(1, bool)))
-    return tuple(found)
+            rare.append(Finding("rare_category", message, np.ones(1, bool)))
+    return tuple(rare)

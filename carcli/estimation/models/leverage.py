@@ -62,7 +62,8 @@ def leveraged(residuals: Residuals, model: Predictions | None) -> Leveraged:
 
 
 def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged:
-    arms, replicates = residuals.arms, len(residuals.arm)
+    arms = residuals.arms
+    replicates = len(residuals.arm)
     patients = (residuals.arm, residuals.values, residuals.weights)
     if model is None:
         no_noise = np.zeros((replicates, arms, arms))
@@ -103,7 +104,8 @@ def _with_coefficients(
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
     """The contributions, and the sum of G_i Cov(beta) G_i'. `slopes` (R, arms, n) is d mean / d eta under each arm."""
-    arms, q = slopes.shape[1], covariates.shape[1]
+    arms = slopes.shape[1]
+    q = covariates.shape[1]
     fisher_weights = s * under_own_arm(slopes, arm)
     solved = inverse(weighted_products(x, fisher_weights, x), aliased) @ x  # J^-1 x_i
     inflation = _inflation(fisher_weights * (x * solved).sum(axis=1))
@@ -116,7 +118,8 @@ def _with_coefficients(
     columns = [[k, *(arms + np.arange(q) + (k * q if x.shape[1] > arms + q else 0))] for k in range(arms)]
     one_and_covariates = np.concatenate([np.ones((len(x), 1, x.shape[2])), covariates], axis=1)
     share = population / population.sum(axis=1, keepdims=True)
-    contributions, G = [], []
+    contributions = []
+    G = []
     for k in range(arms):
         g = slopes[:, k, None] * one_and_covariates
         w_k = w * (arm == k)

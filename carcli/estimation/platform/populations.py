@@ -49,7 +49,8 @@ def analysis_set(
     probabilities: Probabilities, plan: Plan, arms: tuple[str, ...], pair: tuple[int, int], present: Bools
 ) -> Bools:
     """The sub-studies whose outcomes are used, after checking positivity (Qian et al., Condition S2)."""
-    name, chosen = comparison_name(arms, pair), plan.platform.substudies
+    name = comparison_name(arms, pair)
+    chosen = plan.platform.substudies
     eligible = concurrent_strata(probabilities, plan, pair) & present
     if not eligible.any() and len(every := plan.eligible_for(pair)) > 2:
         problem = f"{listed(arms[arm] for arm in every)} were never all open to any patient."
@@ -77,7 +78,9 @@ def analysis_set(
 def population(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Population:
     assignment = sample.assignment
     assert assignment.probabilities is not None
-    table, stratum, strata = assignment.probabilities, assignment.stratum, len(assignment.strata)
+    table = assignment.probabilities
+    stratum = assignment.stratum
+    strata = len(assignment.strata)
     name = comparison_name(assignment.arms, pair)
     used = analysis_set(table, plan, assignment.arms, pair, np.bincount(stratum.ravel(), minlength=strata) > 0)
     member = sample.analysed & concurrent_strata(table, plan, pair)[stratum]

@@ -30,7 +30,8 @@ class TwoMeans:
 def plain_means(outcome: Floats, people: Population) -> TwoMeans:
     count = people.assigned.sum(axis=2)
     value = column_sums(people.assigned.astype(float), outcome) / count
-    residuals, weights = outcome[:, None] - value[..., None], people.assigned / count[..., None]
+    residuals = outcome[:, None] - value[..., None]
+    weights = people.assigned / count[..., None]
     influence = weights * residuals
     return TwoMeans(
         value,
@@ -44,7 +45,8 @@ def plain_means(outcome: Floats, people: Population) -> TwoMeans:
 
 def weighted_means(outcome: Floats, predictions: Floats, people: Population, stabilized: bool) -> TwoMeans:
     """IPW and AIPW divide the weighted residuals by n, and their stabilized forms by the sum of the weights."""
-    weights, n = people.weights, people.member.sum(axis=1, keepdims=True)
+    weights = people.weights
+    n = people.member.sum(axis=1, keepdims=True)
     total_weight = weights.sum(axis=2)
     mean_prediction = predictions.sum(axis=2) / n
     centred = (predictions - mean_prediction[..., None]) * people.member[:, None]
@@ -53,7 +55,8 @@ def weighted_means(outcome: Floats, predictions: Floats, people: Population, sta
     lambda_ = _lambda(outcome, centred, weights / total_weight[..., None])
     if stabilized:
         residuals = residuals - mean_residual[..., None]
-        delta, terms = mean_residual, weights * residuals
+        delta = mean_residual
+        terms = weights * residuals
         sigma = _diagonal(_sums(terms, terms) / n) + lambda_
     else:
         # Where outcomes were lost, the share that stayed is an estimate, and the last term allows for that.
@@ -62,7 +65,8 @@ def weighted_means(outcome: Floats, predictions: Floats, people: Population, sta
         sigma = _diagonal(_sums(terms, terms) / n) + lambda_ - outer(delta)
         terms -= people.member[:, None] * delta[..., None]
     shares = weights / (total_weight if stabilized else n)[..., None]
-    influence, n = terms + centred, n[..., None]
+    influence = terms + centred
+    n = n[..., None]
     return TwoMeans(
         mean_prediction + delta, sigma / n, influence / n, residuals, shares, (influence - weights * residuals) / n
     )
@@ -99,14 +103,16 @@ def post_stratified_means(outcome: Floats, predictions: Floats, people: Populati
     deviations = member * (outcome_means - ((outcome_means * member).sum(axis=2) / n)[..., None])
     between = deviations @ transposed(deviations) / (n[..., None] - 1)
 
-    shares, arm_free = strata.weights / n[..., None], member * (predictions + shift - value[..., None]) / n[..., None]
+    shares = strata.weights / n[..., None]
+    arm_free = member * (predictions + shift - value[..., None]) / n[..., None]
     influence = shares * (residuals - shift) + arm_free
     return TwoMeans(value, (within + between) / n[..., None], influence, residuals - shift, shares, arm_free, strata)
 
 
 def finite_sample(means: TwoMeans, people: Population, models: Sequence[Predictions | None]) -> FiniteSample:
     """Each arm has its own fit. A shift in each post-stratum is one more coefficient, with its leverage and noise."""
-    n, counts = people.member.sum(axis=1, keepdims=True), people.assigned.sum(axis=2)
+    n = people.member.sum(axis=1, keepdims=True)
+    counts = people.assigned.sum(axis=2)
     sides = []
     for side, model in enumerate(models):
         one_arm = np.zeros(people.member.shape, np.intp)

@@ -41,7 +41,8 @@ def naive(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 def aipw(sample: Sample, plan: Plan, solver: Solver, stabilized: bool = False) -> Estimate:
     def means(people: Population, predictions: Floats) -> tuple[TwoMeans, tuple[Finding, ...]]:
-        failures, strata = people.failures, None
+        failures = people.failures
+        strata = None
         if plan.platform.calibrate:  # equation 7
             strata = post_strata(sample, plan, people)
             predictions = predictions + strata.means(sample.outcome[:, None] - predictions, people.assigned)
@@ -64,23 +65,30 @@ def adjusted_post_stratified(sample: Sample, plan: Plan, solver: Solver) -> Esti
 
 
 # These are declared not to adjust, so their predictions are 0.
-ipw, sipw, post_stratified = aipw, saipw, adjusted_post_stratified
+ipw = aipw
+sipw = saipw
+post_stratified = adjusted_post_stratified
 
 
 def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairEstimator) -> Estimate:
     """The parameters are two means for each comparison. Arms are assigned independently, so no design term follows."""
-    failures, warnings = [constant_outcome(sample, plan)], list[Finding]()
-    pairs, comparisons, means = list[TwoMeans](), list[Comparison](), list[Mean]()
+    failures = [constant_outcome(sample, plan)]
+    warnings = list[Finding]()
+    pairs = list[TwoMeans]()
+    comparisons = list[Comparison]()
+    means = list[Mean]()
     finite = []
     for index, arms in enumerate(plan.pairs):
         people = population(sample, plan, arms)
-        labels, within = [sample.assignment.arms[arm] for arm in arms], f" in the population of {people.name}"
-        counts, totals = people.assigned.sum(axis=2), np.einsum("rsn,rn->rs", people.assigned, sample.outcome)
+        labels = [sample.assignment.arms[arm] for arm in arms]
+        within = f" in the population of {people.name}"
+        counts = people.assigned.sum(axis=2)
+        totals = np.einsum("rsn,rn->rs", people.assigned, sample.outcome)
         failures += too_few(counts, labels, within)
         models = _models(sample, plan, solver, people) if plan.estimator.adjusts else []
         predictions = _in_population(models, people) if models else np.zeros(people.assigned.shape)
-        failures += [found for model in models for found in model.failures]
-        warnings += [found for model in models for found in model.warnings]
+        failures += [failure for model in models for failure in model.failures]
+        warnings += [warning for model in models for warning in model.warnings]
         pair, pair_failures = estimate_pair(people, predictions)
         pairs.append(pair)
         finite.append(finite_sample(pair, people, models or [None, None]))
@@ -92,28 +100,36 @@ def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairE
     value = np.concatenate([pair.value for pair in pairs], axis=1)
     influence = np.concatenate([pair.influence for pair in pairs], axis=1)
     covariance = _joint_covariance(pairs, influence, plan.measure)
-    found = tuple(failures), tuple(warnings)
-    return Estimate(value, covariance, influence, tuple(comparisons), tuple(means), *found, side_by_side(finite))
+    return Estimate(
+        value,
+        covariance,
+        influence,
+        tuple(comparisons),
+        tuple(means),
+        tuple(failures),
+        tuple(warnings),
+        side_by_side(finite),
+    )
 
 
 def _models(sample: Sample, plan: Plan, solver: Solver, people: Population) -> list[Predictions]:
     """One in each of the two arms."""
-    covariates, sides = sample.covariates, []
+    covariates = sample.covariates
+    sides = []
     if sample.adjusts_for_post_strata:
         present, columns = indicators(post_strata(sample, plan, people).group, people.member)
         covariates = covariates.with_columns(columns, [f"{POST_STRATUM}={h + 1}" for h in present], people.member)
     for side, arm in enumerate(people.pair):
-        label, one_arm = sample.assignment.arms[arm], np.zeros_like(sample.assignment.arm)
+        label = sample.assignment.arms[arm]
+        one_arm = np.zeros_like(sample.assignment.arm)
         name = f"the working model of arm {quoted(label)} in {people.name}"
         sides.append(Patients((label,), one_arm, covariates, sample.outcome, people.assigned[:, side], name))
     models = [working_model(plan, solver)(patients) for patients in sides]
     if not plan.model.calibrate:
         return models
     # Condition (5) holds within post-strata, so each has its own slopes on the predictions (S3.11).
-    both, (_, others) = (
-        _in_population(models, people),
-        indicators(post_strata(sample, plan, people).group, people.member),
-    )
+    both = _in_population(models, people)
+    _, others = indicators(post_strata(sample, plan, people).group, people.member)
     both -= (both.sum(axis=2) / people.member.sum(axis=1, keepdims=True))[..., None]
     slopes = np.concatenate([both, *(both * others[:, h, None] for h in range(others.shape[1]))], axis=1)
     refit_on = regressors(slopes if covariates.names else slopes[:, :0], sample, plan, people.member)
@@ -128,7 +144,8 @@ def _joint_covariance(pairs: list[TwoMeans], influence: Floats, measure: Measure
     """Each comparison's own covariance, joined so that the effects have the correlations of their influences."""
     joint = influence @ transposed(influence)
     for index, pair in enumerate(pairs):
-        block, gradient = slice(2 * index, 2 * index + 2), on_scale(pair.value, measure)[1] * [1, -1]
+        block = slice(2 * index, 2 * index + 2)
+        gradient = on_scale(pair.value, measure)[1] * [1, -1]
         published = np.einsum("rs,rst,rt->r", gradient, pair.covariance, gradient)
         empirical = np.einsum("rs,rst,rt->r", gradient, joint[:, block, block], gradient)
         scale = np.nan_to_num(np.sqrt(ratio_or_zero(np.maximum(published, 0), empirical)))[:, None, None]

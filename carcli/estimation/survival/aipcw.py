@@ -35,14 +35,18 @@ _BLOCKS = 100  # beyond this many event times in an arm, neighbours share their 
 
 def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert plan.horizon is not None and sample.event is not None
-    horizon, arms = plan.horizon, sample.assignment.arms
+    horizon = plan.horizon
+    arms = sample.assignment.arms
     # At a tied time events come first, and those who had one were not at risk of censoring.
     sets = RiskSets(np.where(sample.event, sample.outcome, sample.outcome * (1 + 3 * TIE_TOLERANCE) + 1e-300), None)
     has_event = sets.sorted(sample.event & (sample.outcome <= horizon * (1 + TIE_TOLERANCE)))
     is_censored = sets.sorted(sample.observed & ~sample.event & (sample.outcome < horizon * (1 - TIE_TOLERANCE)))
-    arm, observed = sets.sorted(sample.assignment.arm), sets.sorted(sample.observed)
-    predictions, pseudo_outcome = np.empty((len(arm), len(arms), arm.shape[1])), np.zeros(arm.shape)
-    slopes, warnings = np.zeros(len(arm)), list[Finding]()
+    arm = sets.sorted(sample.assignment.arm)
+    observed = sets.sorted(sample.observed)
+    predictions = np.empty((len(arm), len(arms), arm.shape[1]))
+    pseudo_outcome = np.zeros(arm.shape)
+    slopes = np.zeros(len(arm))
+    warnings = list[Finding]()
     for k, name in enumerate(arms):
         member = observed & (arm == k)
         event = _cox(sets, sample.covariates, member, has_event, f"the event model of arm {quoted(name)}")
@@ -87,8 +91,10 @@ class _Cox:
 
 
 def _cox(sets: RiskSets, covariates: Covariates, member: Bools, happened: Bools, name: str) -> _Cox:
-    x, event = sets.sorted(covariates.values), happened & member
-    fit, has_any = fit_cox(sets, x, member, event), any_along(event, 1)
+    x = sets.sorted(covariates.values)
+    event = happened & member
+    fit = fit_cox(sets, x, member, event)
+    has_any = any_along(event, 1)
     coefficients = np.where(fit.converged[:, None], fit.coefficients, 0.0)
     risk = np.exp(np.clip(combined(coefficients, x), -300, 300))
     leaving = sets.tied(event * risk)  # Kalbfleisch and Prentice's estimate, with tied events given their mean risk
@@ -134,7 +140,8 @@ def _pseudo_outcomes(
     most_blocks: int,
 ) -> tuple[Floats, Floats]:
     """Q(0) of everyone, and the sum over event times of the arm's members."""
-    at_start, correction = np.empty(time.shape), np.zeros(time.shape)
+    at_start = np.empty(time.shape)
+    correction = np.zeros(time.shape)
     for r in range(len(time)):
         curve = _Curve.of(time[r], new_time[r], hazard[r], event[r], horizon)
         events = len(curve.time)
@@ -150,7 +157,9 @@ def _pseudo_outcomes(
             ahead = within_stretch + _exp(-risk[r] * steps[b]) * ahead
             if b == 0:
                 break
-            first, end, middle = edges[b - 1], edges[b], middles[b - 1]
+            first = edges[b - 1]
+            end = edges[b]
+            middle = middles[b - 1]
             at_risk = slice(curve.position[first], None)
             passed = np.minimum(curve.events_so_far[at_risk], end)
             relative_chance = (1 - _exp(-risk[r, at_risk] * curve.step[middle])) / (1 - _exp(-curve.step[middle]))
@@ -179,7 +188,8 @@ class _Curve:
 
     @classmethod
     def of(cls, time: Floats, new_time: Bools, hazard: Floats, event: Bools, horizon: float) -> "_Curve":
-        starts, tie = np.flatnonzero(new_time[:-1]), np.cumsum(new_time[:-1]) - 1
+        starts = np.flatnonzero(new_time[:-1])
+        tie = np.cumsum(new_time[:-1]) - 1
         has_event = np.bincount(tie, event) > 0
         step = np.bincount(tie, hazard)[has_event].astype(float)
         chances_before = np.append(0, np.cumsum(-np.expm1(-step)))

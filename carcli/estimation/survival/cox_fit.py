@@ -20,8 +20,10 @@ class CoxFit:
 
 def fit_cox(sets: RiskSets, x: Floats, member: Bools, event: Bools) -> CoxFit:
     """Arrays are in the order of the risk sets."""
-    beta, step = np.zeros(x.shape[:2]), np.zeros(x.shape[:2])
-    aliased, gain = np.zeros(beta.shape, bool), np.zeros(len(x))
+    beta = np.zeros(x.shape[:2])
+    step = np.zeros(x.shape[:2])
+    aliased = np.zeros(beta.shape, bool)
+    gain = np.zeros(len(x))
     converged = np.full(len(x), x.shape[1] == 0)
     # Lowering the diagonal keeps the rounding left by the information's subtraction from passing for information.
     rounding = 1e-12 * event.sum(axis=1)[:, None, None] * np.eye(x.shape[1])

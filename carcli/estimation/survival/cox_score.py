@@ -27,12 +27,15 @@ from carcli.spec.plan import Plan
 
 def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     arms = sample.assignment.arms
-    failures, warnings = too_few(sample.outcomes_by_arm, arms), tuple[Finding, ...]()
-    scores, comparisons = list[Parameter](), list[Comparison]()
+    failures = too_few(sample.outcomes_by_arm, arms)
+    warnings = tuple[Finding, ...]()
+    scores = list[Parameter]()
+    comparisons = list[Comparison]()
     for pair in pairs(sample):
         fit = fit_cox(pair.risk_sets, pair.covariates, pair.member, pair.event)
-        found = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
-        residuals, finite_sample = found.residuals, _finite_sample(pair, fit, found.share)
+        at_fit = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
+        residuals = at_fit.residuals
+        finite_sample = _finite_sample(pair, fit, at_fit.share)
         score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals, finite_sample)
         patients = pair.member.sum(axis=1)
         comparisons.append(
@@ -60,13 +63,15 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 def _finite_sample(pair: Pair, fit: CoxFit, share: Floats) -> FiniteSample:
     """The fit absorbs the part of the arm that the covariates explain, and shrinks the residuals by slopes / events."""
-    sets, x = pair.risk_sets, pair.covariates
+    sets = pair.risk_sets
+    x = pair.covariates
     _, information = score_and_information(
         sets, np.concatenate([pair.treated[:, None], x], axis=1), pair.event, fit.risk
     )
     explained, _ = solve(information[:, 1:, 1:], information[:, 1:, 0])
     residuals = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk).residuals
-    slopes, events = (~fit.aliased).sum(axis=1), pair.event.sum(axis=1)
+    slopes = (~fit.aliased).sum(axis=1)
+    events = pair.event.sum(axis=1)
     inflation = baseline_inflation(pair, share) * np.sqrt(events / np.maximum(events - slopes, 1))
     finite = finite_sample_of_sum(pair, residuals, x[:, :0], inflation)
     return replace(finite, coefficients=finite.coefficients + slopes[:, None])

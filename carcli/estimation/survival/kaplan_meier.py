@@ -19,7 +19,8 @@ from carcli.spec.plan import Plan
 
 def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert plan.horizon is not None
-    assignment, failures = sample.assignment, horizon_failures(sample, plan.horizon)
+    assignment = sample.assignment
+    failures = horizon_failures(sample, plan.horizon)
     estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
     size = per_patient(sample.outcomes_by_arm, assignment.arm)
     pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
@@ -32,7 +33,8 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 def horizon_failures(sample: Sample, horizon: float) -> tuple[Finding, ...]:
     assert sample.event is not None
-    assignment, follow_up = sample.assignment, _known_until(sample)
+    assignment = sample.assignment
+    follow_up = _known_until(sample)
     shortest = follow_up.min(axis=1)
     beyond = (
         f"the horizon {horizon:g} is beyond the follow-up of arm "
@@ -55,7 +57,8 @@ def last_times(sample: Sample) -> Floats:
 def _known_until(sample: Sample) -> Floats:
     """(R, arms): the end of follow-up, or for ever if the curve has reached 0 there."""
     assert sample.event is not None
-    assignment, ends = sample.assignment, last_times(sample)
+    assignment = sample.assignment
+    ends = last_times(sample)
     is_last = sample.outcome >= per_patient(ends, assignment.arm) * (1 - TIE_TOLERANCE)
     has_survivors = assignment.count(is_last & sample.observed & ~sample.event) > 0
     return np.where(has_survivors, ends, np.inf)
@@ -64,16 +67,20 @@ def _known_until(sample: Sample) -> Floats:
 def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False) -> Estimate:
     """Unadjusted. `horizons` has one value, or one for each replicate."""
     assert sample.event is not None
-    assignment, horizon = sample.assignment, horizons[:, None]
-    arms, sets = len(assignment.arms), RiskSets(sample.outcome, assignment.arm)
+    assignment = sample.assignment
+    horizon = horizons[:, None]
+    arms = len(assignment.arms)
+    sets = RiskSets(sample.outcome, assignment.arm)
     member = sets.sorted(sample.observed)
     event = sets.sorted(sample.event) & (sets.time <= horizon * (1 + TIE_TOLERANCE))
-    at_risk, events = sets.at_risk(member), sets.tied(event)
+    at_risk = sets.at_risk(member)
+    events = sets.tied(event)
     # Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add.
     log_factor = ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
     # `at_stake` is the part of the estimate that an event at this time scales down.
     if restricted_mean:
-        is_first, is_last = sets.new_group[:, :-1], sets.new_group[:, 1:]
+        is_first = sets.new_group[:, :-1]
+        is_last = sets.new_group[:, 1:]
         start = np.minimum(sets.time, horizon)
         end = np.where(is_last, horizon, np.roll(start, -1, axis=1))
         area = np.exp(sets.so_far(log_factor)) * (end - start)  # under the curve, up to the next patient's time

@@ -29,12 +29,15 @@ from carcli.spec.plan import Plan
 def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """The parameters are, for each experimental arm, the log hazard ratio and the score U."""
     arms = sample.assignment.arms
-    failures, warnings = too_few(sample.outcomes_by_arm, arms), tuple[Finding, ...]()
-    parameters, comparisons = list[Parameter](), list[Comparison]()
+    failures = too_few(sample.outcomes_by_arm, arms)
+    warnings = tuple[Finding, ...]()
+    parameters = list[Parameter]()
+    comparisons = list[Comparison]()
     for pair in pairs(sample):
         adjustment = _Adjustment(pair) if sample.covariates.names else None
         curve = ScoreCurve(pair.event, pair.at_null.share, (pair.event & pair.treated).sum(axis=1, dtype=float))
-        (hazard_ratio, is_finite), score = _hazard_ratio(pair, adjustment, curve), _score(pair, adjustment)
+        hazard_ratio, is_finite = _hazard_ratio(pair, adjustment, curve)
+        score = _score(pair, adjustment)
         comparisons.append(
             Comparison(
                 pair.arm,
@@ -61,7 +64,8 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 
 def _why_undefined(sample: Sample, plan: Plan, pair: Pair, is_finite: Bools) -> tuple[Finding, ...]:
-    arms, events = sample.assignment.arms, sample.assignment.count(sample.event)
+    arms = sample.assignment.arms
+    events = sample.assignment.count(sample.event)
     undefined = f"so the hazard ratio of arm {quoted(arms[pair.arm])} is undefined."
     if plan.inference.margin:  # otherwise the log-rank test decides
         undefined = f"{undefined} {without_a_ratio(plan)}".strip()
@@ -80,7 +84,8 @@ class _Regression:
     """Least squares on the covariates in one arm, with an intercept for each analysis stratum."""
 
     def __init__(self, pair: Pair, rows: Bools) -> None:
-        self.rows, self.x = rows, _centred(pair, rows)
+        self.rows = rows
+        self.x = _centred(pair, rows)
         self.gram = self.x @ transposed(self.x)
         _, self.aliased = solve(self.gram, np.zeros(self.gram.shape[:2]))
 
@@ -96,18 +101,21 @@ class _CovariateTerms:
 
 class _Adjustment:
     def __init__(self, pair: Pair) -> None:
-        self.control, self.treated = _Regression(pair, pair.member & ~pair.treated), _Regression(pair, pair.treated)
+        self.control = _Regression(pair, pair.member & ~pair.treated)
+        self.treated = _Regression(pair, pair.treated)
         self.x = _centred(pair, pair.member)
         group = pair.risk_sets.group
         size = per_patient(group_sums(group, group.max() + 1, pair.member), group)
         weight = ratio_or_zero(size, size - 1) * pair.member  # a stratum of one has no covariance and no weight
         patients = np.maximum((weight > 0).sum(axis=1), 1)
         self.within_strata = weighted_products(self.x, weight, self.x) / patients[:, None, None]  # S
-        n, n_treated = pair.member.sum(axis=1), pair.treated.sum(axis=1)
+        n = pair.member.sum(axis=1)
+        n_treated = pair.treated.sum(axis=1)
         self.allocation_variance = n_treated * (n - n_treated) / n  # n pi (1 - pi)
 
     def __call__(self, residuals: Floats) -> _CovariateTerms:
-        b0, b1 = self.control.slopes(residuals), self.treated.slopes(residuals)
+        b0 = self.control.slopes(residuals)
+        b1 = self.treated.slopes(residuals)
         terms = np.where(self.treated.rows, combined(b1, self.x), combined(b0, self.x))
         explained = np.einsum("rp,rpq,rq->r", b1 - b0, self.within_strata, b1 - b0)
         return _CovariateTerms(terms, self.allocation_variance * explained)
@@ -115,7 +123,8 @@ class _Adjustment:
 
 def _centred(pair: Pair, rows: Bools) -> Floats:
     """The covariates of `rows`, centred within analysis stratum; 0 for other patients."""
-    group, centred = pair.risk_sets.group, pair.covariates * rows[:, None]
+    group = pair.risk_sets.group
+    centred = pair.covariates * rows[:, None]
     groups = group.max() + 1
     for column in range(centred.shape[1]):
         means = ratio_or_zero(group_sums(group, groups, centred[:, column]), group_sums(group, groups, rows))
@@ -127,7 +136,8 @@ def _adjusted_sum(
     pair: Pair, score: Score, adjustment: _Adjustment | None, variance: Floats, scale: Floats
 ) -> Parameter:
     """The sum of the score's residuals less the covariates' terms, times `scale`. `variance` is the plain sum's."""
-    contributions, covariates = score.residuals, pair.covariates
+    contributions = score.residuals
+    covariates = pair.covariates
     if adjustment:
         explained = adjustment(score.residuals)
         contributions = contributions - explained.terms
@@ -147,7 +157,8 @@ def _score(pair: Pair, adjustment: _Adjustment | None) -> Parameter:
 
 def _hypergeometric(pair: Pair) -> Floats:
     """(R,): the sum over times of d p (1 - p) (N - d) / (N - 1), for d events among N at risk."""
-    p, at_risk = pair.at_null.share, pair.at_null.total
+    p = pair.at_null.share
+    at_risk = pair.at_null.total
     variances = pair.event * p * (1 - p)
     if not pair.risk_sets.new_time.all():
         d = pair.risk_sets.tied(pair.event)

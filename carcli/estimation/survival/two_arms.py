@@ -109,8 +109,10 @@ def joined(
 def pairs(sample: Sample) -> Iterator[Pair]:
     assert sample.event is not None
     sets = RiskSets(sample.outcome, sample.group)
-    arm, x = sets.sorted(sample.assignment.arm), sets.sorted(sample.covariates.values)
-    observed, event = sets.sorted(sample.observed), sets.sorted(sample.event)
+    arm = sets.sorted(sample.assignment.arm)
+    x = sets.sorted(sample.covariates.values)
+    observed = sets.sorted(sample.observed)
+    event = sets.sorted(sample.event)
     for k in range(1, len(sample.assignment.arms)):
         treated = observed & (arm == k)
         member = treated | (observed & (arm == 0))

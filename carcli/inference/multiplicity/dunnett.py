@@ -14,8 +14,11 @@ from carcli.arrays import Floats, outer
 _MOST_FOR_QUADRATURE = {1: 6, 2: 5}  # by the number of sides
 _NODES = 8
 _QUADRATURE_VALUES = 2_000_000  # held at once
-_SCRAMBLES, _FEWEST_POINTS, _MOST_POINTS = 8, 256, 2**18
-_SAMPLING_ERROR, _RELATIVE_ERROR = 2e-6, 2e-3
+_SCRAMBLES = 8
+_FEWEST_POINTS = 256
+_MOST_POINTS = 2**18
+_SAMPLING_ERROR = 2e-6
+_RELATIVE_ERROR = 2e-3
 
 
 def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
@@ -23,7 +26,8 @@ def max_tail(bound: Floats, correlation: Floats, sides: int) -> Floats:
     size = correlation.shape[-1]
     bound = np.broadcast_to(bound, np.broadcast_shapes(np.shape(bound), correlation.shape[:-2]))
     single = np.minimum(sides * ndtr(-bound), 1)
-    tail, todo = np.array(single), (single > 0) & (single < 1)
+    tail = np.array(single)
+    todo = (single > 0) & (single < 1)
     if size == 1 or not todo.any():
         return tail
     # Shrinking by 1e-12 makes a singular matrix, as from comparisons A-B, A-C and B-C, one that can be conditioned on.
@@ -93,7 +97,8 @@ def _outside(lower: Floats | None, upper: Floats, correlation: Floats, nodes: in
     for j in range(1, size):
         rho = np.clip(correlation[..., 0, j, None], -1, 1)
         angle = np.arcsin(rho)  # r = sin(angle) removes the density's singularity at r = 1
-        r, cosine = np.sin(angle * points), np.cos(angle * points)
+        r = np.sin(angle * points)
+        cosine = np.cos(angle * points)
         others = [k for k in range(1, size) if k != j]
         if others:
             grown = np.divide(r, rho, out=np.zeros_like(r), where=rho != 0)[..., None]
@@ -119,7 +124,8 @@ def _outside(lower: Floats | None, upper: Floats, correlation: Floats, nodes: in
 def _quadrature(nodes: int) -> tuple[Floats, Floats]:
     """Gauss-Legendre on [0, 1]. The finer rule crowds towards 1, where a nearly singular matrix makes a sharp turn."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
-    remaining, power = (1 - points) / 2, 1 if nodes == _NODES else 2
+    remaining = (1 - points) / 2
+    power = 1 if nodes == _NODES else 2
     return 1 - remaining**power, weights / 2 * power * remaining ** (power - 1)
 
 
@@ -129,18 +135,22 @@ def _sampled_tail(bound: float, correlation: Floats, sides: int, most_points: in
     Comparisons with one control are almost independent given that factor, so few points are needed.
     Returns the tail and its standard error.
     """
-    size, loadings = len(correlation), _loadings(correlation)
+    size = len(correlation)
+    loadings = _loadings(correlation)
     root = np.linalg.cholesky(correlation - outer(loadings) + 2e-9 * np.eye(size))
     reach = abs(bound) + 6
-    totals, count = np.zeros(_SCRAMBLES), 0
+    totals = np.zeros(_SCRAMBLES)
+    count = 0
     while count < most_points:
         more = max(count, _FEWEST_POINTS)
         points = (_kept_points if count < 2**13 else _points)(size, count, more)
         factor = reach * (2 * points[0] - 1)
-        noise, log_inside = np.zeros_like(points), np.zeros_like(factor)
+        noise = np.zeros_like(points)
+        log_inside = np.zeros_like(factor)
         for k in range(size):
             mean = loadings[k] * factor + np.tensordot(root[k, :k], noise[:k], 1)
-            above, below = ndtr((mean - bound) / root[k, k]), ndtr((-bound - mean) / root[k, k]) * (sides - 1)
+            above = ndtr((mean - bound) / root[k, k])
+            below = ndtr((-bound - mean) / root[k, k]) * (sides - 1)
             log_inside += np.log1p(-np.minimum(above + below, 1 - 1e-16))
             if k + 1 < size:
                 noise[k] = ndtri(np.clip(below + points[k + 1] * (1 - above - below), 1e-16, 1 - 1e-16))

@@ -20,7 +20,8 @@ class PValues:
     """(R, M) p-values, each between `low` and `high`."""
 
     def __init__(self, low: Floats, high: Floats) -> None:
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
 
     def sharpen(self, wanted: Bools) -> None:
         """Narrow the bounds. After three calls they are equal."""
@@ -34,7 +35,10 @@ class DunnettPValues(PValues):
     """For each of M sets of arms, the chance that its largest statistic reaches `z`. A set is the bits of a number."""
 
     def __init__(self, z: Floats, unadjusted: Floats, sets: Ints, correlation: Floats, sides: int) -> None:
-        self.z, self.sets, self.correlation, self.sides = z, np.broadcast_to(sets, z.shape), correlation, sides
+        self.z = z
+        self.sets = np.broadcast_to(sets, z.shape)
+        self.correlation = correlation
+        self.sides = sides
         self.sizes = np.broadcast_to(set_sizes(sets, correlation.shape[1]), z.shape)
         super().__init__(unadjusted.copy(), np.minimum(unadjusted * np.maximum(self.sizes, 1), 1))  # Bonferroni
         self._attempts = np.where(self.sizes < _WORTH_BOUNDING, len(_BOUNDS), 0)
@@ -45,7 +49,8 @@ class DunnettPValues(PValues):
         for attempt, bounds in enumerate(_BOUNDS):
             for where, correlation in self._by_size(wanted & (self._attempts == attempt)):
                 low, high = np.clip(bounds(self.z[where], correlation, self.sides), self.low[where], self.high[where])
-                self.low[where], self.high[where] = low, high
+                self.low[where] = low
+                self.high[where] = high
         self._attempts += wanted
 
     def exact(self, wanted: Bools | bool = True) -> Floats:
@@ -81,7 +86,8 @@ def settled(
     `matters` says, from what may yet be rejected, where the answer is wanted. Elsewhere it may wrongly be no.
     """
     while True:
-        surely, possibly = rejects([p.high for p in p_values]), rejects([p.low for p in p_values])
+        surely = rejects([p.high for p in p_values])
+        possibly = rejects([p.low for p in p_values])
         undecided = possibly & ~surely
         if matters and undecided.any():
             undecided &= matters(possibly)

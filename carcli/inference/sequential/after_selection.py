@@ -34,19 +34,22 @@ def unbiased_estimates(
 
     pooled, _ = pooled_estimate([first, second])
     spread = second.se**2 / np.hypot(first.se, second.se)
-    estimates, rows = np.full(pooled.shape, np.nan), np.arange(len(pooled))
+    estimates = np.full(pooled.shape, np.nan)
+    rows = np.arange(len(pooled))
     for arm in np.argsort(~second.present, axis=1, kind="stable").T[: second.present.sum(axis=1).max()]:
         y, mean, sd = (values[rows, arm] for values in (second.estimate, pooled, spread))
         slopes = first.correlation[rows, arm] * first.se * (first.se / second.se**2)[rows, arm, None]
         limits = []
         for side in (-1, 1):
-            inside, outside = y, y + side * (np.abs(y - mean) + _REACH * sd)
+            inside = y
+            outside = y + side * (np.abs(y - mean) + _REACH * sd)
             for _ in range(steps):
                 middle = (inside + outside) / 2
                 is_alike = goes_on_alike(
                     _moved(deciding, np.nan_to_num(slopes * (y - middle)[:, None]), rule.direction)
                 )
-                inside, outside = np.where(is_alike, middle, inside), np.where(is_alike, outside, middle)
+                inside = np.where(is_alike, middle, inside)
+                outside = np.where(is_alike, outside, middle)
             limits.append(((inside + outside) / 2 - mean) / sd)
         estimates[rows, arm] = mean + sd * _truncated_mean(*limits)
     return np.where((goes_on_alike(deciding) & all_along(np.isfinite(first.se), 1))[:, None], estimates, np.nan)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from carcli.arrays import Bools, Floats, all_along, any_along
 from carcli.inference.decision import AdjustedPValues, Decision
@@ -20,7 +20,9 @@ from carcli.inference.sequential.selection import Selection, select
 from carcli.inference.sequential.spending import Boundaries, boundaries
 from carcli.spec.sections.stages import Stages
 
-_LOWEST, _HIGHEST = -30.0, 4.0  # the normal quantiles between which a repeated p-value is sought
+# The normal quantiles between which a repeated p-value is sought.
+_LOWEST = -30.0
+_HIGHEST = 4.0
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,10 @@ class ClosedTest:
         return boundaries(self.settings.efficacy, alpha or self.alpha, information_of(self.settings))
 
     def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
-        latest, is_final = evidence[-1], len(evidence) == self.stages
-        nobody, can_reject = np.zeros_like(latest.present), is_final or bool(self.settings.efficacy)
+        latest = evidence[-1]
+        is_final = len(evidence) == self.stages
+        nobody = np.zeros_like(latest.present)
+        can_reject = is_final or bool(self.settings.efficacy)
         selection = Selection(latest.present, nobody)
         if not is_final:
             selection = select(self._merit(evidence), self.settings.kept_after(len(evidence)), priority)
@@ -53,7 +57,8 @@ class ClosedTest:
         )
 
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
-        member, so_far = _membership(evidence[0].z.shape[1]), range(1, len(evidence) + 1)
+        member = _membership(evidence[0].z.shape[1])
+        so_far = range(1, len(evidence) + 1)
         by_stage = [p.exact(~self._implied(evidence)) for p in self._intersections(evidence)]
         combined = np.where(_sets_in(evidence[-1]), combine(by_stage, self.settings), 1.0)
         worst = np.where(member, combined[:, None], -1).argmax(axis=2)
@@ -80,7 +85,8 @@ class ClosedTest:
 
         Dunnett's p-value of four or more arms is a close upper bound, unless `p_values` has found it exactly.
         """
-        matters, intersections = ~self._implied(evidence), self._intersections(evidence)
+        matters = ~self._implied(evidence)
+        intersections = self._intersections(evidence)
         for p in intersections:
             p.sharpen(matters)
         by_stage = [p.high for p in intersections]
@@ -96,6 +102,14 @@ class ClosedTest:
         """
         adjusted = [stage.adjusted(self.settings.intersection) for stage in evidence]
         return settled(adjusted, lambda p: self._rejects(p, evidence[-1].present))
+
+    def clearance(self, evidence: Sequence[Evidence]) -> Floats:
+        """(R, K): how far outside that region they lie, on the scale of z. It is smooth, and negative inside."""
+        by_stage = [stage.adjusted(self.settings.intersection).exact() for stage in evidence]
+        if not self.settings.efficacy:
+            return ndtri(self.alpha) - ndtri(combine(by_stage, self.settings))
+        so_far = enumerate(self.boundaries().z[: len(evidence)], 1)
+        return np.max([inverse_normal(by_stage[:count], self.settings) - z for count, z in so_far], axis=0)
 
     def _intersections(self, evidence: Sequence[Evidence]) -> list[PValues]:
         return [stage.intersections(self.settings.intersection) for stage in evidence]
@@ -123,7 +137,9 @@ class ClosedTest:
         return float(ndtr(quantile)), int(clearances(quantile).argmin())
 
     def rejected(self, evidence: Sequence[Evidence]) -> Bools:
-        member, went_on, implied = _membership(evidence[0].z.shape[1]), _sets_in(evidence[-1]), self._implied(evidence)
+        member = _membership(evidence[0].z.shape[1])
+        went_on = _sets_in(evidence[-1])
+        implied = self._implied(evidence)
 
         def by_arm(sets_rejected: Bools) -> Bools:
             return all_along((sets_rejected | implied)[:, None] | ~member, 2)
@@ -143,7 +159,8 @@ class ClosedTest:
         return ~is_within[:, -1] & evidence[-1].usable
 
     def _merit(self, evidence: Sequence[Evidence]) -> Floats:
-        first, is_first = evidence[0], len(evidence) == 1
+        first = evidence[0]
+        is_first = len(evidence) == 1
         merit = z = np.nan_to_num(first.z) if is_first else pooled_z(evidence)[0]
         if self.settings.select == "max_estimate":  # one that is undefined for want of events is infinite
             estimate = first.estimate if is_first else pooled_estimate(evidence)[0]

@@ -11,7 +11,9 @@ from scipy.special import ndtr
 
 from carcli.arrays import Floats
 
-_LOWEST, _HIGHEST = -8.5, 12.0  # no trial is worth following beyond these values of Z
+# No trial is worth following beyond these values of Z.
+_LOWEST = -8.5
+_HIGHEST = 12.0
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _MOST_PANELS = 500
 
@@ -34,8 +36,10 @@ class Running:
 
     def after(self, information: float, boundary: float, next_information: float) -> "Running":
         """The grid is as fine as the shorter of the steps before and after this look needs."""
-        root, step = np.sqrt(information), np.sqrt(information - self.information)
-        low, high = _LOWEST * root, np.clip(boundary, _LOWEST, _HIGHEST) * root
+        root = np.sqrt(information)
+        step = np.sqrt(information - self.information)
+        low = _LOWEST * root
+        high = np.clip(boundary, _LOWEST, _HIGHEST) * root
         width = 2.5 * min(step, np.sqrt(next_information - information))
         panels = int(np.clip(np.ceil((high - low) / width), 1, _MOST_PANELS))
         half = (high - low) / panels / 2
@@ -48,7 +52,8 @@ class Running:
 
 def chance_of_crossing(information: Sequence[float] | Floats, boundaries: Sequence[float] | Floats) -> float:
     """At any of the looks, under the null."""
-    running, total = Running.at_start(), 0.0
+    running = Running.at_start()
+    total = 0.0
     for look, boundary in enumerate(boundaries):
         total += running.chance_of_crossing(information[look], boundary)
         if look + 1 < len(boundaries):

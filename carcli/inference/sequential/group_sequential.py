@@ -27,7 +27,9 @@ class GroupSequential:
         final = self.settings.planned[-1]
         is_last = (counts[:, -1] >= final) | (counts.shape[1] == self.stages) | is_exhausted
         kinds, kind = np.unique(np.column_stack([counts, is_last]), axis=0, return_inverse=True)
-        z = [boundaries(self.settings.efficacy, self.alpha, tuple(own[:-1] / final), bool(own[-1])).z for own in kinds]
+        z = [
+            boundaries(self.settings.efficacy, self.alpha, tuple(path[:-1] / final), bool(path[-1])).z for path in kinds
+        ]
         return Look(counts, np.array(z)[kind.ravel()], is_last)
 
     def schedule(self, taken: Sequence[float]) -> Boundaries:
@@ -37,8 +39,9 @@ class GroupSequential:
         return boundaries(self.settings.efficacy, self.alpha, tuple(count / planned[-1] for count in (*taken, *ahead)))
 
     def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
-        latest, look = evidence[-1], evidence[-1].required_look
-        rejected = np.any([own.z >= own.required_look.boundaries[:, -1:] for own in evidence], axis=0)
+        latest = evidence[-1]
+        look = evidence[-1].required_look
+        rejected = np.any([earlier.z >= earlier.required_look.boundaries[:, -1:] for earlier in evidence], axis=0)
         is_futile = latest.p[:, 0] > (self.settings.futility_after(look.number) or 1)
         return Decision(
             is_final=look.is_last,
@@ -51,7 +54,8 @@ class GroupSequential:
 
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
         """The adjusted p-value is that of the stage-wise ordering, for the trials that stop here."""
-        latest, decision = evidence[-1], self.decide(evidence[-1:], np.zeros(()))
+        latest = evidence[-1]
+        decision = self.decide(evidence[-1:], np.zeros(()))
         stops = (decision.is_final | decision.rejected[:, 0] | decision.futile) & latest.usable
         adjusted = np.full(latest.z.shape, np.nan)
         for r in np.flatnonzero(stops).tolist():
@@ -60,15 +64,18 @@ class GroupSequential:
 
     def conditional_power(self, latest: Evidence, replicate: int) -> float:
         """If the effect is as estimated, and no later look stops for futility."""
-        counts, z = latest.required_look.counts[replicate], latest.z[replicate, 0]
-        schedule, taken = self.schedule(counts.tolist()), len(counts)
+        counts = latest.required_look.counts[replicate]
+        z = latest.z[replicate, 0]
+        schedule = self.schedule(counts.tolist())
+        taken = len(counts)
         now = schedule.information[taken - 1]
         return conditional_power(z, now, z / np.sqrt(now), schedule.information[taken:], schedule.z[taken:])
 
 
 def chance_as_extreme(latest: Evidence, replicate: int, mean: float) -> float:
     """Of crossing an earlier boundary, or reaching this z here, if this look's z has this `mean`."""
-    counts, earlier = latest.required_look.counts[replicate], latest.required_look.boundaries[replicate, :-1]
+    counts = latest.required_look.counts[replicate]
+    earlier = latest.required_look.boundaries[replicate, :-1]
     thresholds = np.append(earlier, latest.z[replicate, 0])
     return chance_of_crossing(counts, thresholds - mean * np.sqrt(counts / counts[-1]))
 

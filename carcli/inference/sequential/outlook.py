@@ -20,7 +20,8 @@ _QUANTILES = {1: 1, 2: 2000, 3: 300, 4: 60}  # for Fisher's combination, by the 
 
 def next_size(rule: ClosedTest, evidence: Sequence[Evidence], continuing: Bools, ratio: Sequence[int]) -> Ints:
     """(R,): as planned, or under `resize` enough for the conditional power at the best continuing arm's estimate."""
-    stages, done = rule.settings, len(evidence)
+    stages = rule.settings
+    done = len(evidence)
     assert stages.sizes
     if not stages.resize or done + 1 < stages.count:
         return np.full(len(continuing), stages.sizes[done])
@@ -38,17 +39,17 @@ def conditional_powers(
     rule: ClosedTest, evidence: Sequence[Evidence], continuing: Bools, ratio: Sequence[int]
 ) -> Floats:
     """(R, K): of each continuing arm, if it is kept to the end and the next stage has its `next_size`."""
-    stages, done = rule.settings, len(evidence)
+    stages = rule.settings
+    done = len(evidence)
     assert stages.sizes
     sizes = [next_size(rule, evidence, continuing, ratio)[:, None], *map(np.array, stages.sizes[done + 1 :])]
     informed = [
         n * _size_per_patient(continuing, ratio, stages.kept_after(after)) for after, n in enumerate(sizes, done)
     ]
-    means, combined = _drift(evidence) * np.sqrt(informed), np.clip(rule.hardest(evidence), 1e-300, 1 - 1e-15)
-    power, of_one = (
-        np.full(continuing.shape, np.nan),
-        _by_fisher if stages.combination == "fisher" else _by_inverse_normal,
-    )
+    means = _drift(evidence) * np.sqrt(informed)
+    combined = np.clip(rule.hardest(evidence), 1e-300, 1 - 1e-15)
+    power = np.full(continuing.shape, np.nan)
+    of_one = _by_fisher if stages.combination == "fisher" else _by_inverse_normal
     for r, k in np.argwhere(continuing):
         power[r, k] = of_one(rule, combined[r, k], means[:, r, k])
     return power
@@ -62,15 +63,18 @@ def _drift(evidence: Sequence[Evidence]) -> Floats:
 
 def _size_per_patient(continuing: Bools, ratio: Sequence[int], most_arms: int) -> Floats:
     """(R, K): the `size` that each patient adds, if the arm shares a stage with the control and others that go on."""
-    shares, arms = np.array(ratio[1:], float), continuing.sum(axis=1, keepdims=True)
+    shares = np.array(ratio[1:], float)
+    arms = continuing.sum(axis=1, keepdims=True)
     of_another = ratio_or_zero((continuing @ shares)[:, None] - shares, arms - 1)
     total = ratio[0] + shares + (np.minimum(arms, most_arms) - 1) * of_another
     return 1 / (total / shares + total / ratio[0])
 
 
 def _by_inverse_normal(rule: ClosedTest, combined: float, means: Floats) -> float:
-    planned, done = rule.boundaries(), rule.stages - len(means)
-    now, later = planned.information[done - 1], planned.information[done:]
+    planned = rule.boundaries()
+    done = rule.stages - len(means)
+    now = planned.information[done - 1]
+    later = planned.information[done:]
     expected = -ndtri(combined) * np.sqrt(now) + np.cumsum(np.sqrt(np.diff(later, prepend=now)) * means)
     return chance_of_crossing(later - now, (planned.z[done:] * np.sqrt(later) - expected) / np.sqrt(later - now))
 

@@ -26,7 +26,8 @@ def boundaries(efficacy: Efficacy, alpha: float, information: tuple[float, ...],
     spent = _spent(efficacy, alpha, np.array(information))
     if ends:
         spent[-1] = alpha
-    running, z = Running.at_start(), np.empty(len(information))
+    running = Running.at_start()
+    z = np.empty(len(information))
     for look, now in enumerate(information):
         z[look] = _boundary(running, now, spent[look] - (spent[look - 1] if look else 0), spent[look])
         if look + 1 < len(information):
@@ -51,7 +52,8 @@ def _boundary(running: Running, information: float, to_spend: float, in_all: flo
 
     if to_spend <= 1e-300:
         return np.inf
-    low, high = -float(ndtri(in_all)), -float(ndtri(to_spend))
+    low = -float(ndtri(in_all))
+    high = -float(ndtri(to_spend))
 
     def excess(z: float) -> float:
         return running.chance_of_crossing(information, z) / to_spend - 1

@@ -11,7 +11,7 @@ from carcli.inference.statistics.net_benefits import NetBenefitScore
 from carcli.inference.statistics.proportions import ProportionScore, contrast, side_of, wilson_interval
 from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
 from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
-from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, t_quantile, wald
+from carcli.inference.statistics.wald import NEGLIGIBLE, Figures, Quantities, Statistic, Student, figures_of, t_quantile
 from carcli.inference.variance.covariances import Covariance
 from carcli.inference.variance.shape import residual_df, shape_of
 from carcli.spec.plan import Plan
@@ -20,17 +20,18 @@ from carcli.spec.plan import Plan
 def score_statistic(estimate: Estimate, scores: Quantities, covariance: Covariance) -> SkewedScore:
     """The sample's own skewness moves with the score, and makes a small trial's test conservative. The one that the
     null implies does not, and makes it slightly liberal. Their mean is used."""
-    plain, shape = wald(scores, covariance, estimate.covariance), shape_of(estimate, scores.gradient)
-    implied = [own.null_skewness for own in estimate.comparisons if own.null_skewness is not None]
+    plain = figures_of(scores, covariance, estimate.covariance)
+    shape = shape_of(estimate, scores.gradient)
+    implied = [pair.null_skewness for pair in estimate.comparisons if pair.null_skewness is not None]
     skewness = (shape.skewness + np.stack(implied, axis=1)) / 2 if implied else shape.skewness
     null_variance = Covariance(estimate.covariance).variances(scores.gradient)
-    return SkewedScore(**vars(replace(plain, df=shape.df)), skewness=skewness, null_variance=null_variance)
+    return SkewedScore(replace(plain, df=shape.df), skewness=skewness, null_variance=null_variance)
 
 
 def effect_statistic(
     estimate: Estimate, effects: Quantities, covariance: Covariance, score: SkewedScore | None, plan: Plan
 ) -> Statistic:
-    plain = wald(effects, covariance, estimate.covariance)
+    plain = figures_of(effects, covariance, estimate.covariance)
     if plan.measure.is_proportion:
         return _of_proportions(estimate, plain, covariance, plan)
     if plan.measure.compares_ranks:
@@ -41,49 +42,54 @@ def effect_statistic(
     plain = replace(plain, df=shape.df)
     curves = tuple(comparison.score_curve for comparison in estimate.comparisons if comparison.score_curve)
     if not (curves and score):
-        return Student(**vars(plain), skewness=shape.skewness)
+        return Student(plain, skewness=shape.skewness)
     if not plan.inference.margin:  # so that the simultaneous intervals agree with the log-rank tests
         plain = replace(plain, correlation=score.correlation)
-    return HazardRatioScore(**vars(plain), skewness=shape.skewness, at_zero=score, curves=curves)
+    return HazardRatioScore(plain, skewness=shape.skewness, at_zero=score, curves=curves)
 
 
-def _of_proportions(estimate: Estimate, plain: Statistic, covariance: Covariance, plan: Plan) -> ProportionScore:
+def _of_proportions(estimate: Estimate, plain: Figures, covariance: Covariance, plan: Plan) -> ProportionScore:
     positions = np.array([comparison.means for comparison in estimate.comparisons])
-    arm, reference = side_of(estimate, positions[:, 0]), side_of(estimate, positions[:, 1])
+    arm = side_of(estimate, positions[:, 0])
+    reference = side_of(estimate, positions[:, 1])
     gradient = contrast(arm, 1.0, reference, 1.0, estimate.value.shape[1])
     differences = Quantities(arm.mean - reference.mean, gradient)
     if not plan.outcome_type.is_censored:  # two arms that do not vary need no variance; censored ones would
         differences = differences.without(arm.binomial_variance + reference.binomial_variance == 0)
-    of_differences = wald(differences, covariance, estimate.covariance)
+    of_differences = figures_of(differences, covariance, estimate.covariance)
     if plan.measure.scale == "identity":
         plain = replace(of_differences, value=plain.value)
     plain = replace(plain, usable=of_differences.usable, df=residual_df(estimate, gradient))
-    return ProportionScore(**vars(plain), scale=plan.measure.scale, arm=arm, reference=reference, covariance=covariance)
+    return ProportionScore(plain, scale=plan.measure.scale, arm=arm, reference=reference, covariance=covariance)
 
 
-def _of_rates(estimate: Estimate, plain: Statistic, covariance: Covariance) -> RateRatioScore:
+def _of_rates(estimate: Estimate, plain: Figures, covariance: Covariance) -> RateRatioScore:
     positions = np.array([comparison.means for comparison in estimate.comparisons])
-    arm, reference = rates_of(estimate, positions[:, 0]), rates_of(estimate, positions[:, 1])
+    arm = rates_of(estimate, positions[:, 0])
+    reference = rates_of(estimate, positions[:, 1])
     gradient = contrast(arm, 1.0, reference, 1.0, estimate.value.shape[1])
     spread = Covariance(estimate.covariance).variances(gradient)
     is_constant = spread <= NEGLIGIBLE * (arm.mean / arm.n + reference.mean / reference.n)
     is_constant |= arm.mean + reference.mean == 0
     differences = Quantities(arm.mean - reference.mean, gradient).without(is_constant)
-    usable = wald(differences, covariance, estimate.covariance).usable
+    usable = figures_of(differences, covariance, estimate.covariance).usable
     plain = replace(plain, usable=usable, df=residual_df(estimate, gradient))
-    return RateRatioScore(**vars(plain), arm=arm, reference=reference, covariance=covariance)
+    return RateRatioScore(plain, arm=arm, reference=reference, covariance=covariance)
 
 
-def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan: Plan) -> NetBenefitScore:
+def _of_ranks(estimate: Estimate, plain: Figures, covariance: Covariance, plan: Plan) -> NetBenefitScore:
     net = estimate.value
     gradient = np.broadcast_to(np.eye(net.shape[1]), (*net.shape, net.shape[1]))
-    of_net = wald(Quantities(net, gradient).without(np.abs(net) > 1 - 1e-9), covariance, estimate.covariance)
-    return NetBenefitScore(
+    of_net = figures_of(Quantities(net, gradient).without(np.abs(net) > 1 - 1e-9), covariance, estimate.covariance)
+    figures = Figures(
         value=plain.value,
         se=plain.se if plan.measure.is_ratio else of_net.se,
         correlation=of_net.correlation,
         usable=of_net.usable,
         df=2 * residual_df(estimate, gradient),  # the variance at the null value does half of what Student's t would
+    )
+    return NetBenefitScore(
+        figures,
         is_win_odds=plan.measure.is_ratio,
         net=net,
         variance=np.nan_to_num(of_net.se**2),
@@ -93,7 +99,8 @@ def _of_ranks(estimate: Estimate, plain: Statistic, covariance: Covariance, plan
 
 def mean_intervals(estimate: Estimate, se: Floats, plan: Plan) -> tuple[Floats, Floats]:
     """(R, P), for an estimate whose parameters are all means."""
-    parameters, z = estimate.value.shape[1], -ndtri(plan.tail)
+    parameters = estimate.value.shape[1]
+    z = -ndtri(plan.tail)
     gradient = np.broadcast_to(np.eye(parameters), (len(se), parameters, parameters))
     if not plan.measure.is_proportion:
         half = t_quantile(z, shape_of(estimate, gradient).df) * se

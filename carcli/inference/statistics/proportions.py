@@ -62,7 +62,9 @@ class ProportionScore(Statistic):
         return np.zeros(self.value.shape, bool)
 
     def z(self, null: Floats | float) -> Floats:
-        arm, reference, n = self.arm, self.reference, self.arm.n + self.reference.n
+        arm = self.arm
+        reference = self.reference
+        n = self.arm.n + self.reference.n
         with np.errstate(all="ignore"):
             p1, p0 = restricted(arm, reference, null, self.scale)
             slope1, slope0 = _slopes(p1, p0, null, self.scale)
@@ -87,15 +89,20 @@ class ProportionScore(Statistic):
 def _slopes(p1: Floats, p0: Floats, null: Floats | float, scale: str) -> tuple[Floats, Floats]:
     """The effect's derivatives by the two proportions, up to a common factor."""
     if scale == "logit":
-        first, second = p0 * (1 - p0), p1 * (1 - p1)
+        first = p0 * (1 - p0)
+        second = p1 * (1 - p1)
         return ratio_or_zero(first, first + second), ratio_or_zero(second, first + second)
     return np.ones(p1.shape), np.full(p1.shape, np.exp(null) if scale == "log" else 1.0)
 
 
 def restricted(arm: Arm, reference: Arm, null: Floats | float, scale: str) -> tuple[Floats, Floats]:
     """The most likely two proportions whose effect is `null` (Miettinen and Nurminen, Appendix I)."""
-    n1, n0, events1, events0 = arm.n, reference.n, arm.n * arm.p, reference.n * reference.p
-    n, events = n1 + n0, events1 + events0
+    n1 = arm.n
+    n0 = reference.n
+    events1 = arm.n * arm.p
+    events0 = reference.n * reference.p
+    n = n1 + n0
+    events = events1 + events0
     if not np.any(null):
         return events / n, events / n
     if scale == "identity":
@@ -109,10 +116,12 @@ def restricted(arm: Arm, reference: Arm, null: Floats | float, scale: str) -> tu
         return p0 + difference, p0
     ratio = np.exp(null)
     if scale == "log":
-        a, b = n * ratio, n1 * ratio + events1 + n0 + events0 * ratio
+        a = n * ratio
+        b = n1 * ratio + events1 + n0 + events0 * ratio
         p0 = 2 * events / (b + np.sqrt(np.maximum(b * b - 4 * a * events, 0)))
         return np.minimum(p0 * ratio, 1), np.minimum(p0, 1)
-    a, b = n0 * (ratio - 1), n1 * ratio + n0 - events * (ratio - 1)
+    a = n0 * (ratio - 1)
+    b = n1 * ratio + n0 - events * (ratio - 1)
     root = np.sqrt(np.maximum(b * b + 4 * a * events, 0))
     p0 = np.clip(np.where(b > 0, 2 * events / (b + root), (root - b) / (2 * a)), 0, 1)
     return p0 * ratio / (1 - p0 + p0 * ratio), p0

@@ -34,7 +34,9 @@ class RateRatioScore(Statistic):
         return ~(self.arm.mean + self.reference.mean > 0)
 
     def z(self, null: Floats | float) -> Floats:
-        arm, reference, ratio = self.arm, self.reference, np.exp(null)
+        arm = self.arm
+        reference = self.reference
+        ratio = np.exp(null)
 
         def poisson_variance(rate1: Floats, rate0: Floats) -> Floats:
             return rate1 / arm.n + ratio**2 * rate0 / reference.n

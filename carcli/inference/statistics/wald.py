@@ -28,14 +28,41 @@ class Quantities:
 
 
 @dataclass(frozen=True)
-class Statistic:
-    """Wald's statistic for each of K quantities. Where the variance is not `usable`, se and z are NaN."""
+class Figures:
+    """What every statistic knows of K quantities. Where the variance is not `usable`, se is NaN."""
 
     value: Floats  # (R, K)
     se: Floats  # (R, K)
     correlation: Floats  # (R, K, K)
     usable: Bools  # (R,)
     df: Floats  # (R, K); NaN if it is referred to the normal distribution
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """Wald's statistic. Its subclasses have the same figures, and another `z`."""
+
+    figures: Figures
+
+    @property
+    def value(self) -> Floats:
+        return self.figures.value
+
+    @property
+    def se(self) -> Floats:
+        return self.figures.se
+
+    @property
+    def correlation(self) -> Floats:
+        return self.figures.correlation
+
+    @property
+    def usable(self) -> Bools:
+        return self.figures.usable
+
+    @property
+    def df(self) -> Floats:
+        return self.figures.df
 
     @property
     def is_untested(self) -> Bools:
@@ -52,11 +79,13 @@ class Statistic:
 
     def _inverted(self, z: Floats | float, reach: float) -> Floats:
         """`null_at` by bisection. A limit beyond plus or minus `reach` is infinite."""
-        low, high = np.full(self.value.shape, -reach), np.full(self.value.shape, reach)
+        low = np.full(self.value.shape, -reach)
+        high = np.full(self.value.shape, reach)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             is_above = self.z(middle) > z
-            low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
+            low = np.where(is_above, middle, low)
+            high = np.where(is_above, high, middle)
         limit = np.where(low == -reach, -np.inf, np.where(high == reach, np.inf, low))
         return np.where(np.isnan(self.z(0.0)), np.nan, limit)
 
@@ -84,9 +113,10 @@ def t_quantile(z: Floats | float, df: Floats) -> Floats:
     return -np.sign(z) * stdtrit(df, ndtr(-np.abs(z)))
 
 
-def wald(quantities: Quantities, of_parameters: Covariance, conventional: Floats) -> Statistic:
+def figures_of(quantities: Quantities, of_parameters: Covariance, conventional: Floats) -> Figures:
     covariance = of_parameters.of(quantities.gradient)
-    is_defined, identity = ~np.isnan(quantities.value), np.eye(quantities.value.shape[1])
+    is_defined = ~np.isnan(quantities.value)
+    identity = np.eye(quantities.value.shape[1])
     variances = diagonals(covariance)
     before_cancelling = (quantities.gradient**2 @ np.abs(diagonals(conventional))[..., None]).max(axis=1)
     usable = all_along((variances > NEGLIGIBLE * before_cancelling) | ~is_defined, 1) & all_along(
@@ -96,7 +126,7 @@ def wald(quantities: Quantities, of_parameters: Covariance, conventional: Floats
     usable &= _is_a_correlation(correlations)
     se = np.sqrt(np.where(usable[:, None] & is_defined, variances, np.nan))
     correlations = np.where(usable[:, None, None], correlations, identity)
-    return Statistic(quantities.value, se, correlations, usable, np.full(se.shape, np.nan))
+    return Figures(quantities.value, se, correlations, usable, np.full(se.shape, np.nan))
 
 
 def _is_a_correlation(matrices: Floats) -> Bools:

@@ -113,7 +113,8 @@ def corrected_independent(estimate: Estimate) -> Floats:
 
 
 def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
-    strata, arms = len(assignment.strata), len(assignment.arms)
+    strata = len(assignment.strata)
+    arms = len(assignment.arms)
     counts = assignment.cell_counts
     sums = _cell_sums(assignment.cell, strata * arms, contributions).reshape(len(counts), -1, strata, arms)
     raw_means = ratio_or_zero(sums, counts[:, None])
@@ -123,7 +124,8 @@ def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
 
 def under_complete_randomization(cells: Cells) -> Floats:
     """The sum of C_CR[c, d] a_c a_d'. A stratum's block of C_CR is n(s) (diag(pi) - pi pi')."""
-    size, share = cells.stratum_sizes, cells.arm_shares
+    size = cells.stratum_sizes
+    share = cells.arm_shares
     stratum_means = (cells.means * share[:, None]).sum(axis=3, keepdims=True)
     return _outer_sum(cells.means, size * share) - _outer_sum(stratum_means, size)
 
@@ -142,7 +144,8 @@ def under_design(cells: Cells, design: Randomization) -> Floats:
 
 def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
     """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the contributions within the cell."""
-    counts, share = cells.counts, cells.arm_shares
+    counts = cells.counts
+    share = cells.arm_shares
     design_variances = np.stack([bootstrap.summary.variances for bootstrap in design.bootstraps])
     design_variances = design_variances if design.of_replicate is None else design_variances[design.of_replicate]
     reduction = cells.stratum_sizes * share * (1 - share) - design_variances.reshape(-1, *counts.shape[1:])

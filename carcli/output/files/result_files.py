@@ -51,7 +51,8 @@ def json_text(results: Results, files: Sequence[str] = ()) -> str:
         "provenance": results.provenance,
         "files": list(files),
     }
-    encode, tables = json.JSONEncoder(allow_nan=False).encode, []
+    encode = json.JSONEncoder(allow_nan=False).encode
+    tables = []
     for name, table in results.tables.items():
         columns = columns_of(table)
         rows = (encode(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))

@@ -42,7 +42,8 @@ def _table(name: str, table: Any, analyses: list[str]) -> Any:
         return table.assign(value=table.value.mask(rows, -table.value))
     if name not in ("effects", "subgroups", "overall", "sequential", "tests"):
         return table
-    rows, opposites = table.analysis.isin(analyses), {"z": "z"} if name == "tests" else _OPPOSITES
+    rows = table.analysis.isin(analyses)
+    opposites = {"z": "z"} if name == "tests" else _OPPOSITES
     return table.assign(
         **{column: table[column].mask(rows, -table[other]) for column, other in opposites.items() if column in table}
     )

@@ -18,13 +18,16 @@ _ARM_COLUMNS = ("arm", "reference")
 class _Words:
     def __init__(self, results: Results) -> None:
         self.given = {label_key(name): text for name, text in results.spec.get("labels", {}).items()}
-        self.arms, self.arm_column = results.spec["arms"], results.spec["data"]["arm"]
+        self.arms = results.spec["arms"]
+        self.arm_column = results.spec["data"]["arm"]
         self.analyses = self._distinct(
             {name: self.given.get(label_key(name), name) for name in results.spec.get("analyses", ())}
         )
         # A label that two of a file's columns share would merge them in a table.
         self.of_file = {label_key(name): text for name, text in self._distinct(results.variable_labels).items()}
-        self.outcomes = {name: own["outcome"]["column"] for name, own in results.spec.get("analyses", {}).items()}
+        self.outcomes = {
+            name: analysis["outcome"]["column"] for name, analysis in results.spec.get("analyses", {}).items()
+        }
 
     @staticmethod
     def _distinct(labels: dict[str, str]) -> dict[str, str]:
@@ -46,7 +49,7 @@ class _Words:
     def stratum(self, text: str) -> str:
         """As in sex=F, age<65."""
         parts = (re.fullmatch(r"(.*?)(=|(?=[<>])|$)(.*)", part, re.S) for part in text.split(", "))
-        return ", ".join(f"{self.column(own[1])}{own[2]}{self.level(own[1], own[3])}" for own in parts if own)
+        return ", ".join(f"{self.column(part[1])}{part[2]}{self.level(part[1], part[3])}" for part in parts if part)
 
     def arm(self, name: Any) -> Any:
         return self.level(self.arm_column, name) if name in self.arms else name
@@ -69,7 +72,9 @@ def labelled(results: Results) -> Results:
     shown = replace(results, spec=_spec(results.spec, words), tables=tables, variable_labels={})
     if not isinstance(shown, AnalysisResults):
         return shown
-    return replace(shown, verdicts={words.analysis(name): _verdict(own, words) for name, own in shown.verdicts.items()})
+    return replace(
+        shown, verdicts={words.analysis(name): _verdict(verdict, words) for name, verdict in shown.verdicts.items()}
+    )
 
 
 def _table(name: str, table: Any, words: _Words) -> Any:
@@ -104,10 +109,13 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
         stratum["column"] = words.column(stratum["column"])
     shown["data"]["substudy"] = words.column(spec["data"]["substudy"])
     for analysis in shown.get("analyses", {}).values():
-        outcome, model, missing = analysis["outcome"], analysis["working_model"], analysis["missing"]
+        outcome = analysis["outcome"]
+        model = analysis["working_model"]
+        missing = analysis["missing"]
         outcome["levels"] = [words.level(outcome["column"], level) for level in outcome["levels"]]
         if outcome["type"] == "binary":
-            column, event = outcome["column"], words.level(outcome["column"], outcome.get("event", "1"))
+            column = outcome["column"]
+            event = words.level(outcome["column"], outcome.get("event", "1"))
             speaks_for_itself = words.column(column) != column and label_key(event) in ("1", "yes", "y")
             outcome["event"] = "" if speaks_for_itself else event
         outcome |= {key: words.column(outcome[key]) for key in ("column", "exposure") if key in outcome}
@@ -131,7 +139,7 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
 def _verdict(verdict: Verdict, words: _Words) -> Verdict:
     return replace(
         verdict,
-        arms=tuple(replace(own, arm=words.arm(own.arm), reference=words.arm(own.reference)) for own in verdict.arms),
+        arms=tuple(replace(arm, arm=words.arm(arm.arm), reference=words.arm(arm.reference)) for arm in verdict.arms),
         stopped_at=words.analysis(verdict.stopped_at),
         corrected=verdict.corrected and _verdict(verdict.corrected, words),
     )

@@ -75,10 +75,11 @@ def _forest(view: AnalysisView, figure: Any) -> None:
     limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
     reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
     for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
-        own, shown = colour(view.results.spec["arms"].index(row.arm)), list(map(view.shown, ends))
-        axes.plot(shown[:2], [y, y], color=own, linewidth=1)
-        axes.plot(shown[2:], [y, y], color=own, linewidth=3.5, solid_capstyle="butt")
-        axes.plot(view.shown(row.estimate), y, "o", color=own, markeredgecolor="white", markersize=9)
+        shade = colour(view.results.spec["arms"].index(row.arm))
+        shown = list(map(view.shown, ends))
+        axes.plot(shown[:2], [y, y], color=shade, linewidth=1)
+        axes.plot(shown[2:], [y, y], color=shade, linewidth=3.5, solid_capstyle="butt")
+        axes.plot(view.shown(row.estimate), y, "o", color=shade, markeredgecolor="white", markersize=9)
     axes.set_yticks(range(len(rows)), names)
     axes.set_ylim(len(rows) - 0.4, -0.6)
     effect_axis(view, axes)
@@ -125,28 +126,31 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
         ] = row.proportion
     levels = list(dict.fromkeys(level for shares in groups.values() for level in shares))
     levels = levels if view.settings["outcome"]["levels"] else sorted(levels, key=label_order)
-    shares = 100 * np.array([[own.get(level, 0) for level in levels] for own in groups.values()])
+    shares = 100 * np.array([[by_level.get(level, 0) for level in levels] for by_level in groups.values()])
     if len(levels) > _MOST_BARS:
         (axes,) = panels(figure, 1, 1, 2.6)
         lines = [
-            axes.step(range(len(levels)), own.cumsum(), where="post", color=colour(k))[0]
-            for k, own in enumerate(shares)
+            axes.step(range(len(levels)), in_group.cumsum(), where="post", color=colour(k))[0]
+            for k, in_group in enumerate(shares)
         ]
         ticks = np.linspace(0, len(levels) - 1, 8).astype(int)
         axes.set_xticks(ticks, [label(levels[tick], 10) for tick in ticks])
         axes.set(xlabel=f"{label(view.settings['outcome']['column'], 60)}, in order", ylabel="Patients at or below (%)")
         axes.legend(lines, map(label, groups))
         return
-    (axes,), bars = panels(figure, 1, 1, 0.7 + 0.4 * len(groups)), []
-    for position, own in enumerate(shares.T):
+    (axes,) = panels(figure, 1, 1, 0.7 + 0.4 * len(groups))
+    bars = []
+    for position, at_level in enumerate(shares.T):
         tone = position / max(len(levels) - 1, 1)
         shade = colormaps["Blues"](0.1 + 0.85 * tone)
         bars.append(
-            axes.barh(range(len(groups)), own, 0.7, shares[:, :position].sum(axis=1), color=shade, edgecolor="white")
+            axes.barh(
+                range(len(groups)), at_level, 0.7, shares[:, :position].sum(axis=1), color=shade, edgecolor="white"
+            )
         )
         axes.bar_label(
             bars[-1],
-            [(f"{share:.0f}%" if share >= 4 else "") for share in own],
+            [(f"{share:.0f}%" if share >= 4 else "") for share in at_level],
             label_type="center",
             color="white" if tone > 0.5 else "black",
         )
@@ -165,18 +169,21 @@ def _survival(view: AnalysisView, figure: Any) -> None:
     grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, table_height] * len(view.stages))
     for stage, axes, below in zip(view.stages, grid[::2], grid[1::2], strict=True):
         rows = view.rows("curves", stage)
-        present, end = list(dict.fromkeys(row.arm for row in rows)), max(row.time for row in rows)
-        ticks, lines = round_times(end), []
+        present = list(dict.fromkeys(row.arm for row in rows))
+        end = max(row.time for row in rows)
+        ticks = round_times(end)
+        lines = []
         for y, arm in enumerate(present):
-            own, shade = [row for row in rows if row.arm == arm], colour(arms.index(arm))
-            times = [row.time for row in own]
-            lines += axes.step(times, [row.survival for row in own], where="post", color=shade, linewidth=1.5)
+            curve = [row for row in rows if row.arm == arm]
+            shade = colour(arms.index(arm))
+            times = [row.time for row in curve]
+            lines += axes.step(times, [row.survival for row in curve], where="post", color=shade, linewidth=1.5)
             band = [
-                [getattr(row, side) if is_number(row.se) else row.survival for row in own]
+                [getattr(row, side) if is_number(row.se) else row.survival for row in curve]
                 for side in ("ci_lower", "ci_upper")
             ]
             axes.fill_between(times, *band, step="post", color=shade, alpha=0.13, linewidth=0)
-            at_risk = {row.time: row.at_risk for row in own}
+            at_risk = {row.time: row.at_risk for row in curve}
             for tick in ticks:
                 below.text(tick, y, f"{at_risk.get(tick, 0):,}", ha="center", va="center", color=shade)
         if horizon := view.settings["estimand"].get("horizon"):
@@ -199,14 +206,17 @@ def _survival(view: AnalysisView, figure: Any) -> None:
 
 
 def _openings(openings: Any, figure: Any) -> None:
-    windows, arms = list(openings.window.unique()), list(openings.arm.unique())
+    windows = list(openings.window.unique())
+    arms = list(openings.arm.unique())
     groups = sorted(openings.groupby("eligibility", sort=False), key=lambda group: -group[1].n.sum())
     if len(groups) > _MOST_PANELS:
         figure.suptitle(f"The {_MOST_PANELS} largest of {len(groups)} groups")
     groups = groups[:_MOST_PANELS]
-    for axes, (eligibility, own) in zip(panels(figure, len(groups), 1, 0.55 + 0.3 * len(arms)), groups, strict=True):
-        for row in own.itertuples():
-            x, y, is_open = windows.index(row.window), arms.index(row.arm), row.probability > 0
+    for axes, (eligibility, cells) in zip(panels(figure, len(groups), 1, 0.55 + 0.3 * len(arms)), groups, strict=True):
+        for row in cells.itertuples():
+            x = windows.index(row.window)
+            y = arms.index(row.arm)
+            is_open = row.probability > 0
             axes.barh(
                 y,
                 0.98,

@@ -30,10 +30,13 @@ def _paths(view: AnalysisView) -> dict[str, list[float]]:
 
 
 def _draw(view: AnalysisView, figure: Any) -> None:
-    rows, looks = view.rows("boundaries"), view.results.spec.get("looks")
-    (axes,), x = panels(figure, 1, 1, 2.7), [row.information for row in rows]
+    rows = view.rows("boundaries")
+    looks = view.results.spec.get("looks")
+    (axes,) = panels(figure, 1, 1, 2.7)
+    x = [row.information for row in rows]
     efficacy = [row.z_efficacy if row.z_efficacy < np.inf else np.nan for row in rows]
-    lines, names = axes.plot(x, efficacy, "^-", color="black", linewidth=1.2), ["Efficacy above"]
+    lines = axes.plot(x, efficacy, "^-", color="black", linewidth=1.2)
+    names = ["Efficacy above"]
     futility = -ndtri([row.p_futility for row in rows])
     if np.isfinite(futility).any():
         lines += axes.plot(x, futility, "v--", color=GREY, linewidth=1.2)

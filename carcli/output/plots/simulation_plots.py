@@ -16,9 +16,11 @@ _MOST_PANELS = 24
 
 
 def simulation_plots(results: Results) -> list[Plot]:
-    operating, nulls = results.operating, null_scenarios(results)
+    operating = results.operating
+    nulls = null_scenarios(results)
     rates = operating[(operating.arm == "any") & (operating.metric == "reject")]
-    null, plots = rates[rates.scenario.isin(nulls)], []
+    null = rates[rates.scenario.isin(nulls)]
+    plots = []
     bars = "Bars are two Monte Carlo errors, and the dashed line is the nominal level."
     if len(null):
         plots.append(
@@ -56,8 +58,12 @@ def _with_best_effect(results: Results, rates: Any) -> Any:
     truths = results.operating[results.operating.metric == "true_value"]
     if truths.value.isna().any():
         return None
-    margins = truths.analysis.map({name: own["inference"]["margin"] for name, own in results.spec["analyses"].items()})
-    is_ratio = truths.analysis.map({name: measure_of(own).is_ratio for name, own in results.spec["analyses"].items()})
+    margins = truths.analysis.map(
+        {name: analysis["inference"]["margin"] for name, analysis in results.spec["analyses"].items()}
+    )
+    is_ratio = truths.analysis.map(
+        {name: measure_of(analysis).is_ratio for name, analysis in results.spec["analyses"].items()}
+    )
     shown = truths.assign(
         gap=(truths.value - margins).abs(), value=truths.value.mask(is_ratio, np.exp(truths.value * is_ratio))
     )
@@ -72,14 +78,14 @@ def _panels(figure: Any, rates: Any, by: list[str]) -> list[tuple[Any, Any]]:
         figure.suptitle(f"The first {_MOST_PANELS} of {len(groups)} settings")
     groups = groups[:_MOST_PANELS]
     axes = panels(figure, len(groups), 2 if len(groups) == 4 else 3, 2.9, sharey=True)
-    for own, (key, _) in zip(axes, groups, strict=True):
-        own.set_title(
+    for panel, (key, _) in zip(axes, groups, strict=True):
+        panel.set_title(
             label(
                 ", ".join(f"n = {part}" if column == "n" else str(part) for column, part in zip(by, key, strict=True))
             )
         )
-        own.grid(axis="y")
-    return [(own, rows) for own, (_, rows) in zip(axes, groups, strict=True)]
+        panel.grid(axis="y")
+    return [(panel, rows) for panel, (_, rows) in zip(axes, groups, strict=True)]
 
 
 def _nominal(results: Results, axes: Any, rows: Any) -> None:
@@ -92,14 +98,15 @@ def _nominal(results: Results, axes: Any, rows: Any) -> None:
 
 
 def _dots(results: Results, rates: Any, title: str, figure: Any) -> None:
-    handles, designs = {}, list(rates.design.unique())
+    handles = {}
+    designs = list(rates.design.unique())
     split = ["scenario", "analysis"] if "sample_size" in results.tables else ["scenario", "n", "analysis"]
     for axes, rows in _panels(figure, rates, split):
         for v, variance in enumerate(VARIANCES):
-            own = rows[rows.variance == variance]
-            x = own.design.map(designs.index) + 0.22 * (v - 1)
+            under = rows[rows.variance == variance]
+            x = under.design.map(designs.index) + 0.22 * (v - 1)
             handles[variance] = axes.errorbar(
-                x, 100 * own.value, 200 * own.mc_se, fmt=_MARKERS[variance], color=colour(v), markersize=5
+                x, 100 * under.value, 200 * under.mc_se, fmt=_MARKERS[variance], color=colour(v), markersize=5
             )
         _nominal(results, axes, rows)
         axes.set_xticks(np.arange(len(designs)), [label(design, 10) for design in designs])
@@ -112,14 +119,13 @@ def _dots(results: Results, rates: Any, title: str, figure: Any) -> None:
 
 
 def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> None:
-    handles, designs = {}, list(rates.design.unique())
+    handles = {}
+    designs = list(rates.design.unique())
     for axes, rows in _panels(figure, rates, ["scenario", "analysis"] if x == "n" else ["analysis"]):
-        for design, own in rows.sort_values(x).groupby("design"):
-            shade, deciding, conventional = (
-                colour(designs.index(design)),
-                deciding_rows(results, own),
-                own[own.variance == "conventional"],
-            )
+        for design, of_design in rows.sort_values(x).groupby("design"):
+            shade = colour(designs.index(design))
+            deciding = deciding_rows(results, of_design)
+            conventional = of_design[of_design.variance == "conventional"]
             axes.plot(conventional[x], 100 * conventional.value, ":", color=shade, linewidth=1.3)
             (handles[design],) = axes.plot(
                 deciding[x],

@@ -29,7 +29,8 @@ def report_kind(results: Results) -> str:
 
 def analysis_body(results: Results) -> Iterator[Block]:
     primary, *others = (AnalysisView(results, name) for name in results.spec["analyses"])
-    is_interim, drawn = primary.verdict is not None and not primary.verdict.is_last, set[str]()
+    is_interim = primary.verdict is not None and not primary.verdict.is_last
+    drawn = set[str]()
     if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
         yield Box("Signs of harm", harms, is_warning=True)
     paragraphs = (results.conclusions[0], missing_words(primary), estimand_words(results.spec, primary.settings))

@@ -23,17 +23,16 @@ def report_html(results: Results) -> bytes:
         *(Paragraph(paper, is_note=True) for paper in references(results.spec)),
     ]
     if results.command == "analyze":
-        kind, lead, blocks = (
-            report_kind(results),
-            trial_words(results),
-            [*analysis_body(results), *cited, *appendix_blocks(results)],
-        )
+        kind = report_kind(results)
+        lead = trial_words(results)
+        blocks = [*analysis_body(results), *cited, *appendix_blocks(results)]
     else:  # its reader is still planning, and can act on advice
         boxes = [
             Box("Conclusion", results.conclusions),
-            Box("Warnings", [own.message for own in results.warnings], True),
+            Box("Warnings", [notice.message for notice in results.warnings], True),
         ]
-        kind, lead = "Simulation report", run_words(results)
+        kind = "Simulation report"
+        lead = run_words(results)
         blocks = [
             *(box for box in boxes if box.paragraphs),
             *simulation_body(results),

@@ -28,7 +28,7 @@ def simulation_body(results: Results) -> Iterator[Block]:
     yield Heading("Designs")
     yield Grid(
         ["Design", "Allocation"],
-        [[own["name"], design_words(results.spec, own)] for own in simulation["designs"]],
+        [[design["name"], design_words(results.spec, design)] for design in simulation["designs"]],
         2,
     )
     yield from simulation_summary.design_blocks(results)
@@ -37,8 +37,8 @@ def simulation_body(results: Results) -> Iterator[Block]:
         yield Paragraph(f"Patients are resampled from {simulation['baseline_from']}.")
     yield Grid(["Column", "Drawn as"], list((simulation["baseline"] | simulation["response"]).items()), 2)
     if scenarios := [
-        [name, "; ".join(f"{key} = {value}" for key, value in (own or {}).items())]
-        for name, own in simulation["scenarios"].items()
+        [name, "; ".join(f"{key} = {value}" for key, value in (parameters or {}).items())]
+        for name, parameters in simulation["scenarios"].items()
     ]:
         yield Grid(["Scenario", "Parameters"], scenarios, 2)
     yield from methods_blocks(results)

@@ -15,9 +15,11 @@ from carcli.results import Results
 
 
 def randomize_blocks(results: Results) -> Iterator[Block]:
-    new, everyone = len(results.allocations), results.balance[results.balance.scope == "overall"].n.sum()
+    new = len(results.allocations)
+    everyone = results.balance[results.balance.scope == "overall"].n.sum()
     earlier = f" The balance includes {counted(everyone - new, 'earlier patient')}." if everyone > new else ""
-    allocated, arms = results.provenance["allocated"], results.balance[results.balance.scope == "overall"].arm
+    allocated = results.provenance["allocated"]
+    arms = results.balance[results.balance.scope == "overall"].arm
     stage = f" to stage {allocated['stage']}, among {in_words(arms)}," if allocated["stage"] > 1 else ""
     design = design_words(results.spec, allocated["design"])
     yield Paragraph(f"Allocated {counted(new, 'patient')}{stage} by {design}.{earlier}")
@@ -50,7 +52,8 @@ def check_blocks(results: Results) -> Iterator[Block]:
         if has_data:
             view = AnalysisView(results, name)
             yield from population_blocks(view)
-            flow, planned = view.rows("flow"), spec.get("stages", {}).get("sizes")
+            flow = view.rows("flow")
+            planned = spec.get("stages", {}).get("sizes")
             stages = [
                 f"{row.stage}, with {planned[row.stage - 1]:,} planned" if planned else str(row.stage) for row in flow
             ]

@@ -68,10 +68,10 @@ def description_blocks(view: AnalysisView) -> Iterator[Block]:
 def population_blocks(view: AnalysisView) -> Iterator[Block]:
     rows = view.rows("populations")
     for pair in dict.fromkeys((row.arm, row.reference) for row in rows):
-        own = [row for row in rows if (row.arm, row.reference) == pair and row.n]
+        of_pair = [row for row in rows if (row.arm, row.reference) == pair and row.n]
         parts = []
-        for reason in dict.fromkeys(row.reason for row in sorted(own, key=lambda row: not row.included)):
-            group = [row for row in own if row.reason == reason]
+        for reason in dict.fromkeys(row.reason for row in sorted(of_pair, key=lambda row: not row.included)):
+            group = [row for row in of_pair if row.reason == reason]
             strata = "; ".join(row.stratum for row in group[:8]) + ("; ..." if len(group) > 8 else "")
             verb = "are in its population" if group[0].included else "are left out"
             parts.append(f"{sum(row.n for row in group):,} patients {verb}, because {reason} to them ({strata}).")
@@ -95,7 +95,8 @@ def count_columns(flow: list[Any]) -> dict[str, list[str]]:
 
 def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
-    columns, in_platform = {"Arm": [row.arm for row in flow], **count_columns(flow)}, "platform" in view.settings
+    columns = {"Arm": [row.arm for row in flow], **count_columns(flow)}
+    in_platform = "platform" in view.settings
     if view.outcome_type.is_censored or (view.measure.is_proportion and not in_platform):
         columns["Events"] = [fraction(row.events, row.in_subset - row.missing) for row in flow]
     elif view.outcome_type.counts_events:
@@ -127,7 +128,8 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     grades = view.rows("distribution", stage)
     if 0 < len(grades) <= _MOST_GRADES * len(flow):
         by_arm = {
-            own.arm: [f"{row.n:,} ({percent(row.proportion)})" for row in grades if row.arm == own.arm] for own in flow
+            group.arm: [f"{row.n:,} ({percent(row.proportion)})" for row in grades if row.arm == group.arm]
+            for group in flow
         }
         levels = [row.level for row in grades if row.arm == flow[0].arm]
         yield Grid([view.settings["outcome"]["column"], *by_arm], list(zip(levels, *by_arm.values(), strict=True)))
@@ -148,8 +150,11 @@ def _times(values: list[float]) -> list[str]:
 
 def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     """Where a score test decides, its p-value stands in place of the effect's."""
-    effects, tests, inference = view.rows("effects", stage), view.rows("tests", stage), view.settings["inference"]
-    test_name, sided = estimator_of(view.settings).test_name, ("One-sided\n" if inference["sides"] == 1 else "")
+    effects = view.rows("effects", stage)
+    tests = view.rows("tests", stage)
+    inference = view.settings["inference"]
+    test_name = estimator_of(view.settings).test_name
+    sided = "One-sided\n" if inference["sides"] == 1 else ""
     scores = [row for row in tests if row.test != "rerandomization" and effects and not inference["margin"]]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
@@ -158,7 +163,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
             view.heading.replace(", ", ",\n"): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
-            sided + (f"{test_name} p" if scores else "p"): [p_cell(own) for own, _ in p],
+            sided + (f"{test_name} p" if scores else "p"): [p_cell(unadjusted) for unadjusted, _ in p],
         }
         if len(effects) > 1:
             columns["Simultaneous CI"] = [

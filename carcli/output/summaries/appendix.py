@@ -20,7 +20,8 @@ def appendix_blocks(results: Results) -> Iterator[Block]:
 
 
 def _variance_blocks(results: Results) -> Iterator[Block]:
-    by_variance, gains = list[list[str]](), list[list[str]]()
+    by_variance = list[list[str]]()
+    gains = list[list[str]]()
     for view in (AnalysisView(results, name) for name in results.spec["analyses"]):
         for stage in view.stages:
             names = [view.name] * (len(results.spec["analyses"]) > 1) + [f"stage {stage}"] * ("stages" in results.spec)
@@ -55,7 +56,7 @@ def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str
             p = scores[name] if scores and not view.settings["inference"]["margin"] else effects[name].p_wald
             se = number(effects[name].se * (100 if view.in_points else 1)) if effects else BLANK
             cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.variance else ''}")
-    return ([", ".join([*names, name]), *own] for name, own in cells.items())
+    return ([", ".join([*names, name]), *figures] for name, figures in cells.items())
 
 
 def _gain(share: float, patients: float) -> str:
@@ -70,8 +71,8 @@ def provenance_blocks(results: Results) -> Iterator[Block]:
     }
     yield Heading("Provenance", 2)
     yield from (
-        Paragraph(f"The {own['role']}: {own['name']}, SHA-256 {own['sha256']}", is_note=True)
-        for own in origin["inputs"]
+        Paragraph(f"The {record['role']}: {record['name']}, SHA-256 {record['sha256']}", is_note=True)
+        for record in origin["inputs"]
     )
     versions = ", ".join(f"{name} {version}" for name, version in origin["versions"].items())
     sentences = [f"{versions}.", *(f"Seed of the {purpose}: {seed}." for purpose, seed in seeds.items())]

@@ -13,19 +13,24 @@ _MOST_ROWS = 24  # of each scope; with more, the least balanced are shown
 
 def balance_blocks(results: Results) -> Iterator[Block]:
     for stage, balance in results.balance.groupby("stage"):
-        arms, rows, hidden = list(balance[balance.scope == "overall"].arm), [], 0
-        for scope, own in balance.groupby("scope", sort=False):
-            counts, first = own.n.to_numpy().reshape(-1, len(arms)), own.iloc[:: len(arms)]
-            worst = own.imbalance.abs().to_numpy().reshape(-1, len(arms)).max(axis=1)
+        arms = list(balance[balance.scope == "overall"].arm)
+        rows = []
+        hidden = 0
+        for scope, in_scope in balance.groupby("scope", sort=False):
+            counts = in_scope.n.to_numpy().reshape(-1, len(arms))
+            first = in_scope.iloc[:: len(arms)]
+            worst = in_scope.imbalance.abs().to_numpy().reshape(-1, len(arms)).max(axis=1)
             hidden += max(0, len(worst) - _MOST_ROWS)
             for index in sorted((-worst).argsort(kind="stable")[:_MOST_ROWS]):
-                factor, level = first.factor.iloc[index], first.level.iloc[index]
+                factor = first.factor.iloc[index]
+                level = first.level.iloc[index]
                 group = condition(factor, level) if factor else level or "all"
                 rows.append([scope.capitalize(), group, *(f"{n:,}" for n in counts[index]), f"{worst[index]:.1f}"])
         if results.balance.stage.max() > 1:
             yield Heading(f"Stage {stage}", 2)
         if len(arms) > _MOST_COLUMNS:
-            arms, rows = [" / ".join(arms)], [[*row[:2], " / ".join(row[2:-1]), row[-1]] for row in rows]
+            arms = [" / ".join(arms)]
+            rows = [[*row[:2], " / ".join(row[2:-1]), row[-1]] for row in rows]
         yield Grid(["Balance", "Patients with", *arms, "Largest\nimbalance"], rows, 2)
         if hidden:
             yield Paragraph(f"{counted(hidden, 'better balanced row')} not shown.", is_note=True)
@@ -33,7 +38,8 @@ def balance_blocks(results: Results) -> Iterator[Block]:
 
 
 def worst_case_blocks(results: Results) -> Iterator[Block]:
-    spec, start = results.spec, "At worst, for an outcome that an interaction of the factors decides, this minimization"
+    spec = results.spec
+    start = "At worst, for an outcome that an interaction of the factors decides, this minimization"
     if spec["design"]["method"] != "ps" or len(spec["strata"]) < 2:
         return
     if "worst_case" not in results.tables:
@@ -42,11 +48,12 @@ def worst_case_blocks(results: Results) -> Iterator[Block]:
             "strata, up to 100, carcli says by how much."
         )
         return
-    (found,) = results.worst_case.itertuples()
-    shortfall, error = 1 - 1 / found.variance_ratio, f"Monte Carlo error {found.mc_se:.1%}"
+    (worst,) = results.worst_case.itertuples()
+    shortfall = 1 - 1 / worst.variance_ratio
+    error = f"Monte Carlo error {worst.mc_se:.1%}"
     if shortfall < 0.005:
         yield Paragraph(
-            f"{start} leaves the true variance at {found.variance_ratio:.0%} of the conventional "
+            f"{start} leaves the true variance at {worst.variance_ratio:.0%} of the conventional "
             f"one ({error}), so that one is not too small."
         )
         return

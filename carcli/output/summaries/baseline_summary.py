@@ -13,12 +13,13 @@ def baseline_blocks(results: Results) -> Iterator[Block]:
     yield Heading("Patients at baseline")
     blanks = {"comparison": "", "arm": "All", "level": ""}
     baseline = results.baseline.astype(dict.fromkeys(blanks, object)).fillna(blanks)
-    for (stage, comparison), own in baseline.groupby(["stage", "comparison"], sort=False):
+    for (stage, comparison), population in baseline.groupby(["stage", "comparison"], sort=False):
         if comparison or "stages" in results.spec:
             yield Heading(f"Population of {comparison}" if comparison else f"Stage {stage}", 2)
-        groups = own.groupby(["arm", "weighted"], sort=False).n.max()
-        rows, previous = [], None
-        for (variable, level), values in own.groupby(["variable", "level"], sort=False):
+        groups = population.groupby(["arm", "weighted"], sort=False).n.max()
+        rows = []
+        previous = None
+        for (variable, level), values in population.groupby(["variable", "level"], sort=False):
             precision = finest(values.sd)
             cells = {
                 (row.arm, row.weighted): _cell(row, groups[row.arm, row.weighted], precision)

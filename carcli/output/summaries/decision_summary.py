@@ -33,7 +33,8 @@ _ACTIONS = {
 def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     if "boundaries" not in results.tables:
         return
-    looks, table = results.spec.get("looks"), results.boundaries[results.boundaries.analysis == name]
+    looks = results.spec.get("looks")
+    table = results.boundaries[results.boundaries.analysis == name]
     analysis = results.spec.get("analyses", {}).get(name)
     counts_only = looks and analysis and not measure_of(analysis).count_is_information
     columns = {
@@ -66,7 +67,8 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
 
 
 def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
-    (arm,), look = verdict.arms, verdict.look
+    (arm,) = verdict.arms
+    look = verdict.look
     assert look
     cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
     if look.crossed_before:
@@ -97,8 +99,10 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     def rejected(arm: ArmVerdict) -> str:
         return "no" if not arm.rejected else "yes" if "efficacy" not in stages else f"stage {arm.stage_rejected}"
 
-    stages, side = view.results.spec["stages"], "lower" if better_side(view.settings) == "higher" else "upper"
-    level, short = f"{100 * (1 - view.settings['inference']['alpha']):g}%", len(view.stages) > 2
+    stages = view.results.spec["stages"]
+    side = "lower" if better_side(view.settings) == "higher" else "upper"
+    level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
+    short = len(view.stages) > 2
     cells = [
         [
             arm.arm,
@@ -115,7 +119,8 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
 
 
 def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
-    arms, following = verdict.arms, verdict.stage + 1
+    arms = verdict.arms
+    following = verdict.stage + 1
     several = sum(arm.goes_on for arm in arms) > 1
     columns = {"Arm": [arm.arm for arm in arms], "Decision": list(map(_action, arms))}
     if "efficacy" in view.results.spec["stages"] or verdict.stage > 1:

@@ -31,8 +31,10 @@ def trial_words(results: Results) -> str:
 
 def overview_blocks(results: Results) -> Iterator[Block]:
     views = [AnalysisView(results, name) for name in results.spec["analyses"]]
-    levels, several_arms = {view.level for view in views}, len(results.spec["arms"]) > 2
-    rows, notes = [], []
+    levels = {view.level for view in views}
+    several_arms = len(results.spec["arms"]) > 2
+    rows = []
+    notes = []
     for view in views:
         name = f"{view.name} ({view.role})" if view.role != view.name else view.name
         if view.verdict is None:
@@ -90,7 +92,9 @@ def _result(view: AnalysisView, arm: ArmVerdict) -> str:
 
 
 def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
-    verdict, inference, better = view.verdict, view.settings["inference"], better_side(view.settings)
+    verdict = view.verdict
+    inference = view.settings["inference"]
+    better = better_side(view.settings)
     margin = inference["margin"]
     if verdict is None or verdict.withheld or verdict.stopped_at:
         return "not tested"
@@ -133,7 +137,8 @@ def missing_words(view: AnalysisView) -> str:
 
 
 def enrollment_blocks(results: Results) -> Iterator[Block]:
-    spec, overall = results.spec, results.balance[results.balance.scope == "overall"]
+    spec = results.spec
+    overall = results.balance[results.balance.scope == "overall"]
     actual = overall.groupby("stage").n.sum()
     planned = spec["stages"].get("sizes", [None] * len(actual)) if "stages" in spec else [spec["report"].get("planned")]
     rows = []
@@ -144,7 +149,8 @@ def enrollment_blocks(results: Results) -> Iterator[Block]:
             [name, *_against_plan(size, actual.get(stage)), "; ".join(f"{arm}: {n:,}" for arm, n in by_arm.items())]
         )
     if "sequential" in results.tables:
-        looks, count = spec["looks"], results.sequential["count"].iloc[0]
+        looks = spec["looks"]
+        count = results.sequential["count"].iloc[0]
         rows.append(
             [
                 "Events" if looks["events"] else "Outcomes",

@@ -21,7 +21,9 @@ def deciding_rows(results: Results, table: Any) -> Any:
 def null_scenarios(results: Results) -> list[str]:
     """Those in which no arm has an effect, for any analysis."""
     nulls = results.operating[results.operating.metric == "null_holds"]
-    return [scenario for scenario, own in nulls.groupby("scenario", sort=False) if (own.value == 1).all()]
+    return [
+        scenario for scenario, in_scenario in nulls.groupby("scenario", sort=False) if (in_scenario.value == 1).all()
+    ]
 
 
 def summary_blocks(results: Results) -> Iterator[Block]:
@@ -49,7 +51,8 @@ def run_words(results: Results) -> str:
 def size_blocks(results: Results) -> Iterator[Block]:
     if "sample_size" not in results.tables:
         return
-    sizes, looks = results.sample_size, results.spec.get("looks")
+    sizes = results.sample_size
+    looks = results.spec.get("looks")
     columns = {name.capitalize(): list(sizes[name]) for name in ("scenario", "design", "analysis")}
     columns["n"] = [f"{n:,}" for n in sizes.n]
     if looks or "stages" in results.spec:
@@ -69,14 +72,13 @@ def stopping_blocks(results: Results) -> Iterator[Block]:
     spec = results.spec
     if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize"}:
         return
-    whole, name = (
-        deciding_rows(results, results.operating[results.operating.arm == "any"]),
-        "look" if "looks" in spec else "stage",
-    )
+    whole = deciding_rows(results, results.operating[results.operating.arm == "any"])
+    name = "look" if "looks" in spec else "stage"
     varying = [column for column in SETTING if column == "scenario" or whole[column].nunique() > 1]
     means = {"mean_n": "Mean\npatients", "mean_events": "Mean\nevents", "mean_duration": "Mean\nduration"}
     means = {metric: heading for metric, heading in means.items() if whole[whole.metric == metric].value.any()}
-    numbers, rows = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1), []
+    numbers = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1)
+    rows = []
     for labels, setting in whole.groupby(varying, sort=False):
         value = dict(zip(setting.metric, setting.value, strict=True))
         stops = [
@@ -89,18 +91,21 @@ def stopping_blocks(results: Results) -> Iterator[Block]:
 
 
 def rejection_blocks(results: Results) -> Iterator[Block]:
-    whole, nulls = results.operating[results.operating.arm == "any"], null_scenarios(results)
+    whole = results.operating[results.operating.arm == "any"]
+    nulls = null_scenarios(results)
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
     if "futility" in (results.spec.get("stages") or results.spec.get("looks", {})):
         extras["stopped_for_futility"] = "Futile"
     has_hierarchy = (whole.metric == "reject_alone").any()
     if has_hierarchy:
         extras["reject_alone"] = "On its\nown"
-    for scenario, own in whole.groupby("scenario", sort=False):
-        mixed = scenario not in nulls and (own[own.metric == "familywise_error"].value > 0).any()
-        shown, rows = ({"familywise_error": "FWER"} if mixed else {}) | extras, []
-        for (design, n, analysis), setting in own.groupby(SETTING[1:], sort=False):
-            rates, deciding = setting[setting.metric == "reject"], deciding_rows(results, setting).set_index("metric")
+    for scenario, in_scenario in whole.groupby("scenario", sort=False):
+        mixed = scenario not in nulls and (in_scenario[in_scenario.metric == "familywise_error"].value > 0).any()
+        shown = ({"familywise_error": "FWER"} if mixed else {}) | extras
+        rows = []
+        for (design, n, analysis), setting in in_scenario.groupby(SETTING[1:], sort=False):
+            rates = setting[setting.metric == "reject"]
+            deciding = deciding_rows(results, setting).set_index("metric")
             cells = [
                 *map(percent, rates.value),
                 percent(deciding.mc_se["reject"]),
@@ -131,9 +136,10 @@ def arm_blocks(results: Results) -> Iterator[Block]:
     estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
     varying = [column for column in SETTING[1:] if by_arm[column].nunique() > 1]
     is_ratio = {name: measure_of(analysis).is_ratio for name, analysis in results.spec["analyses"].items()}
-    for scenario, own in by_arm.groupby("scenario", sort=False):
-        rows, precision = [], finest(own.value[own.metric == "sd"])
-        for (*labels, arm, reference), setting in own.groupby([*varying, "arm", "reference"], sort=False):
+    for scenario, in_scenario in by_arm.groupby("scenario", sort=False):
+        rows = []
+        precision = finest(in_scenario.value[in_scenario.metric == "sd"])
+        for (*labels, arm, reference), setting in in_scenario.groupby([*varying, "arm", "reference"], sort=False):
             value = dict(zip(setting.metric, setting.value, strict=True))
             name = arm if reference == results.spec["arms"][0] else f"{arm} vs {reference}"
             cells = [number(value.get(metric, float("nan")), precision) for metric in estimates]
@@ -155,9 +161,10 @@ def arm_blocks(results: Results) -> Iterator[Block]:
 
 
 def design_blocks(results: Results) -> Iterator[Block]:
-    designs, rows = results.designs, []
-    for (design, n), own in designs.groupby(["design", "n"], sort=False):
-        *imbalances, guesses = own.groupby("metric", sort=False).value.mean()
+    designs = results.designs
+    rows = []
+    for (design, n), of_design in designs.groupby(["design", "n"], sort=False):
+        *imbalances, guesses = of_design.groupby("metric", sort=False).value.mean()
         rows.append([design, f"{n:,}", *(f"{value:.2f}" for value in imbalances), percent(guesses)])
     yield Heading(f"Balance and predictability{' in stage 1' if 'stages' in results.spec else ''}", 2)
     yield Grid(["Design", "n", "Overall", "Margins", "Strata", "Next arm guessed"], rows)

@@ -53,7 +53,8 @@ def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
         text = reason if isinstance(reason, str) else "{} ({})".format(*view.cells(*effect))
         return _Line(name, (counts[0], counts[1]), text, effect)
 
-    levels, tests = of_pair("subgroups"), of_pair("interactions")
+    levels = of_pair("subgroups")
+    tests = of_pair("interactions")
     yield line("Overall", [level for level in levels if level.factor == tests[0].factor], overall)
     for test in tests:
         left_out = test.left_out.split("; ") if isinstance(test.left_out, str) and is_number(test.p) else []
@@ -101,7 +102,8 @@ def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
 def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -> None:
     figure.set_size_inches(8, 1 + 0.19 * len(lines))
     left, axes, right = figure.subplots(1, 3, width_ratios=[3.4, 2.5, 1.9], sharey=True)
-    shade, effects = colour(view.results.spec["arms"].index(overall.arm)), np.array([line.effect for line in lines])
+    shade = colour(view.results.spec["arms"].index(overall.arm))
+    effects = np.array([line.effect for line in lines])
     low, high = _extent(effects, overall)
     for y, (line, (estimate, lower, upper)) in enumerate(zip(lines, effects, strict=True)):
         weight = "bold" if line.is_heading or line.name == "Overall" else "normal"

@@ -13,12 +13,14 @@ _ALSO_FUTILE = ". Besides the harm, the futility rule is met:"
 
 def stage_advice(verdict: Verdict, stages: Section) -> str:
     """For the arms that have not stopped for efficacy."""
-    kept, futility = [arm for arm in verdict.arms if arm.goes_on], at_interim(stages.get("futility"), verdict.stage)
+    kept = [arm for arm in verdict.arms if arm.goes_on]
+    futility = at_interim(stages.get("futility"), verdict.stage)
     names = [arm.arm for arm in kept]
     p = f"{'stage 1 p-value' if verdict.stage == 1 else 'combined p-value so far'}, {p_text(verdict.p_overall[-1])},"
     tied = [arm.arm for arm in verdict.arms if arm.tied]
     tie = f" {' and '.join(tied)} are tied, so either choice follows the rule." if tied else ""
-    needed, outlook = _needed(kept, verdict.stage + 1, stages), _outlook(kept, verdict, stages)
+    needed = _needed(kept, verdict.stage + 1, stages)
+    outlook = _outlook(kept, verdict, stages)
     if verdict.futile:
         going_on = f"; on going on with {' and '.join(names)}, {needed}" if needed else ""
         stop = f"Stop{_ALSO_FUTILE}" if any(arm.harm for arm in verdict.arms) else "Stop for futility:"
@@ -58,14 +60,16 @@ def _outlook(kept: list[ArmVerdict], verdict: Verdict, stages: Section) -> str:
 
 
 def look_advice(verdict: Verdict, looks: Section) -> str:
-    (arm,), look = verdict.arms, verdict.look
+    (arm,) = verdict.arms
+    look = verdict.look
     assert look
     where = f"look {verdict.stage}, with {look.count:,} {'events' if looks['events'] else 'patients'}"
     power = ""
     if not math.isnan(arm.conditional_power) and not arm.harm:
         power = f" If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."
     if verdict.futile:
-        p, bound = p_text(arm.p_by_stage[0]), at_interim(looks["futility"], verdict.stage)
+        p = p_text(arm.p_by_stage[0])
+        bound = at_interim(looks["futility"], verdict.stage)
         stop = f"Stop at {where}{_ALSO_FUTILE}" if arm.harm else f"Stop for futility at {where}:"
         return f"{stop} the p-value, {p}, is above {bound:g}. The rule is not binding.{power}"
     if arm.harm:

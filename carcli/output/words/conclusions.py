@@ -41,7 +41,9 @@ def conclusion(view: AnalysisView) -> str:
 def harm_words(view: AnalysisView) -> str:
     """Nothing if no interval lies wholly on the side of harm."""
     assert view.verdict
-    verdict, has_stages, sentences = view.verdict, "stages" in view.results.spec, []
+    verdict = view.verdict
+    has_stages = "stages" in view.results.spec
+    sentences = []
     # The claim that follows quotes the same interval, unless that allows for other arms, stages or looks.
     is_quoted = len(verdict.arms) == 1 and not (has_stages or verdict.look or verdict.withheld)
     for arm in verdict.arms:
@@ -62,7 +64,8 @@ def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
         return f"{start}, because {verdict.withheld}."
     if view.only_describes:
         return _description(verdict, view)
-    sentences, corrected = _sentences(verdict, view), verdict.corrected
+    sentences = _sentences(verdict, view)
+    corrected = verdict.corrected
     if not corrected:
         return sentences
     if corrected.stopped_at:
@@ -91,7 +94,9 @@ def _crossings(verdict: Verdict) -> str:
 
 
 def _sentences(verdict: Verdict, view: AnalysisView) -> str:
-    spec, sentences, rejected = view.results.spec, [], [arm.arm for arm in verdict.arms if arm.rejected]
+    spec = view.results.spec
+    sentences = []
+    rejected = [arm.arm for arm in verdict.arms if arm.rejected]
     if verdict.stopped_at:
         described = f" For description only: {effects}." if (effects := _effects(verdict, view)) else ""
         return f"Nothing is claimed, because the hierarchy stopped at {verdict.stopped_at}.{described}"
@@ -123,7 +128,8 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
 
 def _claims(verdict: Verdict, view: AnalysisView) -> str:
     """The effects are given under the deciding variance only."""
-    has_stages, claims = "stages" in view.results.spec, []
+    has_stages = "stages" in view.results.spec
+    claims = []
     is_adjusted = len(verdict.arms) > 1 or verdict.look or view.role.startswith("step")
     p_name = "combined p" if has_stages else "adjusted p" if is_adjusted else "p"
     arms = [arm for arm in verdict.arms if arm.action in _CLAIMED]
@@ -148,7 +154,8 @@ def _better(analysis: Section) -> str:
 
 
 def _claim(arm: ArmVerdict, analysis: Section) -> str:
-    inference, side = analysis["inference"], better_side(analysis)
+    inference = analysis["inference"]
+    side = better_side(analysis)
     if arm.harm and not arm.rejected and not inference["margin"]:
         return f"{arm.arm} is not better than {arm.reference}, and may be worse"
     if not arm.rejected and inference["sides"] == 2 and not inference["margin"]:

@@ -24,7 +24,8 @@ DESIGNS = {
 def design_words(spec: Section, design: Section | None = None, assumed: Collection[str] = ()) -> str:
     """`assumed` names settings that nobody stated."""
     design = design or spec["design"]
-    method, factors = design["method"], [stratum["column"] for stratum in spec["strata"]]
+    method = design["method"]
+    factors = [stratum["column"] for stratum in spec["strata"]]
     words = DESIGNS[method]
     if method == "strpb":
         sizes = " or ".join(map(str, design.get("block_sizes") or [2 * sum(design["ratio"])]))
@@ -51,7 +52,9 @@ def estimator_of(analysis: Section) -> Estimator:
 
 def filled_in(text: str, analysis: Section) -> str:
     """A declaration's text, for this analysis."""
-    model, column, levels = analysis["working_model"], analysis["outcome"]["column"], analysis["outcome"]["levels"]
+    model = analysis["working_model"]
+    column = analysis["outcome"]["column"]
+    levels = analysis["outcome"]["levels"]
     lower_wins = "lower_wins" in analysis["outcome"]
     return text.format(
         column=column,
@@ -66,7 +69,8 @@ def filled_in(text: str, analysis: Section) -> str:
 
 
 def margin_words(analysis: Section) -> str:
-    margin, measure = analysis["inference"]["margin"], measure_of(analysis)
+    margin = analysis["inference"]["margin"]
+    measure = measure_of(analysis)
     if "lower_wins" in analysis["outcome"]:
         shown, written = (math.exp(margin), math.exp(-margin)) if measure.is_ratio else (margin, -margin)
         reading = f"the plan's {written:.4g}, read with a higher {analysis['outcome']['column']} winning"
@@ -105,7 +109,8 @@ def estimand_words(spec: Section, analysis: Section) -> str:
 
 
 def estimator_words(analysis: Section) -> str:
-    model, estimator = analysis["working_model"], estimator_of(analysis)
+    model = analysis["working_model"]
+    estimator = estimator_of(analysis)
     adjusts = model["covariates"] and estimator.adjusts
     if estimator.words_unadjusted and not adjusts and "calibrate" not in model:
         return estimator.words_unadjusted

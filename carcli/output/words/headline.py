@@ -34,7 +34,8 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
     effects = [row for row in view.rows("effects") if (row.arm, row.reference) == (arm.arm, arm.reference)]
     if not effects or verdict.withheld:
         return Headline()
-    latest, look = effects[-1], verdict.look
+    latest = effects[-1]
+    look = verdict.look
     if look and not math.isnan(look.lower) and not view.only_describes:
         return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
     if "stages" not in view.results.spec:
@@ -68,16 +69,19 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
 
 def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
     """Why a claim's figures seem to contradict the claim, or each other. Usually nothing."""
-    effect, inference = headline(view, arm), view.settings["inference"]
+    effect = headline(view, arm)
+    inference = view.settings["inference"]
     if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p):
         return ""
-    is_above, is_below = effect.lower > inference["margin"], effect.upper < inference["margin"]
+    is_above = effect.lower > inference["margin"]
+    is_below = effect.upper < inference["margin"]
     excludes_null = is_above or is_below
     if inference["sides"] == 1:
         excludes_null = is_above if better_side(view.settings) == "higher" else is_below
     reasons = []
     if excludes_null != arm.rejected:
-        name, test = "bound" if effect.is_bound else "interval", estimator_of(view.settings).test_name
+        name = "bound" if effect.is_bound else "interval"
+        test = estimator_of(view.settings).test_name
         if test and not inference["margin"] and view.variance != "corrected":
             cause = f"the {name} rests on Wald's statistic, and the verdict on the {test.lower()} test"
         elif effect.is_bound:

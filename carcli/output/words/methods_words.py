@@ -65,11 +65,13 @@ def stage_count(stages: Section) -> int:
 
 
 def _stage_words(stages: Section, arms: int) -> str:
-    merit, sentences = "z statistic" if stages["select"] == "max_z" else "estimate", []
+    merit = "z statistic" if stages["select"] == "max_z" else "estimate"
+    sentences = []
     if sizes := stages.get("sizes"):
         sentences.append(f"The stages are planned to have {in_words(f'{size:,}' for size in sizes)} patients.")
     for stage in range(1, stage_count(stages)):
-        keep, futility = at_interim(stages["keep"], stage), at_interim(stages.get("futility"), stage)
+        keep = at_interim(stages["keep"], stage)
+        futility = at_interim(stages.get("futility"), stage)
         kept = f"{'the arm' if keep == 1 else f'the {keep} arms'} with the best {merit} will go on with the control"
         p = "stage 1 p-value" if stage == 1 else "combined p-value so far"
         unless = f", unless the {p} is above {futility:g} (non-binding)" if futility else ""
@@ -112,16 +114,19 @@ def _spending_words(efficacy: str | Section) -> str:
 
 def methods_blocks(results: Results) -> Iterator[Block]:
     """The first analysis in full, and of each other what differs."""
-    spec, assumed = results.spec, results.provenance.get("assumed", ())
-    (first, primary), *others = ((name, _sentences(spec, own, assumed)) for name, own in spec["analyses"].items())
+    spec = results.spec
+    assumed = results.provenance.get("assumed", ())
+    (first, primary), *others = (
+        (name, _sentences(spec, analysis, assumed)) for name, analysis in spec["analyses"].items()
+    )
     yield Heading("Methods")
     if words := _preparation(spec):
         yield Paragraph(words)
     yield Paragraph((f"In the analysis {first}: " if others else "") + " ".join(primary))
     for name, sentences in others:
         unsaid = sentences[3 if results.command == "analyze" else 1 :]  # a report describes each one beside its results
-        if own := [sentence for sentence in unsaid if sentence not in primary or "missing" in sentence]:
-            yield Paragraph(f"In the analysis {name}: {' '.join(own)}")
+        if differing := [sentence for sentence in unsaid if sentence not in primary or "missing" in sentence]:
+            yield Paragraph(f"In the analysis {name}: {' '.join(differing)}")
     if others:
         yield Paragraph("In other respects, the later analyses are tested as the first is.")
     if words := hierarchy_words(spec):
@@ -135,7 +140,8 @@ def methods_blocks(results: Results) -> Iterator[Block]:
 
 def _preparation(spec: Section) -> str:
     """What was done to the file before any analysis."""
-    data, sentences = spec["data"], []
+    data = spec["data"]
+    sentences = []
     if join := data.get("join"):
         sentences.append(f"Columns of {join['path']} are added by {in_words(join['by'])}.")
     if data["where"]:
@@ -154,7 +160,9 @@ def _preparation(spec: Section) -> str:
 
 def _steps(analysis: Section) -> Iterator[str]:
     """What else someone needs to reproduce an analysis's numbers."""
-    outcome, model, estimator = analysis["outcome"], analysis["working_model"], estimator_of(analysis)
+    outcome = analysis["outcome"]
+    model = analysis["working_model"]
+    estimator = estimator_of(analysis)
     if model["covariates"] and estimator.adjusts:
         yield filled_in(estimator.steps, analysis)
         if categorical := model["categorical"]:
@@ -184,11 +192,14 @@ def hierarchy_words(spec: Section) -> str:
 
 
 def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> list[str]:
-    inference, missing, method = analysis["inference"], analysis["missing"], spec["design"]["method"]
-    variance, designs = inference["variance"], spec.get("simulation", {}).get("designs", ())
+    inference = analysis["inference"]
+    missing = analysis["missing"]
+    method = spec["design"]["method"]
+    variance = inference["variance"]
+    designs = spec.get("simulation", {}).get("designs", ())
     allocation = "each of the designs above" if len(designs) > 1 else design_words(spec, assumed=assumed)
     if len(designs) > 1:
-        method = next((own["method"] for own in designs if own["method"] != "cr"), method)
+        method = next((design["method"] for design in designs if design["method"] != "cr"), method)
     sentences = [
         f"Patients are allocated to {in_words(spec['arms'])} by {allocation}.",
         estimand_words(spec, analysis),

@@ -53,7 +53,8 @@ def for_readers(notices: list[Notice]) -> list[str]:
 
 def _meaning(notice: Notice) -> str:
     if notice.code in _IN_OTHER_WORDS:
-        words, subject = _IN_OTHER_WORDS[notice.code], _SUBJECT.match(notice.message)
+        words = _IN_OTHER_WORDS[notice.code]
+        subject = _SUBJECT.match(notice.message)
         return f"{subject[0]}{words[0].lower()}{words[1:]}" if subject and words else words
     first, *rest = re.split(r"(?<=\.) (?=[A-Z])", notice.message)
     facts = [sentence for sentence in rest if not _ADVICE.match(sentence)]

@@ -18,7 +18,8 @@ def with_conclusions(results: Results) -> Results:
 def _sizes(results: Results) -> list[str]:
     sentences = []
     for row in results.sample_size.itertuples():
-        looks, counts = results.spec.get("looks"), [f"{int(count):,}" for count in row.schedule.split()]
+        looks = results.spec.get("looks")
+        counts = [f"{int(count):,}" for count in row.schedule.split()]
         size = f"{row.n:,} patients"
         if looks:
             size += f", with looks at {in_words(counts)} {'events' if looks['events'] else 'patients'},"
@@ -62,7 +63,8 @@ def _rates(results: Results) -> list[str]:
             verdict = f"above the nominal level by over three Monte Carlo errors for {worst}"
         sentences.append(f"The familywise error is {_span(errors.value)}, {verdict}.")
     rejections = whole[whole.metric == "reject"]
-    powers, unknown = rejections[rejections.all_null == 0], rejections[rejections.all_null.isna()]
+    powers = rejections[rejections.all_null == 0]
+    unknown = rejections[rejections.all_null.isna()]
     if len(powers):
         best = f", highest for {_name(results, powers.loc[powers.value.idxmax()])}" if len(powers) > 1 else ""
         arms = " to reject for at least one arm" if len(results.spec["arms"]) > 2 else ""
@@ -76,7 +78,8 @@ def _rates(results: Results) -> list[str]:
 
 
 def _span(values: Any) -> str:
-    low, high = percent(values.min()), percent(values.max())
+    low = percent(values.min())
+    high = percent(values.max())
     return low if low == high else f"{low} to {high}"
 
 

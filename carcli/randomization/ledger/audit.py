@@ -28,7 +28,8 @@ class Replay:
         if record.kind == "design":
             self.design = FrozenDesign(body["design"], self.header)
         elif record.kind == "stage" and body.get("stage", 2) == self.stage + 1:
-            self.stage, self.keep = self.stage + 1, body["keep"]
+            self.stage = self.stage + 1
+            self.keep = body["keep"]
         elif record.kind in ("correction", "mistake") and record.patient in self.patients:
             self.patients[record.patient].append(record)
         elif (
@@ -53,7 +54,8 @@ def verify(path: Path, known_hash: str | None = None) -> Replay:
     if known_hash is not None and len(known_hash) < SHORT_HASH:
         raise InputError(f"--hash: needs at least {SHORT_HASH} characters, as `enroll` prints them.")
     with store.opened(path, write=False) as ledger:
-        records, index = list(ledger.records()), ledger.index()
+        records = list(ledger.records())
+        index = ledger.index()
     replay = None
     for number, record in enumerate(records, 1):
         try:
@@ -81,7 +83,8 @@ def verify(path: Path, known_hash: str | None = None) -> Replay:
 def export(path: Path) -> dict[str, list[Any]]:
     """Columns with one row for each patient, in order, with strata as they were used in the allocation."""
     replay = verify(path)
-    design, names = replay.design, replay.header["columns"]
+    design = replay.design
+    names = replay.header["columns"]
     hidden = _in_open_blocks(replay)
     rows: list[dict[str, Any]] = []
     for enrollment, *events in replay.patients.values():
@@ -92,20 +95,20 @@ def export(path: Path) -> dict[str, list[Any]]:
             names["arm"]: body["arm"],
             **{name: body["values"][name] for name in design.inputs},
         }
-        own = {names["substudy"]: body["substudy"]} if design.spec.design.substudies else {}
-        own |= {
+        assigned = {names["substudy"]: body["substudy"]} if design.spec.design.substudies else {}
+        assigned |= {
             names["stage"] or "trial_stage": body["stage"],
             "enrollment_number": len(rows) + 1,
             "enrolled_at": enrollment.time,
         }
         for arm in design.spec.arms:
-            own[f"p_{arm}"] = None if enrollment.number in hidden else body["probabilities"].get(arm, 0.0)
-        own |= {f"corrected_{name}": corrected[name] for name in design.inputs}
-        own |= {
+            assigned[f"p_{arm}"] = None if enrollment.number in hidden else body["probabilities"].get(arm, 0.0)
+        assigned |= {f"corrected_{name}": corrected[name] for name in design.inputs}
+        assigned |= {
             "mistake": any(event.kind == "mistake" for event in events),
             "reasons": "; ".join(event.body["reason"] for event in events),
         }
-        rows.append(row | {f"ledger_{name}" if name in row else name: value for name, value in own.items()})
+        rows.append(row | {f"ledger_{name}" if name in row else name: value for name, value in assigned.items()})
     return {name: [row[name] for row in rows] for name in (rows[0] if rows else (names["id"], names["arm"]))}
 
 

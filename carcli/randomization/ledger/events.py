@@ -39,11 +39,14 @@ class Enrollment:
 def enroll(
     spec: Spec, source: Source, given: Path | None, patient: str, values: Mapping[str, str], seed: int | None = None
 ) -> Enrollment:
-    notices, patient, path = source.notices(), _text(patient, "--id"), _ledger_path(spec, source, given)
+    notices = source.notices()
+    patient = _text(patient, "--id")
+    path = _ledger_path(spec, source, given)
     values = {name: trimmed(value) for name, value in values.items()}
     with source.locating():
         design = FrozenDesign(freeze(set_up(spec, source, notices)), {})
-    is_new, keep = not path.exists(), None
+    is_new = not path.exists()
+    keep = None
     if not is_new:
         with store.opened(path, write=False) as ledger:
             _check_unchanged(ledger, design, source)
@@ -63,8 +66,10 @@ def enroll(
 
     with store.opened(path, write=True) as ledger:
         _check_unchanged(ledger, design, source)
-        header, (stage, keep) = ledger.first().body, _open_stage(ledger)
-        design, secret_seed = FrozenDesign(design.content, header), int(header["seed"])
+        header = ledger.first().body
+        stage, keep = _open_stage(ledger)
+        design = FrozenDesign(design.content, header)
+        secret_seed = int(header["seed"])
         if seed is not None and seed != secret_seed:
             raise InputError(f"--seed: {path} was created with another seed. Leave --seed out.")
         placed = design.place(patient, values, keep)
@@ -102,7 +107,8 @@ def _ledger_path(spec: Spec, source: Source, given: Path | None) -> Path:
 def open_stage(path: Path, keep: Sequence[str], number: int | None = None) -> Record:
     """Until the open stage has a patient, or if it is the last that was planned, a repeat returns its record."""
     with store.opened(path, write=True) as ledger:
-        design, (current, open_arms) = current_design(ledger), _open_stage(ledger)
+        design = current_design(ledger)
+        current, open_arms = _open_stage(ledger)
         positions = design.setup.continuing(keep)
         design.setup.scheme.among(positions)  # refuses a p that fewer arms make too small
         kept = [design.spec.arms[position] for position in positions[1:]]
@@ -154,7 +160,8 @@ def amend(spec: Spec, source: Source, path: Path, reason: str) -> tuple[Record, 
     with source.locating():
         content = freeze(set_up(spec, source, Notices()))
     with store.opened(_ledger_path(spec, source, path), write=True) as ledger:
-        old, new = current_design(ledger), FrozenDesign(content, ledger.first().body)
+        old = current_design(ledger)
+        new = FrozenDesign(content, ledger.first().body)
         changes = list(differences(old.content, new.content))
         if not changes:
             raise InputError(f"{source.name} has the same design as {path}. There is nothing to amend.")
@@ -221,7 +228,8 @@ def _check_same_values(
 
 
 def _unamendable(design: FrozenDesign) -> dict[str, Any]:
-    content, is_platform = design.content, design.setup.probabilities is not None
+    content = design.content
+    is_platform = design.setup.probabilities is not None
     strata = [{"column": s["column"], "cuts": None if is_platform else s["cuts"]} for s in content["strata"]]
     return content | {"strata": strata} | ({"arms": None, "design": {"method": "platform"}} if is_platform else {})
 

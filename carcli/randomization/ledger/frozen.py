@@ -24,7 +24,8 @@ CountsOf = Callable[[str], list[int] | None]
 
 def freeze(setup: Setup) -> dict[str, Any]:
     """Everything that allocation depends on, as a spec that needs no other file and no default."""
-    spec, design = setup.spec, setup.scheme.settings()
+    spec = setup.spec
+    design = setup.scheme.settings()
     if setup.probabilities:
         design = {
             "method": "platform",
@@ -118,7 +119,8 @@ class FrozenDesign:
 
     def enrollment(self, placed: Placed, seed: int, stage: int, counts_of: CountsOf) -> dict[str, Any]:
         """The allocation and the counts after it. `enroll` stores this, and `verify` works it out again."""
-        rule, keys = placed.rule, [self.key(level) for level in placed.levels.values()]
+        rule = placed.rule
+        keys = [self.key(level) for level in placed.levels.values()]
         levels = {OVERALL: [], STRATUM: keys, **{factor: [key] for factor, key in enumerate(keys)}}
         names = {
             json.dumps([stage, c, *levels[c]]): int(row) for c, row in zip(rule.counters, rule.rows[0], strict=True)

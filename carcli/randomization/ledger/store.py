@@ -73,7 +73,8 @@ class Store:
     """One transaction on a ledger."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
-        self.connection, self.path = connection, path
+        self.connection = connection
+        self.path = path
 
     def append(self, kind: str, patient: str | None, body: dict[str, Any]) -> Record:
         previous = self.latest()
@@ -178,7 +179,8 @@ def _publish(draft: Path, path: Path) -> bool:
 
 @contextmanager
 def _creation_lock(path: Path) -> Iterator[None]:
-    lock, deadline = path.with_name(f".{path.name}.creating"), monotonic() + LOCK_WAIT_SECONDS
+    lock = path.with_name(f".{path.name}.creating")
+    deadline = monotonic() + LOCK_WAIT_SECONDS
     while True:
         try:
             lock.mkdir()

@@ -63,8 +63,10 @@ def without_censoring(model: PatientModel, plan: Plan, arms: int) -> PatientMode
     def censored(frame: Frame) -> Floats:
         return 1 - np.asarray(read_outcome(frame, plan, np.ones(frame.shape, bool)).event)
 
-    observed, is_censored = _pilot(model, arms, times), _pilot(model, arms, censored) == 1
-    is_event, timed = ~is_censored & ~np.isnan(observed), _up_to(model, plan.column)
+    observed = _pilot(model, arms, times)
+    is_censored = _pilot(model, arms, censored) == 1
+    is_event = ~is_censored & ~np.isnan(observed)
+    timed = _up_to(model, plan.column)
 
     def only_prolongs(tried: PatientModel) -> bool:
         time = _pilot(tried, arms, times)
@@ -118,20 +120,23 @@ def _calls(model: PatientModel, columns: tuple[str, ...]) -> Iterator[tuple[str,
     needed = {key for column in columns for key in ancestors(column, definitions)}
     for name, expression in definitions.items():
         if label_key(name) in needed:
-            yield from ((name, *found) for found in within(model.rewritten.get(name) or parse(expression), ()))
+            yield from ((name, *placed) for placed in within(model.rewritten.get(name) or parse(expression), ()))
 
 
 def _switched(
     model: PatientModel, switches: list[_Switch], is_harmless: Callable[[PatientModel], bool]
 ) -> PatientModel:
-    accepted, result, definitions = list[_Switch](), model, _definitions(model)
+    accepted = list[_Switch]()
+    result = model
+    definitions = _definitions(model)
     for switch in switches:
         tree = model.rewritten.get(switch.column) or parse(definitions[switch.column])
         in_column = [other for other in (*accepted, switch) if other.column == switch.column]
         tried = replace(result, rewritten={**result.rewritten, switch.column: _rewritten(tree, (), in_column)})
         try:
             if is_harmless(tried):
-                accepted, result = [*accepted, switch], tried
+                accepted = [*accepted, switch]
+                result = tried
         except InputError:  # the branch is undefined for patients whom it was not meant for
             continue
     return result

@@ -66,7 +66,8 @@ class PatientModel:
         return baseline.indexed(order), entry[order]
 
     def entry(self, baseline: Frame, random: np.random.Generator) -> Floats:
-        frame, key = Frame(baseline.columns, baseline.shape), ("simulation", "entry")
+        frame = Frame(baseline.columns, baseline.shape)
+        key = ("simulation", "entry")
         frame.add("simulation.entry", parse(self.settings.entry or "0"), key, Draws(random, frame.shape))
         entry = frame.numbers("simulation.entry")
         if not (entry >= 0).all():

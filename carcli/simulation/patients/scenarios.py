@@ -53,7 +53,8 @@ def read_scenarios(
             tuple(spec.design.substudies),
         )
         frame = model.baseline(stream(settings.seed, "strata"), (1, _STRATA_DRAW))
-        frame.name, frame.notices = "the simulated baseline", notices
+        frame.name = "the simulated baseline"
+        frame.notices = notices
         factors, levels = read_factors(frame, spec)
         strata = all_strata(factors)
         pool = np.sort(combination_codes(factors, levels, frame.shape)[0]).astype(np.min_scalar_type(len(strata)))

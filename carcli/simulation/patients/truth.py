@@ -29,7 +29,8 @@ from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import Text, Value, as_text, label_key
 
 _PATIENTS = 50_000  # in each part; the spread between parts gives the Monte Carlo error
-_PARTS, _SURVIVAL_PARTS = 40, 16
+_PARTS = 40
+_SURVIVAL_PARTS = 16
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class Truth:
 
     def null_holds(self, plan: Plan) -> Bools:
         """A true value within four Monte Carlo errors of the margin is taken to be on it."""
-        gap, tolerance = plan.direction * (self.value - plan.inference.margin), 4 * self.mc_se + 1e-9
+        gap = plan.direction * (self.value - plan.inference.margin)
+        tolerance = 4 * self.mc_se + 1e-9
         return (np.abs(gap) if plan.sides == 2 else gap) <= tolerance
 
 
@@ -170,21 +172,25 @@ def _of_kind(plan: Plan) -> Callable[[_Patients, _Target], Floats]:
 def _pooled(parts: Floats, plan: Plan) -> Truth:
     """`parts` holds effects (parts, K), or pairs of means (parts, K, 2)."""
     with np.errstate(all="ignore"):
-        value, deviations = parts.mean(axis=0), parts
+        value = parts.mean(axis=0)
+        deviations = parts
         if parts.ndim == 3:
             scaled, slope = on_scale(value, plan.measure)
-            value, deviations = scaled[:, 0] - scaled[:, 1], (parts * slope) @ [1, -1]
+            value = scaled[:, 0] - scaled[:, 1]
+            deviations = (parts * slope) @ [1, -1]
         error = deviations.std(axis=0, ddof=1) / np.sqrt(len(parts))
     known = np.isfinite(value)
     return Truth(np.where(known, value, np.nan), np.where(known, error, np.nan))
 
 
 def _means(patients: _Patients, target: _Target) -> Floats:
-    plan, probabilities = target.plan, patients.rule.probabilities
+    plan = target.plan
+    probabilities = patients.rule.probabilities
     entering = np.ones(len(patients.rule.strata))  # each stratum's chance of being in the chosen sub-studies
     if probabilities and plan.subset_substudies:
         chosen = probabilities.positions(plan.subset_substudies, plan.key("subset"))
-        entering, probabilities = probabilities.joint[:, chosen].sum(axis=(1, 2)), probabilities.given(chosen)
+        entering = probabilities.joint[:, chosen].sum(axis=(1, 2))
+        probabilities = probabilities.given(chosen)
     frames = patients.under_each_arm(target.complete, probabilities)
     eligible, outcomes = _outcomes(frames, plan)
     means = np.empty((len(plan.pairs), 2))
@@ -207,19 +213,23 @@ def _outcomes(frames: list[Frame], plan: Plan) -> tuple[list[Bools], list[Outcom
 
 def _ranks(patients: _Patients, target: _Target) -> Floats:
     eligible, outcomes = _outcomes(patients.under_each_arm(target.complete), target.plan)
-    controls, *others = (np.sort(own.value[rows]) for own, rows in zip(outcomes, eligible, strict=True))
+    controls, *others = (np.sort(in_arm.value[rows]) for in_arm, rows in zip(outcomes, eligible, strict=True))
     net = [
-        (np.searchsorted(controls, own, "left") + np.searchsorted(controls, own, "right")).mean() / len(controls) - 1
-        if not np.isnan(own[-1] + controls[-1])
+        (np.searchsorted(controls, treated, "left") + np.searchsorted(controls, treated, "right")).mean()
+        / len(controls)
+        - 1
+        if not np.isnan(treated[-1] + controls[-1])
         else np.nan
-        for own in others
+        for treated in others
     ]
     return on_scale(np.array(net), target.plan.measure)[0]
 
 
 def _survival(patients: _Patients, target: _Target) -> Floats:
     """The unadjusted estimator on one huge trial in the design's ratio, with censoring that cannot bias it."""
-    plan, rule, frames = target.plan, patients.rule, patients.under_each_arm(target.complete)
+    plan = target.plan
+    rule = patients.rule
+    frames = patients.under_each_arm(target.complete)
     unknown = np.full(rule.arms - 1, np.nan)
     counts = [_PATIENTS * share // max(rule.scheme.ratio) for share in rule.scheme.ratio]
     arm = np.repeat(np.arange(rule.arms), counts)[None]

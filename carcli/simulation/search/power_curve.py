@@ -49,7 +49,7 @@ def find_size(
     error = np.sqrt(target * (1 - target) / replicates)
     while n not in tried:
         power = tried[n] = power_at(n, replicates)
-        enough = [size for size, found in tried.items() if found.value >= target]
+        enough = [size for size, at_size in tried.items() if at_size.value >= target]
         if 0 <= power.value - target <= 2 * error or len(tried) >= (6 if enough else 20):
             break
         n = towards(target + error, power)

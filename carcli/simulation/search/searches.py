@@ -37,7 +37,8 @@ def search_sizes(study: Study, execution: Execution, target: float) -> list[Size
     for scenario, setup, plan in product(study.scenarios, study.setups, study.plans):
         search = _Search(study, execution, scenario, setup, plan)
         if search.can_succeed():
-            power, nulls = search.run(target), search.nulls()
+            power = search.run(target)
+            nulls = search.nulls()
             runs = [search.runs[power.n], *(search.at(null, power.n, study.settings.replicates) for null in nulls)]
             spec = sized_spec(study.spec, setup, runs[0][0], nulls)
             results.append(Sized(runs, search.row(power, target, runs[1:]), spec))
@@ -88,18 +89,19 @@ class _Search:
         return f"{self.scenario.name}, {self.setup.scheme.name}, {self.plan.name}"
 
     def run(self, target: float) -> Power:
-        study, looks = self.study, self.plan.looks
+        study = self.study
+        looks = self.plan.looks
         shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks else (1,))
         smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
         step = sum(self.setup.scheme.ratio)
-        found = find_size(
+        power = find_size(
             self.power_at, study.totals[0], smallest, step, target, self.plan.tail, study.settings.replicates
         )
-        if found.value < target:
+        if power.value < target:
             study.notices.add(
-                "power_not_reached", f"{self.where}: power is still {found.value:.3f} with {found.n:,} patients."
+                "power_not_reached", f"{self.where}: power is still {power.value:.3f} with {power.n:,} patients."
             )
-        return found
+        return power
 
     def power_at(self, n: int, replicates: int) -> Power:
         self.runs[n] = self.at(self.scenario, n, replicates)
@@ -116,24 +118,26 @@ class _Search:
 
     def nulls(self) -> list[Scenario]:
         """The scenarios in which no arm works. Failing that, this one with the control's parameters in every arm."""
-        study, position = self.study, self.study.plans.index(self.plan)
+        study = self.study
+        position = self.study.plans.index(self.plan)
 
         def is_null(scenario: Scenario) -> bool:
             return bool(study.truths(scenario, self.setup)[position].null_holds(self.plan).all())
 
-        found = list(filter(is_null, study.scenarios)) or list(filter(is_null, [self.scenario.without_effects()]))
-        if not found:
+        nulls = list(filter(is_null, study.scenarios)) or list(filter(is_null, [self.scenario.without_effects()]))
+        if not nulls:
             message = (
                 "No scenario is without an effect, so the type I error is not shown. Add one to simulation.scenarios."
             )
             study.notices.add("no_null_scenario", message)
-        return found
+        return nulls
 
-    def row(self, found: Power, target: float, null_runs: list[Run]) -> Row:
-        setting, _ = self.runs[found.n]
-        looks, events = setting.plans[0].looks, math.nan
+    def row(self, power: Power, target: float, null_runs: list[Run]) -> Row:
+        setting, _ = self.runs[power.n]
+        looks = setting.plans[0].looks
+        events = math.nan
         if self.plan.outcome_type.is_censored:
-            events = looks.events[-1] if looks else round(self.metric(self.runs[found.n], "mean_events")[0])
+            events = looks.events[-1] if looks else round(self.metric(self.runs[power.n], "mean_events")[0])
         error, error_mc_se = max((self.metric(run, self.claim) for run in null_runs), default=(math.nan, math.nan))
         return {
             "scenario": self.scenario.name,
@@ -144,8 +148,8 @@ class _Search:
             "n": setting.n,
             "n_stage1": setting.sizes[0],
             "n_stage2": sum(setting.sizes[1:2]),
-            "power": found.value,
-            "mc_se": found.mc_se,
+            "power": power.value,
+            "mc_se": power.mc_se,
             "events": events,
             "schedule": " ".join(map(str, looks.planned if looks else setting.sizes)),
             "type_one_error": error,

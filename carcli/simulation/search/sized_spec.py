@@ -26,7 +26,8 @@ def sized_spec(spec: Spec, setup: Setup, setting: Setting, nulls: Sequence[Scena
 
 
 def with_sizes(content: dict[str, Any], setting: Setting) -> dict[str, Any]:
-    content, looks = deepcopy(content), setting.plans[0].looks
+    content = deepcopy(content)
+    looks = setting.plans[0].looks
     content["simulation"]["n"] = [setting.n]
     if "planned" in content.get("report", {}):
         content["report"]["planned"] = setting.n

@@ -11,7 +11,8 @@ from carcli.simulation.trials.enrollment import Enrolled
 
 def tally_design(setting: Setting, enrolled: Enrolled, count: int) -> Tally:
     """Stage 1's largest imbalances, and the success of always guessing the likeliest next arm."""
-    rule, stratum = setting.first_rule, enrolled.assignment.stratum[:count]
+    rule = setting.first_rule
+    stratum = enrolled.assignment.stratum[:count]
     allocation = allocate(rule, stratum, enrolled.uniforms[:count], with_probabilities=True)
     imbalance = deviations(cell_counts(rule, stratum, allocation.arm), rule)
     factors = range(len(rule.strata.factors))

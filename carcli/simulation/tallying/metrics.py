@@ -27,7 +27,8 @@ _MOST_ARMS_FOR_UNBIASED = 4  # with more, each bisection would need Dunnett's sl
 
 def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -> Tally:
     """Of the first `count` replicates."""
-    plan, usable = trials.plan, trials.usable(variance)
+    plan = trials.plan
+    usable = trials.usable(variance)
     decision = rule_of(plan).decide(trials.evidence(variance), np.zeros(()))
     rejected = decision.rejected & usable[:, None]
     whole: Metrics = {
@@ -59,7 +60,8 @@ def tally_hierarchy(in_order: list[Trials], variance: Variance, count: int) -> I
     """One for each analysis. The gate stays open while every comparison shows a benefit."""
     is_open = np.ones(len(in_order[0].usable(variance)), bool)
     for trials in in_order:
-        plan, evidence = trials.plan, trials.evidence(variance)
+        plan = trials.plan
+        evidence = trials.evidence(variance)
         rejected = rule_of(plan).decide(evidence, np.zeros(())).rejected & (trials.usable(variance) & is_open)[:, None]
         yield tally_of(
             {f"{WHOLE_TRIAL}reject_in_hierarchy": any_along(rejected, 1), "reject_in_hierarchy": rejected}, count
@@ -71,20 +73,23 @@ def tally_hierarchy(in_order: list[Trials], variance: Variance, count: int) -> I
 
 def tally_adjusted_estimates(trials: Trials, truth: Truth, ratio: Sequence[int], count: int) -> Tally:
     """What is reported after stopping or selection, under the deciding variance. It is too slow for every trial."""
-    plan, metrics = trials.plan, Metrics()
-    evidence, usable = trials.evidence(plan.variance), trials.usable(plan.variance)
+    plan = trials.plan
+    metrics = Metrics()
+    evidence = trials.evidence(plan.variance)
+    usable = trials.usable(plan.variance)
     if plan.looks and plan.estimator.gives_effect:
         chance = np.full(evidence[0].z.shape, np.nan)
-        for own, stage in zip(evidence, trials.stages, strict=True):
-            means = (own.z - stage.at_truth[plan.variance].z)[:, 0]
+        for at_look, stage in zip(evidence, trials.stages, strict=True):
+            means = (at_look.z - stage.at_truth[plan.variance].z)[:, 0]
             for r in np.flatnonzero(usable & ~np.isnan(means)).tolist():
-                chance[r] = chance_as_extreme(own, r, means[r])
+                chance[r] = chance_as_extreme(at_look, r, means[r])
         is_known = ~np.isnan(chance)
         metrics["bound_coverage"] = _where(chance > plan.alpha, is_known)
         metrics["coverage_adjusted"] = _where((chance > plan.alpha) & (chance < 1 - plan.alpha), is_known)
         metrics["overestimates"] = _where(chance < 0.5, is_known)
     elif plan.stages and plan.estimator.gives_effect:
-        ended, true_value = evidence[-1].present & usable[:, None], np.where(truth.is_known, truth.value, 0)
+        ended = evidence[-1].present & usable[:, None]
+        true_value = np.where(truth.is_known, truth.value, 0)
         metrics["bias_pooled"] = _where(pooled_estimate(evidence)[0] - true_value, ended)
         if len(evidence) == 2 and len(plan.pairs) <= _MOST_ARMS_FOR_UNBIASED:
             unbiased = unbiased_estimates(
@@ -123,7 +128,8 @@ def _stops(trials: Trials, variance: Variance, rejects: Bools) -> Metrics:
 
 
 def _costs(trials: Trials, variance: Variance) -> Metrics:
-    plan, stages = trials.plan, trials.stages
+    plan = trials.plan
+    stages = trials.stages
     by_stage = {"mean_n": [stage.patients for stage in stages]}
     if plan.outcome_type.is_censored:
         by_stage["mean_events"] = [stage.events for stage in stages]
@@ -137,7 +143,8 @@ def _costs(trials: Trials, variance: Variance) -> Metrics:
 
 def _bound_coverage(trials: Trials, variance: Variance, usable: Bools) -> Floats:
     """A bound covers the true value exactly when that value is not excluded, so no bound need be found."""
-    rule, at_truth = closed_test_of(trials.plan), [stage.at_truth[variance] for stage in trials.stages]
+    rule = closed_test_of(trials.plan)
+    at_truth = [stage.at_truth[variance] for stage in trials.stages]
     has_bound = np.all(
         [~np.isnan(stage.z) | (~stage.present & bool(rule.settings.efficacy)) for stage in at_truth], axis=0
     )
@@ -146,13 +153,15 @@ def _bound_coverage(trials: Trials, variance: Variance, usable: Bools) -> Floats
 
 def _estimates_by_stage(trials: Trials, variance: Variance, usable: Bools, truth: Truth) -> Metrics:
     """With looks, the plain estimate is that of the look at which the trial stopped."""
-    plan, (first, *later) = trials.plan, [stage.at_truth[variance] for stage in trials.stages]
+    plan = trials.plan
+    first, *later = [stage.at_truth[variance] for stage in trials.stages]
     if plan.looks:
         estimate, se, z = (
             _at_last_look(trials, variance, [getattr(look, name) for look in (first, *later)])
             for name in ("estimate", "se", "z")
         )
-        first, later = replace(first, estimate=estimate, se=se, z=z, usable=usable), []
+        first = replace(first, estimate=estimate, se=se, z=z, usable=usable)
+        later = []
     metrics: Metrics = {"effect_undefined": first.usable[:, None] & np.isnan(first.estimate)}
     metrics |= _estimates(first, plan, first.usable, truth)
     for number, stage in enumerate(later, 2):
@@ -160,18 +169,19 @@ def _estimates_by_stage(trials: Trials, variance: Variance, usable: Bools, truth
     return metrics
 
 
-def _estimates(found: Evidence, plan: Plan, counted: Bools, truth: Truth) -> Metrics:
-    has_estimate = counted[:, None] & ~np.isnan(found.estimate)
+def _estimates(evidence: Evidence, plan: Plan, counted: Bools, truth: Truth) -> Metrics:
+    has_estimate = counted[:, None] & ~np.isnan(evidence.estimate)
     return {
-        "bias": _where(found.estimate - np.where(truth.is_known, truth.value, 0), has_estimate),  # also gives the sd
-        "mean_se": _where(found.se, has_estimate),
-        "coverage": _where(np.abs(found.z) <= -ndtri(plan.tail), counted[:, None] & ~np.isnan(found.z)),
+        "bias": _where(evidence.estimate - np.where(truth.is_known, truth.value, 0), has_estimate),  # also gives the sd
+        "mean_se": _where(evidence.se, has_estimate),
+        "coverage": _where(np.abs(evidence.z) <= -ndtri(plan.tail), counted[:, None] & ~np.isnan(evidence.z)),
     }
 
 
 def _causes(trials: Trials, variance: Variance, failed: Bools) -> Counter[str]:
     """Each failed replicate is put down to the first thing that went wrong in it."""
-    causes, deciding = Counter[str](), trials.plan.variance
+    causes = Counter[str]()
+    deciding = trials.plan.variance
     for stage in trials.stages if failed.any() else ():
         no_variance = ~stage.evidence[variance].usable
         if trials.plan.stages and stage is not trials.stages[-1]:  # the choice of arms needs the deciding variance
@@ -179,8 +189,8 @@ def _causes(trials: Trials, variance: Variance, failed: Bools) -> Counter[str]:
         for cohort in stage.cohorts:
             open_ = failed[cohort.rows] & (no_variance & stage.reached[variance])[cohort.rows]
             failed[cohort.rows[open_]] = False
-            for found in (*cohort.failures[variance], *cohort.failures[deciding]):
-                causes[found.code] += int((open_ & found.where).sum())
-                open_ &= ~found.where
+            for failure in (*cohort.failures[variance], *cohort.failures[deciding]):
+                causes[failure.code] += int((open_ & failure.where).sum())
+                open_ &= ~failure.where
             causes["variance_not_positive"] += int(open_.sum())
     return +causes

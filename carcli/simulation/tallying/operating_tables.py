@@ -28,10 +28,8 @@ def operating_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
     arms = setting.spec.arms
     for plan, truth in zip(setting.plans, setting.truths, strict=True):
         for variance in VARIANCES:
-            tally, where = (
-                tallies[Tallies.key(plan.name, variance)],
-                _identity(setting) | {"analysis": plan.name, "variance": variance},
-            )
+            tally = tallies[Tallies.key(plan.name, variance)]
+            where = _identity(setting) | {"analysis": plan.name, "variance": variance}
             for name, sums in tally.sums.items():
                 if name.startswith(WHOLE_TRIAL):
                     yield where | {
@@ -43,8 +41,8 @@ def operating_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
             figures = _by_comparison(tally, truth, plan)
             for k, (arm, reference) in enumerate(plan.pairs):
                 for metric, figure in figures.items():
-                    found = {"value": figure.value[k], "mc_se": figure.mc_se[k]}
-                    yield where | {"arm": arms[arm], "metric": metric, **found, "reference": arms[reference]}
+                    columns = {"value": figure.value[k], "mc_se": figure.mc_se[k]}
+                    yield where | {"arm": arms[arm], "metric": metric, **columns, "reference": arms[reference]}
 
 
 def design_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
@@ -71,7 +69,8 @@ def _by_comparison(tally: Tally, truth: Truth, plan: Plan) -> dict[str, _Figure]
     def if_known(values: Floats | float) -> Floats:
         return np.where(truth.is_known, values, np.nan)
 
-    rates, estimates = {}, {}
+    rates = {}
+    estimates = {}
     for name, sums in tally.sums.items():
         if name.startswith("bias"):
             estimates[name] = _Figure(if_known(sums.mean), np.hypot(sums.error, truth.mc_se))

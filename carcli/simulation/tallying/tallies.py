@@ -60,8 +60,11 @@ def tally_of(metrics: Mapping[str, Numbers], count: int) -> Tally:
     values = np.concatenate(columns, dtype=float)
     is_known = ~np.isnan(values)
     values[~is_known] = 0
-    known, totals, squares = is_known.sum(axis=1, dtype=float), values.sum(axis=1), (values * values).sum(axis=1)
-    sums, start = {}, 0
+    known = is_known.sum(axis=1, dtype=float)
+    totals = values.sum(axis=1)
+    squares = (values * values).sum(axis=1)
+    sums = {}
+    start = 0
     for name, of_metric in zip(metrics, columns, strict=True):
         part = slice(start, start := start + len(of_metric))
         sums[name] = Sums(known[part], totals[part], squares[part])

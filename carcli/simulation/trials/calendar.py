@@ -13,10 +13,12 @@ class Calendar:
     """When each count is reached. Outcomes other than times are known at entry, and in order of entry."""
 
     def __init__(self, entry: Floats, complete: Sample) -> None:
-        self.entry, self.is_timed = entry, complete.event is not None
+        self.entry = entry
+        self.is_timed = complete.event is not None
         self.clock = entry if self.is_timed else np.broadcast_to(np.arange(entry.shape[1], dtype=float), entry.shape)
         exits = self.clock + complete.outcome * self.is_timed
-        self.counted, self.end = np.sort(np.where(complete.informative, exits, np.inf), axis=1), exits.max(axis=1)
+        self.counted = np.sort(np.where(complete.informative, exits, np.inf), axis=1)
+        self.end = exits.max(axis=1)
 
     def cut(self, count: int) -> tuple[Floats, Bools]:
         """(R,): the time on `clock`, and whether follow-up ended before the count was reached."""

@@ -62,7 +62,8 @@ class Enrolled:
 
 def arrivals(setting: Setting, key: tuple[int, ...], shape: tuple[int, int]) -> Arrivals:
     random = setting.stream(*key, BASELINE)
-    frame, entry = setting.model.baseline(random, shape), np.broadcast_to(0.0, shape)
+    frame = setting.model.baseline(random, shape)
+    entry = np.broadcast_to(0.0, shape)
     if setting.spec.looks:
         frame, entry = setting.model.in_order_of_entry(frame, random)
     return Arrivals(key, frame, strata_of(frame, setting.first_rule, setting.spec), random.random(shape), entry)
@@ -70,16 +71,19 @@ def arrivals(setting: Setting, key: tuple[int, ...], shape: tuple[int, int]) -> 
 
 def enroll(setting: Setting, waiting: Arrivals, positions: Ints) -> Enrolled:
     """Allocate among the arms at `positions`, (1, arms) or (R, arms), and draw the responses."""
-    spec, stratum = setting.spec, waiting.stratum
+    spec = setting.spec
+    stratum = waiting.stratum
     by_ratio = {rule.scheme.ratio: rule for arms, rule in setting.rules.items() if len(arms) == positions.shape[1]}
     first_rule, *other_rules = by_ratio.values()
     allocation = allocate(first_rule, stratum, waiting.uniforms)
-    arm, rules = allocation.arm, [first_rule]
+    arm = allocation.arm
+    rules = [first_rule]
     if other_rules:  # the arms kept differ in their ratio
         rules = [by_ratio[setting.rules[tuple(kept)].scheme.ratio] for kept in positions.tolist()]
         for other in other_rules:
             arm = np.where([[rule is other] for rule in rules], allocate(other, stratum, waiting.uniforms).arm, arm)
-    probabilities, is_every_arm = first_rule.probabilities, positions.shape[1] == len(spec.arms)
+    probabilities = first_rule.probabilities
+    is_every_arm = positions.shape[1] == len(spec.arms)
     labels = spec.arms if is_every_arm else (spec.arms[0], *(f"kept {k}" for k in range(1, positions.shape[1])))
     substudy = allocation.slot // len(labels) if probabilities and probabilities.substudies else None
     is_estimated = spec.design.propensity == "estimated"
@@ -91,14 +95,18 @@ def enroll(setting: Setting, waiting: Arrivals, positions: Ints) -> Enrolled:
 
 def randomization_of(setting: Setting, enrolled: Enrolled, bootstrap: BootstrapSettings) -> Randomization:
     """With the setting's shared bootstraps, of the nearest size, or if it has none with one for each trial."""
-    rules, stratum = enrolled.rules, enrolled.assignment.stratum
-    scheme, patients = rules[0].scheme, enrolled.assignment.everyone.sum(axis=1)
+    rules = enrolled.rules
+    stratum = enrolled.assignment.stratum
+    scheme = rules[0].scheme
+    patients = enrolled.assignment.everyone.sum(axis=1)
     if not scheme.adaptive:
         return Randomization(scheme)
-    shared = [own for (*_, settings), own in setting.bootstraps.items() if settings == bootstrap]
+    shared = [candidate for (*_, settings), candidate in setting.bootstraps.items() if settings == bootstrap]
     if shared:
-        has_ratio = np.array([[own.rule.scheme.ratio == rule.scheme.ratio for own in shared] for rule in rules])
-        distance = np.where(has_ratio, np.abs(patients[:, None] - [own.patients for own in shared]), np.inf)
+        has_ratio = np.array(
+            [[candidate.rule.scheme.ratio == rule.scheme.ratio for candidate in shared] for rule in rules]
+        )
+        distance = np.where(has_ratio, np.abs(patients[:, None] - [candidate.patients for candidate in shared]), np.inf)
         used, of_replicate = np.unique(distance.argmin(axis=1), return_inverse=True)
         return Randomization(scheme, [shared[position] for position in used], of_replicate if len(used) > 1 else None)
     is_independent = bootstrap.pmf == "independent"

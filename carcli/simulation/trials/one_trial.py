@@ -58,7 +58,8 @@ def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
 
 def _next_look(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
     """The data as they stand at the look after those in `looks.held`."""
-    plan, cohort = trials.plan, trials.first
+    plan = trials.plan
+    cohort = trials.first
     assert plan.looks and cohort
     complete = build_sample(cohort.frame, plan, cohort.assignment)
     calendar = Calendar(cohort.entry, complete)
@@ -81,7 +82,9 @@ def _next_look(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
 
 
 def _stage(setting: Setting, enrolled: Enrolled, row: int, number: int) -> pd.DataFrame:
-    spec, model, assignment = setting.spec, setting.model, enrolled.assignment
+    spec = setting.spec
+    model = setting.model
+    assignment = enrolled.assignment
     dates = [stratum.column for stratum in spec.strata if stratum.cuts_are_dates]
 
     def cells(names: list[str]) -> dict[str, object]:

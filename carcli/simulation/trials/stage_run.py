@@ -1,12 +1,13 @@
 """One stage or look of a batch of simulated trials, taken through the estimation and inference of a real one."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Bools, Floats, Ints, array_by_array
 from carcli.data.sample import Sample
 from carcli.data.subgroup_levels import read_subgroups
 from carcli.estimation.dispatch import estimate
@@ -94,20 +95,20 @@ def analysed(
     *,
     is_first: bool = False,
 ) -> Cohort:
-    found = contrasts(estimate(sample, plan, fit_by_scoring), enrolled.assignment, design, plan)
+    tested = contrasts(estimate(sample, plan, fit_by_scoring), enrolled.assignment, design, plan)
     findings = Findings(
         enrolled.assignment.everyone.sum(axis=1, dtype=float),
         np.zeros(len(rows)) if sample.event is None else sample.event.sum(axis=1, dtype=float),
-        {variance: evidence_of(tests, plan, kept) for variance, tests in found.under.items()},
+        {variance: evidence_of(tests, plan, kept) for variance, tests in tested.under.items()},
         {
             variance: evidence_of(tests, plan, kept, truth.value)
-            for variance, tests in found.under.items()
+            for variance, tests in tested.under.items()
             if tests.effects
         },
-        marked(small_sample(found, sample, plan), len(rows)),
-        _interaction_p(enrolled, sample, plan, found.estimate) if is_first else {},
+        marked(small_sample(tested, sample, plan), len(rows)),
+        _interaction_p(enrolled, sample, plan, tested.estimate) if is_first else {},
     )
-    return Cohort(rows, enrolled, findings, {variance: tests.failures for variance, tests in found.under.items()})
+    return Cohort(rows, enrolled, findings, {variance: tests.failures for variance, tests in tested.under.items()})
 
 
 def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estimate) -> dict[int, Floats]:
@@ -128,38 +129,38 @@ def everyone(replicates: int) -> Reached:
 def stage_run(cohorts: Sequence[Cohort], reached: Reached) -> StageRun:
     replicates = len(reached["robust"])
 
-    def scattered(parts: list[Any]) -> Any:
+    def scattered(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
         whole = np.full((replicates, *parts[0].shape[1:]), np.nan if parts[0].dtype == float else False)
         for cohort, part in zip(cohorts, parts, strict=True):
             whole[cohort.rows] = part
         return whole
 
-    found = cohorts[0].findings
-    assert found
+    by_cohort = [cohort.findings for cohort in cohorts if cohort.findings]
+    findings = by_cohort[0]
     if len(cohorts[0].rows) < replicates:
-        found = _array_by_array([cohort.findings for cohort in cohorts], scattered)
+        findings = array_by_array(by_cohort, scattered)
     evidence, at_truth = (
-        {variance: own.only(reached[variance]) for variance, own in by_variance.items()}
-        for by_variance in (found.evidence, found.at_truth)
+        {variance: seen.only(reached[variance]) for variance, seen in by_variance.items()}
+        for by_variance in (findings.evidence, findings.at_truth)
     )
     cohorts = [replace(cohort, findings=None) for cohort in cohorts]
     return StageRun(
-        found.patients,
-        found.events,
+        findings.patients,
+        findings.events,
         evidence,
         at_truth,
-        found.is_small,
-        found.interaction_p,
+        findings.is_small,
+        findings.interaction_p,
         cohorts,
         reached,
-        found.evidence,
+        findings.evidence,
     )
 
 
 def without_patients(trials: Trials, start: int) -> Trials:
     """All that the tallies need of a batch whose first trial is number `start`."""
     stages = [
-        replace(stage, cohorts=[replace(own, rows=own.rows + start, enrolled=None) for own in stage.cohorts])
+        replace(stage, cohorts=[replace(cohort, rows=cohort.rows + start, enrolled=None) for cohort in stage.cohorts])
         for stage in trials.stages
     ]
     return replace(trials, first=None, stages=stages)
@@ -168,23 +169,14 @@ def without_patients(trials: Trials, start: int) -> Trials:
 def one_after_another(batches: list[Trials]) -> Trials:
     """Many trials are tallied together, because each NumPy call has a cost of its own."""
     stages = [
-        replace(_array_by_array(list(stage), np.concatenate), cohorts=[own for part in stage for own in part.cohorts])
+        replace(
+            array_by_array(list(stage), np.concatenate), cohorts=[cohort for part in stage for cohort in part.cohorts]
+        )
         for stage in zip(*(batch.stages for batch in batches), strict=True)
     ]
     by_interim = zip(*(batch.interims for batch in batches), strict=True)
     return replace(
-        batches[0], stages=stages, interims=[_array_by_array(list(own), np.concatenate) for own in by_interim]
+        batches[0],
+        stages=stages,
+        interims=[array_by_array(list(decisions), np.concatenate) for decisions in by_interim],
     )
-
-
-def _array_by_array(parts: list[Any], join: Callable[[list[Any]], Any]) -> Any:
-    """One like the first part, with each of its arrays joined with those of the other parts."""
-    first = parts[0]
-    if isinstance(first, dict):
-        return {key: _array_by_array([part[key] for part in parts], join) for key in first}
-    if is_dataclass(first) and not isinstance(first, type):
-        names = [field.name for field in fields(first) if field.init]
-        return replace(
-            first, **{name: _array_by_array([getattr(part, name) for part in parts], join) for name in names}
-        )
-    return join(parts) if isinstance(first, np.ndarray) else first

@@ -17,11 +17,10 @@ from carcli.spec.sections.analysis import VARIANCES
 
 def through_looks(setting: Setting, plan: Plan, truth: Truth, cohort: Enrolled) -> Trials:
     """Each variance has its own stops. A trial is analysed for as long as any of them goes on."""
-    rule, calendar = (
-        group_sequential_of(plan),
-        Calendar(cohort.entry, build_sample(cohort.frame, plan, cohort.assignment)),
-    )
-    trials, reached = Trials(plan, cohort, [], []), everyone(len(cohort.arm))
+    rule = group_sequential_of(plan)
+    calendar = Calendar(cohort.entry, build_sample(cohort.frame, plan, cohort.assignment))
+    trials = Trials(plan, cohort, [], [])
+    reached = everyone(len(cohort.arm))
     counts = np.zeros((len(cohort.arm), 0))
     for planned in rule.settings.planned:
         cut, is_exhausted = calendar.cut(planned)
@@ -33,13 +32,13 @@ def through_looks(setting: Setting, plan: Plan, truth: Truth, cohort: Enrolled) 
         enrolled = cohort.of(rows).first(calendar.entered(cut)[rows])
         sample = censored_at(build_sample(enrolled.frame, plan, enrolled.assignment), enrolled.entry, cut[rows])
         design = randomization_of(setting, enrolled, plan.inference.bootstrap)
-        run, look = (
-            stage_run([analysed(rows, enrolled, sample, design, plan, truth, is_first=not trials.stages)], reached),
-            rule.look(counts, is_exhausted),
-        )
-        evidence = {variance: replace(own, look=look) for variance, own in run.evidence.items()}
+        run = stage_run([analysed(rows, enrolled, sample, design, plan, truth, is_first=not trials.stages)], reached)
+        look = rule.look(counts, is_exhausted)
+        evidence = {variance: replace(seen, look=look) for variance, seen in run.evidence.items()}
         trials.stages.append(replace(run, evidence=evidence, day=calendar.day(cut), is_exhausted=is_exhausted))
         decisions = {variance: rule.decide([evidence[variance]], np.zeros(())) for variance in VARIANCES}
-        reached = {v: own.continuing[:, 0] & ~own.futile & evidence[v].usable for v, own in decisions.items()}
+        reached = {
+            v: decision.continuing[:, 0] & ~decision.futile & evidence[v].usable for v, decision in decisions.items()
+        }
         trials.interims.append(decisions)
     return replace(trials, interims=trials.interims[:-1])

@@ -22,12 +22,14 @@ from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, BootstrapSettings, Variance
 
 _BATCH_PATIENTS = 125_000  # larger batches spread the cost of each NumPy call, until they fall out of the cache
-_MOST_IN_BATCH, _MOST_WITH_LEARNER = 250, 10
+_MOST_IN_BATCH = 250
+_MOST_WITH_LEARNER = 10
 
 
 def batch_size(setting: Setting) -> int:
     """It fixes which random numbers a replicate gets, so it depends on the setting alone."""
-    rule, most = setting.first_rule, _MOST_WITH_LEARNER if setting.has_learner else _MOST_IN_BATCH
+    rule = setting.first_rule
+    most = _MOST_WITH_LEARNER if setting.has_learner else _MOST_IN_BATCH
     return int(np.clip(_BATCH_PATIENTS // max(*setting.largest_sizes, len(rule.strata) * rule.arms), 1, most))
 
 
@@ -45,7 +47,8 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
         if plan.looks:
             yield through_looks(setting, plan, truth, first)
             continue
-        sample, design = build_sample(first.frame, plan, first.assignment), first_design(plan.inference.bootstrap)
+        sample = build_sample(first.frame, plan, first.assignment)
+        design = first_design(plan.inference.bootstrap)
         opening = analysed(np.arange(replicates), first, sample, design, plan, truth, is_first=True)
         trials = Trials(plan, first, [stage_run([opening], everyone(replicates))], [])
         for before, arriving in pairwise(waiting):
@@ -58,7 +61,8 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
 
 def _interim(trials: Trials, priority: Floats) -> dict[Variance, Decision]:
     """The deciding variance chooses the arms and judges futility. Each variance has its own rejections."""
-    rule, deciding = closed_test_of(trials.plan), trials.plan.variance
+    rule = closed_test_of(trials.plan)
+    deciding = trials.plan.variance
     decisions = dict.fromkeys(VARIANCES, rule.decide(trials.stages_seen(deciding), priority))
     for variance in VARIANCES if rule.settings.efficacy else ():
         decisions[variance] = replace(decisions[variance], rejected=rule.rejected(trials.evidence(variance)))
@@ -67,8 +71,11 @@ def _interim(trials: Trials, priority: Floats) -> dict[Variance, Decision]:
 
 def _next_stage(setting: Setting, trials: Trials, truth: Truth, arriving: Arrivals) -> StageRun:
     """Where the deciding variance stops for efficacy, the trial still goes on for any other that would not stop."""
-    plan, latest, decisions = trials.plan, trials.stages[-1], trials.interims[-1]
-    rule, deciding = closed_test_of(plan), decisions[plan.variance]
+    plan = trials.plan
+    latest = trials.stages[-1]
+    decisions = trials.interims[-1]
+    rule = closed_test_of(plan)
+    deciding = decisions[plan.variance]
     may_go_on = latest.evidence[plan.variance].usable & ~deciding.futile
     reached = {v: latest.reached[v] & may_go_on & any_along(decisions[v].continuing, 1) for v in VARIANCES}
     for_others = np.any([decision.continuing for decision in decisions.values()], axis=0)
@@ -82,7 +89,8 @@ def _next_stage(setting: Setting, trials: Trials, truth: Truth, arriving: Arriva
 def _stage_with(
     setting: Setting, plan: Plan, truth: Truth, arriving: Arrivals, arms: Bools, sizes: Ints | None, reached: Reached
 ) -> StageRun:
-    counts, cohorts = arms.sum(axis=1), []
+    counts = arms.sum(axis=1)
+    cohorts = []
     if closed_test_of(plan).settings.efficacy:
         counts *= np.any(list(reached.values()), axis=0)
     if not counts.any():  # every trial has stopped, and one is run for the shape of its results
@@ -91,7 +99,9 @@ def _stage_with(
     for position, count in enumerate(np.unique(counts[counts > 0])):
         rows = np.flatnonzero(counts == count)
         kept = np.nonzero(arms[rows])[1].reshape(len(rows), count)
-        waiting = replace(arriving.of(rows), key=(*arriving.key, *[position] * (position > 0)))
+        waiting = arriving.of(rows)
+        if position > 0:  # each further cohort has random streams of its own
+            waiting = replace(waiting, key=(*waiting.key, position))
         enrolled = enroll(setting, waiting, np.column_stack([np.zeros(len(rows), np.intp), kept + 1]))
         if sizes is not None:
             enrolled = enrolled.first(sizes[rows])

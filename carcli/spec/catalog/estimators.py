@@ -45,7 +45,7 @@ def declare(estimator: Estimator) -> None:
 
 
 def suited_to(measure: str, is_platform: bool) -> list[Estimator]:
-    return [found for found in ESTIMATORS.values() if measure in found.measures and found.in_platform == is_platform]
+    return [each for each in ESTIMATORS.values() if measure in each.measures and each.in_platform == is_platform]
 
 
 declare(

@@ -12,7 +12,8 @@ from carcli.spec.text.labels import label_key, label_order
 
 
 def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | None:
-    better, shared = plan.outcome.better, spec.outcome
+    better = plan.outcome.better
+    shared = spec.outcome
     if plan.outcome.levels:  # they are listed worst first
         return None
     choice = "better: longer or better: shorter" if plan.outcome_type.is_censored else "better: higher or better: lower"
@@ -43,7 +44,9 @@ def _own_order(outcome: Outcome) -> tuple[str, ...]:
 
 
 def margin_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | None:
-    margin, ratio, shared = plan.inference.margin, plan.inference.margin_ratio, spec.outcome
+    margin = plan.inference.margin
+    ratio = plan.inference.margin_ratio
+    shared = spec.outcome
     is_inherited = margin and not written.get("inference", {}).keys() & {"margin", "margin_ratio"}
     if is_inherited and shared.type and shared.column:
         shared_measure = spec.estimand.measure or OUTCOME_TYPES[shared.type].measures[0].name

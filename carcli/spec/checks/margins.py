@@ -11,7 +11,8 @@ _KEY = ("inference", "margin")
 
 def with_margin(inference: Inference, measure: Measure, horizon: float | None) -> Inference:
     """The section with `margin` on the estimand's scale, whichever way it was written."""
-    margin, ratio = inference.margin, inference.margin_ratio
+    margin = inference.margin
+    ratio = inference.margin_ratio
     largest_difference = measure.largest(horizon)
     if ratio is not None:
         if not measure.is_ratio:

@@ -46,7 +46,8 @@ def _those_that(have: Callable[[Estimator], bool]) -> str:
 
 
 def _check_outcome(plan: Plan) -> None:
-    outcome, measure = plan.outcome, plan.measure
+    outcome = plan.outcome
+    measure = plan.measure
     if measure.needs_horizon and not plan.horizon:
         raise _refusal("estimand", f"needs a horizon, as in {{measure: {measure.name}, horizon: 365}}.")
     if plan.horizon and not measure.needs_horizon:
@@ -61,7 +62,7 @@ def _check_outcome(plan: Plan) -> None:
     if (
         outcome.exposure
         and not measure.needs_exposure
-        and any(own.needs_exposure for own in plan.outcome_type.measures)
+        and any(other.needs_exposure for other in plan.outcome_type.measures)
     ):
         problem = (
             f"{measure.name} would ignore the exposure. Use log_rate_ratio or "
@@ -90,7 +91,8 @@ def _adjusted_for(plan: Plan, spec: Spec) -> set[str]:
 
 
 def _check_working_model(plan: Plan, spec: Spec) -> None:
-    model, estimator = plan.model, plan.estimator
+    model = plan.model
+    estimator = plan.estimator
     if _adjusted_for(plan, spec) & set(map(label_key, (*plan.outcome_columns, spec.data.arm))):
         raise _refusal(
             "working_model.covariates",
@@ -115,7 +117,8 @@ def _check_working_model(plan: Plan, spec: Spec) -> None:
 
 
 def _check_learner(plan: Plan) -> None:
-    model, name = plan.model, plan.estimator.name
+    model = plan.model
+    name = plan.estimator.name
     if model.calibrate and not plan.estimator.calibrates_jointly:
         others = _those_that(lambda other: other.calibrates_jointly)
         raise _refusal("working_model.calibrate", f"is for {others}, not {name}. Set it in those analyses only.")
@@ -136,7 +139,9 @@ def _check_subgroups(plan: Plan, spec: Spec) -> None:
     columns = [label_key(factor.column) for factor in plan.subgroups]
     if len(set(columns)) < len(columns):
         raise _refusal("subgroups", "lists a column twice. Keep one, or copy it under derive.")
-    drawn = (*plan.outcome_columns, spec.data.arm, *[spec.data.substudy] * plan.in_platform)
+    drawn = [*plan.outcome_columns, spec.data.arm]
+    if plan.in_platform:
+        drawn.append(spec.data.substudy)
     for factor in plan.subgroups:
         if set(ancestors(factor.column, spec.derive)) & set(map(label_key, drawn)):
             problem = (
@@ -147,7 +152,8 @@ def _check_subgroups(plan: Plan, spec: Spec) -> None:
 
 
 def _check_inference(plan: Plan) -> None:
-    inference, name = plan.inference, plan.estimator.name
+    inference = plan.inference
+    name = plan.estimator.name
     if not plan.estimator.gives_effect:
         if inference.margin:
             raise _refusal(
@@ -172,7 +178,9 @@ def _check_inference(plan: Plan) -> None:
 
 
 def _check_platform(plan: Plan, spec: Spec) -> None:
-    platform, estimator, substudy = plan.platform, plan.estimator, label_key(spec.data.substudy)
+    platform = plan.platform
+    estimator = plan.estimator
+    substudy = label_key(spec.data.substudy)
     remedy = f"not {estimator.name}. Set it in those analyses only."
     if platform.calibrate and not estimator.calibrates:
         raise _refusal("platform.calibrate", f"is for {_those_that(lambda other: other.calibrates)}, {remedy}")

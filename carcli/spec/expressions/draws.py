@@ -64,8 +64,10 @@ class Draws:
         return np.asarray(self._draw(distribution, parameters), float)
 
     def _draw(self, distribution: str, parameters: list[Floats]) -> Numbers:
-        random, shape = self.random, self.shape
-        first, second = parameters[0], parameters[-1]
+        random = self.random
+        shape = self.shape
+        first = parameters[0]
+        second = parameters[-1]
         match distribution:
             case "normal":
                 return _scaled(random.standard_normal(shape), first, second)

@@ -164,16 +164,19 @@ class _Evaluator:
             raise ExpressionError("nothing equals missing. Write missing(x) to test for it.")
         if any(isinstance(side, Constant) and not _is_text(side) for side in (left, right)):
             return None
-        first, second = self.value(left), self.value(right)
+        first = self.value(left)
+        second = self.value(right)
         if not isinstance(first, Text) and not isinstance(second, Text):
             return self._arithmetic("==", [first, second])
-        first, second = as_text(first), as_text(second)
+        first = as_text(first)
+        second = as_text(second)
         positions = [find_label(label, second.labels) for label in first.labels]
-        equal = first.lookup([-2 if found is None else found for found in positions], -1) == second.codes
+        equal = first.lookup([-2 if place is None else place for place in positions], -1) == second.codes
         return np.where((first.codes < 0) | (second.codes < 0), np.nan, equal)
 
     def _branch(self, node: Call) -> Value:
-        selector, options = self._numbers(node.arguments[0]), node.arguments[1:]
+        selector = self._numbers(node.arguments[0])
+        options = node.arguments[1:]
         if node.function == "where":
             masks = [np.abs(selector) > 0, selector == 0]
         else:

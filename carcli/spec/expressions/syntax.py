@@ -79,18 +79,21 @@ def names_in(node: Node) -> list[str]:
 def ancestors(name: str, definitions: Mapping[str, str]) -> set[str]:
     """The keys of a column and of every column that its expression draws on, however indirectly."""
     by_key = {label_key(defined): expression for defined, expression in definitions.items()}
-    found, waiting = set[str](), [label_key(name)]
+    reached = set[str]()
+    waiting = [label_key(name)]
     while waiting:
         key = waiting.pop()
-        if key not in found:
-            found.add(key)
+        if key not in reached:
+            reached.add(key)
             waiting += map(label_key, names_in(parse(by_key[key]))) if key in by_key else ()
-    return found
+    return reached
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
     """(kind, text) pairs, last first."""
-    tokens, position, end = [], 0, len(text.rstrip())
+    tokens = []
+    position = 0
+    end = len(text.rstrip())
     while position < end:
         if not (match := _TOKEN.match(text, position)):
             stray = text[position:].lstrip()[0]
@@ -109,7 +112,8 @@ class _Parser:
 
     def expression(self, binding: int, depth: int) -> Node:
         _check_depth(depth)
-        left, compared = self._operand(depth), False
+        left = self._operand(depth)
+        compared = False
         while self.tokens and self.tokens[-1][0] == "symbol" and _BINDING.get(self.tokens[-1][1], 0) > binding:
             operator = self.tokens.pop()[1]
             if compared and operator in COMPARISONS:
@@ -163,10 +167,10 @@ class _Parser:
         return _call(name, *arguments)
 
     def _take(self, symbol: str) -> bool:
-        found = self.tokens[-1:] == [("symbol", symbol)]
-        if found:
+        is_next = self.tokens[-1:] == [("symbol", symbol)]
+        if is_next:
             self.tokens.pop()
-        return found
+        return is_next
 
     def _close(self) -> None:
         if not self._take(")"):

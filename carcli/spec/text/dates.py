@@ -57,7 +57,9 @@ def _year_month_day(text: str, order: str | None) -> tuple[int, int, int] | None
         year, month, day = (int(part) for part in match.groups() if part)
         return year, month, day
     if (match := _YEAR_LAST.fullmatch(text)) and order:
-        first, second, year = int(match[1]), int(match[3]), int(match[4])
+        first = int(match[1])
+        second = int(match[3])
+        year = int(match[4])
         return (year, second, first) if order == "dmy" else (year, first, second)
     if match := _DAY_MONTH.fullmatch(text) or _MONTH_DAY.fullmatch(text):
         for month, name in enumerate(_MONTH_NAMES.split(), 1):

@@ -67,7 +67,7 @@ class _Builder:
 
     def _mapping(self, node: yaml.MappingNode, path: KeyPath, depth: int) -> dict[str, Any]:
         inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        written: dict[str, Any] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self._error(key, "a key must be plain text.")
@@ -78,13 +78,13 @@ class _Builder:
                     inherited = self.build(parent, path, depth) | inherited
                 continue
             here = (*path, key.value)
-            if key.value in own:
+            if key.value in written:
                 raise self._error(
                     key, f"{quoted(key.value)} is given twice, first on line {self.lines[here]}. Keep one."
                 )
             self.lines[here] = key.start_mark.line + 1
-            own[key.value] = self.build(value, here, depth)
-        return inherited | own
+            written[key.value] = self.build(value, here, depth)
+        return inherited | written
 
     def _error(self, node: yaml.Node, problem: str) -> InputError:
         return InputError(f"{self.name}, line {node.start_mark.line + 1}: {problem}")
