@@ -31,12 +31,12 @@ bench: $(READY)
 
 # Type I error, coverage and power over a grid of simulated trials.
 validity: $(READY)
-	$(BIN)/python benchmarks/validity.py docs/validity.md
+	$(BIN)/python benchmarks/validity.py docs/evidence/validity.md
 
 # Simulates the papers' tables again, and rewrites the pages that compare them.
 tables: $(READY)
-	$(BIN)/python benchmarks/yi_xia_tables.py docs/yi-xia-tables.md
-	$(BIN)/python benchmarks/other_tables.py docs/qian-zhao-tables.md
+	$(BIN)/python benchmarks/yi_xia_tables.py docs/evidence/yi-xia-tables.md
+	$(BIN)/python benchmarks/other_tables.py docs/evidence/qian-zhao-tables.md
 
 # The tests on the lower bounds in pyproject.toml. It needs PYTHON to be 3.11 or 3.12, for which those have wheels.
 test-oldest:

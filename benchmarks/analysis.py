@@ -1,11 +1,13 @@
 """Start-up, and how analysis scales with patients and bootstrap replicates."""
 
+import itertools
 import json
 import os
 import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -65,6 +67,41 @@ def start_up(scratch: Path) -> Iterator[Ratio]:
     baseline, helped, analysed = best_times(*(partial(run, command) for command in commands))
     yield Ratio("`--help` / importing statsmodels", helped / baseline, f"{helped:.2f} s, {baseline:.2f} s", at_most=0.5)
     yield Ratio(f"`analyze` of {name} / importing statsmodels", analysed / baseline, f"{analysed:.2f} s", at_most=2)
+
+
+def first_runs(scratch: Path) -> Iterator[Ratio]:
+    """Each run has an empty cache of compiled code."""
+    runs = itertools.count()
+
+    def first(*arguments: str) -> None:
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / f"cache{next(runs)}")):
+            run([*CARCLI, *arguments, "--out", str(scratch / "out")])
+
+    for template in ("single-stage", "survival"):
+        run([*CARCLI, "init", str(scratch / template), "--template", template])
+    single, survival = (str(scratch / template / "trial.yaml") for template in ("single-stage", "survival"))
+    jobs = {
+        "First `analyze`, the single-stage template": (partial(first, "analyze", single), 1.5),
+        "First `analyze`, the survival template": (partial(first, "analyze", survival), 2),
+        "First `simulate --replicates 1000`": (partial(first, "simulate", single, "--replicates", "1000"), 5),
+    }
+    unit = partial(run, [sys.executable, "-c", "import statsmodels.api"])
+    baseline, *times = best_times(unit, *(job for job, _ in jobs.values()), rounds=3)
+    for (what, (_, target)), taken in zip(jobs.items(), times, strict=True):
+        yield Ratio(f"{what} / importing statsmodels", taken / baseline, f"{taken:.2f} s, {baseline:.2f} s", target)
+
+
+def in_two_stages(arms: int) -> tuple[dict[str, object], pd.DataFrame]:
+    """With every arm kept."""
+    data = patients(200 * arms, arms)
+    data = data.assign(stage=1 + np.arange(len(data)) // (100 * arms), y=data.y + 0.3 * (data.arm > 0))
+    outcome = {"column": "y", "type": "continuous", "better": "higher"}
+    return _TRIAL | {"arms": list(range(arms)), "design": "cr", "outcome": outcome, "stages": {"keep": arms - 1}}, data
+
+
+def many_arms(scratch: Path) -> Iterator[Ratio]:
+    three, nine = best_times(*(partial(carcli.analyze, *in_two_stages(arms)) for arms in (3, 9)), rounds=2)
+    yield Ratio("Nine arms in two stages, all kept / three", nine / three, f"{nine:.2f} s, {three:.2f} s", at_most=20)
 
 
 def checking(scratch: Path) -> Iterator[Ratio]:

@@ -13,6 +13,8 @@ import carcli
 
 BENCHMARKS = (
     analysis.start_up,
+    analysis.first_runs,
+    analysis.many_arms,
     analysis.checking,
     analysis.whole_plan,
     analysis.scaling,

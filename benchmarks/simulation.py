@@ -4,7 +4,6 @@ import json
 import shutil
 import subprocess
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from measuring import CARCLI, ROOT, Ratio, best_times, patients, peak_resident, 
 from threadpoolctl import threadpool_limits
 
 from carcli.errors import Notices
+from carcli.seam import FEWEST_ANALYSED, work_of
 from carcli.simulation.running import Execution, run_settings
 from carcli.simulation.study import Study
 from carcli.spec.loading import load_spec, read_spec
@@ -29,7 +29,14 @@ def _example_one(design: str) -> dict[str, Any]:
 
 
 def _runner(spec: dict[str, Any], replicates: int, workers: int = 1) -> Callable[[], object]:
-    return partial(run_settings, Study(*load_spec(spec), Notices()).all_settings(), replicates, Execution(workers))
+    """A part of a run that is long enough for the kernels."""
+    settings = Study(*load_spec(spec), Notices()).all_settings()
+
+    def run_part() -> object:
+        with work_of(analysed=FEWEST_ANALYSED):
+            return run_settings(settings, replicates, Execution(workers))
+
+    return run_part
 
 
 def _rpact_seconds(design: str) -> float | None:
@@ -64,7 +71,7 @@ def seamless(scratch: Path) -> Iterator[Ratio]:
             "rpact / carcli, a seamless trial",
             rpact / blocks,
             f"{rpact * 1e6:.0f} µs, {blocks * 1e6:.0f} µs",
-            at_least=4,
+            at_least=6,
         )
     yield Ratio("A statsmodels loop / carcli, the same", loop / blocks, f"{loop * 1e6:.0f} µs, {blocks * 1e6:.0f} µs")
     yield Ratio("Minimization / blocks, the same", minimization / blocks, f"{minimization * 1e6:.0f} µs", at_most=1.5)
@@ -108,7 +115,7 @@ def event_driven(scratch: Path) -> Iterator[Ratio]:
     ours = min(*before, *after) / replicates
     if rpact:
         detail = f"{rpact * 1e6:.0f} µs, {ours * 1e6:.0f} µs"
-        yield Ratio("rpact / carcli, an event-driven trial with three looks", rpact / ours, detail, at_least=1)
+        yield Ratio("rpact / carcli, an event-driven trial with three looks", rpact / ours, detail, at_least=2)
 
 
 def workers(scratch: Path) -> Iterator[Ratio]:
@@ -119,9 +126,9 @@ def workers(scratch: Path) -> Iterator[Ratio]:
 def memory(scratch: Path) -> Iterator[Ratio]:
     (scratch / "example.yaml").write_text(json.dumps(_example_one("strpb")))
     command = [*CARCLI, "simulate", str(scratch / "example.yaml"), "--workers", "1", "--out", str(scratch / "out")]
-    run([*command, "--replicates", "10"])  # compiling takes memory of its own
-    less, more = (peak_resident([*command, "--replicates", count]) for count in ("10000", "100000"))
-    yield Ratio("Peak memory, 100,000 / 10,000 trials", more / less, f"{more:.0f} MB, {less:.0f} MB", at_most=1.05)
+    run([*command, "--replicates", "20000"])  # compiling takes memory of its own
+    less, more = (peak_resident([*command, "--replicates", count]) for count in ("20000", "200000"))
+    yield Ratio("Peak memory, 200,000 / 20,000 trials", more / less, f"{more:.0f} MB, {less:.0f} MB", at_most=1.05)
     yield Ratio("Peak memory / 1 GB", more / 1000, f"{more:.0f} MB", at_most=1)
 
 

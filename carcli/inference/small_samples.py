@@ -1,4 +1,4 @@
-"""Where even `corrected` may miss its level. The settings are those of docs/validity.md in which it does."""
+"""Where even `corrected` may miss its level. The settings are those of docs/evidence/validity.md in which it does."""
 
 import numpy as np
 

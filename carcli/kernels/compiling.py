@@ -40,7 +40,7 @@ def _cached(function: Any, fastmath: bool | set[str]) -> Any:
     @wraps(function)
     def call(*arguments: Any) -> Any:
         # One layout for every array, so that each kernel is compiled once.
-        arguments = tuple(np.require(x, requirements=["C", "W"]) if isinstance(x, np.ndarray) else x for x in arguments)
+        arguments = tuple(x.copy() if isinstance(x, np.ndarray) and not x.flags.carray else x for x in arguments)
         if len(dispatchers) > 1:
             try:
                 return dispatchers[-1](*arguments)

@@ -152,3 +152,18 @@ def _predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link
                 for i in range(n):
                     row[i] = math.exp(row[i]) if link == LOG else -math.expm1(-math.exp(row[i]))
     return means
+
+
+def expit(x: Floats) -> Floats:
+    return _expit(np.ravel(x)).reshape(np.shape(x))
+
+
+@kernel
+def _expit(x: Floats) -> Floats:
+    result = np.empty(len(x))
+    for i in range(len(x)):
+        result[i] = 1 / (1 + fast_exp(-x[i]))
+    for i in range(len(x)):
+        if not abs(x[i]) < 36:
+            result[i] = 1 / (1 + math.exp(-x[i]))
+    return result

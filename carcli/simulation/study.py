@@ -37,7 +37,8 @@ from carcli.version import __version__
 ANY = "any"  # the arm of metrics that concern the whole trial
 _KEY = ("simulation",)
 _REHEARSED_PATIENTS = 10_000
-_SHARED_REPLICATES = 20_000  # a shared bootstrap's error does not average out over trials, so it is long if it is cheap
+# A shared bootstrap's error does not average out over trials. So it is long if it is cheap, unless C is small anyway.
+_SHARED_REPLICATES = 10_000
 
 
 class Study:
@@ -198,7 +199,7 @@ class Study:
         if key not in self._bootstraps:
             every_stratum = np.arange(len(rule.strata))
             bootstrap = Bootstrap(rule, (scenario.pool,), every_stratum, n, settings.replicates, settings.seed)
-            if bootstrap.cells <= 500 and n <= 5000:
+            if bootstrap.cells <= 500 and n <= 5000 and not rule.scheme.bounds_imbalance:
                 bootstrap = replace(bootstrap, replicates=max(settings.replicates, _SHARED_REPLICATES))
             _ = bootstrap.summary  # computed here once, not in every worker
             self._bootstraps[key] = bootstrap

@@ -39,6 +39,11 @@ class Scheme:
         return self.method not in ("cr", "platform")
 
     @property
+    def bounds_imbalance(self) -> bool:
+        """Within strata, so that in a large trial the imbalances' covariance is negligible."""
+        return self.method in ("strpb", "hh", "biased_coin")
+
+    @property
     def assumed(self) -> list[str]:
         """The settings that standard errors depend on, but that the spec leaves to their defaults."""
         given = self.written.model_dump(exclude_unset=True, exclude_none=True)

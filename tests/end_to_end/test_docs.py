@@ -26,7 +26,7 @@ from carcli.templates import TEMPLATES, write_template
 SIMULATE_AT_LENGTH = ("tutorial.md", "tutorial-looks.md", "simulation.md", "validation.md", "yi-xia-tables.md")
 PAGES = [
     long(path) if path.name in SIMULATE_AT_LENGTH else path
-    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
 ]
 
 

@@ -1,16 +1,18 @@
 """The simultaneous confidence bounds of a trial with stages."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from carcli.analysis.stage_result import StageResult, evidence_in
 from carcli.arrays import Floats
+from carcli.inference.evidence import Evidence
 from carcli.inference.rules import closed_test_of
 from carcli.spec.sections.analysis import Variance
 
-_BISECTIONS = 12  # cheap limits on Dunnett's integral settle these
-_INTERPOLATIONS = 2  # these need the integral itself
+_BISECTIONS = 50
+_CLOSE = 1e-4  # in z. A line is drawn between ends this close
+# With this many arms Dunnett's integral is slow, and only good to 1e-5. Cheap limits on it bisect this far.
+_MANY_ARMS = 5
+_CLOSE_WITH_MANY = 0.025
 _FARTHEST = 20.0  # a bound on a log ratio that reaches this is infinite
 
 
@@ -35,32 +37,23 @@ def simultaneous_bounds(results: list[StageResult], variance: Variance) -> Float
     is_known = np.all([~stage.present | ~np.isnan(stage.z) for stage in at_start], axis=0)
     is_unbounded = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST) & at_start[-1].present
     exists = is_known & (rule.excludes(at_start) | is_unbounded)
+
+    def at(nulls: Floats) -> list[Evidence]:
+        return evidence_in(results, variance, np.where(exists, nulls, np.nan))
+
+    close = _CLOSE if len(plan.pairs) < _MANY_ARMS else _CLOSE_WITH_MANY
     for _ in range(_BISECTIONS):
-        middle = np.where(exists, (excluded + included) / 2, np.nan)
-        is_excluded = rule.excludes(evidence_in(results, variance, middle))
+        if not any(
+            (np.abs(one.z - other.z) > close).any() for one, other in zip(at(excluded), at(included), strict=True)
+        ):
+            break
+        middle = (excluded + included) / 2
+        is_excluded = rule.excludes(at(middle))
         excluded = np.where(is_excluded, middle, excluded)
         included = np.where(is_excluded, included, middle)
-    is_infinite = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST)
-    bound = _false_position(
-        lambda nulls: rule.clearance(evidence_in(results, variance, nulls)),
-        np.where(exists & ~is_infinite, excluded, np.nan),
-        np.where(exists & ~is_infinite, included, np.nan),
-    )
-    return np.where(exists & is_infinite, np.sign(excluded) * np.inf, bound)
-
-
-def _false_position(clearance: Callable[[Floats], Floats], excluded: Floats, included: Floats) -> Floats:
-    """Where the clearance is 0, between two null values that are close already."""
     with np.errstate(all="ignore"):
-        outside = clearance(excluded)
-        inside = clearance(included)
-        for step in range(_INTERPOLATIONS):
-            share = np.clip(np.nan_to_num(outside / (outside - inside)), 0, 1)
-            root = excluded + share * (included - excluded)
-            if step + 1 < _INTERPOLATIONS:
-                at_root = clearance(root)
-                excluded = np.where(at_root >= 0, root, excluded)
-                outside = np.where(at_root >= 0, at_root, outside)
-                included = np.where(at_root >= 0, included, root)
-                inside = np.where(at_root >= 0, inside, at_root)
-    return root
+        outside = rule.clearance(at(excluded))
+        share = np.clip(np.nan_to_num(outside / (outside - rule.clearance(at(included)))), 0, 1)
+    bound = excluded + share * (included - excluded)
+    is_infinite = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST) & (outside < 0)
+    return np.where(exists, np.where(is_infinite, np.sign(excluded) * np.inf, bound), np.nan)

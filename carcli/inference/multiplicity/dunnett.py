@@ -148,9 +148,9 @@ def _sampled_tail(bound: float, correlation: Floats, sides: int, most_points: in
         noise = np.zeros_like(points)
         log_inside = np.zeros_like(factor)
         for k in range(size):
-            mean = loadings[k] * factor + np.tensordot(root[k, :k], noise[:k], 1)
+            mean = loadings[k] * factor + np.einsum("j,jsp->sp", root[k, :k], noise[:k])
             above = ndtr((mean - bound) / root[k, k])
-            below = ndtr((-bound - mean) / root[k, k]) * (sides - 1)
+            below = ndtr((-bound - mean) / root[k, k]) if sides == 2 else 0.0
             log_inside += np.log1p(-np.minimum(above + below, 1 - 1e-16))
             if k + 1 < size:
                 noise[k] = ndtri(np.clip(below + points[k + 1] * (1 - above - below), 1e-16, 1 - 1e-16))

@@ -17,8 +17,6 @@ from carcli.seam import with_kernel
 from carcli.spec.scheme import Scheme
 from carcli.spec.sections.analysis import Variance
 
-_BOUNDED = ("strpb", "hh", "biased_coin")  # within-stratum imbalance stays bounded, so asymptotically C = 0
-
 
 @dataclass(frozen=True)
 class Randomization:
@@ -92,7 +90,7 @@ def _robust(estimate: Estimate, assignment: Assignment, design: Randomization) -
         return Covariance(estimate.covariance)
     cells = cells_of(estimate.contributions, assignment)
     balanced = estimate.covariance - under_complete_randomization(cells)
-    return Covariance(balanced if design.scheme.method in _BOUNDED else balanced + under_design(cells, design))
+    return Covariance(balanced if design.scheme.bounds_imbalance else balanced + under_design(cells, design))
 
 
 def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:

@@ -9,6 +9,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats
 from carcli.errors import Notices, listed, quoted
+from carcli.seam import with_kernel
 from carcli.spec.expressions.syntax import COMPARISONS, DRAWS, MISSING, Call, Constant, Name, Node
 from carcli.spec.text.dates import parse_date
 from carcli.spec.text.labels import Text, Value, as_text, find_label, is_missing, trimmed
@@ -35,6 +36,7 @@ class Columns(Protocol):
 Draw = Callable[[str, list[Floats], Bools], Floats]  # distribution, parameters, the rows that count
 
 
+@with_kernel("glm")
 def _expit(x: Floats) -> Floats:
     with np.errstate(over="ignore"):
         return 1 / (1 + np.exp(-x))
