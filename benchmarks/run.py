@@ -8,6 +8,7 @@ from pathlib import Path
 import allocation
 import analysis
 import simulation
+import visits
 
 import carcli
 
@@ -20,6 +21,8 @@ BENCHMARKS = (
     analysis.scaling,
     analysis.censoring_memory,
     analysis.learners,
+    visits.beside_gls,
+    visits.ten_visits,
     allocation.kernel,
     allocation.batches,
     allocation.ledger,

@@ -28,7 +28,7 @@ def _example_one(design: str) -> dict[str, Any]:
     return _spec("yi-xia-table-1", "A2", designs=[design], scenarios={"alternative": {"iota": [0, 0.3, 0.4]}})
 
 
-def _runner(spec: dict[str, Any], replicates: int, workers: int = 1) -> Callable[[], object]:
+def runner(spec: dict[str, Any], replicates: int, workers: int = 1) -> Callable[[], object]:
     """A part of a run that is long enough for the kernels."""
     settings = Study(*load_spec(spec), Notices()).all_settings()
 
@@ -62,7 +62,7 @@ def seamless(scratch: Path) -> Iterator[Ratio]:
                 for row in np.eye(arms):
                     fit.predict(np.hstack([np.tile(row, (len(x), 1)), x])).mean()
 
-    jobs = (_runner(_example_one("strpb"), replicates), _runner(_example_one("ps"), replicates), statsmodels_loop)
+    jobs = (runner(_example_one("strpb"), replicates), runner(_example_one("ps"), replicates), statsmodels_loop)
     with threadpool_limits(1):
         before, rpact, after = best_times(*jobs, rounds=3), _rpact_seconds("two_doses"), best_times(*jobs, rounds=3)
     blocks, minimization, loop = np.minimum(before, after) / [replicates, replicates, loops]
@@ -86,7 +86,7 @@ def _seven_doses() -> dict[str, Any]:
 def many_doses(scratch: Path) -> Iterator[Ratio]:
     replicates = 2500
     with threadpool_limits(1):
-        jobs = (_runner(spec, replicates) for spec in (_example_one("strpb"), _seven_doses()))
+        jobs = (runner(spec, replicates) for spec in (_example_one("strpb"), _seven_doses()))
         two, seven = np.array(best_times(*jobs, rounds=3)) / replicates
     yield Ratio("Seven doses / two, the same", seven / two, f"{seven * 1e6:.0f} µs, {two * 1e6:.0f} µs", at_most=8)
     if rpact := _rpact_seconds("seven_doses"):
@@ -109,7 +109,7 @@ _EVENT_DRIVEN = {
 
 def event_driven(scratch: Path) -> Iterator[Ratio]:
     replicates = 4160
-    job = _runner(_EVENT_DRIVEN, replicates)
+    job = runner(_EVENT_DRIVEN, replicates)
     with threadpool_limits(1):
         before, rpact, after = best_times(job, rounds=2), _rpact_seconds("event_driven"), best_times(job, rounds=2)
     ours = min(*before, *after) / replicates
@@ -119,7 +119,7 @@ def event_driven(scratch: Path) -> Iterator[Ratio]:
 
 
 def workers(scratch: Path) -> Iterator[Ratio]:
-    one, two = best_times(*(_runner(_example_one("strpb"), 50_000, count) for count in (1, 2)), rounds=4)
+    one, two = best_times(*(runner(_example_one("strpb"), 50_000, count) for count in (1, 2)), rounds=4)
     yield Ratio("One worker / two, 50,000 trials", one / two, f"{one:.1f} s, {two:.1f} s", at_least=1.7)
 
 
@@ -153,5 +153,5 @@ def other_methods(scratch: Path) -> Iterator[Ratio]:
     )
     for what, fits, spec, target in rivals:
         with threadpool_limits(1):
-            theirs, ours = np.array(best_times(fits, _runner(spec, replicates))) / [loops, replicates]
+            theirs, ours = np.array(best_times(fits, runner(spec, replicates))) / [loops, replicates]
         yield Ratio(what, theirs / ours, f"{theirs * 1e6:.0f} µs, {ours * 1e6:.0f} µs", at_least=target)

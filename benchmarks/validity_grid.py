@@ -78,6 +78,20 @@ METHODS = (
         9,
     ),
 )
+_DROPOUT = {  # of 30%, more often after a high outcome
+    "u": "normal(0, 1)",
+    "y1": "0.5 * eta + u + normal(0, 0.8)",
+    "y2": "where(bernoulli(expit(1.9 - 0.5 * y1)), 0.8 * eta + u + normal(0, 0.8), missing)",
+    "y": "where(missing(y2), missing, where(bernoulli(expit(1.9 - 0.5 * y2)), eta + u + normal(0, 1), missing))",
+}
+MMRM = Method("MMRM", _DROPOUT, {"outcome": _CONTINUOUS | {"earlier": ["y1", "y2"]}, "estimator": "mmrm"}, 8)
+_IMPUTED = MMRM.keys | {"estimator": "conditional_mean"}
+VISIT_METHODS = (
+    MMRM,
+    replace(MMRM, name="MMRM by arm", model={"by_arm": True}),
+    replace(MMRM, name="Conditional mean", keys=_IMPUTED),
+    replace(MMRM, name="Jump to reference", keys=_IMPUTED | {"missing": {"assume": "jump_to_reference"}}),
+)
 PLATFORM_METHODS = tuple(
     replace(method, name=f"{name}{kind}", keys=method.keys | {"estimator": name}, in_platform=True)
     for name in ("saipw", "aipw", "sipw", "ipw", "post_stratified", "adjusted_post_stratified")
@@ -238,4 +252,11 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
                 Cell(method, 300, ratio=(1, 2), levels=20),
             )
         ],
+    )
+
+    yield (
+        "Visits",
+        [Cell(method, n, design) for method in VISIT_METHODS for n, design in ((60, "strpb"), (150, "ps"))]
+        + [Cell(method, 120, ratio=(1, 2), covariates=0) for method in VISIT_METHODS[::3]]
+        + [Cell(MMRM, 240, "ps", stages=2)],
     )

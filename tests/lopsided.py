@@ -11,9 +11,12 @@ import carcli
 
 ARMS = ["Inertol", "Zorbinib low", "Zorbinib=high"]
 TIME = {"column": "y", "type": "time_to_event", "event_column": "event"}
+VISITS = {"column": "y", "type": "continuous", "earlier": ["y1"]}
 KINDS = {  # an outcome, its estimand and its estimator
     "mean": {"outcome": {"column": "y", "type": "continuous"}},
     "mean, dr_wls": {"outcome": {"column": "y", "type": "continuous"}, "estimator": "dr_wls"},
+    "mean, mmrm": {"outcome": VISITS, "estimator": "mmrm"},
+    "mean, imputed": {"outcome": VISITS, "estimator": "conditional_mean", "missing": {"assume": "copy_reference"}},
     "risk": {"outcome": {"column": "y", "type": "binary"}},
     "risk, dr_wls": {"outcome": {"column": "y", "type": "binary"}, "estimator": "dr_wls"},
     "odds ratio": {"outcome": {"column": "y", "type": "binary"}, "estimand": "lor"},
@@ -36,8 +39,8 @@ KINDS = {  # an outcome, its estimand and its estimator
         "estimator": "aipcw",
     },
 }
-SYMMETRIC = list(KINDS)[:7]
-WITH_EVENTS = list(KINDS)[2:]
+SYMMETRIC = list(KINDS)[:9]
+WITH_EVENTS = list(KINDS)[4:]
 _MARGINS = {
     "mean": 0.5,
     "risk": 0.15,
@@ -137,6 +140,8 @@ def _outcomes(kind, random, eta):
         "time_to_event": np.minimum(failure, censoring),
     }[outcome_type]
     data["event"] = (failure <= censoring).astype(int)
-    if "dr_wls" in kind:
+    if KINDS[kind]["outcome"] == VISITS:
+        data["y1"] = data.y / 2 + random.normal(size=n)
+    if "dr_wls" in kind or "y1" in data:
         data.loc[random.random(n) < 0.12, "y"] = np.nan
     return data

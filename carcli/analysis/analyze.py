@@ -19,9 +19,11 @@ from carcli.analysis.tables.outcome_tables import distribution_rows, median_rows
 from carcli.analysis.tables.rerandomization import rerandomization_rows
 from carcli.analysis.tables.stage_tables import combined_rows, overall_rows
 from carcli.analysis.tables.subgroups import subgroup_tables
+from carcli.analysis.tables.tipping import tipping_point_rows, tipping_rows
+from carcli.analysis.tables.visit_tables import visit_tables
 from carcli.analysis.trial import Trial, load_trial
+from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
-from carcli.data.sample import build_sample
 from carcli.errors import AnalysisError
 from carcli.results import Results
 from carcli.spec.loading import Source
@@ -43,9 +45,7 @@ def analyze_trial(
     with source.locating():
         trial = load_trial(in_order_of_codes(spec, codes) if codes else spec, source, data, stage_complete)
         trial, mask = masked(trial, codes) if codes else (trial, None)
-        samples = [
-            [build_sample(stage.table, plan, stage.assignment) for stage in trial.stages] for plan in trial.plans
-        ]
+        samples = [[checked_sample(trial, plan, stage) for stage in trial.stages] for plan in trial.plans]
         designs = [checked_designs(trial, stage) for stage in trial.stages]
         rows: Rows = defaultdict(list)
         analysed: list[list[StageResult]] = []
@@ -101,6 +101,8 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
     rows["medians"] += median_rows(result)
     rows["distribution"] += distribution_rows(result)
     rows["populations"] += patient_tables.population_rows(result.plan, result.stage, result.sample)
+    for table, row in visit_tables(trial, result):
+        rows[table].append(row)
     if factors := subgroups_of(trial, result.plan, result.stage):
         subgroups, interactions = subgroup_tables(trial, result, factors)
         rows["subgroups"] += subgroups
@@ -132,6 +134,9 @@ def _decide(trial: Trial, results: list[StageResult], rows: Rows) -> dict[Varian
         if (problem := shortfall(trial, plan, samples[:number], planned_size(trial, results, number)))
     ]
     verdicts = {variance: withheld(verdict_of(trial, results, variance), unfinished) for variance in VARIANCES}
+    if not unfinished:
+        rows["tipping"] += tipping_rows(trial, results)
+        rows["tipping_points"] += tipping_point_rows(trial, results)
     if plan.stages:
         check_interims(trial, results)
         rows["combined"] += combined_rows(plan, verdicts)

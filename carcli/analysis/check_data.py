@@ -9,8 +9,9 @@ from carcli.analysis.design_checks import checked_designs
 from carcli.analysis.tables import patient_tables
 from carcli.analysis.tables.assembly import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
 from carcli.analysis.trial import Stage, Trial, load_trial
+from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
-from carcli.data.sample import Sample, build_sample
+from carcli.data.sample import Sample
 from carcli.errors import quoted, suggestion
 from carcli.estimation.checks import model_size
 from carcli.estimation.platform.populations import check_populations
@@ -29,7 +30,7 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
         samples: dict[str, list[Sample]] = defaultdict(list)
         for stage in trial.stages:
             for plan in trial.plans:
-                sample = build_sample(stage.table, plan, stage.assignment)
+                sample = checked_sample(trial, plan, stage)
                 samples[plan.name].append(sample)
                 sizes = plan.stages.sizes if plan.stages else None
                 shortfall(trial, plan, samples[plan.name], sizes[stage.number - 1] if sizes else None)
@@ -59,7 +60,7 @@ def _check_model_size(trial: Trial, plan: Plan, stage: Stage, sample: Sample) ->
 def _check_labels(trial: Trial) -> None:
     """A label may be for a level that no patient has yet, so only a near miss of a name is reported."""
     tables = [stage.table for stage in trial.stages]
-    names = [*tables[0].columns, *trial.spec.arms, *(plan.name for plan in trial.plans)]
+    names = [*tables[0].columns, *tables[0].varying, *trial.spec.arms, *(plan.name for plan in trial.plans)]
     known = set(map(label_key, names))
     for key in trial.spec.labels:
         name = key.split("=")[0]

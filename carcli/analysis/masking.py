@@ -68,15 +68,19 @@ def masked(trial: Trial, codes: Mapping[str, str]) -> tuple[Trial, Mask]:
     def masked_plan(plan: Plan) -> Plan:
         comparisons = tuple((code(arm), code(reference)) for arm, reference in plan.platform.comparisons)
         subgroups = tuple(factor for factor in plan.subgroups if is_safe(factor.column))
+        shifts = {code(arm): amounts for arm, amounts in plan.missing.shifts.items()}
         return replace(
-            plan, platform=plan.platform.model_copy(update={"comparisons": comparisons}), subgroups=subgroups
+            plan,
+            platform=plan.platform.model_copy(update={"comparisons": comparisons}),
+            missing=plan.missing.model_copy(update={"shifts": shifts}),
+            subgroups=subgroups,
         )
 
     described = [*spec.report.baseline, *(factor.column for plan in trial.plans for factor in plan.subgroups)]
     for column in [column for column in described if not is_safe(column)]:
         trial.notices.add("column_masked", f"{quoted(column)} would give the arms away, and is left out of the tables.")
     for plan in trial.plans:
-        if revealing := [column for column in plan.model.covariates if not is_safe(column)]:
+        if revealing := [column for column in plan.terms if not is_safe(column)]:
             raise InputError(
                 f"--masked: the covariate {quoted(revealing[0])} gives the arms away. Use baseline columns."
             )
@@ -151,7 +155,7 @@ def _mask_of(trial: Trial) -> Mask:
     mask = Mask(names, (), frozenset())
     used = [*spec.report.baseline, *spec.data.where]
     for plan in trial.plans:
-        used += [*plan.model.covariates, *plan.subset, *(factor.column for factor in plan.subgroups)]
+        used += [*plan.terms, *plan.subset, *(factor.column for factor in plan.subgroups)]
     # A design may tie its strata and sub-studies to the arms openly, and an outcome should depend on them.
     by_design = {table.find(name) for name in (*(stratum.column for stratum in spec.strata), spec.data.substudy)}
     candidates = {column for name in used if (column := table.find(name))} - by_design

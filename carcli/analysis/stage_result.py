@@ -12,7 +12,7 @@ from carcli.arrays import Floats, Ints
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
 from carcli.estimation.dispatch import estimate
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Estimate, Finding
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.evidence import Evidence, evidence_of
@@ -56,6 +56,11 @@ class StageResult:
         """Which of the trial's comparisons this stage has."""
         return np.array(self.stage.positions[1:]) - 1 if self.stage.number > 1 else np.arange(len(self.plan.pairs))
 
+    def with_estimate(self, fitted: Estimate) -> "StageResult":
+        """Of the same patients. It may have several replicates, as for other values of the missing outcomes."""
+        assignment = self.stage.assignment.repeated(len(fitted.value))
+        return replace(self, contrasts=contrasts(fitted, assignment, self.design, self.plan))
+
     def row(self, **columns: Any) -> Row:
         return {"analysis": self.plan.name, "stage": self.stage.number, **columns}
 
@@ -82,7 +87,7 @@ def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | 
     evidence = [evidence_of(result.contrasts.under[variance], plan, result.comparisons, nulls) for result in results]
     if not plan.looks:
         return evidence
-    counts = np.array([[*plan.looks.held, results[0].sample.informative.sum()]], float)
+    counts = np.array([[*plan.looks.held, results[0].sample.informative.sum()]] * len(evidence[0].z), float)
     return [replace(evidence[0], look=group_sequential_of(plan).look(counts))]
 
 

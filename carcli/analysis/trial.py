@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Ints, first_marked
-from carcli.data.patients import derive_all, enrollment_order, load_patients
+from carcli.arrays import Bools, Ints, first_marked
+from carcli.data.patients import derive_all, enrollment_order, is_long, load_long_data, load_patients
 from carcli.data.probabilities import read_substudies
 from carcli.data.reading import DataLike
-from carcli.data.sample import Assignment
+from carcli.data.sample import Assignment, Sample, build_sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, SpecError, listed, quoted
@@ -24,10 +24,18 @@ from carcli.spec.sections.whole import Spec
 @dataclass(frozen=True)
 class Stage:
     number: int
-    table: Table  # in order of enrollment
+    tables: dict[str, Table]  # by analysis, in order of enrollment. They differ only if the data are long
     positions: list[int]  # of this stage's arms among the spec's
     assignment: Assignment
     rule: Rule
+
+    @property
+    def table(self) -> Table:
+        """The primary analysis's."""
+        return next(iter(self.tables.values()))
+
+    def sample(self, plan: Plan, among: Bools | bool = True) -> Sample:
+        return build_sample(self.tables[plan.name], plan, self.assignment, among)
 
 
 @dataclass(frozen=True)
@@ -57,19 +65,23 @@ def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete
     notices = source.notices()
     setup = set_up(spec, source, notices)
     plans = resolve_plans(spec, setup.probabilities is not None, notices)
-    table = load_patients(spec, source, data, notices)
-    table.declare([*spec.strata, *(factor for plan in plans for factor in plan.subgroups)])
-    derive_all(table, spec)
+    plans, tables = _patients_by_analysis(spec, source, data, plans, notices)
+    table = tables[plans[0].name]
+    if spec.data.visit:
+        visits = next((plan.visits for plan in plans if plan.visits), spec.data.visits)
+        spec = spec.model_copy(update={"data": spec.data.model_copy(update={"visits": visits})})
     table.require(spec.data.arm, ("data", "arm"))
     if spec.data.order:
-        table = table.take(enrollment_order(table, spec))
+        tables = _taken(tables, enrollment_order(table, spec))
+        table = tables[plans[0].name]
     outside = (
         f"To leave out rows that are not in this trial, set data.where: {{{spec.data.arm}: [{listed(spec.arms, 20)}]}}."
     )
     arm = table.only(spec.data.arm, spec.arms, f"the arms in {source.name}", outside).codes[0]
     stage_of = _stage_numbers(table, spec, arm)
     stages = [
-        _stage(number, table, np.flatnonzero(stage_of == number), arm, setup) for number in range(1, stage_of.max() + 1)
+        _stage(number, tables, np.flatnonzero(stage_of == number), arm, setup)
+        for number in range(1, stage_of.max() + 1)
     ]
     return Trial(
         spec,
@@ -81,6 +93,24 @@ def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete
         [*source.records(), *table.records, *setup.records()],
         stage_complete,
     )
+
+
+def _patients_by_analysis(
+    spec: Spec, source: Source, data: DataLike | None, plans: list[Plan], notices: Notices
+) -> tuple[list[Plan], dict[str, Table]]:
+    """Long data also tell each plan its visits."""
+    long = load_long_data(spec, source, data, notices) if is_long(spec) else None
+    rows = long.rows if long else load_patients(spec, source, data, notices)
+    rows.declare([*spec.strata, *(factor for plan in plans for factor in plan.subgroups)])
+    derive_all(rows, spec)
+    pairs = [long.for_analysis(plan) if long else (plan, rows) for plan in plans]
+    return [plan for plan, _ in pairs], {plan.name: table for plan, table in pairs}
+
+
+def _taken(tables: dict[str, Table], rows: Ints) -> dict[str, Table]:
+    """A table that analyses share stays shared."""
+    taken = {table: table.take(rows) for table in set(tables.values())}
+    return {name: taken[table] for name, table in tables.items()}
 
 
 def _stage_numbers(table: Table, spec: Spec, arm: Ints) -> Ints:
@@ -110,9 +140,10 @@ def _stage_numbers(table: Table, spec: Spec, arm: Ints) -> Ints:
     return stage
 
 
-def _stage(number: int, everyone: Table, rows: Ints, arm: Ints, setup: Setup) -> Stage:
+def _stage(number: int, everyone: dict[str, Table], rows: Ints, arm: Ints, setup: Setup) -> Stage:
     spec = setup.spec
-    table = everyone if len(rows) == len(everyone) else everyone.take(rows)
+    tables = everyone if len(rows) == len(arm) else _taken(everyone, rows)
+    table = next(iter(tables.values()))
     positions, arm_in_stage = np.unique(arm[rows], return_inverse=True)
     strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
     rule = setup.rule(strata, positions.tolist())
@@ -123,7 +154,7 @@ def _stage(number: int, everyone: Table, rows: Ints, arm: Ints, setup: Setup) ->
     estimated = spec.design.propensity == "estimated"
     return Stage(
         number,
-        table,
+        tables,
         positions.tolist(),
         Assignment(arms, arm_in_stage[None], stratum, strata, rule.probabilities, substudy, estimated),
         rule,

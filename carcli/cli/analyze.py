@@ -37,7 +37,7 @@ def analyze(
     from carcli.output.files import masking_key
     from carcli.output.files.leaks import refuse_leaks
     from carcli.output.people.labelled import labelled
-    from carcli.output.plots.analysis_plots import standalone_plots
+    from carcli.output.plots.standalone import standalone_plots
     from carcli.output.summaries.analysis_summary import summary_blocks
     from carcli.output.words.conclusions import with_conclusions
     from carcli.spec.overrides import load_with_flags

@@ -50,10 +50,15 @@ def rows_where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
     if not filters:
         return table
     rows = selected(table, filters, ("data", "where"), True)
+    warn_of_blanks(table, filters)
+    return table.take(np.flatnonzero(rows))
+
+
+def warn_of_blanks(table: Table, filters: Mapping[str, Sequence[str]], among: Bools | bool = True) -> None:
     columns = {name: table.categories(name, values) for name, values in filters.items()}
     not_ruled_out = np.all([text.codes < len(filters[name]) for name, text in columns.items()], axis=0)
     for name, text in columns.items():
-        blank = not_ruled_out & (text.codes < 0)
+        blank = among & not_ruled_out & (text.codes < 0)
         is_flag = all(label_key(value) in ("y", "yes", "1") for value in filters[name])  # where blank means no
         if blank.any() and not is_flag:
             table.notices.add(
@@ -61,7 +66,6 @@ def rows_where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
                 f"{table.place(blank, name)}: data.where left out {counted(int(blank.sum()), 'row')} with no value "
                 f"in column {quoted(name)}. If they belong to the trial, fill that in.",
             )
-    return table.take(np.flatnonzero(rows))
 
 
 def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id_column: str) -> None:
@@ -85,5 +89,5 @@ def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id
             "patients_filtered",
             f"{len(lost):,} of the {len(everyone):,} patients in {table.name} have no row left after data.where on "
             f"{listed(map(quoted, varying))}, and are not counted as randomized or as missing: "
-            f"{listed((ids.labels[code] for code in lost), 5)}. Add a row for each, with a blank outcome.",
+            f"{listed((ids.labels[code] for code in lost), 5)}. Use data.visit and outcome.at instead.",
         )

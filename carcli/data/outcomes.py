@@ -1,11 +1,12 @@
 """Outcome columns to numbers, with NaN for missing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
+from carcli.data.visits import first_visits_after
 from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
 from carcli.spec.catalog.declarations import loaded
 from carcli.spec.plan import Plan
@@ -19,6 +20,7 @@ class Outcomes:
     value: Floats  # the outcome, or the time
     event: Floats | None = None  # for a time: 1 if it ended in the event
     exposure: Floats | None = None  # for a rate
+    filled: Bools | None = None  # it was missing, and counts as a failure
 
     @property
     def columns(self) -> tuple[Floats, ...]:
@@ -29,7 +31,13 @@ class Outcomes:
 def read_outcome(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
     """By the reader that the outcome's type declares. Only `rows` are checked."""
     frame.require(plan.column, plan.key("outcome", "column"))
-    return loaded(plan.outcome_type.reader)(frame, plan, rows)
+    outcomes: Outcomes = loaded(plan.outcome_type.reader)(frame, plan, rows)
+    if plan.missing.discard:
+        outcomes = replace(outcomes, value=np.where(first_visits_after(frame, plan) > plan.at, outcomes.value, np.nan))
+    if plan.missing.outcome == "failure":
+        is_missing = np.isnan(outcomes.value)
+        return Outcomes(np.where(is_missing, float(plan.direction < 0), outcomes.value), filled=is_missing)
+    return outcomes
 
 
 def measurements(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from carcli.arrays import Ints
-from carcli.data.filters import rows_where, warn_of_lost_patients
+from carcli.arrays import Bools, Ints
+from carcli.data.filters import rows_where, selected, warn_of_lost_patients
 from carcli.data.frame import Frame
+from carcli.data.long_data import LongData, long_data
 from carcli.data.reading import DataLike, read_table
 from carcli.data.table import Table
 from carcli.errors import Notices, SpecError, quoted
@@ -17,7 +18,7 @@ from carcli.spec.loading import Source
 from carcli.spec.sections.data import Join, Reading
 from carcli.spec.sections.fields import required
 from carcli.spec.sections.whole import Spec
-from carcli.spec.text.labels import as_text, label_key, take
+from carcli.spec.text.labels import as_text, blanked, concatenated, label_key, take
 
 _PATIENT_ID = re.compile(
     r"(u?subj(ect)?|pat(ient)?|participant|pt|person)(id|no|nr|num|number|code)?|(p|study|record|case)?id(no|num)?"
@@ -26,18 +27,20 @@ _PATIENT_ID = re.compile(
 
 def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
     """The spec's data, or `data` in its place: joined, filtered and with its IDs checked."""
-    if data is None:
-        data = source.path(required(spec.data.path, ("data", "path"), "data: {path: trial.csv}"))
-    every_row = read_table(data, "data", spec.data, expected_columns(spec), notices)
+    if is_long(spec):
+        return load_long_data(spec, source, data, notices).patients()
+    every_row = _read(spec, source, data, notices)
     # Filtering first spares rows outside the trial from needing a partner in the join.
     early = {name: values for name, values in spec.data.where.items() if name in every_row or not spec.data.join}
     table = rows_where(every_row, early)
     if spec.data.join:
-        _join(table, spec.data.join, source, is_filtered=bool(spec.data.where))
+        _join(table, _read_joined(table, spec.data.join, source), spec.data.join.by, bool(spec.data.where))
         table = rows_where(table, {name: values for name, values in spec.data.where.items() if name not in early})
     if spec.data.id:
         table.require(spec.data.id, ("data", "id"))
-        unique_keys(table, [spec.data.id], "Keep one row for each patient, with data.where if need be.")
+        unique_keys(
+            table, [spec.data.id], "Keep one row for each patient with data.where, or name the visit in data.visit."
+        )
     else:
         warn_of_repeated_ids(table)
     names = [spec.data.id] if spec.data.id else _named_like_ids(table)
@@ -46,6 +49,46 @@ def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: No
         if name in every_row and as_text(table.stored(name)).counts().max(initial=0) == 1:
             warn_of_lost_patients(every_row, early, name)
     return table
+
+
+def is_long(spec: Spec) -> bool:
+    analyses = filter(None, (spec, *spec.analyses.values()))
+    return bool(spec.data.id and (spec.data.visit or any(analysis.outcome.where for analysis in analyses)))
+
+
+def load_long_data(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> LongData:
+    """A joined file that has the arm also supplies the patients who have no row."""
+    rows = _read(spec, source, data, notices)
+    in_file = len(rows)
+    if join := spec.data.join:
+        subjects = _read_joined(rows, join, source)
+        early = {name: values for name, values in spec.data.where.items() if name in rows}
+        if spec.data.arm in subjects and str(spec.data.id) in subjects:
+            rows = _with_absent_patients(rows, subjects, join.by)
+        _join(rows, subjects, join.by, is_filtered=False, needed=selected(rows, early, ("data", "where"), True))
+    return long_data(rows, spec.data, np.arange(len(rows)) >= in_file)
+
+
+def _with_absent_patients(rows: Table, subjects: Table, by: Sequence[str]) -> Table:
+    present = set(_keys(rows, by))
+    absent = np.array([[row for row, key in enumerate(_keys(subjects, by)) if key not in present]], np.intp)
+    if not absent.size:
+        return rows
+    columns = {
+        name: concatenated(
+            [value, take(subjects.stored(name), absent) if name in subjects else np.full(absent.shape, np.nan)]
+        )
+        for name, value in rows.columns.items()
+    }
+    longer = Table(columns, replace(rows.origin, lines=np.append(rows.origin.lines, 0 * absent)), rows.notices)
+    longer.records = rows.records
+    return longer
+
+
+def _read(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
+    if data is None:
+        data = source.path(required(spec.data.path, ("data", "path"), "data: {path: trial.csv}"))
+    return read_table(data, "data", spec.data, expected_columns(spec), notices)
 
 
 def _plain_name(name: str) -> str:
@@ -69,7 +112,7 @@ def warn_of_repeated_ids(table: Table) -> None:
             table.notices.add(
                 "repeated_ids",
                 f"{table.name}, column {quoted(name)}: {rows:,} rows hold only {patients:,} different values, yet "
-                "each row is taken for a patient. If the rows are visits, keep one for each patient with data.where. "
+                "each row is taken for a patient. If the rows are visits, name their column in data.visit. "
                 "Name the column that identifies a patient in data.id.",
             )
 
@@ -141,21 +184,26 @@ def _keys(table: Table, names: Sequence[str]) -> list[tuple[str, ...]]:
     return list(zip(*([label_key(cell, exact) for cell in table.cells(name)] for name in names), strict=True))
 
 
-def _join(table: Table, join: Join, source: Source, is_filtered: bool) -> None:
+def _read_joined(table: Table, join: Join, source: Source) -> Table:
     options = join.model_copy(update={"case_sensitive": table.origin.options.case_sensitive})
     other = read_table(source.path(join.path), "join", options, join.by, table.notices)
     for name in join.by:
         table.require(name, ("data", "join", "by"))
         other.require(name, ("data", "join", "by"))
-    row_of = unique_keys(other, join.by, "The joined file needs one row for each patient.")
-    rows = np.array([[row_of.get(key, -1) for key in _keys(table, join.by)]])
-    table.reject_values(join.by[0], rows < 0, lambda cell: f"{cell} has no row in {other.name}. Add it there.")
+    return other
+
+
+def _join(table: Table, other: Table, by: Sequence[str], is_filtered: bool, needed: Bools | bool = True) -> None:
+    """Only the `needed` rows must have a partner."""
+    row_of = unique_keys(other, by, "The joined file needs one row for each patient.")
+    rows = np.array([[row_of.get(key, -1) for key in _keys(table, by)]])
+    table.reject_values(by[0], (rows < 0) & needed, lambda cell: f"{cell} has no row in {other.name}. Add it there.")
     unused = ~np.isin(np.arange(len(other)), rows)[None]
     if unused.any() and not is_filtered:
         message = f"{other.place(unused)}: not in {table.name}, so not in the trial. If they were randomized, add them."
         table.notices.add("rows_not_joined", message)
     origin = replace(other.origin, lines=other.origin.lines[rows[0]])
     for name in [name for name in other.columns if name not in table]:
-        table.columns[name] = take(other.columns[name], rows)
+        table.columns[name] = blanked(take(other.columns[name], rows), rows < 0)
         table.joined[name] = origin
     table.records += other.records

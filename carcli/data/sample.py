@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, group_sums
+from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, group_sums
 from carcli.data.covariates import CovariateReader, Covariates
 from carcli.data.filters import selected
 from carcli.data.frame import Frame
 from carcli.data.outcomes import Outcomes, read_outcome
 from carcli.data.probabilities import Probabilities
 from carcli.data.strata import Factor, Strata, looks_measured, observed_strata
+from carcli.data.visits import Visits, read_visits
 from carcli.errors import KeyPath, SpecError, quoted
 from carcli.spec.catalog.estimators import suited_to
 from carcli.spec.plan import Plan
@@ -46,6 +47,13 @@ class Assignment:
     def everyone(self) -> Bools:
         return np.ones(self.arm.shape, bool) if self.entered is None else self.entered
 
+    def repeated(self, count: int) -> "Assignment":
+        """One trial, as so many replicates."""
+        substudy = None if self.substudy is None else self.substudy.repeat(count, axis=0)
+        return replace(
+            self, arm=self.arm.repeat(count, axis=0), stratum=self.stratum.repeat(count, axis=0), substudy=substudy
+        )
+
     def count(self, rows: Numbers | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
         return self.cell_counts.sum(axis=1) if rows is None else group_sums(self.arm, len(self.arms), rows)
@@ -69,6 +77,7 @@ class Sample:
     groups: Strata | None
     exposure: Floats | None  # of a rate; 0 where it is not `observed`
     adjusts_for_post_strata: bool
+    visits: Visits | None = None  # for an estimator that uses them. They count only where a patient is `analysed`
 
     @cached_property
     def outcomes_by_arm(self) -> Floats:
@@ -98,12 +107,10 @@ class Sample:
         """The patients of one trial under each of R other allocations."""
 
         def repeated(value: Any) -> Any:
-            if isinstance(value, Covariates):
-                return replace(value, values=repeated(value.values))
-            return np.repeat(value, len(assignment.arm), axis=0) if isinstance(value, np.ndarray) else value
+            return array_by_array([value], lambda only: only[0].repeat(len(assignment.arm), axis=0))
 
-        same = {field.name: repeated(getattr(self, field.name)) for field in fields(self)}
-        return replace(Sample(**same), assignment=assignment)
+        of_patients = [field.name for field in fields(self) if field.name not in ("assignment", "groups")]
+        return replace(self, assignment=assignment, **{name: repeated(getattr(self, name)) for name in of_patients})
 
 
 def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools | bool = True) -> Sample:
@@ -120,7 +127,12 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
 
     if plan.model.covariates and not estimator.adjusts:
         frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
-    covariates, for_missingness, imputed = _covariates(frame, plan, eligible, analysed)
+    reader = CovariateReader(frame, plan, eligible, analysed)
+    covariates, for_missingness = _covariates(reader, frame, plan)
+    visits = None
+    if estimator.uses_visits:
+        by_visit = reader.read(plan.model.covariates, plan.key("working_model")) if plan.model.shared else covariates
+        visits = read_visits(frame, plan, needed, len(covariates.names) - len(by_visit.names))
     groups = None
     group = None
     if plan.model.stratify:
@@ -134,8 +146,8 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
         eligible=eligible,
         analysed=analysed,
         observed=observed,
-        lost=needed & ~observed,
-        imputed=imputed,
+        lost=needed & (~observed if outcomes.filled is None else outcomes.filled),
+        imputed=reader.imputed,
         outcome=outcomes.value if observed.all() else np.where(observed, outcomes.value, 0.0),
         event=None if outcomes.event is None else observed & (outcomes.event == 1),
         covariates=covariates,
@@ -144,6 +156,7 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
         groups=groups,
         exposure=None if outcomes.exposure is None else np.where(observed, outcomes.exposure, 0.0),
         adjusts_for_post_strata=any(_is_post_stratum(term, frame, plan) for term in plan.model.covariates),
+        visits=visits,
     )
 
 
@@ -152,18 +165,13 @@ def _is_post_stratum(term: str, frame: Frame, plan: Plan) -> bool:
     return plan.in_platform and term == POST_STRATUM and term not in frame
 
 
-def _covariates(frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> tuple[Covariates, Covariates, Bools]:
-    """Of the working model, and of the model for being observed; and whose were imputed."""
-    reader = CovariateReader(frame, plan, eligible, analysed)
-    terms = [term for term in plan.model.covariates if not _is_post_stratum(term, frame, plan)]
+def _covariates(reader: CovariateReader, frame: Frame, plan: Plan) -> tuple[Covariates, Covariates]:
+    """Of the working model, and of the model for being observed."""
+    terms = [term for term in plan.terms if not _is_post_stratum(term, frame, plan)]
     covariates = reader.read(terms if plan.estimator.adjusts else (), plan.key("working_model", "covariates"))
     if not plan.estimator.models_missingness or plan.missing.model_covariates is None:
-        return covariates, covariates, reader.imputed
-    return (
-        covariates,
-        reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates")),
-        reader.imputed,
-    )
+        return covariates, covariates
+    return covariates, reader.read(plan.missing.model_covariates, plan.key("missing", "model_covariates"))
 
 
 def _in_subset(frame: Frame, plan: Plan, assignment: Assignment) -> tuple[Bools, Assignment]:
@@ -182,12 +190,21 @@ def _observed(frame: Frame, plan: Plan, outcomes: Outcomes, needed: Bools) -> Bo
     observed = needed
     for name, values in zip(plan.outcome_columns, outcomes.columns, strict=True):
         if plan.missing.outcome == "error" and not plan.estimator.accepts_missing_outcomes:
-            suited = suited_to(plan.measure.name, plan.in_platform)
-            others = "".join(f", or use estimator: {other.name}" for other in suited if other.accepts_missing_outcomes)
-            frame.complete(values, name, needed, f"Fill them in, set missing: {{outcome: drop}}{others}.")
+            frame.complete(values, name, needed, _remedy_for_missing(plan))
         else:
             observed = observed & ~np.isnan(values)
     return observed
+
+
+def _remedy_for_missing(plan: Plan) -> str:
+    suited = suited_to(plan.measure.name, plan.in_platform, plan.outcome.type)
+    names = [
+        other.name for other in suited if other.accepts_missing_outcomes and (plan.visits or not other.uses_visits)
+    ]
+    others = f", or use estimator: {' or '.join(names)}" if names else ""
+    failure = " or {outcome: failure}" if plan.outcome.type == "binary" else ""
+    where = f"That is at the visit {quoted(plan.outcome.at)}. " if plan.outcome.at else ""
+    return f"{where}Fill them in, set missing: {{outcome: drop}}{failure}{others}."
 
 
 def _in_substudies(frame: Frame, plan: Plan, assignment: Assignment) -> Bools | bool:

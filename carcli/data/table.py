@@ -10,7 +10,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.data.readers.grid import ValueLabels
-from carcli.errors import Notices, counted, listed, quoted
+from carcli.errors import InputError, KeyPath, Notices, counted, listed, quoted
 from carcli.spec.sections.data import Reading, Stratum
 from carcli.spec.text.dates import parse_date, possible_orders
 from carcli.spec.text.labels import Text, Value, as_text, find_label, label_key, take
@@ -57,6 +57,7 @@ class Table(Frame):
         self.name = origin.name
         self.joined: dict[str, Origin] = {}
         self.records: list[dict[str, Any]] = []  # for the provenance
+        self.varying: dict[str, str] = {}  # of long data: columns that a patient has no one value of, with the error
         self.declared: set[tuple[str, str]] = set()  # the keys of columns and of their levels
 
     def __len__(self) -> int:
@@ -68,11 +69,24 @@ class Table(Frame):
         table.joined = {name: replace(origin, lines=origin.lines[rows]) for name, origin in self.joined.items()}
         table.records = self.records
         table.declared = self.declared
+        table.varying = self.varying
         return table
+
+    def require(self, name: str, key: KeyPath) -> None:
+        if name not in self and (position := find_label(name, list(self.varying))) is not None:
+            raise InputError(list(self.varying.values())[position])
+        super().require(name, key)
+
+    def is_blank(self, name: str) -> Bools:
+        """Or marked as missing."""
+        stored = self.stored(name)
+        if not isinstance(stored, Text):
+            return np.isnan(stored)
+        return (stored.codes < 0) | stored.marks([self._is_marker(name, label) for label in stored.labels])
 
     def variable_labels(self) -> dict[str, str]:
         """What a SAS, Stata or SPSS file calls its columns."""
-        labels = {name: label for name in self.columns if (label := self._origin(name).variable_labels.get(name))}
+        labels = {name: label for name in self.columns if (label := self.origin_of(name).variable_labels.get(name))}
         # ADaM labels every measurement "Analysis Value", and says what it is in PARAM.
         parameters = self.categories("PARAM").labels if "PARAM" in self.columns else ()
         for name in labels.keys() & _ADAM_VALUES:
@@ -114,7 +128,7 @@ class Table(Frame):
 
     def numbers(self, name: str) -> Floats:
         stored = self.stored(name)
-        origin = self._origin(name)
+        origin = self.origin_of(name)
         if isinstance(stored, Text) or self._value_labels(name):
             stored = self._parsed_numbers(name, as_text(stored))
         elif origin.options.missing_values:
@@ -130,7 +144,7 @@ class Table(Frame):
         ]
         unread = text.marks([number is None for number in parsed])
         self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {_remedy(cell)}")
-        if self._origin(name).dots_may_group:
+        if self.origin_of(name).dots_may_group:
             self.reject_values(
                 name,
                 text.marks([bool(_GROUPED.fullmatch(label)) for label in text.labels]),
@@ -178,7 +192,7 @@ class Table(Frame):
             labelled = f"code {labels.code(cell)} has the label {quoted(labels.label(cell))}"
             remedy = "If it marks a missing value, add it to data.missing_values."
             is_far_out = codes[cell] < 0 <= low or max(low - codes[cell], codes[cell] - high) > max((high - low) / 2, 1)
-            if is_far_out and self._origin(name).options.missing_values is None:
+            if is_far_out and self.origin_of(name).options.missing_values is None:
                 problem = f"{labelled}. {remedy} If it is a real value, set data.missing_values: []."
                 self.reject(text.codes == text.labels.index(cell), name, problem)
             message = f"{self.name}, column {quoted(name)}: {labelled}, and was used as a number. {remedy}"
@@ -207,7 +221,7 @@ class Table(Frame):
 
     def warn_of_markers(self, name: str) -> None:
         stored = self.stored(name)
-        if not isinstance(stored, Text) or self._origin(name).options.missing_values is not None:
+        if not isinstance(stored, Text) or self.origin_of(name).options.missing_values is not None:
             return
         counts = {label: count for label, count in zip(stored.labels, stored.counts(), strict=True) if count}
         markers = [label for label in counts if self._is_marker(name, label) and any(map(str.isalpha, label))]
@@ -225,13 +239,13 @@ class Table(Frame):
             self.declared |= {(label_key(factor.column), label_key(level)) for level in factor.levels}
 
     def _value_labels(self, name: str) -> ValueLabels | None:
-        labelled = self._origin(name).value_labels
+        labelled = self.origin_of(name).value_labels
         return labelled.get(self.find(name) or name) if labelled else None
 
     def dates(self, name: str) -> Floats:
         text = as_text(self.stored(name))
         present = [label for label in text.labels if not self._is_marker(name, label, True)]
-        given = self._origin(name).options.date_order
+        given = self.origin_of(name).options.date_order
         orders = [given] if given else possible_orders(present)
         days = {label: parse_date(label, orders[0] if orders else "dmy") for label in present}
         unread = text.marks([days.get(label, 0) is None for label in text.labels])
@@ -250,13 +264,16 @@ class Table(Frame):
         return text.lookup([np.nan if days.get(label) is None else days[label] for label in text.labels], np.nan)
 
     def place(self, rows: Bools, name: str | None = None) -> str:
-        origin = self._origin(name)
+        origin = self.origin_of(name)
         if not origin.unit:
             return origin.name
         lines = np.unique(origin.lines[rows[0]])
+        lines = lines[lines > 0]  # 0 is a patient whom only a joined file has
+        if not len(lines):
+            return f"{origin.name}, patients who have no row"
         return f"{origin.name}, {origin.unit}{'s' if len(lines) > 1 else ''} {listed(lines, 5)}"
 
-    def _origin(self, name: str | None) -> Origin:
+    def origin_of(self, name: str | None) -> Origin:
         return self.joined.get(self.find(name or "") or "", self.origin) if self.joined else self.origin
 
     def _declared_position(self, name: str, label: str, declared: Sequence[str]) -> int | None:
@@ -281,7 +298,7 @@ class Table(Frame):
         return label_key(label, self.origin.options.case_sensitive)
 
     def _is_marker(self, name: str, label: str, among_numbers: bool = False) -> bool:
-        given = self._origin(name).options.missing_values
+        given = self.origin_of(name).options.missing_values
         labels = self._value_labels(name)
         if given is not None:
             if labels:

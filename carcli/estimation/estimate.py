@@ -1,6 +1,6 @@
 """What every estimator returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,6 +97,13 @@ class Estimate:
     warnings: tuple[Finding, ...] = ()
     finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `contributions`
     completed: Floats | None = None  # (R, n): pseudo-outcomes whose plain means allow for loss or censoring
+    # Where `covariance` is a model's own, as a textbook gives it:
+    sandwich: Floats | None = None  # what `robust` starts from in its place
+    effect_df: Floats | None = None  # (R, comparisons): of Student's t, to which `conventional` is referred
+    mean_df: Floats | None = None  # (R, P)
+    # Of one trial, from the same fit:
+    at_visit: Callable[[int], "Estimate"] | None = None
+    shifted: Callable[[Floats], "Estimate"] | None = None  # a replicate for each row of shifts (R, arms)
 
 
 def arm_means(

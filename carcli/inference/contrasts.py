@@ -1,7 +1,7 @@
 """From an estimate to its effects and their tests, under each variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,7 +12,7 @@ from carcli.estimation.checks import without_a_ratio
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic
 from carcli.inference.statistics.proportions import ProportionScore
-from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, figures_of
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, figures_of
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -74,6 +74,9 @@ def _statistics(
     if variance == "corrected":
         score = score_statistic(estimate, scores, covariance) if scores else None
         return effect_statistic(estimate, effects, covariance, score, plan) if effects else None, score
+    if variance == "conventional" and effects and estimate.effect_df is not None:
+        figures = replace(figures_of(effects, covariance, estimate.covariance), df=estimate.effect_df)
+        return Student(figures, np.zeros(figures.value.shape)), None
     return (
         Statistic(figures_of(effects, covariance, estimate.covariance)) if effects else None,
         Statistic(figures_of(scores, covariance, estimate.covariance)) if scores else None,

@@ -21,6 +21,7 @@ from carcli.simulation.patients.patient_model import stream
 from carcli.simulation.patients.scenarios import Scenario, read_scenarios
 from carcli.simulation.patients.truth import Truth, complete_models, true_effects
 from carcli.simulation.setting import Setting
+from carcli.simulation.simulated_visits import as_simulated
 from carcli.simulation.sizes import at_size, bootstrap_sizes, stage_sizes
 from carcli.simulation.trials.enrollment import arrivals, enroll
 from carcli.spec.loading import Source
@@ -47,7 +48,7 @@ class Study:
         self.notices = notices
         self.settings = required(spec.simulation, _KEY, 'simulation: {n: 200, response: {y: "normal(0, 1)"}}')
         self.setups = self._setups(source)
-        self.plans = resolve_plans(spec, self.setups[0].probabilities is not None, notices)
+        self.plans = as_simulated(resolve_plans(spec, self.setups[0].probabilities is not None, notices), spec)
         self.planned_sizes = (
             required(spec.stages.sizes, ("stages", "sizes"), "sizes: [420, 500]") if spec.stages else ()
         )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from carcli.errors import KeyPath
+from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
 from carcli.spec.catalog.estimators import Estimator
 from carcli.spec.catalog.outcome_types import Measure, OutcomeType
 from carcli.spec.sections.analysis import (
@@ -17,6 +17,7 @@ from carcli.spec.sections.analysis import (
 )
 from carcli.spec.sections.data import Stratum
 from carcli.spec.sections.stages import Looks, Stages
+from carcli.spec.text.labels import find_label
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Plan:
     pairs: tuple[tuple[int, int], ...]  # the (arm, reference) comparisons
     stages: Stages | None
     looks: Looks | None
+    visits: tuple[str, ...] = ()  # their names, if the outcome has any
+    visit_columns: tuple[str, ...] = ()  # where a frame holds the outcome at each
+    at: int = 0  # the position of the one that is analysed, whose column is `column`
     assumes_direction: bool = False  # the spec does not clearly say which way is better
 
     def key(self, *path: str | int) -> KeyPath:
@@ -73,8 +77,24 @@ class Plan:
 
     @property
     def unadjusted(self) -> "Plan":
-        model = WorkingModel(stratify=self.model.stratify)
+        model = WorkingModel(stratify=self.model.stratify, covariance=self.model.covariance)
         return replace(self, model=model, missing=self.missing.model_copy(update={"model_covariates": None}))
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Of the working model. Those with one slope for all visits come last."""
+        return (*self.model.covariates, *self.model.shared)
+
+    @property
+    def count_is_information(self) -> bool:
+        return self.measure.count_is_information and not self.estimator.uses_visits
+
+    def at_visits(self, visits: tuple[str, ...], columns: tuple[str, ...]) -> "Plan":
+        at = len(visits) - 1 if self.outcome.at is None else find_label(self.outcome.at, visits)
+        if at is None:
+            problem = f"{quoted(self.outcome.at)} is not one of the visits ({listed(visits, 30)})."
+            raise SpecError(self.key("outcome", "at"), problem + suggestion(str(self.outcome.at), visits))
+        return replace(self, visits=visits, visit_columns=columns, at=at, column=columns[at])
 
     def eligible_for(self, pair: tuple[int, int]) -> tuple[int, ...]:
         """The arms that must have been open to a platform's patient, to be in this comparison's population."""
@@ -105,6 +125,7 @@ class Plan:
         """This analysis as it would be written in full in a spec."""
         glm = {"family": self.family, "link": self.link} if self.outcome_type.family and not self.has_learner else {}
         unused = {} if self.has_learner else dict.fromkeys(("folds", "seed", "tuning"))
+        unused |= {} if self.estimator.uses_visits else {"covariance": None}
         sections = {
             "outcome": self.outcome,
             "working_model": self.model.model_copy(update=glm | unused),

@@ -8,7 +8,7 @@ from typing import Any
 from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
 from carcli.spec.catalog.estimators import ESTIMATORS, Estimator, suited_to
 from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, measures_by_name
-from carcli.spec.checks import interim_rules, plan_rules
+from carcli.spec.checks import interim_rules, plan_rules, visit_rules
 from carcli.spec.checks.doubts import direction_doubt, margin_doubt
 from carcli.spec.checks.hierarchy_rules import check_hierarchy
 from carcli.spec.checks.margins import with_margin
@@ -31,6 +31,7 @@ _ALTERNATIVES = {"outcome": {"event_column", "censor_column"}, "inference": {"ma
 def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
     plan_rules.check_trial(spec, is_platform)
     interim_rules.check_trial(spec, is_platform)
+    visit_rules.check_trial(spec)
     shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
     plans = []
     for name, overrides in (spec.analyses or {"primary": None}).items():
@@ -38,12 +39,16 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         try:
             plan = _resolve(name, Analysis.model_validate(_override(shared, written)), spec, is_platform)
             plan_rules.check_plan(plan, spec)
+            visit_rules.check_plan(plan, spec)
         except SpecError as error:
             raise SpecError(("analyses", name, *error.key), error.problem) from None
         if doubt := margin_doubt(plan, spec, written):
             notices.add("margin_scale", f"In analysis {quoted(name)}: {doubt}")
         if doubt := direction_doubt(plan, spec, written):
             notices.add("direction_unclear", f"In analysis {quoted(name)}: {doubt}")
+        if plan.outcome.earlier and not spec.data.visit:
+            columns = (*plan.outcome.earlier, plan.column)
+            plan = plan.at_visits(columns, columns)
         plans.append(_with_direction(plan, is_unclear=doubt is not None))
     interim_rules.check_plans(plans, notices)
     check_hierarchy(spec, plans, notices)
@@ -74,7 +79,7 @@ def _override(shared: dict[str, Any], written: dict[str, Any], section: str = ""
         shared = {}
     merged = dict(shared)
     for key, value in written.items():
-        are_sections = value and isinstance(value, dict) and isinstance(shared.get(key), dict)
+        are_sections = value and key != "shifts" and isinstance(value, dict) and isinstance(shared.get(key), dict)
         merged[key] = _override(shared[key], value, key) if are_sections else value
     return merged
 
@@ -98,6 +103,10 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         None,
     )
     within = analysis.subset[substudy_column] if substudy_column else analysis.platform.substudies
+    estimator = _estimator(analysis.estimator, measure.name, outcome.type, is_platform)
+    if not estimator.uses_visits:  # at one visit, every slope is shared
+        terms = tuple(dict.fromkeys((*model.covariates, *model.shared)))
+        model = model.model_copy(update={"covariates": terms, "shared": ()})
     return Plan(
         name=name,
         column=outcome.column,
@@ -108,7 +117,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         link=_choice(model.link, _LINKS[family], ("working_model", "link"), f"the {family} family"),
         measure=measure,
         horizon=horizon,
-        estimator=_estimator(analysis.estimator, measure.name, is_platform),
+        estimator=estimator,
         missing=analysis.missing,
         subset=analysis.subset,
         substudy_column=substudy_column,
@@ -157,12 +166,14 @@ def _choice(given: str | None, allowed: Sequence[str], key: KeyPath, context: st
     return given or allowed[0]
 
 
-def _estimator(given: str | None, measure: str, is_platform: bool) -> Estimator:
-    suited = [estimator.name for estimator in suited_to(measure, is_platform)]
+def _estimator(given: str | None, measure: str, outcome_type: str, is_platform: bool) -> Estimator:
+    suited = [estimator.name for estimator in suited_to(measure, is_platform, outcome_type)]
     if not suited:
         possible = [name for name in measures_by_name() if suited_to(name, is_platform)]
         raise SpecError(("outcome", "type"), f"a platform trial cannot estimate {measure}, only {listed(possible)}.")
-    context = "a platform design" if is_platform else f"the estimand {measure} outside a platform"
+    context = (
+        "a platform design" if is_platform else f"the estimand {measure} of this type of outcome, outside a platform"
+    )
     return ESTIMATORS[_choice(given, suited, ("estimator",), context)]
 
 

@@ -23,7 +23,14 @@ from carcli.spec.sections.fields import Section
 from carcli.spec.sections.whole import Spec
 from carcli.templates import TEMPLATES, write_template
 
-SIMULATE_AT_LENGTH = ("tutorial.md", "tutorial-looks.md", "simulation.md", "validation.md", "yi-xia-tables.md")
+SIMULATE_AT_LENGTH = (
+    "tutorial.md",
+    "tutorial-looks.md",
+    "tutorial-visits.md",
+    "simulation.md",
+    "validation.md",
+    "yi-xia-tables.md",
+)
 PAGES = [
     long(path) if path.name in SIMULATE_AT_LENGTH else path
     for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
@@ -85,7 +92,8 @@ def key_rows(model=Spec, prefix=""):
     own = [name for name in model.model_fields if name not in Analysis.model_fields]
     order = [*own[:-5], *Analysis.model_fields, *own[-5:]]
     for name in order if model is Spec else model.model_fields:
-        field, key = model.model_fields[name], prefix + name
+        field = model.model_fields[name]
+        key = prefix + (field.alias or name)
         if prefix == "data.join." and name != "path" and name in Reading.model_fields:
             continue
         choices = [

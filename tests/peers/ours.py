@@ -1,5 +1,6 @@
 """carcli's side of each comparison with R: a function for each line that an R script prints."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,17 @@ OURS = {
     "dunnett_limits": lambda: columns(analysed().effects, "simultaneous_lower", "simultaneous_upper"),
     **{f"closed_{name}": lambda name=name: closed(name) for name in ("dunnett", "simes", "bonferroni")},
 }
+
+
+def repeated_measures(structure):
+    wide = TRIAL.assign(
+        v1=np.sqrt(TRIAL.visits),
+        v2=TRIAL.unit.mask((TRIAL.sex == "M") & (TRIAL.died == 0)),
+        v3=TRIAL.y.mask(TRIAL.visits > 5),
+    )
+    outcome = {"column": "v3", "type": "continuous", "earlier": ["v1", "v2"]}
+    model = {"covariates": ["x"], "shared": ["sex"], "covariance": structure}
+    return columns(analysed(wide, outcome=outcome, estimator="mmrm", working_model=model).effects, "estimate")
+
+
+OURS |= {name: partial(repeated_measures, name) for name in ("unstructured", "toeplitz", "ar1", "compound_symmetry")}

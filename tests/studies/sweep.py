@@ -7,10 +7,11 @@ import numpy as np
 from scipy import integrate, optimize, special
 
 PLATFORM_ONLY = ["ipw", "sipw", "aipw", "post_stratified", "adjusted_post_stratified"]
+VISITS = ["mmrm", "conditional_mean"]
 FEATURES = {  # the first level of each suits every other
     "outcome": ["continuous", "binary", "count", "time_to_event"],
     "estimand": [None, "log_risk_ratio", "log_odds_ratio", "rmst_difference", "survival_difference"],
-    "estimator": [None, "dr_wls", "cox_score", *PLATFORM_ONLY],
+    "estimator": [None, "dr_wls", "cox_score", *VISITS, *PLATFORM_ONLY],
     "covariates": [False, True],
     "design": ["cr", "strpb", "ps", "hh", "biased_coin", "urn", "platform"],
     "ratio": [1, 2],
@@ -40,6 +41,8 @@ def is_supported(case):
         return not is_time and not case["stages"] and estimator in (None, *PLATFORM_ONLY)
     if estimator in PLATFORM_ONLY or case["substudies"] or case["subset"] == "substudy":
         return False
+    if estimator in VISITS:
+        return case["outcome"] == "continuous" and not case["estimand"]
     if estimator == "cox_score":
         return is_time and not case["estimand"] and not case["margin"]
     return not (estimator == "dr_wls" and is_time)
@@ -87,6 +90,9 @@ def spec_of(case):
     seen = "expit(2.5 - 1.5 * z - 0.5 * (arm > 0))" if case["estimator"] == "dr_wls" else "0.75"
     response = {"m": f"0.35 + 0.15 * z + 0.15 * x + {sign} * (arm > 0) * (0.08 + 0.15 * z + 0.08 * w)"}
     response |= {"f": "exponential(m)", "c": "uniform(2, 10)", "e": "f <= c"} if is_time else {}
+    if case["estimator"] in VISITS:  # dropout depends on the earlier visit, which the last one follows
+        response |= {"u": "normal(0, 0.7)", "y1": "normal(2 * m + u, 0.5)"}
+        draw, seen = draw.replace("4 * m, 1", "4 * m + u, 0.7"), "expit(2.2 - y1)"
     response["y"] = f"where(bernoulli({seen}), {draw}, missing)" if case["missing"] else draw
     better = (("longer", "shorter") if is_time else ("higher", "lower"))[case["direction"] < 0]
     design = {"method": case["design"], "ratio": [1, ratio, ratio]}
@@ -120,6 +126,7 @@ def spec_of(case):
             "response": response,
         },
     }
+    spec["outcome"]["earlier"] = ["y1"] if case["estimator"] in VISITS else []
     return spec | ({"stages": {"sizes": [1400, 1000]}} if case["stages"] else {})
 
 

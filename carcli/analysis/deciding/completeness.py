@@ -18,7 +18,7 @@ _BY_CHANCE = 1e-5  # for any one place at which that share seems to rise
 
 def shortfall(trial: Trial, plan: Plan, samples: Sequence[Sample], planned: int | None) -> str | None:
     """How the last of these stages falls short of its plan, if it does. That is also added to the warnings."""
-    if trial.stage_complete or plan.looks:  # a look counts its outcomes
+    if trial.stage_complete or (plan.looks and plan.missing.outcome != "failure"):  # a look counts its outcomes
         return None
     sample = samples[-1]
     number = len(samples)
@@ -37,7 +37,7 @@ def shortfall(trial: Trial, plan: Plan, samples: Sequence[Sample], planned: int 
         return None
     problem = f"stage {number} has {randomized:,} {f'of its {planned:,} planned ' if planned else ''}patients"
     if randomized >= ENOUGH * (planned or randomized):
-        has_most = not planned or sample.observed.sum() >= _FEWEST_OUTCOMES * sample.eligible.sum()
+        has_most = not planned or (sample.observed & ~sample.lost).sum() >= _FEWEST_OUTCOMES * sample.eligible.sum()
         if randomized - awaited >= ENOUGH * (planned or randomized) and has_most:
             return None
         problem += f", but {lost:,} of them have no {plan.column}"

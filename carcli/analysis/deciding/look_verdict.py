@@ -67,7 +67,7 @@ def look_verdict(verdict: Verdict, result: StageResult, evidence: Evidence, vari
 
     lower, upper = (effect_at(chance) for chance in (plan.alpha, 1 - plan.alpha)[:: plan.direction])
     at_look = LookVerdict(int(look.counts[0, -1]), z, look.boundaries[0, -1], effect_at(0.5), lower, upper)
-    if arm.goes_on and not verdict.withheld and plan.measure.count_is_information:
+    if arm.goes_on and not verdict.withheld and plan.count_is_information:
         arm = replace(arm, conditional_power=group_sequential_of(plan).conditional_power(evidence, 0))
     return replace(verdict, arms=(arm,), stage=look.number, look=at_look)
 

@@ -36,7 +36,7 @@ def subgroups_of(trial: Trial, plan: Plan, stage: Stage) -> dict[str, Text]:
             "unused_setting", f"{plan.name}: {plan.estimator.name} gives no effect, so it has no subgroups."
         )
         return {}
-    return read_subgroups(stage.table, plan)
+    return read_subgroups(stage.tables[plan.name], plan)
 
 
 def worst_case_of(trial: Trial) -> list[Row]:

@@ -1,7 +1,7 @@
 """Kaplan-Meier curves with design-aware pointwise intervals."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -94,8 +94,7 @@ def _estimates(result: StageResult, times: Floats, known: dict[float, _Curves]) 
     batch = max(1, _BATCH_PATIENTS // assignment.arm.size)
     for start in range(0, len(new), batch):
         horizons = new[start : start + batch]
-        arm, stratum = (np.repeat(x, len(horizons), axis=0) for x in (assignment.arm, assignment.stratum))
-        repeated = replace(assignment, arm=arm, stratum=stratum)
+        repeated = assignment.repeated(len(horizons))
         fitted = survival_at(result.sample.unadjusted().reallocated(repeated), horizons)
         se = {}
         for variance, covariance in covariances(fitted, repeated, result.design).items():

@@ -16,8 +16,8 @@ from carcli.estimation.platform.populations import comparison_name
 from carcli.inference.contrasts import extremeness, p_value
 from carcli.inference.multiplicity.dunnett import critical_value, max_tail
 from carcli.inference.statistics.corrected import mean_intervals
-from carcli.inference.statistics.wald import NEGLIGIBLE, Statistic
-from carcli.inference.variance.covariances import Covariance, corrected_independent
+from carcli.inference.statistics.wald import NEGLIGIBLE, Statistic, t_quantile
+from carcli.inference.variance.covariances import Covariance, under_independence
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
 
@@ -109,6 +109,10 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
         se = np.sqrt(np.where(is_positive, variances, np.nan))
         lower = fitted.value - quantile * se
         upper = fitted.value + quantile * se
+        if variance == "conventional" and fitted.mean_df is not None:
+            half = t_quantile(quantile, fitted.mean_df) * se
+            lower = fitted.value - half
+            upper = fitted.value + half
         if variance == "corrected" and fitted.means:
             lower, upper = mean_intervals(fitted, se, plan)
         columns[variance] = by_comparison(estimate=fitted.value, se=se, ci_lower=lower, ci_upper=upper)
@@ -140,14 +144,13 @@ def gain_rows(result: StageResult) -> Iterator[Row]:
     if effects is None:
         return iter(())
     unadjusted = adjusted
-    if result.plan.model.covariates or result.plan.model.calibrate or sample.missingness_covariates.names:
+    if result.plan.terms or result.plan.model.calibrate or sample.missingness_covariates.names:
         unadjusted = estimate(sample.unadjusted(), result.plan.unadjusted, fit_statsmodels)
     n = _patients(result)
 
     def ignoring_design(fitted: Estimate, variance: Variance) -> Floats:
         """`corrected` has its correction in every term, so that none of it is put down to the design."""
-        matrix = corrected_independent(fitted) if variance == "corrected" else fitted.covariance
-        variances = Covariance(matrix).variances(effects.gradient)
+        variances = Covariance(under_independence(fitted, variance)).variances(effects.gradient)
         return np.where(variances > 0, variances, np.nan)
 
     def columns(variance: Variance, under_design: Floats) -> list[Row]:

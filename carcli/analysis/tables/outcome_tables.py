@@ -55,7 +55,7 @@ def distribution_rows(result: StageResult) -> Iterator[Row]:
     if not result.plan.measure.compares_ranks:
         return
     values = np.arange(len(levels)) if levels else np.unique(sample.outcome[sample.observed])
-    names = result.stage.table.names_of_codes(result.plan.column)
+    names = result.stage.tables[result.plan.name].names_of_codes(result.plan.column)
     levels = levels or tuple(names.get(value, label_of(value)) for value in values.tolist())
     for k, arm in enumerate(sample.assignment.arms):
         outcomes = sample.outcome[sample.observed & (sample.assignment.arm == k)]

@@ -133,7 +133,7 @@ def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
             name: _in_order(trial, name, _listed_variable(trial, stage, name)) for name in trial.spec.report.baseline
         }
     for plan in trial.plans:
-        for term in plan.model.covariates:
+        for term in plan.terms:
             for name in [term] if term in table else map(str.strip, term.split(":")):
                 if name not in variables and name in table:
                     value = table.categories(name) if name in plan.model.categorical else table.value(name)

@@ -13,7 +13,7 @@ from carcli.analysis.design_checks import check_who_is_analysed
 from carcli.analysis.stage_result import Row, StageResult, Uncomputable, by_comparison, checked, stage_result
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools
-from carcli.data.sample import Sample, build_sample
+from carcli.data.sample import Sample
 from carcli.data.strata import condition
 from carcli.errors import InputError, Notice, Notices, SubgroupNotice, listed
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
@@ -69,7 +69,7 @@ def _analysed(trial: Trial, whole: StageResult, factor: str, name: str, members:
     plan = whole.plan
     stage = whole.stage
     try:
-        result = stage_result(plan, stage, build_sample(stage.table, plan, stage.assignment, members), whole.design)
+        result = stage_result(plan, stage, stage.sample(plan, members), whole.design)
     except InputError:  # as when a covariate is missing for everyone in it
         return _Level(factor, name, whole.sample.within(members), None, "the model cannot be set up")
     alone = replace(trial, spec=trial.spec.model_copy(update={"stages": None}), plans=[plan], notices=Notices())

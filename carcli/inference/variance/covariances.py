@@ -86,17 +86,18 @@ def covariances(estimate: Estimate, assignment: Assignment, design: Randomizatio
 
 
 def _robust(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
+    independent = under_independence(estimate, "robust")
     if not design.scheme.adaptive:
-        return Covariance(estimate.covariance)
+        return Covariance(independent)
     cells = cells_of(estimate.contributions, assignment)
-    balanced = estimate.covariance - under_complete_randomization(cells)
+    balanced = independent - under_complete_randomization(cells)
     return Covariance(balanced if design.scheme.bounds_imbalance else balanced + under_design(cells, design))
 
 
 def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
     """A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings."""
     finite = estimate.finite_sample
-    independent = corrected_independent(estimate)
+    independent = under_independence(estimate, "corrected")
     if not design.scheme.adaptive:
         return Covariance(independent)
     cells = cells_of((finite or estimate).contributions, assignment)
@@ -104,10 +105,11 @@ def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization
     return Covariance(under_the_design + noise_in_cell_means(cells, design), (independent, under_the_design))
 
 
-def corrected_independent(estimate: Estimate) -> Floats:
-    """(R, P, P): the corrected covariance, had the arms been assigned independently."""
-    finite = estimate.finite_sample
-    return _squares(finite.contributions, finite.arm_free) - finite.fit_noise if finite else estimate.covariance
+def under_independence(estimate: Estimate, variance: Variance) -> Floats:
+    """(R, P, P): this covariance, had the arms been assigned independently."""
+    if variance == "corrected" and (finite := estimate.finite_sample):
+        return _squares(finite.contributions, finite.arm_free) - finite.fit_noise
+    return estimate.covariance if variance == "conventional" or estimate.sandwich is None else estimate.sandwich
 
 
 def cells_of(contributions: Floats, assignment: Assignment) -> Cells:

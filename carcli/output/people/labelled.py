@@ -12,7 +12,7 @@ from carcli.results import Results
 from carcli.spec.text.labels import label_key
 from carcli.verdicts import AnalysisResults, Verdict
 
-_ARM_COLUMNS = ("arm", "reference")
+_ARM_COLUMNS = ("arm", "reference", "shifted")
 
 
 class _Words:
@@ -20,6 +20,7 @@ class _Words:
         self.given = {label_key(name): text for name, text in results.spec.get("labels", {}).items()}
         self.arms = results.spec["arms"]
         self.arm_column = results.spec["data"]["arm"]
+        self.visit_column = results.spec["data"].get("visit")
         self.analyses = self._distinct(
             {name: self.given.get(label_key(name), name) for name in results.spec.get("analyses", ())}
         )
@@ -58,6 +59,9 @@ class _Words:
         pairs = ((a, b) for a in self.arms for b in self.arms if text == f"{a} vs {b}")
         return next((f"{self.arm(a)} vs {self.arm(b)}" for a, b in pairs), text)
 
+    def visit(self, name: str) -> str:
+        return self.level(self.visit_column, name) if self.visit_column else self.column(name)
+
     def analysis(self, name: Any) -> Any:
         return self.analyses.get(name, name)
 
@@ -87,7 +91,7 @@ def _table(name: str, table: Any, words: _Words) -> Any:
         if name in ("populations", "openings")
         else {}
     )
-    of |= dict.fromkeys(("factor", "variable"), words.column)
+    of |= dict.fromkeys(("factor", "variable"), words.column) | {"visit": words.visit}
     changes = {column: mapped(column, word) for column, word in of.items() if column in table}
     if "left_out" in table:
         changes["left_out"] = [
@@ -108,6 +112,7 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
     for stratum in shown["strata"]:
         stratum["column"] = words.column(stratum["column"])
     shown["data"]["substudy"] = words.column(spec["data"]["substudy"])
+    shown["data"]["visits"] = list(map(words.visit, spec["data"]["visits"]))
     for analysis in shown.get("analyses", {}).values():
         outcome = analysis["outcome"]
         model = analysis["working_model"]
@@ -119,8 +124,15 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
             speaks_for_itself = words.column(column) != column and label_key(event) in ("1", "yes", "y")
             outcome["event"] = "" if speaks_for_itself else event
         outcome |= {key: words.column(outcome[key]) for key in ("column", "exposure") if key in outcome}
-        for section, key in ((model, "covariates"), (model, "stratify"), (missing, "model_covariates")):
+        for section, key in (
+            (model, "covariates"),
+            (model, "shared"),
+            (model, "stratify"),
+            (missing, "model_covariates"),
+        ):
             section |= {key: list(map(words.column, section[key]))} if key in section else {}
+        outcome |= {"at": words.visit(outcome["at"])} if "at" in outcome else {}
+        missing["shifts"] = {words.arm(arm): shifts for arm, shifts in missing["shifts"].items()}
         analysis["subset"] = {
             words.column(column): [words.level(column, level) for level in levels]
             for column, levels in analysis["subset"].items()

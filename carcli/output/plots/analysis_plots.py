@@ -7,7 +7,6 @@ import numpy as np
 
 from carcli.analysis.tables.curves import round_times
 from carcli.output.blocks import is_number
-from carcli.output.plots.boundary_plot import boundary_plot
 from carcli.output.plots.figures import GREY, Plot, colour, label, panels
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import better_side
@@ -52,17 +51,6 @@ def openings_plot(results: Results) -> Plot | None:
         return None
     caption = "Which arms were open to whom and when: the probability of each, and the patients who were given it."
     return Plot("openings", caption, partial(_openings, results.openings))
-
-
-def standalone_plots(results: Results) -> list[Plot]:
-    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
-    plots = (
-        *map(survival_plot, views),
-        *map(boundary_plot, views),
-        *map(distribution_plot, views),
-        openings_plot(results),
-    )
-    return [plot for plot in plots if plot]
 
 
 def _forest(view: AnalysisView, figure: Any) -> None:

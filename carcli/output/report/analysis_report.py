@@ -6,11 +6,19 @@ from carcli.output.blocks import Block, Box, Heading, Paragraph
 from carcli.output.plots import analysis_plots
 from carcli.output.plots.boundary_plot import boundary_plot
 from carcli.output.plots.figures import pictures
+from carcli.output.plots.visit_plots import sensitivity_plot, tipping_plot, visit_plot
 from carcli.output.summaries.analysis_summary import arm_blocks, description_blocks, effect_blocks
 from carcli.output.summaries.baseline_summary import baseline_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
 from carcli.output.summaries.overview import enrollment_blocks, missing_words, overview_blocks
 from carcli.output.summaries.subgroup_summary import subgroup_plots
+from carcli.output.summaries.visit_summary import (
+    pattern_blocks,
+    sensitivity_blocks,
+    sensitivity_views,
+    tipping_blocks,
+    visit_blocks,
+)
 from carcli.output.view import AnalysisView
 from carcli.output.words.conclusions import harm_words
 from carcli.output.words.estimand_words import estimand_words
@@ -45,6 +53,8 @@ def analysis_body(results: Results) -> Iterator[Block]:
     yield Heading(primary.title if others else "Results", starts_page=bool(others) and not is_interim)
     yield from _details(primary, drawn, with_arms=bool(others) or is_interim or len(primary.stages) > 1)
     yield from () if is_interim else _decision(primary)
+    alike = sensitivity_views(primary, others)
+    yield from (*sensitivity_blocks(alike), *pictures(sensitivity_plot(alike)))
     for view, conclusion in zip(others, results.conclusions[1:], strict=True):
         yield Heading(view.title)
         yield Paragraph(f"{conclusion} {missing_words(view)}".strip())
@@ -69,6 +79,13 @@ def _details(view: AnalysisView, drawn: set[str], with_arms: bool = True) -> Ite
         yield from arm_blocks(view, stage) if with_arms else ()
         yield from effect_blocks(view, stage)
         yield from pictures(*subgroup_plots(view, stage))
+    # Analyses of the same outcome share one account of its visits.
+    if view.rows("visit_means") and (key := repr((view.settings["outcome"], view.settings["subset"]))) not in drawn:
+        drawn.add(key)
+        for stage in view.stages:
+            yield from (*visit_blocks(view, stage), *pattern_blocks(view, stage))
+        yield from pictures(visit_plot(view))
+    yield from (*tipping_blocks(view), *pictures(tipping_plot(view)))
     if view.role == "primary":
         yield from pictures(analysis_plots.forest_plot(view))
     if (key := analysis_plots.curves_key(view)) not in drawn and view.stages:

@@ -20,8 +20,9 @@ from carcli.output.summaries.appendix import appendix_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
 from carcli.output.summaries.overview import overview_blocks, trial_words
 from carcli.output.summaries.subgroup_summary import subgroup_blocks
+from carcli.output.summaries.visit_summary import tipping_blocks, visit_blocks
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import estimand_words, estimator_of, estimator_words
+from carcli.output.words.estimand_words import estimand_words, estimator_of, estimator_words, terms_of
 from carcli.results import Results
 
 _MOST_GRADES = 12  # of an ordinal outcome, for a table
@@ -40,6 +41,8 @@ def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Blo
             if "stages" in results.spec:
                 yield Heading(view.stage_title(stage), 2)
             yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
+            yield from visit_blocks(view, stage) if view.role == "primary" else ()
+        yield from tipping_blocks(view)
         yield from boundary_blocks(results, view.name) if view.role == "primary" else ()
         yield from decision_blocks(view)
     if with_details:
@@ -97,8 +100,9 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
     columns = {"Arm": [row.arm for row in flow], **count_columns(flow)}
     in_platform = "platform" in view.settings
+    has_failures = view.settings["missing"]["outcome"] == "failure"
     if view.outcome_type.is_censored or (view.measure.is_proportion and not in_platform):
-        columns["Events"] = [fraction(row.events, row.in_subset - row.missing) for row in flow]
+        columns["Events"] = [fraction(row.events, row.in_subset - (0 if has_failures else row.missing)) for row in flow]
     elif view.outcome_type.counts_events:
         columns["Events"] = [f"{row.events:,}" for row in flow]
     if view.measure.needs_exposure:
@@ -109,7 +113,7 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             "{} ({} to {})".format(*limits[k : k + 3]) for k in range(0, len(limits), 3)
         ]
         columns["Median\nfollow-up"] = _times([row.follow_up for row in medians])
-    is_adjusted = estimator_of(view.settings).adjusts and view.settings["working_model"]["covariates"]
+    is_adjusted = estimator_of(view.settings).adjusts and terms_of(view.settings)
     is_share = view.measure.is_proportion
     title = "Proportion" if is_share and not view.outcome_type.is_censored else view.measure.mean_heading
     title = f"{f'Adjusted {title.lower()}' if is_adjusted else title} (SE)"

@@ -17,7 +17,7 @@ from carcli.output.blocks import (
     threshold,
 )
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, measure_of
+from carcli.output.words.estimand_words import better_side, estimator_of, measure_of
 from carcli.results import Results
 from carcli.verdicts import ArmVerdict, Verdict
 
@@ -36,7 +36,9 @@ def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     looks = results.spec.get("looks")
     table = results.boundaries[results.boundaries.analysis == name]
     analysis = results.spec.get("analyses", {}).get(name)
-    counts_only = looks and analysis and not measure_of(analysis).count_is_information
+    counts_only = (
+        looks and analysis and (estimator_of(analysis).uses_visits or not measure_of(analysis).count_is_information)
+    )
     columns = {
         "Look" if looks else "Stage": list(map(str, table.look)),
         "Events" if looks and looks["events"] else "Patients": [f"{n:,}" if n else BLANK for n in table["count"]],

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, in_words, p_cell, percent
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import Section, better_side, design_words, estimator_of
+from carcli.output.words.estimand_words import ASSUMPTIONS, Section, better_side, design_words, estimator_of
 from carcli.output.words.headline import headline
 from carcli.output.words.methods_words import hierarchy_words
 from carcli.results import Results
@@ -130,6 +130,10 @@ def missing_words(view: AnalysisView) -> str:
     treatment = "They are left out, which assumes that they are missing completely at random."
     if estimator_of(view.settings).accepts_missing_outcomes:
         treatment = "The analysis assumes that they are missing at random."
+    if (assume := view.settings["missing"]["assume"]) != "mar":
+        treatment = f"They are imputed under the assumption {ASSUMPTIONS[assume][0]}."
+    if view.settings["missing"]["outcome"] == "failure":
+        treatment = "They count as failures."
     return (
         f"The outcome is missing for {everyone['missing']:,} of {everyone['patients']:,} patients "
         f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {treatment}"

@@ -16,6 +16,7 @@ from carcli.output.words.estimand_words import (
     outcome_type_of,
 )
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate
+from carcli.output.words.tipping_words import tipping_words
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
 
 _CLAIMED = ("efficacy", "not_rejected")
@@ -35,7 +36,7 @@ def conclusion(view: AnalysisView) -> str:
     assumption = ""
     if verdict.assumes_direction:
         assumption = f"The plan does not say clearly which way is better, so {_better(view.settings)} was assumed."
-    return " ".join(filter(None, (harm_words(view), assumption, _verdict_words(verdict, view))))
+    return " ".join(filter(None, (harm_words(view), assumption, _verdict_words(verdict, view), tipping_words(view))))
 
 
 def harm_words(view: AnalysisView) -> str:

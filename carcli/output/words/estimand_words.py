@@ -7,7 +7,7 @@ from typing import Any
 from carcli.output.blocks import in_words
 from carcli.spec.catalog.estimators import ESTIMATORS, Estimator
 from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, Measure, OutcomeType
-from carcli.spec.text.labels import label_key
+from carcli.spec.text.labels import label_key, label_order
 
 Section = dict[str, Any]
 DESIGNS = {
@@ -18,6 +18,20 @@ DESIGNS = {
     "biased_coin": "a biased coin",
     "urn": "Wei's urn",
     "platform": "a platform's table of probabilities",
+}
+
+
+_STRUCTURES = {
+    "unstructured": "an unstructured",
+    "toeplitz": "a Toeplitz",
+    "ar1": "a first-order autoregressive",
+    "compound_symmetry": "a compound symmetric",
+}
+ASSUMPTIONS = {  # each with its name, and what completes "After dropout, ..."
+    "mar": ("missing at random", "a missing outcome is taken to be like those of similar patients in the same arm"),
+    "jump_to_reference": ("jump to reference", "a patient's mean is taken to be the control's"),
+    "copy_reference": ("copy reference", "a patient is taken to have had the control's mean at every visit"),
+    "copy_increments": ("copy increments in reference", "a patient's mean is taken to change as the control's does"),
 }
 
 
@@ -50,15 +64,48 @@ def estimator_of(analysis: Section) -> Estimator:
     return ESTIMATORS[analysis["estimator"]]
 
 
+def terms_of(analysis: Section) -> list[str]:
+    return [*analysis["working_model"]["covariates"], *analysis["working_model"]["shared"]]
+
+
+def visit_words(analysis: Section) -> str:
+    at = analysis["outcome"].get("at")
+    return f" at {'' if label_order(at)[0] else 'visit '}{at}" if at else ""
+
+
+def intercurrent_words(analysis: Section) -> str:
+    """How the estimand treats what happens after randomization. Nothing if the plan does not say."""
+    missing = analysis["missing"]
+    event = f"an intercurrent event (from the visit in {missing['from']})" if "from" in missing else ""
+    if missing["outcome"] == "failure":
+        either = f", or one after {event}," if missing["discard"] else ""
+        return f"A missing outcome{either} counts as a failure, which is a composite strategy."
+    if not (estimator_of(analysis).uses_visits or missing["discard"]):
+        return ""
+    name, meaning = ASSUMPTIONS[missing["assume"]]
+    if missing["discard"]:
+        strategy = f"Outcomes after {event} are set aside" + (
+            ", as if it had not happened" if missing["assume"] == "mar" else ""
+        )
+    else:
+        strategy = f"Every observed outcome counts, even after {event or 'an intercurrent event'}"
+    if not estimator_of(analysis).uses_visits:
+        return f"{strategy}."
+    return f"{strategy}. After {'the event' if event else 'dropout'}, {meaning} ({name})."
+
+
 def filled_in(text: str, analysis: Section) -> str:
     """A declaration's text, for this analysis."""
     model = analysis["working_model"]
     column = analysis["outcome"]["column"]
     levels = analysis["outcome"]["levels"]
     lower_wins = "lower_wins" in analysis["outcome"]
+    when = visit_words(analysis)
+    first, *fallbacks = (_STRUCTURES[name] for name in model.get("covariance", ["unstructured"]))
     return text.format(
-        column=column,
-        response=f"{column} = {event}" if (event := analysis["outcome"].get("event", "1")) else column,
+        column=column + when,
+        covariance=f"{first} covariance" + "".join(f", or failing that {other} one" for other in fallbacks),
+        response=(f"{column} = {event}" if (event := analysis["outcome"].get("event", "1")) else column) + when,
         exposure=analysis["outcome"].get("exposure"),
         higher=f"{column} nearer to {levels[-1]}" if levels else f"{'lower' if lower_wins else 'higher'} {column}",
         above="below" if lower_wins else "above",
@@ -105,13 +152,16 @@ def estimand_words(spec: Section, analysis: Section) -> str:
         else:
             subset.append(f"{name} = {' or '.join(values)}")
     effect = filled_in(measure_of(analysis).words, analysis)
-    return f"The estimand is {effect}, for {versus}, among {who}{' with ' + in_words(subset) if subset else ''}."
+    if rows := analysis["outcome"]["where"]:
+        effect += f" ({in_words(name + ' = ' + ' or '.join(values) for name, values in rows.items())})"
+    who += f" with {in_words(subset)}" if subset else ""
+    return f"The estimand is {effect}, for {versus}, among {who}. {intercurrent_words(analysis)}".strip()
 
 
 def estimator_words(analysis: Section) -> str:
     model = analysis["working_model"]
     estimator = estimator_of(analysis)
-    adjusts = model["covariates"] and estimator.adjusts
+    adjusts = terms_of(analysis) and estimator.adjusts
     if estimator.words_unadjusted and not adjusts and "calibrate" not in model:
         return estimator.words_unadjusted
     words = f"It is {'estimated' if estimator.gives_effect else 'tested'} by {estimator.words}"
@@ -123,7 +173,14 @@ def estimator_words(analysis: Section) -> str:
                 f" ({model['learner'].replace('_', ' ')}{' in each arm' if slopes else ''}, "
                 f"cross-fitted in {model['folds']} folds)"
             )
-        words += f", adjusting for {in_words(model['covariates'])}{kind}"
+        terms = in_words(model["covariates"])
+        if estimator.uses_visits:
+            slopes_of = ((model["covariates"], "at each visit"), (model["shared"], "with one slope for all visits"))
+            terms = ", and for ".join(f"{in_words(names)} {how}" for names, how in slopes_of if names)
+            kind = ""
+        words += f", adjusting for {terms}{kind}"
+    if estimator.uses_visits and model["by_arm"]:
+        words += ", with a model of its own for each arm"
     if "calibrate" in model:
         words += ", with joint calibration on the strata and every arm's predictions"
     if model["stratify"]:

@@ -15,6 +15,7 @@ from carcli.output.words.estimand_words import (
     margin_words,
     measure_of,
     outcome_type_of,
+    terms_of,
 )
 from carcli.results import Results
 
@@ -147,6 +148,8 @@ def _preparation(spec: Section) -> str:
     if data["where"]:
         conditions = in_words(f"{column} is {' or '.join(values)}" for column, values in data["where"].items())
         sentences.append(f"The trial's rows are those in which {conditions}.")
+    if data["visits"]:
+        sentences.append(f"The visits are {in_words(data['visits'])}, in that order. Rows at any other are not used.")
     if spec["derive"]:
         definitions = "; ".join(f"{name} = {expression}" for name, expression in spec["derive"].items())
         sentences.append(f"These columns are derived, in order: {definitions}.")
@@ -206,6 +209,8 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
         estimator_words(analysis),
         _VARIANCES["conventional" if method in ("cr", "platform") and variance == "robust" else variance],
     ]
+    if variance == "conventional" and estimator_of(analysis).model_variance:
+        sentences[-1] = estimator_of(analysis).model_variance
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
     if method in bootstrapped.get(variance, ()) and not designs:
         sentences.append(
@@ -225,6 +230,8 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
         sentences.append(
             f"The learner is scikit-learn's, with {settings}, and seed {analysis['working_model']['seed']}."
         )
+    if missing["shifts"]:
+        sentences.append(f"Shifts are then added to the imputed outcomes of {in_words(missing['shifts'])}.")
     if missing["covariates"] == "impute":
         sentences.append("A missing covariate is replaced by its median or mode over all arms.")
     sentences.append(testing_words(spec, analysis))
@@ -237,6 +244,8 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
 
 def references(spec: Section) -> list[str]:
     papers = ("qian",) if spec["design"]["method"] == "platform" else ("yi", "wang", "zhao")
-    adjusted = [analysis for analysis in spec["analyses"].values() if analysis["working_model"]["covariates"]]
+    adjusted = [
+        analysis for analysis in spec["analyses"].values() if terms_of(analysis) or estimator_of(analysis).uses_visits
+    ]
     others = dict.fromkeys(filter(None, (estimator_of(analysis).reference for analysis in adjusted)))
     return [*(_REFERENCES[paper] for paper in papers), *others]

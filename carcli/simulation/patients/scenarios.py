@@ -112,7 +112,7 @@ def _pilot_columns(
     labelled = [stratum.column for stratum in spec.strata if not stratum.cuts]
     computed += [stratum.column for stratum in spec.strata if stratum.cuts]
     for plan in plans:
-        terms = (*plan.model.covariates, *(plan.missing.model_covariates or ()))
+        terms = (*plan.terms, *(plan.missing.model_covariates or ()))
         computed += [part.strip() for term in terms for part in (term, *term.split(":"))]
         labelled += [*plan.model.categorical, *plan.model.stratify, *plan.platform.post_strata, *plan.subset]
     drawn = set(map(label_key, (ARM, *parameters, *settings.baseline, *settings.response)))

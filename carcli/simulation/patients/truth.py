@@ -26,7 +26,7 @@ from carcli.spec.expressions.syntax import ancestors
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Missing
 from carcli.spec.sections.whole import Spec
-from carcli.spec.text.labels import Text, Value, as_text, label_key
+from carcli.spec.text.labels import Value, concatenated, label_key, take
 
 _PATIENTS = 50_000  # in each part; the spread between parts gives the Monte Carlo error
 _PARTS = 40
@@ -96,6 +96,8 @@ def _estimand(plan: Plan) -> str:
         (
             plan.outcome,
             plan.subset,
+            plan.missing.outcome == "failure",
+            plan.missing.discard and plan.missing.first_visit_after,
             plan.measure.name,
             plan.horizon,
             plan.model.stratify,
@@ -276,9 +278,4 @@ def _independent_censoring(observed: Floats, failure: Floats, uniforms: Floats) 
 
 
 def _stacked(values: list[Value], counts: list[int]) -> Value:
-    if not isinstance(values[0], Text):
-        return np.hstack([np.asarray(value)[:, :n] for value, n in zip(values, counts, strict=True)])
-    texts = list(map(as_text, values))
-    labels = tuple(dict.fromkeys(label for text in texts for label in text.labels))
-    codes = [text.lookup([labels.index(label) for label in text.labels], -1) for text in texts]
-    return Text(np.hstack([in_arm[:, :n] for in_arm, n in zip(codes, counts, strict=True)]), labels)
+    return concatenated([take(value, np.arange(n)[None]) for value, n in zip(values, counts, strict=True)])

@@ -6,6 +6,7 @@ import pandas as pd
 from carcli.data.sample import build_sample
 from carcli.errors import InputError, Notices, SpecError, listed, quoted, suggestion
 from carcli.simulation.setting import Setting
+from carcli.simulation.simulated_visits import in_long_form
 from carcli.simulation.study import Study
 from carcli.simulation.trials.calendar import Calendar, censored_at
 from carcli.simulation.trials.enrollment import Enrolled
@@ -42,8 +43,10 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
         for name in (spec.data.id or "id", spec.data.order)
         if name and name not in table
     }
-    constant = {name: values[0] for name, values in spec.data.where.items() if name not in table}
-    return pd.concat([pd.DataFrame(numbered | constant, index=table.index), table], axis=1)
+    filters = spec.data.where | study.plans[0].outcome.where
+    constant = {name: values[0] for name, values in filters.items() if name not in table}
+    table = pd.concat([pd.DataFrame(numbered | constant, index=table.index), table], axis=1)
+    return in_long_form(table, spec, study.plans) if spec.data.visit else table
 
 
 def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:

@@ -14,9 +14,13 @@ class Estimator:
     function: Implementation  # (sample, plan, solver) -> Estimate
     words: str  # completes "It is estimated by ..."
     measures: tuple[str, ...] = MEANS
+    outcomes: tuple[str, ...] = ()  # the types of outcome that it is limited to
     in_platform: bool = False  # it is for platform designs, and for no others
     adjusts: bool = True  # it reads working_model.covariates
     accepts_missing_outcomes: bool = False  # patients without an outcome stay in the analysis
+    uses_visits: bool = False  # it reads every visit's outcome, working_model.shared and working_model.covariance
+    imputes: bool = False  # it reads missing.assume and missing.shifts
+    model_variance: str = ""  # a sentence for the methods section, if `conventional` is not the sandwich
     models_missingness: bool = False  # it reads missing.model_covariates
     stratifies: bool = False  # it reads working_model.stratify
     post_stratifies: bool = False  # it reads platform.post_strata
@@ -44,8 +48,14 @@ def declare(estimator: Estimator) -> None:
     ESTIMATORS[estimator.name] = estimator
 
 
-def suited_to(measure: str, is_platform: bool) -> list[Estimator]:
-    return [each for each in ESTIMATORS.values() if measure in each.measures and each.in_platform == is_platform]
+def suited_to(measure: str, is_platform: bool, outcome_type: str | None = None) -> list[Estimator]:
+    return [
+        estimator
+        for estimator in ESTIMATORS.values()
+        if measure in estimator.measures
+        and estimator.in_platform == is_platform
+        and (not estimator.outcomes or outcome_type in estimator.outcomes)
+    ]
 
 
 declare(
@@ -71,6 +81,45 @@ declare(
         "under each arm are averaged over all patients.",
         assumption="Outcomes are assumed missing at random, and being observed is modelled by logistic regression on "
         "{predictors}.",
+    )
+)
+_REPEATED = (
+    "The model has an intercept for each arm at each visit, and is fitted by restricted maximum likelihood with "
+    "{covariance}."
+)
+declare(
+    Estimator(
+        "mmrm",
+        "carcli.estimation.visits.mmrm:mmrm",
+        "a mixed model for repeated measures",
+        ("difference",),
+        ("continuous",),
+        accepts_missing_outcomes=True,
+        uses_visits=True,
+        model_variance="Standard errors are the model's, with Kenward and Roger's linear correction and degrees of "
+        "freedom. They treat assignments as independent.",
+        assumption=f"{_REPEATED} An arm's mean is its prediction averaged over all patients. Outcomes are assumed "
+        "missing at random.",
+        reference="Wang and Du. Improving the mixed model for repeated measures to robustly increase precision in "
+        "randomized trials.",
+    )
+)
+declare(
+    Estimator(
+        "conditional_mean",
+        "carcli.estimation.visits.conditional_mean:conditional_mean",
+        "conditional mean imputation",
+        ("difference",),
+        ("continuous",),
+        accepts_missing_outcomes=True,
+        uses_visits=True,
+        imputes=True,
+        model_variance="Standard errors treat assignments as independent.",
+        assumption=f"{_REPEATED} Each missing outcome is replaced by its mean given those observed, and the completed "
+        "visit is analysed by a linear model. The variance is the jackknife's over all those steps, or its "
+        "linearization. It is the frequentist one, which under a reference-based assumption is smaller than Rubin's.",
+        reference="Wolbers, Noci, Delmar, Gower-Page, Yiu and Bartlett. Standard and reference-based conditional mean "
+        "imputation.",
     )
 )
 declare(

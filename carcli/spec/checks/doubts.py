@@ -20,6 +20,8 @@ def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | No
     if better is None and plan.sides == 1:
         taken = "a longer time" if plan.outcome_type.is_censored else f"a higher {quoted(plan.column)}"
         return f"the test is one-sided, and no direction is given, so {taken} was taken to be better. Write {choice}."
+    if better is None and plan.missing.outcome == "failure":
+        return f"no direction is given, so a missing {quoted(plan.column)} was taken to be no response. Write {choice}."
     if plan.outcome_type.is_censored and better == "lower":
         taken = "A shorter time was taken. " if plan.sides == 1 else ""
         return f"better: lower could mean a lower hazard or a shorter time. {taken}Write {choice}."

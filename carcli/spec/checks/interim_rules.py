@@ -27,8 +27,8 @@ def check_plans(plans: list[Plan], notices: Notices) -> None:
             check_spending(interims, plan.alpha)
         if plan.looks:
             _check_count(plan, plans[0], plan.looks)
-        if plan.looks and not plan.measure.count_is_information:
-            source = "exposure" if plan.measure.needs_exposure else "follow-up to the horizon"
+        if plan.looks and not plan.count_is_information:
+            source = "exposure" if plan.measure.needs_exposure else "follow-up"
             message = (
                 f"In analysis {quoted(plan.name)}: the looks count {plan.looks.unit}, but the information on this "
                 f"estimand grows with {source}. So there is no conditional power, and the boundaries and the estimate "
@@ -56,7 +56,7 @@ def _check_stages(stages: Stages, arms: int) -> None:
 
 def _check_count(plan: Plan, first: Plan, looks: Looks) -> None:
     """The boundaries hold only if the counts measure this analysis's own information."""
-    if (plan.outcome_columns, plan.subset) != (first.outcome_columns, first.subset):
+    if len({repr((one.outcome_columns, one.outcome.where, one.outcome.at, one.subset)) for one in (plan, first)}) > 1:
         problem = (
             f"has another outcome or subset than {quoted(first.name)}, so the looks' counts are not its own. "
             "Put it in a spec of its own, as a supporting analysis: it has no share of this alpha."

@@ -16,6 +16,7 @@ from carcli.spec.sections.fields import (
     Section,
     Seed,
     aliases,
+    one_or_more,
     shorthand,
 )
 
@@ -23,6 +24,7 @@ Variance = Literal["conventional", "robust", "corrected"]
 
 VARIANCES: tuple[Variance, ...] = ("conventional", "robust", "corrected")
 
+Structure = Literal["unstructured", "toeplitz", "ar1", "compound_symmetry"]
 MeasureName = Annotated[str, OneOf(measures_by_name)]
 
 
@@ -43,6 +45,12 @@ class Outcome(Section):
     """ordinal: the values, worst first. They are needed unless the column holds numbers."""
     better: Literal["higher", "lower", "longer", "shorter"] | None = None
     """Which way is good: longer or shorter for a time to event. A one-sided test takes higher or longer by default."""
+    at: Label | None = None
+    """With `data.visit`: the visit that is analysed; the last by default."""
+    earlier: Annotated[Labels, Field(max_length=limits.VISITS - 1)] = ()
+    """With one row for each patient, and in a simulation: the columns of the earlier visits, in order."""
+    where: Filter = {}
+    """The rows that hold this outcome, so that one file serves several analyses. It needs `data.id`."""
 
 
 class Tuning(Section):
@@ -73,6 +81,10 @@ POST_STRATUM = "post_stratum"  # as a platform's covariate, it stands for each c
 class WorkingModel(Section):
     covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] = ()
     """Column names, or a:b for a product. Text columns are categorical. In a platform, also `post_stratum`."""
+    shared: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] = ()
+    """Covariates with one slope for all visits. Those in `covariates` have one at each."""
+    covariance: Annotated[tuple[Structure, ...], Field(min_length=1), one_or_more(Structure)] = ("unstructured",)
+    """mmrm, conditional_mean: of the visits. unstructured by default. A list is tried until a fit converges."""
     categorical: Labels = ()
     """Numeric columns to treat as categories."""
     family: Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"] | None = None
@@ -108,13 +120,26 @@ class Estimand(Section):
     """The time at which survival, or up to which the restricted mean, is compared."""
 
 
+Shifts = Annotated[
+    tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...], Field(min_length=1, max_length=101), one_or_more(float)
+]
+
+
 class Missing(Section):
-    outcome: Literal["error", "drop"] = "error"
-    """What to do with a missing outcome. dr_wls needs no setting."""
+    outcome: Literal["error", "drop", "failure"] = "error"
+    """What to do with a missing outcome. failure counts a binary one as the worse. Some estimators need no setting."""
     covariates: Literal["error", "impute"] = "error"
     """What to do with a missing covariate. impute uses the median or mode over all arms."""
     model_covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] | None = None
     """The covariates of the model for being observed (dr_wls) or censored (aipcw); the working model's by default."""
+    assume: Literal["mar", "jump_to_reference", "copy_reference", "copy_increments"] = "mar"
+    """conditional_mean: a patient's mean from their intercurrent event on."""
+    first_visit_after: Label | None = Field(default=None, alias="from")
+    """The column with each patient's first visit after an intercurrent event. By default, the one after their last."""
+    discard: bool = False
+    """Whether to set aside what was observed from that visit on."""
+    shifts: dict[Label, Shifts] = {}
+    """conditional_mean: for each arm that is shifted, the amounts that are added in turn to its imputed outcomes."""
 
 
 def _pmf_choice(given: Any) -> Any:

@@ -58,7 +58,11 @@ class Data(Reading):
     arm: Label = "arm"
     """The column that holds the arm."""
     id: Label | None = None
-    """The column that identifies a patient. It must be unique after `where`."""
+    """The column that identifies a patient. It must be unique after `where`, unless the data are long."""
+    visit: Label | None = None
+    """The column that holds the visit, in a file with a row for each patient and visit. It needs `id`."""
+    visits: Annotated[Labels, Field(max_length=limits.VISITS)] = ()
+    """The visits, in order. They are needed unless they are numbers. Other visits are not used."""
     order: Label | None = None
     """A number or date column that gives the order of enrollment. Without it, row order does."""
     substudy: Label = "substudy"

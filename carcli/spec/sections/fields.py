@@ -18,7 +18,9 @@ Scalar = str | float | bool
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, serialize_by_alias=True
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -26,7 +28,7 @@ class Section(BaseModel):
         """Refuses unknown keys, and reads a key with no value as its default."""
         if not isinstance(given, Mapping):
             return given
-        fields = cls.model_fields
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
         for key in map(str, given):
             if key not in fields:
                 hint = suggestion(key, fields) or f" The keys here are {listed(fields, 20)}."

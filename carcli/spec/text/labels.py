@@ -135,3 +135,21 @@ def is_missing(value: Value) -> Bools:
 def take(value: Value, index: Ints) -> Value:
     """The elements at `index` of the flattened column."""
     return Text(value.codes.take(index), value.labels) if isinstance(value, Text) else value.take(index)
+
+
+def concatenated(values: Sequence[Value]) -> Value:
+    """Columns (R, n), one after another."""
+    if not any(isinstance(value, Text) for value in values):
+        return np.hstack([np.asarray(value) for value in values])
+    texts = list(map(as_text, values))
+    position = {
+        label: code for code, label in enumerate(dict.fromkeys(label for text in texts for label in text.labels))
+    }
+    codes = [text.lookup([position[label] for label in text.labels], -1) for text in texts]
+    return Text(np.hstack(codes).astype(np.intp), tuple(position))
+
+
+def blanked(value: Value, rows: Bools) -> Value:
+    if isinstance(value, Text):
+        return Text(np.where(rows, -1, value.codes), value.labels)
+    return np.where(rows, np.nan, value)

@@ -1,0 +1,157 @@
+"""How the verdict changes with the missing outcomes: shifted by an amount, or for a binary one counted as successes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from carcli import progress
+from carcli.analysis.stage_result import Row, StageResult, evidence_in
+from carcli.analysis.trial import Trial
+from carcli.arrays import Bools, Floats
+from carcli.data.sample import Sample
+from carcli.estimation.dispatch import estimate
+from carcli.estimation.estimate import Estimate
+from carcli.estimation.models.fit_scoring import fit_by_scoring
+from carcli.inference.evidence import Evidence
+from carcli.inference.rules import rule_of
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import VARIANCES, Variance
+from carcli.spec.text.labels import find_label
+
+_PATIENTS_AT_ONCE = 400_000
+_MOST_PATIENTS = 4_000_000  # in a binary outcome's whole table. Beyond, its counts are spaced out
+_FEWEST_COUNTS = 5
+_POINTS = 16  # each round of the search for a tipping point divides its range so often
+_ROUNDS = 7
+_NO_PRIORITY = np.zeros(())
+
+Change = Callable[[StageResult, Floats], Estimate]  # a replicate for each row of shifts (G, the stage's arms)
+
+
+def tipping_rows(trial: Trial, results: list[StageResult]) -> Iterator[Row]:
+    """For each comparison, its two arms are changed and the others are not."""
+    plan = results[0].plan
+    if plan.missing.shifts:
+        by_arm = _listed_shifts(plan, trial.spec.arms)
+        change: Change = _shifted
+    elif plan.missing.outcome == "failure" and not plan.stages and results[0].sample.lost.any():
+        by_arm = _possible_counts(results[0].sample)
+        change = _with_successes
+    else:
+        return
+    for k, pair in enumerate(plan.pairs):
+        pairs = np.array(list(product(by_arm[pair[0]], by_arm[pair[1]])), float)
+        size = max(1, _PATIENTS_AT_ONCE // results[0].sample.outcome.size)
+        for start in range(0, len(pairs), size):
+            progress.report("Trying other missing outcomes", start, len(pairs))
+            shifts = np.zeros((len(pairs[start : start + size]), len(trial.spec.arms)))
+            shifts[:, pair] = pairs[start : start + size]
+            yield from _rows(_changed(results, change, shifts), k, pairs[start : start + size], start, trial.spec.arms)
+        progress.report("Trying other missing outcomes", len(pairs), len(pairs))
+
+
+def _rows(changed: list[StageResult], k: int, pairs: Floats, start: int, arms: Sequence[str]) -> Iterator[Row]:
+    """The estimate is the stage's own. The p-value and the verdict are those of the plan's rule, on all stages."""
+    plan = changed[0].plan
+    rule = rule_of(plan)
+    evidence = {variance: evidence_in(changed, variance) for variance in VARIANCES}
+    p = {variance: rule.p_values(evidence[variance]).adjusted[:, k] for variance in VARIANCES}
+    rejected = {variance: rule.decide(evidence[variance], _NO_PRIORITY).rejected[:, k] for variance in VARIANCES}
+    for (stage, result), (g, (shift_arm, shift_reference)) in product(enumerate(changed), enumerate(pairs)):
+        for variance in VARIANCES if k in result.comparisons else ():
+            is_tested = all(part.usable[g] for part in evidence[variance])
+            yield result.row(
+                arm=arms[plan.pairs[k][0]],
+                reference=arms[plan.pairs[k][1]],
+                variance=variance,
+                step=start + g + 1,
+                shift_arm=shift_arm,
+                shift_reference=shift_reference,
+                estimate=evidence[variance][stage].estimate[g, k],
+                se=evidence[variance][stage].se[g, k],
+                p=p[variance][g] if is_tested else np.nan,
+                rejected=bool(rejected[variance][g]) if is_tested else None,
+                is_higher=bool(np.asarray(evidence[variance][stage].is_higher)[g, k]),
+            )
+
+
+def tipping_point_rows(trial: Trial, results: list[StageResult]) -> Iterator[Row]:
+    """For each arm that has shifts: the smallest one, against the effect, at which it is no longer rejected."""
+    plan = results[0].plan
+    arms = trial.spec.arms
+    shifted = [find_label(name, arms) for name in plan.missing.shifts]
+    for k, pair in enumerate(plan.pairs):
+        for arm, variance in product([arm for arm in pair if arm in shifted], VARIANCES):
+            yield {
+                "analysis": plan.name,
+                "arm": arms[pair[0]],
+                "reference": arms[pair[1]],
+                "variance": variance,
+                "shifted": arms[arm],
+                "shift": _tipping_point(results, variance, k, np.eye(len(arms))[arm]),
+            }
+
+
+def _tipping_point(results: list[StageResult], variance: Variance, k: int, unit: Floats) -> float:
+    """NaN if there is no rejection to lose, and infinite if no outcome of that arm is imputed."""
+    plan = results[0].plan
+
+    def at(shifts: Floats) -> list[Evidence]:
+        return evidence_in(_changed(results, _shifted, shifts[:, None] * unit), variance)
+
+    def rejects(evidence: list[Evidence]) -> Bools:
+        return rule_of(plan).decide(evidence, _NO_PRIORITY).rejected[:, k]
+
+    ends = at(np.array([0.0, 1.0]))
+    if not rejects(ends)[0]:
+        return np.nan
+    estimates = np.nanmean([end.estimate[:, k] for end in ends], axis=0)
+    slope = estimates[1] - estimates[0]
+    if abs(slope) < 1e-9:
+        return np.inf
+    low = 0.0
+    high = (plan.inference.margin - estimates[0]) / slope  # where the estimate reaches the null value
+    for _ in range(_ROUNDS):
+        shifts = np.linspace(low, high, _POINTS + 1)
+        holds = rejects(at(shifts))
+        if holds.all():
+            low, high = high, 3 * high
+        else:
+            lost_at = max(int(holds.argmin()), 1)
+            low, high = shifts[lost_at - 1 : lost_at + 1]
+    return np.inf if holds.all() else float(high)
+
+
+def _changed(results: list[StageResult], change: Change, shifts: Floats) -> list[StageResult]:
+    with np.errstate(all="ignore"):
+        return [result.with_estimate(change(result, shifts[:, result.stage.positions])) for result in results]
+
+
+def _listed_shifts(plan: Plan, arms: Sequence[str]) -> list[Sequence[float]]:
+    by_position = {find_label(name, arms): shifts for name, shifts in plan.missing.shifts.items()}
+    return [by_position.get(position, (0.0,)) for position in range(len(arms))]
+
+
+def _shifted(result: StageResult, shifts: Floats) -> Estimate:
+    assert result.contrasts.estimate.shifted
+    return result.contrasts.estimate.shifted(shifts)
+
+
+def _possible_counts(sample: Sample) -> list[Sequence[float]]:
+    most = max(_FEWEST_COUNTS, math.isqrt(_MOST_PATIENTS // sample.outcome.size))
+    (lost,) = sample.assignment.count(sample.lost).astype(int)
+    return [np.linspace(0, count, min(count + 1, most)).round().tolist() for count in lost]
+
+
+def _with_successes(result: StageResult, counts: Floats) -> Estimate:
+    """Those who succeed are spread evenly over the arm's missing patients, in order of stratum and covariates."""
+    sample = result.sample
+    changed = sample.reallocated(sample.assignment.repeated(len(counts)))
+    order = np.lexsort((*sample.covariates.values[0, ::-1], sample.assignment.stratum[0]))
+    for arm, count in enumerate(counts.T):
+        patients = order[(sample.lost & (sample.assignment.arm == arm))[0, order]]
+        so_far = np.floor(count[:, None] * np.arange(len(patients) + 1) / max(len(patients), 1) + 0.5)
+        changed.outcome[:, patients] += result.plan.direction * np.diff(so_far, axis=1)
+    return estimate(changed, result.plan, fit_by_scoring)

@@ -1,0 +1,41 @@
+"""What a real trial's visits must have, and a sign that dropouts' outcomes were carried forward."""
+
+import numpy as np
+
+from carcli.analysis.trial import Stage, Trial
+from carcli.data.sample import Sample
+from carcli.data.visits import Visits
+from carcli.errors import SpecError, quoted
+from carcli.spec.plan import Plan
+
+
+def checked_sample(trial: Trial, plan: Plan, stage: Stage) -> Sample:
+    sample = stage.sample(plan)
+    if sample.visits is None:
+        return sample
+    (seen,) = sample.visits.seen
+    for k, arm in enumerate(stage.assignment.arms) if stage.number == 1 else ():
+        for visit in np.array(plan.visits)[~seen[stage.assignment.arm[0] == k].any(axis=0)]:
+            key = ("data", "visits") if trial.spec.data.visit else plan.key("outcome", "earlier")
+            problem = (
+                f"no patient in arm {quoted(arm)} has an outcome at {quoted(visit)}, so its mean there is unknown."
+            )
+            raise SpecError(key, f"{problem} Check the data, or list the visits without it.")
+    if _seems_carried_forward(sample.visits):
+        message = (
+            f"the last two visits have the same {plan.column} far more often than the first two, as if values were "
+            "carried forward. If they were, the result rests on made-up outcomes: leave them blank."
+        )
+        trial.notices.add("carried_forward", trial.sentence(stage, plan, message))
+    return sample
+
+
+def _seems_carried_forward(visits: Visits) -> bool:
+    """Values at either end of the scale do not count, since patients stay there."""
+    (outcomes,) = visits.outcomes
+    (seen,) = visits.seen
+    is_inside = (
+        seen & (outcomes > outcomes[seen].min(initial=np.inf)) & (outcomes < outcomes[seen].max(initial=-np.inf))
+    )
+    repeats = (is_inside[:, 1:] & (outcomes[:, 1:] == outcomes[:, :-1]) & seen[:, :-1]).sum(axis=0)
+    return bool(repeats[-1] > 2 * repeats[0] + 3 * np.sqrt(repeats[0] + repeats[-1]))

@@ -1,0 +1,221 @@
+"""A file with several rows for each patient, as ADaM's BDS files have, to one row for each patient and analysis."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from carcli import limits
+from carcli.arrays import Bools, Ints
+from carcli.data.filters import selected, warn_of_blanks
+from carcli.data.table import Table
+from carcli.errors import SpecError, counted, listed, quoted
+from carcli.spec.plan import Plan
+from carcli.spec.sections.data import Data
+from carcli.spec.text.labels import Text, as_text, blanked, label_key, label_order, take
+
+_CARRIED_FORWARD = re.compile(r"OCF|IMPUT|CARR|^(WC|BC|MI)$", re.I)  # values of ADaM's DTYPE
+
+
+@dataclass(frozen=True)
+class LongData:
+    rows: Table  # every row of the trial's patients
+    settings: Data
+    patient: Ints  # of each row, numbered in order of their first rows
+    is_kept: Bools  # by those conditions of data.where that choose among a patient's rows
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        return np.unique(self.patient, return_index=True)[1]
+
+    def patients(self, preferred: Bools | None = None) -> Table:
+        """A column that differs between a patient's rows is read from the `preferred` ones, as BASE is by parameter."""
+        table = self.rows.take(self.first_rows)
+        table.varying = {}
+        for name in self.rows.columns:
+            is_filled = ~self.rows.is_blank(name)[0]
+            source, conflict = _one_row_each(self.rows, name, self.patient, is_filled)
+            if conflict:
+                is_preferred = self.is_kept if preferred is None else preferred
+                source, conflict = _one_row_each(self.rows, name, self.patient, is_filled & is_preferred)
+            if conflict:
+                table.varying[name] = self._changes(name, conflict)
+                del table.columns[name]
+            else:
+                self._copy(name, source, table, name)
+        return table
+
+    def visits(self) -> tuple[str, ...]:
+        """As they are listed, or else by their numbers."""
+        name = self.settings.visit
+        if name is None:
+            return ()
+        self.rows.require(name, ("data", "visit"))
+        text = self.rows.categories(name, self.settings.visits)
+        held = [
+            label
+            for label, count in zip(text.labels, Text(text.codes[:, self.is_kept], text.labels).counts(), strict=True)
+            if count
+        ]
+        if self.settings.visits:
+            spellings = {_letters(visit): visit for visit in self.settings.visits}
+            for code, label in enumerate(text.labels):
+                if code >= len(spellings) and label in held and (meant := spellings.get(_letters(label))):
+                    problem = f"{quoted(label)} would not be used as the visit {quoted(meant)}. Correct its spelling."
+                    self.rows.reject(text.codes == code, name, problem)
+            return self.settings.visits
+        if any(label_order(label)[0] for label in held) or len(held) > limits.VISITS:
+            problem = f"are needed, because column {quoted(name)} holds {listed(held)}. List those to use, in order."
+            raise SpecError(("data", "visits"), problem)
+        return tuple(held)
+
+    def for_analysis(self, plan: Plan) -> tuple[Plan, Table]:
+        """The plan with its visits, and the patients with its outcome at each of them."""
+        chosen = self.is_kept & selected(self.rows, plan.outcome.where, plan.key("outcome", "where"), True)[0]
+        for name in plan.outcome_columns:
+            self.rows.require(name, plan.key("outcome"))
+        table = self.patients(chosen)
+        if self._is_at_visits(plan, chosen):
+            plan = self._with_visits(plan)
+            self._add_visits(plan, chosen, table)
+        elif plan.estimator.uses_visits or plan.outcome.at or plan.missing.discard:
+            problem = f"{quoted(plan.column)} is not measured at visits. Check it, or clear the keys that need them."
+            raise SpecError(plan.key("outcome"), problem)
+        elif plan.outcome.where:
+            source = self._only_rows(chosen, "this outcome")
+            for name in plan.outcome_columns:
+                self._copy(name, source, table, name)
+        return plan, table
+
+    def _is_at_visits(self, plan: Plan, chosen: Bools) -> bool:
+        """A time to event is not, nor is a joined file's column or a parameter whose rows have no visit."""
+        if not self.settings.visit or plan.outcome_type.is_censored or self.rows.find(plan.column) in self.rows.joined:
+            return False
+        return bool((chosen & ~self.rows.is_blank(self.settings.visit)).any())
+
+    def _with_visits(self, plan: Plan) -> Plan:
+        visits = self.visits()
+        if plan.estimator.uses_visits and len(visits) < 2:
+            raise SpecError(plan.key("estimator"), f"{plan.estimator.name} needs two visits or more. Use standardized.")
+        at = plan.at_visits(visits, visits).at
+        columns = tuple(plan.column if v == at else f"{plan.column} at {visit}" for v, visit in enumerate(visits))
+        return replace(plan.at_visits(visits, columns), outcome=plan.outcome.model_copy(update={"at": visits[at]}))
+
+    def _add_visits(self, plan: Plan, chosen: Bools, table: Table) -> None:
+        name = str(self.settings.visit)
+        (visit,) = self.rows.categories(name, plan.visits).codes
+        unplaced = chosen & (visit < 0) & ~self.rows.is_blank(plan.column)
+        if unplaced.any() and not self.settings.visits:
+            self.rows.reject(unplaced, name, "has an outcome but no visit. Fill it in, or list data.visits.")
+        used = range(len(plan.visits)) if plan.estimator.uses_visits else [plan.at]
+        for v in used:
+            if not (chosen & (visit == v)).any():
+                problem = f"no row of {self.rows.name} holds {quoted(plan.column)} at {quoted(plan.visits[v])}."
+                raise SpecError(("data", "visits"), f"{problem} List the visits that it has.")
+            source = self._only_rows(chosen & (visit == v), f"the visit {quoted(plan.visits[v])}")
+            self._copy(plan.column, source, table, plan.visit_columns[v])
+            for other in plan.outcome_columns[1:]:
+                self._copy(other, source, table, other)
+        self._warn_of_imputed_rows(chosen & np.isin(visit, used))
+
+    def _only_rows(self, rows: Bools, what: str) -> Ints:
+        """Each patient's one among these rows, or -1."""
+        counts = np.bincount(self.patient[rows], minlength=len(self.first_rows))
+        if (counts > 1).any():
+            repeated = rows & (self.patient == (counts > 1).argmax())
+            remedy = "Keep one with data.where or outcome.where, as in {ANL01FL: Y} or {PARAMCD: ...}."
+            self.rows.reject(
+                repeated[None],
+                None,
+                f"patient {self._id(repeated.argmax())} has {repeated.sum()} rows for {what}. {remedy}",
+            )
+        source = np.full(len(counts), -1)
+        source[self.patient[rows]] = np.flatnonzero(rows)
+        return source
+
+    def _copy(self, name: str, source: Ints, table: Table, new_name: str) -> None:
+        """From each patient's `source` row, so that an error still names its line."""
+        name = self.rows.find(name) or name
+        new_name = name if label_key(new_name) == label_key(name) else new_name
+        origin = self.rows.origin_of(name)
+        rows = np.where(source < 0, self.first_rows, source)
+        labels = {new_name: origin.value_labels[name]} if name in origin.value_labels else {}
+        table.columns[new_name] = blanked(take(self.rows.columns[name], rows[None]), source[None] < 0)
+        table.joined[new_name] = replace(origin, lines=origin.lines[rows], value_labels=labels)
+
+    def _changes(self, name: str, conflict: tuple[int, int]) -> str:
+        cells = map(quoted, self.rows.take(np.array(conflict)).cells(name))
+        place = self.rows.place(np.isin(np.arange(len(self.rows)), conflict)[None], name)
+        return (
+            f"{place}, column {quoted(name)}: patient {self._id(conflict[0])} has both {' and '.join(cells)}, and this "
+            "column must have one value for each patient. Correct it, or choose among the rows with outcome.where."
+        )
+
+    def _id(self, row: int | np.intp) -> str:
+        return quoted(self.rows.take(np.array([row])).cells(str(self.settings.id))[0])
+
+    def _warn_of_imputed_rows(self, used: Bools) -> None:
+        if "DTYPE" not in self.rows:
+            return
+        text = as_text(self.rows.stored("DTYPE"))
+        imputed = used & text.marks([bool(_CARRIED_FORWARD.search(label)) for label in text.labels])
+        if imputed.any():
+            message = (
+                f"{self.rows.place(imputed)}: DTYPE is {text.labels[text.codes[imputed][0]]}, so "
+                f"{counted(int(imputed.sum()), 'row')} seem to be imputed, yet count as observed. Add derive: "
+                "{observed: missing(DTYPE)} and outcome.where: {observed: true} to leave them out."
+            )
+            self.rows.notices.add("carried_forward", message)
+
+
+def long_data(rows: Table, settings: Data, is_absent: Bools) -> LongData:
+    """After data.where. A condition on a column that varies within patients takes rows away, and never a patient.
+
+    The rows that `is_absent` marks stand for patients whom only the joined file has.
+    """
+    patient = _numbered(rows, str(settings.id))
+    is_kept = np.ones(len(rows), bool)
+    is_in_trial = np.ones(len(rows), bool)
+    for name, values in settings.where.items():
+        (passes,) = selected(rows, {name: values}, ("data", "where"), True)
+        if (passes != passes[np.unique(patient, return_index=True)[1]][patient]).any():
+            is_kept &= passes
+        else:
+            warn_of_blanks(rows, {name: values}, ~is_absent[None])
+            is_in_trial &= passes | (is_absent & (rows.find(name) not in rows.joined) & rows.is_blank(name)[0])
+    if not (is_in_trial & is_kept).any():
+        raise SpecError(("data", "where"), f"no row of {rows.name} meets all these conditions. Loosen them.")
+    patient = np.unique(patient[is_in_trial], return_inverse=True)[1]
+    return LongData(rows.take(np.flatnonzero(is_in_trial)), settings, patient, is_kept[is_in_trial])
+
+
+def _numbered(rows: Table, name: str) -> Ints:
+    rows.require(name, ("data", "id"))
+    ids = as_text(rows.stored(name))
+    rows.complete(ids, name)
+    keys = [label_key(label, rows.origin.options.case_sensitive) for label in ids.labels]
+    key_of_row = np.unique(keys, return_inverse=True)[1][ids.codes[0]]
+    _, first_rows, patient = np.unique(key_of_row, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first_rows))[patient]
+
+
+def _one_row_each(rows: Table, name: str, patient: Ints, candidates: Bools) -> tuple[Ints, tuple[int, int] | None]:
+    """Each patient's first candidate, or -1; and two of one patient's that differ in this column, if any do."""
+    positions = np.flatnonzero(candidates)
+    present, firsts = np.unique(patient[positions], return_index=True)
+    source = np.full(patient.max() + 1, -1)
+    source[present] = positions[firsts]
+    stored = rows.stored(name)
+    (cells,) = stored.codes if isinstance(stored, Text) else stored
+    for row in positions[cells[positions] != cells[source[patient[positions]]]]:
+        first = source[patient[row]]
+        if not isinstance(stored, Text) or label_key(stored.labels[cells[row]]) != label_key(
+            stored.labels[cells[first]]
+        ):
+            return source, (int(first), int(row))
+    return source, None
+
+
+def _letters(label: str) -> str:
+    return re.sub(r"[\s_]", "", label.casefold())

@@ -1,0 +1,173 @@
+"""Conditional mean imputation (Wolbers et al.): fit the model, complete the visit, and analyse it by a linear model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from carcli import progress
+from carcli.arrays import Bools, Floats, Ints, array_by_array, transposed
+from carcli.data.sample import Sample
+from carcli.estimation.estimate import Estimate, FiniteSample, arm_means
+from carcli.estimation.linear_algebra import column_sums
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.visits.ancova import Ancova, ancova
+from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings
+from carcli.estimation.visits.imputation import Imputation, imputation_from
+from carcli.estimation.visits.reml import RemlFit, fit_reml
+from carcli.estimation.visits.visit_model import LEVERAGE_POWER, VisitModel, centred_outcomes, fit_models
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Structure
+
+MOST_FOR_JACKKNIFE = 1000  # patients. With more, and in a simulation, its linearization stands in
+_VALUES_AT_ONCE = 3_000_000
+
+
+def conditional_mean(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    return in_order_of_fallback(plan, partial(_under, sample, plan))
+
+
+def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
+    assert sample.visits
+    y, origin = centred_outcomes(sample)
+    used = sample.visits.seen & sample.analysed[..., None]
+    if plan.missing.assume != "mar":  # what follows an event says nothing of the model without one
+        used = used & (np.arange(y.shape[2]) < sample.visits.first_after[..., None])
+    models = fit_models(sample, plan, structure, y, used)
+    analysis = _Analysis(
+        sample, plan.model.by_arm, models, [imputation_from(m, sample, plan.missing.assume, y) for m in models]
+    )
+    converged = np.all([model.curvature.is_maximum for model in models], axis=0)
+    if converged.all() and analysis.is_jackknifed:
+        converged &= all(fit.converged.all() for _, fits in analysis.deletions for fit in fits)
+
+    def at_visit(visit: int) -> Estimate:
+        means = analysis.means(visit)
+        return analysis.estimate(replace(means, value=means.value + origin), visit)
+
+    unshifted = analysis.means(plan.at)
+
+    @cache
+    def for_each_unit() -> _Means:
+        return analysis.of_unit_shifts(plan.at)
+
+    def shifted(shifts: Floats) -> Estimate:
+        """The estimate and its influences are linear in the shifts (G, arms)."""
+        means = array_by_array([unshifted, for_each_unit()], lambda both: both[0] + np.tensordot(shifts, both[1], 1))
+        return analysis.estimate(replace(means, value=means.value + origin), plan.at)
+
+    return replace(
+        analysis.estimate(replace(unshifted, value=unshifted.value + origin), plan.at),
+        failures=model_failures(sample, plan, used, structure, converged),
+        warnings=model_warnings(sample, models),
+        completed=(analysis.completed([model.fit for model in models], plan.at) + origin) * sample.analysed,
+        at_visit=at_visit,
+        shifted=shifted,
+    )
+
+
+@dataclass(frozen=True)
+class _Means:
+    value: Floats  # (R, arms)
+    influence: Floats  # (R, arms, n): whose squares add up to the jackknife's variance
+    leveraged: Floats  # the same, always by linearization, with the allowance for leverage that `corrected` makes
+
+
+@dataclass(frozen=True)
+class _Analysis:
+    sample: Sample
+    by_arm: bool
+    models: list[VisitModel]
+    imputations: list[Imputation]
+
+    @property
+    def is_jackknifed(self) -> bool:
+        is_one_fit = len(self.sample.analysed) == 1 and all(model.fit.converged.all() for model in self.models)
+        return is_one_fit and self.sample.analysed.sum() <= MOST_FOR_JACKKNIFE
+
+    @cached_property
+    def regression(self) -> Ancova:
+        return self._ancova(self.sample.analysed)
+
+    def completed(self, fits: Sequence[RemlFit], visit: int) -> Floats:
+        by_model = [
+            imputation.completed(fit.gls, visit) for imputation, fit in zip(self.imputations, fits, strict=True)
+        ]
+        return np.sum(by_model, axis=0)
+
+    def means(self, visit: int) -> _Means:
+        means = self._of(lambda fits: self.completed(fits, visit))
+        influence = means.influence
+        leveraged = means.leveraged
+        for model, imputation in zip(self.models, self.imputations, strict=True):
+            by_B, by_Sigma = imputation.gradients(model.fit.gls, visit, self.regression.weights)
+            through_Sigma = model.through_covariance(by_B, by_Sigma, LEVERAGE_POWER)
+            leveraged = leveraged + model.through_coefficients(by_B, LEVERAGE_POWER) + through_Sigma
+            if not self.is_jackknifed:
+                influence = influence + model.through_coefficients(by_B, 1) + through_Sigma
+        return _Means(means.value, influence, leveraged)
+
+    def of_unit_shifts(self, visit: int) -> _Means:
+        """Of one trial, with a replicate for each arm: what adding 1 to its imputed outcomes adds."""
+        assert self.sample.visits
+        is_imputed = ~self.sample.visits.seen[..., visit] & self.sample.analysed
+
+        def of_arm(k: int) -> _Means:
+            return self._of(lambda _: (is_imputed & (self.sample.assignment.arm == k)).astype(float))
+
+        return array_by_array([of_arm(k) for k in range(len(self.sample.assignment.arms))], np.concatenate)
+
+    def estimate(self, means: _Means, visit: int) -> Estimate:
+        assert self.sample.visits
+        replicates, arms = means.value.shape
+        observed = (self.sample.visits.seen[..., visit] & self.sample.analysed).sum(axis=1, keepdims=True)
+        coefficients = self.regression.leverage.sum(axis=1, keepdims=True).round()
+        each = np.ones((replicates, arms))
+        finite_sample = FiniteSample(
+            means.leveraged, None, np.zeros((replicates, arms, arms)), observed * each, coefficients * each
+        )
+        covariance = means.influence @ transposed(means.influence)
+        patients = self.sample.assignment.count(self.sample.analysed) * each
+        return arm_means(means.value, covariance, means.influence, patients, finite_sample=finite_sample)
+
+    def _of(self, outcome_under: Callable[[Sequence[RemlFit]], Floats]) -> _Means:
+        """The linear model's means of an outcome. Only the jackknife allows for its coming from the fits."""
+        outcome = outcome_under([model.fit for model in self.models])
+        value = column_sums(self.regression.weights, outcome)
+        leveraged = self.regression.influence(outcome, LEVERAGE_POWER)
+        if not self.is_jackknifed:
+            n = self.sample.analysed.sum(axis=1)[:, None, None]
+            return _Means(value, self.regression.influence(outcome, 1) * np.sqrt((n - 1) / n), leveraged)
+        (analysed,) = self.sample.analysed
+        deleted = []
+        for patients, fits in self.deletions:
+            others = analysed & (np.arange(len(analysed)) != patients[:, None])
+            deleted.append(column_sums(self._ancova(others).weights, outcome_under(fits)))
+        estimates = np.concatenate(deleted)
+        influence = np.zeros(leveraged.shape)
+        influence[0][:, analysed] = (estimates.mean(axis=0) - estimates).T * np.sqrt(1 - 1 / len(estimates))
+        return _Means(value, influence, leveraged)
+
+    @cached_property
+    def deletions(self) -> list[tuple[Ints, list[RemlFit]]]:
+        """Patients, a batch at a time, with the models as fitted without each of them."""
+        everyone = np.flatnonzero(self.sample.analysed)
+        first = self.models[0]
+        size = max(first.patterns.yy.size + first.patterns.zz.size, first.fit.gls.Phi.size, first.y.size, first.z.size)
+        batches = []
+        for patients in np.array_split(everyone, min(1 + len(everyone) * size // _VALUES_AT_ONCE, len(everyone))):
+            batches.append((patients, [_without(model, patients) for model in self.models]))
+            progress.report("Jackknifing", int(np.searchsorted(everyone, patients[-1])) + 1, len(everyone))
+        return batches
+
+    def _ancova(self, analysed: Bools) -> Ancova:
+        assignment = self.sample.assignment
+        return ancova(assignment.arm, len(assignment.arms), self.sample.covariates.values, analysed, self.by_arm)
+
+
+def _without(model: VisitModel, patients: Ints) -> RemlFit:
+    """Only B and Sigma are kept, to save memory."""
+    patterns = model.patterns.without(model.pattern[0, patients], model.z[0, patients], model.y[0, patients])
+    fit = fit_reml(patterns, model.layout, model.structure, model.fit.theta)
+    return replace(fit, gls=replace(fit.gls, W=np.empty(0), Phi=np.empty(0)))

@@ -1,0 +1,79 @@
+"""A missing outcome's conditional mean, under each assumption about what follows an intercurrent event.
+
+A patient's assumed mean is their own arm's, plus T times the gap from that to the reference's. With e the unit vector
+of the visit less the regression on the observed visits, W Sigma[:, visit], the completed outcome is
+regression' y + e' mean. Where the outcome is observed, e is 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints, transposed
+from carcli.data.sample import Sample
+from carcli.estimation.visits.patterns import pattern_numbers
+from carcli.estimation.visits.reml import Gls, inverses
+from carcli.estimation.visits.visit_model import VisitModel, matrix_times, of_each_patient
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """Arrays are (R, n, ...). They have one replicate where the fits have several, as in the jackknife."""
+
+    assume: str
+    y: Floats  # 0 where it is not seen
+    visits: Bools  # (G, V): the patterns of what is seen
+    pattern: Ints
+    first_after: Ints
+    z: Floats
+    z_gap: Floats  # z as if the patient were in the reference arm, less z
+
+    def completed(self, gls: Gls, visit: int) -> Floats:
+        """(R, n)"""
+        regression = self._regression(gls, visit)
+        return (regression * self.y + (np.eye(self.y.shape[2])[visit] - regression) * self._means(gls.B)).sum(axis=2)
+
+    def gradients(self, gls: Gls, visit: int, weights: Floats) -> tuple[Floats, Floats]:
+        """By B and by Sigma, of the sums of the completed outcomes with these `weights` (R, K, n)."""
+        e = np.eye(self.y.shape[2])[visit] - self._regression(gls, visit)
+        e_T = np.einsum("rnu,rnuv->rnv", e, self._T)
+        W = of_each_patient(inverses(gls.Sigma, self.visits), self.pattern)
+
+        def summed(left: Floats, right: Floats) -> Floats:
+            return (weights[:, :, None] * transposed(left)[:, None]) @ right[:, None]
+
+        return summed(e, self.z) + summed(e_T, self.z_gap), summed(e, matrix_times(W, self.y - self._means(gls.B)))
+
+    def _regression(self, gls: Gls, visit: int) -> Floats:
+        """(R, n, V)"""
+        return of_each_patient(matrix_times(inverses(gls.Sigma, self.visits), gls.Sigma[:, None, visit]), self.pattern)
+
+    def _means(self, B: Floats) -> Floats:
+        """(R, n, V)"""
+        return self.z @ transposed(B) + matrix_times(self._T, self.z_gap @ transposed(B))
+
+    @cached_property
+    def _T(self) -> Floats:
+        """(R, n, V, V)"""
+        visit = np.arange(self.y.shape[2])
+        first = np.arange(len(visit) + 1)[:, None, None]  # after the event; the last stands for no event
+        jump = np.eye(len(visit)) * (visit >= first)
+        by_first_visit = {
+            "mar": 0 * jump,
+            "jump_to_reference": jump,
+            "copy_increments": jump - (visit[:, None] >= first) * (visit == first - 1),
+            "copy_reference": np.eye(len(visit)) * (first < len(visit)),
+        }
+        return by_first_visit[self.assume][self.first_after]
+
+
+def imputation_from(model: VisitModel, sample: Sample, assume: str, y: Floats) -> Imputation:
+    """For the patients of the model's arms. The others' completed outcomes are 0."""
+    assert sample.visits
+    is_member = (np.isin(sample.assignment.arm, model.arms) & sample.analysed)[..., None]
+    visits, pattern = pattern_numbers(sample.visits.seen & is_member)
+    z = model.z * is_member
+    as_reference = z.copy()
+    as_reference[..., : len(model.arms)] = is_member * (np.arange(len(model.arms)) == 0)
+    return Imputation(assume, y * is_member, visits, pattern, sample.visits.first_after, z, as_reference - z)

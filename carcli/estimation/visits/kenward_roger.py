@@ -1,0 +1,36 @@
+"""Kenward and Roger's covariance and degrees of freedom, without the term in Sigma's second derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carcli.arrays import Floats
+from carcli.estimation.visits.patterns import kronecker_sum
+from carcli.estimation.visits.visit_model import VisitModel
+
+
+def adjusted_covariance(model: VisitModel) -> Floats:
+    """(R, V m, V m): Phi + 2 Phi {sum of w_ab (Q_ab - P_a Phi P_b)} Phi, where w is the covariance of theta."""
+    W = model.fit.gls.W
+    Phi = model.fit.gls.Phi
+    P = model.curvature.P
+    w = model.curvature.covariance
+    Sigma_a = model.curvature.derivatives
+    w_Sigma = np.einsum("...ab,...buv->...auv", w, Sigma_a)
+    # Q_ab is the sum of D' W Sigma_a W Sigma_b W D.
+    between = np.sum([Sigma_a[:, None, a] @ W @ w_Sigma[:, None, a] for a in range(w.shape[1])], axis=0)
+    Q = kronecker_sum(W @ between @ W, model.patterns.zz)
+    w_P = (w @ P.reshape(*P.shape[:2], -1)).reshape(P.shape)
+    return Phi + 2 * Phi @ (Q - (P @ Phi[:, None] @ w_P).sum(axis=1)) @ Phi
+
+
+def degrees_of_freedom(models: Sequence[VisitModel], contrasts: Sequence[Floats]) -> Floats:
+    """(R, K): 2 variance^2 / the variance of that variance, for sums of contrasts (R, K, V m) of independent fits."""
+    variance = np.zeros(contrasts[0].shape[:2])
+    its_variance = np.zeros(variance.shape)
+    for model, c in zip(models, contrasts, strict=True):
+        Phi_c = c @ model.fit.gls.Phi
+        variance += (Phi_c * c).sum(axis=2)
+        gradient = ((Phi_c[:, None] @ model.curvature.P) * Phi_c[:, None]).sum(axis=3)  # (R, A, K)
+        its_variance += (gradient * (model.curvature.covariance @ gradient)).sum(axis=1)
+    return 2 * variance**2 / its_variance

@@ -1,0 +1,100 @@
+"""The mixed model for repeated measures. An arm's mean at a visit is its prediction averaged over all patients."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from carcli.arrays import Floats, Ints, outer, transposed
+from carcli.data.sample import Sample
+from carcli.estimation.estimate import Estimate, arm_means
+from carcli.estimation.linear_algebra import column_sums
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.models.leverage import Leveraged
+from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings
+from carcli.estimation.visits.kenward_roger import adjusted_covariance, degrees_of_freedom
+from carcli.estimation.visits.visit_model import LEVERAGE_POWER, VisitModel, centred_outcomes, fit_models
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import Structure
+
+
+def mmrm(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    return in_order_of_fallback(plan, partial(_under, sample, plan))
+
+
+def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
+    assert sample.visits
+    y, origin = centred_outcomes(sample)
+    used = sample.visits.seen & sample.analysed[..., None]
+    models = fit_models(sample, plan, structure, y, used)
+    adjusted = [adjusted_covariance(model) for model in models]
+    converged = np.all([model.curvature.is_maximum for model in models], axis=0)
+
+    def at_visit(visit: int) -> Estimate:
+        means = _means_at(visit, sample, models, adjusted, used[..., visit].sum(axis=1))
+        return replace(means, value=means.value + origin)
+
+    completed = origin + np.sum([_completed(model, plan.at) for model in models], axis=0) if plan.subgroups else None
+    return replace(
+        at_visit(plan.at),
+        failures=model_failures(sample, plan, used, structure, converged),
+        warnings=model_warnings(sample, models),
+        completed=None if completed is None else completed * sample.analysed,
+        at_visit=at_visit,
+    )
+
+
+def _means_at(visit: int, sample: Sample, models: list[VisitModel], adjusted: list[Floats], observed: Ints) -> Estimate:
+    """`adjusted` is each model's covariance by Kenward and Roger."""
+    replicates, n = sample.analysed.shape
+    arms = len(sample.assignment.arms)
+    shares = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
+    x_mean = column_sums(sample.covariates.values, shares)
+    x_centred = (sample.covariates.values - x_mean[..., None]) * shares[:, None]
+
+    value = np.zeros((replicates, arms))
+    model_covariance = np.zeros((replicates, arms, arms))
+    fit_noise = np.zeros((replicates, arms, arms))
+    contributions = np.zeros((replicates, arms, n))
+    leveraged = np.zeros((replicates, arms, n))
+    arm_free = np.zeros((replicates, arms, n))
+    contrasts = []
+    for model, Phi_adjusted in zip(models, adjusted, strict=True):
+        B = model.fit.gls.B
+        slopes = slice(len(model.arms), None)
+        gradient = np.zeros((replicates, arms, *B.shape[1:]))  # of each arm's mean, by B
+        for intercept, k in enumerate(model.arms):
+            gradient[:, k, visit, intercept] = 1
+            gradient[:, k, visit, slopes] = x_mean
+        c = gradient.reshape(replicates, arms, -1)
+        contrasts.append(np.concatenate([c[:, 1:] - c[:, :1], c], axis=1))
+        value += (gradient * B[:, None]).sum(axis=(2, 3))
+        model_covariance += c @ Phi_adjusted @ transposed(c)
+        contributions += model.through_coefficients(gradient)
+        leveraged += model.through_coefficients(gradient, LEVERAGE_POWER) + model.through_covariance(
+            gradient, 0.0, LEVERAGE_POWER
+        )
+        arm_free[:, model.arms] = B[:, None, visit, slopes] @ x_centred
+        of_slopes = model.fit.gls.Phi.reshape(*B.shape, *B.shape[1:])[:, visit, slopes, visit, slopes]
+        noise = (of_slopes * (x_centred @ transposed(x_centred))).sum(axis=(1, 2))
+        fit_noise += noise[:, None, None] * outer(np.isin(np.arange(arms), model.arms).astype(float))
+
+    coefficients = np.sum([(~model.fit.aliased[:, visit]).sum(axis=1, dtype=float) for model in models], axis=0)
+    finite_sample = Leveraged(leveraged, fit_noise, coefficients).finite_sample(arm_free, observed)
+    df = degrees_of_freedom(models, contrasts)
+    influence = contributions + arm_free
+    return replace(
+        arm_means(
+            value, model_covariance, contributions, sample.assignment.count(sample.analysed), (), (), finite_sample
+        ),
+        sandwich=influence @ transposed(influence),
+        effect_df=df[:, : arms - 1],
+        mean_df=df[:, arms - 1 :],
+    )
+
+
+def _completed(model: VisitModel, visit: int) -> Floats:
+    """(R, n): each outcome's mean given those observed, for the patients of the model's arms."""
+    gls = model.fit.gls
+    expected = model.z @ gls.B[:, visit, :, None] + model.weighted_residuals() @ gls.Sigma[:, visit, :, None]
+    return expected[..., 0] * model.z[..., : len(model.arms)].sum(axis=2)

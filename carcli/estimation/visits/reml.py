@@ -1,0 +1,160 @@
+"""Restricted maximum likelihood for y ~ N(B z, Sigma), by Fisher scoring on Sigma's parameters.
+
+W is the inverse of Sigma on a patient's visits, and 0 elsewhere. Phi is the covariance of B's elements, row by row.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, all_along, correlation, diagonals, outer, ratio_or_zero, transposed
+from carcli.estimation.linear_algebra import solve
+from carcli.estimation.visits.patterns import Patterns, kronecker_sum, summed_products
+from carcli.estimation.visits.structures import CovarianceModel
+
+_ITERATIONS = 300
+
+
+@dataclass(frozen=True)
+class Gls:
+    """Generalized least squares at one Sigma."""
+
+    Sigma: Floats  # (R, V, V)
+    W: Floats  # (R, G, V, V)
+    B: Floats  # (R, V, m)
+    Phi: Floats  # (R, V m, V m)
+
+
+@dataclass(frozen=True)
+class RemlFit:
+    theta: Floats  # (R, A)
+    gls: Gls
+    aliased: Bools  # (R, V, m)
+    converged: Bools  # (R,)
+
+
+def coefficient_layout(visits: int, terms: int, shared: int) -> Floats:
+    """(V m, p): which coefficient each element of B is. The last `shared` terms have one for all visits."""
+    number = np.arange(visits * terms).reshape(visits, terms)
+    number[:, terms - shared :] = number[-1, terms - shared :]
+    return (number.reshape(-1, 1) == np.unique(number)).astype(float)
+
+
+def fit_reml(patterns: Patterns, layout: Floats, structure: CovarianceModel, start: Floats | None = None) -> RemlFit:
+    """A step that leaves Sigma indefinite, or that goes too far, is halved."""
+    replicates, _, visits, terms = patterns.yz.shape
+    identity = np.broadcast_to(np.eye(visits), (replicates, visits, visits))
+    gram = layout.T @ kronecker_sum(inverses(identity, patterns.visits), patterns.zz) @ layout
+    _, aliased = solve(gram, np.zeros(gram.shape[:2]))
+    if start is None:
+        squares = diagonals(_residual_squares(patterns, _gls(patterns, layout, aliased, identity).B))
+        start = structure.start(
+            ratio_or_zero((squares * patterns.visits).sum(axis=1), patterns.count @ patterns.visits)
+        )
+    theta = np.array(np.broadcast_to(start, (replicates, start.shape[1])))
+    step = np.zeros(theta.shape)
+    gain = np.zeros(replicates)
+    converged = np.zeros(replicates, bool)
+    rows = np.flatnonzero(is_positive_definite(structure.matrix(theta)))  # the fits that go on
+    for _ in range(_ITERATIONS):
+        if not len(rows):
+            break
+        part = patterns.of(rows)
+        Sigma = structure.matrix(theta[rows])
+        is_valid = is_positive_definite(Sigma)
+        gls = _gls(part, layout, aliased[rows], np.where(is_valid[:, None, None], Sigma, identity[rows]))
+        derivatives = structure.derivatives(theta[rows])
+        score = (derivatives * _slope(part, gls)[:, None]).sum(axis=(2, 3))
+        information = _traces(derivatives, gls.W, part.count[..., None, None] * gls.W / 2)
+        scale = np.sqrt(np.abs(diagonals(information)))
+        newton, unidentified = solve(ratio_or_zero(information, outer(scale)), ratio_or_zero(score, scale))
+        newton = ratio_or_zero(newton, scale)
+        overshot = ~(is_valid & ((score * step[rows]).sum(axis=1) >= -gain[rows] / 2))
+        step[rows] = np.where(overshot[:, None], step[rows] / 2, newton)
+        theta[rows] += np.where(overshot[:, None], -step[rows], step[rows])
+        gain[rows] = np.where(overshot, gain[rows] / 2, (score * newton).sum(axis=1))
+        is_done = ~overshot & ((gain[rows] < 1e-13) | unidentified.any(axis=1))
+        converged[rows] = is_done & ~unidentified.any(axis=1)
+        rows = rows[~is_done]
+    Sigma = np.where(converged[:, None, None], structure.matrix(theta), identity)
+    of_elements = (aliased @ layout.T > 0).reshape(replicates, visits, terms)
+    return RemlFit(theta, _gls(patterns, layout, aliased, Sigma), of_elements, converged)
+
+
+def inverses(Sigma: Floats, visits: Bools) -> Floats:
+    """(R, G, V, V): W for each pattern (G, V)."""
+    both_seen = visits[:, :, None] & visits[:, None]
+    return np.linalg.inv(np.where(both_seen, Sigma[:, None], np.eye(visits.shape[1]))) * both_seen
+
+
+def is_positive_definite(matrices: Floats) -> Bools:
+    has_variances = all_along(diagonals(matrices) > 0, 1) & all_along(np.isfinite(matrices), (1, 2))
+    return has_variances & (np.linalg.eigvalsh(np.nan_to_num(correlation(matrices)))[:, 0] > 1e-8)
+
+
+def _gls(patterns: Patterns, layout: Floats, aliased: Bools, Sigma: Floats) -> Gls:
+    W = inverses(Sigma, patterns.visits)
+    information = layout.T @ kronecker_sum(W, patterns.zz) @ layout
+    is_kept = ~aliased[:, :, None] & ~aliased[:, None]
+    Phi = layout @ (np.linalg.inv(np.where(is_kept, information, np.eye(layout.shape[1]))) * is_kept) @ layout.T
+    weighted = (W @ patterns.yz).sum(axis=1)
+    return Gls(Sigma, W, (Phi @ weighted.reshape(len(W), -1, 1)).reshape(weighted.shape), Phi)
+
+
+def _residual_squares(patterns: Patterns, B: Floats) -> Floats:
+    """(R, G, V, V): the sum of r r'. Unseen visits hold nonsense, which W takes out."""
+    cross = patterns.yz @ transposed(B)[:, None]
+    return patterns.yy - cross - transposed(cross) + B[:, None] @ patterns.zz @ transposed(B)[:, None]
+
+
+def _weighted_squares(patterns: Patterns, gls: Gls) -> Floats:
+    """(R, G, V, V): the sum of W (r r' + D Phi D') W. The second term is what fitting B takes from the residuals."""
+    replicates, groups, visits, terms = patterns.yz.shape
+    Phi = gls.Phi.reshape(replicates, visits, terms, visits, terms).transpose(0, 2, 4, 1, 3)
+    fitted = patterns.zz.reshape(replicates, groups, -1) @ Phi.reshape(replicates, terms**2, -1)
+    return gls.W @ (_residual_squares(patterns, gls.B) + fitted.reshape(gls.W.shape)) @ gls.W
+
+
+def _slope(patterns: Patterns, gls: Gls) -> Floats:
+    """(R, V, V): the derivative of the restricted log likelihood by Sigma."""
+    return (_weighted_squares(patterns, gls) - patterns.count[..., None, None] * gls.W).sum(axis=1) / 2
+
+
+def _traces(derivatives: Floats, W: Floats, M: Floats) -> Floats:
+    """(R, A, A): the sum over patterns of tr(Sigma_a W Sigma_b M)."""
+    flat = derivatives.reshape(*derivatives.shape[:2], -1)
+    products = summed_products(W, M).transpose(0, 4, 1, 2, 3).reshape(len(W), flat.shape[2], flat.shape[2])
+    return flat @ products @ transposed(flat)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The restricted likelihood at its maximum, in Kenward and Roger's terms."""
+
+    derivatives: Floats  # (R or 1, A, V, V): Sigma_a
+    P: Floats  # (R, A, V m, V m): P_a = -sum of D' W Sigma_a W D
+    covariance: Floats  # (R, A, A): of theta, from the observed information
+    is_maximum: Bools  # (R,)
+
+
+def curvature_at(fit: RemlFit, patterns: Patterns, structure: CovarianceModel) -> Curvature:
+    gls = fit.gls
+    theta = np.where(fit.converged[:, None], fit.theta, 0.0)
+    derivatives = structure.derivatives(theta)
+    residual_products = patterns.yz - gls.B[:, None] @ patterns.zz
+    P, scores = [], []  # the scores of B, differentiated by each theta_a
+    for a in range(theta.shape[1]):
+        sandwiched = gls.W @ derivatives[:, None, a] @ gls.W
+        P.append(-kronecker_sum(sandwiched, patterns.zz))
+        scores.append((sandwiched @ residual_products).sum(axis=1).reshape(len(theta), -1))
+    Phi_P = gls.Phi[:, None] @ np.stack(P, axis=1)
+    t = np.stack(scores, axis=1)
+    information = (
+        _traces(derivatives, gls.W, _weighted_squares(patterns, gls) - patterns.count[..., None, None] * gls.W / 2)
+        - Phi_P.reshape(*theta.shape, -1) @ transposed(transposed(Phi_P).reshape(*theta.shape, -1)) / 2
+        - t @ gls.Phi @ transposed(t)
+        - structure.curvature(theta, _slope(patterns, gls))
+    )
+    is_maximum = fit.converged & is_positive_definite(information)
+    covariance = np.linalg.inv(np.where(is_maximum[:, None, None], information, np.eye(theta.shape[1])))
+    return Curvature(derivatives, np.stack(P, axis=1), covariance, is_maximum)

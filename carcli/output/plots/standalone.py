@@ -1,0 +1,21 @@
+"""The plots that are written as files beside the tables."""
+
+from carcli.output.plots.analysis_plots import distribution_plot, openings_plot, survival_plot
+from carcli.output.plots.boundary_plot import boundary_plot
+from carcli.output.plots.figures import Plot
+from carcli.output.plots.visit_plots import tipping_plot, visit_plot
+from carcli.output.view import AnalysisView
+from carcli.results import Results
+
+
+def standalone_plots(results: Results) -> list[Plot]:
+    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
+    plots = (
+        *map(survival_plot, views),
+        *map(boundary_plot, views),
+        *map(distribution_plot, views),
+        *map(visit_plot, views[:1] if views[0].rows("visit_means") else views),
+        *map(tipping_plot, views),
+        openings_plot(results),
+    )
+    return [plot for plot in plots if plot]

@@ -1,0 +1,47 @@
+"""How far the missing outcomes would have to differ to undo a result."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.output.blocks import number
+from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import better_side
+
+
+def tipping_words(view: AnalysisView) -> str:
+    if view.verdict is None or view.verdict.withheld or view.verdict.stopped_at or view.only_describes:
+        return ""
+    return " ".join(filter(None, (*(_shift(view, row) for row in view.rows("tipping_points")), *_successes(view))))
+
+
+def _shift(view: AnalysisView, row: Any) -> str:
+    if math.isnan(row.shift):
+        return ""
+    if math.isinf(row.shift):
+        return f"No shift of the imputed outcomes of {row.shifted} undoes the result for {row.arm}."
+    amount = f"{number(abs(row.shift))} {'higher' if row.shift > 0 else 'lower'}"
+    return f"The result for {row.arm} is lost if the missing outcomes of {row.shifted} are {amount} than imputed."
+
+
+def _successes(view: AnalysisView) -> Iterator[str]:
+    """With the arm that the result favours left at no successes."""
+    assert view.verdict
+    for arm in view.verdict.arms if not view.settings["missing"]["shifts"] else ():
+        rows = [row for row in view.rows("tipping") if (row.arm, row.reference) == (arm.arm, arm.reference)]
+        if not (rows and arm.rejected):
+            continue
+        favours_arm = arm.is_higher == (better_side(view.settings) != "lower")
+        other, changed, kept = (
+            (arm.reference, "shift_reference", "shift_arm")
+            if favours_arm
+            else (arm.arm, "shift_arm", "shift_reference")
+        )
+        line = [row for row in rows if not getattr(row, kept)]
+        most = getattr(line[-1], changed)
+        lost = [getattr(row, changed) for row in line if not row.rejected or row.is_higher != arm.is_higher]
+        if lost:
+            successes = f"{lost[0]:g} of the {most:g} missing outcomes of {other} are successes"
+            yield f"The result for {arm.arm} is lost if {successes}."
+        elif most:
+            yield f"The result for {arm.arm} holds even if all {most:g} missing outcomes of {other} are successes."

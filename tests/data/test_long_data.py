@@ -1,0 +1,99 @@
+"""A row for each patient and visit gives what one row for each patient does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import codes, row, spec, trial
+
+import carcli
+
+WIDE = trial(90).assign(y1=lambda data: data.y + data.cost, y2=lambda data: data.y.mask(data.age > 70))
+LONG = (
+    WIDE.melt(["id", "arm", "sex", "site", "x"], ["y1", "y2"], "visit", "value")
+    .dropna()
+    .assign(visit=lambda data: data.visit.map({"y1": "Week 4", "y2": "Week 12"}), param="A")
+    .sort_values("id", kind="stable", ignore_index=True)
+)
+DATA = {"id": "id", "visit": "visit", "visits": ["Week 4", "Week 12"]}
+OUTCOME = {"column": "value", "type": "continuous"}
+MODEL = {"covariates": ["x"]}
+
+
+def long(rows=LONG, data=None, outcome=None, **keys):
+    keys = {"estimator": "mmrm", "design": "cr", "working_model": MODEL} | keys
+    return carcli.analyze(spec(data=DATA | (data or {}), outcome=OUTCOME | (outcome or {}), **keys), rows)
+
+
+def wide(data=WIDE, column="y2", **keys):
+    outcome = {"column": column, "type": "continuous", "earlier": ["y1"] * (column == "y2")}
+    return carcli.analyze(spec(outcome=outcome, design="cr", working_model=MODEL, **keys), data)
+
+
+def assert_same(first, second):
+    np.testing.assert_allclose(first.effects[["n", "estimate", "se"]], second.effects[["n", "estimate", "se"]], 1e-6)
+
+
+def test_any_estimator_at_any_visit_in_any_row_order():
+    shuffled = LONG.sample(frac=1, random_state=1)
+    assert_same(long(shuffled), wide(estimator="mmrm"))
+    assert_same(long(shuffled, estimator="dr_wls"), wide(estimator="dr_wls"))
+    assert_same(long(shuffled, outcome={"at": "Week 4"}, estimator="standardized"), wide(column="y1"))
+    numbered = shuffled.assign(visit=shuffled.visit.str[5:])
+    assert_same(long(numbered, {"visits": []}), wide(estimator="mmrm"))
+
+
+def test_each_parameter_has_its_own_baseline_and_keeps_every_patient():
+    other = LONG.assign(param="B", x=LONG.x**2, value=0.0)
+    rows = pd.concat([other, LONG[LONG.id != "P1-3"]])
+    rest = WIDE.assign(**{name: WIDE[name].mask(WIDE.id == "P1-3") for name in ("y1", "y2", "x")})
+    keys = {"missing": {"covariates": "impute"}, "estimator": "mmrm"}
+    assert_same(long(rows, outcome={"where": {"param": "A"}}, **keys), wide(rest, **keys))
+    assert_same(long(rows, {"where": {"param": "A"}}, **keys), wide(rest, **keys))
+
+
+def test_a_joined_file_supplies_patients_without_a_row(cli):
+    subjects = WIDE[["id", "arm", "sex", "site", "x", "response"]].assign(itt=np.where(WIDE.index < 88, "Y", "N"))
+    subjects.to_csv("subjects.csv", index=False)
+    rows = LONG[~LONG.id.isin(WIDE.id[:4])][["id", "arm", "visit", "value"]]
+    data = {"join": {"path": "subjects.csv", "by": "id"}, "where": {"itt": "Y"}}
+    rest = WIDE.assign(y1=WIDE.y1.mask(WIDE.index < 4), y2=WIDE.y2.mask(WIDE.index < 4))[:88]
+    assert_same(long(rows, data), wide(rest, estimator="mmrm"))
+    of_subjects = long(rows, data, {"column": "response", "type": "binary"}, estimator="standardized")
+    assert row(of_subjects.effects, arm="low").n == 88
+
+
+def changed(index, **cells):
+    rows = LONG.copy()
+    rows.loc[index, list(cells)] = list(cells.values())
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("rows", "data", "message"),
+    [
+        (pd.concat([LONG, LONG[1:2]]), {}, r'rows 2, \d+: patient "P1-0" has 2 rows for the visit "Week 12".*ANL01FL'),
+        (changed(1, arm="other"), {}, r'rows 1, 2, column "arm": patient "P1-0" has both "\w+" and "other"'),
+        (changed(1, x=7), {}, r'rows 1, 2, column "x": patient "P1-0" has both'),
+        (
+            LONG[(LONG.arm != "low") | (LONG.visit != "Week 4")],
+            {},
+            'no patient in arm "low" has an outcome at "Week 4"',
+        ),
+        (LONG, {"visits": []}, "data.visits: are needed"),
+        (changed(1, visit="Week12"), {}, 'row 2, column "visit": "Week12" would not be used'),
+        (LONG, {"visits": ["Week 4", "Week 8"]}, 'holds "value" at "Week 8"'),
+        (LONG, {"id": None}, "data.visit: needs the column"),
+    ],
+)
+def test_bad_rows_are_named(rows, data, message):
+    with pytest.raises(carcli.InputError, match=message):
+        long(rows, data)
+
+
+def test_imputed_rows_are_warned_of_and_can_be_left_out():
+    carried = LONG[LONG.id.isin(WIDE.id[WIDE.y2.isna()])].assign(visit="Week 12", DTYPE="LOCF")
+    rows = pd.concat([LONG, carried])
+    assert "carried_forward" in codes(long(rows))
+    observed = long(rows, outcome={"where": {"observed": True}}, derive={"observed": "missing(DTYPE)"})
+    assert "carried_forward" not in codes(observed)
+    assert_same(observed, wide(estimator="mmrm"))
