@@ -22,7 +22,7 @@ test-quick: $(READY)
 test-long: $(READY)
 	$(PYTEST) -m long
 
-# Beside whichever of R's survival, nlme, sandwich, multcomp and rpact are installed.
+# Beside whichever of R's survival, nlme, MASS, sandwich, multcomp and rpact are installed.
 test-peers: $(READY)
 	$(BIN)/pytest -q -rs -m peers tests/peers
 

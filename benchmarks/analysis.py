@@ -36,12 +36,24 @@ _SURVIVAL = _TRIAL | {
 }
 _AIPCW = _SURVIVAL | {"estimand": {"measure": "rmst_difference", "horizon": 2}, "estimator": "aipcw"}
 _GLM = _TRIAL | {"outcome": {"column": "response", "type": "binary"}}
+_ORDINAL = {"derive": {"grade": "floor(y)"}, "outcome": {"column": "grade", "type": "ordinal"}}
+_COMPETING = {
+    "derive": {"cause": "died * (1 + sex)"},
+    "outcome": _SURVIVAL["outcome"] | {"event_column": "cause", "competing": 2},
+    "estimand": {"measure": "incidence_difference", "horizon": 2},
+    "estimator": "kaplan_meier",
+}
 _TABLE = [{"sex": "any", "site": site, "0": "1/3", "1": "1/3", "2": "1/3"} for site in range(3)]
 _SCALED = {
     "standardized GLM under minimization": (_GLM, LINEAR_TIME),
     "adjusted log-rank": (_SURVIVAL, LOG_LINEAR_TIME),
     "Cox score": (_SURVIVAL | {"estimator": "cox_score"}, LOG_LINEAR_TIME),
     "adjusted RMST": (_SURVIVAL | {"estimand": {"measure": "rmst_difference", "horizon": 2}}, LOG_LINEAR_TIME),
+    "Cox model": (_SURVIVAL | {"estimator": "cox"}, LOG_LINEAR_TIME),
+    "cumulative incidence": (_AIPCW | _COMPETING, LOG_LINEAR_TIME),
+    "logistic regression": (_GLM | {"estimator": "regression", "design": "cr"}, LINEAR_TIME),
+    "proportional odds": (_GLM | _ORDINAL | {"estimator": "regression", "design": "cr"}, LINEAR_TIME),
+    "Mantel-Haenszel": (_GLM | {"estimator": "mantel_haenszel", "design": "cr"}, LINEAR_TIME),
     "aipcw": (_AIPCW, LOG_LINEAR_TIME),
     "platform saipw": (_GLM | {"design": {"method": "platform", "probabilities": _TABLE}}, LINEAR_TIME),
 }

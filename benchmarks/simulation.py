@@ -132,6 +132,9 @@ def memory(scratch: Path) -> Iterator[Ratio]:
     yield Ratio("Peak memory / 1 GB", more / 1000, f"{more:.0f} MB", at_most=1)
 
 
+_COX = {"analyses": {"cox": {"estimator": "cox", "working_model": {"covariates": ["w3"]}}}}
+
+
 def other_methods(scratch: Path) -> Iterator[Ratio]:
     replicates, loops, data = 2500, 10, patients(500, arms=4)
     x = sm.add_constant(data[["x0", "x1", "sex"]].to_numpy())
@@ -149,6 +152,7 @@ def other_methods(scratch: Path) -> Iterator[Ratio]:
 
     rivals = (
         ("One PHReg fit / a Cox score trial", cox_fits, _spec("zhao-table-4", "score"), 20),
+        ("One PHReg fit / a trial with a Cox model", cox_fits, _spec("zhao-table-4", "score") | _COX, 10),
         ("Its statsmodels fits / a platform trial with saipw", platform_fits, _spec("qian-table-s7", "saipw"), 10),
     )
     for what, fits, spec, target in rivals:

@@ -78,6 +78,26 @@ METHODS = (
         9,
     ),
 )
+NAMED_METHODS = (
+    replace(LOG_RANK, name="Cox model", keys={"outcome": _TIME, "estimator": "cox"}),
+    replace(LOGISTIC, name="Logistic coefficient", keys={"outcome": _BINARY, "estimator": "regression"}),
+    Method(
+        "Negative binomial coefficient",
+        {"years": "uniform(0.5, 2)", "y": "negative_binomial(years * exp(0.5 * eta), 2)"},
+        {"outcome": {"column": "y", "type": "count", "exposure": "years"}, "estimator": "regression"},
+        10,
+        {"family": "negative_binomial"},
+    ),
+    Method("Proportional odds", _GRADE, {"outcome": _ORDINAL, "estimator": "regression"}),
+    replace(LOGISTIC, name="Mantel-Haenszel", keys={"outcome": _BINARY, "estimator": "mantel_haenszel"}),
+    Method(
+        "Cumulative incidence",
+        _times()
+        | {"other": "exponential(0.03)", "y": "min(f, c, other)", "died": "where(y == f, 1, 2 * (y == other))"},
+        _at_horizon("incidence_difference") | {"outcome": _TIME | {"competing": [2]}},
+        9,
+    ),
+)
 _DROPOUT = {  # of 30%, more often after a high outcome
     "u": "normal(0, 1)",
     "y1": "0.5 * eta + u + normal(0, 0.8)",
@@ -259,4 +279,13 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
         [Cell(method, n, design) for method in VISIT_METHODS for n, design in ((60, "strpb"), (150, "ps"))]
         + [Cell(method, 120, ratio=(1, 2), covariates=0) for method in VISIT_METHODS[::3]]
         + [Cell(MMRM, 240, "ps", stages=2)],
+    )
+
+    yield (
+        "Named analyses",
+        [
+            cell
+            for method in NAMED_METHODS
+            for cell in (Cell(method, 100, "ps", strata=4), Cell(method, 150, ratio=(1, 2), side="higher"))
+        ],
     )

@@ -19,6 +19,7 @@ STRATIFICATION_FACTORS = 20
 CUTS = 1_000
 STRATA = 100_000
 SUBGROUP_LEVELS = 40
+ORDINAL_LEVELS = 60  # under proportional odds
 MODEL_COLUMNS = 500
 MODEL_CELLS = 500_000_000  # patients x model columns
 RESAMPLES = 1_000_000  # bootstrap replicates and re-randomizations

@@ -11,6 +11,7 @@ import carcli
 
 ARMS = ["Inertol", "Zorbinib low", "Zorbinib=high"]
 TIME = {"column": "y", "type": "time_to_event", "event_column": "event"}
+BINARY = {"column": "y", "type": "binary"}
 VISITS = {"column": "y", "type": "continuous", "earlier": ["y1"]}
 KINDS = {  # an outcome, its estimand and its estimator
     "mean": {"outcome": {"column": "y", "type": "continuous"}},
@@ -22,6 +23,10 @@ KINDS = {  # an outcome, its estimand and its estimator
     "odds ratio": {"outcome": {"column": "y", "type": "binary"}, "estimand": "lor"},
     "net benefit": {"outcome": {"column": "y", "type": "ordinal"}},
     "win odds": {"outcome": {"column": "y", "type": "ordinal"}, "estimand": "log_win_odds"},
+    "odds ratio, regression": {"outcome": BINARY, "estimand": "lor", "estimator": "regression"},
+    "risk, mantel_haenszel": {"outcome": BINARY, "estimator": "mantel_haenszel"},
+    "odds ratio, mantel_haenszel": {"outcome": BINARY, "estimand": "lor", "estimator": "mantel_haenszel"},
+    "risk, exact": {"outcome": BINARY},
     "risk ratio": {"outcome": {"column": "y", "type": "binary"}, "estimand": "logrr"},
     "count ratio": {"outcome": {"column": "y", "type": "count"}, "estimand": "logrr"},
     "rate ratio": {"outcome": {"column": "y", "type": "count", "exposure": "years"}},
@@ -30,6 +35,8 @@ KINDS = {  # an outcome, its estimand and its estimator
         "estimand": "rate_difference",
     },
     "hazard ratio": {"outcome": TIME},
+    "hazard ratio, cox": {"outcome": TIME, "estimator": "cox"},
+    "count ratio, regression": {"outcome": {"column": "y", "type": "count"}, "estimator": "regression"},
     "cox score": {"outcome": TIME, "estimator": "cox_score"},
     "restricted mean": {"outcome": TIME, "estimand": {"measure": "rmst_difference", "horizon": 4}},
     "survival": {"outcome": TIME, "estimand": {"measure": "survival_difference", "horizon": 4}},
@@ -39,7 +46,7 @@ KINDS = {  # an outcome, its estimand and its estimator
         "estimator": "aipcw",
     },
 }
-SYMMETRIC = list(KINDS)[:9]
+SYMMETRIC = list(KINDS)[:13]
 WITH_EVENTS = list(KINDS)[4:]
 _MARGINS = {
     "mean": 0.5,
@@ -83,6 +90,8 @@ def _trial(random, kinds, plans, variances, better):
         return options[random.integers(len(options))]
 
     kind, plan = pick(*kinds), pick(*plans)
+    is_exact = kind.endswith("exact")
+    plan = "single" if is_exact and plan == "look" else plan
     arms = ARMS[: 2 if plan == "look" else pick(2, 3)]
     ratio = pick([1] * len(arms), [1, 2, 1][: len(arms)], [3, 1, 1][: len(arms)])
     n, better = sum(ratio) * pick(6, 12, 25), better or pick("higher", "lower")
@@ -99,7 +108,10 @@ def _trial(random, kinds, plans, variances, better):
     }
     if plan == "single":
         spec["inference"]["sides"] = pick(1, 2)
-    if kind != "cox score" and pick(True, False, False):  # non-inferiority
+    if is_exact:
+        spec["working_model"]["covariates"] = []
+        spec["inference"]["exact"] = True
+    if kind != "cox score" and not is_exact and pick(True, False, False):  # non-inferiority
         is_turned = kind.split(",")[0] in ("restricted mean", "survival")
         size = _MARGINS.get(kind.split(",")[0], 0.4)
         spec["inference"]["margin"] = size if (better == "lower") != is_turned else -size

@@ -15,6 +15,7 @@ from carcli.analysis.stage_result import StageResult, Uncomputable, checked, sta
 from carcli.analysis.tables import design_tables, effect_tables, patient_tables
 from carcli.analysis.tables.assembly import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
 from carcli.analysis.tables.curves import curve_table
+from carcli.analysis.tables.model_checks import hazard_rows, strata_rows
 from carcli.analysis.tables.outcome_tables import distribution_rows, median_rows
 from carcli.analysis.tables.rerandomization import rerandomization_rows
 from carcli.analysis.tables.stage_tables import combined_rows, overall_rows
@@ -99,6 +100,8 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
     rows["gains"] += effect_tables.gain_rows(result)
     rows["flow"] += patient_tables.flow_rows(result)
     rows["medians"] += median_rows(result)
+    rows["proportional_hazards"] += hazard_rows(result)
+    rows["strata"] += strata_rows(result)
     rows["distribution"] += distribution_rows(result)
     rows["populations"] += patient_tables.population_rows(result.plan, result.stage, result.sample)
     for table, row in visit_tables(trial, result):

@@ -15,6 +15,7 @@ def analyze(
         bool, typer.Option("--stage-complete", help="Accept a stage that ended short of its planned size.")
     ] = False,
     report: common.ReportOption = False,
+    docx: common.DocxOption = False,
     details: Annotated[
         bool, typer.Option("--details", help="Also show every variance, the balance and the provenance.")
     ] = False,
@@ -52,9 +53,9 @@ def analyze(
     terminal.warn(about_key)
     with analysis_progress():
         results = with_conclusions(
-            analyze_trial(loaded, source, data, stage_complete, with_worst_case=report, codes=codes)
+            analyze_trial(loaded, source, data, stage_complete, with_worst_case=report or docx, codes=codes)
         )
-    results, extras = common.with_extra_files(results, standalone_plots, report)
+    results, extras = common.with_extra_files(results, standalone_plots, report, docx)
     if codes:
         refuse_leaks(results, extras)
         masking_key.save(codes, key)

@@ -27,6 +27,7 @@ OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to wr
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]
 StrictOption = Annotated[bool, typer.Option("--fail-on-warning", help="Exit with 4 if there is a warning.")]
 ReportOption = Annotated[bool, typer.Option("--report", help="Also write report.html.")]
+DocxOption = Annotated[bool, typer.Option("--docx", help="Also write the report for Word, as report.docx.")]
 SeedOption = Annotated[
     int | None, typer.Option(metavar="N", help="By default drawn from the operating system, and recorded.")
 ]
@@ -61,7 +62,7 @@ def column_values(pairs: Iterable[str] | None) -> dict[str, str]:
 
 
 def with_extra_files(
-    results: AnyResults, plots_of: Callable[[Results], Iterable[Plot]], report: bool
+    results: AnyResults, plots_of: Callable[[Results], Iterable[Plot]], report: bool, docx: bool
 ) -> tuple[AnyResults, dict[str, bytes]]:
     """The plots and the report, and the results with any warning that drawing them gave."""
     from carcli.output.people.labelled import labelled
@@ -76,10 +77,18 @@ def with_extra_files(
             "Install one that does, such as Noto Sans CJK, or give other names in labels."
         )
         results = replace(results, warnings=[*results.warnings, Notice("font_missing", message)])
+    if report or docx:
+        from carcli.output.report.content import report_content
+
+        content = report_content(labelled(results))
     if report:
         from carcli.output.report.page import report_html
 
-        extras["report.html"] = report_html(labelled(results))
+        extras["report.html"] = report_html(content)
+    if docx:
+        from carcli.output.report.word import report_docx
+
+        extras["report.docx"] = report_docx(content)
     return results, extras
 
 
@@ -105,7 +114,8 @@ def deliver(
     terminal.warn(results.warnings)
     if archive:
         terminal.say(f"The earlier allocations in {folder} are kept in {archive}.")
-    terminal.say(f"Results are in {folder}{', with report.html' if 'report.html' in (extras or {}) else ''}.\n")
+    reports = " and ".join(name for name in extras or () if name.startswith("report."))
+    terminal.say(f"Results are in {folder}{', with ' if reports else ''}{reports}.\n")
     if not as_json:
         terminal.show(conclusion_blocks(labelled(results)))
     exit_on_warning(results, strict)

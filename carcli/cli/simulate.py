@@ -20,6 +20,7 @@ def simulate(
         float | None, typer.Option(metavar="P", help="Find the sample size that has this power.")
     ] = None,
     report: common.ReportOption = False,
+    docx: common.DocxOption = False,
     write_trial: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Only write one simulated trial, as CSV.")
     ] = None,
@@ -69,7 +70,7 @@ def simulate(
     with simulation_progress() as progress:
         execution = Execution(workers, scheduler, folder / CHECKPOINT, progress, lambda notice: terminal.warn([notice]))
         results = with_conclusions(simulate_study(*loaded, execution, target_power))
-    results, extras = common.with_extra_files(results, simulation_plots, report)
+    results, extras = common.with_extra_files(results, simulation_plots, report, docx)
     for name, content in results.specs.items():
         extras[name] = spec_file(
             content, f"The design that was found for {100 * (target_power or 0):g}% power.", loaded[1], folder

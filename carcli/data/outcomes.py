@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.frame import Frame
 from carcli.data.visits import first_visits_after
-from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
+from carcli.errors import SpecError, listed, quoted, suggestion
 from carcli.spec.catalog.declarations import loaded
 from carcli.spec.plan import Plan
 from carcli.spec.text.labels import Text
@@ -20,6 +20,7 @@ class Outcomes:
     value: Floats  # the outcome, or the time
     event: Floats | None = None  # for a time: 1 if it ended in the event
     exposure: Floats | None = None  # for a rate
+    competing: Bools | None = None  # for a time: it ended in an event that prevents this one
     filled: Bools | None = None  # it was missing, and counts as a failure
 
     @property
@@ -98,7 +99,13 @@ def grades(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
 def times(frame: Frame, plan: Plan, rows: Bools) -> Outcomes:
     values = frame.numbers(plan.column)
     _refuse(frame, plan.column, (values < 0) & rows, "is a negative time. Correct it.")
-    return Outcomes(values, _events(frame, plan, rows))
+    if not plan.outcome.competing:
+        return Outcomes(values, _events(frame, plan, rows))
+    name = str(plan.outcome.event_column)
+    frame.require(name, plan.key("outcome", "event_column"))
+    text = frame.categories(name, plan.outcome.competing)
+    competing = (text.codes >= 0) & (text.codes < len(plan.outcome.competing))
+    return Outcomes(values, _indicator(frame, name, plan, rows & ~competing), competing=competing)
 
 
 def _refuse(frame: Frame, name: str, rows: Bools, problem: str) -> None:
@@ -128,13 +135,15 @@ def _indicator(frame: Frame, name: str, plan: Plan, rows: Bools) -> Floats:
     others = sorted((code for code in range(1, len(counts)) if counts[code]), key=lambda code: -counts[code])
     strays = [code for code in others if code > 1] if event is None else others[1:]
     if strays:
-        _refuse_coding(frame, name, text, counts, strays, event, plan.key("outcome", "event"), rows)
+        _refuse_coding(frame, name, text, counts, strays, plan, rows)
     return text.lookup([code == 0 for code in range(len(counts))], np.nan).astype(float)
 
 
 def _refuse_coding(
-    frame: Frame, name: str, text: Text, counts: Ints, strays: list[int], event: str | None, key: KeyPath, rows: Bools
+    frame: Frame, name: str, text: Text, counts: Ints, strays: list[int], plan: Plan, rows: Bools
 ) -> None:
+    event = plan.outcome.event
+    key = plan.key("outcome", "event")
     seen = [label for label, count in zip(text.labels, counts, strict=True) if count]
     if event is None and len(seen) <= 2:
         raise SpecError(
@@ -144,11 +153,13 @@ def _refuse_coding(
         raise SpecError(
             key, f"column {quoted(name)} holds {listed(seen)}, never {quoted(event)}.{suggestion(event, seen)}"
         )
+    is_time = name == plan.outcome.event_column and plan.outcome_type.is_censored
+    competing = "list it in outcome.competing if it prevents the event, " if is_time else ""
     frame.reject_values(
         name,
         (text.codes == strays[-1]) & rows,
         lambda cell: (
             f"{cell} makes more than two values ({listed(seen)}). "
-            "Correct it, add it to data.missing_values, or make a 0/1 column under derive."
+            f"Correct it, {competing}add it to data.missing_values, or make a 0/1 column under derive."
         ),
     )

@@ -77,6 +77,7 @@ class Sample:
     groups: Strata | None
     exposure: Floats | None  # of a rate; 0 where it is not `observed`
     adjusts_for_post_strata: bool
+    competing: Bools | None = None  # the time ended in an event that prevents this one
     visits: Visits | None = None  # for an estimator that uses them. They count only where a patient is `analysed`
 
     @cached_property
@@ -90,6 +91,12 @@ class Sample:
         """What a look counts: the events of a time to event, and otherwise the patients with an outcome."""
         return self.observed if self.event is None else self.event
 
+    @property
+    def ended(self) -> Bools:
+        """Whose time ended in any event, and was not censored."""
+        assert self.event is not None
+        return self.event if self.competing is None else self.event | self.competing
+
     def unadjusted(self) -> "Sample":
         none = self.covariates.emptied()
         return replace(self, covariates=none, missingness_covariates=none, adjusts_for_post_strata=False)
@@ -98,7 +105,7 @@ class Sample:
         """Only these patients are analysed. The covariates stay as they were coded and imputed for all."""
         narrowed: dict[str, Any] = {
             name: values * rows
-            for name in ("eligible", "analysed", "observed", "lost", "outcome", "event", "exposure")
+            for name in ("eligible", "analysed", "observed", "lost", "outcome", "event", "exposure", "competing")
             if (values := getattr(self, name)) is not None
         }
         return replace(self, **narrowed)
@@ -156,6 +163,7 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
         groups=groups,
         exposure=None if outcomes.exposure is None else np.where(observed, outcomes.exposure, 0.0),
         adjusts_for_post_strata=any(_is_post_stratum(term, frame, plan) for term in plan.model.covariates),
+        competing=None if outcomes.competing is None else observed & outcomes.competing,
         visits=visits,
     )
 
@@ -197,7 +205,7 @@ def _observed(frame: Frame, plan: Plan, outcomes: Outcomes, needed: Bools) -> Bo
 
 
 def _remedy_for_missing(plan: Plan) -> str:
-    suited = suited_to(plan.measure.name, plan.in_platform, plan.outcome.type)
+    suited = suited_to(plan.measure.name, plan.in_platform, plan.outcome_type.name)
     names = [
         other.name for other in suited if other.accepts_missing_outcomes and (plan.visits or not other.uses_visits)
     ]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, transposed
+from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, ratio_or_zero, transposed
 from carcli.estimation.survival.score_curve import ScoreCurve
 from carcli.spec.catalog.outcome_types import Measure
 
@@ -23,6 +23,29 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Tables:
+    """Each stratum's two by two table. Arrays are (R, strata)."""
+
+    events1: Floats  # in the arm
+    n1: Floats
+    events0: Floats  # in its reference
+    n0: Floats
+
+    @property
+    def p1(self) -> Floats:
+        return ratio_or_zero(self.events1, self.n1)
+
+    @property
+    def p0(self) -> Floats:
+        return ratio_or_zero(self.events0, self.n0)
+
+    @property
+    def weight(self) -> Floats:
+        """Mantel and Haenszel's. It is 0 where an arm is empty."""
+        return ratio_or_zero(self.n1 * self.n0, self.n1 + self.n0)
+
+
+@dataclass(frozen=True)
 class Comparison:
     """Which parameters compare an arm with its reference: two means or an effect, and perhaps a score to test by."""
 
@@ -37,6 +60,7 @@ class Comparison:
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
     null_skewness: Floats | None = None  # (R,): the score's, if the arms' residuals are alike as the null says
     sizes: Floats | None = None  # (R, 2): the outcomes in the arm and in the reference, if the effect is of their pairs
+    tables: Tables | None = None  # if the effect is common to them
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,10 @@ from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
 from carcli.estimation.checks import without_a_ratio
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
-from carcli.inference.statistics.corrected import effect_statistic, score_statistic
+from carcli.inference.statistics.corrected import effect_statistic, score_statistic, stratified_statistics
+from carcli.inference.statistics.exact import exact_statistics
 from carcli.inference.statistics.proportions import ProportionScore
-from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, figures_of
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, StandIn, Statistic, Student, figures_of
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -43,7 +44,10 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
     with np.errstate(all="ignore"):
         effects, no_effect = effects_of(estimate, plan) if plan.estimator.gives_effect else (None, ())
         scores, no_score = _scores_of(estimate)
-        by_score = scores is not None and not plan.inference.margin  # a score test is of no effect at all
+        # A score test that decides is of no effect at all.
+        by_score = plan.inference.exact or (
+            scores is not None and plan.estimator.score_decides and not plan.inference.margin
+        )
         has_residuals = _has_residuals(estimate)
         pairs = [(comparison.arm, comparison.reference) for comparison in estimate.comparisons]
         sizes = 1 / (1 / assignment.count())[:, pairs].sum(axis=2)
@@ -54,12 +58,16 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
             )
             deciding = of_scores if by_score else of_effects
             assert deciding is not None
+            if effects and scores and of_scores and not plan.estimator.score_decides:
+                deciding = StandIn(
+                    figures_of(effects.or_else(scores), covariance, estimate.covariance), deciding, of_scores
+                )
             failures = _failures(estimate, deciding, no_score if by_score else no_effect, plan)
             usable = ~marked(failures, len(sizes))
             for statistic in filter(None, (of_effects, of_scores)):
                 usable &= statistic.usable
             under[variance] = Tests(covariance, of_effects, of_scores, deciding, usable, failures, sizes)
-    return Contrasts(estimate, effects, under, (*no_effect, *no_score))
+    return Contrasts(estimate, effects, under, (*no_effect, *no_score) if plan.estimator.score_decides else no_effect)
 
 
 def _statistics(
@@ -71,21 +79,28 @@ def _statistics(
     plan: Plan,
 ) -> tuple[Statistic | None, Statistic | None]:
     """Of the effects, and of the scores."""
+    if effects and plan.inference.exact:
+        return exact_statistics(estimate, figures_of(effects, covariance, estimate.covariance), plan)
     if variance == "corrected":
+        if effects and scores and estimate.comparisons[0].tables:
+            return stratified_statistics(estimate, effects, scores, covariance, plan)
         score = score_statistic(estimate, scores, covariance) if scores else None
         return effect_statistic(estimate, effects, covariance, score, plan) if effects else None, score
-    if variance == "conventional" and effects and estimate.effect_df is not None:
-        figures = replace(figures_of(effects, covariance, estimate.covariance), df=estimate.effect_df)
-        return Student(figures, np.zeros(figures.value.shape)), None
-    return (
-        Statistic(figures_of(effects, covariance, estimate.covariance)) if effects else None,
-        Statistic(figures_of(scores, covariance, estimate.covariance)) if scores else None,
+    of_effects, of_scores = (
+        Statistic(figures_of(quantities, covariance, estimate.covariance)) if quantities else None
+        for quantities in (effects, scores)
     )
+    if variance == "conventional" and of_effects and estimate.effect_df is not None:
+        of_effects = Student(replace(of_effects.figures, df=estimate.effect_df), np.zeros(of_effects.value.shape))
+    return of_effects, of_scores
 
 
 def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Finding, ...]]:
     """The effects, and the reasons for any that are undefined."""
     scaled, slope = on_scale(estimate.value, plan.measure)
+    if plan.estimator.is_conditional:  # its parameters are on the estimand's scale already
+        scaled = estimate.value
+        slope = np.ones(scaled.shape)
     value = np.empty((len(scaled), len(estimate.comparisons)))
     gradient = np.zeros((*value.shape, scaled.shape[1]))
     for k, comparison in enumerate(estimate.comparisons):
@@ -124,7 +139,7 @@ def _failures(estimate: Estimate, deciding: Statistic, gaps: tuple[Finding, ...]
     is_fatal = any_along(deciding.is_untested, 1) if plan.stages else all_along(deciding.is_untested, 1)
     failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
     specific = tuple(failure for failure in failures if failure.code != "constant_outcome")
-    if isinstance(deciding, ProportionScore):  # it needs no events
+    if isinstance(deciding, ProportionScore) or plan.inference.exact:  # it needs no events
         return specific
     return (*specific, *(failure for failure in failures if failure.code == "constant_outcome"))
 

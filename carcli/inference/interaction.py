@@ -11,8 +11,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
-from carcli.arrays import Bools, Floats, Ints, Numbers, group_sums, per_patient, ratio_or_zero, transposed
+from carcli.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Numbers,
+    group_sums,
+    indicators_of,
+    per_patient,
+    ratio_or_zero,
+    transposed,
+)
 from carcli.data.sample import Sample
+from carcli.estimation.coefficients.regression import regression_fitter
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate, marked
 from carcli.estimation.linear_algebra import column_sums, combined, solve
@@ -80,9 +91,12 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
     if whole.completed is not None:
         sample = replace(sample, outcome=whole.completed, observed=sample.analysed, event=None)
         plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])
-    is_hazard_ratio = not plan.measure.rises_with_outcome
+    if plan.estimator.name == "mantel_haenszel":
+        plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])
+    is_hazard_ratio = plan.measure.name == "log_hazard_ratio"
+    is_regression = plan.estimator.name == "regression"
     fits = []
-    if not is_hazard_ratio:
+    if not (is_hazard_ratio or is_regression):
         plain = sample.unadjusted()
         fits = [estimate(plain.within(levels.code == code), plain_plan, solver) for code in range(levels.count)]
     for k, comparison in enumerate(whole.comparisons):
@@ -90,12 +104,14 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
             weights = _weights(sample, plan, (comparison.arm, comparison.reference)) * (levels.code >= 0)[:, None]
             if is_hazard_ratio:
                 scores = _of_hazards(sample, weights > 0, levels)
+            elif is_regression:
+                scores = _of_regression(sample, plan, weights > 0, levels, solver)
             else:
                 scores = _of_means(sample, plan, fits, k, weights, levels)
             variances = levels.sums(scores.u**2)
             counted = (scores.w > 0) & (variances > 1e-12 * variances.max(axis=1, keepdims=True))
             u = scores.u
-            if sample.covariates.names:
+            if sample.covariates.names and not is_regression:
                 u, variances = _adjusted(u, sample.covariates.values, weights * levels.spread(counted)[:, None], levels)
             variances *= scores.inflation
             statistic = _least_squares(levels.sums(u), scores.w, ratio_or_zero(counted, variances))
@@ -131,6 +147,26 @@ def _of_hazards(sample: Sample, in_arm: Bools, levels: _Levels) -> _Scores:
     left = information - ratio_or_zero(information, sets.unsorted(sets.at_risk(member)))
     w = levels.sums(information)
     return _Scores(sets.unsorted(score.residuals), w, ratio_or_zero(w, levels.sums(left)))
+
+
+def _of_regression(sample: Sample, plan: Plan, in_arm: Bools, levels: _Levels, solver: Solver) -> _Scores:
+    """The plan's own model on the two arms, with an intercept for each level."""
+    pair = sample.within(in_arm[:, 0] | in_arm[:, 1])
+    x = np.concatenate(
+        [in_arm[:, :1], indicators_of(levels.code, levels.count)[:, 1:], sample.covariates.values], axis=1, dtype=float
+    )
+    x = x * pair.observed[:, None]
+    fitted = regression_fitter(pair, plan, solver)(x, np.zeros(pair.outcome.shape), x)
+    centred_arm = pair.observed * (
+        in_arm[:, 0] - levels.spread(levels.sums(levels.shares(fitted.weights) * in_arm[:, 0]))
+    )
+    w = np.nan_to_num(levels.sums(fitted.weights * centred_arm**2)) * fitted.converged[:, None]
+    outcomes = levels.sums(pair.observed)
+    return _Scores(
+        np.nan_to_num(centred_arm * fitted.residuals),
+        np.where(w > 1e-6, w, 0.0),
+        ratio_or_zero(outcomes, np.maximum(outcomes - 1, 1)),
+    )
 
 
 def _of_means(sample: Sample, plan: Plan, fits: list[Estimate], k: int, weights: Floats, levels: _Levels) -> _Scores:

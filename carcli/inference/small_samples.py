@@ -16,6 +16,8 @@ _SKEWNESS = 0.03  # by Edgeworth's expansion, this moves a one-sided error of 2.
 
 
 def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Finding, ...]:
+    if plan.inference.exact:
+        return ()
     statistic = contrasts.under["corrected"].deciding
     causes = {
         "there are few patients, or a few of them dominate the estimate": any_along(statistic.df < _FEWEST_DEGREES, 1)
@@ -23,7 +25,7 @@ def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Find
     if isinstance(statistic, Student):
         chance = 2 * np.sqrt(6) / statistic.df  # twice the skewness's standard error, were the outcomes normal
         causes["the estimate is skewed"] = any_along(np.abs(statistic.skewness) > np.maximum(_SKEWNESS, chance), 1)
-    elif plan.outcome_type.counts_events:
+    if plan.outcome_type.counts_events and (plan.estimator.is_conditional or not isinstance(statistic, Student)):
         causes["there are few events for the arms' sizes and the covariates"] = _has_few_events(sample, plan)
     advice = "so the error rate may be off by a point or more, even with the corrected variance."
     return tuple(

@@ -15,9 +15,18 @@ IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
 
 
 def fisher_scoring(
-    design: Floats, outcome: Floats, prior: Floats, family: str, link: str, dispersion: Floats, start: Floats
+    design: Floats,
+    outcome: Floats,
+    prior: Floats,
+    family: str,
+    link: str,
+    dispersion: Floats,
+    start: Floats,
+    offset: Floats,
 ) -> tuple[Floats, Bools, Bools]:
-    return _fisher_scoring(design, outcome, prior, _FAMILIES.index(family), _LINKS.index(link), dispersion, start)
+    return _fisher_scoring(
+        design, outcome, prior, _FAMILIES.index(family), _LINKS.index(link), dispersion, start, offset
+    )
 
 
 def predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link: str) -> Floats:
@@ -82,6 +91,7 @@ def _fisher_scoring(
     link: int,
     dispersion: Floats,
     start: Floats,
+    offset: Floats,
 ) -> tuple[Floats, Bools, Bools]:
     coefficients = start.copy()
     aliased = np.zeros(start.shape, np.bool_)
@@ -103,7 +113,7 @@ def _fisher_scoring(
         gain = 0.0
         for iteration in range(300):
             for i in range(n):
-                eta[i] = 0.0
+                eta[i] = offset[r, i]
             for j in range(p):
                 for i in range(n):
                     eta[i] += beta[j] * x[j, i]

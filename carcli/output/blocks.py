@@ -1,7 +1,7 @@
 """The pieces of a summary, which the terminal and the HTML report both render, and their number formats."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -27,7 +27,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Picture:
-    svg: bytes
+    rendered: Callable[[str], bytes]  # as "svg" or "png"
     caption: str
 
 

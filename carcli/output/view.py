@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from carcli.output.blocks import BLANK, finest, is_number, number
-from carcli.output.words.estimand_words import measure_of, outcome_type_of
+from carcli.output.words.estimand_words import effect_name, measure_of, outcome_type_of
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults
 
@@ -30,7 +30,7 @@ class AnalysisView:
         self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
         self.stages = sorted({row.stage for row in self.rows("flow")})
         self.in_points = self.measure.is_proportion and not self.is_ratio
-        self.heading = self.measure.heading + (", % points" if self.in_points else "")
+        self.heading = effect_name(self.settings).capitalize() + (", % points" if self.in_points else "")
 
     @property
     def role(self) -> str:

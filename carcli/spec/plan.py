@@ -55,7 +55,7 @@ class Plan:
     def direction(self) -> int:
         """+1 if a larger effect is better. A longer time means a smaller hazard ratio."""
         more_is_better = self.outcome.better not in ("lower", "shorter")
-        return 1 if more_is_better == self.measure.rises_with_outcome else -1
+        return 1 if self.measure.is_of_benefit or more_is_better == self.measure.rises_with_outcome else -1
 
     @property
     def variance(self) -> Variance:
@@ -84,6 +84,16 @@ class Plan:
     def terms(self) -> tuple[str, ...]:
         """Of the working model. Those with one slope for all visits come last."""
         return (*self.model.covariates, *self.model.shared)
+
+    @property
+    def is_conditional(self) -> bool:
+        """On covariates or strata. Otherwise the effect is marginal."""
+        return bool(self.model.stratify or (self.estimator.is_conditional and self.estimator.adjusts and self.terms))
+
+    @property
+    def score_tests_no_effect(self) -> bool:
+        """A score that stands in for an infinite effect is taken at the margin, and Fisher's z is of one tail."""
+        return not self.inference.exact and (self.estimator.score_decides or not self.inference.margin)
 
     @property
     def count_is_information(self) -> bool:
@@ -125,6 +135,7 @@ class Plan:
         """This analysis as it would be written in full in a spec."""
         glm = {"family": self.family, "link": self.link} if self.outcome_type.family and not self.has_learner else {}
         unused = {} if self.has_learner else dict.fromkeys(("folds", "seed", "tuning"))
+        unused |= {} if self.estimator.reads_ties else {"ties": None}
         unused |= {} if self.estimator.uses_visits else {"covariance": None}
         sections = {
             "outcome": self.outcome,

@@ -7,13 +7,13 @@ from typing import Any
 
 from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
 from carcli.spec.catalog.estimators import ESTIMATORS, Estimator, suited_to
-from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, measures_by_name
-from carcli.spec.checks import interim_rules, plan_rules, visit_rules
+from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, Measure, OutcomeType, measures_by_name
+from carcli.spec.checks import interim_rules, named_rules, plan_rules, visit_rules
 from carcli.spec.checks.doubts import direction_doubt, margin_doubt
 from carcli.spec.checks.hierarchy_rules import check_hierarchy
 from carcli.spec.checks.margins import with_margin
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import LEARNERS, Analysis, WorkingModel
+from carcli.spec.sections.analysis import LEARNERS, Analysis, Outcome, WorkingModel
 from carcli.spec.sections.data import Stratum
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import find_label, label_key
@@ -25,6 +25,7 @@ _LINKS = {  # the first is the default
     "negative_binomial": ("log", "identity"),
     "gamma": ("log", "identity"),
 }
+_FAMILY_OF_SCALE = {"identity": "gaussian", "log": "poisson", "logit": "binomial"}
 _ALTERNATIVES = {"outcome": {"event_column", "censor_column"}, "inference": {"margin", "margin_ratio"}}
 
 
@@ -40,6 +41,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
             plan = _resolve(name, Analysis.model_validate(_override(shared, written)), spec, is_platform)
             plan_rules.check_plan(plan, spec)
             visit_rules.check_plan(plan, spec)
+            named_rules.check_plan(plan)
         except SpecError as error:
             raise SpecError(("analyses", name, *error.key), error.problem) from None
         if doubt := margin_doubt(plan, spec, written):
@@ -91,26 +93,26 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
     if outcome.column is None or outcome.type is None:
         raise SpecError(("outcome",), "needs a column and a type, for example: outcome: {column: y, type: binary}")
     outcome_type = OUTCOME_TYPES[outcome.type]
-    in_order = sorted(outcome_type.measures, key=lambda measure: measure.needs_exposure != bool(outcome.exposure))
-    kind = f"{'an' if outcome.type[0] in 'aeiou' else 'a'} {outcome.type} outcome"
-    measure = outcome_type.measure(
-        _choice(analysis.estimand.measure, [option.name for option in in_order], ("estimand",), kind)
-    )
+    measure = _measure(analysis, outcome_type)
+    estimator = _estimator(analysis.estimator, measure.name, outcome.type, is_platform)
     family = model.family or outcome_type.family or "gaussian"
+    if estimator.name == "regression" and outcome_type.family:
+        family = model.family or _FAMILY_OF_SCALE[measure.scale]
+    if estimator.stratifies_by_design and "stratify" not in model.model_fields_set:
+        model = model.model_copy(update={"stratify": tuple(stratum.column for stratum in spec.strata)})
     sides = analysis.inference.sides or (1 if spec.stages or spec.looks else 2)
     substudy_column = next(
         (column for column in analysis.subset if is_platform and label_key(column) == label_key(spec.data.substudy)),
         None,
     )
     within = analysis.subset[substudy_column] if substudy_column else analysis.platform.substudies
-    estimator = _estimator(analysis.estimator, measure.name, outcome.type, is_platform)
     if not estimator.uses_visits:  # at one visit, every slope is shared
         terms = tuple(dict.fromkeys((*model.covariates, *model.shared)))
         model = model.model_copy(update={"covariates": terms, "shared": ()})
     return Plan(
         name=name,
         column=outcome.column,
-        outcome=outcome if measure.compares_ranks else outcome.model_copy(update={"levels": ()}),  # if inherited
+        outcome=_without_inherited(outcome, outcome_type),
         outcome_type=outcome_type,
         model=_with_tuning(model),
         family=family,
@@ -130,6 +132,27 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         stages=spec.stages,
         looks=spec.looks,
     )
+
+
+def _measure(analysis: Analysis, outcome_type: OutcomeType) -> Measure:
+    """By default the first that suits the exposure. A regression's is its own coefficient's."""
+    options = sorted(
+        outcome_type.measures, key=lambda measure: measure.needs_exposure != bool(analysis.outcome.exposure)
+    )
+    if analysis.estimator == "regression":
+        model = analysis.working_model
+        link = model.link or _LINKS[model.family or outcome_type.family or "binomial"][0]
+        options.sort(key=lambda measure: measure.scale != link)
+    kind = f"{'an' if outcome_type.name[0] in 'aeiou' else 'a'} {outcome_type.name} outcome"
+    return outcome_type.measure(
+        _choice(analysis.estimand.measure, [option.name for option in options], ("estimand",), kind)
+    )
+
+
+def _without_inherited(outcome: Outcome, outcome_type: OutcomeType) -> Outcome:
+    """Keys that only another type of outcome has."""
+    applies = {"levels": outcome_type.has_levels, "competing": outcome_type.is_censored}
+    return outcome.model_copy(update={key: () for key, does in applies.items() if not does})
 
 
 def _as_stratified(factor: Stratum, spec: Spec) -> Stratum:
@@ -169,8 +192,10 @@ def _choice(given: str | None, allowed: Sequence[str], key: KeyPath, context: st
 def _estimator(given: str | None, measure: str, outcome_type: str, is_platform: bool) -> Estimator:
     suited = [estimator.name for estimator in suited_to(measure, is_platform, outcome_type)]
     if not suited:
-        possible = [name for name in measures_by_name() if suited_to(name, is_platform)]
-        raise SpecError(("outcome", "type"), f"a platform trial cannot estimate {measure}, only {listed(possible)}.")
+        possible = [name for name in measures_by_name() if suited_to(name, is_platform, "binary")]
+        raise SpecError(
+            ("outcome", "type"), f"a platform trial cannot estimate {measure} of this outcome, only {listed(possible)}."
+        )
     context = (
         "a platform design" if is_platform else f"the estimand {measure} of this type of outcome, outside a platform"
     )

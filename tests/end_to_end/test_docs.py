@@ -9,7 +9,7 @@ from typing import Literal, get_args, get_origin
 
 import pytest
 import yaml
-from helpers import ROOT, long, shipped, spec, trial
+from helpers import BINARY, ROOT, SURVIVAL, long, shipped, spec, trial
 
 import carcli
 from carcli import limits
@@ -128,6 +128,11 @@ def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
         tables |= carcli.analyze(write_template(template, tmp_path / template)[0]).tables
     plan = spec(outcome={"column": "visits", "type": "ordinal"}, subgroups=["sex"], hierarchy=["primary"])
     tables |= carcli.analyze(plan, trial()).tables
+    named = {
+        "cox": {"outcome": SURVIVAL, "estimator": "cox"},
+        "cmh": {"outcome": BINARY, "estimator": "mantel_haenszel"},
+    }
+    tables |= carcli.analyze(spec(analyses=named), trial()).tables
     tables["worst_case"] = check_spec(*load_spec(spec(design="ps")), trial(40)).worst_case
     with pytest.raises(carcli.AnalysisError) as raised:
         carcli.analyze(spec(analyses={"a": {}, "b": {"outcome": {"column": "one"}}}), trial().assign(one=1))

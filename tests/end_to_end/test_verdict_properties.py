@@ -79,7 +79,13 @@ def test_harm_comes_first_and_is_never_worded_like_no_effect(trial):
 @given(trials())
 def test_the_sentence_the_p_value_the_interval_and_the_decision_agree(trial):
     results = trial.changed(
-        analyses={"main": {}, "other": {"working_model": {"covariates": ["years"] * ("exposure" not in trial.outcome)}}}
+        analyses={
+            "main": {},
+            "other": {
+                "working_model": {"covariates": ["years"] * ("exposure" not in trial.outcome)},
+                "inference": {"exact": False},
+            },
+        }
     ).analyze()
     assume(results and "main" in results.verdicts)
     verdict, sentence, settings_ = results.verdicts["main"], results.conclusions[0], results.spec["analyses"]["main"]
@@ -133,7 +139,7 @@ def with_fewer_events(trial, share):
 @examples(50)
 @given(trials(WITH_EVENTS, ("single", "single", "stages"), ("corrected",), better="lower"))
 def test_a_stronger_result_is_never_a_refusal_or_a_blank(trial):
-    trial = trial.changed(subgroups=["site"] * (trial.spec.get("estimator") != "cox_score"))
+    trial = trial.changed(subgroups=["site"] * (trial.spec.get("estimator") not in ("cox_score", "cox", "regression")))
     before = trial.analyze()
     assume(before and not before.verdicts["primary"].withheld)
     arm = before.verdicts["primary"].arms[0]

@@ -100,3 +100,49 @@ def repeated_measures(structure):
 
 
 OURS |= {name: partial(repeated_measures, name) for name in ("unstructured", "toeplitz", "ar1", "compound_symmetry")}
+
+
+def cox(ties="efron"):
+    model = {"covariates": ["x"], "stratify": ["sex"], "ties": ties}
+    return analysed(outcome=SURVIVAL, estimator="cox", working_model=model)
+
+
+def incidence():
+    data = TRIAL.assign(died=TRIAL.died * (1 + (TRIAL.visits > 3)))
+    estimand = {"measure": "incidence_difference", "horizon": 10}
+    return columns(analysed(data, outcome=SURVIVAL | {"competing": 2}, estimand=estimand).means, "estimate", "se")
+
+
+def regression(outcome, *others, family=None):
+    data, model = TRIAL.assign(grade=np.floor(TRIAL.y).clip(-1, 2)), ADJUSTED | {"family": family}
+    effects = analysed(data, outcome=outcome, estimator="regression", working_model=model).effects
+    return columns(effects, "estimate", "se", *others)
+
+
+def mantel_haenszel():
+    results = analysed(outcome=BINARY, estimator="mantel_haenszel", estimand="lor", working_model={"stratify": "sex"})
+    effect = row(results.effects, "conventional", arm="high")
+    return [effect.ratio, effect.ratio_lower, effect.ratio_upper, row(results.tests, "conventional", arm="high").p]
+
+
+def fisher():
+    data = TRIAL.query("arm == 'placebo' or sex == 'F'")
+    tests = (analysed(data, outcome=BINARY, inference={"exact": True, "sides": sides}).tests for sides in (2, 1))
+    return [row(table, arm="high").p for table in tests]
+
+
+COUNT = {"column": "visits", "type": "count", "exposure": "years"}
+OURS |= {
+    "cox": lambda: columns(cox().effects, "estimate", "se"),
+    "cox_sandwich": lambda: columns(cox().effects, "se", variance="robust"),
+    "cox_breslow": lambda: columns(cox("breslow").effects, "estimate"),
+    "proportional_hazards": lambda: cox().proportional_hazards.statistic,
+    "incidence": incidence,
+    "linear": lambda: regression({"column": "y", "type": "continuous"}, "p_wald"),
+    "logistic": lambda: regression(BINARY),
+    "poisson": lambda: regression(COUNT),
+    "negative_binomial": lambda: regression(COUNT, family="negative_binomial"),
+    "proportional_odds": lambda: regression({"column": "grade", "type": "ordinal"}),
+    "mantel_haenszel": mantel_haenszel,
+    "fisher": fisher,
+}

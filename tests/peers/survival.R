@@ -18,3 +18,13 @@ say("restricted_mean", summary(curves, rmean = 10)$table[, c("rmean", "se(rmean)
 medians <- quantile(curves, 0.5)
 reversed <- quantile(survfit(Surv(time, 1 - died) ~ arm, trial), 0.5)
 say("medians", c(medians$quantile, medians$lower, medians$upper, reversed$quantile))
+
+fit <- coxph(Surv(time, died) ~ arm + x + strata(sex), trial)
+say("cox", c(coef(fit)[1:2], sqrt(diag(vcov(fit)))[1:2]))
+say("cox_sandwich", sqrt(diag(vcov(update(fit, robust = TRUE))))[1:2])
+say("cox_breslow", coef(update(fit, ties = "breslow"))[1:2])
+say("proportional_hazards", cox.zph(fit)$table[, "chisq"])
+
+cause <- factor(trial$died * (1 + (trial$visits > 3)), 0:2)
+incidence <- summary(survfit(Surv(time, cause) ~ arm, trial), times = 10)
+say("incidence", c(incidence$pstate[, 2], incidence$std.err[, 2]))

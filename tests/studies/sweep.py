@@ -11,7 +11,7 @@ VISITS = ["mmrm", "conditional_mean"]
 FEATURES = {  # the first level of each suits every other
     "outcome": ["continuous", "binary", "count", "time_to_event"],
     "estimand": [None, "log_risk_ratio", "log_odds_ratio", "rmst_difference", "survival_difference"],
-    "estimator": [None, "dr_wls", "cox_score", *VISITS, *PLATFORM_ONLY],
+    "estimator": [None, "dr_wls", "cox_score", "cox", "regression", "mantel_haenszel", *VISITS, *PLATFORM_ONLY],
     "covariates": [False, True],
     "design": ["cr", "strpb", "ps", "hh", "biased_coin", "urn", "platform"],
     "ratio": [1, 2],
@@ -41,6 +41,9 @@ def is_supported(case):
         return not is_time and not case["stages"] and estimator in (None, *PLATFORM_ONLY)
     if estimator in PLATFORM_ONLY or case["substudies"] or case["subset"] == "substudy":
         return False
+    if estimator in ("cox", "regression", "mantel_haenszel"):
+        is_hazard = is_time and not case["estimand"]
+        return {"cox": is_hazard, "regression": not is_time, "mantel_haenszel": case["outcome"] == "binary"}[estimator]
     if estimator in VISITS:
         return case["outcome"] == "continuous" and not case["estimand"]
     if estimator == "cox_score":
@@ -137,6 +140,8 @@ def true_effect(case):
     share /= share.sum()
     is_time, control = case["outcome"] == "time_to_event", 0.35 + 0.15 * z + 0.15 * x
     treated = control + case["direction"] * (-1 if is_time else 1) * (0.08 + 0.15 * z + 0.08 * w)
+    if case["estimator"] in ("cox", "regression", "mantel_haenszel"):
+        return conditional_effect(case, control, treated, share, x, z)
     if is_time and not case["estimand"]:
         return limit_of_cox(control, treated, share, case["ratio"])
     mean = {
@@ -145,6 +150,36 @@ def true_effect(case):
     }.get(case["estimand"], lambda m: m if case["outcome"] == "binary" else 4 * m)
     scale = {"log_risk_ratio": np.log, "log_odds_ratio": special.logit}.get(case["estimand"], float)
     return float(scale(share @ mean(treated)) - scale(share @ mean(control)))
+
+
+def conditional_effect(case, control, treated, share, x, z):
+    """The root of the expected estimating equations. The model has both experimental arms, which are alike."""
+    scale = {"log_risk_ratio": "log", "log_odds_ratio": "logit"}.get(case["estimand"], "identity")
+    if case["estimator"] == "mantel_haenszel":
+        weight = np.bincount(2 * z + x, share)
+        p0, p1 = (np.bincount(2 * z + x, share * mean) / weight for mean in (control, treated))
+        up, down = (p1 * (1 - p0), p0 * (1 - p1)) if scale == "logit" else (p1, p0)
+        return weight @ (up - down) if scale == "identity" else np.log(weight @ up / (weight @ down))
+    mean, weight = np.append(control, treated), np.append(share, 2 * case["ratio"] * share)
+    design = np.column_stack([np.repeat([0, 1], len(x)), np.tile(x, 2)][: 1 + case["covariates"]])
+    if case["estimator"] == "cox":
+
+        def score(t, beta):
+            at_risk = weight * np.exp(design @ beta - mean * t)
+            return (
+                min(1, (10 - t) / 8) * (weight * mean * np.exp(-mean * t)) @ (design - at_risk @ design / at_risk.sum())
+            )
+
+        return optimize.fsolve(lambda beta: integrate.quad_vec(score, 0, 10, args=(beta,))[0], design[0] * 0.0)[0]
+    scale = scale if case["estimand"] else {"binary": "logit", "count": "log"}.get(case["outcome"], scale)
+    inverse, design = (
+        {"identity": lambda eta: eta, "log": np.exp, "logit": special.expit}[scale],
+        np.c_[design, np.ones(len(mean))],
+    )
+    mean = mean if case["outcome"] == "binary" else 4 * mean
+    return optimize.fsolve(lambda beta: (weight * (mean - inverse(design @ beta))) @ design, np.zeros(design.shape[1]))[
+        0
+    ]
 
 
 def limit_of_cox(control, treated, share, ratio):

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from carcli.analysis.stage_result import StageResult
 from carcli.arrays import Floats, diagonals
-from carcli.estimation.survival.kaplan_meier import last_times, survival_at
+from carcli.estimation.survival.kaplan_meier import incidence_at, last_times, survival_at
 from carcli.estimation.survival.risk_sets import TIE_TOLERANCE
 from carcli.inference.statistics.wald import NEGLIGIBLE
 from carcli.inference.variance.covariances import covariances
@@ -23,7 +23,7 @@ _BATCH_PATIENTS = 200_000
 
 @dataclass(frozen=True)
 class _Curves:
-    """Arrays are (times, arms), or (arms,) at one time."""
+    """Arrays are (times, arms), or (arms,) at one time. With competing events, `survival` is the incidence."""
 
     survival: Floats
     se: dict[Variance, Floats]
@@ -58,6 +58,11 @@ def _of_each_arm(result: StageResult, times: Floats, curves: _Curves) -> Iterato
             survival = curves.survival[followed, k]
             lower, upper = log_log_interval(survival, se[followed, k], result.plan.tail)
             figures = {"survival": survival, "se": se[followed, k], "ci_lower": lower, "ci_upper": upper}
+            figures |= (
+                {"survival": np.nan * survival, "incidence": survival}
+                if sample.competing is not None
+                else {"incidence": np.nan * survival}
+            )
             yield pd.DataFrame(result.row(arm=arm, variance=variance, **counts, **figures))
 
 
@@ -95,7 +100,9 @@ def _estimates(result: StageResult, times: Floats, known: dict[float, _Curves]) 
     for start in range(0, len(new), batch):
         horizons = new[start : start + batch]
         repeated = assignment.repeated(len(horizons))
-        fitted = survival_at(result.sample.unadjusted().reallocated(repeated), horizons)
+        fitted = (incidence_at if result.plan.outcome.competing else survival_at)(
+            result.sample.unadjusted().reallocated(repeated), horizons
+        )
         se = {}
         for variance, covariance in covariances(fitted, repeated, result.design).items():
             variances = covariance.variances()

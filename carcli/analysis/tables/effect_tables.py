@@ -55,6 +55,7 @@ def effect_rows(result: StageResult) -> Iterator[Row]:
             ratio_upper=_as_ratio(upper, plan),
             df=effects.df,
             **_benefit(effects.value, lower, upper, plan),
+            conditional=np.full(z.shape, plan.is_conditional),
         )
 
     by_variance = {
@@ -81,6 +82,8 @@ def _as_ratio(effect: Floats, plan: Plan) -> Floats:
 
 
 def score_rows(result: StageResult) -> Iterator[Row]:
+    plan = result.plan
+
     def columns(scores: Statistic) -> list[Row]:
         z = scores.z(0.0)
         blank = np.full(scores.value.shape, np.nan)
@@ -92,7 +95,9 @@ def score_rows(result: StageResult) -> Iterator[Row]:
     by_variance = {
         variance: columns(tests.scores) for variance, tests in result.contrasts.under.items() if tests.scores
     }
-    return result.rows(by_variance, test=result.plan.estimator.name)
+    return result.rows(
+        by_variance, test="fisher" if plan.inference.exact else plan.estimator.test_key or plan.estimator.name
+    )
 
 
 def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
@@ -144,7 +149,9 @@ def gain_rows(result: StageResult) -> Iterator[Row]:
     if effects is None:
         return iter(())
     unadjusted = adjusted
-    if result.plan.terms or result.plan.model.calibrate or sample.missingness_covariates.names:
+    # Without its covariates a conditional ratio is another estimand, so no gain is put down to them.
+    is_comparable = not (result.plan.estimator.is_conditional and result.plan.measure.is_ratio)
+    if is_comparable and (result.plan.terms or result.plan.model.calibrate or sample.missingness_covariates.names):
         unadjusted = estimate(sample.unadjusted(), result.plan.unadjusted, fit_statsmodels)
     n = _patients(result)
 

@@ -17,7 +17,7 @@ _HALF = 1e-9  # a curve this close to a half is on it
 def median_rows(result: StageResult) -> Iterator[Row]:
     """Brookmeyer and Crowley's interval holds the times at which the curve's own interval holds a half."""
     sample = result.sample
-    for k, arm in enumerate(sample.assignment.arms) if sample.event is not None else ():
+    for k, arm in enumerate(sample.assignment.arms) if sample.event is not None and sample.competing is None else ():
         rows = sample.observed & (sample.assignment.arm == k)
         time = sample.outcome[rows]
         event = np.asarray(sample.event)[rows]
@@ -52,7 +52,7 @@ def _half_time(times: Floats, curve: Floats) -> float:
 def distribution_rows(result: StageResult) -> Iterator[Row]:
     sample = result.sample
     levels = result.plan.outcome.levels
-    if not result.plan.measure.compares_ranks:
+    if not result.plan.outcome_type.has_levels:
         return
     values = np.arange(len(levels)) if levels else np.unique(sample.outcome[sample.observed])
     names = result.stage.tables[result.plan.name].names_of_codes(result.plan.column)

@@ -14,12 +14,19 @@ _LINEAR_PREDICTORS = {"log": (-36, 36), "logit": (-36, 36), "probit": (-8, 8), "
 
 def fit_by_scoring(problem: Problem) -> Fit:
     data = (problem.design, problem.outcome, problem.weights)
-    return Fit(*_fisher_scoring(*data, problem.family, problem.link, problem.dispersion, problem.start))
+    return Fit(*_fisher_scoring(*data, problem.family, problem.link, problem.dispersion, problem.start, problem.offset))
 
 
 @with_kernel("glm")
 def _fisher_scoring(
-    design: Floats, outcome: Floats, prior: Floats, family: str, link: str, dispersion: Floats, start: Floats
+    design: Floats,
+    outcome: Floats,
+    prior: Floats,
+    family: str,
+    link: str,
+    dispersion: Floats,
+    start: Floats,
+    offset: Floats,
 ) -> tuple[Floats, Bools, Bools]:
     """The coefficients, which columns are aliased, and which fits converged. A step that goes too far is halved."""
     beta = start.copy()
@@ -33,7 +40,7 @@ def _fisher_scoring(
     for iteration in range(300):
         going_on = rows if len(rows) < len(start) else slice(None)
         x = design[going_on]
-        eta = combined(beta[going_on], design[going_on])
+        eta = combined(beta[going_on], x) + offset[going_on]
         weight, score, in_range = _working_values(
             eta, outcome[going_on], prior[going_on], family, link, dispersion[rows]
         )

@@ -31,7 +31,11 @@ def fit_statsmodels(problem: Problem) -> Fit:
             try:
                 family = _family(problem, problem.dispersion[r])
                 model = GLM(
-                    problem.outcome[r, used], design[kept][:, used].T, family, var_weights=problem.weights[r, used]
+                    problem.outcome[r, used],
+                    design[kept][:, used].T,
+                    family,
+                    problem.offset[r, used],
+                    var_weights=problem.weights[r, used],
                 )
                 start = guide.coefficients[r, kept] if guide else None
                 result = model.fit(start_params=start, maxiter=300, scale=1.0, atol=1e-11, rtol=1e-14)

@@ -24,6 +24,7 @@ class Problem:
     link: str
     start: Floats  # (R, p)
     dispersion: Floats  # (R,): the negative binomial variance is mean + dispersion * mean^2
+    offset: Floats  # (R, n): added to the linear predictor
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,14 @@ Solver = Callable[[Problem], Fit]
 
 
 def fit_glm(
-    design: Floats, intercepts: int, outcome: Floats, prior: Numbers, family: str, link: str, solver: Solver
+    design: Floats,
+    intercepts: int,
+    outcome: Floats,
+    prior: Numbers,
+    family: str,
+    link: str,
+    solver: Solver,
+    offset: Floats | None = None,
 ) -> Fit:
     """The first `intercepts` columns of `design` are indicators that split the patients."""
     weights = np.asarray(prior, float)
@@ -54,10 +62,13 @@ def fit_glm(
         means = np.clip(means, 1e-3, 1 - 1e-3 if family == "binomial" else np.inf)
     start = np.zeros(design.shape[:2])
     start[:, :intercepts] = LINK[link](means)
-    problem = Problem(design, scaled, weights, family, link, start, np.full(len(design), 1 / _SIZES[1]))
+    if offset is not None:
+        start[:, :intercepts] -= ratio_or_zero(column_sums(groups, weights * offset), column_sums(groups, weights))
+    offset = np.zeros(outcome.shape) if offset is None else offset
+    problem = Problem(design, scaled, weights, family, link, start, np.full(len(design), 1 / _SIZES[1]), offset)
     fit = _fit_negative_binomial(problem, solver) if family == "negative_binomial" else solver(problem)
     if (family, link) in BOUNDED_LINKS:  # a fit that ends on the edge does not solve the score equations
-        fitted = fitted_means(design, fit, link)
+        fitted = fitted_means(design, fit, link, offset)
         on_edge = ((fitted > 1 - 1e-8) & (family == "binomial")) | ((fitted < 1e-8) & (link == "identity"))
         fit = replace(fit, converged=fit.converged & ~(on_edge & (weights > 0)).any(axis=1))
     if shift is None:
@@ -67,8 +78,8 @@ def fit_glm(
     return replace(fit, coefficients=coefficients)
 
 
-def fitted_means(design: Floats, fit: Fit, link: str) -> Floats:
-    return INVERSE_LINK[link](combined(fit.coefficients, design))
+def fitted_means(design: Floats, fit: Fit, link: str, offset: Floats) -> Floats:
+    return INVERSE_LINK[link](combined(fit.coefficients, design) + offset)
 
 
 def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Finding, ...]:
@@ -115,7 +126,7 @@ def _fit_negative_binomial(problem: Problem, solver: Solver) -> Fit:
     """Maximum likelihood, alternating between the coefficients and the dispersion as MASS::glm.nb does."""
     for _ in range(50):
         fit = solver(problem)
-        dispersion = _dispersion(problem, fitted_means(problem.design, fit, problem.link))
+        dispersion = _dispersion(problem, fitted_means(problem.design, fit, problem.link, problem.offset))
         settled = np.abs(dispersion - problem.dispersion) <= 1e-7 * (dispersion + 1e-2)
         if (settled | ~fit.converged).all():
             break

@@ -11,7 +11,7 @@ from carcli.estimation.checks import aliased_columns, too_few
 from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample
 from carcli.estimation.linear_algebra import combined, solve
 from carcli.estimation.models.glm_fitting import Solver
-from carcli.estimation.survival.cox_fit import CoxFit, fit_cox, score_and_information
+from carcli.estimation.survival.cox_fit import CoxFit, PartialLikelihood, fit_cox
 from carcli.estimation.survival.two_arms import (
     Pair,
     Parameter,
@@ -65,9 +65,8 @@ def _finite_sample(pair: Pair, fit: CoxFit, share: Floats) -> FiniteSample:
     """The fit absorbs the part of the arm that the covariates explain, and shrinks the residuals by slopes / events."""
     sets = pair.risk_sets
     x = pair.covariates
-    _, information = score_and_information(
-        sets, np.concatenate([pair.treated[:, None], x], axis=1), pair.event, fit.risk
-    )
+    with_arm = np.concatenate([pair.treated[:, None], x], axis=1, dtype=float)
+    information = PartialLikelihood(sets, with_arm, pair.event, fit.risk).information()
     explained, _ = solve(information[:, 1:, 1:], information[:, 1:, 0])
     residuals = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk).residuals
     slopes = (~fit.aliased).sum(axis=1)

@@ -1,10 +1,10 @@
-"""Survival at a horizon, or the restricted mean up to it, with infinitesimal-jackknife influences."""
+"""Survival, cumulative incidence or the restricted mean at a horizon, with infinitesimal-jackknife influences."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from carcli.arrays import Floats, any_along, group_sums, per_patient, ratio_or_zero, transposed
+from carcli.arrays import Bools, Floats, any_along, group_sums, indicators_of, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import too_few
@@ -21,7 +21,10 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     assert plan.horizon is not None
     assignment = sample.assignment
     failures = horizon_failures(sample, plan.horizon)
-    estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
+    if plan.measure.name == "incidence_difference":
+        estimate = incidence_at(sample, np.array([plan.horizon]))
+    else:
+        estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
     size = per_patient(sample.outcomes_by_arm, assignment.arm)
     pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
     pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
@@ -60,7 +63,7 @@ def _known_until(sample: Sample) -> Floats:
     assignment = sample.assignment
     ends = last_times(sample)
     is_last = sample.outcome >= per_patient(ends, assignment.arm) * (1 - TIE_TOLERANCE)
-    has_survivors = assignment.count(is_last & sample.observed & ~sample.event) > 0
+    has_survivors = assignment.count(is_last & sample.observed & ~sample.ended) > 0
     return np.where(has_survivors, ends, np.inf)
 
 
@@ -75,8 +78,7 @@ def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False)
     event = sets.sorted(sample.event) & (sets.time <= horizon * (1 + TIE_TOLERANCE))
     at_risk = sets.at_risk(member)
     events = sets.tied(event)
-    # Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add.
-    log_factor = ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
+    log_factor = log_factors(event, events, at_risk)
     # `at_stake` is the part of the estimate that an event at this time scales down.
     if restricted_mean:
         is_first = sets.new_group[:, :-1]
@@ -92,6 +94,32 @@ def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False)
     # A patient's event costs the estimate `jump`, and each event that they were at risk for gives back their share.
     jump = event * ratio_or_zero(at_stake, at_risk - events)
     influence = sets.unsorted(member * (sets.so_far(ratio_or_zero(jump, at_risk)) - jump))
-    contributions = influence[:, None] * (assignment.arm[:, None] == np.arange(arms)[:, None])
-    patients = sample.outcomes_by_arm
-    return arm_means(value, contributions @ transposed(contributions), contributions, patients)
+    return _of_arms(sample, value, influence)
+
+
+def incidence_at(sample: Sample, horizons: Floats) -> Estimate:
+    """Aalen and Johansen's F(horizon), the sum over the event's times t of S(t-) / the number at risk."""
+    assert sample.event is not None
+    sets = RiskSets(sample.outcome, sample.assignment.arm)
+    member = sets.sorted(sample.observed)
+    ended = sets.sorted(sample.ended) & (sets.time <= horizons[:, None] * (1 + TIE_TOLERANCE))
+    at_risk = sets.at_risk(member)
+    endings = sets.tied(ended)
+    log_factor = log_factors(ended, endings, at_risk)
+    survival_before = np.exp(sets.so_far(log_factor) - sets.tied(log_factor))
+    step = ratio_or_zero(survival_before * (ended & sets.sorted(sample.event)), at_risk)
+    later_steps = sets.at_risk(step) - sets.tied(step)
+    # An ending adds its own step, if it is the event, and scales the later ones down.
+    jump = step - ended * ratio_or_zero(later_steps, at_risk - endings)
+    influence = sets.unsorted(member * (jump - sets.so_far(ratio_or_zero(jump, at_risk))))
+    return _of_arms(sample, group_sums(sets.group, len(sample.assignment.arms), step), influence)
+
+
+def log_factors(event: Bools, events: Floats, at_risk: Floats) -> Floats:
+    """Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add."""
+    return ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
+
+
+def _of_arms(sample: Sample, value: Floats, influence: Floats) -> Estimate:
+    contributions = influence[:, None] * indicators_of(sample.assignment.arm, value.shape[1])
+    return arm_means(value, contributions @ transposed(contributions), contributions, sample.outcomes_by_arm)

@@ -10,6 +10,7 @@ from carcli.estimation.estimate import Estimate
 from carcli.inference.statistics.net_benefits import NetBenefitScore
 from carcli.inference.statistics.proportions import ProportionScore, contrast, side_of, wilson_interval
 from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
+from carcli.inference.statistics.stratified import StratifiedScore
 from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
 from carcli.inference.statistics.wald import NEGLIGIBLE, Figures, Quantities, Statistic, Student, figures_of, t_quantile
 from carcli.inference.variance.covariances import Covariance
@@ -32,6 +33,9 @@ def effect_statistic(
     estimate: Estimate, effects: Quantities, covariance: Covariance, score: SkewedScore | None, plan: Plan
 ) -> Statistic:
     plain = figures_of(effects, covariance, estimate.covariance)
+    if plan.estimator.is_conditional:
+        shape = shape_of(estimate, effects.gradient)
+        return Student(replace(plain, df=shape.df), shape.skewness)
     if plan.measure.is_proportion:
         return _of_proportions(estimate, plain, covariance, plan)
     if plan.measure.compares_ranks:
@@ -46,6 +50,19 @@ def effect_statistic(
     if not plan.inference.margin:  # so that the simultaneous intervals agree with the log-rank tests
         plain = replace(plain, correlation=score.correlation)
     return HazardRatioScore(plain, skewness=shape.skewness, at_zero=score, curves=curves)
+
+
+def stratified_statistics(
+    estimate: Estimate, effects: Quantities, scores: Quantities, covariance: Covariance, plan: Plan
+) -> tuple[Statistic, Statistic]:
+    """Of Mantel and Haenszel's effects, and of their scores."""
+    of_scores = replace(figures_of(scores, covariance, estimate.covariance), df=residual_df(estimate, scores.gradient))
+    share_left = np.nan_to_num(of_scores.se**2 / Covariance(estimate.covariance).variances(scores.gradient), nan=1.0)
+    figures = replace(of_scores, value=effects.value, se=figures_of(effects, covariance, estimate.covariance).se)
+    tables = tuple(pair.tables for pair in estimate.comparisons if pair.tables)
+    return StratifiedScore(figures, plan.measure.scale, tables, share_left), Student(
+        of_scores, np.zeros(share_left.shape)
+    )
 
 
 def _of_proportions(estimate: Estimate, plain: Figures, covariance: Covariance, plan: Plan) -> ProportionScore:

@@ -21,6 +21,13 @@ class Quantities:
     value: Floats  # (R, K); NaN where one is undefined
     gradient: Floats  # (R, K, P); 0 there
 
+    def or_else(self, others: "Quantities") -> "Quantities":
+        is_undefined = np.isnan(self.value)
+        return Quantities(
+            np.where(is_undefined, others.value, self.value),
+            np.where(is_undefined[..., None], others.gradient, self.gradient),
+        )
+
     def without(self, is_undefined: Bools) -> "Quantities":
         return Quantities(
             np.where(is_undefined, np.nan, self.value), np.where(is_undefined[..., None], 0.0, self.gradient)
@@ -134,3 +141,18 @@ def _is_a_correlation(matrices: Floats) -> Bools:
     if matrices.shape[1] > 2:
         return np.linalg.eigvalsh(matrices)[:, 0] > -1e-9
     return np.abs(matrices[:, 0, -1]) < 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class StandIn(Statistic):
+    """The effects' statistic, and where an effect is infinite the score's, which is only of the plan's null value."""
+
+    effects: Statistic
+    scores: Statistic
+
+    @property
+    def is_untested(self) -> Bools:
+        return self.effects.is_untested & self.scores.is_untested
+
+    def z(self, null: Floats | float) -> Floats:
+        return np.where(self.effects.is_untested, self.scores.z(0.0), self.effects.z(null))

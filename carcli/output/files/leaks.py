@@ -1,8 +1,10 @@
 """The last check of a masked analysis: its finished files hold no arm's name."""
 
 import html
+import io
 import json
 import re
+import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,9 @@ def refuse_leaks(results: AnalysisResults, extras: Mapping[str, bytes]) -> None:
         texts["report.html"] = html.unescape(
             re.sub(r"<style>.*?</style>|<[^>]*>", " ", extras["report.html"].decode(), flags=re.S)
         )
+    if "report.docx" in extras:
+        with zipfile.ZipFile(io.BytesIO(extras["report.docx"])) as package:
+            texts["report.docx"] = html.unescape(re.sub("<[^>]*>", " ", package.read("word/document.xml").decode()))
     for name in results.secrets:
         for file, text in texts.items():
             if (leak := any_of([name]).search(text)) and not _is_a_word_of_carcli(name):

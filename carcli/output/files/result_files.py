@@ -124,7 +124,7 @@ def _earlier_files(folder: Path) -> list[str]:
         with (folder / MANIFEST).open(encoding="utf-8") as file:
             head = "".join(itertools.takewhile(lambda line: not line.startswith('  "tables"'), file))
         names = json.loads(head.rstrip().removesuffix(",") + "}")["files"]
-        return [name for name in names if re.fullmatch(r"[\w-]+\.(csv|png|html|yaml)", name)]
+        return [name for name in names if re.fullmatch(r"[\w-]+\.(csv|png|html|docx|yaml)", name)]
     except (OSError, ValueError, LookupError, TypeError):
         return []
 

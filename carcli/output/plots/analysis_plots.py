@@ -30,7 +30,8 @@ def forest_plot(view: AnalysisView) -> Plot | None:
 def survival_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("curves"):
         return None
-    caption = f"Kaplan-Meier curves, without covariates, with pointwise {view.level} intervals."
+    kind = "Cumulative incidence" if view.settings["outcome"]["competing"] else "Kaplan-Meier"
+    caption = f"{kind} curves, without covariates, with pointwise {view.level} intervals."
     return Plot(view.file_name("survival"), caption, partial(_survival, view))
 
 
@@ -152,6 +153,7 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
 def _survival(view: AnalysisView, figure: Any) -> None:
     arms = view.results.spec["arms"]
     names = {arm: label(arm, 24) for arm in arms}
+    height = "incidence" if view.settings["outcome"]["competing"] else "survival"
     table_height = len(arms) * (0.08 + 0.16 * max(len(name.splitlines()) for name in names.values()))
     figure.set_size_inches(8, (3.1 + table_height) * len(view.stages))
     grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, table_height] * len(view.stages))
@@ -165,9 +167,9 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             curve = [row for row in rows if row.arm == arm]
             shade = colour(arms.index(arm))
             times = [row.time for row in curve]
-            lines += axes.step(times, [row.survival for row in curve], where="post", color=shade, linewidth=1.5)
+            lines += axes.step(times, [getattr(row, height) for row in curve], where="post", color=shade, linewidth=1.5)
             band = [
-                [getattr(row, side) if is_number(row.se) else row.survival for row in curve]
+                [getattr(row, side if is_number(row.se) else height) for row in curve]
                 for side in ("ci_lower", "ci_upper")
             ]
             axes.fill_between(times, *band, step="post", color=shade, alpha=0.13, linewidth=0)
@@ -181,7 +183,7 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             xlim=limits,
             ylim=(0, 1.02),
             xticks=ticks,
-            ylabel="Event-free",
+            ylabel="Event-free" if height == "survival" else "Cumulative incidence",
             xlabel=label(view.settings["outcome"]["column"]),
         )
         axes.set_title(f"Stage {stage}" if "stages" in view.results.spec else "", loc="left")

@@ -51,7 +51,7 @@ class Plot:
 
 
 def pictures(*plots: Plot | None) -> Iterator[Picture]:
-    return (Picture(plot.rendered("svg"), plot.caption) for plot in plots if plot)
+    return (Picture(plot.rendered, plot.caption) for plot in plots if plot)
 
 
 def colour(index: int) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from carcli.output.plots.figures import GREY, Plot, colour, label, panels
 from carcli.output.summaries.simulation_summary import SETTING, deciding_rows, null_scenarios
-from carcli.output.words.estimand_words import measure_of
+from carcli.output.words.estimand_words import effect_name, measure_of
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -136,8 +136,8 @@ def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> No
                 linewidth=1.2,
             )
         _nominal(results, axes, rows)
-        measure = measure_of(results.spec["analyses"][rows.analysis.iloc[0]])
-        axes.set(ylim=(0, 102), xlabel=title.format(effect=measure.heading.lower()))
+        analysis = results.spec["analyses"][rows.analysis.iloc[0]]
+        axes.set(ylim=(0, 102), xlabel=title.format(effect=effect_name(analysis)))
     (dotted,) = axes.plot([], [], ":", color=GREY)
     names = [*map(label, designs), "conventional variance"]
     figure.supylabel("Power (%)", fontsize=10)

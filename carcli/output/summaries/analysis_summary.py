@@ -1,8 +1,10 @@
 """An analysis as blocks of text and tables."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
+from carcli.errors import counted
 from carcli.output.blocks import (
     Block,
     Grid,
@@ -22,7 +24,14 @@ from carcli.output.summaries.overview import overview_blocks, trial_words
 from carcli.output.summaries.subgroup_summary import subgroup_blocks
 from carcli.output.summaries.visit_summary import tipping_blocks, visit_blocks
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import estimand_words, estimator_of, estimator_words, terms_of
+from carcli.output.words.estimand_words import (
+    estimand_words,
+    estimator_of,
+    estimator_words,
+    score_decides,
+    terms_of,
+    test_name_of,
+)
 from carcli.results import Results
 
 _MOST_GRADES = 12  # of an ordinal outcome, for a table
@@ -157,15 +166,15 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     effects = view.rows("effects", stage)
     tests = view.rows("tests", stage)
     inference = view.settings["inference"]
-    test_name = estimator_of(view.settings).test_name
+    test_name = test_name_of(view.settings)
     sided = "One-sided\n" if inference["sides"] == 1 else ""
-    scores = [row for row in tests if row.test != "rerandomization" and effects and not inference["margin"]]
+    scores = [row for row in tests if row.test != "rerandomization" and effects and score_decides(view.settings)]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
         p = [(row.p, row.p_dunnett) for row in scores] or [(row.p_wald, row.p_dunnett) for row in effects]
         columns = {
             f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
-            view.heading.replace(", ", ",\n"): [estimate for estimate, _ in plain],
+            re.sub(r"(?<=,) |(?<=al) |(?<=specific) ", "\n", view.heading): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
             sided + (f"{test_name} p" if scores else "p"): [p_cell(unadjusted) for unadjusted, _ in p],
         }
@@ -175,7 +184,8 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             ]
             columns["Dunnett p"] = [p_cell(adjusted) for _, adjusted in p]
         yield grid_of(columns)
-    if others := [row for row in tests if row not in scores]:
+    yield from _strata_notes(view, stage)
+    if others := [row for row in tests if row not in scores and (is_number(row.z) or row.test != "score")]:
         rows = [
             [
                 "Re-randomization" if row.test == "rerandomization" else test_name,
@@ -187,7 +197,18 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             for row in others
         ]
         yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
-        if inference["margin"]:
-            yield Paragraph(
-                "The log-rank test is of no effect at all. The hazard ratio's p-value is against the margin.", True
-            )
+        if not estimator_of(view.settings).score_decides and others[0].test == "score":
+            yield Paragraph("Where the effect is infinite, the score test of the plan's null value decides.", True)
+        elif inference["margin"]:
+            yield Paragraph(f"The {test_name} test is of no effect at all. The effect's p is against the margin.", True)
+
+
+def _strata_notes(view: AnalysisView, stage: int) -> Iterator[Block]:
+    for row in view.rows("strata", stage):
+        yield Paragraph(
+            f"{row.arm} vs {row.reference} has {row.strata:,} {'stratum' if row.strata == 1 else 'strata'}. Those with "
+            f"only one of the two arms ({row.with_one_arm:,}, with {counted(row.patients_left_out, 'patient')}) are "
+            f"left out. Those with no events ({row.without_events:,}) or only events ({row.with_only_events:,}) add "
+            "nothing to the test.",
+            is_note=True,
+        )

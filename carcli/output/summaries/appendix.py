@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, number, p_cell
 from carcli.output.summaries.balance_summary import balance_blocks, worst_case_blocks
 from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import score_decides
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -12,6 +13,7 @@ from carcli.spec.sections.analysis import VARIANCES
 def appendix_blocks(results: Results) -> Iterator[Block]:
     yield Heading("Appendix", starts_page=True)
     yield from _variance_blocks(results)
+    yield from _hazard_blocks(results)
     yield Heading("Balance", 2)
     yield from balance_blocks(results)
     if "worst_case" in results.tables:
@@ -53,10 +55,36 @@ def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str
             view.comparison(row): row.p for row in view.rows("tests", stage, variance) if row.test != "rerandomization"
         }
         for name in effects or scores:
-            p = scores[name] if scores and not view.settings["inference"]["margin"] else effects[name].p_wald
+            p = (
+                scores[name]
+                if score_decides(view.settings) or (scores and not is_number(effects[name].p_wald))
+                else effects[name].p_wald
+            )
             se = number(effects[name].se * (100 if view.in_points else 1)) if effects else BLANK
             cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.variance else ''}")
     return ([", ".join([*names, name]), *figures] for name, figures in cells.items())
+
+
+def _hazard_blocks(results: Results) -> Iterator[Block]:
+    if "proportional_hazards" not in results.tables:
+        return
+    rows = [
+        [
+            row.analysis + (f", stage {row.stage}" if "stages" in results.spec else ""),
+            row.variable,
+            f"{row.statistic:.2f}",
+            str(row.df),
+            p_cell(row.p),
+        ]
+        for row in results.proportional_hazards.itertuples()
+    ]
+    yield Heading("Proportional hazards", 2)
+    yield Grid(["Analysis", "Term", "Chi-squared", "df", "p"], rows, 2)
+    yield Paragraph(
+        "Grambsch and Therneau's test. A small p suggests that the term's hazard ratio changes with time, so that its "
+        "estimate is an average over this trial's follow-up.",
+        is_note=True,
+    )
 
 
 def _gain(share: float, patients: float) -> str:

@@ -27,6 +27,14 @@ _STRUCTURES = {
     "ar1": "a first-order autoregressive",
     "compound_symmetry": "a compound symmetric",
 }
+_REGRESSIONS = {
+    "gaussian": "linear",
+    "binomial": "logistic",
+    "poisson": "Poisson",
+    "negative_binomial": "negative binomial",
+    "gamma": "gamma",
+    "": "proportional odds",
+}
 ASSUMPTIONS = {  # each with its name, and what completes "After dropout, ..."
     "mar": ("missing at random", "a missing outcome is taken to be like those of similar patients in the same arm"),
     "jump_to_reference": ("jump to reference", "a patient's mean is taken to be the control's"),
@@ -66,6 +74,32 @@ def estimator_of(analysis: Section) -> Estimator:
 
 def terms_of(analysis: Section) -> list[str]:
     return [*analysis["working_model"]["covariates"], *analysis["working_model"]["shared"]]
+
+
+def conditioned_on(analysis: Section) -> list[str]:
+    estimator = estimator_of(analysis)
+    covariates = terms_of(analysis) if estimator.is_conditional and estimator.adjusts else []
+    return [*covariates, *analysis["working_model"]["stratify"]]
+
+
+def ratio_kind(analysis: Section) -> str:
+    kind = "conditional" if conditioned_on(analysis) else "marginal"
+    return f"{kind} cause-specific" if analysis["outcome"]["competing"] else kind
+
+
+def effect_name(analysis: Section) -> str:
+    """A ratio says whether it is marginal or conditional."""
+    measure = measure_of(analysis)
+    has_kind = measure.is_ratio and not measure.compares_ranks
+    return f"{ratio_kind(analysis)} {measure.heading.lower()}" if has_kind else measure.heading.lower()
+
+
+def test_name_of(analysis: Section) -> str:
+    return "Fisher's exact" if analysis["inference"]["exact"] else estimator_of(analysis).test_name
+
+
+def score_decides(analysis: Section) -> bool:
+    return bool(test_name_of(analysis)) and estimator_of(analysis).score_decides and not analysis["inference"]["margin"]
 
 
 def visit_words(analysis: Section) -> str:
@@ -110,7 +144,10 @@ def filled_in(text: str, analysis: Section) -> str:
         higher=f"{column} nearer to {levels[-1]}" if levels else f"{'lower' if lower_wins else 'higher'} {column}",
         above="below" if lower_wins else "above",
         horizon=f"{analysis['estimand'].get('horizon', 0):g}",
-        marginal="stratified" if model["stratify"] else "marginal",
+        marginal=ratio_kind(analysis),
+        better="a better" if "better" in analysis["outcome"] else "a higher",
+        curve="Aalen and Johansen's method" if analysis["outcome"]["competing"] else "the Kaplan-Meier method",
+        regression=_REGRESSIONS[model.get("family", "")],
         predictors=in_words(["arm", *analysis["missing"].get("model_covariates", model["covariates"])]),
     )
 
@@ -132,7 +169,8 @@ def better_side(analysis: Section) -> str | None:
     if "better" not in analysis["outcome"]:
         return None
     more_is_better = analysis["outcome"]["better"] in ("higher", "longer")
-    return "higher" if more_is_better == measure_of(analysis).rises_with_outcome else "lower"
+    measure = measure_of(analysis)
+    return "higher" if measure.is_of_benefit or more_is_better == measure.rises_with_outcome else "lower"
 
 
 def estimand_words(spec: Section, analysis: Section) -> str:
@@ -152,6 +190,10 @@ def estimand_words(spec: Section, analysis: Section) -> str:
         else:
             subset.append(f"{name} = {' or '.join(values)}")
     effect = filled_in(measure_of(analysis).words, analysis)
+    if measure_of(analysis).is_ratio and conditioned_on(analysis):
+        effect += f", given {in_words(conditioned_on(analysis))}"
+    if competing := analysis["outcome"]["competing"]:
+        effect += f", with {analysis['outcome']['event_column']} = {' or '.join(competing)} as a competing event"
     if rows := analysis["outcome"]["where"]:
         effect += f" ({in_words(name + ' = ' + ' or '.join(values) for name, values in rows.items())})"
     who += f" with {in_words(subset)}" if subset else ""
@@ -164,10 +206,16 @@ def estimator_words(analysis: Section) -> str:
     adjusts = terms_of(analysis) and estimator.adjusts
     if estimator.words_unadjusted and not adjusts and "calibrate" not in model:
         return estimator.words_unadjusted
-    words = f"It is {'estimated' if estimator.gives_effect else 'tested'} by {estimator.words}"
+    words = f"It is {'estimated' if estimator.gives_effect else 'tested'} by {filled_in(estimator.words, analysis)}"
+    if estimator.is_conditional and measure_of(analysis).needs_exposure:
+        words += f", with the logarithm of {analysis['outcome']['exposure']} as an offset"
     if adjusts:
         slopes = ", slopes by arm" if model["by_arm"] or "platform" in analysis else ""
-        kind = f" ({model['family'].replace('_', ' ')}, {model['link']} link{slopes})" if "family" in model else ""
+        kind = (
+            f" ({model['family'].replace('_', ' ')}, {model['link']} link{slopes})"
+            if "family" in model and not estimator.is_conditional
+            else ""
+        )
         if "folds" in model:
             kind = (
                 f" ({model['learner'].replace('_', ' ')}{' in each arm' if slopes else ''}, "

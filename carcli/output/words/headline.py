@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from carcli.output.blocks import BLANK
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, estimator_of
+from carcli.output.words.estimand_words import better_side, effect_name, score_decides, test_name_of
 from carcli.verdicts import ArmVerdict
 
 
@@ -53,7 +53,7 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
 
 def named_estimate(view: AnalysisView, estimate: str, kind: str) -> str:
     unit = " percentage points" if view.in_points else ""
-    return "" if estimate == BLANK else f"{kind}{view.measure.heading.lower()} {estimate}{unit}"
+    return "" if estimate == BLANK else f"{kind}{effect_name(view.settings)} {estimate}{unit}"
 
 
 def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
@@ -81,9 +81,10 @@ def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
     reasons = []
     if excludes_null != arm.rejected:
         name = "bound" if effect.is_bound else "interval"
-        test = estimator_of(view.settings).test_name
-        if test and not inference["margin"] and view.variance != "corrected":
-            cause = f"the {name} rests on Wald's statistic, and the verdict on the {test.lower()} test"
+        test = test_name_of(view.settings)
+        if score_decides(view.settings) and view.variance != "corrected":
+            test = test.replace("Log", "log")
+            cause = f"the {name} rests on Wald's statistic, and the verdict on the {test} test"
         elif effect.is_bound:
             cause = "the bound allows for every arm in each stage, and so is stricter than the test"
         elif view.role.startswith("step"):

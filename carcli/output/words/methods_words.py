@@ -53,12 +53,13 @@ def testing_words(spec: Section, analysis: Section) -> str:
         words += f", for a {better_side(analysis)} {measure_of(analysis).heading.lower()}"
     if inference["margin"]:
         words += f", against {margin_words(analysis)} as the margin"
-    words += f", with the {inference['variance']} variance"
+    words += ", by Fisher's exact test" if inference["exact"] else f", with the {inference['variance']} variance"
     if "stages" in spec:
         return f"{words}. {_stage_words(spec['stages'], len(spec['arms']) - 1)}"
     if "looks" in spec:
         return f"{words}. {_look_words(spec['looks'])}"
-    return words + (" and Dunnett's adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
+    adjustment = "Šidák" if inference["exact"] else "Dunnett"
+    return words + (f" and {adjustment}'s adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
 
 
 def stage_count(stages: Section) -> int:
@@ -178,11 +179,16 @@ def _steps(analysis: Section) -> Iterator[str]:
         status = outcome.get("event_column") or outcome["censor_column"]
         event = outcome.get("event", "1") if "event_column" in outcome else "0"
         yield (
-            f"A time ends in the event where {status} = {event}. Tied events are handled by Breslow's method in any "
-            "score test or hazard ratio. A median is the first time at which the Kaplan-Meier curve reaches a half or, "
-            "if it is exactly a half there, midway to its next step. Its interval is Brookmeyer and Crowley's, on the "
-            "log(-log) scale."
+            f"A time ends in the event where {status} = {event}. Tied events are handled by "
+            f"{model.get('ties', 'breslow').capitalize()}'s method in any score test or hazard ratio."
         )
+        if outcome["competing"]:
+            yield "A competing event censors a hazard ratio. Curves are Aalen and Johansen's cumulative incidence."
+        else:
+            yield (
+                "A median is the first time at which the Kaplan-Meier curve reaches a half or, if it is exactly a half "
+                "there, midway to its next step. Its interval is Brookmeyer and Crowley's, on the log(-log) scale."
+            )
 
 
 def hierarchy_words(spec: Section) -> str:
@@ -211,6 +217,8 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
     ]
     if variance == "conventional" and estimator_of(analysis).model_variance:
         sentences[-1] = estimator_of(analysis).model_variance
+    if inference["exact"]:
+        sentences[-1] = "Intervals are Fay, Proschan and Brittain's melded ones, made to agree with the test."
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
     if method in bootstrapped.get(variance, ()) and not designs:
         sentences.append(

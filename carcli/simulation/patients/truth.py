@@ -24,7 +24,6 @@ from carcli.simulation.trials.calendar import Calendar, censored_at
 from carcli.spec.catalog.estimators import suited_to
 from carcli.spec.expressions.syntax import ancestors
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import Missing
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import Value, concatenated, label_key, take
 
@@ -67,7 +66,9 @@ def true_effects(
     """`last_look` is the share of patients who have had an event when follow-up is cut, if it is."""
     targets = complete_models(plans, model, rule.arms, notices)
     parts: dict[str, list[Floats]] = {key: [] for key in targets}
-    for _ in range(_SURVIVAL_PARTS if all(plan.outcome_type.is_censored for plan in plans) else _PARTS):
+    for _ in range(
+        _SURVIVAL_PARTS if all(plan.outcome_type.is_censored or _is_a_limit(plan) for plan in plans) else _PARTS
+    ):
         baseline = model.baseline(random, (1, _PATIENTS))
         patients = _Patients(
             baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), last_look, {}
@@ -86,7 +87,7 @@ def complete_models(plans: Sequence[Plan], model: PatientModel, arms: int, notic
     """One for each distinct estimand."""
     targets = {key: _target(plan, model, arms) for key, plan in {_estimand(plan): plan for plan in plans}.items()}
     for plan in plans:
-        if plan.outcome_type.is_censored and not (targets[_estimand(plan)].uncensored or _is_stated(plan, model)):
+        if _needs_failure_times(plan) and not (targets[_estimand(plan)].uncensored or _is_stated(plan, model)):
             _warn_unknown(plan, notices)
     return targets
 
@@ -101,6 +102,7 @@ def _estimand(plan: Plan) -> str:
             plan.measure.name,
             plan.horizon,
             plan.model.stratify,
+            plan.estimator.is_conditional and (plan.estimator.name, plan.model, plan.family),
             plan.pairs,
             plan.platform.population,
         )
@@ -125,7 +127,16 @@ class _Target:
 
 def _target(plan: Plan, model: PatientModel, arms: int) -> _Target:
     complete = without_loss(replace(model, replaced=model.settings.truth), plan, arms)
-    return _Target(plan, complete, without_censoring(complete, plan, arms) if plan.outcome_type.is_censored else None)
+    return _Target(plan, complete, without_censoring(complete, plan, arms) if _needs_failure_times(plan) else None)
+
+
+def _is_a_limit(plan: Plan) -> bool:
+    """A conditional ratio, or an effect with competing events, is whatever its estimator tends to."""
+    return bool(plan.outcome.competing) or (plan.estimator.is_conditional and plan.measure.is_ratio)
+
+
+def _needs_failure_times(plan: Plan) -> bool:
+    return plan.outcome_type.is_censored and not _is_a_limit(plan)
 
 
 def _is_stated(plan: Plan, model: PatientModel) -> bool:
@@ -168,7 +179,9 @@ class _Patients:
 
 
 def _of_kind(plan: Plan) -> Callable[[_Patients, _Target], Floats]:
-    return _survival if plan.outcome_type.is_censored else _ranks if plan.measure.compares_ranks else _means
+    if plan.outcome_type.is_censored or _is_a_limit(plan):
+        return _of_a_huge_trial
+    return _ranks if plan.measure.compares_ranks else _means
 
 
 def _pooled(parts: Floats, plan: Plan) -> Truth:
@@ -227,8 +240,8 @@ def _ranks(patients: _Patients, target: _Target) -> Floats:
     return on_scale(np.array(net), target.plan.measure)[0]
 
 
-def _survival(patients: _Patients, target: _Target) -> Floats:
-    """The unadjusted estimator on one huge trial in the design's ratio, with censoring that cannot bias it."""
+def _of_a_huge_trial(patients: _Patients, target: _Target) -> Floats:
+    """In the design's ratio. A marginal effect gets the unadjusted estimator, and censoring that cannot bias it."""
     plan = target.plan
     rule = patients.rule
     frames = patients.under_each_arm(target.complete)
@@ -239,13 +252,20 @@ def _survival(patients: _Patients, target: _Target) -> Floats:
     stratum = np.hstack([patients.stratum[:, :n] for n in counts])
     plain = replace(
         plan,
-        estimator=suited_to(plan.measure.name, is_platform=False)[0],
-        model=plan.model.model_copy(update={"covariates": ()}),
-        missing=Missing(outcome="drop"),
+        missing=plan.missing.model_copy(update={"outcome": "drop"})
+        if plan.missing.outcome == "error"
+        else plan.missing,
     )
+    if not plan.estimator.is_conditional:
+        unadjusted = plan.model.model_copy(update={"covariates": ()})
+        plain = replace(
+            plain, estimator=suited_to(plan.measure.name, False, plan.outcome_type.name)[0], model=unadjusted
+        )
     assignment = Assignment(tuple(map(str, range(rule.arms))), arm, stratum, rule.strata)
     sample = build_sample(Frame(columns, arm.shape), plain, assignment)
-    if sample.lost.any() or not (target.uncensored or _is_stated(plan, target.complete)):
+    if (sample.observed != sample.eligible).any() or (
+        _needs_failure_times(plan) and not (target.uncensored or _is_stated(plan, target.complete))
+    ):
         return unknown
     if target.uncensored:
         failures = [frame.numbers(plan.column) for frame in patients.under_each_arm(target.uncensored)]

@@ -37,7 +37,8 @@ def censored_at(sample: Sample, entry: Floats, cut: Floats) -> Sample:
     if sample.event is None:
         return sample
     time, event = _censored(sample.outcome, sample.event, entry, cut)
-    return replace(sample, outcome=time, event=event)
+    competing = None if sample.competing is None else _censored(sample.outcome, sample.competing, entry, cut)[1]
+    return replace(sample, outcome=time, event=event, competing=competing)
 
 
 @with_kernel("survival")

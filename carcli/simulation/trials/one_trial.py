@@ -75,7 +75,7 @@ def _next_look(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
         table = table.drop(columns=set(setting.model.settings.response) - {time, status})  # they tell the future
         known = censored_at(complete, cohort.entry, cut)
         is_cut = (known.outcome < complete.outcome)[row]
-        others = [label for label in table[status][(complete.observed & ~complete.event)[row]] if label]
+        others = [label for label in table[status][(complete.observed & ~complete.ended)[row]] if label]
         no_event = next(iter(others), "1" if plan.outcome.censor_column or plan.outcome.event == "0" else "0")
         table[time] = table[time].mask(is_cut, list(map(label_of, known.outcome[row])))
         table[status] = table[status].mask(is_cut, no_event)

@@ -14,7 +14,7 @@ class Estimator:
     function: Implementation  # (sample, plan, solver) -> Estimate
     words: str  # completes "It is estimated by ..."
     measures: tuple[str, ...] = MEANS
-    outcomes: tuple[str, ...] = ()  # the types of outcome that it is limited to
+    outcomes: tuple[str, ...] = ("continuous", "binary", "count", "time_to_event")
     in_platform: bool = False  # it is for platform designs, and for no others
     adjusts: bool = True  # it reads working_model.covariates
     accepts_missing_outcomes: bool = False  # patients without an outcome stay in the analysis
@@ -29,7 +29,12 @@ class Estimator:
     calibrates_jointly: bool = False  # it reads working_model.calibrate
     needs_canonical_link: bool = False
     gives_effect: bool = True  # otherwise it is only a test
+    is_conditional: bool = False  # its effect is a coefficient, common to all values of the covariates and strata
+    stratifies_by_design: bool = False  # unless working_model.stratify is given
+    reads_ties: bool = False
     test_name: str = ""  # of its score test, if it has one
+    test_key: str = ""  # that test's name in the results, if it is not the estimator's
+    score_decides: bool = True  # otherwise the score test only stands in where the effect is infinite
     words_unadjusted: str = ""  # a whole sentence, in place of the usual one when there are no covariates
     steps: str = ""  # sentences for the methods section: how the covariates are used
     assumption: str = ""  # a sentence for the methods section; {predictors} are the missingness model's
@@ -48,13 +53,11 @@ def declare(estimator: Estimator) -> None:
     ESTIMATORS[estimator.name] = estimator
 
 
-def suited_to(measure: str, is_platform: bool, outcome_type: str | None = None) -> list[Estimator]:
+def suited_to(measure: str, is_platform: bool, outcome_type: str) -> list[Estimator]:
     return [
         estimator
         for estimator in ESTIMATORS.values()
-        if measure in estimator.measures
-        and estimator.in_platform == is_platform
-        and (not estimator.outcomes or outcome_type in estimator.outcomes)
+        if measure in estimator.measures and estimator.in_platform == is_platform and outcome_type in estimator.outcomes
     ]
 
 
@@ -152,8 +155,8 @@ declare(
     Estimator(
         "kaplan_meier",
         "carcli.estimation.survival.kaplan_meier:kaplan_meier",
-        "the Kaplan-Meier method",
-        AT_HORIZON,
+        "{curve}",
+        (*AT_HORIZON, "incidence_difference"),
         steps="Each patient's jackknife pseudo-value is standardized, by a linear model in each arm.",
     )
 )
@@ -191,10 +194,63 @@ declare(
         "carcli.estimation.means.ranks:ranks",
         "each patient's placement among the other arm",
         ("net_benefit", "log_win_odds"),
+        ("ordinal",),
         takes_learner=True,
         calibrates_jointly=True,
         steps="The placements are standardized, with a model in each arm.",
         words_unadjusted="It is estimated from all pairs of patients, as in Brunner and Munzel's test.",
+    )
+)
+
+
+_MODEL_BASED = "Standard errors are the model's own. They rely on it, and treat assignments as independent."
+declare(
+    Estimator(
+        "cox",
+        "carcli.estimation.coefficients.cox:cox",
+        "a Cox model",
+        ("log_hazard_ratio",),
+        stratifies=True,
+        is_conditional=True,
+        reads_ties=True,
+        test_name="Score",
+        test_key="score",
+        score_decides=False,
+        model_variance=_MODEL_BASED,
+        steps="The effects are the arms' coefficients in one model for all arms.",
+    )
+)
+declare(
+    Estimator(
+        "regression",
+        "carcli.estimation.coefficients.regression:regression",
+        "{regression} regression",
+        (*MEANS, "log_rate_ratio"),
+        ("continuous", "binary", "count", "ordinal"),
+        is_conditional=True,
+        test_name="Score",
+        test_key="score",
+        score_decides=False,
+        model_variance=_MODEL_BASED,
+        steps="The effects are the arms' coefficients in one model for all arms.",
+    )
+)
+declare(
+    Estimator(
+        "mantel_haenszel",
+        "carcli.estimation.coefficients.mantel_haenszel:mantel_haenszel",
+        "Mantel and Haenszel's method",
+        outcomes=("binary",),
+        adjusts=False,
+        stratifies=True,
+        stratifies_by_design=True,
+        is_conditional=True,
+        test_name="CMH",
+        test_key="cmh",
+        model_variance="Standard errors are Sato's for a difference, Greenland and Robins's for a risk ratio, and "
+        "Robins, Breslow and Greenland's for an odds ratio. They treat assignments as independent.",
+        assumption="Each arm is compared with the control on those two arms' patients. The Cochran-Mantel-Haenszel "
+        "test has no continuity correction.",
     )
 )
 

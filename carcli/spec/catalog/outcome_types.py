@@ -24,6 +24,7 @@ class Measure:
     needs_exposure: bool = False
     compares_ranks: bool = False  # it comes from two arms' whole distributions, and lies within -1 and 1 before `scale`
     rises_with_outcome: bool = True
+    is_of_benefit: bool = False  # it is turned, so that a larger effect is always better
     mean_heading: str = "Mean"
 
     @property
@@ -53,6 +54,7 @@ class OutcomeType:
     directions: tuple[str, ...] = ("higher", "lower")
     is_censored: bool = False  # a time, with a column that says whether it ended in the event
     counts_events: bool = False
+    has_levels: bool = False
 
     def measure(self, name: str) -> Measure:
         return next(measure for measure in self.measures if measure.name == name)
@@ -60,18 +62,23 @@ class OutcomeType:
 
 _DIFFERENCE = Measure("difference", "Difference", "the difference in mean {column}", "mean {column}")
 _RATIO = Measure(
-    "log_risk_ratio", "Ratio of means", "the ratio of mean {column}", "mean {column}", "log", is_ratio=True
+    "log_risk_ratio", "Ratio of means", "the {marginal} ratio of mean {column}", "mean {column}", "log", is_ratio=True
 )
 _PROPORTION = "the proportion with {response}"
 _RISK = Measure("difference", "Difference", f"the difference in {_PROPORTION}", _PROPORTION, is_proportion=True)
 _RISK_RATIO = replace(
-    _RISK, name="log_risk_ratio", heading="Risk ratio", words=f"the ratio of {_PROPORTION}", scale="log", is_ratio=True
+    _RISK,
+    name="log_risk_ratio",
+    heading="Risk ratio",
+    words=f"the {{marginal}} ratio of {_PROPORTION}",
+    scale="log",
+    is_ratio=True,
 )
 _ODDS_RATIO = replace(
     _RISK_RATIO,
     name="log_odds_ratio",
     heading="Odds ratio",
-    words="the marginal odds ratio of {response}",
+    words="the {marginal} odds ratio of {response}",
     scale="logit",
 )
 _HAZARD_RATIO = Measure(
@@ -100,6 +107,16 @@ _SURVIVAL = Measure(
     mean_heading="Event-free",
 )
 
+_INCIDENCE = Measure(
+    "incidence_difference",
+    "Difference",
+    "the difference in the cumulative incidence of the event by {column} = {horizon}",
+    "the cumulative incidence",
+    is_proportion=True,
+    needs_horizon=True,
+    rises_with_outcome=False,
+    mean_heading="Cumulative incidence",
+)
 _RATE = "{column} per unit of {exposure}"
 _RATE_DIFFERENCE = Measure(
     "rate_difference", "Rate difference", f"the difference in {_RATE}", _RATE, needs_exposure=True, mean_heading="Rate"
@@ -108,7 +125,7 @@ _RATE_RATIO = replace(
     _RATE_DIFFERENCE,
     name="log_rate_ratio",
     heading="Rate ratio",
-    words=f"the ratio of {_RATE}",
+    words=f"the {{marginal}} ratio of {_RATE}",
     scale="log",
     is_ratio=True,
 )
@@ -126,6 +143,16 @@ _WIN_ODDS = replace(
     words="the odds that a treated patient ranks {above} a control in {column}, with ties split evenly",
     scale="win_odds",
     is_ratio=True,
+)
+
+_COMMON_ODDS = Measure(
+    "log_odds_ratio",
+    "Odds ratio",
+    "the {marginal} common odds ratio of {better} level of {column}",
+    "{column}",
+    "logit",
+    is_ratio=True,
+    is_of_benefit=True,
 )
 
 OUTCOME_TYPES = {
@@ -151,14 +178,15 @@ OUTCOME_TYPES = {
         OutcomeType(
             "ordinal",
             "carcli.data.outcomes:grades",
-            (_NET_BENEFIT, _WIN_ODDS),
+            (_NET_BENEFIT, _WIN_ODDS, _COMMON_ODDS),
             None,
             benefits=("{higher}", "lower {column}"),
+            has_levels=True,
         ),
         OutcomeType(
             "time_to_event",
             "carcli.data.outcomes:times",
-            (_HAZARD_RATIO, _RESTRICTED_MEAN, _SURVIVAL),
+            (_HAZARD_RATIO, _RESTRICTED_MEAN, _SURVIVAL, _INCIDENCE),
             None,
             benefits=("a longer time", "a shorter time"),
             directions=("longer", "shorter", "higher", "lower"),

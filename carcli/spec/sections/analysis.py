@@ -39,6 +39,8 @@ class Outcome(Section):
     """time_to_event: the column that marks events."""
     censor_column: Label | None = None
     """time_to_event: the column that marks censoring, as ADaM's CNSR does: 0 is the event."""
+    competing: Labels = ()
+    """time_to_event: the values of `event_column` that prevent the event."""
     exposure: Label | None = None
     """count: the column with each patient's time at risk. The estimand is then a rate."""
     levels: Labels = ()
@@ -94,7 +96,9 @@ class WorkingModel(Section):
     by_arm: bool = False
     """Whether each arm has its own slopes."""
     stratify: Labels = ()
-    """logrank, cox_score: the columns whose combinations have their own baseline hazards."""
+    """Columns whose combinations have their own baseline hazards or, for mantel_haenszel, their own tables."""
+    ties: Literal["efron", "breslow"] = "efron"
+    """cox: how tied events are handled."""
     learner: Literal["glm", "gradient_boosting", "random_forest", "lasso"] = "glm"
     """Any but glm is cross-fitted, and needs carcli's `ml` extra."""
     folds: Annotated[int, Field(ge=2, le=100), WHOLE] = 5
@@ -168,6 +172,8 @@ class Inference(Section):
     """The null value of a ratio, as a ratio such as 1.3. It stands in place of `margin`."""
     variance: Variance = "robust"
     """The variance that decides. Choose `corrected` in a new analysis plan."""
+    exact: bool = False
+    """binary: whether Fisher's exact test decides."""
     bootstrap: BootstrapSettings = BootstrapSettings()
     """The bootstrap of the imbalance covariance."""
     rerandomizations: Annotated[int, Field(ge=0, le=limits.RESAMPLES), WHOLE] = 0

@@ -1,0 +1,140 @@
+"""Mantel and Haenszel's common difference, risk ratio or odds ratio, and the Cochran-Mantel-Haenszel score.
+
+With weights w = n1 n0 / N, a difference is the sum of w (p1 - p0) over that of w. A ratio is the sum of R over that of
+S, where R = w p1 and S = w p0 for risks, and R = w p1 (1 - p0) and S = w p0 (1 - p1) for odds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats, Ints, correlation, group_sums, outer, per_patient, ratio_or_zero, transposed
+from carcli.data.sample import Sample
+from carcli.errors import quoted
+from carcli.estimation.checks import too_few, without_a_ratio
+from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, Tables
+from carcli.estimation.models.glm_fitting import Solver
+from carcli.spec.plan import Plan
+
+
+def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    """The parameters are, for each experimental arm, the effect and the score."""
+    arms = sample.assignment.arms
+    stratum = np.zeros(sample.outcome.shape, np.intp) if sample.group is None else sample.group
+    strata = len(sample.groups) if sample.groups else 1
+    control = sample.observed & (sample.assignment.arm == 0)
+    values, variances, influences, leveraged, comparisons = [], [], [], [], []
+    for k in range(1, len(arms)):
+        treated = sample.observed & (sample.assignment.arm == k)
+        counted_rows = (treated * sample.outcome, treated, control * sample.outcome, control)
+        tables = Tables(*(group_sums(stratum, strata, rows) for rows in counted_rows))
+        patients = _Patients(stratum, treated, control, sample.outcome)
+        effect, variance, influence = _effect(tables, patients, plan.measure.scale)
+        score, null_variance, terms = _score(tables, patients)
+        is_finite = np.isfinite(effect)
+        values += [np.where(is_finite, effect, 0.0), score]
+        variances += [np.where(is_finite, variance, 0.0), null_variance]
+        influence = np.where(is_finite[:, None], influence, 0.0)
+        influences += [influence, terms]
+        N = per_patient(tables.n1 + tables.n0, stratum)
+        leveraged += [influence * np.sqrt(ratio_or_zero(N, N - 1)), terms]
+        no_score = f"no stratum has both arm {quoted(arms[k])} and the control, and both outcomes. Use fewer strata."
+        comparisons.append(
+            Comparison(
+                k,
+                0,
+                (treated | control).sum(axis=1),
+                effect=2 * k - 2,
+                score=2 * k - 1,
+                no_effect=(_why_undefined(arms[k], plan, ~is_finite),),
+                no_score=(Finding("no_events", no_score, null_variance <= 0),),
+                tables=tables,
+            )
+        )
+    value = np.stack(values, axis=1)
+    contributions = np.stack(influences, axis=1)
+    sandwich = contributions @ transposed(contributions)
+    n = np.stack([pair.patients for pair in comparisons], axis=1).repeat(2, axis=1).astype(float)
+    return Estimate(
+        value,
+        correlation(sandwich) * outer(np.sqrt(np.maximum(np.stack(variances, axis=1), 0))),
+        contributions,
+        tuple(comparisons),
+        failures=too_few(sample.outcomes_by_arm, arms),
+        finite_sample=FiniteSample(
+            np.stack(leveraged, axis=1), None, np.zeros(sandwich.shape), n, np.full(n.shape, 2.0)
+        ),
+        sandwich=sandwich,
+    )
+
+
+@dataclass(frozen=True)
+class _Patients:
+    stratum: Ints
+    treated: Bools
+    control: Bools
+    y: Floats
+
+    def influence(self, tables: Tables, term: Floats, by_p1: Floats, by_p0: Floats) -> Floats:
+        """(R, n): on the sum of w times `term`, which has these derivatives by each stratum's two proportions."""
+        N = tables.n1 + tables.n0
+        total = np.zeros(self.y.shape)
+        for in_arm, p, other, by_p in (
+            (self.treated, tables.p1, tables.n0, by_p1),
+            (self.control, tables.p0, tables.n1, by_p0),
+        ):
+            share = ratio_or_zero(other, N)  # w / the arm's size, and the root of w's derivative by that size
+            residual = self.y - per_patient(p, self.stratum)
+            total += in_arm * (
+                per_patient(share * by_p, self.stratum) * residual + per_patient(share**2 * term, self.stratum)
+            )
+        return total
+
+
+def _effect(tables: Tables, patients: _Patients, scale: str) -> tuple[Floats, Floats, Floats]:
+    """The estimate, its textbook variance, and each patient's influence."""
+    w = tables.weight
+    p1 = tables.p1
+    p0 = tables.p0
+    N = tables.n1 + tables.n0
+    one = np.ones(w.shape)
+    if scale == "identity":
+        difference = (w * (p1 - p0)).sum(axis=1) / w.sum(axis=1)
+        P = ratio_or_zero(w * (tables.n1 * p0 - tables.n0 * p1 + (tables.n0 - tables.n1) / 2), N)
+        Q = w * (p1 * (1 - p0) + p0 * (1 - p1)) / 2
+        variance = (difference * P.sum(axis=1) + Q.sum(axis=1)) / w.sum(axis=1) ** 2  # Sato
+        influence = patients.influence(tables, p1 - p0 - difference[:, None], one, -one)
+        return difference, variance, influence / w.sum(axis=1, keepdims=True)
+    R, S = (w * p1, w * p0) if scale == "log" else (w * p1 * (1 - p0), w * p0 * (1 - p1))
+    R_sum = R.sum(axis=1)
+    S_sum = S.sum(axis=1)
+    ratio = (R_sum / S_sum)[:, None]
+    if scale == "log":  # Greenland and Robins
+        variance = (w * (ratio_or_zero(tables.events1 + tables.events0, N) - p1 * p0)).sum(axis=1) / (R_sum * S_sum)
+        by_p1, by_p0 = one, -ratio * one
+    else:  # Robins, Breslow and Greenland
+        P = ratio_or_zero(tables.events1 + tables.n0 - tables.events0, N)
+        variance = (
+            (P * R).sum(axis=1) / R_sum**2
+            + (P * S + (1 - P) * R).sum(axis=1) / (R_sum * S_sum)
+            + ((1 - P) * S).sum(axis=1) / S_sum**2
+        ) / 2
+        by_p1, by_p0 = 1 - p0 + ratio * p0, -p1 - ratio * (1 - p1)
+    influence = patients.influence(tables, ratio_or_zero(R - ratio * S, w), by_p1, by_p0)
+    return np.log(ratio[:, 0]), variance, influence / R_sum[:, None]
+
+
+def _score(tables: Tables, patients: _Patients) -> tuple[Floats, Floats, Floats]:
+    """The sum of observed less expected events, its hypergeometric variance, and terms whose squares add up to that."""
+    N = tables.n1 + tables.n0
+    pooled = ratio_or_zero(tables.events1 + tables.events0, N)
+    variance = ratio_or_zero(tables.weight * pooled * (1 - pooled) * N, N - 1).sum(axis=1)
+    centred_arm = patients.treated - per_patient(ratio_or_zero(tables.n1, N), patients.stratum)
+    terms = (patients.treated | patients.control) * centred_arm * (patients.y - per_patient(pooled, patients.stratum))
+    return terms.sum(axis=1), variance, terms * np.sqrt(ratio_or_zero(variance, (terms**2).sum(axis=1)))[:, None]
+
+
+def _why_undefined(arm: str, plan: Plan, where: Bools) -> Finding:
+    lacking = "no events or only events" if plan.measure.scale == "logit" else "no events"
+    message = f"in their shared strata arm {quoted(arm)} or the control has {lacking}, so the effect is undefined."
+    return Finding("no_events", f"{message} {without_a_ratio(plan) if plan.inference.margin else ''}".strip(), where)

@@ -1,0 +1,46 @@
+"""What a report holds, whatever its format."""
+
+from dataclasses import dataclass
+
+from carcli.output.blocks import Block, Box, Heading, Paragraph
+from carcli.output.report.analysis_report import analysis_body, report_kind
+from carcli.output.report.simulation_report import simulation_body
+from carcli.output.summaries.appendix import appendix_blocks, provenance_blocks
+from carcli.output.summaries.overview import trial_words
+from carcli.output.summaries.simulation_summary import run_words
+from carcli.output.words.methods_words import references
+from carcli.results import Results
+
+
+@dataclass(frozen=True)
+class ReportContent:
+    title: str
+    kind: str
+    lead: str
+    blocks: list[Block]
+
+
+def report_content(results: Results) -> ReportContent:
+    """Of results that are `labelled` already."""
+    cited: list[Block] = [
+        Heading("References", 2),
+        *(Paragraph(paper, is_note=True) for paper in references(results.spec)),
+    ]
+    if results.command == "analyze":
+        kind = report_kind(results)
+        lead = trial_words(results)
+        blocks = [*analysis_body(results), *cited, *appendix_blocks(results)]
+    else:  # its reader is still planning, and can act on advice
+        boxes = [
+            Box("Conclusion", results.conclusions),
+            Box("Warnings", [notice.message for notice in results.warnings], True),
+        ]
+        kind = "Simulation report"
+        lead = run_words(results)
+        blocks = [
+            *(box for box in boxes if box.paragraphs),
+            *simulation_body(results),
+            *cited,
+            *provenance_blocks(results),
+        ]
+    return ReportContent(results.spec.get("title", "Trial"), kind, lead, blocks)
