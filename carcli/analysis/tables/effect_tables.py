@@ -170,7 +170,7 @@ def gain_rows(result: StageResult) -> Iterator[Row]:
             base=base,
             covariate_part=base - with_covariates,
             design_part=with_covariates - under_design,
-            covariate_percent=100 * (1 - with_covariates / base),
+            covariate_percent=100 * (1 - with_covariates / base) if is_comparable else base * np.nan,
             design_percent=100 * (with_covariates - under_design) / base,
             covariate_patients=n * (base / with_covariates - 1),
             design_patients=n * (base / under_design - base / with_covariates),

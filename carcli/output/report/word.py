@@ -106,12 +106,8 @@ def _add_table(document: Any, grid: Grid) -> None:
     lines = [grid.header, *grid.rows]
     table = document.add_table(0, len(grid.header))
     table.autofit = False
-    longest = [
-        3 + max(min(len(part), 32) for cell in column for part in cell.split("\n"))
-        for column in zip(*lines, strict=True)
-    ]
-    for column, length in zip(table.columns, longest, strict=True):
-        column.width = Mm(_WIDTH * length / sum(longest))
+    for column, width in zip(table.columns, _widths(lines), strict=True):
+        column.width = Mm(width)
     for number, texts in enumerate(lines):
         row = table.add_row()
         properties = row._tr.get_or_add_trPr()
@@ -132,6 +128,18 @@ def _add_table(document: Any, grid: Grid) -> None:
                 borders.extend(_element(side, val="single", sz="6", color="1C2530") for side in ruled)
                 cell._tc.get_or_add_tcPr().append(borders)
     document.add_paragraph(style="Table Gap")  # or Word would join it to a table that follows
+
+
+def _widths(lines: Sequence[Sequence[str]]) -> list[float]:
+    """In millimetres. Each column has room for its longest word, and the rest goes by its longest line."""
+    columns = list(zip(*lines, strict=True))
+    words = [4.5 + 2 * max(len(word) for cell in column for word in [*cell.split(), ""]) for column in columns]
+    whole = [4.5 + 2 * max(len(line) for cell in column for line in cell.split("\n")) for column in columns]
+    if not sum(words) < _WIDTH < sum(whole):
+        widths = words if sum(words) >= _WIDTH else whole
+        return [width * _WIDTH / sum(widths) for width in widths]
+    share = (_WIDTH - sum(words)) / (sum(whole) - sum(words))
+    return [least + share * (most - least) for least, most in zip(words, whole, strict=True)]
 
 
 def _element(name: str, **attributes: str) -> Any:

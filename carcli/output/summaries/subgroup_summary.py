@@ -121,7 +121,7 @@ def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -
             if limit < low or limit > high:
                 axes.plot(view.shown(end), y, marker, color=shade, markersize=4)
     for x, arm in ((0.72, overall.arm), (1, overall.reference)):
-        left.text(x, -0.8, label(arm, 12), ha="right", va="bottom", fontweight="bold", fontsize=8.5)
+        left.text(x, -0.8, label(arm, 14), ha="right", va="bottom", fontweight="bold", fontsize=8.5)
     right.text(1, -0.8, f"Effect ({view.level} CI)", ha="right", va="bottom", fontweight="bold", fontsize=8.5)
     axes.axvline(view.shown(overall.estimate), color=shade, linewidth=0.8, linestyle="--")
     axes.set(ylim=(len(lines) - 0.4, -0.6), yticks=[])
