@@ -19,16 +19,26 @@ if TYPE_CHECKING:
     Data: TypeAlias = str | PathLike[str] | pd.DataFrame
 
 
-def analyze(spec: SpecLike, data: Data | None = None, *, stage_complete: bool = False) -> Results:
+def analyze(
+    spec: SpecLike,
+    data: Data | None = None,
+    *,
+    stage_complete: bool = False,
+    final: bool = False,
+    previous: str | PathLike[str] | Results | None = None,
+) -> Results:
     """Analyse a trial. `spec` is a path or a mapping; `data` replaces the spec's data file.
 
-    `stage_complete` accepts a stage that ended short of its planned size.
+    `stage_complete` accepts a stage that ended short of its planned size. With looks, `final` makes this one the last,
+    and `previous` gives the results of the one before, or their folder.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
     from carcli.output.words.conclusions import with_conclusions
     from carcli.spec.loading import load_spec
 
-    results = _warned(with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete)))
+    results = _warned(
+        with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete, is_final=final, previous=previous))
+    )
     raise_if_incomplete(results)
     return results
 

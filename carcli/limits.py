@@ -12,6 +12,7 @@ ARMS = 20
 SEAMLESS_ARMS = 9  # the closed test visits every set of experimental arms
 STAGES = 5
 LOOKS = 20
+HYPOTHESES = 100
 VISITS = 30
 RATIO_SUM = 100
 BLOCK_SIZE = 1_000

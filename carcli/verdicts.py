@@ -6,7 +6,8 @@ from typing import Literal
 
 from carcli.results import Results
 
-Action = Literal["efficacy", "continue", "drop", "futile", "not_rejected"]
+Action = Literal["efficacy", "continue", "drop", "futile", "harm", "not_rejected"]
+Advice = Literal["continue", "efficacy", "futile", "harm", "end"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class ArmVerdict:
     p_by_stage: tuple[float, ...]
     harm: Harm | None = None
     conditional_power: float = math.nan
+    alpha: float = math.nan  # in a graph: the level that it has reached
     # With stages:
     stage_rejected: int = 0
     z_by_stage: tuple[float, ...] = ()  # what is held against each boundary
@@ -58,6 +60,11 @@ class LookVerdict:
     lower: float
     upper: float
     crossed_before: int = 0  # the earlier look whose verdict stands, if one crossed the efficacy boundary
+    is_due: bool = True  # these data are one of this analysis's own looks
+    is_last: bool = False  # it has had its own last look
+    information: tuple[float, ...] = ()  # at its own looks so far
+    se: float = math.nan
+    futility_p: float = math.nan  # the one-sided p-value above which this look is futile
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,9 @@ class Verdict:
     n_next: int | None = None
     look: LookVerdict | None = None
     stopped_at: str | None = None  # the earlier analysis at which a hierarchy stopped
+    is_in_graph: bool = False  # it shares alpha, so its p-values are the graph's
+    only_describes: bool = False  # it is of a trial with looks, and has none of its own
+    advice: Advice | None = None  # on the primary analysis of a graph with looks: what the trial does next
     withheld: str | None = None  # why none of this may be acted on
     corrected: "Verdict | None" = None  # the verdict under that variance, if it is another
 

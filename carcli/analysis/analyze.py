@@ -5,15 +5,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from carcli.analysis.deciding.completeness import shortfall
-from carcli.analysis.deciding.decide import check_interims, planned_size, verdict_of, withheld
-from carcli.analysis.deciding.hierarchy import gated, hierarchy_rows
+from carcli.analysis.deciding.decide import check_interims, planned_size
 from carcli.analysis.deciding.look_verdict import sequential_rows
+from carcli.analysis.deciding.present_look import plans_with_outcomes, present_looks, warn_of_timing
 from carcli.analysis.deciding.second_opinion import with_second_opinion
+from carcli.analysis.deciding.whole_trial import Analysed, hierarchy_rows, verdicts_under
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
+from carcli.analysis.look_history import Previous
 from carcli.analysis.masking import in_order_of_codes, masked, without_names
-from carcli.analysis.stage_result import StageResult, Uncomputable, checked, stage_result
+from carcli.analysis.stage_result import StageResult, Uncomputable, checked, evidence_in, stage_result
 from carcli.analysis.tables import design_tables, effect_tables, patient_tables
-from carcli.analysis.tables.assembly import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.tables.assembly import Rows, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.tables.boundary_tables import planned_boundary_rows, reached_boundary_rows
 from carcli.analysis.tables.curves import curve_table
 from carcli.analysis.tables.model_checks import hazard_rows, strata_rows
 from carcli.analysis.tables.outcome_tables import distribution_rows, median_rows
@@ -25,10 +28,15 @@ from carcli.analysis.tables.visit_tables import visit_tables
 from carcli.analysis.trial import Trial, load_trial
 from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
+from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
+from carcli.inference.sequential.look_timing import Look
+from carcli.inference.variance.covariances import Randomization
 from carcli.results import Results
 from carcli.spec.loading import Source
-from carcli.spec.sections.analysis import VARIANCES, Variance
+from carcli.spec.look_plans import stops_with_primary
+from carcli.spec.plan import Plan
+from carcli.spec.sections.analysis import VARIANCES, BootstrapSettings
 from carcli.spec.sections.whole import Spec
 from carcli.verdicts import AnalysisResults, Verdict
 
@@ -39,39 +47,29 @@ def analyze_trial(
     data: DataLike | None = None,
     stage_complete: bool = False,
     *,
+    is_final: bool = False,
+    previous: Previous | None = None,
     with_worst_case: bool = False,
     codes: Mapping[str, str] | None = None,
 ) -> AnalysisResults:
     """An analysis that cannot be computed is listed in the table `errors`, unless none can. `codes` mask the arms."""
     with source.locating():
-        trial = load_trial(in_order_of_codes(spec, codes) if codes else spec, source, data, stage_complete)
+        trial = load_trial(
+            in_order_of_codes(spec, codes) if codes else spec, source, data, stage_complete, is_final, previous
+        )
         trial, mask = masked(trial, codes) if codes else (trial, None)
-        samples = [[checked_sample(trial, plan, stage) for stage in trial.stages] for plan in trial.plans]
+        samples = {
+            plan.name: [checked_sample(trial, plan, stage) for stage in trial.stages]
+            for plan in plans_with_outcomes(trial)
+        }
         designs = [checked_designs(trial, stage) for stage in trial.stages]
         rows: Rows = defaultdict(list)
-        analysed: list[list[StageResult]] = []
-        for plan, by_stage in zip(trial.plans, samples, strict=True):
-            rows["boundaries"] += boundaries_of(trial, plan, by_stage[0])
-            try:
-                parts = zip(trial.stages, by_stage, designs, strict=True)
-                analysed.append(
-                    [
-                        checked(trial, stage_result(plan, stage, sample, by_settings[plan.inference.bootstrap]))
-                        for stage, sample, by_settings in parts
-                    ]
-                )
-            except Uncomputable as error:
-                rows["errors"].append(
-                    {"analysis": plan.name, "stage": error.stage, "cause": error.cause, "message": str(error)}
-                )
-                trial.notices.add("analysis_failed", str(error))
-        if not analysed:
-            raise AnalysisError("\n".join(row["message"] for row in rows["errors"]))
-        every_stage = [result for results in analysed for result in results]
+        analysed, looks = _analysed(trial, samples, designs, rows)
+        every_stage = [result for results in analysed.values() for result in results]
         for result in every_stage:
             _add_stage(trial, result, rows)
-        verdicts = _verdicts(trial, analysed, rows)
-        for stage, sample in zip(trial.stages, samples[0], strict=True):
+        verdicts = _verdicts(trial, analysed, looks, rows)
+        for stage, sample in zip(trial.stages, samples[trial.plans[0].name], strict=True):
             rows["baseline"] += patient_tables.baseline_rows(trial, stage, sample)
             rows["openings"] += patient_tables.opening_rows(trial, stage)
         rows["worst_case"] += worst_case_of(trial) if with_worst_case else []
@@ -83,6 +81,45 @@ def analyze_trial(
     results = results_of("analyze", trial, tables, verdicts)
     results.provenance["masked"] = bool(codes)
     return replace(without_names(results, mask), secrets=mask.secrets) if mask else results
+
+
+def _analysed(
+    trial: Trial, samples: dict[str, list[Sample]], designs: list[dict[BootstrapSettings, Randomization]], rows: Rows
+) -> tuple[dict[str, list[StageResult]], dict[str, Look]]:
+    """The analyses that can be computed, and with looks where each stands. It is no error to fail before being due."""
+    analysed: dict[str, list[StageResult]] = {}
+    failed: dict[str, Uncomputable] = {}
+    for plan in [plan for plan in trial.plans if plan.name in samples]:
+        parts = zip(trial.stages, samples[plan.name], designs, strict=True)
+        try:
+            analysed[plan.name] = [
+                checked(trial, stage_result(plan, stage, sample, by_settings[plan.inference.bootstrap]))
+                for stage, sample, by_settings in parts
+            ]
+        except Uncomputable as error:
+            failed[plan.name] = error
+    looks: dict[str, Look] = {}
+    if trial.spec.looks:
+        counts = {
+            plan.name: int(samples[plan.name][0].informative.sum()) if plan.name in samples else 0
+            for plan in trial.plans
+        }
+        errors = {
+            name: evidence_in(results, results[0].plan.variance)[0].se[0, 0] for name, results in analysed.items()
+        }
+        looks = present_looks(trial, counts, errors)
+        for plan in [plan for plan in trial.plans if plan.name in looks]:
+            warn_of_timing(trial, plan, looks[plan.name], counts[plan.name])
+        analysed = {name: [replace(results[0], look=looks.get(name))] for name, results in analysed.items()}
+    if not analysed:
+        raise AnalysisError("\n".join(map(str, failed.values())))
+    for name, failure in failed.items():
+        if name not in looks or looks[name].is_due.item() or name == trial.plans[0].name:
+            rows["errors"].append(
+                {"analysis": name, "stage": failure.stage, "cause": failure.cause, "message": str(failure)}
+            )
+            trial.notices.add("analysis_failed", str(failure))
+    return analysed, looks
 
 
 def raise_if_incomplete(results: Results) -> None:
@@ -112,38 +149,52 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
         rows["interactions"] += interactions
 
 
-def _verdicts(trial: Trial, analysed: list[list[StageResult]], rows: Rows) -> dict[str, Verdict]:
-    """Each analysis's under its deciding variance, after any hierarchy."""
-    by_name = {results[0].plan.name: _decide(trial, results, rows) for results in analysed}
-    in_order = [plan for name in trial.spec.hierarchy for plan in trial.plans if plan.name == name]
-    after = {
-        variance: gated(in_order, {name: under[variance] for name, under in by_name.items()}) for variance in VARIANCES
-    }
-    rows["hierarchy"] += hierarchy_rows(after, trial.spec.hierarchy)
-    return {
-        name: with_second_opinion(
-            trial, results, {variance: after[variance].get(name, under[variance]) for variance in under}
-        )
-        for (name, under), results in zip(by_name.items(), analysed, strict=True)
-    }
+def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows: Rows) -> dict[str, Verdict]:
+    """Each analysis's, under its deciding variance."""
+    unfinished = {name: _shortfalls(trial, results) for name, results in analysed.items()}
+    by_variance = {variance: verdicts_under(trial, analysed, looks, unfinished, variance) for variance in VARIANCES}
+    rows["hierarchy"] += hierarchy_rows(trial, by_variance)
+    deciding = {}
+    for plan in trial.plans:
+        if plan.name not in by_variance[plan.variance]:
+            rows["boundaries"] += planned_boundary_rows(plan, trial.graph)
+            continue
+        verdicts = {variance: by_variance[variance][plan.name] for variance in VARIANCES}
+        verdict = deciding[plan.name] = verdicts[plan.variance]
+        rows["boundaries"] += reached_boundary_rows(plan, verdict)
+        rows["sequential"] += sequential_rows(plan, verdicts) if plan.looks else ()
+        _warn_of_earlier_crossing(trial, plan, verdict)
+        if not (results := analysed.get(plan.name)):
+            continue
+        if not unfinished[plan.name] and not plan.only_describes:
+            rows["tipping"] += tipping_rows(trial, results)
+            rows["tipping_points"] += tipping_point_rows(trial, results)
+        if plan.stages:
+            check_interims(trial, results)
+            rows["combined"] += combined_rows(plan, verdicts)
+            rows["overall"] += overall_rows(results, verdict, trial.setup.scheme.ratio)
+        deciding[plan.name] = with_second_opinion(trial, results, verdicts)
+    return deciding
 
 
-def _decide(trial: Trial, results: list[StageResult], rows: Rows) -> dict[Variance, Verdict]:
-    plan = results[0].plan
+def _shortfalls(trial: Trial, results: list[StageResult]) -> list[str]:
     samples = [result.sample for result in results]
-    unfinished = [
+    return [
         problem
         for number in range(1, len(results) + 1)
-        if (problem := shortfall(trial, plan, samples[:number], planned_size(trial, results, number)))
+        if (problem := shortfall(trial, results[0].plan, samples[:number], planned_size(trial, results, number)))
     ]
-    verdicts = {variance: withheld(verdict_of(trial, results, variance), unfinished) for variance in VARIANCES}
-    if not unfinished:
-        rows["tipping"] += tipping_rows(trial, results)
-        rows["tipping_points"] += tipping_point_rows(trial, results)
-    if plan.stages:
-        check_interims(trial, results)
-        rows["combined"] += combined_rows(plan, verdicts)
-        rows["overall"] += overall_rows(results, verdicts[plan.variance], trial.setup.scheme.ratio)
-    if plan.looks:
-        rows["sequential"] += sequential_rows(plan, verdicts)
-    return verdicts
+
+
+def _warn_of_earlier_crossing(trial: Trial, plan: Plan, verdict: Verdict) -> None:
+    if (
+        verdict.look
+        and verdict.look.crossed_before
+        and plan is trial.plans[0]
+        and stops_with_primary(trial.rule.members)
+    ):
+        message = (
+            f"The trial went on after look {verdict.look.crossed_before} had crossed the efficacy boundary. "
+            "That look's verdict, adjusted p-value and estimate stand, and these data are an update."
+        )
+        trial.notices.add("after_boundary", message)

@@ -1,13 +1,17 @@
 """`carcli check` on a trial's data: everything short of estimation. Nothing in it depends on outcomes by arm."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from carcli.analysis.deciding.completeness import shortfall
+from carcli.analysis.deciding.present_look import plans_with_outcomes, present_looks, warn_of_timing
 from carcli.analysis.design_checks import checked_designs
+from carcli.analysis.stage_result import Row
 from carcli.analysis.tables import patient_tables
-from carcli.analysis.tables.assembly import Rows, boundaries_of, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.tables.assembly import Rows, frames, results_of, subgroups_of, worst_case_of
+from carcli.analysis.tables.boundary_tables import planned_boundary_rows
 from carcli.analysis.trial import Stage, Trial, load_trial
 from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
@@ -29,7 +33,7 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
         rows: Rows = defaultdict(list)
         samples: dict[str, list[Sample]] = defaultdict(list)
         for stage in trial.stages:
-            for plan in trial.plans:
+            for plan in plans_with_outcomes(trial):
                 sample = checked_sample(trial, plan, stage)
                 samples[plan.name].append(sample)
                 sizes = plan.stages.sizes if plan.stages else None
@@ -40,12 +44,29 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
                 counts = patient_tables.flow_counts(sample, np.ones(stage.table.shape, bool))
                 rows["flow"].append({"analysis": plan.name, "stage": stage.number, **counts})
                 rows["populations"] += patient_tables.population_rows(plan, stage, sample)
-                rows["boundaries"] += boundaries_of(trial, plan, sample) if stage.number == 1 else []
             checked_designs(trial, stage)
             if spec.report.baseline:
                 patient_tables.baseline_variables(trial, stage)
+        rows["boundaries"] += _boundary_rows(
+            trial, {name: int(by_stage[0].informative.sum()) for name, by_stage in samples.items()}
+        )
         rows["worst_case"] += worst_case_of(trial)
     return results_of("check", trial, frames(trial, rows), {})
+
+
+def _boundary_rows(trial: Trial, counts: dict[str, int]) -> Iterator[Row]:
+    """Information from a standard error is not known here, so such a look is shown as planned."""
+    looks = (
+        present_looks(trial, {plan.name: counts.get(plan.name, 0) for plan in trial.plans}, {})
+        if trial.spec.looks
+        else {}
+    )
+    for plan in trial.plans:
+        if plan.looks and not plan.looks.final_se and looks[plan.name].is_due.item():
+            warn_of_timing(trial, plan, looks[plan.name], counts[plan.name])
+            yield from planned_boundary_rows(plan, trial.graph, looks[plan.name].taken(0)[-1:], counts[plan.name])
+        else:
+            yield from planned_boundary_rows(plan, trial.graph)
 
 
 def _check_model_size(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:

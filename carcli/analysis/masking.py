@@ -12,6 +12,7 @@ from carcli.analysis.trial import Trial
 from carcli.arrays import Floats, Ints
 from carcli.data.table import Table
 from carcli.errors import InputError, Notice, quoted
+from carcli.spec.graph import renamed
 from carcli.spec.plan import Plan
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import Text, Value, find_label, label_key
@@ -91,6 +92,7 @@ def masked(trial: Trial, codes: Mapping[str, str]) -> tuple[Trial, Mask]:
         },
         "data": spec.data.model_copy(update={"where": {}}),
         "derive": {},
+        "graph": spec.graph and renamed(spec.graph, [plan.name for plan in trial.plans], str, code),
         "report": spec.report.model_copy(update={"baseline": tuple(filter(is_safe, spec.report.baseline))}),
     }
     written = trial.setup.scheme.written.model_copy(update={"probabilities": None, "substudies": {}})

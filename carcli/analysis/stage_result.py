@@ -15,8 +15,8 @@ from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate, Finding
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
-from carcli.inference.evidence import Evidence, evidence_of
-from carcli.inference.rules import group_sequential_of
+from carcli.inference.evidence import Evidence, evidence_of, only_z
+from carcli.inference.sequential.look_timing import Look
 from carcli.inference.small_samples import small_sample
 from carcli.inference.variance.covariances import Randomization
 from carcli.spec.plan import Plan
@@ -50,6 +50,7 @@ class StageResult:
     sample: Sample
     design: Randomization
     contrasts: Contrasts
+    look: Look | None = None
 
     @property
     def comparisons(self) -> Ints:
@@ -85,10 +86,23 @@ def by_comparison(**columns: NDArray[Any]) -> list[Row]:
 def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | None = None) -> list[Evidence]:
     plan = results[0].plan
     evidence = [evidence_of(result.contrasts.under[variance], plan, result.comparisons, nulls) for result in results]
-    if not plan.looks:
-        return evidence
-    counts = np.array([[*plan.looks.held, results[0].sample.informative.sum()]] * len(evidence[0].z), float)
-    return [replace(evidence[0], look=group_sequential_of(plan).look(counts))]
+    return with_held_looks(plan, evidence[0], results[0].look) if results[0].look else evidence
+
+
+def with_held_looks(plan: Plan, latest: Evidence, look: Look) -> list[Evidence]:
+    """The looks that were held, of which only z is known, and then this one."""
+    assert plan.looks
+    replicates = len(latest.z)
+    now = Look(look.information.repeat(replicates, axis=0), look.is_last.repeat(replicates))
+    evidence = []
+    for number in range(1, plan.looks.taken + 1):
+        z = plan.looks.held_z[number - 1] if plan.looks.held_z else None
+        was_last = plan.looks.has_ended and number == plan.looks.taken
+        then = Look(now.information[:, :number], np.full(replicates, was_last))
+        evidence.append(
+            replace(only_z(np.full((replicates, 1), np.nan if z is None else z), plan.direction), look=then)
+        )
+    return [*evidence, replace(latest, look=now)]
 
 
 def stage_result(plan: Plan, stage: Stage, sample: Sample, design: Randomization) -> StageResult:

@@ -1,10 +1,11 @@
 """A spec and its data, checked and split into stages. `check` stops here; `analyze` goes on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from carcli.analysis.look_history import Previous, plan_fingerprints, read_history
 from carcli.arrays import Bools, Ints, first_marked
 from carcli.data.patients import derive_all, enrollment_order, is_long, load_long_data, load_patients
 from carcli.data.probabilities import read_substudies
@@ -13,9 +14,12 @@ from carcli.data.sample import Assignment, Sample, build_sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, SpecError, listed, quoted
+from carcli.inference.trial_rule import TrialRule
 from carcli.randomization.rule import Rule
 from carcli.randomization.setup import Setup, set_up
+from carcli.spec.graph import Graph, graph_of
 from carcli.spec.loading import Source
+from carcli.spec.look_plans import refuse_fractions
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans
 from carcli.spec.sections.whole import Spec
@@ -48,6 +52,17 @@ class Trial:
     notices: Notices
     inputs: list[dict[str, Any]]
     stage_complete: bool  # the user vouches that a short stage has ended
+    graph: Graph
+    is_final: bool = False  # the user makes this look the last
+    fingerprints: dict[str, str] = field(default_factory=dict)  # of the parts of the plan, with looks
+
+    @property
+    def rule(self) -> TrialRule:
+        return TrialRule.of(self.graph, self.plans)
+
+    @property
+    def look_number(self) -> int:
+        return 1 + max(plan.looks.taken for plan in self.rule.members if plan.looks)
 
     def label(self, stage: Stage | None, plan: Plan | None = None, *within: str) -> str:
         """What a message is about, where there is more than one analysis or stage."""
@@ -61,10 +76,24 @@ class Trial:
         return label + (message if keeps_case else message[0].upper() + message[1:])
 
 
-def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete: bool = False) -> Trial:
+def load_trial(
+    spec: Spec,
+    source: Source,
+    data: DataLike | None,
+    stage_complete: bool = False,
+    is_final: bool = False,
+    previous: Previous | None = None,
+) -> Trial:
     notices = source.notices()
     setup = set_up(spec, source, notices)
     plans = resolve_plans(spec, setup.probabilities is not None, notices)
+    if not spec.looks and (is_final or previous is not None):
+        raise InputError(f"--{'final' if is_final else 'previous'}: is for a trial with looks, and this spec has none.")
+    refuse_fractions(plans)
+    fingerprints = plan_fingerprints(spec, plans) if spec.looks else {}
+    history = [] if previous is None else [read_history(previous, fingerprints)]
+    for earlier in history:
+        plans = earlier.continued(plans, spec)
     plans, tables = _patients_by_analysis(spec, source, data, plans, notices)
     table = tables[plans[0].name]
     if spec.data.visit:
@@ -90,8 +119,11 @@ def load_trial(spec: Spec, source: Source, data: DataLike | None, stage_complete
         plans,
         stages,
         notices,
-        [*source.records(), *table.records, *setup.records()],
+        [*source.records(), *table.records, *setup.records(), *(earlier.record for earlier in history)],
         stage_complete,
+        graph_of(spec, plans),
+        is_final,
+        fingerprints,
     )
 
 

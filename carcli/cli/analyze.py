@@ -14,6 +14,12 @@ def analyze(
     stage_complete: Annotated[
         bool, typer.Option("--stage-complete", help="Accept a stage that ended short of its planned size.")
     ] = False,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The results of the look before, in place of looks.held.")
+    ] = None,
+    final: Annotated[
+        bool, typer.Option("--final", help="Make this look the last, and spend what alpha is left.")
+    ] = False,
     report: common.ReportOption = False,
     docx: common.DocxOption = False,
     details: Annotated[
@@ -53,8 +59,19 @@ def analyze(
     terminal.warn(about_key)
     with analysis_progress():
         results = with_conclusions(
-            analyze_trial(loaded, source, data, stage_complete, with_worst_case=report or docx, codes=codes)
+            analyze_trial(
+                loaded,
+                source,
+                data,
+                stage_complete,
+                is_final=final,
+                previous=previous,
+                with_worst_case=report or docx,
+                codes=codes,
+            )
         )
+    if previous:
+        folder = _next_to(previous, out, folder, results.provenance.get("look", {}).get("number", "next"))
     results, extras = common.with_extra_files(results, standalone_plots, report, docx)
     if codes:
         refuse_leaks(results, extras)
@@ -64,3 +81,11 @@ def analyze(
     common.deliver(results, folder, summary_blocks(labelled(results), details), as_json, False, extras)
     raise_if_incomplete(results)
     common.exit_on_warning(results, strict)
+
+
+def _next_to(previous: Path, out: Path | None, usual: Path, number: object) -> Path:
+    """A look never takes the place of the one that it reads."""
+    folder = out or usual.with_name(f"{usual.name}-look-{number}")
+    if folder.resolve() == (previous if previous.is_dir() else previous.parent).resolve():
+        raise InputError(f"--out: {folder} holds the look before, which would be lost. Choose another folder.")
+    return folder

@@ -30,6 +30,9 @@ def simulate(
     replicate: Annotated[
         int | None, typer.Option(metavar="N", help="The replicate for --write-trial.  [default: 1]")
     ] = None,
+    look: Annotated[
+        int | None, typer.Option(metavar="N", help="The look for --write-trial.  [default: the next]")
+    ] = None,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
     strict: common.StrictOption = False,
@@ -56,15 +59,16 @@ def simulate(
             raise InputError(
                 f"--write-trial: {write_trial} exists, and could be real data. Remove it, or name another file."
             )
-        trial = simulated_trial(*loaded, scenario, 1 if replicate is None else replicate)
+        trial = simulated_trial(*loaded, scenario, 1 if replicate is None else replicate, look)
         result_files.save_files(
             write_trial.parent, {write_trial.name: result_files.csv_text(result_files.columns_of(trial)).encode()}
         )
         terminal.say(f"Wrote {len(trial):,} simulated patients to {write_trial}.")
         return
-    if scenario is not None or replicate is not None:
+    if (scenario, replicate, look) != (None, None, None):
         raise InputError(
-            "--scenario and --replicate choose the trial for --write-trial. For the number of trials, use --replicates."
+            "--scenario, --replicate and --look choose the trial for --write-trial. "
+            "For the number of trials, use --replicates."
         )
     folder = common.out_folder(out, spec, "simulate")
     with simulation_progress() as progress:

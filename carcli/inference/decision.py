@@ -18,11 +18,12 @@ class Decision:
     selected: Bools  # at an interim it is among the best, and at the end it is still there
     tied: Bools
     futile: Bools  # (R,)
+    harm: Bools  # it has crossed a boundary for harm
 
     @property
     def continuing(self) -> Bools:
         """The arms that go on, unless a stop for futility is obeyed."""
-        return self.selected & ~self.rejected & ~self.is_final[:, None]
+        return self.selected & ~self.rejected & ~self.harm & ~self.is_final[:, None]
 
 
 @dataclass(frozen=True)
@@ -45,5 +46,8 @@ class Rule(Protocol):
 
     def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
         """`priority` (R, K) breaks ties between arms."""
+
+    def rejected(self, evidence: Sequence[Evidence]) -> Bools:
+        """(R, K): only that part of the decision."""
 
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues: ...

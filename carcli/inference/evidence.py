@@ -11,20 +11,8 @@ from scipy.special import ndtr
 from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.inference.contrasts import Tests, extremeness
 from carcli.inference.multiplicity.p_values import DunnettPValues, PValues, set_sizes
+from carcli.inference.sequential.look_timing import Look
 from carcli.spec.plan import Plan
-
-
-@dataclass(frozen=True)
-class Look:
-    """Where each of R trials stands among its looks."""
-
-    counts: Floats  # (R, looks so far): of events or patients
-    boundaries: Floats  # (R, looks so far)
-    is_last: Bools  # (R,)
-
-    @property
-    def number(self) -> int:
-        return self.counts.shape[1]
 
 
 @dataclass(frozen=True)
@@ -40,6 +28,7 @@ class Evidence:
     sides: int
     size: Floats | None = None  # 1 / (1 / the arm's patients + 1 / the reference's): information, up to a factor
     is_higher: Bools | None = None  # than the null value
+    benefit: Floats | None = None  # for a rule on harm: z against no effect, whatever the margin
     look: Look | None = None
     _intersections: dict[str, PValues] = field(default_factory=dict, init=False)
 
@@ -47,6 +36,10 @@ class Evidence:
     def required_look(self) -> Look:
         assert self.look
         return self.look
+
+    @property
+    def required_benefit(self) -> Floats:
+        return self.z if self.benefit is None else np.where(self.present, self.benefit, np.nan)
 
     def only(self, replicates: Bools) -> "Evidence":
         """The other trials never got here."""
@@ -124,16 +117,36 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
         correlation = np.tile(np.eye(width), (replicates, 1, 1))
         correlation[rows[..., None], arms[:, :, None], arms[:, None]] = statistic.correlation
     estimate, se = (tests.effects.value, tests.effects.se) if tests.effects else (np.nan, np.nan)
+    benefit = None
+    if plan.has_harm_rule and tests.effects and (plan.inference.margin or plan.inference.exact):
+        benefit = plan.direction * tests.effects.z(0.0)
     return Evidence(
         spread(1.0) == 1,
-        spread(extremeness(z, plan)),
+        spread(plan.direction * z if plan.looks else extremeness(z, plan)),  # looks keep the two sides apart
         correlation,
         spread(estimate),
         spread(se),
         tests.usable,
-        plan.sides,
+        1 if plan.looks else plan.sides,
         spread(tests.sizes),
         spread(z) > 0,
+        None if benefit is None else spread(benefit),
+    )
+
+
+def only_z(z: Floats, direction: int) -> Evidence:
+    """Of one comparison (R, 1), of which nothing else is known: a look that was held, or one that is not due."""
+    blank = np.full(z.shape, np.nan)
+    return Evidence(
+        np.ones(z.shape, bool),
+        z,
+        np.ones((len(z), 1, 1)),
+        blank,
+        blank,
+        np.ones(len(z), bool),
+        1,
+        blank,
+        direction * z > 0,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Floats
+from carcli.arrays import Bools, Floats
 from carcli.inference.decision import AdjustedPValues, Decision, Rule
 from carcli.inference.evidence import Evidence
 from carcli.inference.multiplicity.p_values import settled
@@ -27,7 +27,7 @@ def closed_test_of(plan: Plan) -> ClosedTest:
 
 def group_sequential_of(plan: Plan) -> GroupSequential:
     assert plan.looks
-    return GroupSequential(plan.looks, plan.alpha)
+    return GroupSequential(plan.looks, plan.tail, plan.sides)
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,16 @@ class SingleStage:
         (only,) = evidence
         return Decision(
             is_final=np.ones_like(only.usable),
-            rejected=settled([only.adjusted()], lambda p: p[0] <= self.alpha),
+            rejected=self.rejected(evidence),
             rejected_unadjusted=only.p <= self.alpha,
             selected=only.present,
             tied=np.zeros_like(only.present),
             futile=np.zeros_like(only.usable),
+            harm=np.zeros_like(only.present),
         )
+
+    def rejected(self, evidence: Sequence[Evidence]) -> Bools:
+        return settled([evidence[0].adjusted()], lambda p: p[0] <= self.alpha)
 
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
         (only,) = evidence

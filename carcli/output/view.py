@@ -9,6 +9,7 @@ import numpy as np
 
 from carcli.output.blocks import BLANK, finest, is_number, number
 from carcli.output.words.estimand_words import effect_name, measure_of, outcome_type_of
+from carcli.output.words.graph_words import hypotheses_of, sharing_analyses
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults
 
@@ -28,16 +29,19 @@ class AnalysisView:
         self.measure = measure_of(self.settings)
         self.is_ratio = self.measure.is_ratio
         self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
+        self.looks = self.settings.get("looks")
         self.stages = sorted({row.stage for row in self.rows("flow")})
         self.in_points = self.measure.is_proportion and not self.is_ratio
         self.heading = effect_name(self.settings).capitalize() + (", % points" if self.in_points else "")
 
-    @property
+    @cached_property
     def role(self) -> str:
         spec = self.results.spec
         if self.name == next(iter(spec["analyses"])):
             return "primary"
-        return f"step {spec['hierarchy'].index(self.name) + 1}" if self.name in spec["hierarchy"] else "supporting"
+        if self.name in spec["hierarchy"]:
+            return f"step {spec['hierarchy'].index(self.name) + 1}"
+        return "confirmatory" if self.name in sharing_analyses(spec) else "supporting"
 
     @property
     def title(self) -> str:
@@ -46,8 +50,25 @@ class AnalysisView:
 
     @property
     def only_describes(self) -> bool:
-        """At an interim, only the primary analysis advises on stopping."""
-        return self.role != "primary" and self.verdict is not None and not self.verdict.is_last
+        """At an interim, only the primary analysis has a say, and those that share its alpha if they can be claimed."""
+        verdict = self.verdict
+        if verdict is None or self.role == "primary":
+            return False
+        can_be_claimed = verdict.is_in_graph and (self.looks or "efficacy" in self.results.spec.get("stages", ()))
+        return verdict.only_describes or not (verdict.is_last or can_be_claimed)
+
+    @property
+    def has_dose_hypotheses(self) -> bool:
+        return any(owner == self.name and arm for owner, arm in hypotheses_of(self.results.spec).values())
+
+    @property
+    def unit(self) -> str:
+        """What its looks count."""
+        return "events" if self.outcome_type.is_censored else "patients"
+
+    @property
+    def sided(self) -> str:
+        return "two-sided" if self.settings["inference"]["sides"] == 2 else "one-sided"
 
     def stage_title(self, stage: int) -> str:
         planned = self.results.spec["stages"].get("sizes")

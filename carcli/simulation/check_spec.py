@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from carcli.analysis.check_data import check_trial
-from carcli.analysis.stage_result import Row
+from carcli.analysis.tables.boundary_tables import boundary_rows, planned_boundary_rows
 from carcli.analysis.tables.design_tables import worst_case_rows
-from carcli.analysis.tables.stage_tables import boundary_rows
 from carcli.data.patients import derive_strata, load_patients
 from carcli.data.reading import DataLike
 from carcli.data.strata import Factor, all_strata, declared_levels, read_factors
@@ -16,7 +15,9 @@ from carcli.randomization.setup import Setup, set_up
 from carcli.results import Results, provenance
 from carcli.simulation.study import Study
 from carcli.spec.checks.interim_rules import check_spending
+from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source
+from carcli.spec.look_plans import checked_looks
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
 from carcli.spec.sections.whole import Spec
@@ -50,13 +51,15 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
 
 def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
     """As planned. They need no outcome."""
-    interims = spec.stages or spec.looks
-    rows = list[Row]()
-    for name, alpha in [(plan.name, plan.alpha) for plan in plans] or [("primary", spec.inference.alpha or 0.025)]:
-        if interims:
-            check_spending(interims, alpha)
-            rows += boundary_rows(name, interims, alpha)
-    return {"boundaries": pd.DataFrame(rows)} if rows else {}
+    rows = [row for plan in plans for row in planned_boundary_rows(plan, graph_of(spec, plans))]
+    if not plans and (interims := spec.stages or spec.looks):
+        key = ("looks",) if spec.looks else ("stages",)
+        sides = spec.inference.sides or 1
+        tail = (spec.inference.alpha or 0.025 * sides) / sides
+        taken = checked_looks(spec.looks, key).held_information if spec.looks else ()
+        check_spending(interims, tail, key)
+        rows += boundary_rows("primary", interims, tail, sides, taken=taken)
+    return {"boundaries": pd.DataFrame(rows).astype({"count": "Int64"})} if rows else {}
 
 
 def _worst_case(spec: Spec, setup: Setup, study: Study | None) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, takewhile
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,9 @@ from carcli.seam import work_of
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.setting import Setting
 from carcli.simulation.tallying.design_metrics import tally_design
-from carcli.simulation.tallying.metrics import tally_adjusted_estimates, tally_hierarchy, tally_trials
+from carcli.simulation.tallying.metrics import claims_in, tally_adjusted_estimates, tally_claims, tally_trials
 from carcli.simulation.tallying.tallies import Tallies
-from carcli.simulation.trials.stage_run import one_after_another, without_patients
+from carcli.simulation.trials.stage_run import Trials, one_after_another, without_patients
 from carcli.simulation.trials.through_stages import batch_size, run_batch
 from carcli.spec.sections.analysis import VARIANCES
 from carcli.version import __version__
@@ -73,26 +73,35 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
     np.empty(30_000_000, np.uint8)
     tallies = Tallies()
     batches = []
-    by_name = {}
     with threadpool_limits(1), work_of(analysed=chunk.work):
         for start in range(0, count, size):
             batch = list(run_batch(setting, (chunk.start + start) // size))
             if start == 0 and batch[0].first:  # balance needs fewer trials than power does
                 tallies.add(Tallies.DESIGN, tally_design(setting, batch[0].first, min(size, count)))
             batches.append([without_patients(trials, start) for trials in batch])
-        for plan, truth, by_batch in zip(setting.plans, setting.truths, zip(*batches, strict=True), strict=True):
-            trials = by_name[plan.name] = one_after_another(list(by_batch))
-            for variance in VARIANCES:
-                tallies.add(Tallies.key(plan.name, variance), tally_trials(trials, variance, truth, count))
-            adjusted = tally_adjusted_estimates(by_batch[0], truth, setting.first_rule.scheme.ratio, min(size, count))
-            tallies.add(Tallies.key(plan.name, plan.variance), adjusted)
-        names = list(takewhile(by_name.__contains__, setting.spec.hierarchy))  # a search may stop short of the last
-        for variance in VARIANCES if names else ():
-            for name, tally in zip(
-                names, tally_hierarchy([by_name[name] for name in names], variance, count), strict=True
-            ):
-                tallies.add(Tallies.key(name, variance), tally)
+        _tally(setting, batches, count, tallies)
     return chunk.key, tallies
+
+
+def _tally(setting: Setting, batches: list[list[Trials]], count: int, tallies: Tallies) -> None:
+    by_name = {by_batch[0].plan.name: one_after_another(list(by_batch)) for by_batch in zip(*batches, strict=True)}
+    for rule, variance in product(setting.trial_rules, VARIANCES):
+        by_plan = [by_name[plan.name] for plan in rule.members]
+        truths = list(map(setting.truth_of, rule.members))
+        claims = None
+        if rule.graph.is_shared or (rule.graph is setting.graph and setting.spec.hierarchy):
+            claims = claims_in(rule, by_plan, variance)
+            for plan, tally in zip(rule.members, tally_claims(rule, claims, truths, count), strict=True):
+                tallies.add(Tallies.key(plan.name, variance), tally)
+        for trials, truth in zip(by_plan, truths, strict=True):
+            claimed = claims.rejected[trials.plan.name] if claims else None
+            tallies.add(Tallies.key(trials.plan.name, variance), tally_trials(trials, variance, truth, count, claimed))
+    for trials, truth in zip(batches[0], setting.truths, strict=True):
+        if setting.graph.first_share(trials.plan.name) == 1:
+            adjusted = tally_adjusted_estimates(
+                trials, truth, setting.first_rule.scheme.ratio, min(batch_size(setting), count)
+            )
+            tallies.add(Tallies.key(trials.plan.name, trials.plan.variance), adjusted)
 
 
 def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[Tallies]:

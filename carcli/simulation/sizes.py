@@ -6,11 +6,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from carcli.data.sample import build_sample
 from carcli.errors import SpecError
 from carcli.simulation.setting import Setting
-from carcli.simulation.trials.calendar import Calendar
 from carcli.simulation.trials.enrollment import arrivals, enroll
+from carcli.simulation.trials.through_looks import FollowUp
 from carcli.spec.plan import Plan
 
 _STEP = 1.2  # between the sizes at which a stage of varying size is bootstrapped
@@ -42,7 +41,10 @@ def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None)
     looks = plan.looks
     if stages:
         return replace(plan, stages=stages.model_copy(update={"sizes": sizes}))
-    if looks and (looks.patients or step):
+    if looks and looks.final_se and not (looks.events and not step):
+        looks = looks.model_copy(update={"final_se": looks.final_se / math.sqrt(growth)})
+        plan = replace(plan, looks=looks)
+    if looks and (looks.patients or (looks.events and step)):
         unit = step or 1
         multiples = (math.ceil(count * growth / unit - 1e-9) for count in looks.planned)
         counts = (unit * multiple for multiple in accumulate(multiples, lambda earlier, later: max(earlier + 1, later)))
@@ -55,8 +57,9 @@ def bootstrap_sizes(setting: Setting) -> list[list[int]]:
     plan = setting.plans[0]
     if plan.looks:
         pilot = enroll(setting, arrivals(setting, (0, 0), (_PILOT_TRIALS, setting.n)), np.arange(2)[None])
-        calendar = Calendar(pilot.entry, build_sample(pilot.frame, plan, pilot.assignment))
-        return [[int(np.median(calendar.entered(calendar.cut(count)[0]))) for count in plan.looks.planned]]
+        return [
+            [int(np.median(cut.entered)) for cut in FollowUp.of(setting, setting.trial_rules[0].members, pilot, 0).cuts]
+        ]
     return [
         np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _STEP))).round().astype(int).tolist()
         for low, high in zip(setting.sizes, setting.largest_sizes, strict=True)

@@ -24,7 +24,9 @@ from carcli.simulation.setting import Setting
 from carcli.simulation.simulated_visits import as_simulated
 from carcli.simulation.sizes import at_size, bootstrap_sizes, stage_sizes
 from carcli.simulation.trials.enrollment import arrivals, enroll
+from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source
+from carcli.spec.look_plans import refuse_fractions
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
 from carcli.spec.scheme import resolve_design
@@ -49,10 +51,16 @@ class Study:
         self.settings = required(spec.simulation, _KEY, 'simulation: {n: 200, response: {y: "normal(0, 1)"}}')
         self.setups = self._setups(source)
         self.plans = as_simulated(resolve_plans(spec, self.setups[0].probabilities is not None, notices), spec)
+        refuse_fractions(self.plans)
+        for plan in [plan for plan in self.plans if plan.only_describes]:
+            notices.add("unused_setting", f"{plan.name} is outside the graph and has no looks, so it is not simulated.")
+        self.plans = [plan for plan in self.plans if not plan.only_describes]
+        self.graph = graph_of(spec, self.plans)
         self.planned_sizes = (
             required(spec.stages.sizes, ("stages", "sizes"), "sizes: [420, 500]") if spec.stages else ()
         )
-        default_totals = spec.looks.patients[-1:] if spec.looks else (sum(self.planned_sizes),) if spec.stages else ()
+        looks = self.plans[0].looks
+        default_totals = looks.patients[-1:] if looks else (sum(self.planned_sizes),) if spec.stages else ()
         self.totals: list[int] = list(
             dict.fromkeys(required(self.settings.n or default_totals, (*_KEY, "n"), "n: 500"))
         )
@@ -63,8 +71,9 @@ class Study:
                 notices.add(
                     "unused_setting", "The re-randomization test is not simulated. It does not affect decisions."
                 )
-        if self.settings.entry and not spec.looks:
-            notices.add("unused_setting", "simulation.entry has no effect without looks.")
+        for key in ("entry", "delay"):
+            if getattr(self.settings, key) and not spec.looks:
+                notices.add("unused_setting", f"simulation.{key} has no effect without looks.")
         pilot = None
         if self.settings.baseline_from:
             options = Reading(**spec.data.model_dump(include={"missing_values", "date_order", "case_sensitive"}))
@@ -140,6 +149,7 @@ class Study:
             },
             bootstraps={},
             truths=tuple(Truth.unknown(plan) for plan in plans),
+            graph=self.graph,
             fingerprint=self._fingerprint(scenario, setup, sizes, plans),
         )
 
@@ -164,19 +174,19 @@ class Study:
         stages = self.spec.stages
         if not stages or not stage:
             return [(0, *experimental)]
-        counts = range(1 if stages.efficacy else stages.kept_after(stage), stages.kept_after(stage) + 1)
+        counts = range(1 if stages.may_lose_arms else stages.kept_after(stage), stages.kept_after(stage) + 1)
         return [(0, *arms) for count in counts for arms in combinations(experimental, count)]
 
     def truths(self, scenario: Scenario, setup: Setup, n: int | None = None) -> tuple[Truth, ...]:
         """A marginal hazard ratio depends on the allocation ratio, and on the share of patients who have an event."""
-        looks = self.spec.looks
-        last_look = looks.events[-1] / (n or self.totals[0]) if looks and looks.events else None
-        key = (scenario.name, setup.scheme.ratio, last_look)
+        is_cut = any(plan.looks and plan.looks.events for plan in self.plans)
+        patients = (n if is_cut else None) or self.totals[0]
+        key = (scenario.name, setup.scheme.ratio, patients)
         if key not in self._truths:
             random = stream(self.settings.seed, f"truth/{scenario.name}")
             rule = setup.rule(scenario.strata)
             self._truths[key] = true_effects(
-                self.spec, self.plans, scenario.model, rule, random, self.notices, last_look
+                self.spec, self.plans, scenario.model, rule, random, self.notices, patients
             )
         return self._truths[key]
 

@@ -16,7 +16,8 @@ from carcli.spec.sections.analysis import (
     WorkingModel,
 )
 from carcli.spec.sections.data import Stratum
-from carcli.spec.sections.stages import Looks, Stages
+from carcli.spec.sections.looks import Looks
+from carcli.spec.sections.stages import Stages
 from carcli.spec.text.labels import find_label
 
 
@@ -46,6 +47,7 @@ class Plan:
     visits: tuple[str, ...] = ()  # their names, if the outcome has any
     visit_columns: tuple[str, ...] = ()  # where a frame holds the outcome at each
     at: int = 0  # the position of the one that is analysed, whose column is `column`
+    only_describes: bool = False  # the trial has looks, and they are not this outcome's
     assumes_direction: bool = False  # the spec does not clearly say which way is better
 
     def key(self, *path: str | int) -> KeyPath:
@@ -97,7 +99,15 @@ class Plan:
 
     @property
     def count_is_information(self) -> bool:
+        """Or the looks do not rely on a count."""
+        if self.looks and self.looks.final_se:
+            return True
         return self.measure.count_is_information and not self.estimator.uses_visits
+
+    @property
+    def has_harm_rule(self) -> bool:
+        interims = self.stages or self.looks
+        return bool(interims and interims.harm)
 
     def at_visits(self, visits: tuple[str, ...], columns: tuple[str, ...]) -> "Plan":
         at = len(visits) - 1 if self.outcome.at is None else find_label(self.outcome.at, visits)
@@ -148,6 +158,7 @@ class Plan:
             "estimand": {"measure": self.measure.name, **({"horizon": self.horizon} if self.horizon else {})},
             "estimator": self.estimator.name,
             "subset": {column: list(values) for column, values in self.subset.items()},
+            **({"looks": self.looks.model_dump(mode="json", exclude={"stop"})} if self.looks else {}),
             "subgroups": [factor.model_dump(mode="json") for factor in self.subgroups],
             **{name: section.model_dump(mode="json", exclude_none=True) for name, section in sections.items()},
         }

@@ -8,13 +8,14 @@ from typing import Any
 from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quoted
 from carcli.spec.catalog.estimators import ESTIMATORS, Estimator, suited_to
 from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, Measure, OutcomeType, measures_by_name
-from carcli.spec.checks import interim_rules, named_rules, plan_rules, visit_rules
+from carcli.spec.checks import graph_rules, interim_rules, named_rules, plan_rules, visit_rules
 from carcli.spec.checks.doubts import direction_doubt, margin_doubt
-from carcli.spec.checks.hierarchy_rules import check_hierarchy
 from carcli.spec.checks.margins import with_margin
+from carcli.spec.look_plans import with_own_looks
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import LEARNERS, Analysis, Outcome, WorkingModel
 from carcli.spec.sections.data import Stratum
+from carcli.spec.sections.looks import SCHEDULES
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import find_label, label_key
 
@@ -25,16 +26,22 @@ _LINKS = {  # the first is the default
     "negative_binomial": ("log", "identity"),
     "gamma": ("log", "identity"),
 }
+_REPLACED_WHOLE = ("shifts", "efficacy", "futility")
 _FAMILY_OF_SCALE = {"identity": "gaussian", "log": "poisson", "logit": "binomial"}
-_ALTERNATIVES = {"outcome": {"event_column", "censor_column"}, "inference": {"margin", "margin_ratio"}}
+_ALTERNATIVES = {
+    "outcome": {"event_column", "censor_column"},
+    "inference": {"margin", "margin_ratio"},
+    "looks": set(SCHEDULES),
+}
 
 
 def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
     plan_rules.check_trial(spec, is_platform)
     interim_rules.check_trial(spec, is_platform)
     visit_rules.check_trial(spec)
+    graph_rules.check_section(spec)
     shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
-    plans = []
+    plans: list[Plan] = []
     for name, overrides in (spec.analyses or {"primary": None}).items():
         written = overrides.model_dump(exclude_unset=True) if overrides else {}
         try:
@@ -44,6 +51,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
             named_rules.check_plan(plan)
         except SpecError as error:
             raise SpecError(("analyses", name, *error.key), error.problem) from None
+        plan = with_own_looks(plan, plans[0] if plans else plan, written.get("looks") or {}, spec)
         if doubt := margin_doubt(plan, spec, written):
             notices.add("margin_scale", f"In analysis {quoted(name)}: {doubt}")
         if doubt := direction_doubt(plan, spec, written):
@@ -52,15 +60,15 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
             columns = (*plan.outcome.earlier, plan.column)
             plan = plan.at_visits(columns, columns)
         plans.append(_with_direction(plan, is_unclear=doubt is not None))
-    interim_rules.check_plans(plans, notices)
-    check_hierarchy(spec, plans, notices)
+    graph_rules.check_graph(spec, plans, notices)
+    interim_rules.check_plans(plans, spec, notices)
     return plans
 
 
 def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict[str, Any]:
     """The spec with its defaults written out. It is itself a valid spec, and gives the same results."""
     content = spec.model_dump(
-        mode="json", exclude_none=True, exclude={*Analysis.model_fields, "analyses", "simulation"}
+        mode="json", exclude_none=True, exclude={*Analysis.model_fields, "analyses", "simulation"} - {"looks"}
     )
     ratio = design.get("ratio", ())
     if spec.stages and spec.design.block_sizes is None and any(math.gcd(ratio[0], share) > 1 for share in ratio[1:]):
@@ -81,7 +89,9 @@ def _override(shared: dict[str, Any], written: dict[str, Any], section: str = ""
         shared = {}
     merged = dict(shared)
     for key, value in written.items():
-        are_sections = value and key != "shifts" and isinstance(value, dict) and isinstance(shared.get(key), dict)
+        are_sections = (
+            value and key not in _REPLACED_WHOLE and isinstance(value, dict) and isinstance(shared.get(key), dict)
+        )
         merged[key] = _override(shared[key], value, key) if are_sections else value
     return merged
 
@@ -130,7 +140,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         platform=analysis.platform,
         pairs=_listed_pairs(analysis, spec) or _default_pairs(spec, within),
         stages=spec.stages,
-        looks=spec.looks,
+        looks=analysis.looks or spec.looks,
     )
 
 
@@ -175,7 +185,7 @@ def _with_tuning(model: WorkingModel) -> WorkingModel:
 def _with_direction(plan: Plan, is_unclear: bool) -> Plan:
     """A one-sided test needs a direction. A two-sided one is better left without than given a doubtful one."""
     better = plan.outcome.better
-    if plan.sides == 1 or plan.outcome.levels:
+    if plan.sides == 1 or plan.looks or plan.outcome.levels:
         better = better or "higher"
     elif is_unclear:
         better = None

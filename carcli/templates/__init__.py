@@ -5,7 +5,7 @@ from pathlib import Path
 
 from carcli.errors import InputError, listed, quoted, suggestion
 
-TEMPLATES = ("single-stage", "seamless", "survival", "event-driven", "missing", "visits", "platform")
+TEMPLATES = ("single-stage", "seamless", "survival", "event-driven", "oncology", "missing", "visits", "platform")
 
 
 def write_template(name: str, folder: Path) -> tuple[Path, Path]:

@@ -8,9 +8,9 @@ from scipy.special import chdtri, xlogy
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools, Numbers
 from carcli.data.sample import Sample
+from carcli.inference.sequential.look_timing import ENOUGH
 from carcli.spec.plan import Plan
 
-ENOUGH = 0.9  # of the planned size
 _FEWEST_OUTCOMES = 0.5  # as a share of the patients; any fewer are not ordinary dropout
 _MOST_DROPOUT = 1 / 3  # among the latest patients, a larger share without an outcome may be still to come
 _BY_CHANCE = 1e-5  # for any one place at which that share seems to rise
@@ -18,7 +18,9 @@ _BY_CHANCE = 1e-5  # for any one place at which that share seems to rise
 
 def shortfall(trial: Trial, plan: Plan, samples: Sequence[Sample], planned: int | None) -> str | None:
     """How the last of these stages falls short of its plan, if it does. That is also added to the warnings."""
-    if trial.stage_complete or (plan.looks and plan.missing.outcome != "failure"):  # a look counts its outcomes
+    if (
+        trial.stage_complete or plan.only_describes or (plan.looks and plan.missing.outcome != "failure")
+    ):  # a look counts its outcomes
         return None
     sample = samples[-1]
     number = len(samples)

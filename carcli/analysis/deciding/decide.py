@@ -1,4 +1,4 @@
-"""One real trial through the decision rule."""
+"""One analysis of a real trial without looks, through its own rule."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from carcli.analysis.deciding.bounds import simultaneous_bounds
 from carcli.analysis.deciding.harm import harms
-from carcli.analysis.deciding.look_verdict import after_earlier_looks, look_verdict
 from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools, Floats
@@ -17,6 +16,7 @@ from carcli.inference.decision import AdjustedPValues, Decision
 from carcli.inference.evidence import Evidence
 from carcli.inference.rules import closed_test_of, rule_of
 from carcli.inference.sequential.outlook import conditional_powers, next_size
+from carcli.inference.trial_rule import at_level
 from carcli.spec.sections.analysis import Variance
 from carcli.verdicts import Action, ArmVerdict, Verdict
 
@@ -55,17 +55,17 @@ def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> 
         futile=decision.futile.item(),
         p_overall=tuple(overall.item() if is_usable else math.nan for overall in p.overall),
         assumes_direction=plan.assumes_direction,
+        only_describes=plan.only_describes,
         withheld=None if is_usable else f"the {variance} variance is not positive",
     )
-    if plan.looks:
-        verdict = look_verdict(verdict, results[0], evidence[0], variance)
-        return after_earlier_looks(verdict, plan, evidence[0]) if plan is trial.plans[0] else verdict
     return _with_stages(verdict, trial, results, variance, decision, evidence, p) if plan.stages else verdict
 
 
 def _action(decision: Decision, k: int) -> Action:
     if decision.rejected[0, k]:
         return "efficacy"
+    if decision.harm[0, k]:
+        return "harm"
     if decision.futile.item():
         return "futile"
     return "drop" if not decision.selected[0, k] else "not_rejected" if decision.is_final.item() else "continue"
@@ -100,6 +100,9 @@ def _with_stages(
         conditional_power=conditional_powers(rule, evidence, decision.continuing, ratio) if foresees else blank,
         bound=simultaneous_bounds(results, variance) if has_bounds else blank,
     )
+    was_harmful = np.any([interim.harm[0] for interim in so_far[:-1]], axis=0) & ~evidence[-1].present[0]
+    for k in np.flatnonzero(was_harmful & ~decision.rejected[0]):
+        columns[k]["action"] = "harm"
     return replace(
         verdict,
         arms=tuple(replace(arm, **figures) for arm, figures in zip(verdict.arms, columns, strict=True)),
@@ -132,7 +135,7 @@ def check_interims(trial: Trial, results: list[StageResult]) -> None:
     arms = np.array(trial.spec.arms[1:])
     if plan is not trial.plans[0]:  # only the primary analysis steers the trial
         return
-    rule = rule_of(plan)
+    rule = rule_of(at_level(plan, trial.graph.first_share(plan.name) or 1))
     evidence = evidence_in(results, plan.variance)
     for stage in range(1, min(len(evidence), rule.stages - 1) + 1):
         went_on = evidence[min(stage, len(evidence) - 1)].present
@@ -151,6 +154,11 @@ def check_interims(trial: Trial, results: list[StageResult]) -> None:
             )
             message = f"The trial went on after stage {stage}, though {what} boundary. The closed test stays valid."
             trial.notices.add("after_boundary", message)
+        if (decision.harm & went_on).any():
+            harmful = listed(arms[(decision.harm & went_on)[0]])
+            trial.notices.add(
+                "after_boundary", f"{harmful} went on after stage {stage}, though it crossed the harm boundary."
+            )
         if ((decision.selected != went_on) & ~decision.rejected).any():
             message = (
                 f"Stage {stage + 1} went on with {listed(arms[went_on[0]])}, where the spec's rule picks "

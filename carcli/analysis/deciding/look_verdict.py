@@ -1,95 +1,96 @@
-"""The look that the data are: whether it can be one, its verdict, and its rows."""
+"""The verdict of one analysis at a look, and its rows."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr
 
-from carcli.analysis.deciding.completeness import ENOUGH
+from carcli.analysis.deciding.harm import harms
 from carcli.analysis.stage_result import Row, StageResult
 from carcli.analysis.trial import Trial
-from carcli.data.sample import Sample
-from carcli.errors import SpecError
 from carcli.inference.evidence import Evidence
 from carcli.inference.rules import group_sequential_of
-from carcli.inference.sequential.crossing import chance_of_crossing
-from carcli.inference.sequential.group_sequential import mean_at
+from carcli.inference.trial_rule import at_level
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
-from carcli.verdicts import LookVerdict, Verdict
+from carcli.verdicts import Action, ArmVerdict, LookVerdict, Verdict
 
 
-def counts_so_far(trial: Trial, plan: Plan, sample: Sample) -> tuple[int, ...]:
-    """Of the looks that were held and of this one, with a warning if they stray from the plan."""
-    rule = group_sequential_of(plan)
-    count = int(sample.informative.sum())
-    looks = rule.settings
-    number = len(rule.settings.held) + 1
-    if count <= max(looks.held, default=0):
-        problem = f"the data have {count:,} {looks.unit}, which is no more than the look before them."
-        raise SpecError(("looks", "held"), f"{problem} List only the looks before this one, or give later data.")
-    schedule = rule.schedule((*looks.held, count))
-    if number == rule.stages and count < ENOUGH * looks.planned[-1]:
-        message = (
-            f"This is the last look, with {count:,} of the {looks.planned[-1]:,} planned {looks.unit}. It spends all "
-            "the alpha that is left, which is valid only if the trial has ended for a reason unrelated to the results."
+def look_verdict(
+    trial: Trial, plan: Plan, result: StageResult | None, evidence: list[Evidence], variance: Variance, share: float
+) -> Verdict:
+    """By its own rule, with this share of alpha. One that is not yet due may have no `result`."""
+    latest = evidence[-1]
+    look = latest.required_look
+    rule = group_sequential_of(at_level(plan, share))
+    planned_rule = group_sequential_of(plan)  # futility and harm do not depend on the share
+    decision = planned_rule.decide(evidence, np.zeros(()))
+    crossed = [share > 0 and bool(rule.rejected([earlier]).item()) for earlier in evidence]
+    is_due = bool(look.is_due.item())
+    action: Action = "not_rejected" if look.is_last.item() else "futile" if decision.futile.item() else "continue"
+    action = "efficacy" if any(crossed) else "harm" if decision.harm.item() else action
+    arm = ArmVerdict(
+        trial.spec.arms[1],
+        trial.spec.arms[0],
+        action,
+        is_higher=plan.direction > 0 if any(crossed) else bool(np.asarray(latest.is_higher).item()),
+        selected=True,
+        tied=False,
+        p=math.nan,
+        p_by_stage=(latest.p.item(),),
+        harm=harms([result], variance)[0] if result else None,
+    )
+    figures = LookVerdict(
+        int(result.sample.informative.sum()) if result else 0,
+        latest.z.item() if is_due else math.nan,
+        rule.boundary(look).item() if share else math.inf,
+        estimate=math.nan,
+        lower=math.nan,
+        upper=math.nan,
+        crossed_before=crossed.index(True) + 1 if any(crossed[:-1]) else 0,
+        is_due=is_due,
+        is_last=look.is_last.item(),
+        information=look.taken(0),
+        se=latest.se.item(),
+        futility_p=float(ndtr(-look.of_each(planned_rule.futility_bound, -np.inf).item())),
+    )
+    is_usable = latest.usable.item() or not is_due or any(crossed[:-1])
+    if figures.crossed_before:  # the trial was decided there, and that look's estimate is not known here
+        arm = replace(arm, p=rule.stagewise_p(evidence[figures.crossed_before - 1], 0))
+    elif result and is_due and is_usable and share:
+        arm = replace(arm, p=rule.p_values(evidence).adjusted.item())
+        figures = (
+            _with_estimate(figures, result, latest, variance) if not math.isnan(arm.p) and action != "harm" else figures
         )
-        trial.notices.add("look_differs", message)
-    elif number < rule.stages and count > (looks.planned[number - 1] + looks.planned[number]) / 2:
-        message = (
-            f"These data are taken as look {number}, but their {count:,} {looks.unit} are nearer to a later one. If an "
-            "earlier look was held, the boundary is wrong until its count is added to looks.held."
-        )
-        trial.notices.add("look_differs", message)
-    crossed = np.flatnonzero(np.array(looks.held_z) >= schedule.z[: len(looks.held_z)])
-    if len(crossed):
-        message = (
-            f"The trial went on after look {crossed[0] + 1} had crossed the efficacy boundary. That look's verdict, "
-            "adjusted p-value and estimate stand, and these data are an update."
-        )
-        trial.notices.add("after_boundary", message)
-    return (*looks.held, count)
+        if arm.goes_on and plan.count_is_information and figures.information[-1] > 0:
+            arm = replace(arm, conditional_power=rule.conditional_power(latest, 0))
+    return Verdict(
+        (arm,),
+        trial.look_number,
+        look.is_last.item(),
+        futile=action == "futile",
+        p_overall=(latest.p.item() if is_usable else math.nan,),
+        assumes_direction=plan.assumes_direction,
+        look=figures,
+        withheld=None if is_usable else f"the {variance} variance is not positive",
+    )
 
 
-def look_verdict(verdict: Verdict, result: StageResult, evidence: Evidence, variance: Variance) -> Verdict:
+def _with_estimate(figures: LookVerdict, result: StageResult, latest: Evidence, variance: Variance) -> LookVerdict:
     plan = result.plan
-    look = evidence.required_look
-    z = evidence.z.item()
-    (arm,) = verdict.arms
     effects = result.contrasts.under[variance].effects
+    if effects is None:
+        return figures
 
     def effect_at(chance: float) -> float:
         """The effect under which a result as extreme as this one has this chance."""
-        if math.isnan(arm.p) or effects is None:
-            return math.nan
-        return effects.null_at(plan.direction * (z - mean_at(evidence, 0, chance))).item()
+        mean = group_sequential_of(plan).mean_at(latest, 0, chance)
+        return effects.null_at(plan.direction * (figures.z - mean)).item()
 
-    lower, upper = (effect_at(chance) for chance in (plan.alpha, 1 - plan.alpha)[:: plan.direction])
-    at_look = LookVerdict(int(look.counts[0, -1]), z, look.boundaries[0, -1], effect_at(0.5), lower, upper)
-    if arm.goes_on and not verdict.withheld and plan.count_is_information:
-        arm = replace(arm, conditional_power=group_sequential_of(plan).conditional_power(evidence, 0))
-    return replace(verdict, arms=(arm,), stage=look.number, look=at_look)
-
-
-def after_earlier_looks(verdict: Verdict, plan: Plan, evidence: Evidence) -> Verdict:
-    """If one of them crossed the efficacy boundary, the trial was decided there. Its estimate is not known here."""
-    held_z = np.array(group_sequential_of(plan).settings.held_z)
-    look = evidence.required_look
-    crossed = np.flatnonzero(held_z >= look.boundaries[0, : len(held_z)])
-    if not len(crossed):
-        return verdict
-    first = int(crossed[0])
-    p = chance_of_crossing(look.counts[0, : first + 1], np.append(look.boundaries[0, :first], held_z[first]))
-    (arm,) = verdict.arms
-    assert verdict.look
-    return replace(
-        verdict,
-        arms=(replace(arm, action="efficacy", is_higher=plan.direction > 0, p=p, conditional_power=math.nan),),
-        look=replace(verdict.look, estimate=math.nan, lower=math.nan, upper=math.nan, crossed_before=first + 1),
-        futile=False,
-        withheld=None,
-    )
+    lower, upper = (effect_at(chance) for chance in (plan.tail, 1 - plan.tail)[:: plan.direction])
+    return replace(figures, estimate=effect_at(0.5), lower=lower, upper=upper)
 
 
 def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row]:
@@ -105,10 +106,12 @@ def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[R
             "z": look.z,
             "decision": None if verdict.withheld else arm.action,
             "conditional_power": arm.conditional_power,
-            "p_final": arm.p,
+            "p_final": math.nan if verdict.is_in_graph else arm.p,
             "estimate": look.estimate,
             "ci_lower": look.lower,
             "ci_upper": look.upper,
             "look_rejected": (look.crossed_before or verdict.stage) if arm.rejected else None,
-            "harm": arm.harm is not None,
+            "harm": arm.harm is not None or arm.action == "harm",
+            "se": look.se,
+            "due": look.is_due,
         }

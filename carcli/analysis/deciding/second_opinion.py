@@ -20,7 +20,9 @@ def with_second_opinion(trial: Trial, results: list[StageResult], verdicts: dict
     plan = results[0].plan
     deciding = verdicts[plan.variance]
     corrected = verdicts["corrected"]
-    differs = not (deciding.withheld or corrected.withheld) and deciding.actions != corrected.actions
+    differs = (
+        not (deciding.withheld or corrected.withheld or plan.only_describes) and deciding.actions != corrected.actions
+    )
     if difference := "another verdict" if differs else wider_interval(results):
         trial.notices.add("variance_matters", trial.sentence(None, plan, variance_matters(plan, difference)))
     return replace(deciding, corrected=corrected) if differs else deciding

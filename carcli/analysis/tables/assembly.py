@@ -2,12 +2,10 @@
 
 import pandas as pd
 
-from carcli.analysis.deciding.look_verdict import counts_so_far
+from carcli.analysis.look_history import handed_on
 from carcli.analysis.stage_result import Row
 from carcli.analysis.tables import design_tables
-from carcli.analysis.tables.stage_tables import boundary_rows
 from carcli.analysis.trial import Stage, Trial
-from carcli.data.sample import Sample
 from carcli.data.subgroup_levels import read_subgroups
 from carcli.results import provenance
 from carcli.spec.plan import Plan
@@ -18,16 +16,11 @@ from carcli.verdicts import AnalysisResults, Verdict
 Rows = dict[str, list[Row]]  # by table
 _COUNTS_OR_BLANK = {
     "flow": ("events",),
+    "boundaries": ("count",),
     "combined": ("stage_rejected", "n_next"),
     "sequential": ("look_rejected",),
     "subgroups": ("events_arm", "events_reference"),
 }
-
-
-def boundaries_of(trial: Trial, plan: Plan, sample: Sample) -> list[Row]:
-    interims = plan.stages or plan.looks
-    taken = counts_so_far(trial, plan, sample) if plan.looks else ()
-    return list(boundary_rows(plan.name, interims, plan.alpha, taken)) if interims else []
 
 
 def subgroups_of(trial: Trial, plan: Plan, stage: Stage) -> dict[str, Text]:
@@ -58,6 +51,13 @@ def results_of(
     seeds = {plan.name: str(plan.inference.bootstrap.seed) for plan in trial.plans}
     origin = provenance(trial.inputs, {"bootstrap": seeds}, any(plan.has_learner for plan in trial.plans))
     origin |= {"assumed": trial.setup.scheme.assumed, "stage_complete": trial.stage_complete}
+    if primary := trial.spec.looks and verdicts.get(trial.plans[0].name):
+        origin["look"] = {
+            "number": trial.look_number,
+            "is_last": primary.is_last,
+            "plan": trial.fingerprints,
+            "held": handed_on(trial.plans, verdicts),
+        }
     resolved = resolved_spec(trial.spec, trial.setup.scheme.settings(), trial.plans)
     labels = trial.stages[0].table.variable_labels()
     return AnalysisResults(

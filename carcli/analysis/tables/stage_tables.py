@@ -3,18 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from scipy.special import ndtr
-
 from carcli.analysis.stage_result import Row, StageResult, by_comparison, evidence_in
 from carcli.inference.evidence import pooled_estimate
 from carcli.inference.rules import closed_test_of
 from carcli.inference.sequential.after_selection import unbiased_estimates
-from carcli.inference.sequential.combination import information_of
-from carcli.inference.sequential.group_sequential import GroupSequential
-from carcli.inference.sequential.spending import boundaries
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, Variance
-from carcli.spec.sections.stages import Looks, Stages
 from carcli.verdicts import Verdict
 
 _BISECTIONS = 36
@@ -71,27 +65,3 @@ def overall_rows(results: list[StageResult], verdict: Verdict, ratio: Sequence[i
         for variance in VARIANCES if arm.selected or arm.rejected else ():
             row = {"analysis": plan.name, "arm": arm.arm, "variance": variance, **columns[variance][k]}
             yield row | {"estimate_unbiased": row.get("estimate_unbiased", math.nan)}
-
-
-def boundary_rows(name: str, interims: Stages | Looks, alpha: float, taken: Sequence[int] = ()) -> Iterator[Row]:
-    """`taken` are the counts of the looks so far. Stages without an early stop have no rows."""
-    if isinstance(interims, Looks):
-        schedule = GroupSequential(interims, alpha).schedule(taken or interims.held)
-        counts: Sequence[int | None] = [round(share * interims.planned[-1]) for share in schedule.information]
-    elif interims.efficacy:
-        schedule = boundaries(interims.efficacy, alpha, information_of(interims))
-        counts = [sum(interims.sizes[: k + 1]) if interims.sizes else None for k in range(interims.count)]
-    else:
-        return
-    for k, z in enumerate(schedule.z):
-        futility = interims.futility_after(k + 1) if k + 1 < len(counts) else None
-        yield {
-            "analysis": name,
-            "look": k + 1,
-            "information": schedule.information[k],
-            "alpha_spent": schedule.alpha_spent[k],
-            "z_efficacy": z,
-            "p_efficacy": ndtr(-z),
-            "count": counts[k],
-            "p_futility": futility or math.nan,
-        }

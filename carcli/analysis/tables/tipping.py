@@ -69,11 +69,11 @@ def _rows(changed: list[StageResult], k: int, pairs: Floats, start: int, arms: S
                 step=start + g + 1,
                 shift_arm=shift_arm,
                 shift_reference=shift_reference,
-                estimate=evidence[variance][stage].estimate[g, k],
-                se=evidence[variance][stage].se[g, k],
+                estimate=evidence[variance][stage - len(changed)].estimate[g, k],
+                se=evidence[variance][stage - len(changed)].se[g, k],
                 p=p[variance][g] if is_tested else np.nan,
                 rejected=bool(rejected[variance][g]) if is_tested else None,
-                is_higher=bool(np.asarray(evidence[variance][stage].is_higher)[g, k]),
+                is_higher=bool(np.asarray(evidence[variance][stage - len(changed)].is_higher)[g, k]),
             )
 
 

@@ -1,1 +1,1 @@
-"""Dunnett's distribution, and p-values that are made exact only where a verdict needs it."""
+"""Several arms and several hypotheses: Dunnett's distribution, and alpha that passes through a graph."""

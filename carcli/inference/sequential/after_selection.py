@@ -56,8 +56,9 @@ def unbiased_estimates(
 
 
 def _moved(evidence: Evidence, change: Floats, direction: int) -> Evidence:
-    z = evidence.z + direction * np.nan_to_num(change / evidence.se)
-    return replace(evidence, estimate=evidence.estimate + change, z=z)
+    gain = direction * np.nan_to_num(change / evidence.se)
+    benefit = None if evidence.benefit is None else evidence.benefit + gain
+    return replace(evidence, estimate=evidence.estimate + change, z=evidence.z + gain, benefit=benefit)
 
 
 def _truncated_mean(low: Floats, high: Floats) -> Floats:

@@ -5,11 +5,11 @@ contains it is. Sets are numbered by their bits, so arrays over them are (R, 2^K
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from carcli.arrays import Bools, Floats, all_along, any_along
 from carcli.inference.decision import AdjustedPValues, Decision
@@ -17,12 +17,8 @@ from carcli.inference.evidence import Evidence, pooled_estimate, pooled_z
 from carcli.inference.multiplicity.p_values import PValues, settled
 from carcli.inference.sequential.combination import combine, information_of, inverse_normal, next_p_needed
 from carcli.inference.sequential.selection import Selection, select
-from carcli.inference.sequential.spending import Boundaries, boundaries
+from carcli.inference.sequential.spending import Boundaries, boundaries, repeated_p
 from carcli.spec.sections.stages import Stages
-
-# The normal quantiles between which a repeated p-value is sought.
-_LOWEST = -30.0
-_HIGHEST = 4.0
 
 
 @dataclass(frozen=True)
@@ -43,17 +39,21 @@ class ClosedTest:
         is_final = len(evidence) == self.stages
         nobody = np.zeros_like(latest.present)
         can_reject = is_final or bool(self.settings.efficacy)
+        harm = self._is_harmful(evidence)
         selection = Selection(latest.present, nobody)
         if not is_final:
-            selection = select(self._merit(evidence), self.settings.kept_after(len(evidence)), priority)
+            selection = select(
+                np.where(harm, -np.inf, self._merit(evidence)), self.settings.kept_after(len(evidence)), priority
+            )
         own_p = [stage.p for stage in evidence]
         return Decision(
             is_final=np.full(len(nobody), is_final),
-            rejected=self.rejected(evidence) if can_reject else nobody,
+            rejected=self.rejected(evidence),
             rejected_unadjusted=self._rejects(own_p, latest.present) if can_reject else nobody,
             selected=selection.selected,
             tied=selection.tied,
             futile=np.zeros_like(latest.usable) if is_final else self._is_futile(evidence),
+            harm=harm,
         )
 
     def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
@@ -66,7 +66,7 @@ class ClosedTest:
         if self.settings.efficacy:
             z = np.array([inverse_normal(by_stage[:count], self.settings) for count in so_far])
             for r, k in np.ndindex(worst.shape):
-                adjusted[r, k], position = self._repeated_p(z[:, r, member[k]])
+                adjusted[r, k], position = repeated_p(z[:, r, member[k]], lambda alpha: self.boundaries(alpha).z)
                 worst[r, k] = np.flatnonzero(member[k])[position]
         elif len(evidence) < self.stages:
             adjusted = np.full(worst.shape, np.nan)
@@ -123,20 +123,9 @@ class ClosedTest:
         so_far = enumerate(self.boundaries().z[: len(p_by_stage)], 1)
         return np.any([inverse_normal(p_by_stage[:count], self.settings) >= z for count, z in so_far], axis=0)
 
-    def _repeated_p(self, z: Floats) -> tuple[float, int]:
-        """The smallest alpha at which each of these sets (stages, sets) has crossed, and the last set to do so."""
-        from scipy.optimize import brentq
-
-        def clearances(quantile: float) -> Floats:
-            return np.clip(z - self.boundaries(float(ndtr(quantile))).z[: len(z), None], -100, 100).max(axis=0)
-
-        if clearances(_LOWEST).min() >= 0 or clearances(_HIGHEST).min() < 0:
-            at_all = clearances(_HIGHEST)
-            return (float(ndtr(_LOWEST)) if at_all.min() >= 0 else 1.0), int(at_all.argmin())
-        quantile = brentq(lambda tried: clearances(tried).min(), _LOWEST, _HIGHEST, xtol=1e-9)
-        return float(ndtr(quantile)), int(clearances(quantile).argmin())
-
     def rejected(self, evidence: Sequence[Evidence]) -> Bools:
+        if len(evidence) < self.stages and not self.settings.efficacy:
+            return np.zeros_like(evidence[-1].present)
         member = _membership(evidence[0].z.shape[1])
         went_on = _sets_in(evidence[-1])
         implied = self._implied(evidence)
@@ -157,6 +146,12 @@ class ClosedTest:
         is_all_arms = np.arange(intersections[0].low.shape[1]) == intersections[0].low.shape[1] - 1
         is_within = settled(intersections, lambda p: is_all_arms & (combine(p, self.settings) <= bound))
         return ~is_within[:, -1] & evidence[-1].usable
+
+    def _is_harmful(self, evidence: Sequence[Evidence]) -> Bools:
+        if (level := self.settings.harm_after(len(evidence))) is None:
+            return np.zeros_like(evidence[-1].present)
+        z, _ = pooled_z([replace(stage, z=stage.required_benefit) for stage in evidence])
+        return evidence[-1].present & (z < ndtri(level))
 
     def _merit(self, evidence: Sequence[Evidence]) -> Floats:
         first = evidence[0]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from carcli.arrays import Floats
+from carcli.arrays import Bools, Floats
 
 # No trial is worth following beyond these values of Z.
 _LOWEST = -8.5
@@ -34,12 +34,12 @@ class Running:
         step = np.sqrt(information - self.information)
         return float(self.probability @ ndtr((self.score - boundary * np.sqrt(information)) / step))
 
-    def after(self, information: float, boundary: float, next_information: float) -> "Running":
+    def after(self, information: float, boundary: float, next_information: float, lower: float = _LOWEST) -> "Running":
         """The grid is as fine as the shorter of the steps before and after this look needs."""
         root = np.sqrt(information)
         step = np.sqrt(information - self.information)
-        low = _LOWEST * root
         high = np.clip(boundary, _LOWEST, _HIGHEST) * root
+        low = min(max(lower, _LOWEST) * root, high)
         width = 2.5 * min(step, np.sqrt(next_information - information))
         panels = int(np.clip(np.ceil((high - low) / width), 1, _MOST_PANELS))
         half = (high - low) / panels / 2
@@ -52,13 +52,29 @@ class Running:
 
 def chance_of_crossing(information: Sequence[float] | Floats, boundaries: Sequence[float] | Floats) -> float:
     """At any of the looks, under the null."""
+    return min(float(crossings(information, boundaries)[0].sum()), 1.0)
+
+
+def crossings(
+    information: Sequence[float] | Floats, upper: Sequence[float] | Floats, lower: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """At each look, under the null: the chances of first crossing the upper boundary there, and of getting there."""
     running = Running.at_start()
-    total = 0.0
-    for look, boundary in enumerate(boundaries):
-        total += running.chance_of_crossing(information[look], boundary)
-        if look + 1 < len(boundaries):
-            running = running.after(information[look], boundary, information[look + 1])
-    return min(total, 1.0)
+    crosses = np.empty(len(upper))
+    reaches = np.empty(len(upper))
+    for look, boundary in enumerate(upper):
+        crosses[look] = running.chance_of_crossing(information[look], boundary)
+        reaches[look] = running.probability.sum()
+        if look + 1 < len(upper):
+            running = running.after(
+                information[look], boundary, information[look + 1], _LOWEST if lower is None else lower[look]
+            )
+    return crosses, reaches
+
+
+def has_risen(information: Sequence[float] | Floats) -> Bools:
+    """Whether each look has more information than any before it."""
+    return np.asarray(information) > np.maximum.accumulate([0, *information[:-1]]) * (1 + 1e-9)
 
 
 def conditional_power(z: float, now: float, drift: float, later: Floats, boundaries: Floats) -> float:

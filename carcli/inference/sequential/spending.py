@@ -1,14 +1,20 @@
-"""Efficacy boundaries from Lan and DeMets's spending functions, one-sided."""
+"""Boundaries from spending functions, one-sided: alpha for efficacy, and beta for futility."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from carcli.arrays import Floats
-from carcli.inference.sequential.crossing import Running
-from carcli.spec.sections.stages import Efficacy, Spent
+from carcli.inference.sequential.crossing import Running, crossings, has_risen
+from carcli.spec.sections.stopping import BetaSpending, Efficacy, HwangShihDeCani, Spent
+
+# The normal quantiles between which a repeated p-value is sought.
+_LOWEST = -30.0
+_HIGHEST = 4.0
 
 
 @dataclass(frozen=True)
@@ -20,27 +26,36 @@ class Boundaries:
     z: Floats  # infinite where nothing is spent
 
 
-@lru_cache(4096)
+@lru_cache(50_000)
 def boundaries(efficacy: Efficacy, alpha: float, information: tuple[float, ...], ends: bool = True) -> Boundaries:
-    """If the trial `ends` at the last of these looks, that one spends what is left."""
-    spent = _spent(efficacy, alpha, np.array(information))
-    if ends:
-        spent[-1] = alpha
-    running = Running.at_start()
-    z = np.empty(len(information))
-    for look, now in enumerate(information):
-        z[look] = _boundary(running, now, spent[look] - (spent[look - 1] if look else 0), spent[look])
-        if look + 1 < len(information):
-            running = running.after(now, z[look], information[look + 1])
-    return Boundaries(np.array(information), spent, z)
+    """If the trial `ends` at the last of these looks, that one spends what is left.
+
+    Information that has not risen gets no new alpha. At the end it gets what is left, by Bonferroni's inequality.
+    """
+    t = np.array(information)
+    earlier = boundaries(efficacy, alpha, information[:-1], False) if len(t) > 1 else Boundaries(*np.empty((3, 0)))
+    before = earlier.alpha_spent.max(initial=0)
+    risen = has_risen(t)
+    so_far = alpha if ends else max(spent_by(efficacy, alpha, t)[-1], before) if risen[-1] else before
+    if risen[-1]:
+        running = Running.at_start()
+        for look, following in pairwise(np.flatnonzero(risen)):
+            running = running.after(t[look], earlier.z[look], t[following])
+        z = _boundary(running, t[-1], so_far - before, so_far)
+    else:
+        z = -float(ndtri(so_far - before))
+    return Boundaries(t, np.append(earlier.alpha_spent, so_far), np.append(earlier.z, z))
 
 
-def _spent(efficacy: Efficacy, alpha: float, information: Floats) -> Floats:
-    t = np.minimum(information, 1)
+def spent_by(efficacy: Efficacy, alpha: float, information: Floats) -> Floats:
+    t = np.clip(information, 1e-12, 1)
     if efficacy == "obrien_fleming":
         return 2 * ndtr(ndtri(alpha / 2) / np.sqrt(t))
     if efficacy == "pocock":
         return alpha * np.log1p((np.e - 1) * t)
+    if isinstance(efficacy, HwangShihDeCani):
+        gamma = efficacy.hwang_shih_decani
+        return alpha * (np.expm1(-gamma * t) / np.expm1(-gamma) if gamma else t)
     if isinstance(efficacy, Spent):  # at another alpha, as for a repeated p-value, in the same proportions
         return np.array(efficacy.spent[: len(t)]) * alpha / efficacy.spent[-1]
     return np.zeros(len(t))
@@ -61,3 +76,64 @@ def _boundary(running: Running, information: float, to_spend: float, in_all: flo
     if high - low < 1e-9 or excess(high) >= 0:
         return high
     return low if excess(low) <= 0 else float(brentq(excess, low, high, xtol=1e-10))
+
+
+def repeated_p(z: Floats, boundaries_at: Callable[[float], Floats]) -> tuple[float, int]:
+    """The smallest alpha at which each of these paths (looks, paths) has crossed, and the last path to do so."""
+    from scipy.optimize import brentq
+
+    def clearances(quantile: float) -> Floats:
+        with np.errstate(invalid="ignore"):
+            above = z - boundaries_at(float(ndtr(quantile)))[: len(z), None]
+        return np.clip(np.nan_to_num(above, nan=-100), -100, 100).max(axis=0)
+
+    if clearances(_LOWEST).min() >= 0 or clearances(_HIGHEST).min() < 0:
+        at_all = clearances(_HIGHEST)
+        return (float(ndtr(_LOWEST)) if at_all.min() >= 0 else 1.0), int(at_all.argmin())
+    quantile = brentq(lambda tried: clearances(tried).min(), _LOWEST, _HIGHEST, xtol=1e-9)
+    return float(ndtr(quantile)), int(clearances(quantile).argmin())
+
+
+@lru_cache(256)
+def design_drift(futility: BetaSpending, efficacy: Efficacy, alpha: float, planned: tuple[float, ...]) -> float:
+    """The mean of the last z at which the planned design, with its futility bounds, has a power of 1 - beta."""
+    from scipy.optimize import brentq
+
+    t = np.array(planned)
+    upper = boundaries(efficacy, alpha, planned).z
+
+    def power(drift: float) -> float:
+        lower = futility_bounds(futility, drift, planned, tuple(upper))
+        return float(crossings(t, upper - drift * np.sqrt(t), lower - drift * np.sqrt(t))[0].sum())
+
+    return float(brentq(lambda drift: power(drift) - (1 - futility.beta), 0, 20, xtol=1e-9))
+
+
+@lru_cache(50_000)
+def futility_bounds(
+    futility: BetaSpending, drift: float, information: tuple[float, ...], upper: tuple[float, ...]
+) -> Floats:
+    """The z below which each look spends its beta, under that drift. Efficacy takes no credit for them."""
+    from scipy.optimize import brentq
+
+    t = np.array(information)
+    looks = np.flatnonzero(has_risen(t))
+    to_spend = np.diff(spent_by(futility.spending, futility.beta, t[looks]), prepend=0)
+    lower = np.full(len(t), -np.inf)
+    running = Running.at_start()
+    for position, look in enumerate(looks):
+        mean = drift * np.sqrt(t[look])
+        highest = min(upper[look] - mean, 12)
+
+        def excess(
+            z: float, running: Running = running, now: float = t[look], wanted: float = to_spend[position]
+        ) -> float:
+            return running.probability.sum() - running.chance_of_crossing(now, z) - wanted
+
+        if to_spend[position] > 1e-12:
+            lower[look] = mean + (
+                highest if excess(highest) <= 0 else brentq(excess, min(-12, highest - 1), highest, xtol=1e-10)
+            )
+        if position + 1 < len(looks):
+            running = running.after(t[look], highest, t[looks[position + 1]], lower[look] - mean)
+    return lower

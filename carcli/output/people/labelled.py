@@ -9,6 +9,8 @@ from typing import Any
 from carcli.output.people.claims import with_power_of_claims
 from carcli.output.people.direction import turned
 from carcli.results import Results
+from carcli.spec.graph import renamed
+from carcli.spec.sections.graph import GraphSection
 from carcli.spec.text.labels import label_key
 from carcli.verdicts import AnalysisResults, Verdict
 
@@ -109,6 +111,9 @@ def _table(name: str, table: Any, words: _Words) -> Any:
 def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
     shown: dict[str, Any] = deepcopy(spec) | {"labels": {}, "arms": list(map(words.arm, spec["arms"]))}
     shown["hierarchy"] = list(map(words.analysis, spec["hierarchy"]))
+    if "graph" in spec:
+        graph = GraphSection.model_validate(spec["graph"])
+        shown["graph"] = renamed(graph, spec.get("analyses", ()), words.analysis, words.arm).model_dump(mode="json")
     for stratum in shown["strata"]:
         stratum["column"] = words.column(stratum["column"])
     shown["data"]["substudy"] = words.column(spec["data"]["substudy"])

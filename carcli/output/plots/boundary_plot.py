@@ -11,7 +11,7 @@ from carcli.output.view import AnalysisView
 
 
 def boundary_plot(view: AnalysisView) -> Plot | None:
-    if not view.rows("boundaries") or view.verdict is None:
+    if not any(row.alpha_spent for row in view.rows("boundaries")) or view.verdict is None:
         return None
     path = (
         "the trial's z so far" if view.verdict.look else "the z of each arm's hardest intersection in the closed test"
@@ -24,14 +24,15 @@ def _paths(view: AnalysisView) -> dict[str, list[float]]:
     if verdict is None or verdict.withheld:
         return {}
     if verdict.look:
-        earlier = (view.role == "primary" and view.results.spec["looks"]["held_z"]) or [np.nan] * (verdict.stage - 1)
-        return {verdict.arms[0].arm: [*earlier, verdict.look.z]}
+        now = [verdict.look.z] * verdict.look.is_due
+        earlier = view.looks["held_z"] or [None] * (len(verdict.look.information) - len(now))
+        return {verdict.arms[0].arm: [*(np.nan if z is None else z for z in earlier), *now]}
     return {arm.arm: list(arm.z_by_stage) for arm in verdict.arms}
 
 
 def _draw(view: AnalysisView, figure: Any) -> None:
     rows = view.rows("boundaries")
-    looks = view.results.spec.get("looks")
+    looks = view.looks
     (axes,) = panels(figure, 1, 1, 2.7)
     x = [row.information for row in rows]
     efficacy = [row.z_efficacy if row.z_efficacy < np.inf else np.nan for row in rows]
@@ -41,14 +42,16 @@ def _draw(view: AnalysisView, figure: Any) -> None:
     if np.isfinite(futility).any():
         lines += axes.plot(x, futility, "v--", color=GREY, linewidth=1.2)
         names.append("Futile below" if looks else "Futile if the best is below")
+    if np.isfinite(harm := [row.z_harm for row in rows]).any():
+        lines += axes.plot(x, harm, "x:", color=colour(3), linewidth=1.2)
+        names.append("Harm below")
     for arm, path in _paths(view).items():
         lines += axes.plot(x[: len(path)], path, "o-", color=colour(view.results.spec["arms"].index(arm)), markersize=7)
         names.append(label(arm))
     axes.axhline(0, color=GREY, linewidth=0.5)
-    unit = "events" if looks and looks["events"] else "patients"
-    ticks = [f"{row.look}\n{row.count:,}" if row.count else str(row.look) for row in rows]
+    ticks = [f"{row.look}\n{row.count:,}" if isinstance(row.count, int) else str(row.look) for row in rows]
     axes.set_xticks(x, ticks)
-    axes.set(xlim=(0, 1.05 * x[-1]), ylabel="z, positive for benefit")
-    axes.set_xlabel(f"Look, and its {unit}" if looks else "Stage, and the patients planned by then")
+    axes.set(xlim=(0, 1.05 * max(x)), ylabel="z, positive for benefit")
+    axes.set_xlabel(f"Look, and its {view.unit}" if looks else "Stage, and the patients planned by then")
     axes.grid(axis="y")
     figure.legend(lines, names, loc="outside right upper")

@@ -3,6 +3,7 @@
 from carcli.output.plots.analysis_plots import distribution_plot, openings_plot, survival_plot
 from carcli.output.plots.boundary_plot import boundary_plot
 from carcli.output.plots.figures import Plot
+from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.visit_plots import tipping_plot, visit_plot
 from carcli.output.view import AnalysisView
 from carcli.results import Results
@@ -17,5 +18,6 @@ def standalone_plots(results: Results) -> list[Plot]:
         *map(visit_plot, views[:1] if views[0].rows("visit_means") else views),
         *map(tipping_plot, views),
         openings_plot(results),
+        graph_plot(results),
     )
     return [plot for plot in plots if plot]

@@ -6,6 +6,7 @@ from carcli.output.blocks import Block, Box, Heading, Paragraph
 from carcli.output.plots import analysis_plots
 from carcli.output.plots.boundary_plot import boundary_plot
 from carcli.output.plots.figures import pictures
+from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.visit_plots import sensitivity_plot, tipping_plot, visit_plot
 from carcli.output.summaries.analysis_summary import arm_blocks, description_blocks, effect_blocks
 from carcli.output.summaries.baseline_summary import baseline_blocks
@@ -20,10 +21,11 @@ from carcli.output.summaries.visit_summary import (
     visit_blocks,
 )
 from carcli.output.view import AnalysisView
-from carcli.output.words.conclusions import harm_words
+from carcli.output.words.conclusions import conclusion, harm_words
 from carcli.output.words.estimand_words import estimand_words
 from carcli.output.words.methods_words import methods_blocks
 from carcli.output.words.reader_warnings import for_readers
+from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
 
 
@@ -41,24 +43,28 @@ def analysis_body(results: Results) -> Iterator[Block]:
     drawn = set[str]()
     if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
         yield Box("Signs of harm", harms, is_warning=True)
-    paragraphs = (results.conclusions[0], missing_words(primary), estimand_words(results.spec, primary.settings))
+    if decision := trial_decision(results):
+        yield Box("The trial's decision", decision)
+    paragraphs = (conclusion(primary), missing_words(primary), estimand_words(results.spec, primary.settings))
     yield Box("Primary result" if others else "Conclusion", list(filter(None, paragraphs)))
     if warnings := for_readers(results.warnings):
         yield Box("What to bear in mind", warnings, is_warning=True)
     yield from (*overview_blocks(results), *enrollment_blocks(results))
-    if is_interim:
+    yield from pictures(graph_plot(results))
+    if is_interim and not decision:
         yield from _decision(primary)
-    elif not others and len(primary.stages) == 1:
+    elif not others and not is_interim and len(primary.stages) == 1:
         yield from (Heading("Outcomes", 2), *arm_blocks(primary, 1))
-    yield Heading(primary.title if others else "Results", starts_page=bool(others) and not is_interim)
+    yield Heading(primary.title if others else "Results", starts_page=bool(others) and not is_interim and not decision)
     yield from _details(primary, drawn, with_arms=bool(others) or is_interim or len(primary.stages) > 1)
-    yield from () if is_interim else _decision(primary)
+    yield from () if is_interim and not decision else _decision(primary)
     alike = sensitivity_views(primary, others)
     yield from (*sensitivity_blocks(alike), *pictures(sensitivity_plot(alike)))
-    for view, conclusion in zip(others, results.conclusions[1:], strict=True):
+    for view in others:
         yield Heading(view.title)
-        yield Paragraph(f"{conclusion} {missing_words(view)}".strip())
-        yield from (*_details(view, drawn), *decision_blocks(view))
+        yield Paragraph(f"{conclusion(view)} {missing_words(view)}".strip())
+        yield from _details(view, drawn)
+        yield from _decision(view) if view.looks and view.role != "supporting" else decision_blocks(view)
     yield from baseline_blocks(results)
     if openings := analysis_plots.openings_plot(results):
         yield Heading("Randomization")

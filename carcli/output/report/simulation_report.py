@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from carcli.output.blocks import Block, Grid, Heading, Paragraph
 from carcli.output.plots.figures import pictures
+from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.simulation_plots import simulation_plots
 from carcli.output.summaries import simulation_summary
 from carcli.output.words.estimand_words import design_words
@@ -17,6 +18,7 @@ def simulation_body(results: Results) -> Iterator[Block]:
     yield from simulation_summary.size_blocks(results)
     yield from pictures(*simulation_plots(results))
     yield from simulation_summary.rejection_blocks(results)
+    yield from (*simulation_summary.graph_blocks(results), *pictures(graph_plot(results)))
     yield from simulation_summary.stopping_blocks(results)
     yield from simulation_summary.failure_blocks(results)
     yield Heading("Estimation")

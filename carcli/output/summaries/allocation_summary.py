@@ -10,7 +10,8 @@ from carcli.output.summaries.decision_summary import boundary_blocks
 from carcli.output.summaries.overview import trial_words
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import design_words, estimand_words, estimator_words
-from carcli.output.words.methods_words import hierarchy_words, testing_words
+from carcli.output.words.graph_words import ending_words, graph_words, sharing_analyses
+from carcli.output.words.methods_words import testing_words
 from carcli.results import Results
 
 
@@ -48,7 +49,7 @@ def check_blocks(results: Results) -> Iterator[Block]:
     yield from worst_case_blocks(results)
     for name, analysis in spec.get("analyses", {}).items():
         yield Heading(f"Analysis {name}", 2)
-        yield Paragraph(f"{estimand_words(spec, analysis)} {estimator_words(analysis)} {testing_words(spec, analysis)}")
+        yield Paragraph(f"{estimand_words(spec, analysis)} {estimator_words(analysis)} {testing_words(spec, name)}")
         if has_data:
             view = AnalysisView(results, name)
             yield from population_blocks(view)
@@ -58,9 +59,9 @@ def check_blocks(results: Results) -> Iterator[Block]:
                 f"{row.stage}, with {planned[row.stage - 1]:,} planned" if planned else str(row.stage) for row in flow
             ]
             yield grid_of(({"Stage": stages} if "stages" in spec else {}) | count_columns(flow), "stages" in spec)
-    if words := hierarchy_words(spec):
-        yield Paragraph(words)
-    for name in list(spec.get("analyses") or ["primary"])[:1]:
+    if words := graph_words(spec):
+        yield Paragraph(f"{words} {ending_words(spec)}".strip())
+    for name in sharing_analyses(spec) or list(spec.get("analyses") or ["primary"])[:1]:
         yield from boundary_blocks(results, name)
     if simulation := spec.get("simulation"):
         yield Heading("Simulation", 2)

@@ -24,6 +24,7 @@ from carcli.output.summaries.overview import overview_blocks, trial_words
 from carcli.output.summaries.subgroup_summary import subgroup_blocks
 from carcli.output.summaries.visit_summary import tipping_blocks, visit_blocks
 from carcli.output.view import AnalysisView
+from carcli.output.words.conclusions import conclusion
 from carcli.output.words.estimand_words import (
     estimand_words,
     estimator_of,
@@ -32,6 +33,7 @@ from carcli.output.words.estimand_words import (
     terms_of,
     test_name_of,
 )
+from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
 
 _MOST_GRADES = 12  # of an ordinal outcome, for a table
@@ -52,7 +54,7 @@ def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Blo
             yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
             yield from visit_blocks(view, stage) if view.role == "primary" else ()
         yield from tipping_blocks(view)
-        yield from boundary_blocks(results, view.name) if view.role == "primary" else ()
+        yield from boundary_blocks(results, view.name) if view.role != "supporting" else ()
         yield from decision_blocks(view)
     if with_details:
         yield from appendix_blocks(results)
@@ -61,14 +63,16 @@ def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Blo
 
 
 def conclusion_blocks(results: Results) -> Iterator[Block]:
-    """The primary analysis's comes last, where the eye falls."""
+    """The whole trial's, or else the primary analysis's, comes last, where the eye falls."""
     names = list(results.spec.get("analyses", ())) if results.command == "analyze" else []
     if len(names) < 2:
         yield from map(Paragraph, results.conclusions)
         return
-    primary, *others = zip(names, results.conclusions, strict=True)
-    for name, sentence in (*others, primary):
-        yield Paragraph(f"{AnalysisView(results, name).title}. {sentence}")
+    views = [AnalysisView(results, name) for name in names]
+    decision = trial_decision(results)
+    for view in views if decision else (*views[1:], views[0]):
+        yield Paragraph(f"{view.title}. {conclusion(view)}")
+    yield from [Paragraph(" ".join(decision))] if decision else ()
 
 
 def description_blocks(view: AnalysisView) -> Iterator[Block]:

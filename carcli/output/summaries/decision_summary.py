@@ -17,7 +17,8 @@ from carcli.output.blocks import (
     threshold,
 )
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, estimator_of, measure_of
+from carcli.output.words.estimand_words import better_side, estimator_of, measure_of, outcome_type_of
+from carcli.output.words.graph_words import share_text, sharing_analyses
 from carcli.results import Results
 from carcli.verdicts import ArmVerdict, Verdict
 
@@ -26,31 +27,44 @@ _ACTIONS = {
     "continue": "continue",
     "drop": "drop",
     "futile": "futile",
+    "harm": "stop for harm",
     "not_rejected": "not rejected",
 }
+
+
+_OF_HYPOTHESIS = {"efficacy": "rejected", "continue": "pending", "futile": "futile", "harm": "harm"}
 
 
 def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     if "boundaries" not in results.tables:
         return
-    looks = results.spec.get("looks")
     table = results.boundaries[results.boundaries.analysis == name]
+    if not table.alpha_spent.any():
+        return
     analysis = results.spec.get("analyses", {}).get(name)
+    looks = (analysis or results.spec).get("looks")
     counts_only = (
-        looks and analysis and (estimator_of(analysis).uses_visits or not measure_of(analysis).count_is_information)
+        looks
+        and analysis
+        and not (looks.get("final_se") or looks["fractions"])
+        and (estimator_of(analysis).uses_visits or not measure_of(analysis).count_is_information)
     )
+    counts_events = looks and (looks["events"] or (analysis and outcome_type_of(analysis).is_censored))
     columns = {
         "Look" if looks else "Stage": list(map(str, table.look)),
-        "Events" if looks and looks["events"] else "Patients": [f"{n:,}" if n else BLANK for n in table["count"]],
+        "Time": [number(time) for time in table.time],
+        "Events" if counts_events else "Patients": [f"{n:,}" if n else BLANK for n in table["count"].fillna(0)],
         "Of the\nfinal count" if counts_only else "Information": [percent(share, 0) for share in table.information],
         "Alpha\nspent": [f"{alpha:.2g}" for alpha in table.alpha_spent],
         "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
         "That is,\nif p ≤": [f"{p:.3g}" if p else BLANK for p in table.p_efficacy],
+        "Futile\nif p >": [BLANK if math.isnan(p) else f"{p:.3g}" for p in table.p_futility],
+        "Harm\nif z <": [number(z, 0.1) for z in table.z_harm],
     }
-    if table.p_futility.notna().any():
-        columns["Futile\nif p >"] = [BLANK if math.isnan(p) else f"{p:g}" for p in table.p_futility]
-    yield Heading("Boundaries", 2)
-    yield grid_of(columns)
+    is_shared = name in sharing_analyses(results.spec)
+    level = f" of {name}, at a one-sided {share_text(table.alpha_spent.max())}" if is_shared else ""
+    yield Heading(f"Boundaries{level}", 2)
+    yield grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}})
 
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -58,8 +72,8 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
     if verdict is None or verdict.withheld:
         return
     if verdict.look:
-        yield from _look(view, verdict)
-    elif "stages" in view.results.spec and not view.only_describes:
+        yield from _look(view, verdict) if verdict.look.is_due else ()
+    elif "stages" in view.results.spec and (verdict.is_last or view.role == "primary"):
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
         yield from _overall(view, verdict)
         if view.outcome_type.is_censored:
@@ -77,13 +91,15 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
         cells["Decision"] = f"rejected at look {look.crossed_before}"
     elif not view.only_describes:
         cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _action(arm)
+        if verdict.is_in_graph:  # the advice is the whole trial's
+            cells["Decision"] = _OF_HYPOTHESIS.get(arm.action, "not rejected")
         if not math.isnan(arm.conditional_power):
             cells["Conditional power"] = percent(arm.conditional_power, 0)
-    yield Heading(f"Look {verdict.stage}{', the last' if verdict.is_last else ''}", 2)
+    yield Heading(f"Look {len(look.information)}{', the last' if look.is_last else ''}", 2)
     yield Grid(list(cells), [list(cells.values())])
-    if not math.isnan(look.estimate) and not view.only_describes:
+    if not math.isnan(look.estimate) and not view.only_describes and not verdict.is_in_graph:
         yield Grid(
-            ["Adjusted for the looks", view.heading, f"{view.level} CI", "One-sided p"],
+            ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.sided.capitalize()} p"],
             [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_cell(arm.p)]],
         )
     yield Paragraph(
@@ -92,7 +108,7 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
 
 
 def _action(arm: ArmVerdict) -> str:
-    if not arm.harm:
+    if not arm.harm or arm.action == "harm":
         return _ACTIONS[arm.action]
     return "signs of harm" if arm.action == "continue" else f"{_ACTIONS[arm.action]}; signs of harm"
 
@@ -109,7 +125,7 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
         [
             arm.arm,
             *map(p_cell, arm.p_by_stage),
-            "dropped" if arm.action == "drop" else p_cell(arm.p),
+            {"drop": "dropped", "harm": "harm"}.get(arm.action, p_cell(arm.p)),
             rejected(arm),
             view.cell(arm.bound),
         ]

@@ -3,16 +3,17 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, in_words, p_cell, percent
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, in_words, is_number, p_cell, percent
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import ASSUMPTIONS, Section, better_side, design_words, estimator_of
+from carcli.output.words.graph_words import graph_words, share_text, sharing_analyses
 from carcli.output.words.headline import headline
-from carcli.output.words.methods_words import hierarchy_words
+from carcli.output.words.trial_decision import is_worse, trial_decision
 from carcli.results import Results
 from carcli.verdicts import ArmVerdict
 
 _NOT_SHOWN = ("no difference shown", "no benefit shown", "non-inferiority not shown", "margin not excluded")
-_AT_INTERIM = {"continue": "continue", "drop": "dropped", "futile": "futile"}
+_AT_INTERIM = {"continue": "continue", "drop": "dropped", "futile": "futile", "harm": "harm"}
 
 
 def trial_words(results: Results) -> str:
@@ -33,12 +34,13 @@ def overview_blocks(results: Results) -> Iterator[Block]:
     views = [AnalysisView(results, name) for name in results.spec["analyses"]]
     levels = {view.level for view in views}
     several_arms = len(results.spec["arms"]) > 2
+    has_levels = bool(trial_decision(results))
     rows = []
     notes = []
     for view in views:
         name = f"{view.name} ({view.role})" if view.role != view.name else view.name
         if view.verdict is None:
-            rows.append([name, *[BLANK] * (several_arms + 3), "not computed"])
+            rows.append([name, *[BLANK] * (several_arms + has_levels + 3), "not computed"])
         for arm in view.verdict.arms if view.verdict else ():
             effect = headline(view, arm)
             estimate, interval = effect.cells(view)
@@ -47,7 +49,10 @@ def overview_blocks(results: Results) -> Iterator[Block]:
             measure = f"{effect.estimate_kind}{view.heading}".capitalize()
             has_p = view.verdict and not (view.verdict.withheld or view.only_describes or arm.action == "drop")
             p = p_cell(arm.p) if has_p else BLANK
-            rows.append([name, *[view.comparison(arm)] * several_arms, measure, figures, p, _result(view, arm)])
+            reached = [share_text(arm.alpha) if is_number(arm.alpha) else BLANK] * has_levels
+            rows.append(
+                [name, *[view.comparison(arm)] * several_arms, measure, figures, *reached, p, _result(view, arm)]
+            )
             name = ""
             if effect.is_simultaneous:
                 notes.append("Intervals allow for the several arms.")
@@ -60,17 +65,24 @@ def overview_blocks(results: Results) -> Iterator[Block]:
     adjustments = _adjustments(results.spec)
     if adjustments:
         notes.insert(0, f"P-values are adjusted for {in_words(adjustments)}.")
+    if has_levels:
+        notes.insert(
+            1,
+            "They are held against the whole of alpha, and Level is the part of it that a hypothesis has reached. "
+            "Intervals do not allow for the sharing of alpha.",
+        )
     header = [
         "Analysis",
         *[f"vs {results.spec['arms'][0]}"] * several_arms,
         "Measure",
         f"Effect ({views[0].level} CI)" if len(levels) == 1 else "Effect (CI)",
+        *["Level"] * has_levels,
         "Adjusted p" if adjustments else "p",
         "Result",
     ]
     yield Heading("All analyses" if len(views) > 1 else "Summary", 2)
     yield Grid(header, rows, 2 + several_arms)
-    if words := " ".join(filter(None, (hierarchy_words(results.spec), *dict.fromkeys(notes)))):
+    if words := " ".join(filter(None, (graph_words(results.spec), *dict.fromkeys(notes)))):
         yield Paragraph(words, is_note=True)
 
 
@@ -80,15 +92,18 @@ def _adjustments(spec: Section) -> list[str]:
         "the stages": "stages" in spec,
         "the looks": "looks" in spec,
         "the earlier steps of the hierarchy": len(spec["hierarchy"]) > 1,
+        "the graph": "graph" in spec,
     }
     return [words for words, does in applies.items() if does]
 
 
 def _result(view: AnalysisView, arm: ArmVerdict) -> str:
     words = _result_of_test(view, arm)
-    if not arm.harm or words == "worse":
+    if not arm.harm or words in ("worse", "harm"):
         return words
-    return "signs of harm" if words in (*_AT_INTERIM.values(), *_NOT_SHOWN[:2]) else f"{words};\nsigns of harm"
+    return (
+        "signs of harm" if words in (*_AT_INTERIM.values(), "pending", *_NOT_SHOWN[:2]) else f"{words};\nsigns of harm"
+    )
 
 
 def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
@@ -96,13 +111,15 @@ def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     inference = view.settings["inference"]
     better = better_side(view.settings)
     margin = inference["margin"]
-    if verdict is None or verdict.withheld or verdict.stopped_at:
+    if verdict is None or verdict.withheld:
         return "not tested"
     if view.only_describes:
         return "described only"
+    if arm.action == "continue" and verdict.is_in_graph:
+        return "pending"
     if arm.action in _AT_INTERIM:
         return _AT_INTERIM[arm.action]
-    if p_cell(arm.p) == BLANK:
+    if p_cell(arm.p) == BLANK or arm.alpha == 0:
         return "not tested"
     tests_non_inferiority = better and margin and (margin > 0) != (better == "higher")
     if not arm.rejected:
@@ -113,7 +130,7 @@ def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     if better is None:
         side = ("above margin", "below margin") if margin else ("higher", "lower")
         return side[not arm.is_higher]
-    if inference["sides"] == 2 and arm.is_higher != (better == "higher"):
+    if is_worse(view.settings, arm):
         return "wrong side of margin" if margin else "worse"
     return "non-inferior" if tests_non_inferiority else "better"
 
@@ -152,16 +169,11 @@ def enrollment_blocks(results: Results) -> Iterator[Block]:
         rows.append(
             [name, *_against_plan(size, actual.get(stage)), "; ".join(f"{arm}: {n:,}" for arm, n in by_arm.items())]
         )
-    if "sequential" in results.tables:
-        looks = spec["looks"]
-        count = results.sequential["count"].iloc[0]
-        rows.append(
-            [
-                "Events" if looks["events"] else "Outcomes",
-                *_against_plan((looks["events"] or looks["patients"])[-1], count),
-                "",
-            ]
-        )
+    names = sharing_analyses(spec) or list(spec["analyses"])[:1]
+    for view in (AnalysisView(results, name) for name in names):
+        if view.looks and view.verdict and view.verdict.look:
+            name = ("Events" if view.unit == "events" else "Outcomes") + (f" of {view.name}" if names[1:] else "")
+            rows.append([name, *_against_plan((view.looks[view.unit] or [None])[-1], view.verdict.look.count), ""])
     yield Heading("Enrollment", 2)
     yield Grid(
         ["", "By arm", "Planned", "Actual", "Of plan"], [[name, arms, *counts] for name, *counts, arms in rows], 2

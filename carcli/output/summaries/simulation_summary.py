@@ -6,6 +6,7 @@ from typing import Any
 
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, grid_of, in_words, number, percent
 from carcli.output.words.estimand_words import measure_of
+from carcli.output.words.interim_words import schedule_of
 from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -31,6 +32,7 @@ def summary_blocks(results: Results) -> Iterator[Block]:
     yield Paragraph(run_words(results))
     yield from size_blocks(results)
     yield from rejection_blocks(results)
+    yield from graph_blocks(results)
     yield from stopping_blocks(results)
     arms = list(arm_blocks(results))
     if sum(len(block.rows) for block in arms if isinstance(block, Grid)) <= _MOST_ARM_ROWS:
@@ -56,7 +58,7 @@ def size_blocks(results: Results) -> Iterator[Block]:
     columns = {name.capitalize(): list(sizes[name]) for name in ("scenario", "design", "analysis")}
     columns["n"] = [f"{n:,}" for n in sizes.n]
     if looks or "stages" in results.spec:
-        heading = "Stages" if not looks else "Looks at\nevents" if looks["events"] else "Looks at\npatients"
+        heading = f"Looks at\n{schedule_of(looks)[0]}" if looks else "Stages"
         columns[heading] = [schedule.replace(" ", ", " if looks else " + ") for schedule in sizes.schedule]
     elif sizes.events.notna().any():
         columns["Events"] = [number(events, 100) for events in sizes.events]
@@ -70,21 +72,23 @@ def size_blocks(results: Results) -> Iterator[Block]:
 
 def stopping_blocks(results: Results) -> Iterator[Block]:
     spec = results.spec
-    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize"}:
+    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize", "harm"}:
         return
     whole = deciding_rows(results, results.operating[results.operating.arm == "any"])
     name = "look" if "looks" in spec else "stage"
     varying = [column for column in SETTING if column == "scenario" or whole[column].nunique() > 1]
     means = {"mean_n": "Mean\npatients", "mean_events": "Mean\nevents", "mean_duration": "Mean\nduration"}
+    means["mean_in_follow_up"] = "Still in\nfollow-up"
     means = {metric: heading for metric, heading in means.items() if whole[whole.metric == metric].value.any()}
     numbers = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1)
     rows = []
     for labels, setting in whole.groupby(varying, sort=False):
         value = dict(zip(setting.metric, setting.value, strict=True))
         stops = [
-            f"{percent(value[f'stop_{name}{k}'], 0)} ({percent(value[f'efficacy_{name}{k}'], 0)})" for k in numbers
+            f"{percent(value.get(f'stop_{name}{k}', 0), 0)} ({percent(value.get(f'efficacy_{name}{k}', 0), 0)})"
+            for k in numbers
         ]
-        rows.append([", ".join(map(str, labels)), *stops, *(number(value[metric]) for metric in means)])
+        rows.append([", ".join(map(str, labels)), *stops, *(number(value.get(metric, math.nan)) for metric in means)])
     yield Heading("When the trial stops", 2)
     yield Grid([", ".join(varying).capitalize(), *(f"{name.capitalize()} {k}" for k in numbers), *means.values()], rows)
     yield Paragraph(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.", True)
@@ -94,10 +98,16 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
     whole = results.operating[results.operating.arm == "any"]
     nulls = null_scenarios(results)
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
-    if "futility" in (results.spec.get("stages") or results.spec.get("looks", {})):
+    interims = [
+        results.spec.get("stages", {}),
+        *(analysis.get("looks", {}) for analysis in results.spec["analyses"].values()),
+    ]
+    if any(section.get("futility") for section in interims):
         extras["stopped_for_futility"] = "Futile"
-    has_hierarchy = (whole.metric == "reject_alone").any()
-    if has_hierarchy:
+    if (whole.metric == "stopped_for_harm").any():
+        extras["stopped_for_harm"] = "Harm"
+    is_shared = (whole.metric == "reject_alone").any()
+    if is_shared and "looks" not in results.spec:
         extras["reject_alone"] = "On its\nown"
     for scenario, in_scenario in whole.groupby("scenario", sort=False):
         mixed = scenario not in nulls and (in_scenario[in_scenario.metric == "familywise_error"].value > 0).any()
@@ -125,9 +135,25 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
     yield Paragraph(
         "The chance of rejecting for at least one arm, adjusted for multiplicity, under each "
         f"variance. The {deciding_variances} variance decides."
-        + (" In the hierarchy, every earlier step must succeed too." if has_hierarchy else ""),
+        + (" Where alpha is shared, it is the chance of making the claim." if is_shared else ""),
         is_note=True,
     )
+
+
+def graph_blocks(results: Results) -> Iterator[Block]:
+    headings = {
+        "familywise_error_in_graph": "Familywise\nerror",
+        "reject_any_in_graph": "Some\nclaim",
+        "reject_all_in_graph": "Every\nclaim",
+    }
+    whole = deciding_rows(results, results.operating[results.operating.metric.isin(headings)])
+    rows = []
+    for (scenario, design, n), setting in whole.groupby(SETTING[:3], sort=False):
+        value = dict(zip(setting.metric, setting.value, strict=True))
+        rows.append([scenario, design, f"{n:,}", *(percent(value[metric]) for metric in headings)])
+    if rows:
+        yield Heading("Over all the hypotheses", 2)
+        yield Grid(["Scenario", "Design", "n", *headings.values()], rows, 2)
 
 
 def arm_blocks(results: Results) -> Iterator[Block]:

@@ -3,12 +3,33 @@
 import math
 
 from carcli.output.blocks import in_words, p_text, threshold
+from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import Section
-from carcli.output.words.methods_words import at_interim, stage_count
-from carcli.verdicts import ArmVerdict, Verdict
+from carcli.output.words.interim_words import at_interim, stage_count
+from carcli.verdicts import ArmVerdict, LookVerdict, Verdict
 
-_NO_RULE = "The plan has no rule for stopping for harm, so the committee must judge"
 _ALSO_FUTILE = ". Besides the harm, the futility rule is met:"
+
+
+def left_to_committee(has_harm_rule: bool) -> str:
+    reason = (
+        "The plan's boundary for harm is not crossed" if has_harm_rule else "The plan has no rule for stopping for harm"
+    )
+    return f"{reason}, so the committee must judge"
+
+
+def harm_advice(view: AnalysisView, verdict: Verdict) -> str:
+    """Nothing unless a boundary for harm has been crossed."""
+    harmful = [arm.arm for arm in verdict.arms if arm.action == "harm"]
+    if not harmful:
+        return ""
+    crossing = f"{in_words(harmful)} {'have' if len(harmful) > 1 else 'has'} crossed the boundary for harm"
+    if verdict.is_last:
+        return f"No benefit is claimed where there is harm: {crossing}."
+    if verdict.look:
+        return f"Stop for harm at {look_place(view, verdict)}: {crossing}."
+    is_all = verdict.is_final and not any(arm.rejected for arm in verdict.arms)
+    return f"Stop {'' if is_all else f'{in_words(harmful)} '}for harm: {crossing}."
 
 
 def stage_advice(verdict: Verdict, stages: Section) -> str:
@@ -28,7 +49,8 @@ def stage_advice(verdict: Verdict, stages: Section) -> str:
     standing = f"is within the futility bound of {futility:g}" if futility else "faces no futility rule"
     going_on = f"{', '.join(names)} and {kept[0].reference}"
     if harmful := [arm.arm for arm in kept if arm.harm]:
-        return f"{_NO_RULE} whether {in_words(harmful)} may go on. Its rules alone would keep {going_on}.{tie}"
+        judge = left_to_committee("harm" in stages)
+        return f"{judge} whether {in_words(harmful)} may go on. Its rules alone would keep {going_on}.{tie}"
     return f"Continue with {going_on}. The {p} {standing}{'; ' if needed else ''}{needed}.{outlook}{tie}"
 
 
@@ -55,29 +77,51 @@ def _outlook(kept: list[ArmVerdict], verdict: Verdict, stages: Section) -> str:
         if verdict.n_next > planned
         else ""
     )
+    if any(math.isnan(arm.conditional_power) for arm in kept):
+        return size
     powers = in_words(f"{_chance(arm.conditional_power)}{f' for {arm.arm}' if len(kept) > 1 else ''}" for arm in kept)
     return f"{size} If the effect is as estimated, the chance of success is {'then ' if size else ''}{powers}."
 
 
-def look_advice(verdict: Verdict, looks: Section) -> str:
+def look_place(view: AnalysisView, verdict: Verdict) -> str:
+    assert verdict.look
+    return f"look {verdict.stage}, with {verdict.look.count:,} {view.unit}"
+
+
+def look_advice(view: AnalysisView, verdict: Verdict) -> str:
     (arm,) = verdict.arms
     look = verdict.look
     assert look
-    where = f"look {verdict.stage}, with {look.count:,} {'events' if looks['events'] else 'patients'}"
-    power = ""
-    if not math.isnan(arm.conditional_power) and not arm.harm:
-        power = f" If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."
+    where = look_place(view, verdict)
     if verdict.futile:
-        p = p_text(arm.p_by_stage[0])
-        bound = at_interim(looks["futility"], verdict.stage)
         stop = f"Stop at {where}{_ALSO_FUTILE}" if arm.harm else f"Stop for futility at {where}:"
-        return f"{stop} the p-value, {p}, is above {bound:g}. The rule is not binding.{power}"
+        return f"{stop} {futility_words(arm, look)}. The rule is not binding.{chance_words(arm)}"
     if arm.harm:
-        return f"At {where}, z is {look.z:.2f}. {_NO_RULE} whether the trial may go on."
+        return (
+            f"At {where}, z is {look.z:.2f}. {left_to_committee(has_harm_boundary(view))} whether the trial may go on."
+        )
+    return f"Continue after {where}: {standing_words(look)}.{chance_words(arm)}"
+
+
+def has_harm_boundary(view: AnalysisView) -> bool:
+    return any(not math.isnan(row.z_harm) for row in view.rows("boundaries"))
+
+
+def futility_words(arm: ArmVerdict, look: LookVerdict) -> str:
+    return f"the p-value, {p_text(arm.p_by_stage[0])}, is above {look.futility_p:.3g}"
+
+
+def standing_words(look: LookVerdict) -> str:
     boundary = (
         f"short of the efficacy boundary, {look.boundary:.2f}" if look.boundary < math.inf else "and no alpha is spent"
     )
-    return f"Continue after {where}: z is {look.z:.2f}, {boundary}.{power}"
+    return f"z is {look.z:.2f}, {boundary}"
+
+
+def chance_words(arm: ArmVerdict) -> str:
+    if math.isnan(arm.conditional_power) or arm.harm:
+        return ""
+    return f" If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."
 
 
 def _chance(value: float) -> str:

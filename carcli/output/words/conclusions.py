@@ -6,7 +6,7 @@ from dataclasses import replace
 from carcli.output.blocks import BLANK, in_words, p_words
 from carcli.output.people.labelled import labelled
 from carcli.output.view import AnalysisView
-from carcli.output.words.advice import look_advice, stage_advice
+from carcli.output.words.advice import harm_advice, look_advice, look_place, stage_advice
 from carcli.output.words.estimand_words import (
     Section,
     better_side,
@@ -17,6 +17,7 @@ from carcli.output.words.estimand_words import (
 )
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate
 from carcli.output.words.tipping_words import tipping_words
+from carcli.output.words.trial_decision import is_hypothesis, is_worse, pending_words, trial_decision
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
 
 _CLAIMED = ("efficacy", "not_rejected")
@@ -24,8 +25,10 @@ _OTHERWISE = "The corrected variance gives another verdict"
 
 
 def with_conclusions(results: AnalysisResults) -> AnalysisResults:
+    """One for each analysis. The first begins with what a graph decides for the whole trial."""
     shown = labelled(results)
-    return replace(results, conclusions=[conclusion(AnalysisView(shown, name)) for name in shown.spec["analyses"]])
+    primary, *others = (conclusion(AnalysisView(shown, name)) for name in shown.spec["analyses"])
+    return replace(results, conclusions=[" ".join([*trial_decision(shown), primary]), *others])
 
 
 def conclusion(view: AnalysisView) -> str:
@@ -65,20 +68,22 @@ def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
         return f"{start}, because {verdict.withheld}."
     if view.only_describes:
         return _description(verdict, view)
-    sentences = _sentences(verdict, view)
+    sentences = _in_graph(verdict, view) if verdict.look and verdict.is_in_graph else _sentences(verdict, view)
     corrected = verdict.corrected
     if not corrected:
         return sentences
-    if corrected.stopped_at:
+    if corrected.stopped_at and corrected.is_last:
         return f"{sentences} {_OTHERWISE}: the hierarchy stops at {corrected.stopped_at}."
-    return f"{sentences} {_OTHERWISE}: {_claims(corrected, view) if verdict.is_last else _crossings(corrected)}."
+    return f"{sentences} {_OTHERWISE}: {(verdict.is_last and _claims(corrected, view)) or _crossings(corrected)}."
 
 
 def _description(verdict: Verdict, view: AnalysisView) -> str:
     when = f"At look {verdict.stage}" if verdict.look else f"After stage {verdict.stage}"
     effects = _effects(verdict, view)
+    if verdict.only_describes:
+        return f"This analysis has no looks of its own, so it only describes{': ' if effects else ''}{effects}."
     crossing = f" In it, {_crossings(verdict)}." if any(arm.rejected for arm in verdict.arms) else ""
-    words = f"{when} this analysis only describes, and the primary one advises on stopping"
+    words = f"{when} this analysis only describes, and has no say in stopping"
     return f"{words}{': ' if effects else ''}{effects}.{crossing}"
 
 
@@ -91,14 +96,38 @@ def _crossings(verdict: Verdict) -> str:
     """Where an interim stands, without advice."""
     if rejected := [arm.arm for arm in verdict.arms if arm.rejected]:
         return f"{in_words(rejected)} {'cross' if len(rejected) > 1 else 'crosses'} the efficacy boundary"
+    if any(arm.action == "harm" for arm in verdict.arms):
+        return "the boundary for harm is crossed"
     return "the futility rule is met" if verdict.futile else "no boundary is crossed"
+
+
+def _in_graph(verdict: Verdict, view: AnalysisView) -> str:
+    """With looks. The advice is the whole trial's, so none is given here."""
+    (arm,) = verdict.arms
+    look = verdict.look
+    assert look
+    effects = effect_words(view, arm)
+    if arm.goes_on:
+        return pending_words(view, verdict)
+    if arm.action == "harm":
+        return f"At {look_place(view, verdict)}, {arm.arm} has crossed the boundary for harm."
+    if not arm.rejected and not (arm.alpha and look.information):
+        reason = f"the hierarchy stopped at {verdict.stopped_at}" if verdict.stopped_at else "no alpha reached it"
+        reason = "the trial ends before its first look" if arm.alpha else reason
+        return f"Nothing is claimed, because {reason}." + (f" For description only: {effects}." if effects else "")
+    figures = "; ".join(filter(None, ("" if look.crossed_before else effects, p_words("adjusted p", arm.p))))
+    words = f"{_level(view.settings)}, {_claim(arm, view.settings)} ({figures})."
+    if not look.crossed_before:
+        return f"{words} {disagreement_words(view, arm)}".strip()
+    update = f" These later data are an update: {effects}." if effects else ""
+    return f"{words} That rests on its look {look.crossed_before}, whose z is beyond the boundary.{update}"
 
 
 def _sentences(verdict: Verdict, view: AnalysisView) -> str:
     spec = view.results.spec
-    sentences = []
+    sentences: list[str] = []
     rejected = [arm.arm for arm in verdict.arms if arm.rejected]
-    if verdict.stopped_at:
+    if verdict.stopped_at and verdict.is_last:
         described = f" For description only: {effects}." if (effects := _effects(verdict, view)) else ""
         return f"Nothing is claimed, because the hierarchy stopped at {verdict.stopped_at}.{described}"
     if verdict.look and verdict.look.crossed_before:
@@ -109,32 +138,40 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
             f"{_level(view.settings)}, {_claim(arm, view.settings)} ({p_words('adjusted p', arm.p)}). These later data "
             f"are an update, which takes no account of the looks{update}."
         )
-    if rejected and not verdict.is_last:
+    steers = view.role == "primary"
+    if steers or verdict.is_last:
+        sentences += filter(None, [harm_advice(view, verdict)])
+    if rejected and steers and not verdict.is_last:
         when = (
             f"at look {verdict.stage}"
             if verdict.look
             else f"after stage {max(arm.stage_rejected for arm in verdict.arms)}"
         )
         sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
-    if rejected or verdict.is_last:
+    if (rejected or verdict.is_last) and any(arm.action in _CLAIMED for arm in verdict.arms):
         names_outcome = rejected or better_side(view.settings) or view.settings["inference"]["margin"]
         about = "" if names_outcome else f", for {filled_in(view.measure.quantity, view.settings)}"
         sentences.append(f"{_level(view.settings)}{about}, {_claims(verdict, view)}.")
         claimed = [arm for arm in verdict.arms if arm.action in _CLAIMED]
         sentences += filter(None, (disagreement_words(view, arm) for arm in claimed))
-    if not verdict.is_final:
-        sentences.append(look_advice(verdict, spec["looks"]) if verdict.look else stage_advice(verdict, spec["stages"]))
-    return " ".join(sentences)
+    if steers and not verdict.is_final:
+        sentences.append(look_advice(view, verdict) if verdict.look else stage_advice(verdict, spec["stages"]))
+    return " ".join(sentences) or f"After stage {verdict.stage}, nothing is claimed: {_effects(verdict, view)}."
 
 
 def _claims(verdict: Verdict, view: AnalysisView) -> str:
     """The effects are given under the deciding variance only."""
     has_stages = "stages" in view.results.spec
     claims = []
-    is_adjusted = len(verdict.arms) > 1 or verdict.look or view.role.startswith("step")
-    p_name = "combined p" if has_stages else "adjusted p" if is_adjusted else "p"
+    is_adjusted = len(verdict.arms) > 1 or verdict.look or verdict.is_in_graph
+    p_name = "combined p" if has_stages and not verdict.is_in_graph else "adjusted p" if is_adjusted else "p"
     arms = [arm for arm in verdict.arms if arm.action in _CLAIMED]
     for arm in arms if has_stages else sorted(arms, key=lambda arm: not arm.rejected):
+        if verdict.is_in_graph and not arm.alpha:
+            reason = "no alpha reaches it" if is_hypothesis(view, arm) else "it is outside the graph"
+            described = f" ({effects})" if verdict is view.verdict and (effects := effect_words(view, arm)) else ""
+            claims.append(f"{arm.arm} is not tested, because {reason}{described}")
+            continue
         if math.isnan(arm.p):
             claims.append(f"{arm.arm} cannot be tested against {arm.reference}")
             continue
@@ -163,7 +200,7 @@ def _claim(arm: ArmVerdict, analysis: Section) -> str:
         return f"{arm.arm} is not shown to differ from {arm.reference}"
     if side is None:
         return _without_direction(arm, analysis)
-    if arm.rejected and inference["sides"] == 2 and arm.is_higher != (side == "higher"):
+    if is_worse(analysis, arm):
         return f"{arm.arm} is {_harm(arm.reference, analysis)}"
     return f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, analysis)}"
 

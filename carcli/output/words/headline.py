@@ -39,7 +39,7 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
     if look and not math.isnan(look.lower) and not view.only_describes:
         return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
     if "stages" not in view.results.spec:
-        if len(verdict.arms) == 1:
+        if len(verdict.arms) == 1 or view.has_dose_hypotheses:
             return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
         return Headline(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper, is_simultaneous=True)
     overall = next((row for row in view.rows("overall") if row.arm == arm.arm), None)
@@ -63,7 +63,9 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
     if interval != BLANK and effect.is_bound:
         parts.append(f"{interval} with {100 * (1 - view.settings['inference']['alpha']):g}% confidence")
     elif interval != BLANK:
-        parts.append(f"{'simultaneous ' if effect.is_simultaneous else ''}{view.level} CI {interval}")
+        is_plain = view.verdict and view.verdict.is_in_graph and not effect.estimate_kind and view.looks
+        kind = "simultaneous " if effect.is_simultaneous else "plain " if is_plain else ""
+        parts.append(f"{kind}{view.level} CI {interval}")
     return ", ".join(filter(None, parts))
 
 
@@ -71,7 +73,7 @@ def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
     """Why a claim's figures seem to contradict the claim, or each other. Usually nothing."""
     effect = headline(view, arm)
     inference = view.settings["inference"]
-    if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p):
+    if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p) or arm.alpha == 0:
         return ""
     is_above = effect.lower > inference["margin"]
     is_below = effect.upper < inference["margin"]
@@ -82,13 +84,16 @@ def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
     if excludes_null != arm.rejected:
         name = "bound" if effect.is_bound else "interval"
         test = test_name_of(view.settings)
-        if score_decides(view.settings) and view.variance != "corrected":
+        if view.verdict and view.verdict.is_in_graph and not arm.rejected:
+            shared = "graph" if "graph" in view.results.spec else "hierarchy"
+            cause = (
+                f"the p-value allows for the {shared}{' and the looks' if view.looks else ''}, and the {name} does not"
+            )
+        elif score_decides(view.settings) and view.variance != "corrected":
             test = test.replace("Log", "log")
             cause = f"the {name} rests on Wald's statistic, and the verdict on the {test} test"
         elif effect.is_bound:
             cause = "the bound allows for every arm in each stage, and so is stricter than the test"
-        elif view.role.startswith("step"):
-            cause = "the p-value allows for the hierarchy, and the interval does not"
         else:
             cause = "the interval is found apart from the test"
         reasons.append(f"The {name} for {arm.arm} seems to disagree with the verdict, which stands: {cause}.")

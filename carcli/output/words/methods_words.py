@@ -1,7 +1,6 @@
 """How a trial is tested, and a methods section for its analysis plan."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from carcli.output.blocks import Block, Heading, Paragraph, in_words
 from carcli.output.words.estimand_words import (
@@ -17,6 +16,8 @@ from carcli.output.words.estimand_words import (
     outcome_type_of,
     terms_of,
 )
+from carcli.output.words.graph_words import ending_words, graph_words, hypotheses_of, sharing_analyses
+from carcli.output.words.interim_words import look_words, stage_words
 from carcli.results import Results
 
 _VARIANCES = {
@@ -37,16 +38,15 @@ _REFERENCES = {
         "Zhao, Song, Jiang and Tu. Consistent covariance estimation for stratum imbalances under minimization "
         "method for covariate-adaptive randomization."
     ),
+    "bretz": "Bretz et al. A graphical approach to sequentially rejective multiple test procedures.",
+    "maurer": "Maurer and Bretz. Multiple testing in group sequential trials using graphical approaches.",
     "qian": "Qian et al. From estimands to robust inference of treatment effects in platform trials.",
 }
 
 
-def at_interim(values: Any, number: int) -> Any:
-    """Of a key that has one value, or one for each interim."""
-    return values[number - 1] if isinstance(values, list) else values
-
-
-def testing_words(spec: Section, analysis: Section) -> str:
+def testing_words(spec: Section, name: str) -> str:
+    analysis = spec["analyses"][name]
+    is_alone = name not in sharing_analyses(spec)
     inference = analysis["inference"]
     words = f"Tests are {'two' if inference['sides'] == 2 else 'one'}-sided at {100 * inference['alpha']:g}%"
     if inference["sides"] == 1:
@@ -55,72 +55,22 @@ def testing_words(spec: Section, analysis: Section) -> str:
         words += f", against {margin_words(analysis)} as the margin"
     words += ", by Fisher's exact test" if inference["exact"] else f", with the {inference['variance']} variance"
     if "stages" in spec:
-        return f"{words}. {_stage_words(spec['stages'], len(spec['arms']) - 1)}"
+        return f"{words}. {stage_words(spec['stages'], len(spec['arms']) - 1)}"
+    if "looks" in analysis:
+        return f"{words}. {look_words(analysis['looks'], inference['sides'], is_alone)}"
     if "looks" in spec:
-        return f"{words}. {_look_words(spec['looks'])}"
+        return "It has no looks of its own, so it only describes."
+    if any(owner == name and arm for owner, arm in hypotheses_of(spec).values()):
+        return f"{words}. The graph allows for the several arms."
     adjustment = "Šidák" if inference["exact"] else "Dunnett"
     return words + (f" and {adjustment}'s adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
-
-
-def stage_count(stages: Section) -> int:
-    return len(stages.get("sizes") or stages.get("weights") or (1, 2))
-
-
-def _stage_words(stages: Section, arms: int) -> str:
-    merit = "z statistic" if stages["select"] == "max_z" else "estimate"
-    sentences = []
-    if sizes := stages.get("sizes"):
-        sentences.append(f"The stages are planned to have {in_words(f'{size:,}' for size in sizes)} patients.")
-    for stage in range(1, stage_count(stages)):
-        keep = at_interim(stages["keep"], stage)
-        futility = at_interim(stages.get("futility"), stage)
-        kept = f"{'the arm' if keep == 1 else f'the {keep} arms'} with the best {merit} will go on with the control"
-        p = "stage 1 p-value" if stage == 1 else "combined p-value so far"
-        unless = f", unless the {p} is above {futility:g} (non-binding)" if futility else ""
-        sentences.append(f"After stage {stage}, {kept if keep < arms else 'every arm will go on'}{unless}.")
-        arms = keep
-    combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
-    sentences.append(
-        "Each stage's allocation starts afresh, in the ratio of its own arms. "
-        "The stages are analysed separately and joined in a closed test, with "
-        f"{stages['intersection'].capitalize()} tests of intersections and {combination} combination."
-    )
-    if "efficacy" in stages:
-        sentences.append(f"An arm stops for efficacy once it is rejected, with {_spending_words(stages['efficacy'])}.")
-    if resize := stages.get("resize"):
-        sentences.append(
-            f"The last stage grows, to at most {resize['at_most']:,} patients, to give "
-            f"{resize['conditional_power']:.0%} conditional power at the best kept arm's estimate. "
-            "Its weight does not change."
-        )
-    return " ".join(sentences)
-
-
-def _look_words(looks: Section) -> str:
-    unit = "events" if looks["events"] else "patients"
-    words = f"Looks are planned at {in_words(f'{count:,}' for count in looks[unit])} {unit}."
-    if "efficacy" in looks:
-        words += f" The trial stops for efficacy at a boundary, with {_spending_words(looks['efficacy'])}."
-    if futility := looks.get("futility"):
-        bounds = in_words(f"{p:g}" for p in futility) + " in turn" if isinstance(futility, list) else f"{futility:g}"
-        words += f" It may stop for futility if an interim p-value is above {bounds} (non-binding)."
-    return f"{words} The final p-value, estimate and interval follow the stage-wise ordering."
-
-
-def _spending_words(efficacy: str | Section) -> str:
-    if isinstance(efficacy, dict):
-        return f"a cumulative alpha of {in_words(f'{spent:g}' for spent in efficacy['spent'])}"
-    name = {"obrien_fleming": "O'Brien-Fleming", "pocock": "Pocock"}[efficacy]
-    return f"Lan and DeMets's {name} spending function"
 
 
 def methods_blocks(results: Results) -> Iterator[Block]:
     """The first analysis in full, and of each other what differs."""
     spec = results.spec
     assumed = results.provenance.get("assumed", ())
-    (first, primary), *others = (
-        (name, _sentences(spec, analysis, assumed)) for name, analysis in spec["analyses"].items()
-    )
+    (first, primary), *others = ((name, _sentences(spec, name, assumed)) for name in spec["analyses"])
     yield Heading("Methods")
     if words := _preparation(spec):
         yield Paragraph(words)
@@ -131,8 +81,8 @@ def methods_blocks(results: Results) -> Iterator[Block]:
             yield Paragraph(f"In the analysis {name}: {' '.join(differing)}")
     if others:
         yield Paragraph("In other respects, the later analyses are tested as the first is.")
-    if words := hierarchy_words(spec):
-        yield Paragraph(words)
+    if words := graph_words(spec):
+        yield Paragraph(f"{words} {ending_words(spec)}".strip())
     if any(analysis["subgroups"] for analysis in spec["analyses"].values()):
         yield Paragraph(
             "Each subgroup is analysed as the whole trial is. Interaction tests are score tests of one common effect, "
@@ -191,16 +141,8 @@ def _steps(analysis: Section) -> Iterator[str]:
             )
 
 
-def hierarchy_words(spec: Section) -> str:
-    if len(spec["hierarchy"]) < 2:
-        return ""
-    return (
-        f"{in_words(spec['hierarchy'])} are tested in that order, each only if "
-        "every comparison before it shows a benefit."
-    )
-
-
-def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> list[str]:
+def _sentences(spec: Section, name: str, assumed: Collection[str]) -> list[str]:
+    analysis = spec["analyses"][name]
     inference = analysis["inference"]
     missing = analysis["missing"]
     method = spec["design"]["method"]
@@ -234,7 +176,7 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
             "Patients without an outcome are left out, which assumes that they are missing completely at random."
         )
     if tuning := analysis["working_model"].get("tuning"):
-        settings = in_words(f"{name.replace('_', ' ')} {value:g}" for name, value in tuning.items())
+        settings = in_words(f"{key.replace('_', ' ')} {value:g}" for key, value in tuning.items())
         sentences.append(
             f"The learner is scikit-learn's, with {settings}, and seed {analysis['working_model']['seed']}."
         )
@@ -242,7 +184,7 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
         sentences.append(f"Shifts are then added to the imputed outcomes of {in_words(missing['shifts'])}.")
     if missing["covariates"] == "impute":
         sentences.append("A missing covariate is replaced by its median or mode over all arms.")
-    sentences.append(testing_words(spec, analysis))
+    sentences.append(testing_words(spec, name))
     if inference["rerandomizations"]:
         sentences.append(
             f"A re-randomization test with {inference['rerandomizations']:,} allocations supports the analysis."
@@ -251,7 +193,8 @@ def _sentences(spec: Section, analysis: Section, assumed: Collection[str]) -> li
 
 
 def references(spec: Section) -> list[str]:
-    papers = ("qian",) if spec["design"]["method"] == "platform" else ("yi", "wang", "zhao")
+    papers = ["qian"] if spec["design"]["method"] == "platform" else ["yi", "wang", "zhao"]
+    papers += ["bretz"] * ("graph" in spec) + ["maurer"] * bool(ending_words(spec))
     adjusted = [
         analysis for analysis in spec["analyses"].values() if terms_of(analysis) or estimator_of(analysis).uses_visits
     ]

@@ -8,6 +8,8 @@ from carcli.output.blocks import in_words, percent
 from carcli.output.people.labelled import labelled
 from carcli.output.summaries.simulation_summary import SETTING, deciding_rows
 from carcli.output.words.estimand_words import DESIGNS
+from carcli.output.words.graph_words import sharing_analyses
+from carcli.output.words.interim_words import schedule_of
 from carcli.results import Results
 
 
@@ -18,11 +20,13 @@ def with_conclusions(results: Results) -> Results:
 def _sizes(results: Results) -> list[str]:
     sentences = []
     for row in results.sample_size.itertuples():
-        looks = results.spec.get("looks")
-        counts = [f"{int(count):,}" for count in row.schedule.split()]
+        looks = results.spec["analyses"][row.analysis].get("looks")
+        counts = [f"{float(count):,.10g}" for count in row.schedule.split()]
         size = f"{row.n:,} patients"
         if looks:
-            size += f", with looks at {in_words(counts)} {'events' if looks['events'] else 'patients'},"
+            unit, _ = schedule_of(looks)
+            when = f"the times {in_words(counts)}" if unit == "times" else f"{in_words(counts)} {unit}"
+            size += f", with looks at {when},"
         elif "stages" in results.spec:
             resize = results.spec["stages"].get("resize")
             growth = f" (the last may grow to {resize['at_most']:,})" if resize else ""
@@ -53,7 +57,12 @@ def _rates(results: Results) -> list[str]:
     nulls = rows[rows.metric == "null_holds"].groupby(SETTING).value.agg(all_null="min", some_null="max")
     whole = rows[rows.arm == "any"].join(nulls, on=SETTING)
     sentences = []
-    errors = whole[(whole.metric == "familywise_error") & (whole.some_null == 1)]
+    in_graph = whole[whole.analysis.isin(sharing_analyses(results.spec))]
+    some_null_in_graph = in_graph.groupby(SETTING[:3]).some_null.transform("max").reindex(whole.index)
+    errors = whole[
+        ((whole.metric == "familywise_error") & (whole.some_null == 1))
+        | ((whole.metric == "familywise_error_in_graph") & (some_null_in_graph == 1))
+    ]
     if len(errors):
         alpha = {name: analysis["inference"]["alpha"] for name, analysis in results.spec["analyses"].items()}
         excess = (errors.value - errors.analysis.map(alpha)) / errors.mc_se
@@ -68,10 +77,10 @@ def _rates(results: Results) -> list[str]:
     if len(powers):
         best = f", highest for {_name(results, powers.loc[powers.value.idxmax()])}" if len(powers) > 1 else ""
         arms = " to reject for at least one arm" if len(results.spec["arms"]) > 2 else ""
-        steps = (
-            " A step of the hierarchy counts only if those before it succeed." if results.spec["hierarchy"][1:] else ""
-        )
-        sentences.append(f"The power{arms} is {_span(powers.value)}{best}.{steps}")
+        shared = " Where alpha is shared, that is the chance of making the claim." if len(in_graph) else ""
+        sentences.append(f"The power{arms} is {_span(powers.value)}{best}.{shared}")
+    if len(all_claims := whole[(whole.metric == "reject_all_in_graph") & (some_null_in_graph == 0)]):
+        sentences.append(f"Where every effect is real, the chance of all the claims is {_span(all_claims.value)}.")
     if len(unknown):
         sentences.append(f"Where the true effect is unknown, the chance of rejecting is {_span(unknown.value)}.")
     return sentences

@@ -61,9 +61,9 @@ def true_effects(
     rule: Rule,
     random: np.random.Generator,
     notices: Notices,
-    last_look: float | None = None,
+    trial_size: int = 1,
 ) -> tuple[Truth, ...]:
-    """`last_look` is the share of patients who have had an event when follow-up is cut, if it is."""
+    """With looks at events, the `trial_size` says what share of patients have had one when follow-up is cut."""
     targets = complete_models(plans, model, rule.arms, notices)
     parts: dict[str, list[Floats]] = {key: [] for key in targets}
     for _ in range(
@@ -71,7 +71,7 @@ def true_effects(
     ):
         baseline = model.baseline(random, (1, _PATIENTS))
         patients = _Patients(
-            baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), last_look, {}
+            baseline, strata_of(baseline, rule, spec), rule, int(random.integers(2**63)), trial_size, {}
         )
         for key, target in targets.items():
             with np.errstate(all="ignore"):
@@ -104,6 +104,7 @@ def _estimand(plan: Plan) -> str:
             plan.model.stratify,
             plan.estimator.is_conditional and (plan.estimator.name, plan.model, plan.family),
             plan.pairs,
+            plan.looks and (plan.looks.events[-1:], plan.looks.times[-1:]),
             plan.platform.population,
         )
     )
@@ -152,7 +153,7 @@ class _Patients:
     stratum: Ints
     rule: Rule
     seed: int
-    last_look: float | None
+    trial_size: int
     _drawn: dict[str, list[Frame]]
 
     def under_each_arm(self, model: PatientModel, probabilities: Probabilities | None = None) -> list[Frame]:
@@ -279,11 +280,13 @@ def _of_a_huge_trial(patients: _Patients, target: _Target) -> Floats:
         failure, end = (np.asarray(_stacked(list(by_arm), counts)) for by_arm in (failures, ends))
         time = np.where(sample.observed, np.minimum(failure, end), 0)
         sample = replace(sample, outcome=time, event=sample.observed & (failure <= end))
-    if patients.last_look and not plan.horizon:
+    if plan.looks and sample.event is not None and not plan.horizon:
         entries = target.complete.entry(patients.baseline, np.random.default_rng([patients.seed, 2]))
         entry = np.hstack([entries[:, :n] for n in counts])
-        cut, _ = Calendar(entry, sample).cut(round(patients.last_look * arm.size))
-        sample = censored_at(sample, entry, cut)
+        day = np.array(plan.looks.times[-1:])
+        if plan.looks.events:
+            day = Calendar(entry, sample).at_count(round(plan.looks.events[-1] / patients.trial_size * arm.size)).day
+        sample = censored_at(sample, entry, day)
     fitted = estimate(sample, plain, fit_by_scoring)
     effects, _ = effects_of(fitted, plan)
     return unknown if marked(fitted.failures, 1).item() else effects.value.ravel()

@@ -61,25 +61,26 @@ class _Search:
 
     @property
     def steps(self) -> list[Plan]:
-        """The analyses that the claim rests on: any before it in the hierarchy, and then its own."""
-        names = self.study.spec.hierarchy
-        earlier = names[: names.index(self.plan.name)] if self.plan.name in names else ()
-        by_name = {plan.name: replace(plan, subgroups=()) for plan in self.study.plans}
-        return [by_name[name] for name in (*earlier, self.plan.name)]
+        """The analyses that the claim rests on: the whole graph's, if it is in it."""
+        names = self.study.graph.analyses if self.plan.name in self.study.graph.analyses else [self.plan.name]
+        return [replace(plan, subgroups=()) for plan in self.study.plans if plan.name in names]
 
     @property
     def claim(self) -> str:
         """Its metric."""
-        return "reject_in_hierarchy" if self.plan.name in self.study.spec.hierarchy else "reject"
+        graph = self.study.graph
+        is_shared = graph.is_shared or self.study.spec.hierarchy
+        return "reject_in_hierarchy" if is_shared and self.plan.name in graph.analyses else "reject"
 
     def can_succeed(self) -> bool:
         truths = zip(self.study.plans, self.study.truths(self.scenario, self.setup), strict=True)
         is_real = {plan.name: truth.is_known & ~truth.null_holds(plan) for plan, truth in truths}
         if not is_real[self.plan.name].any():
             return False
-        for step in self.steps[:-1]:
-            if not is_real[step.name].all():
-                message = f"{self.where}: no size is enough, because {step.name} comes first and has no effect."
+        order = self.study.spec.hierarchy
+        for step in order[: order.index(self.plan.name)] if self.plan.name in order else ():
+            if not is_real[step].all():
+                message = f"{self.where}: no size is enough, because {step} comes first and has no effect."
                 self.study.notices.add("power_not_reached", message)
                 return False
         return True
@@ -91,7 +92,7 @@ class _Search:
     def run(self, target: float) -> Power:
         study = self.study
         looks = self.plan.looks
-        shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks else (1,))
+        shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks and looks.planned else (1,))
         smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
         step = sum(self.setup.scheme.ratio)
         power = find_size(
@@ -110,7 +111,7 @@ class _Search:
     def at(self, scenario: Scenario, n: int, replicates: int) -> Run:
         setting = self.study.setting(scenario, self.setup, n, self.steps)
         (tallies,) = run_settings([setting], replicates, self.execution)
-        return replace(setting, plans=setting.plans[-1:], truths=setting.truths[-1:]), tallies
+        return replace(setting, reported=self.plan.name), tallies
 
     def metric(self, run: Run, name: str) -> tuple[float, float]:
         sums = run[1][Tallies.key(self.plan.name, self.plan.variance)].sums[WHOLE_TRIAL + name]
@@ -134,10 +135,12 @@ class _Search:
 
     def row(self, power: Power, target: float, null_runs: list[Run]) -> Row:
         setting, _ = self.runs[power.n]
-        looks = setting.plans[0].looks
+        looks = next(plan.looks for plan in setting.plans if plan.name == self.plan.name)
         events = math.nan
         if self.plan.outcome_type.is_censored:
-            events = looks.events[-1] if looks else round(self.metric(self.runs[power.n], "mean_events")[0])
+            events = (
+                looks.events[-1] if looks and looks.events else round(self.metric(self.runs[power.n], "mean_events")[0])
+            )
         error, error_mc_se = max((self.metric(run, self.claim) for run in null_runs), default=(math.nan, math.nan))
         return {
             "scenario": self.scenario.name,
@@ -151,7 +154,7 @@ class _Search:
             "power": power.value,
             "mc_se": power.mc_se,
             "events": events,
-            "schedule": " ".join(map(str, looks.planned if looks else setting.sizes)),
+            "schedule": " ".join(map(str, looks.planned or looks.times if looks else setting.sizes)),
             "type_one_error": error,
             "type_one_error_mc_se": error_mc_se,
         }

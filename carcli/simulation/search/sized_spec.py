@@ -27,12 +27,25 @@ def sized_spec(spec: Spec, setup: Setup, setting: Setting, nulls: Sequence[Scena
 
 def with_sizes(content: dict[str, Any], setting: Setting) -> dict[str, Any]:
     content = deepcopy(content)
-    looks = setting.plans[0].looks
     content["simulation"]["n"] = [setting.n]
     if "planned" in content.get("report", {}):
         content["report"]["planned"] = setting.n
     if setting.plans[0].stages:
         content["stages"]["sizes"] = list(setting.sizes)
-    if looks:  # those that were held belong to another plan
-        content["looks"] |= {looks.unit: list(looks.planned), "held": [], "held_z": []}
+    for position, plan in enumerate(setting.plans):
+        if looks := plan.looks:  # those that were held belong to another plan
+            sized = {
+                "events": list(looks.events),
+                "patients": list(looks.patients),
+                "times": list(looks.times),
+                "fractions": [],
+            }
+            sized |= {"held": [], "held_z": [], "held_se": []}
+            update = sized | ({"final_se": looks.final_se} if looks.final_se else {})
+            content["looks"] |= {} if position else update
+            if plan.name in content.get("analyses", {}) and (
+                position or "looks" in (content["analyses"][plan.name] or {})
+            ):
+                analysis = content["analyses"][plan.name] = content["analyses"][plan.name] or {}
+                analysis["looks"] = (analysis.get("looks") or {}) | update
     return content

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from carcli.arrays import Bools, Floats, Numbers, all_along, any_along
 from carcli.inference.evidence import Evidence, pooled_estimate
 from carcli.inference.multiplicity.p_values import settled
-from carcli.inference.rules import closed_test_of, rule_of
+from carcli.inference.rules import closed_test_of, group_sequential_of, rule_of
 from carcli.inference.sequential.after_selection import unbiased_estimates
-from carcli.inference.sequential.group_sequential import chance_as_extreme
+from carcli.inference.trial_rule import Claims, TrialRule, arms_of
 from carcli.simulation.patients.truth import Truth
 from carcli.simulation.tallying.tallies import Tally, tally_of
 from carcli.simulation.trials.stage_run import Trials
@@ -25,8 +25,8 @@ _BISECTIONS = 10  # they place a truncation within a hundredth of a standard dev
 _MOST_ARMS_FOR_UNBIASED = 4  # with more, each bisection would need Dunnett's slow integral
 
 
-def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -> Tally:
-    """Of the first `count` replicates."""
+def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int, claimed: Bools | None = None) -> Tally:
+    """Of the first `count` replicates, as if the analysis had all of alpha. A graph stops on what is `claimed`."""
     plan = trials.plan
     usable = trials.usable(variance)
     decision = rule_of(plan).decide(trials.evidence(variance), np.zeros(()))
@@ -43,7 +43,7 @@ def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -
         stopped = [interim[variance].selected & interim[variance].rejected for interim in trials.interims]
         by_arm["selected"] = np.any([decision.selected, *stopped], axis=0)
     if plan.stages or plan.looks:
-        whole |= _stops(trials, variance, any_along(rejected, 1))
+        whole |= _stops(trials, variance, any_along(rejected if claimed is None else claimed, 1))
     if plan.stages and plan.estimator.gives_effect:
         by_arm["bound_coverage"] = covered = _bound_coverage(trials, variance, usable)
         whole["bound_coverage"] = _where(~any_along(covered == 0, 1), any_along(~np.isnan(covered), 1))
@@ -56,19 +56,27 @@ def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int) -
     return tally
 
 
-def tally_hierarchy(in_order: list[Trials], variance: Variance, count: int) -> Iterator[Tally]:
-    """One for each analysis. The gate stays open while every comparison shows a benefit."""
-    is_open = np.ones(len(in_order[0].usable(variance)), bool)
-    for trials in in_order:
-        plan = trials.plan
-        evidence = trials.evidence(variance)
-        rejected = rule_of(plan).decide(evidence, np.zeros(())).rejected & (trials.usable(variance) & is_open)[:, None]
+def claims_in(rule: TrialRule, by_plan: list[Trials], variance: Variance) -> Claims:
+    evidence = {trials.plan.name: trials.evidence(variance) for trials in by_plan}
+    return rule.claims(evidence, {trials.plan.name: trials.usable(variance) for trials in by_plan})
+
+
+def tally_claims(rule: TrialRule, claims: Claims, truths: Sequence[Truth], count: int) -> Iterator[Tally]:
+    """One for each of the graph's analyses. The first also has the figures of the whole graph."""
+    rejected = [claims.rejected[plan.name] for plan in rule.members]
+    errors = [marks & truth.null_holds(plan) for marks, truth, plan in zip(rejected, truths, rule.members, strict=True)]
+    is_known = np.array(all(truth.is_known.all() for truth in truths))
+    made = [claims.rejected[one.analysis][:, arms_of(one)] for one in rule.graph.hypotheses]
+    of_graph: Metrics = {
+        "familywise_error_in_graph": _where(any_along(np.hstack(errors), 1), is_known),
+        "reject_any_in_graph": any_along(np.hstack(made), 1),
+        "reject_all_in_graph": all_along(np.hstack(made), 1),
+    }
+    for marks in rejected:
+        whole = {"reject_in_hierarchy": any_along(marks, 1)} | (of_graph if marks is rejected[0] else {})
         yield tally_of(
-            {f"{WHOLE_TRIAL}reject_in_hierarchy": any_along(rejected, 1), "reject_in_hierarchy": rejected}, count
+            {WHOLE_TRIAL + name: values for name, values in whole.items()} | {"reject_in_hierarchy": marks}, count
         )
-        if plan.sides == 2 and plan.outcome.better:
-            rejected = rejected & (evidence[0].is_higher == (plan.direction > 0))
-        is_open = all_along(rejected, 1)
 
 
 def tally_adjusted_estimates(trials: Trials, truth: Truth, ratio: Sequence[int], count: int) -> Tally:
@@ -79,13 +87,15 @@ def tally_adjusted_estimates(trials: Trials, truth: Truth, ratio: Sequence[int],
     usable = trials.usable(plan.variance)
     if plan.looks and plan.estimator.gives_effect:
         chance = np.full(evidence[0].z.shape, np.nan)
-        for at_look, stage in zip(evidence, trials.stages, strict=True):
+        looks_reached = np.sum([stage.reached[plan.variance] for stage in trials.stages], axis=0)
+        for number, (at_look, stage) in enumerate(zip(evidence, trials.stages, strict=True), 1):
+            is_last_seen = looks_reached == number
             means = (at_look.z - stage.at_truth[plan.variance].z)[:, 0]
-            for r in np.flatnonzero(usable & ~np.isnan(means)).tolist():
-                chance[r] = chance_as_extreme(at_look, r, means[r])
+            for r in np.flatnonzero(usable & is_last_seen & ~np.isnan(means) & at_look.required_look.is_due).tolist():
+                chance[r] = group_sequential_of(plan).chance_as_extreme(at_look, r, means[r])
         is_known = ~np.isnan(chance)
-        metrics["bound_coverage"] = _where(chance > plan.alpha, is_known)
-        metrics["coverage_adjusted"] = _where((chance > plan.alpha) & (chance < 1 - plan.alpha), is_known)
+        metrics["bound_coverage"] = _where(chance > plan.tail, is_known)
+        metrics["coverage_adjusted"] = _where((chance > plan.tail) & (chance < 1 - plan.tail), is_known)
         metrics["overestimates"] = _where(chance < 0.5, is_known)
     elif plan.stages and plan.estimator.gives_effect:
         ended = evidence[-1].present & usable[:, None]
@@ -122,6 +132,11 @@ def _stops(trials: Trials, variance: Variance, rejects: Bools) -> Metrics:
     futile = [here & interim[variance].futile for here, interim in zip(ended, trials.interims, strict=False)]
     name = "look" if trials.plan.looks else "stage"
     metrics: Metrics = {"stopped_for_futility": np.any([np.zeros_like(rejects), *futile], axis=0)}
+    if trials.plan.has_harm_rule or trials.plan.sides == 2:
+        harmed = [
+            here & any_along(interim[variance].harm, 1) for here, interim in zip(reached, trials.interims, strict=False)
+        ]
+        metrics["stopped_for_harm"] = np.any([np.zeros_like(rejects), *harmed], axis=0)
     for number, here in enumerate(ended, 1):
         metrics |= {f"stop_{name}{number}": here, f"efficacy_{name}{number}": here & rejects}
     return metrics
@@ -137,6 +152,7 @@ def _costs(trials: Trials, variance: Variance) -> Metrics:
         reached = [stage.reached[variance] for stage in stages]
         return {name: np.where(reached, values, 0).sum(axis=0) for name, values in by_stage.items()}
     by_stage["mean_duration"] = [np.asarray(stage.day) for stage in stages]
+    by_stage["mean_in_follow_up"] = [np.asarray(stage.in_follow_up) for stage in stages]
     by_stage["count_not_reached"] = [np.asarray(stage.is_exhausted) for stage in stages]
     return {name: _at_last_look(trials, variance, values) for name, values in by_stage.items()}
 

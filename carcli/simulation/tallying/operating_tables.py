@@ -26,7 +26,8 @@ class _Figure:
 
 def operating_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
     arms = setting.spec.arms
-    for plan, truth in zip(setting.plans, setting.truths, strict=True):
+    for plan in _reported(setting):
+        truth = setting.truth_of(plan)
         for variance in VARIANCES:
             tally = tallies[Tallies.key(plan.name, variance)]
             where = _identity(setting) | {"analysis": plan.name, "variance": variance}
@@ -51,10 +52,14 @@ def design_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
 
 
 def failure_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
-    for plan in setting.plans:
+    for plan in _reported(setting):
         for variance in sorted(VARIANCES):
             for cause, count in sorted(tallies[Tallies.key(plan.name, variance)].causes.items()):
                 yield _identity(setting) | {"analysis": plan.name, "variance": variance, "cause": cause, "count": count}
+
+
+def _reported(setting: Setting) -> list[Plan]:
+    return [plan for plan in setting.plans if setting.reported in (None, plan.name)]
 
 
 def _identity(setting: Setting) -> Row:

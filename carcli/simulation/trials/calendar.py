@@ -1,35 +1,123 @@
-"""Calendar time in a simulated trial whose patients enter one by one."""
+"""Calendar time in a simulated trial whose patients enter one by one: when it is cut, and what is known by then."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, Ints
+from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.data.sample import Sample
+from carcli.errors import SpecError
 from carcli.seam import with_kernel
+from carcli.spec.plan import Plan
+from carcli.spec.sections.looks import Looks
+from carcli.spec.sections.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Arrays are (R,)."""
+
+    day: Floats
+    entered: Ints
+    is_exhausted: Bools  # follow-up ended before the count was reached
 
 
 class Calendar:
-    """When each count is reached. Outcomes other than times are known at entry, and in order of entry."""
+    """Of one analysis. An outcome that is no time to event is known after its `delay`."""
 
-    def __init__(self, entry: Floats, complete: Sample) -> None:
+    def __init__(self, entry: Floats, complete: Sample, delay: float = 0.0) -> None:
         self.entry = entry
-        self.is_timed = complete.event is not None
-        self.clock = entry if self.is_timed else np.broadcast_to(np.arange(entry.shape[1], dtype=float), entry.shape)
-        exits = self.clock + complete.outcome * self.is_timed
-        self.counted = np.sort(np.where(complete.informative, exits, np.inf), axis=1)
-        self.end = exits.max(axis=1)
+        self.complete = complete
+        self.exits = entry + (delay if complete.event is None else complete.outcome)
+        self.is_in_order = complete.event is None and not delay  # so patients who enter together are still in order
 
-    def cut(self, count: int) -> tuple[Floats, Bools]:
-        """(R,): the time on `clock`, and whether follow-up ended before the count was reached."""
-        time = self.counted[:, count - 1] if count <= self.counted.shape[1] else np.full(len(self.end), np.inf)
-        return np.minimum(time, self.end), np.isinf(time)
+    @cached_property
+    def _counted(self) -> Floats:
+        """(R, n): the day, or the patient, at which each count is reached."""
+        clock = np.arange(self.entry.shape[1], dtype=float) if self.is_in_order else self.exits
+        return np.sort(np.where(self.complete.informative, clock, np.inf), axis=1)
 
-    def entered(self, cut: Floats) -> Ints:
-        return (self.clock <= cut[:, None]).sum(axis=1)
+    def at_count(self, count: int) -> Cut:
+        replicates, n = self.entry.shape
+        reached = self._counted[:, count - 1] if count <= n else np.full(replicates, np.inf)
+        if self.is_in_order:
+            last = np.minimum(reached, n - 1).astype(np.intp)
+            return Cut(self.entry[np.arange(replicates), last], last + 1, np.isinf(reached))
+        return replace(self.on_day(np.minimum(reached, self.exits.max(axis=1))), is_exhausted=np.isinf(reached))
 
-    def day(self, cut: Floats) -> Floats:
-        return cut if self.is_timed else self.entry[np.arange(len(cut)), cut.astype(np.intp)]
+    def on_day(self, day: Floats) -> Cut:
+        return Cut(day, np.maximum((self.entry <= day[:, None]).sum(axis=1), 1), np.zeros(len(day), bool))
+
+
+def delays_of(plan: Plan, settings: Simulation) -> Floats:
+    """For each of the plan's visits, or for its one outcome."""
+    delays = np.array(settings.delay or (0.0,))
+    if len(delays) == len(plan.visits):
+        return delays
+    if len(delays) > 1 and plan.visits:
+        raise SpecError(
+            ("simulation", "delay"),
+            f"has {len(delays)} values for {len(plan.visits)} visits. Give one, or one for each.",
+        )
+    return np.full(max(len(plan.visits), 1), delays[-1])
+
+
+def cuts_of(members: Sequence[Plan], calendars: Sequence[Calendar]) -> list[Cut]:
+    """Each of the trial's looks is timed by the first analysis that plans so many."""
+    schedules = [plan.looks for plan in members if plan.looks]
+    longest = max(schedules, key=lambda looks: looks.count)
+    if longest.times:
+        return [calendars[0].on_day(np.full(len(calendars[0].entry), day)) for day in longest.times]
+    cuts: list[Cut] = []
+    for number in range(longest.count):
+        position = timer_of(schedules, number)
+        cut = calendars[position].at_count(schedules[position].planned[number])
+        if cuts:
+            cut = replace(cut, day=np.maximum(cut.day, cuts[-1].day), entered=np.maximum(cut.entered, cuts[-1].entered))
+        cuts.append(cut)
+    return cuts
+
+
+def timer_of(schedules: Sequence[Looks], number: int) -> int:
+    return next(position for position, looks in enumerate(schedules) if looks.count > number)
+
+
+def events_by_each_cut(
+    complete: Sample, entry: Floats, cuts: Sequence[Cut], random: np.random.Generator
+) -> list[Floats]:
+    """Of a rate, whose events fall evenly over each patient's exposure."""
+    assert complete.exposure is not None
+    so_far = [np.zeros(entry.shape)]
+    exposed = np.zeros(entry.shape)
+    for cut in cuts:
+        now = np.clip(cut.day[:, None] - entry, 0, complete.exposure)
+        chance = np.minimum(ratio_or_zero(now - exposed, complete.exposure - exposed), 1)
+        so_far.append(so_far[-1] + random.binomial((complete.outcome - so_far[-1]).astype(np.int64), chance))
+        exposed = now
+    return so_far[1:]
+
+
+def known_on(
+    day: Floats, sample: Sample, entry: Floats, delays: Floats, at: int, events: Floats | None = None
+) -> Sample:
+    """With `events` so far, a rate is seen in part."""
+    if sample.event is not None:
+        return censored_at(sample, entry, day)
+    if events is not None and sample.exposure is not None:
+        return replace(
+            sample, outcome=events * sample.observed, exposure=np.clip(day[:, None] - entry, 0, sample.exposure)
+        )
+    if not delays.any():
+        return sample
+    is_known = entry[..., None] + delays <= day[:, None, None]
+    if sample.visits is None:
+        return sample.within(is_known[..., at])
+    visits = replace(sample.visits, outcomes=sample.visits.outcomes * is_known, seen=sample.visits.seen & is_known)
+    return replace(
+        sample, visits=visits, observed=sample.observed & is_known[..., at], outcome=sample.outcome * is_known[..., at]
+    )
 
 
 def censored_at(sample: Sample, entry: Floats, cut: Floats) -> Sample:

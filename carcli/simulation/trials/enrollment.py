@@ -15,7 +15,7 @@ from carcli.simulation.patients.patient_model import strata_of
 from carcli.simulation.setting import Setting
 from carcli.spec.sections.analysis import BootstrapSettings
 
-BASELINE, RESPONSE, TIES = range(3)  # a stage's random streams
+BASELINE, RESPONSE, TIES, TIMING = range(4)  # a stage's random streams
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,30 @@
 """One simulated trial as a data file, on which `analyze` gives that replicate's numbers."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from carcli.data.sample import build_sample
+from carcli.data.sample import Sample
 from carcli.errors import InputError, Notices, SpecError, listed, quoted, suggestion
 from carcli.simulation.setting import Setting
 from carcli.simulation.simulated_visits import in_long_form
 from carcli.simulation.study import Study
-from carcli.simulation.trials.calendar import Calendar, censored_at
+from carcli.simulation.trials.calendar import delays_of
 from carcli.simulation.trials.enrollment import Enrolled
 from carcli.simulation.trials.stage_run import Trials
+from carcli.simulation.trials.through_looks import FollowUp
 from carcli.simulation.trials.through_stages import batch_size, run_batch
 from carcli.spec.loading import Source
+from carcli.spec.plan import Plan
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.dates import format_date
 from carcli.spec.text.labels import Text, label_of
 
 
-def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, replicate: int = 1) -> pd.DataFrame:
+def simulated_trial(
+    spec: Spec, source: Source, scenario: str | None = None, replicate: int = 1, look: int | None = None
+) -> pd.DataFrame:
     """Under `design` if it is given, at the first size, and selecting by the first analysis."""
     with source.locating():
         if spec.simulation and spec.design.method:
@@ -31,13 +37,15 @@ def simulated_trial(spec: Spec, source: Source, scenario: str | None = None, rep
             )
         if replicate < 1:
             raise InputError(f"--replicate: counts from 1, so {replicate} is not one.")
+        most = max((plan.looks.count for plan in study.plans if plan.looks), default=0)
+        if look is not None and not 1 <= look <= most:
+            raise InputError(f"--look: {look} is not one of this spec's looks, of which there are {most}.")
         chosen = study.scenarios[-1] if scenario is None else scenarios[scenario]
-        setting = study.with_bootstraps(
-            study.bare_setting(chosen, study.setups[0], study.totals[0], study.plans[:1]), chosen
-        )
+        members = [plan for plan in study.plans if plan.name in study.graph.analyses]
+        setting = study.with_bootstraps(study.bare_setting(chosen, study.setups[0], study.totals[0], members), chosen)
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
-    table = _next_look(setting, trials, row) if spec.looks else _every_stage(setting, trials, row)
+    table = _at_look(setting, trials, batch, row, look) if spec.looks else _every_stage(setting, trials, row)
     numbered = {
         name: np.arange(1, len(table) + 1)
         for name in (spec.data.id or "id", spec.data.order)
@@ -59,29 +67,63 @@ def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
     return pd.concat(stages, ignore_index=True)
 
 
-def _next_look(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
-    """The data as they stand at the look after those in `looks.held`."""
-    plan = trials.plan
+def _at_look(setting: Setting, trials: Trials, batch: int, row: int, look: int | None) -> pd.DataFrame:
+    """The data as they stand then; by default at the look after those in `looks.held`."""
     cohort = trials.first
-    assert plan.looks and cohort
-    complete = build_sample(cohort.frame, plan, cohort.assignment)
-    calendar = Calendar(cohort.entry, complete)
-    cut, _ = calendar.cut(plan.looks.planned[len(plan.looks.held)])
-    table = _stage(setting, cohort, row, 1)
-    if complete.event is not None:
-        time, status = (cohort.frame.find(name) for name in plan.outcome_columns)
-        if not {time, status} <= set(setting.model.settings.response):
-            raise SpecError(("simulation", "response"), "must draw the time and its status, to write a look. Add them.")
-        table = table.drop(columns=set(setting.model.settings.response) - {time, status})  # they tell the future
-        known = censored_at(complete, cohort.entry, cut)
-        is_cut = (known.outcome < complete.outcome)[row]
-        others = [label for label in table[status][(complete.observed & ~complete.ended)[row]] if label]
-        no_event = next(iter(others), "1" if plan.outcome.censor_column or plan.outcome.event == "0" else "0")
-        table[time] = table[time].mask(is_cut, list(map(label_of, known.outcome[row])))
-        table[status] = table[status].mask(is_cut, no_event)
+    assert cohort
+    follow_up = FollowUp.of(setting, setting.plans, cohort, batch)
+    taken = max(plan.looks.taken for plan in setting.plans if plan.looks)
+    number = min(look or taken + 1, len(follow_up.cuts)) - 1
+    whole = _stage(setting, cohort, row, 1)
+    drawn = setting.model.settings.response
+    shown: dict[str, Any] = {}
+    for plan in setting.plans:
+        known = follow_up.known(plan, number, np.arange(len(cohort.arm)), cohort)
+        columns = _as_known(whole, setting, follow_up, plan, known, follow_up.cuts[number].day[row], row)
+        if not set(columns) <= set(drawn):
+            raise SpecError(("simulation", "response"), f"must draw {listed(columns)}, to write a look. Add them.")
+        shown |= columns
+    table = whole
+    if shown:  # the other responses could tell the future
+        outcomes = {
+            cohort.frame.find(name) for plan in setting.plans for name in (*plan.outcome_columns, *plan.visit_columns)
+        }
+        table = whole.drop(columns=set(drawn) - outcomes).assign(**shown)
     if setting.model.settings.entry and "entry" not in table:
         table.insert(0, "entry", list(map(label_of, cohort.entry[row])))
-    return table[: calendar.entered(cut)[row]]
+    return table[: follow_up.cuts[number].entered[row]]
+
+
+def _as_known(
+    whole: pd.DataFrame, setting: Setting, follow_up: FollowUp, plan: Plan, known: Sample, day: float, row: int
+) -> dict[str, Any]:
+    """The columns of this analysis that the cut changes."""
+    frame = follow_up.cohort.frame
+    complete = follow_up.calendars[plan.name].complete
+    names = [frame.find(name) or name for name in plan.outcome_columns]
+    if not set(names) <= set(whole):
+        return dict.fromkeys(names) if complete.event is not None or setting.model.settings.delay else {}
+    if complete.event is not None:
+        time, status = names
+        is_cut = (known.outcome < complete.outcome)[row]
+        others = [label for label in whole[status][(complete.observed & ~complete.ended)[row]] if label]
+        no_event = next(iter(others), "1" if plan.outcome.censor_column or plan.outcome.event == "0" else "0")
+        return {
+            time: whole[time].mask(is_cut, list(map(label_of, known.outcome[row]))),
+            status: whole[status].mask(is_cut, no_event),
+        }
+    if plan.name in follow_up.events:
+        figures = (known.outcome, np.asarray(known.exposure))
+        return {
+            name: np.where(known.observed[row], list(map(label_of, values[row])), "")
+            for name, values in zip(names, figures, strict=True)
+        }
+    delays = delays_of(plan, setting.model.settings)
+    return {
+        name: whole[name].mask(follow_up.cohort.entry[row] + delay > day, "")
+        for name, delay in zip(plan.visit_columns or names[:1], delays, strict=True)
+        if delay
+    }
 
 
 def _stage(setting: Setting, enrolled: Enrolled, row: int, number: int) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from carcli.simulation.trials.enrollment import Enrolled
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, Variance
 
-Reached = dict[Variance, Bools]  # (R,): under each variance, the trials that had not stopped before
+ReachedUnder = dict[Variance, Bools]  # (R,): under each variance, the trials that had not stopped before
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,11 @@ class StageRun(Findings):
     """A trial that has not `reached` it has no evidence."""
 
     cohorts: Sequence[Cohort]
-    reached: Reached
+    reached: ReachedUnder
     seen: dict[Variance, Evidence]  # of every trial that was run
     day: Floats | None = None  # of a look
     is_exhausted: Bools | None = None  # follow-up ended before the look's count was reached
+    in_follow_up: Floats | None = None  # the patients whose outcome is still to come
 
 
 @dataclass(frozen=True)
@@ -122,11 +123,11 @@ def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estima
     return p_values
 
 
-def everyone(replicates: int) -> Reached:
+def everyone(replicates: int) -> ReachedUnder:
     return dict.fromkeys(VARIANCES, np.ones(replicates, bool))
 
 
-def stage_run(cohorts: Sequence[Cohort], reached: Reached) -> StageRun:
+def stage_run(cohorts: Sequence[Cohort], reached: ReachedUnder) -> StageRun:
     replicates = len(reached["robust"])
 
     def scattered(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:

@@ -12,11 +12,11 @@ from carcli.data.sample import build_sample
 from carcli.inference.decision import Decision
 from carcli.inference.rules import closed_test_of
 from carcli.inference.sequential.outlook import next_size
+from carcli.inference.trial_rule import TrialRule
 from carcli.inference.variance.covariances import Randomization
-from carcli.simulation.patients.truth import Truth
 from carcli.simulation.setting import Setting
-from carcli.simulation.trials.enrollment import TIES, Arrivals, arrivals, enroll, randomization_of
-from carcli.simulation.trials.stage_run import Reached, StageRun, Trials, analysed, everyone, stage_run
+from carcli.simulation.trials.enrollment import TIES, Arrivals, Enrolled, arrivals, enroll, randomization_of
+from carcli.simulation.trials.stage_run import Trials, analysed, everyone, stage_run
 from carcli.simulation.trials.through_looks import through_looks
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, BootstrapSettings, Variance
@@ -34,7 +34,7 @@ def batch_size(setting: Setting) -> int:
 
 
 def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
-    """The analyses share their patients, and the first stage's allocation too."""
+    """In the order of the plans. The analyses share their patients, and the first stage's allocation too."""
     replicates = batch_size(setting)
     waiting = [arrivals(setting, (batch, stage), (replicates, n)) for stage, n in enumerate(setting.largest_sizes)]
     first = enroll(setting, waiting[0], np.arange(len(setting.spec.arms))[None])
@@ -43,37 +43,44 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
     def first_design(bootstrap: BootstrapSettings) -> Randomization:
         return randomization_of(setting, first, bootstrap)
 
-    for plan, truth in zip(setting.plans, setting.truths, strict=True):
-        if plan.looks:
-            yield through_looks(setting, plan, truth, first)
-            continue
+    def opening(plan: Plan) -> Trials:
         sample = build_sample(first.frame, plan, first.assignment)
         design = first_design(plan.inference.bootstrap)
-        opening = analysed(np.arange(replicates), first, sample, design, plan, truth, is_first=True)
-        trials = Trials(plan, first, [stage_run([opening], everyone(replicates))], [])
-        for before, arriving in pairwise(waiting):
-            trials.interims.append(
-                _interim(trials, setting.stream(*before.key, TIES).random((replicates, len(plan.pairs))))
-            )
-            trials.stages.append(_next_stage(setting, trials, truth, arriving))
-        yield trials
+        cohort = analysed(np.arange(replicates), first, sample, design, plan, setting.truth_of(plan), is_first=True)
+        return Trials(plan, first, [stage_run([cohort], everyone(replicates))], [])
+
+    done: dict[str, Trials] = {}
+    for rule in setting.trial_rules:
+        if setting.spec.looks:
+            by_plan = through_looks(setting, rule, first, batch)
+        else:
+            by_plan = list(map(opening, rule.members))
+            for before, arriving in pairwise(waiting):
+                priority = setting.stream(*before.key, TIES).random((replicates, len(rule.members[0].pairs)))
+                _add_stage(setting, by_plan, _interim(rule, by_plan, priority), arriving)
+        done |= {trials.plan.name: trials for trials in by_plan}
+    return (done[plan.name] for plan in setting.plans)
 
 
-def _interim(trials: Trials, priority: Floats) -> dict[Variance, Decision]:
-    """The deciding variance chooses the arms and judges futility. Each variance has its own rejections."""
-    rule = closed_test_of(trials.plan)
-    deciding = trials.plan.variance
-    decisions = dict.fromkeys(VARIANCES, rule.decide(trials.stages_seen(deciding), priority))
-    for variance in VARIANCES if rule.settings.efficacy else ():
-        decisions[variance] = replace(decisions[variance], rejected=rule.rejected(trials.evidence(variance)))
+def _interim(rule: TrialRule, by_plan: list[Trials], priority: Floats) -> dict[Variance, Decision]:
+    """The primary analysis chooses the arms, under its deciding variance. Each variance has its own rejections."""
+    plan = by_plan[0].plan
+    test = closed_test_of(plan)
+    decisions = dict.fromkeys(VARIANCES, test.decide(by_plan[0].stages_seen(plan.variance), priority))
+    for variance in VARIANCES if test.settings.efficacy else ():
+        evidence = {trials.plan.name: trials.evidence(variance) for trials in by_plan}
+        claims = rule.claims(evidence, {trials.plan.name: trials.usable(variance) for trials in by_plan})
+        decisions[variance] = replace(decisions[variance], rejected=claims.rejected[plan.name])
     return decisions
 
 
-def _next_stage(setting: Setting, trials: Trials, truth: Truth, arriving: Arrivals) -> StageRun:
+def _add_stage(
+    setting: Setting, by_plan: list[Trials], decisions: dict[Variance, Decision], arriving: Arrivals
+) -> None:
     """Where the deciding variance stops for efficacy, the trial still goes on for any other that would not stop."""
-    plan = trials.plan
-    latest = trials.stages[-1]
-    decisions = trials.interims[-1]
+    primary = by_plan[0]
+    plan = primary.plan
+    latest = primary.stages[-1]
     rule = closed_test_of(plan)
     deciding = decisions[plan.variance]
     may_go_on = latest.evidence[plan.variance].usable & ~deciding.futile
@@ -81,21 +88,29 @@ def _next_stage(setting: Setting, trials: Trials, truth: Truth, arriving: Arriva
     for_others = np.any([decision.continuing for decision in decisions.values()], axis=0)
     arms = np.where(reached[plan.variance][:, None], deciding.continuing, for_others)
     sizes = None
-    if rule.settings.resize and len(trials.stages) + 1 == rule.stages:
-        sizes = next_size(rule, trials.stages_seen(plan.variance), arms, setting.first_rule.scheme.ratio)
-    return _stage_with(setting, plan, truth, arriving, arms, sizes, reached)
+    if rule.settings.resize and len(primary.stages) + 1 == rule.stages:
+        sizes = next_size(rule, primary.stages_seen(plan.variance), arms, setting.first_rule.scheme.ratio)
+    if rule.settings.may_lose_arms:
+        arms = arms & np.any(list(reached.values()), axis=0)[:, None]
+    enrolled_cohorts = list(_enrolled(setting, arriving, arms, sizes))
+    for trials in by_plan:
+        cohorts = []
+        for rows, kept, enrolled in enrolled_cohorts:
+            sample = build_sample(enrolled.frame, trials.plan, enrolled.assignment)
+            design = randomization_of(setting, enrolled, trials.plan.inference.bootstrap)
+            cohorts.append(analysed(rows, enrolled, sample, design, trials.plan, setting.truth_of(trials.plan), kept))
+        trials.interims.append(decisions)
+        trials.stages.append(stage_run(cohorts, reached))
 
 
-def _stage_with(
-    setting: Setting, plan: Plan, truth: Truth, arriving: Arrivals, arms: Bools, sizes: Ints | None, reached: Reached
-) -> StageRun:
-    counts = arms.sum(axis=1)
-    cohorts = []
-    if closed_test_of(plan).settings.efficacy:
-        counts *= np.any(list(reached.values()), axis=0)
-    if not counts.any():  # every trial has stopped, and one is run for the shape of its results
-        arms, counts = np.zeros_like(arms), (np.arange(len(arms)) == 0).astype(np.intp)
+def _enrolled(
+    setting: Setting, arriving: Arrivals, arms: Bools, sizes: Ints | None
+) -> Iterator[tuple[Ints, Ints, Enrolled]]:
+    """For each number of arms that go on: those trials, their comparisons, and their patients."""
+    if not arms.any():  # every trial has stopped, and one is run for the shape of its results
+        arms = np.zeros_like(arms)
         arms[0, 0] = True
+    counts = arms.sum(axis=1)
     for position, count in enumerate(np.unique(counts[counts > 0])):
         rows = np.flatnonzero(counts == count)
         kept = np.nonzero(arms[rows])[1].reshape(len(rows), count)
@@ -103,9 +118,4 @@ def _stage_with(
         if position > 0:  # each further cohort has random streams of its own
             waiting = replace(waiting, key=(*waiting.key, position))
         enrolled = enroll(setting, waiting, np.column_stack([np.zeros(len(rows), np.intp), kept + 1]))
-        if sizes is not None:
-            enrolled = enrolled.first(sizes[rows])
-        sample = build_sample(enrolled.frame, plan, enrolled.assignment)
-        design = randomization_of(setting, enrolled, plan.inference.bootstrap)
-        cohorts.append(analysed(rows, enrolled, sample, design, plan, truth, kept))
-    return stage_run(cohorts, reached)
+        yield rows, kept, enrolled if sizes is None else enrolled.first(sizes[rows])

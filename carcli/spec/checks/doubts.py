@@ -17,9 +17,10 @@ def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | No
     if plan.outcome.levels:  # they are listed worst first
         return None
     choice = "better: longer or better: shorter" if plan.outcome_type.is_censored else "better: higher or better: lower"
-    if better is None and plan.sides == 1:
+    if better is None and (plan.sides == 1 or plan.looks):
         taken = "a longer time" if plan.outcome_type.is_censored else f"a higher {quoted(plan.column)}"
-        return f"the test is one-sided, and no direction is given, so {taken} was taken to be better. Write {choice}."
+        need = "the test is one-sided" if plan.sides == 1 else "the looks tell benefit from harm"
+        return f"{need}, and no direction is given, so {taken} was taken to be better. Write {choice}."
     if better is None and plan.missing.outcome == "failure":
         return f"no direction is given, so a missing {quoted(plan.column)} was taken to be no response. Write {choice}."
     if plan.outcome_type.is_censored and better == "lower":

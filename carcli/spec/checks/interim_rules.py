@@ -3,9 +3,13 @@
 import math
 
 from carcli import limits
-from carcli.errors import Notices, SpecError, quoted
+from carcli.errors import KeyPath, Notices, SpecError, quoted
+from carcli.spec.graph import analyses_in_graph
+from carcli.spec.look_plans import stops_with_primary
 from carcli.spec.plan import Plan
-from carcli.spec.sections.stages import Looks, Spent, Stages
+from carcli.spec.sections.looks import Looks
+from carcli.spec.sections.stages import Stages
+from carcli.spec.sections.stopping import Spent
 from carcli.spec.sections.whole import Spec
 
 
@@ -21,26 +25,28 @@ def check_trial(spec: Spec, is_platform: bool) -> None:
         _check_stages(spec.stages, len(spec.arms))
 
 
-def check_plans(plans: list[Plan], notices: Notices) -> None:
+def check_plans(plans: list[Plan], spec: Spec, notices: Notices) -> None:
     for plan in plans:
         if interims := plan.stages or plan.looks:
-            check_spending(interims, plan.alpha)
+            check_spending(interims, plan.tail, plan.key("looks") if plan.looks else ("stages",))
         if plan.looks:
-            _check_count(plan, plans[0], plan.looks)
-        if plan.looks and not plan.count_is_information:
+            _check_count(plan, plan.looks)
+        if plan.looks and not plan.count_is_information and not plan.looks.fractions:
             source = "exposure" if plan.measure.needs_exposure else "follow-up"
             message = (
                 f"In analysis {quoted(plan.name)}: the looks count {plan.looks.unit}, but the information on this "
                 f"estimand grows with {source}. So there is no conditional power, and the boundaries and the estimate "
-                "after stopping are approximate. Simulate this design."
+                "after stopping are approximate. Set looks.final_se in a new plan."
             )
             notices.add("information_differs", message)
+    if spec.looks:
+        _check_together([plan for plan in plans if plan.name in analyses_in_graph(spec)])
 
 
-def check_spending(interims: Stages | Looks, alpha: float) -> None:
-    if isinstance(interims.efficacy, Spent) and not math.isclose(interims.efficacy.spent[-1], alpha):
-        problem = f"ends at {interims.efficacy.spent[-1]:g}, and must end at the one-sided alpha, {alpha:g}."
-        raise SpecError(("stages" if isinstance(interims, Stages) else "looks", "efficacy", "spent"), problem)
+def check_spending(interims: Stages | Looks, tail: float, key: KeyPath) -> None:
+    if isinstance(interims.efficacy, Spent) and not math.isclose(interims.efficacy.spent[-1], tail):
+        problem = f"ends at {interims.efficacy.spent[-1]:g}, and must end at the one-sided alpha, {tail:g}."
+        raise SpecError((*key, "efficacy", "spent"), problem)
 
 
 def _check_stages(stages: Stages, arms: int) -> None:
@@ -54,15 +60,32 @@ def _check_stages(stages: Stages, arms: int) -> None:
         raise SpecError(("stages", "weights"), "are for combination: inverse_normal. Set that, or remove them.")
 
 
-def _check_count(plan: Plan, first: Plan, looks: Looks) -> None:
-    """The boundaries hold only if the counts measure this analysis's own information."""
-    if len({repr((one.outcome_columns, one.outcome.where, one.outcome.at, one.subset)) for one in (plan, first)}) > 1:
-        problem = (
-            f"has another outcome or subset than {quoted(first.name)}, so the looks' counts are not its own. "
-            "Put it in a spec of its own, as a supporting analysis: it has no share of this alpha."
-        )
-        raise SpecError(plan.key(), problem)
+def _check_count(plan: Plan, looks: Looks) -> None:
     if plan.outcome_type.is_censored and looks.patients:
-        raise SpecError(("looks", "patients"), "do not measure the information on a time to event. Plan the events.")
+        raise SpecError(
+            plan.key("looks", "patients"), "do not measure the information on a time to event. Plan the events."
+        )
     if looks.events and not plan.outcome_type.is_censored:
-        raise SpecError(("looks", "events"), f"are for a time to event. For {quoted(plan.column)}, plan the patients.")
+        problem = f"are for a time to event. For {quoted(plan.column)}, plan the patients."
+        raise SpecError(plan.key("looks", "events"), problem)
+    if looks.final_se and not plan.estimator.gives_effect:
+        raise SpecError(plan.key("looks", "final_se"), f"needs a standard error, which {plan.estimator.name} lacks.")
+
+
+def _check_together(members: list[Plan]) -> None:
+    """The looks of the graph's analyses, the primary first."""
+    schedules = [(plan, plan.looks) for plan in members if plan.looks]
+    primary, first = schedules[0]
+    longest = max((looks for _, looks in schedules), key=lambda looks: looks.count)
+    for plan, looks in schedules:
+        if first.stop == "primary" and looks.count > first.count:
+            problem = f"would end the trial before the last look of {quoted(plan.name)}. Write stop: all."
+            raise SpecError(("looks", "stop"), problem)
+        if not set(looks.times) <= set(longest.times) or bool(looks.times) != bool(first.times):
+            problem = "must all be at calendar times, each among those of the analysis with the most, or all at counts."
+            raise SpecError(plan.key("looks"), problem)
+    if all(looks.has_ended for _, looks in schedules) or (first.has_ended and stops_with_primary(members)):
+        problem = f"makes these data look {first.taken + 1}, but only {first.count} are planned."
+        if first.taken < first.count:
+            problem = "reached the planned final count or information, so that look was the last."
+        raise SpecError(primary.key("looks", "held"), f"{problem} List only the looks before this one.")

@@ -166,9 +166,9 @@ def _check_inference(plan: Plan) -> None:
             )
         if plan.stages and plan.stages.select == "max_estimate":
             raise refusal("estimator", f"{name} gives no estimate to select by. Use stages.select: max_z.")
-    if (plan.stages or plan.looks) and plan.sides == 2:
+    if plan.stages and plan.sides == 2:
         problem = (
-            f"a trial with {'stages' if plan.stages else 'looks'} is tested one-sided. For the same chance of wrongly "
+            "a trial with stages is tested one-sided. For the same chance of wrongly "
             f"claiming a benefit, write sides: 1 and alpha: {plan.tail:g}, and give outcome.better."
         )
         raise refusal("inference.sides", problem)

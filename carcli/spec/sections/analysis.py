@@ -19,6 +19,7 @@ from carcli.spec.sections.fields import (
     one_or_more,
     shorthand,
 )
+from carcli.spec.sections.looks import Looks
 
 Variance = Literal["conventional", "robust", "corrected"]
 
@@ -163,7 +164,7 @@ class BootstrapSettings(Section):
 
 class Inference(Section):
     sides: Annotated[Literal[1, 2], WHOLE] | None = None
-    """2 by default. Trials with stages are always one-sided."""
+    """2 by default, and 1 with looks. Trials with stages are always one-sided."""
     alpha: Annotated[float, Field(ge=1e-12, lt=0.5)] | None = None
     """0.05 when two-sided and 0.025 when one-sided."""
     margin: Annotated[float, Field(ge=-1e100, le=1e100)] = 0
@@ -212,3 +213,5 @@ class Analysis(Section):
     """Tests and intervals."""
     platform: Platform = Platform()
     """Choices for the analysis of a platform trial."""
+    looks: Looks | None = None
+    """Interim looks at one cohort of two arms, as its data accumulate."""

@@ -7,6 +7,7 @@ from pydantic import Field
 from carcli import limits
 from carcli.spec.sections.design import Design
 from carcli.spec.sections.fields import (
+    ONE_AS_NUMBER,
     WHOLE,
     Expression,
     Label,
@@ -37,6 +38,10 @@ class Simulation(Section):
     """Columns drawn in order, before allocation."""
     entry: Expression | None = None
     """With `looks`: the calendar time at which a patient enters, in the outcome's unit. By default 0."""
+    delay: Annotated[tuple[Annotated[float, Field(ge=0, le=1e100)], ...], one_or_more(float), ONE_AS_NUMBER] | None = (
+        None
+    )
+    """With `looks`: the time from entry to an outcome that is no time to event. One number, or one for each visit."""
     response: dict[Label, Expression] = {}
     """Columns drawn in order, after allocation."""
     scenarios: dict[Label, dict[Label, Parameter | tuple[Parameter, ...]] | None] = {}

@@ -16,9 +16,10 @@ from carcli.spec.sections.fields import (
     Labels,
     shorthand,
 )
+from carcli.spec.sections.graph import GraphSection
 from carcli.spec.sections.report import Report
 from carcli.spec.sections.simulation import Simulation
-from carcli.spec.sections.stages import Looks, Stages
+from carcli.spec.sections.stages import Stages
 from carcli.spec.text.labels import label_key
 
 
@@ -45,10 +46,10 @@ class Spec(Analysis):
     """The trial's ledger, relative to the spec. `enroll` then needs no `--ledger`, and refuses any other file."""
     stages: Stages | None = None
     """Makes the trial a seamless phase II/III trial."""
-    looks: Looks | None = None
-    """Interim looks at one cohort of two arms, as its data accumulate."""
     hierarchy: Labels = ()
     """Analyses that are tested in this order, each only if all before it succeed."""
+    graph: GraphSection | None = None
+    """In place of `hierarchy`: hypotheses that share alpha, and pass it on when they are rejected."""
     accept_warnings: Labels = ()
     """The codes of warnings that do not make `--fail-on-warning` fail. They are still shown."""
     report: Report = Report()

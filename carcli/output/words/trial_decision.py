@@ -1,0 +1,98 @@
+"""Where a trial with a graph stands as a whole: its advice, and which claims are made or pending."""
+
+from carcli.output.blocks import in_words
+from carcli.output.view import AnalysisView
+from carcli.output.words.advice import (
+    chance_words,
+    futility_words,
+    has_harm_boundary,
+    left_to_committee,
+    standing_words,
+)
+from carcli.output.words.estimand_words import Section, better_side
+from carcli.output.words.graph_words import hypotheses_of, share_text, sharing_analyses
+from carcli.results import Results
+from carcli.spec.text.labels import label_key
+from carcli.verdicts import ArmVerdict, Verdict
+
+
+def trial_decision(results: Results) -> list[str]:
+    """Sentences; none unless alpha is shared."""
+    views = [AnalysisView(results, name) for name in sharing_analyses(results.spec)]
+    primary = next((view.verdict for view in views if view.role == "primary"), None)
+    if primary is None or not primary.is_in_graph or ("graph" not in results.spec and not primary.look):
+        return []
+    return list(filter(None, (_advice(primary, views), _claims(views))))
+
+
+def _advice(primary: Verdict, views: list[AnalysisView]) -> str:
+    """With stages, the primary analysis gives it."""
+    arms = [(view, arm) for view in views if view.verdict for arm in view.verdict.arms]
+    look = f"look {primary.stage}"
+    if primary.advice == "harm":
+        harmed = in_words(view.name for view, arm in arms if arm.action == "harm")
+        start = f"The trial ends at {look}" if primary.is_last else f"Stop for harm at {look}"
+        return f"{start}: the boundary for harm is crossed in {harmed}."
+    if primary.advice == "futile":
+        futile = in_words(view.name for view, arm in arms if arm.action == "futile")
+        return f"Stop for futility at {look}: its rule is met in {futile}. The rule is not binding."
+    if primary.advice == "continue" and (worrying := [view for view, arm in arms if arm.harm]):
+        judge = left_to_committee(all(map(has_harm_boundary, worrying)))
+        return f"The data point to harm in {in_words(view.name for view in worrying)}. {judge} whether to go on."
+    plain = {
+        "continue": f"Continue after {look}.",
+        "efficacy": f"Stop for efficacy at {look}.",
+        "end": f"The trial ends at {look}.",
+    }
+    return plain.get(primary.advice or "", "")
+
+
+def _claims(views: list[AnalysisView]) -> str:
+    groups: dict[str, list[str]] = {"Claimed": [], "Pending": [], "Not claimed": []}
+    for view in views:
+        verdict = view.verdict
+        if verdict is None or verdict.withheld:
+            groups["Not claimed"].append(f"{view.name}, which has no verdict")
+            continue
+        for arm in [arm for arm in verdict.arms if is_hypothesis(view, arm)]:
+            name = f"{view.name} for {view.comparison(arm)}" if len(verdict.arms) > 1 else view.name
+            if arm.rejected and not is_worse(view.settings, arm):
+                groups["Claimed"].append(name)
+            elif arm.goes_on:
+                groups["Pending"].append(f"{name}, {level_words(view, arm)}")
+            else:
+                groups["Not claimed"].append(name)
+    groups["Claimed"] = groups["Claimed"] or ["nothing"]
+    return " ".join(f"{heading}: {'; '.join(names)}." for heading, names in groups.items() if names)
+
+
+def is_hypothesis(view: AnalysisView, arm: ArmVerdict) -> bool:
+    """Otherwise the graph names only other doses."""
+    doses = [dose for owner, dose in hypotheses_of(view.results.spec).values() if owner == view.name]
+    return any(dose is None or label_key(dose) == label_key(arm.arm) for dose in doses)
+
+
+def is_worse(analysis: Section, arm: ArmVerdict) -> bool:
+    """A two-sided test has rejected on the side of harm."""
+    side = better_side(analysis)
+    is_two_sided = analysis["inference"]["sides"] == 2
+    return arm.rejected and is_two_sided and side is not None and arm.is_higher != (side == "higher")
+
+
+def level_words(view: AnalysisView, arm: ArmVerdict) -> str:
+    return f"at the {view.sided} {share_text(arm.alpha)} level" if arm.alpha else "with no alpha yet"
+
+
+def pending_words(view: AnalysisView, verdict: Verdict) -> str:
+    """Of a hypothesis with looks."""
+    (arm,) = verdict.arms
+    look = verdict.look
+    assert look
+    start = f"It is pending, {level_words(view, arm)}"
+    if look.is_last:
+        return f"{start}. It has had its last look, and can still be claimed if alpha passes to it."
+    if not look.is_due:
+        return f"{start}. With {look.count:,} {view.unit}, it is not yet due for a look."
+    standing = standing_words(look) if arm.alpha else f"z is {look.z:.2f}"
+    futility = f" Its futility rule is met: {futility_words(arm, look)}." if arm.action == "futile" else ""
+    return f"{start}. With {look.count:,} {view.unit}, {standing}.{futility}{chance_words(arm)}"

@@ -1,0 +1,68 @@
+"""What a graph, or a hierarchy, needs of its analyses."""
+
+import math
+from itertools import combinations
+
+from carcli import limits
+from carcli.errors import KeyPath, Notices, SpecError, listed, quoted
+from carcli.spec.graph import Graph, graph_of, written_out
+from carcli.spec.plan import Plan
+from carcli.spec.sections.whole import Spec
+
+
+def check_section(spec: Spec) -> None:
+    if (section := spec.graph) is None:
+        return
+    if spec.hierarchy:
+        raise SpecError(("graph",), "stands in place of hierarchy. Keep one of the two.")
+    if bool(section.holm) == bool(section.shares) or (section.holm and section.passes):
+        raise SpecError(("graph",), "needs shares, as in {shares: {a: 0.4, b: 0.6}}, or else only holm: [a, b].")
+    if len(written_out(section, ()).shares) > limits.HYPOTHESES:
+        raise SpecError(("graph",), f"may have at most {limits.HYPOTHESES} hypotheses.")
+    if (total := sum(section.shares.values())) > 1 + 1e-9:
+        raise SpecError(("graph", "shares"), f"add up to {total:g}, and may add up to at most 1. A third can be 1/3.")
+    for name, targets in section.passes.items():
+        if (total := sum(targets.values())) > 1 + 1e-9:
+            raise SpecError(("graph", "passes", name), f"add up to {total:g}, and may add up to at most 1.")
+        if targets.get(name):
+            raise SpecError(("graph", "passes", name), "cannot pass to itself. Remove that.")
+
+
+def check_graph(spec: Spec, plans: list[Plan], notices: Notices) -> None:
+    graph = graph_of(spec, plans)
+    key = ("graph",) if spec.graph else ("hierarchy",)
+    members = [plan for plan in plans if plan.name in graph.analyses]
+    primary = f"{quoted(plans[0].name)}, which is primary because it comes first in analyses."
+    if spec.hierarchy and spec.hierarchy[0] != plans[0].name:
+        raise SpecError(key, f"must start with {primary} List the analyses in the hierarchy's order.")
+    if members[0] is not plans[0]:
+        raise SpecError(key, f"must hold {primary} Add it, or list one of the graph's analyses first.")
+    if len({plan.variance for plan in members}) > 1:
+        raise SpecError(key, "needs one deciding variance for all its analyses. Set inference.variance once.")
+    if spec.graph and not all(math.isclose(plan.tail, plans[0].tail) for plan in members):
+        levels = listed(f"{plan.name} is {plan.sides}-sided at {plan.alpha:g}" for plan in members)
+        raise SpecError(key, f"shares one alpha, but {levels}. One-sided 0.025 goes with two-sided 0.05.")
+    _check_hypotheses(graph, key)
+    for hypothesis, passes in zip(graph.hypotheses, graph.passes, strict=True):
+        plan = next(plan for plan in members if plan.name == hypothesis.analysis)
+        if any(passes) and hypothesis.comparison is None and plan.stages and min(plan.stages.keep) < len(plan.pairs):
+            problem = f"goes on from {quoted(plan.name)} only if every arm is rejected, and a dropped arm never is."
+            raise SpecError(key, f"{problem} Write a graph of single doses, named as in {plan.name}/{spec.arms[-1]}.")
+        if any(passes) and plan.outcome.better is None:
+            message = f"no direction is given, so even a harm opens the {key[0]}. Set outcome.better."
+            notices.add("direction_unclear", f"In analysis {quoted(plan.name)}: {message}")
+
+
+def _check_hypotheses(graph: Graph, key: KeyPath) -> None:
+    for first, second in combinations(graph.hypotheses, 2):
+        comparisons = (first.comparison, second.comparison)
+        if first.analysis == second.analysis and (None in comparisons or comparisons[0] == comparisons[1]):
+            raise SpecError(key, f"{quoted(first.name)} and {quoted(second.name)} test the same thing. Keep one.")
+    reached = {number for number, share in enumerate(graph.shares) if share}
+    for _ in graph.hypotheses:
+        reached |= {to for number in reached for to, share in enumerate(graph.passes[number]) if share}
+    for number, hypothesis in enumerate(graph.hypotheses):
+        if number not in reached:
+            raise SpecError(
+                key, f"{quoted(hypothesis.name)} can never receive alpha. Give it a share, or pass some to it."
+            )

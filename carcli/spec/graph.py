@@ -1,0 +1,113 @@
+"""The hypotheses that share a trial's alpha. A hierarchy is a chain, and a single analysis a graph of one."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
+from carcli.spec.plan import Plan
+from carcli.spec.sections.graph import GraphSection
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import find_label
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    name: str
+    analysis: str
+    comparison: int | None = None  # None for all of the analysis's
+
+
+@dataclass(frozen=True)
+class Graph:
+    hypotheses: tuple[Hypothesis, ...]
+    shares: tuple[float, ...]
+    passes: tuple[tuple[float, ...], ...]  # from each, to each
+
+    @property
+    def analyses(self) -> list[str]:
+        return list(dict.fromkeys(hypothesis.analysis for hypothesis in self.hypotheses))
+
+    @property
+    def is_shared(self) -> bool:
+        """Some analysis has less than all of alpha for all its arms."""
+        return len(self.hypotheses) > 1 or self.shares[0] < 1 or self.hypotheses[0].comparison is not None
+
+    def first_share(self, analysis: str) -> float:
+        """The largest that the analysis has at the start."""
+        shares = zip(self.hypotheses, self.shares, strict=True)
+        return max((share for hypothesis, share in shares if hypothesis.analysis == analysis), default=1.0)
+
+
+def graph_of_one(analysis: str) -> Graph:
+    return Graph((Hypothesis(analysis, analysis),), (1.0,), ((0.0,),))
+
+
+def written_out(section: GraphSection | None, hierarchy: Sequence[str]) -> GraphSection:
+    """With a share for every hypothesis, in place of a short form. It is empty if there is neither."""
+    if section is None:
+        passes = {name: {following: 1.0} for name, following in pairwise(hierarchy)}
+        return GraphSection(shares={name: float(name == hierarchy[0]) for name in hierarchy}, passes=passes)
+    if names := section.holm:
+        passes = {name: {other: 1 / (len(names) - 1) for other in names if other != name} for name in names}
+        return GraphSection(shares=dict.fromkeys(names, 1 / len(names)), passes=passes)
+    named = [*section.shares, *section.passes, *(name for targets in section.passes.values() for name in targets)]
+    return GraphSection(shares={name: section.shares.get(name, 0.0) for name in named}, passes=section.passes)
+
+
+def split_name(name: str, analyses: Collection[str]) -> tuple[str, str | None]:
+    """The analysis, and the arm if it names one. Either may hold a slash."""
+    matching = [analysis for analysis in analyses if name.startswith(f"{analysis}/")]
+    if name in analyses or not matching:
+        return name, None
+    analysis = max(matching, key=len)
+    return analysis, name[len(analysis) + 1 :]
+
+
+def analyses_in_graph(spec: Spec) -> list[str]:
+    """As far as their names are right. With neither a graph nor a hierarchy, it is the first."""
+    analyses = list(spec.analyses or ["primary"])
+    names = [split_name(name, analyses)[0] for name in written_out(spec.graph, spec.hierarchy).shares]
+    return [analysis for analysis in analyses if analysis in (*names, analyses[0])]
+
+
+def graph_of(spec: Spec, plans: Sequence[Plan]) -> Graph:
+    section = written_out(spec.graph, spec.hierarchy)
+    if not section.shares:
+        return graph_of_one(plans[0].name)
+    hypotheses = tuple(_hypothesis(name, spec, plans) for name in section.shares)
+    passes = tuple(tuple(section.passes.get(name, {}).get(to, 0.0) for to in section.shares) for name in section.shares)
+    return Graph(hypotheses, tuple(section.shares.values()), passes)
+
+
+def _hypothesis(name: str, spec: Spec, plans: Sequence[Plan]) -> Hypothesis:
+    by_name = {plan.name: plan for plan in plans}
+    analysis, arm = split_name(name, by_name) if spec.graph else (name, None)
+    key: KeyPath = ("graph", "shares", name) if spec.graph else ("hierarchy", spec.hierarchy.index(name))
+    if analysis not in by_name:
+        raise SpecError(
+            key, f"{quoted(name)} is not one of the analyses ({listed(by_name)}).{suggestion(name, by_name)}"
+        )
+    if arm is None:
+        return Hypothesis(name, analysis)
+    compared = [spec.arms[pair[0]] for pair in by_name[analysis].pairs]
+    if (position := find_label(arm, compared)) is None or compared.count(compared[position]) > 1:
+        problem = f"{quoted(arm)} must be the arm of exactly one comparison ({listed(compared)})."
+        raise SpecError(key, problem + suggestion(arm, compared))
+    return Hypothesis(name, analysis, position if len(compared) > 1 else None)
+
+
+def renamed(
+    section: GraphSection, analyses: Collection[str], of_analysis: Callable[[str], str], of_arm: Callable[[str], str]
+) -> GraphSection:
+    def new(name: str) -> str:
+        analysis, arm = split_name(name, analyses)
+        return of_analysis(analysis) + ("" if arm is None else f"/{of_arm(arm)}")
+
+    return GraphSection(
+        shares={new(name): share for name, share in section.shares.items()},
+        passes={
+            new(name): {new(to): share for to, share in targets.items()} for name, targets in section.passes.items()
+        },
+        holm=tuple(map(new, section.holm)),
+    )
