@@ -32,6 +32,7 @@ bench: $(READY)
 # Type I error, coverage and power over a grid of simulated trials.
 validity: $(READY)
 	$(BIN)/python benchmarks/validity.py docs/evidence/validity.md
+	$(BIN)/python benchmarks/whole_trials.py docs/evidence/whole-trials.md
 
 # Simulates the papers' tables again, and rewrites the pages that compare them.
 tables: $(READY)

@@ -27,6 +27,7 @@ from measuring import (
 
 import carcli
 from carcli.estimation.models.learners import CrossFitted
+from carcli.inference.sequential.spending import boundaries
 from carcli.spec.sections.analysis import LEARNERS
 
 _TRIAL = {"arms": [0, 1, 2], "strata": ["sex", "site"], "design": "ps", "working_model": {"covariates": ["x0", "x1"]}}
@@ -161,6 +162,29 @@ def whole_plan(scratch: Path) -> Iterator[Ratio]:
             f"{ten:.2f} s, {one:.2f} s",
             at_most=2,
         )
+
+
+def many_hypotheses(scratch: Path) -> Iterator[Ratio]:
+    data = patients(400, arms=2)
+    names = [f"y{number}" for number in range(20)]
+    data = data.assign(**{name: data.y + 0.04 * k * data.arm for k, name in enumerate(names)})
+    apart = {
+        "arms": [0, 1],
+        "design": "cr",
+        "outcome": {"type": "continuous", "better": "higher"},
+        "looks": {"patients": [200, 400, 600], "held": [200], "efficacy": "obrien_fleming"},
+        "analyses": {name: {"outcome": {"column": name}} for name in names},
+    }
+
+    def analysed(spec: dict[str, object]) -> None:
+        boundaries.cache_clear()
+        carcli.analyze(spec, data)
+
+    jobs = (partial(analysed, apart | {"graph": {"holm": names}}), partial(analysed, apart))
+    shared, alone = best_times(*jobs, rounds=2)
+    yield Ratio(
+        "Twenty hypotheses in a graph with looks / in none", shared / alone, f"{shared:.2f} s, {alone:.2f} s", 2
+    )
 
 
 def scaling(scratch: Path) -> Iterator[Ratio]:

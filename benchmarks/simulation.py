@@ -118,6 +118,19 @@ def event_driven(scratch: Path) -> Iterator[Ratio]:
         yield Ratio("rpact / carcli, an event-driven trial with three looks", rpact / ours, detail, at_least=2)
 
 
+def two_hypotheses(scratch: Path) -> Iterator[Ratio]:
+    """Under no effect, so that nearly every trial takes all three looks."""
+    simulation = _EVENT_DRIVEN["simulation"]
+    response = simulation["response"] | {"first": "min(time, exponential(0.05))"}
+    one = _EVENT_DRIVEN | {"simulation": simulation | {"response": response, "scenarios": {"null": {"ratio": [1, 1]}}}}
+    analyses = {"os": {}, "pfs": {"outcome": {"column": "first"}, "looks": {"events": [210, 370, 500]}}}
+    two = one | {"analyses": analyses, "graph": {"holm": list(analyses)}}
+    with threadpool_limits(1):
+        alone, both = np.array(best_times(runner(one, 4160), runner(two, 4160), rounds=2)) / 4160
+    detail = f"{both * 1e6:.0f} µs, {alone * 1e6:.0f} µs"
+    yield Ratio("Two hypotheses over three looks / one", both / alone, detail, at_most=2.5)
+
+
 def workers(scratch: Path) -> Iterator[Ratio]:
     one, two = best_times(*(runner(_example_one("strpb"), 50_000, count) for count in (1, 2)), rounds=4)
     yield Ratio("One worker / two, 50,000 trials", one / two, f"{one:.1f} s, {two:.1f} s", at_least=1.7)

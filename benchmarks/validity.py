@@ -32,7 +32,8 @@ One-sided tests, which include those with stages or looks, are at 2.5%.
 - **Error** is the type I error in {NULL_TRIALS:,} trials, with a Monte Carlo error of 0.15, or 0.11 if one-sided.
   The aim is 4.5 to 5.5, or at most 2.75 if one-sided, and `corrected` is in bold where it misses that.
 - **Coverage** is of the 95% interval, in {OTHER_TRIALS:,} trials with an effect, with an error of 0.35. With
-  looks it is of the plain interval on stopping, which carcli does not report as the result.
+  looks it is of the plain interval on stopping, which carcli does not report as the result. Under jump to reference
+  it is of the effect had nobody dropped out, which that method does not aim at.
 - **Power** is that of `corrected` in the same trials, beside `corrected` without covariates.
 - **Warned** is the share of null trials in which `analyze` would give the warning `small_sample`.
 

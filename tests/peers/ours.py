@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from helpers import BINARY, SURVIVAL, row, spec
+from scipy.stats import norm
 
 import carcli
 
@@ -38,15 +39,17 @@ def closed(intersection):
 
 
 SPENDING = {"obrien_fleming": "obrien_fleming", "pocock": "pocock", "spent": {"spent": [0.001, 0.01, 0.025]}}
+SPENDING["hwang_shih_decani"] = {"hwang_shih_decani": -2}
 
 
-def at_look(z, held=(), efficacy="obrien_fleming"):
+def at_look(z, held=(), efficacy="obrien_fleming", futility=None, sides=1):
     """On outcomes with a standard deviation of 1 in each arm, and this z."""
     planned = [60, 110, 200]
     n = planned[len(held)] // 2
     noise = (np.arange(n) - (n - 1) / 2) / np.arange(n).std(ddof=1)
     data = pd.DataFrame({"arm": np.repeat(["a", "b"], n), "y": [*noise, *(noise + z * (2 / n) ** 0.5)]})
-    return analysed(data, arms=["a", "b"], looks={"patients": planned, "held": list(held), "efficacy": efficacy})
+    looks = {"patients": planned, "held": list(held), "efficacy": efficacy, "futility": futility}
+    return analysed(data, arms=["a", "b"], looks=looks, inference={"sides": sides})
 
 
 def three_stages(data, intersection="dunnett"):
@@ -69,6 +72,10 @@ OURS = {
         f"boundaries_{name}": lambda own=own: at_look(0, efficacy=own).boundaries.z_efficacy
         for name, own in SPENDING.items()
     },
+    "boundaries_two_sided": lambda: -at_look(0, efficacy="pocock", sides=2).boundaries.z_harm,
+    "futility_by_spending": lambda: norm.isf(
+        at_look(0, futility={"spending": "pocock", "beta": 0.2}).boundaries.p_futility[:2]
+    ),
     "after_stopping": lambda: row(at_look(2.9, [60]).sequential)[["p_final", "estimate", "ci_lower", "ci_upper"]],
     "conditional_power_at_a_look": lambda: [row(at_look(1.4).sequential).conditional_power],
     "conditional_power_at_a_stage": lambda: [three_stages(TRIAL).conditional_power],

@@ -51,3 +51,7 @@ for (test in c("Dunnett", "Simes")) {
 }
 interim <- quietly(getAnalysisResults(three_stages, dataset(everyone, 1), normalApproximation = TRUE, nPlanned = c(50, 90)))
 say("conditional_power_at_a_stage", interim$conditionalPower[2, 3])
+
+say("boundaries_hwang_shih_decani", getDesignGroupSequential(informationRates = rates, typeOfDesign = "asHSD", gammaA = -2)$criticalValues)
+say("boundaries_two_sided", getDesignGroupSequential(informationRates = rates, typeOfDesign = "asP", sided = 2, alpha = 0.05)$criticalValues)
+say("futility_by_spending", getDesignGroupSequential(informationRates = rates, typeOfDesign = "asOF", typeBetaSpending = "bsP", beta = 0.2, bindingFutility = FALSE, tolerance = 1e-10)$futilityBounds)

@@ -44,7 +44,7 @@ def analysis_body(results: Results) -> Iterator[Block]:
     if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
         yield Box("Signs of harm", harms, is_warning=True)
     if decision := trial_decision(results):
-        yield Box("The trial's decision", decision)
+        yield Box("The trial's decision", [decision])
     paragraphs = (conclusion(primary), missing_words(primary), estimand_words(results.spec, primary.settings))
     yield Box("Primary result" if others else "Conclusion", list(filter(None, paragraphs)))
     if warnings := for_readers(results.warnings):

@@ -72,7 +72,7 @@ def conclusion_blocks(results: Results) -> Iterator[Block]:
     decision = trial_decision(results)
     for view in views if decision else (*views[1:], views[0]):
         yield Paragraph(f"{view.title}. {conclusion(view)}")
-    yield from [Paragraph(" ".join(decision))] if decision else ()
+    yield from [Paragraph(decision)] if decision else ()
 
 
 def description_blocks(view: AnalysisView) -> Iterator[Block]:

@@ -81,17 +81,26 @@ def stopping_blocks(results: Results) -> Iterator[Block]:
     means["mean_in_follow_up"] = "Still in\nfollow-up"
     means = {metric: heading for metric, heading in means.items() if whole[whole.metric == metric].value.any()}
     numbers = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1)
-    rows = []
-    for labels, setting in whole.groupby(varying, sort=False):
-        value = dict(zip(setting.metric, setting.value, strict=True))
-        stops = [
+    by_setting = {
+        ", ".join(map(str, labels)): dict(zip(setting.metric, setting.value, strict=True))
+        for labels, setting in whole.groupby(varying, sort=False)
+    }
+    names = {", ".join(varying).capitalize(): list(by_setting)}
+    stops = {
+        f"{name.capitalize()} {k}": [
             f"{percent(value.get(f'stop_{name}{k}', 0), 0)} ({percent(value.get(f'efficacy_{name}{k}', 0), 0)})"
-            for k in numbers
+            for value in by_setting.values()
         ]
-        rows.append([", ".join(map(str, labels)), *stops, *(number(value.get(metric, math.nan)) for metric in means)])
+        for k in numbers
+    }
+    costs = {
+        heading: [number(value.get(metric, math.nan)) for value in by_setting.values()]
+        for metric, heading in means.items()
+    }
     yield Heading("When the trial stops", 2)
-    yield Grid([", ".join(varying).capitalize(), *(f"{name.capitalize()} {k}" for k in numbers), *means.values()], rows)
+    yield grid_of(names | stops)
     yield Paragraph(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.", True)
+    yield grid_of(names | costs)
 
 
 def rejection_blocks(results: Results) -> Iterator[Block]:

@@ -28,7 +28,7 @@ def with_conclusions(results: AnalysisResults) -> AnalysisResults:
     """One for each analysis. The first begins with what a graph decides for the whole trial."""
     shown = labelled(results)
     primary, *others = (conclusion(AnalysisView(shown, name)) for name in shown.spec["analyses"])
-    return replace(results, conclusions=[" ".join([*trial_decision(shown), primary]), *others])
+    return replace(results, conclusions=[f"{trial_decision(shown)} {primary}".strip(), *others])
 
 
 def conclusion(view: AnalysisView) -> str:

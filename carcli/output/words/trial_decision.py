@@ -16,13 +16,13 @@ from carcli.spec.text.labels import label_key
 from carcli.verdicts import ArmVerdict, Verdict
 
 
-def trial_decision(results: Results) -> list[str]:
-    """Sentences; none unless alpha is shared."""
+def trial_decision(results: Results) -> str:
+    """Nothing unless alpha is shared."""
     views = [AnalysisView(results, name) for name in sharing_analyses(results.spec)]
     primary = next((view.verdict for view in views if view.role == "primary"), None)
     if primary is None or not primary.is_in_graph or ("graph" not in results.spec and not primary.look):
-        return []
-    return list(filter(None, (_advice(primary, views), _claims(views))))
+        return ""
+    return f"{_advice(primary, views)} {_claims(views)}".strip()
 
 
 def _advice(primary: Verdict, views: list[AnalysisView]) -> str:
