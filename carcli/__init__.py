@@ -1,6 +1,6 @@
-"""Randomize, analyse and simulate clinical trials under covariate-adaptive randomization."""
+"""Size, randomize, analyse and simulate clinical trials under covariate-adaptive randomization."""
 
-from carcli.api import analyze, randomize, simulate
+from carcli.api import analyze, randomize, simulate, size
 from carcli.errors import AnalysisError, CarcliError, CarcliWarning, InputError
 from carcli.results import Results
 from carcli.version import __version__
@@ -15,4 +15,5 @@ __all__ = [
     "analyze",
     "randomize",
     "simulate",
+    "size",
 ]

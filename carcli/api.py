@@ -86,6 +86,24 @@ def simulate(
     return _warned(with_conclusions(simulate_study(*loaded, execution, target_power)))
 
 
+def size(
+    spec: SpecLike,
+    *,
+    confirm: bool = True,
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+) -> Results:
+    """Find the size, or the power, from the spec's `assume`. To `confirm` it, that design is then simulated."""
+    from carcli.output.words.protocol_paragraph import with_paragraphs
+    from carcli.simulation.running import Execution
+    from carcli.sizing.size import Sizing
+    from carcli.spec.loading import load_spec
+
+    sizing = Sizing(*load_spec(spec), replicates, seed)
+    return _warned(with_paragraphs(sizing.confirmed(Execution(workers)) if confirm else sizing.by_formula()))
+
+
 def _warned(results: Results) -> Results:
     for notice in results.warnings:
         warnings.warn(notice.message, CarcliWarning, stacklevel=3)

@@ -94,7 +94,7 @@ def load_trial(
     history = [] if previous is None else [read_history(previous, fingerprints)]
     for earlier in history:
         plans = earlier.continued(plans, spec)
-    plans, tables = _patients_by_analysis(spec, source, data, plans, notices)
+    plans, tables = patients_by_analysis(spec, source, data, plans, notices)
     table = tables[plans[0].name]
     if spec.data.visit:
         visits = next((plan.visits for plan in plans if plan.visits), spec.data.visits)
@@ -127,7 +127,7 @@ def load_trial(
     )
 
 
-def _patients_by_analysis(
+def patients_by_analysis(
     spec: Spec, source: Source, data: DataLike | None, plans: list[Plan], notices: Notices
 ) -> tuple[list[Plan], dict[str, Table]]:
     """Long data also tell each plan its visits."""

@@ -14,7 +14,8 @@ def checked_sample(trial: Trial, plan: Plan, stage: Stage) -> Sample:
     if sample.visits is None:
         return sample
     (seen,) = sample.visits.seen
-    for k, arm in enumerate(stage.assignment.arms) if stage.number == 1 else ():
+    is_whole_trial = stage.number == 1 and not (plan.subset or trial.spec.looks)  # otherwise the fit says what it lacks
+    for k, arm in enumerate(stage.assignment.arms) if is_whole_trial else ():
         for visit in np.array(plan.visits)[~seen[stage.assignment.arm[0] == k].any(axis=0)]:
             key = ("data", "visits") if trial.spec.data.visit else plan.key("outcome", "earlier")
             problem = (

@@ -9,13 +9,14 @@ from typing import Annotated
 
 import typer
 
-from carcli.cli import analyze, check, enroll, init, ledger, lists, randomize, schema, simulate
+from carcli.cli import analyze, check, enroll, init, ledger, lists, randomize, schema, simulate, size
 from carcli.errors import AnalysisError, CarcliError
 from carcli.version import __version__
 
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     init.init,
+    size.size,
     check.check,
     analyze.analyze,
     randomize.randomize,
@@ -40,7 +41,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Randomize, analyse and simulate clinical trials from one YAML spec. Start with `carcli init`."""
+    """Size, randomize, analyse and simulate clinical trials from one YAML spec. Start with `carcli init`."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

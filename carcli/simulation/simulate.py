@@ -17,7 +17,7 @@ from carcli.spec.sections.whole import Spec
 def simulate_study(spec: Spec, source: Source, execution: Execution, target_power: float | None = None) -> Results:
     notices = source.notices()
     with source.locating(), threadpool_limits(1):
-        study = Study(spec, source, notices)
+        study = Study(spec, source, notices, is_search=target_power is not None)
         study.rehearse()
         sized: list[Sized] = []
         if target_power is None:

@@ -40,14 +40,19 @@ from carcli.version import __version__
 ANY = "any"  # the arm of metrics that concern the whole trial
 _KEY = ("simulation",)
 _REHEARSED_PATIENTS = 10_000
+# Without `n`, a search measures the standard error at this size, and plans this share of patients to have an event.
+_ANY_SIZE = 300
+_EVENTS_PER_PATIENT = 0.7
 # A shared bootstrap's error does not average out over trials. So it is long if it is cheap, unless C is small anyway.
 _SHARED_REPLICATES = 10_000
 
 
 class Study:
-    def __init__(self, spec: Spec, source: Source, notices: Notices) -> None:
+    def __init__(self, spec: Spec, source: Source, notices: Notices, is_search: bool = False) -> None:
         self.spec = spec
         self.notices = notices
+        if spec.assume and not spec.simulation:
+            raise SpecError(_KEY, "is needed here. Run carcli size, which writes a spec with one from the assumptions.")
         self.settings = required(spec.simulation, _KEY, 'simulation: {n: 200, response: {y: "normal(0, 1)"}}')
         self.setups = self._setups(source)
         self.plans = as_simulated(resolve_plans(spec, self.setups[0].probabilities is not None, notices), spec)
@@ -61,6 +66,10 @@ class Study:
         )
         looks = self.plans[0].looks
         default_totals = looks.patients[-1:] if looks else (sum(self.planned_sizes),) if spec.stages else ()
+        if is_search and not default_totals:
+            default_totals = (
+                math.ceil(looks.events[-1] / _EVENTS_PER_PATIENT) if looks and looks.events else _ANY_SIZE,
+            )
         self.totals: list[int] = list(
             dict.fromkeys(required(self.settings.n or default_totals, (*_KEY, "n"), "n: 500"))
         )

@@ -24,7 +24,7 @@ def with_own_looks(plan: Plan, first: Plan, written: dict[str, Any], spec: Spec)
         return plan
     looks = plan.looks
     if plan.name != first.name:
-        has_same_count = _counted(plan) == _counted(first)
+        has_same_count = what_is_counted(plan) == what_is_counted(first)
         is_hypothesis = plan.name in analyses_in_graph(spec)
         has_same_scale = has_same_count and plan.measure == first.measure and plan.horizon == first.horizon
         if not is_hypothesis and not (has_same_scale if looks.final_se else has_same_count):
@@ -46,7 +46,7 @@ def checked_looks(looks: Looks, key: KeyPath) -> Looks:
     return looks
 
 
-def _counted(plan: Plan) -> object:
+def what_is_counted(plan: Plan) -> object:
     return plan.outcome_columns, plan.outcome.event, plan.outcome.where, plan.outcome.at, plan.subset
 
 

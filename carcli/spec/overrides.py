@@ -7,6 +7,8 @@ from typing import Any
 from carcli.errors import KeyPath
 from carcli.spec.loading import Source, SpecLike, read_spec, validate
 from carcli.spec.scheme import SETTINGS
+from carcli.spec.sections.assume import Assume
+from carcli.spec.sections.looks import SCHEDULES
 from carcli.spec.sections.whole import Spec
 
 _KEYS: dict[str, tuple[str, ...]] = {
@@ -19,12 +21,18 @@ _KEYS: dict[str, tuple[str, ...]] = {
     "replicates": ("simulation", "replicates"),
     "seed": ("simulation", "seed"),
     "cutoff": ("report", "cutoff"),
+    "looks": ("looks", "fractions"),
+    "better": ("outcome", "better"),
+    **{name: ("inference", name) for name in ("alpha", "sides", "margin", "margin_ratio")},
+    **{name: ("assume", name) for name in Assume.model_fields},
 }
 
 
-def load_with_flags(spec: SpecLike | None, flags: Mapping[str, Any]) -> tuple[Spec, Source]:
-    """A flag whose value is None was not given. With no `spec`, the flags are all there is."""
-    content, source = ({}, Source("flags")) if spec is None else read_spec(spec)
+def load_with_flags(
+    spec: SpecLike | None, flags: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
+) -> tuple[Spec, Source]:
+    """A flag whose value is None was not given. With no `spec`, the flags and the `defaults` are all there is."""
+    content, source = (dict(defaults or {}), Source("flags")) if spec is None else read_spec(spec)
     written = validate(content, source)
     given = {name: value for name, value in flags.items() if value is not None}
     if written.simulation is None:
@@ -38,11 +46,15 @@ def load_with_flags(spec: SpecLike | None, flags: Mapping[str, Any]) -> tuple[Sp
     if given.get("design", written.design.method) != written.design.method:
         carried = {"ratio", "p"} & set(SETTINGS.get(given["design"], ()))
         content["design"] = written.design.model_dump(include=carried, exclude_unset=True)
+    for schedule in SCHEDULES if "looks" in given else ():
+        (content.get("looks") or {}).pop(schedule, None)
+    if given.keys() & {"patients", "events"} and "power" not in given and spec is not None:
+        (content.get("assume") or {}).pop("power", None)
     for name, value in given.items():
         section, *key = _KEYS[name]
-        content[section] = content.get(section, {}) | {key[0]: value} if key else value
+        content[section] = (content.get(section) or {}) | {key[0]: value} if key else value
     blamed: dict[KeyPath, str] = {
-        _KEYS[name]: f"--{name.replace('_', '-')}" for name in (_KEYS if spec is None else given)
+        _KEYS[name]: f"--{name.replace('_', '-')}" for name in (flags if spec is None else given)
     }
     source = replace(source, flags=blamed)
     return validate(content, source), source

@@ -26,7 +26,7 @@ _LINKS = {  # the first is the default
     "negative_binomial": ("log", "identity"),
     "gamma": ("log", "identity"),
 }
-_REPLACED_WHOLE = ("shifts", "efficacy", "futility")
+_REPLACED_WHOLE = ("shifts", "efficacy", "futility", "dropout")
 _FAMILY_OF_SCALE = {"identity": "gaussian", "log": "poisson", "logit": "binomial"}
 _ALTERNATIVES = {
     "outcome": {"event_column", "censor_column"},

@@ -127,17 +127,13 @@ def test_one_sided_non_inferiority_can_lead_to_two_sided_superiority():
     assert second == pytest.approx(2 * first) and not codes(results)
 
 
-def test_a_hierarchy_with_stages_needs_every_arm_and_no_early_stop():
+def test_a_hierarchy_with_stages_needs_every_arm():
     own, data = spec(analyses={"a": {}, "b": {"outcome": BINARY}}, hierarchy=["a", "b"]), seamless(("low", "high"))
     results = carcli.analyze(own | {"stages": {"keep": 2}}, data)
     combined = results.combined.query("variance == 'robust'").p_combined
     assert row(results.hierarchy, analysis="b", arm="high").p_adjusted == max(*combined[:2], combined.iloc[3])
     for keys, message in (
         ({"stages": {}}, "a dropped arm never is"),
-        (
-            {"stages": {"keep": 2, "sizes": [9, 9], "combination": "inverse_normal", "efficacy": "pocock"}},
-            "one outcome steers",
-        ),
         ({"hierarchy": ["a", "c"]}, "not one of the analyses"),
     ):
         with pytest.raises(carcli.InputError, match=message):

@@ -134,8 +134,8 @@ def test_no_conditional_power_where_the_count_is_not_the_information(keys):
 
 
 def test_advice_keeps_the_level_and_the_hypothesis():
-    with pytest.raises(carcli.InputError, match="sides: 1 and alpha: 0.005"):
-        carcli.analyze(plain(looks=LOOKS, inference={"sides": 2, "alpha": 0.01}), DATA)
+    one, two = (carcli.analyze(plain(looks=LOOKS, inference={"sides": k, "alpha": 0.005 * k}), DATA) for k in (1, 2))
+    np.testing.assert_array_equal(one.boundaries.z_efficacy, two.boundaries.z_efficacy)
     with pytest.raises(carcli.InputError, match=r"levels: \[2, 1, 0\]"):
         carcli.analyze(plain(outcome=ORDINAL | {"levels": [0, 1, 2], "better": "lower"}), DATA)
     by_log, by_ratio = (

@@ -47,7 +47,7 @@ def test_it_is_analysed_in_stages_and_described(cli, write, tmp_path):
     assert "estimated by filling in zeros" in " ".join(cli("analyze", "--report", "--out", "out").out.split())
     assert "A lost y is taken to be 0." in (tmp_path / "out" / "report.html").read_text()
     assert '"zero_filled"' in cli("schema").out
-    with pytest.raises(carcli.InputError, match="or use estimator: zero_filled"):
+    with pytest.raises(carcli.InputError, match="or use estimator: dr_wls or zero_filled"):
         carcli.analyze(own, data)
     with pytest.raises(carcli.InputError, match="zero_filled does not suit"):
         carcli.analyze(shipped("zhao-table-4") | {"analyses": {}, "estimator": "zero_filled"}, data)

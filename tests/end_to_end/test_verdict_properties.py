@@ -180,6 +180,7 @@ def test_a_subgroup_is_its_subset(trial):
     for column in ("n", "estimate", "se", "ci_lower", "ci_upper"):
         np.testing.assert_array_equal(level[column][has_result], alone.effects[column][has_result])
     of_the_design = {"small_cells", "implausible_balance", "margin_scale", "variance_not_positive", "variance_matters"}
+    of_the_design.add("unused_setting")  # said once, of the whole trial
     warned = set((level.warnings.dropna().to_list() or [""])[0].split())
     assert warned - of_the_design == {notice.code for notice in alone.warnings} - of_the_design
 

@@ -96,7 +96,9 @@ def test_the_two_fits_agree(column, kind, family, link):
     )
     assert slow.converged.all() and fast.converged.all()
     assert slow.aliased.tolist() == fast.aliased.tolist() == [[False] * 5 + [True]] * 3
-    np.testing.assert_allclose(fitted_means(design, fast, link), fitted_means(design, slow, link), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(
+        fitted_means(design, fast, link, 0), fitted_means(design, slow, link, 0), rtol=1e-6, atol=1e-9
+    )
 
 
 def test_products_expand_as_in_r():

@@ -61,7 +61,7 @@ def by_hand(estimator, arm, chance, rows=True):
     ) + prediction.mean()
 
 
-@pytest.mark.parametrize("estimator", [estimator.name for estimator in suited_to("difference", is_platform=True)])
+@pytest.mark.parametrize("estimator", [estimator.name for estimator in suited_to("difference", True, "binary")])
 def test_estimates_by_hand_in_the_whole_population_and_in_a_sub_study(estimator):
     keys = {"estimator": estimator, "working_model": {"covariates": ["x"]}}
     found = row(carcli.analyze(platform(**keys), DATA).effects, arm="a")

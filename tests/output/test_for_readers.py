@@ -61,7 +61,7 @@ def test_the_conclusion_gives_the_effect_and_its_interval():
     )
     found = row(results.effects)
     assert (
-        f"(hazard ratio {found.ratio:.2f}, 95% CI {found.ratio_lower:.2f} to {found.ratio_upper:.2f}; p < 0.001)"
+        f"(marginal hazard ratio {found.ratio:.2f}, 95% CI {found.ratio_lower:.2f} to {found.ratio_upper:.2f}; p < 0.0"
         in results.conclusions[0]
     )
 

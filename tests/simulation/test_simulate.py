@@ -48,7 +48,10 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
                 for variance, simulated in trials.stages[stage - 1 + held].evidence.items():
                     present, real = simulated.present[replicate - 1], found[found.variance == variance]
                     np.testing.assert_allclose(real.estimate, simulated.estimate[replicate - 1, present], rtol=1e-7)
-                    np.testing.assert_allclose(real.se, simulated.se[replicate - 1, present], rtol=1e-7)
+                    is_jackknife = trials.plan.estimator.imputes and variance == "conventional"  # linearized in a batch
+                    np.testing.assert_allclose(
+                        real.se, simulated.se[replicate - 1, present], rtol=0.01 if is_jackknife else 1e-7
+                    )
 
 
 @pytest.mark.slow

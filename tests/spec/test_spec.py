@@ -81,7 +81,7 @@ def test_errors_name_the_line_and_the_remedy(tmp_path, text, message):
         ({"estimator": "saipw"}, "saipw does not suit"),
         ({"working_model": {"link": "logit"}}, "logit does not suit the gaussian family"),
         ({"working_model": {"covariates": ["y"]}}, "cannot be covariates"),
-        ({"working_model": {"stratify": ["sex"]}}, "is for logrank and cox_score"),
+        ({"working_model": {"stratify": ["sex"]}}, "is for logrank, cox_score"),
         ({"outcome": SURVIVAL, "estimand": "rmst_difference"}, "needs a horizon"),
         ({"outcome": SURVIVAL | {"censor_column": "died"}}, "either event_column or censor_column"),
         ({"stages": {}, "inference": {"sides": 2}}, "tested one-sided"),

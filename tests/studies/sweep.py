@@ -96,6 +96,8 @@ def spec_of(case):
     if case["estimator"] in VISITS:  # dropout depends on the earlier visit, which the last one follows
         response |= {"u": "normal(0, 0.7)", "y1": "normal(2 * m + u, 0.5)"}
         draw, seen = draw.replace("4 * m, 1", "4 * m + u, 0.7"), "expit(2.2 - y1)"
+    if case["estimator"] == "regression" and case["outcome"] == "continuous" and case["estimand"]:
+        draw = "gamma(4, 1 / m)"  # a Poisson fit needs outcomes that are not negative
     response["y"] = f"where(bernoulli({seen}), {draw}, missing)" if case["missing"] else draw
     better = (("longer", "shorter") if is_time else ("higher", "lower"))[case["direction"] < 0]
     design = {"method": case["design"], "ratio": [1, ratio, ratio]}
@@ -121,7 +123,7 @@ def spec_of(case):
         "platform": {"substudies": case["substudies"]} if case["substudies"] else {},
         "inference": {
             "sides": 1,
-            "margin": (true_effect(case) if is_supported(case) else 0.1) if case["margin"] else 0,
+            **_margin(case),
         },
         "simulation": {
             "n": 2400 if case["stages"] else 1600,
@@ -129,8 +131,19 @@ def spec_of(case):
             "response": response,
         },
     }
+    # The effect varies between patients, so the arms' covariances differ. With dropout that is informative, it matters.
+    spec["working_model"]["by_arm"] = case["estimator"] in VISITS and case["missing"]
     spec["outcome"]["earlier"] = ["y1"] if case["estimator"] in VISITS else []
     return spec | ({"stages": {"sizes": [1400, 1000]}} if case["stages"] else {})
+
+
+def _margin(case):
+    margin = (true_effect(case) if is_supported(case) else 0.1) if case["margin"] else 0
+    return (
+        {"margin_ratio": float(np.exp(margin))}
+        if abs(margin) >= 1 and "ratio" in str(case["estimand"])
+        else {"margin": margin}
+    )
 
 
 def true_effect(case):

@@ -15,14 +15,26 @@ _PATHS = (
     ("design", "probabilities"),
     ("simulation", "baseline_from"),
 )
-_IN_ANALYSIS = ("inference", "bootstrap", "pmf", "path")
+_IN_ANALYSIS = (("inference", "bootstrap", "pmf", "path"), ("assume", "pilot"))
+_FIRST = ("version", "title", "data", "derive", "arms", "labels", "strata", "design")
+
+
+class _Dumper(yaml.SafeDumper):
+    """Only short sections go on one line, and nothing is an alias."""
+
+    def represent_mapping(self, tag: str, mapping: Any, flow_style: bool | None = None) -> yaml.MappingNode:
+        return super().represent_mapping(tag, mapping, False if len(str(mapping)) > 80 else flow_style)
+
+    def ignore_aliases(self, data: object) -> bool:
+        return True
 
 
 def spec_file(content: dict[str, Any], comment: str, source: Source, folder: Path) -> bytes:
-    in_analyses = [("analyses", name, *_IN_ANALYSIS) for name in content.get("analyses", ())]
-    for key in (*_PATHS, _IN_ANALYSIS, *in_analyses):
+    in_analyses = [("analyses", name, *key) for name in content.get("analyses", ()) for key in _IN_ANALYSIS]
+    for key in (*_PATHS, *_IN_ANALYSIS, *in_analyses):
         content = _rebased(content, key, source, folder)
-    text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
+    in_order = {key: content[key] for key in _FIRST if key in content} | content
+    text = yaml.dump(in_order, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=1000)
     return f"# {comment}\n{text}".encode()
 
 

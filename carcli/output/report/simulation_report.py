@@ -1,6 +1,7 @@
 """The body of a simulation's report."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from carcli.output.blocks import Block, Grid, Heading, Paragraph
 from carcli.output.plots.figures import pictures
@@ -34,15 +35,19 @@ def simulation_body(results: Results) -> Iterator[Block]:
         2,
     )
     yield from simulation_summary.design_blocks(results)
+    yield from model_blocks(simulation)
+    yield from methods_blocks(results)
+    if len(results.specs) > 1 and results.spec.keys() & {"stages", "looks"}:
+        yield Paragraph("The counts here are those of the first design found. The first table has each design's own.")
+
+
+def model_blocks(simulation: dict[str, Any]) -> Iterator[Block]:
     yield Heading("The simulated model")
     if "baseline_from" in simulation:
         yield Paragraph(f"Patients are resampled from {simulation['baseline_from']}.")
-    yield Grid(["Column", "Drawn as"], list((simulation["baseline"] | simulation["response"]).items()), 2)
+    yield Grid(["Column", "Drawn as"], list((simulation.get("baseline", {}) | simulation["response"]).items()), 2)
     if scenarios := [
         [name, "; ".join(f"{key} = {value}" for key, value in (parameters or {}).items())]
         for name, parameters in simulation["scenarios"].items()
     ]:
         yield Grid(["Scenario", "Parameters"], scenarios, 2)
-    yield from methods_blocks(results)
-    if len(results.specs) > 1 and results.spec.keys() & {"stages", "looks"}:
-        yield Paragraph("The counts here are those of the first design found. The first table has each design's own.")

@@ -5,6 +5,10 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
+import numpy as np
+from scipy.special import ndtri
+
+from carcli import limits
 from carcli.analysis.stage_result import Row
 from carcli.errors import InputError
 from carcli.randomization.setup import Setup
@@ -18,6 +22,7 @@ from carcli.simulation.tallying.metrics import WHOLE_TRIAL
 from carcli.simulation.tallying.tallies import Tallies
 from carcli.spec.plan import Plan
 
+_TRIALS_FOR_SE = 100
 Run = tuple[Setting, Tallies]
 
 
@@ -96,13 +101,27 @@ class _Search:
         smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
         step = sum(self.setup.scheme.ratio)
         power = find_size(
-            self.power_at, study.totals[0], smallest, step, target, self.plan.tail, study.settings.replicates
+            self.power_at, self.start(target), smallest, step, target, self.plan.tail, study.settings.replicates
         )
         if power.value < target:
             study.notices.add(
                 "power_not_reached", f"{self.where}: power is still {power.value:.3f} with {power.n:,} patients."
             )
         return power
+
+    def start(self, target: float) -> int:
+        """By the normal formula, from the true effect and the standard error in a few trials of the first size."""
+        n = self.study.totals[0]
+        setting, tallies = self.at(self.scenario, n, _TRIALS_FOR_SE)
+        sums = tallies[Tallies.key(self.plan.name, self.plan.variance)].sums
+        if "mean_se" not in sums:
+            return n
+        z = np.fmax.reduce(
+            np.abs(setting.truth_of(self.plan).value - self.plan.inference.margin) / sums["mean_se"].mean
+        )
+        z *= math.sqrt(setting.n / setting.sizes[0])  # the standard error is stage 1's
+        growth = ((ndtri(target) - ndtri(self.plan.tail)) / z) ** 2
+        return round(min(n * growth, limits.SIMULATED_PATIENTS)) if growth > 0 else n
 
     def power_at(self, n: int, replicates: int) -> Power:
         self.runs[n] = self.at(self.scenario, n, replicates)

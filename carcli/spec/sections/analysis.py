@@ -8,6 +8,7 @@ from carcli import limits
 from carcli.spec.catalog.declarations import OneOf
 from carcli.spec.catalog.estimators import ESTIMATORS
 from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, measures_by_name
+from carcli.spec.sections.assume import Assume
 from carcli.spec.sections.data import Factors, Filter, Reading
 from carcli.spec.sections.fields import (
     WHOLE,
@@ -215,3 +216,5 @@ class Analysis(Section):
     """Choices for the analysis of a platform trial."""
     looks: Looks | None = None
     """Interim looks at one cohort of two arms, as its data accumulate."""
+    assume: Assume | None = None
+    """What `carcli size` assumes. Lists have a value for each arm."""

@@ -1,0 +1,112 @@
+"""A size as blocks of text and tables."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, grid_of, in_words, is_number, number, percent
+from carcli.output.summaries.decision_summary import boundary_blocks
+from carcli.output.view import AnalysisView
+from carcli.output.words.protocol_paragraph import count_of
+from carcli.results import Results
+
+_ASSUMPTIONS = {"sd": "SD", "hazard_ratios": "Hazard ratios", "explained": "Share explained"}
+
+
+def sized_views(results: Results) -> list[AnalysisView]:
+    """The analyses that size the trial."""
+    return [AnalysisView(results, name) for name in dict.fromkeys(results.power_curve.analysis)]
+
+
+def first_answer(results: Results) -> str:
+    """What is shown while the design is simulated."""
+    (size,) = sized_views(results)[0].rows("size")
+    counts = {"patients": count_of(size, "n"), "events": count_of(size, "events")}
+    amount = in_words(f"{count:,} {unit}" for unit, count in counts.items() if count)
+    if size.method != "formula":
+        return f"By the nearest formula: {amount}. Searching from there, by simulation."
+    return f"By formula: {amount}, with {percent(size.power)} power." + " Simulating it." * bool(counts["patients"])
+
+
+def size_summary(results: Results) -> Iterator[Block]:
+    """Everything but the paragraphs."""
+    yield Heading(results.spec.get("title", "Sample size"))
+    yield from size_table(results)
+    for view in sized_views(results):
+        yield from (*success_blocks(view), *off_blocks(view))
+
+
+def _filled(columns: dict[str, list[str]], labels: int = 1) -> Grid:
+    return grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}, labels)
+
+
+def _counts(rows: list[Any], column: str) -> list[str]:
+    return [f"{count_of(row, column):,}" if count_of(row, column) else BLANK for row in rows]
+
+
+def size_table(results: Results) -> Iterator[Block]:
+    rows = [row for name in results["size"].analysis for row in AnalysisView(results, name).rows("size")]
+    columns = {
+        "Analysis": [row.analysis for row in rows],
+        "Patients": _counts(rows, "n"),
+        "Events": _counts(rows, "events"),
+        "Duration": [number(row.duration) for row in rows],
+        "Power": [percent(row.power) for row in rows],
+        "Simulated\npower": [percent(row.simulated_power) for row in rows],
+        "Simulated\ntype I error": [percent(row.simulated_type_one_error) for row in rows],
+    }
+    for name, heading in (("n", "Patients"), ("events", "Events")):
+        if _counts(rows, f"{name}_unadjusted") != columns[heading]:
+            columns[f"{heading} if\nunadjusted"] = _counts(rows, f"{name}_unadjusted")
+    yield _filled(columns)
+    if len(rows) > len(sized_views(results)):
+        yield Paragraph(
+            "A supporting analysis has the size that it would need alone. It does not size the trial.", True
+        )
+
+
+def success_blocks(view: AnalysisView) -> Iterator[Block]:
+    """The boundaries, and what an estimate must be to cross them."""
+    rows = view.rows("boundaries")
+    has_interims = view.looks or "stages" in view.results.spec
+    yield from boundary_blocks(view.results, view.name) if has_interims else ()
+    if any(is_number(row.effect_efficacy) for row in rows):
+        heading = f"{view.heading}\n{'at least' if _is_higher(view) else 'at most'}"
+        columns = {"Look": [str(row.look) for row in rows]} if has_interims else {}
+        if not has_interims:
+            columns |= {"z at least": [f"{row.z_efficacy:.3f}" for row in rows]}
+            columns |= {"One-sided p at most": [f"{row.p_efficacy:.3g}" for row in rows]}
+        arm = f", for {view.results.spec['arms'][1]}" if len(view.results.spec["arms"]) > 2 else ""
+        yield Heading(f"The least result{_of(view)} that succeeds{arm}", 2)
+        yield grid_of(columns | {heading: [number(view.shown(row.effect_efficacy)) for row in rows]}, len(columns) == 1)
+
+
+def _of(view: AnalysisView) -> str:
+    return f" of {view.name}" if len(sized_views(view.results)) > 1 else ""
+
+
+def _is_higher(view: AnalysisView) -> bool:
+    effect = next(row.effect_efficacy for row in view.rows("boundaries") if is_number(row.effect_efficacy))
+    return bool(effect > view.settings["inference"]["margin"])
+
+
+def off_blocks(view: AnalysisView) -> Iterator[Block]:
+    rows = view.rows("sensitivity")
+    (size,) = view.rows("size")
+    columns = {
+        "Assumption": [_ASSUMPTIONS.get(row.assumption, row.assumption.capitalize()) for row in rows],
+        "If it is": [row.value.replace(" ", ", ") for row in rows],
+        "Patients\nneeded": _counts(rows, "n"),
+        "Events\nneeded": _counts(rows, "events"),
+        "Duration": [number(row.duration) if view.outcome_type.is_censored else BLANK for row in rows],
+        "Power as\nplanned": [percent(row.power) for row in rows],
+    }
+    yield Heading(f"If the assumptions{_of(view)} are off", 2)
+    yield _filled(columns, 2)
+    notes = ["One changes at a time. Where the control's value changes, the effect stays the same."] * (
+        view.outcome_type.name in ("binary", "count")
+    )
+    if size.method == "simulation":
+        notes.append("These are approximate: the nearest formula, scaled to agree with the simulation.")
+    if not all(count_of(row, "n") or count_of(row, "events") for row in rows):
+        notes.append("A blank size cannot be reached with these patients.")
+    yield from [Paragraph(" ".join(notes), is_note=True)] if notes else ()

@@ -1,0 +1,77 @@
+"""Baseline columns for the simulation that confirms a size. Each comes from a standard normal of its own."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from carcli.spec.plan import Plan
+from carcli.spec.scheme import Scheme
+from carcli.spec.sections.data import Stratum
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import label_key
+
+
+@dataclass(frozen=True)
+class Drawn:
+    expressions: dict[str, str]
+    latent: str  # the column that holds its normal
+    seen: float  # the share of that normal's variance that the column explains
+
+
+def in_expression(name: str) -> str:
+    return (
+        name
+        if re.fullmatch(r"[^\W\d]\w*", name) and name not in ("and", "or", "not", "true", "false", "missing")
+        else f"`{name}`"
+    )
+
+
+def as_constant(label: str) -> str:
+    return f"'{label}'" if '"' in label else f'"{label}"'
+
+
+def credits_design(plan: Plan, scheme: Scheme) -> bool:
+    return scheme.adaptive and plan.variance != "conventional"
+
+
+def explaining_columns(plan: Plan, spec: Spec, scheme: Scheme) -> list[str]:
+    """Those for which the analysis takes credit."""
+    covariates = _parts(plan.terms) if plan.estimator.adjusts else []
+    strata = [stratum.column for stratum in spec.strata] if credits_design(plan, scheme) else []
+    return list(dict.fromkeys(map(label_key, (*covariates, *plan.model.stratify, *strata))))
+
+
+def _parts(terms: Sequence[str]) -> list[str]:
+    return [part.strip() for term in terms for part in term.split(":")]
+
+
+def baseline_columns(spec: Spec, plans: Sequence[Plan]) -> dict[str, Drawn]:
+    """By `label_key`. Classes are equally common, and a column with no levels in the spec has two."""
+    factors = [*spec.strata, *(factor for plan in plans for factor in plan.subgroups)]
+    for plan in plans:
+        factors += [Stratum(column=name) for name in (*plan.model.categorical, *plan.model.stratify)]
+        factors += [Stratum(column=name, levels=(*values, "not in the subset")) for name, values in plan.subset.items()]
+    measured = [name for plan in plans for name in _parts((*plan.terms, *(plan.missing.model_covariates or ())))]
+    drawn: dict[str, Drawn] = {}
+    for factor in factors:
+        drawn.setdefault(label_key(factor.column), _in_classes(factor))
+    for name in (*measured, *spec.report.baseline):
+        drawn.setdefault(label_key(name), Drawn({name: "normal(0, 1)"}, name, 1.0))
+    return drawn
+
+
+def _in_classes(factor: Stratum) -> Drawn:
+    cuts = factor.cut_points
+    values = [f"{value:.15g}" for value in (cuts[0] - 1, *cuts)] if cuts else list(map(as_constant, factor.levels))
+    values = values or ["0", "1"]
+    latent = f"{factor.column}_normal"
+    number = f"floor({len(values)} * normal_cdf({in_expression(latent)}))"
+    density = np.exp(-(ndtri(np.linspace(0, 1, len(values) + 1)) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return Drawn(
+        {latent: "normal(0, 1)", factor.column: f"choose({number}, {', '.join(values)})"},
+        latent,
+        float(len(values) * (np.diff(density) ** 2).sum()),
+    )

@@ -1,0 +1,177 @@
+"""What an earlier trial says of the variance, and of the share of it that the analysis would explain."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from carcli.analysis.trial import patients_by_analysis
+from carcli.arrays import Floats, Ints
+from carcli.data.patients import is_long
+from carcli.data.sample import Assignment, Sample, build_sample
+from carcli.data.strata import observed_strata, read_factors
+from carcli.data.table import Table
+from carcli.errors import Notices, SpecError, quoted
+from carcli.estimation.models.choice import working_model
+from carcli.estimation.models.fit_scoring import fit_by_scoring
+from carcli.estimation.models.glm import Glm
+from carcli.estimation.models.predictions import Patients
+from carcli.sizing.assumed import VALUES
+from carcli.sizing.assumed_baseline import credits_design
+from carcli.spec.catalog.estimators import ESTIMATORS
+from carcli.spec.loading import Source
+from carcli.spec.plan import Plan
+from carcli.spec.scheme import Scheme
+from carcli.spec.sections.analysis import Missing
+from carcli.spec.sections.assume import Assume
+from carcli.spec.sections.data import Data
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import Text, find_label
+
+_FOLDS = 10
+_FEWEST = 20
+_ONE_ARM = "everyone"
+
+
+@dataclass(frozen=True)
+class Pilot:
+    estimates: dict[str, Any]  # keys of `assume`
+    summary: dict[str, Any]  # for the table `pilot`
+    records: list[dict[str, Any]]
+
+
+def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Scheme, notices: Notices) -> Pilot:
+    plan, table = _patients(spec, source, plan, str(given.pilot), notices)
+    arms = Text(np.zeros(table.shape, np.intp), (_ONE_ARM,))
+    if spec.data.arm in table:
+        arms = table.categories(spec.data.arm)
+        table.complete(arms, spec.data.arm)
+    strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
+    sample = build_sample(table, plan, Assignment(arms.labels, arms.codes, stratum, strata))
+    seen = sample.observed[0]
+    if seen.sum() < _FEWEST or sample.outcomes_by_arm.min() < 3:
+        problem = f"has {seen.sum()} outcomes. It needs {_FEWEST}, and three in each arm. Give the assumptions instead."
+        raise SpecError(plan.key("assume", "pilot"), problem)
+    outcome = _influence(sample)
+    if not np.ptp(outcome[seen]):
+        raise SpecError(plan.key("assume", "pilot"), f"has no variation in {quoted(plan.column)}. Use other data.")
+    fold = np.zeros(len(seen), np.intp)
+    shuffled = np.lexsort((np.random.default_rng(plan.model.seed).random(len(seen)), arms.codes[0], ~seen))
+    fold[shuffled] = np.arange(len(seen)) % _FOLDS
+    indicators = np.eye(len(arms.labels))[arms.codes[0]]
+    plain = _held_out(outcome[seen], indicators[seen], fold[seen])
+    adjusted = _residuals(sample, plan, outcome, fold)[seen] if sample.covariates.names else plain
+    if (balanced := _balanced(sample, plan, scheme)).size:
+        adjusted = _held_out(adjusted, np.column_stack([indicators, balanced])[seen], fold[seen])
+    ratio = np.mean(adjusted**2) / np.mean(plain**2)
+    se = np.std(adjusted**2 - ratio * plain**2) / np.mean(plain**2) / math.sqrt(seen.sum())
+    lower, estimate, upper = np.clip(1 - ratio + np.array([-1, 0, 1]) * ndtri(0.975) * se, 0, 0.99).tolist()
+    limits_of_gain = {"explained": estimate, "explained_lower": lower, "explained_upper": upper}
+    nuisance, limits_of_sd = _nuisance(sample, plan, given, spec.arms[0])
+    summary = {"patients": len(seen), "outcomes": int(seen.sum()), "estimated": " ".join([*nuisance, "explained"])}
+    records = [record | {"role": "pilot"} for record in table.records]
+    return Pilot(nuisance | {"explained": estimate}, summary | limits_of_gain | limits_of_sd, records)
+
+
+def _patients(spec: Spec, source: Source, plan: Plan, path: str, notices: Notices) -> tuple[Plan, Table]:
+    """It is laid out like the trial's own data, in one file. One visit is enough."""
+    shared = {"arm", "visit", "visits", "missing_values", "date_order", "case_sensitive"}
+    data = Data(**spec.data.model_dump(include=shared | ({"id"} if is_long(spec) else set())))
+    at_one_visit = replace(
+        plan,
+        estimator=ESTIMATORS["standardized"] if plan.estimator.uses_visits else plan.estimator,
+        model=plan.model.model_copy(update={"covariates": plan.terms, "shared": ()}),
+        missing=Missing(outcome="drop", covariates=plan.missing.covariates),
+        subgroups=(),
+    )
+    (plan,), tables = patients_by_analysis(
+        spec.model_copy(update={"data": data}), source, source.path(path), [at_one_visit], notices
+    )
+    return plan, tables[plan.name]
+
+
+def _influence(sample: Sample) -> Floats:
+    """(n,): the outcome or, for a rate or a time to event, the events less those expected in the patient's arm."""
+    (arm,) = sample.assignment.arm
+    (outcome,) = sample.outcome
+    if sample.exposure is not None:
+        return outcome - (np.bincount(arm, outcome) / np.bincount(arm, sample.exposure[0]))[arm] * sample.exposure[0]
+    if sample.event is None:
+        return outcome
+    residuals = np.zeros(len(arm))
+    for rows in (sample.observed[0] & (arm == own) for own in np.unique(arm)):
+        _, at_time, leaving = np.unique(outcome[rows], return_inverse=True, return_counts=True)
+        hazard = np.bincount(at_time, sample.event[0, rows]) / np.cumsum(leaving[::-1])[::-1]  # Nelson and Aalen
+        residuals[rows] = sample.event[0, rows] - np.cumsum(hazard)[at_time]
+    return residuals
+
+
+def _residuals(sample: Sample, plan: Plan, outcome: Floats, fold: Ints) -> Floats:
+    """Of the working model, fitted without the patient's fold."""
+    (arm,) = sample.assignment.arm
+    is_linear = sample.event is not None or sample.exposure is not None
+    model = Glm("gaussian", "identity", False, fit_by_scoring) if is_linear else working_model(plan, fit_by_scoring)
+    patients = replace(Patients.of(sample, sample.observed), outcome=outcome[None])
+    residuals = np.zeros(len(arm))
+    for held_out in [np.ones(len(arm), bool)] if plan.has_learner else (fold == number for number in range(_FOLDS)):
+        fit = model(patients if plan.has_learner else replace(patients, weights=sample.observed & ~held_out))
+        if failures := [failure.message for failure in fit.failures if failure.where.any()]:
+            raise SpecError(plan.key("assume", "pilot"), f"is too small for the working model: {failures[0]}")
+        residuals[held_out] = (outcome - fit.under_arm[0, arm, np.arange(len(arm))])[held_out]
+    return residuals
+
+
+def _balanced(sample: Sample, plan: Plan, scheme: Scheme) -> Floats:
+    """(n, features): what the design balances or the analysis stratifies by. Minimization balances only margins."""
+    assignment = sample.assignment
+    (stratum,) = assignment.stratum
+    codes = [] if sample.group is None else [sample.group[0]]
+    if credits_design(plan, scheme):
+        codes += list(assignment.strata.members[stratum].T) if scheme.method == "ps" else [stratum]
+    return np.hstack([np.empty((len(stratum), 0)), *(np.eye(code.max() + 1)[code] for code in codes if code.any())])
+
+
+def _held_out(outcome: Floats, columns: Floats, fold: Ints) -> Floats:
+    """Residuals from least squares on the other folds."""
+    residuals = np.zeros(len(outcome))
+    for rows in (fold == number for number in range(_FOLDS)):
+        residuals[rows] = outcome[rows] - columns[rows] @ np.linalg.lstsq(columns[~rows], outcome[~rows], rcond=None)[0]
+    return residuals
+
+
+def _nuisance(sample: Sample, plan: Plan, given: Assume, control: str) -> tuple[dict[str, Any], dict[str, float]]:
+    """The keys that are not given, and the limits of an SD."""
+    arms = sample.assignment.arms
+    (arm,) = sample.assignment.arm
+    (seen,) = sample.observed
+    (outcome,) = sample.outcome
+    exposure = seen * 1.0 if sample.exposure is None else sample.exposure[0]
+    means = np.bincount(arm, outcome) / np.bincount(arm, exposure)
+    expected = means[arm] * exposure
+    kind = VALUES[plan.outcome_type.name]
+    estimates: dict[str, Any] = {}
+    limits = {"sd_lower": math.nan, "sd_upper": math.nan}
+    if kind == "means" and not given.sd:
+        df = seen.sum() - len(arms)
+        squares = ((outcome - expected) ** 2).sum()
+        estimates["sd"] = math.sqrt(squares / df)
+        limits = {
+            name: math.sqrt(squares / chdtri(df, tail)) for name, tail in zip(limits, (0.025, 0.975), strict=True)
+        }
+    if kind == "rates" and given.dispersion is None:
+        estimates["dispersion"] = max(float(((outcome - expected) ** 2 - expected).sum() / (expected**2).sum()), 0)
+    values = getattr(given, kind)
+    wants_median = kind == "hazard_ratios" and not given.median and given.accrual is not None
+    if values[0] == "pilot" or wants_median:
+        position = 0 if len(arms) == 1 else find_label(control, arms)
+        events = outcome if sample.event is None else sample.event[0]
+        if position is None or not events[arm == position].any() or (kind == "proportions" and means[position] == 1):
+            problem = f"needs an arm {quoted(control)}, or only one arm, whose outcomes vary."
+            raise SpecError(plan.key("assume", "pilot"), f"{problem} Give the control's value instead.")
+        if wants_median:
+            estimates["median"] = float(math.log(2) * outcome[arm == position].sum() / events[arm == position].sum())
+        else:
+            estimates[kind] = (float(means[position]), *values[1:])
+    return estimates, limits

@@ -1,0 +1,250 @@
+"""`carcli size` as a library call."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from carcli import limits
+from carcli.errors import InputError, KeyPath, Notices, SpecError
+from carcli.inference.trial_rule import at_level
+from carcli.results import Results, provenance
+from carcli.simulation.running import Execution
+from carcli.sizing.assumed import Assumed
+from carcli.sizing.assumed_baseline import explaining_columns
+from carcli.sizing.assumptions import check_keys, checked_assumptions, inherited, refusal
+from carcli.sizing.confirmation import Rate, Simulator, searched
+from carcli.sizing.formula import Size, size_of, units_for
+from carcli.sizing.pilot import Pilot, read_pilot
+from carcli.sizing.size_tables import Row, curve_rows, pilot_row, sensitivity_rows, size_row, sized_boundary_rows
+from carcli.sizing.written_spec import ANY_CLAIM, ASSUMED, NULL, Content, Designs, written_spec
+from carcli.spec.graph import graph_of
+from carcli.spec.loading import Source, validate
+from carcli.spec.plan import Plan
+from carcli.spec.resolution import resolve_plans, resolved_spec
+from carcli.spec.scheme import resolve_design
+from carcli.spec.sections.whole import Spec
+
+SPEC_FILE = "sized.yaml"
+_COUNTS = (
+    "n",
+    "events",
+    "count",
+    "n_unadjusted",
+    "events_unadjusted",
+    "n_lower",
+    "n_upper",
+    "events_lower",
+    "events_upper",
+)
+_REPLICATES = 5000
+_FORMULAS_ERROR = 0.01  # in power, that is no cause for a warning
+Rates = dict[str, Rate]  # by analysis
+
+
+class Sizing:
+    """The analyses of the graph size the trial together. Any other gets the size that it would need alone."""
+
+    def __init__(self, spec: Spec, source: Source, replicates: int | None = None, seed: int | None = None) -> None:
+        self.spec = spec
+        self.source = source
+        self.notices = source.notices()
+        self.runs = _runs(spec, replicates, seed)
+        self.pilots: dict[str, Pilot] = {}
+        with source.locating():
+            self.scheme = resolve_design(spec, self.notices)
+            self.plans = resolve_plans(spec, self.scheme.method == "platform", Notices())
+            self.graph = graph_of(spec, self.plans)
+            every = {plan.name: assumed for plan in self.plans if (assumed := self._assumed(plan))}
+            self.members = {name: assumed for name, assumed in every.items() if name in self.graph.analyses}
+            self.others = [(assumed, size_of(assumed)) for name, assumed in every.items() if name not in self.members]
+            self.designs = self._together({name: size_of(assumed) for name, assumed in self.members.items()})
+
+    def _assumed(self, plan: Plan) -> Assumed | None:
+        is_member = plan.name in self.graph.analyses
+        primary = self.plans[0]
+        given = inherited(plan, primary, self.spec)
+        if given is None or (not is_member and (refusal(plan) or not _has_formula(plan) or plan.only_describes)):
+            return None
+        if refused := refusal(plan):
+            raise SpecError(("design",) if plan.in_platform else plan.key(refused[0]), refused[1])
+        check_keys(plan, given, len(self.spec.arms))
+        if given.pilot:
+            pilot = self.pilots[plan.name] = read_pilot(self.spec, self.source, plan, given, self.scheme, self.notices)
+            given = given.model_copy(update=pilot.estimates)
+        shares = zip(self.graph.hypotheses, self.graph.shares, strict=True)
+        share = sum(share for hypothesis, share in shares if hypothesis.analysis == plan.name)
+        is_explained = bool(explaining_columns(plan, self.spec, self.scheme))
+        return checked_assumptions(at_level(plan, share or 1), given, self.scheme.ratio, is_explained)
+
+    @property
+    def has_formula(self) -> bool:
+        has_doses = any(hypothesis.comparison is not None for hypothesis in self.graph.hypotheses)
+        starts_with_alpha = self.graph.first_share(self.plans[0].name) > 0
+        return len(self.members) == 1 and _has_formula(self.plans[0]) and starts_with_alpha and not has_doses
+
+    def _together(self, sizes: dict[str, Size]) -> Designs:
+        """Every hypothesis has the patients of the one that needs most."""
+        if len(sizes) == 1:
+            return {name: (assumed, sizes[name]) for name, assumed in self.members.items()}
+        for name, size in sizes.items():
+            if size.n is None:
+                raise SpecError(self.members[name].key("median"), "is needed for a graph, with accrual and follow_up.")
+        return self._at_patients(max(size.n or 0 for size in sizes.values()))
+
+    def _at_patients(self, n: int) -> Designs:
+        def size(assumed: Assumed) -> Size:
+            is_fixed = assumed.given.patients
+            return size_of(assumed if is_fixed else assumed.changed(power=None, events=None, patients=n))
+
+        return {name: (assumed, size(assumed)) for name, assumed in self.members.items()}
+
+    def _at_events(self, factor: float) -> Designs:
+        """With a fixed enrollment: those that are to be found, in their formulas' proportions."""
+
+        def size(assumed: Assumed, by_formula: Size) -> Size:
+            if not assumed.given.power:
+                return by_formula
+            return size_of(assumed.changed(power=None, events=math.ceil(factor * by_formula.units - 1e-9)))
+
+        return {name: (assumed, size(assumed, by_formula)) for name, (assumed, by_formula) in self.designs.items()}
+
+    def content(self, designs: Designs) -> Content:
+        return written_spec(self.spec, self.plans, self.scheme, designs, self.runs)
+
+    def by_formula(self) -> Results:
+        notices = Notices()
+        if not self.has_formula:
+            message = "This design has no formula, so these figures are the nearest formula's, and only a start."
+            notices.add("size_not_confirmed", f"{message} Use the simulation, which searches for the size.")
+        with self.source.locating():
+            return self._results(self.designs, notices, "formula" if self.has_formula else "nearest formula")
+
+    def confirmed(self, execution: Execution) -> Results:
+        simulator = Simulator(self.source, execution)
+        notices = Notices()
+        with self.source.locating():
+            if self.has_formula:
+                powers, error = self._simulated(simulator, notices)
+                return self._results(self.designs, notices, "formula", powers, error)
+            designs, powers = self._searched(simulator, notices)
+            error = simulator.claims(self.content(designs), NULL)[ANY_CLAIM]
+            return self._results(designs, notices, "simulation", powers, error)
+
+    def _simulated(self, simulator: Simulator, notices: Notices) -> tuple[Rates, Rate | None]:
+        content = self.content(self.designs)
+        try:
+            if "simulation" not in content:
+                raise InputError("Add the median, the accrual, and patients or follow_up.")
+            powers, errors = (simulator.claims(content, scenario) for scenario in (ASSUMED, NULL))
+        except (SpecError, InputError) as error:
+            reason = self.source.message(error.key, error.problem) if isinstance(error, SpecError) else error
+            notices.add("size_not_confirmed", f"The formula's answer could not be checked by simulation. {reason}")
+            return {}, None
+        ((_, size),) = self.designs.values()
+        power, mc_se = powers[self.plans[0].name]
+        if abs(power - size.power) > _FORMULAS_ERROR + 3 * mc_se:
+            message = (
+                f"The formula gives {size.power:.1%} power, but the simulated design has {power:.1%}. Trust the "
+                f"simulation. For the size that it needs, run carcli simulate {SPEC_FILE} --target-power."
+            )
+            notices.add("size_differs", message)
+        return powers, errors[ANY_CLAIM]
+
+    def _searched(self, simulator: Simulator, notices: Notices) -> tuple[Designs, Rates]:
+        targets = {name: assumed.given.power for name, assumed in self.members.items() if assumed.given.power}
+        designs = self.designs
+        if targets:
+            assumed, start = designs[next(iter(targets))]
+            by_events = bool(assumed.given.patients)
+
+            def at(size: int) -> Designs:
+                return self._at_events(size / start.units) if by_events else self._at_patients(size)
+
+            step = 1 if by_events else sum(self.scheme.ratio) * (self.spec.stages.count if self.spec.stages else 1)
+            first = (start.events if by_events else start.n) or limits.SIMULATED_PATIENTS
+            size, powers = searched(
+                simulator, lambda size: self.content(at(size)), targets, first, step, assumed.plan.tail
+            )
+            designs = at(size)
+        else:
+            powers = simulator.claims(self.content(designs), ASSUMED)
+        for name in [name for name, target in targets.items() if powers[name][0] < target]:
+            notices.add(
+                "power_not_reached", f"{name}: the power is still {powers[name][0]:.3f}. Check its assumptions."
+            )
+        return {name: _calibrated(*design, powers[name][0]) for name, design in designs.items()}, powers
+
+    def _results(
+        self,
+        designs: Designs,
+        notices: Notices,
+        method: str,
+        powers: Rates | None = None,
+        error: Rate | None = None,
+    ) -> Results:
+        content = self.content(designs)
+        spec = validate(content, self.source)
+        plans = resolve_plans(spec, False, notices)
+        by_name = {plan.name: plan for plan in plans}
+        rows: dict[str, list[Row]] = {
+            name: [] for name in ("size", "boundaries", "power_curve", "sensitivity", "pilot")
+        }
+        resolved = resolved_spec(spec, self.scheme.settings(), plans)
+        for assumed, size in (*designs.values(), *self.others):
+            name = assumed.plan.name
+            rows["size"].append(size_row(assumed, size, method if name in designs else "formula"))
+            rows["pilot"] += [pilot_row(assumed, size, self.pilots[name].summary)] if name in self.pilots else []
+            resolved["analyses"][name]["assume"] = assumed.given.model_dump(
+                mode="json", exclude={"pilot"}, exclude_defaults=True
+            )
+            if name not in designs:
+                continue
+            rows["boundaries"] += sized_boundary_rows(by_name[name], self.graph, assumed, size)
+            rows["power_curve"] += curve_rows(assumed, size)
+            rows["sensitivity"] += sensitivity_rows(assumed, size)
+            if powers and error:
+                rows["size"][-1] |= dict(zip(("simulated_power", "power_mc_se"), powers[name], strict=True))
+                rows["size"][-1] |= dict(zip(("simulated_type_one_error", "type_one_error_mc_se"), error, strict=True))
+        if error and error[0] > (alpha := plans[0].alpha) + 3 * error[1]:
+            message = f"The simulated type I error is {error[0]:.1%}, at a nominal {alpha:.1%}."
+            remedy = (
+                "Enroll more patients, or use fewer covariates"
+                if plans[0].variance == "corrected"
+                else "Set inference.variance: corrected"
+            )
+            notices.add("size_differs", f"{message} {remedy}.")
+        inputs = [*self.source.records(), *(record for pilot in self.pilots.values() for record in pilot.records)]
+        seeds = {"simulation": str(content["simulation"]["seed"])} if error else {}
+        origin = provenance(inputs, seeds) | {"assumed": self.scheme.assumed}
+        resolved |= {"simulation": content["simulation"]} if "simulation" in content else {}
+        tables = {name: _frame(of_table) for name, of_table in rows.items() if of_table}
+        return Results("size", tables, [*self.notices, *notices], resolved, origin, specs={SPEC_FILE: content})
+
+
+def _runs(spec: Spec, replicates: int | None, seed: int | None) -> dict[str, int]:
+    """The flags' `replicates` and `seed`, or else those that the spec gives."""
+    runs = {"replicates": _REPLICATES, "seed": 1}
+    runs |= spec.simulation.model_dump(include=set(runs), exclude_unset=True) if spec.simulation else {}
+    runs |= {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
+    flags: dict[KeyPath, str] = {("simulation", name): f"--{name}" for name in runs}
+    validate({"simulation": runs}, Source(flags=flags))
+    return runs
+
+
+def _has_formula(plan: Plan) -> bool:
+    return not (plan.stages or plan.horizon or plan.inference.exact)
+
+
+def _calibrated(assumed: Assumed, size: Size, power: float) -> tuple[Assumed, Size]:
+    """The nearest formula, with its variance scaled so that it gives the simulated power at this size."""
+    efficiency = units_for(assumed, min(max(power, 0.2), 0.9999)) / size.units
+    return replace(assumed, efficiency=efficiency), replace(size, power=power)
+
+
+def _frame(rows: list[Row]) -> pd.DataFrame:
+    columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
+    return pd.DataFrame(
+        {name: pd.array(cells, "Int64") if name in _COUNTS else cells for name, cells in columns.items()}
+    )

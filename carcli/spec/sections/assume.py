@@ -1,0 +1,69 @@
+"""The `assume` section as written. `sizing/assumptions.py` checks it against an analysis."""
+
+from contextlib import suppress
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from carcli import limits
+from carcli.spec.sections.fields import WHOLE, Label, Patients, Positive, Section, one_or_more
+
+
+def _not_a_percentage(given: Any) -> Any:
+    percent = 0.0
+    with suppress(ValueError, TypeError):
+        percent = float(given.removesuffix("%") if isinstance(given, str) else given)
+    if 1 < percent <= 100 or (percent and isinstance(given, str) and given.endswith("%")):
+        raise ValueError(f"must be a proportion. For {percent:g}%, write {percent / 100:g}.")
+    return given
+
+
+_PROPORTION = BeforeValidator(_not_a_percentage)
+Share = Annotated[float, Field(ge=0, lt=1), _PROPORTION]
+Chance = Annotated[float, Field(ge=1e-9, lt=1), _PROPORTION]
+Amount = Annotated[float, Field(ge=1e-9, le=1e9)]
+Time = Annotated[float, Field(ge=0, le=1e9)]
+
+
+class Dropout(Section):
+    share: Share
+    """The share of patients who would drop out."""
+    by: Positive
+    """The time by which they would, at a constant hazard."""
+
+
+def _dropout(given: Any) -> Any:
+    return Dropout.model_validate(given) if isinstance(given, dict) else given
+
+
+class Assume(Section):
+    power: Chance | None = None
+    """The power to reach; 0.9 by default. Leave it out, and give the size, to find the power."""
+    means: Annotated[tuple[Annotated[float, Field(ge=-1e12, le=1e12)], ...], one_or_more(float)] = ()
+    """continuous: each arm's mean, the control first."""
+    sd: Amount | None = None
+    """continuous: the standard deviation within an arm."""
+    proportions: Annotated[tuple[Chance | Literal["pilot"], ...], one_or_more(float)] = ()
+    """binary: each arm's proportion. The control's may be the word pilot."""
+    rates: Annotated[tuple[Amount | Literal["pilot"], ...], one_or_more(float)] = ()
+    """count: each arm's events in a unit of time. The control's may be the word pilot."""
+    dispersion: Time | None = None
+    """count: a count's variance is its mean + dispersion * mean². 0 is Poisson."""
+    hazard_ratios: Annotated[tuple[Amount, ...], one_or_more(float)] = ()
+    """time_to_event: each arm's hazard over the control's, so 1 first."""
+    median: Amount | None = None
+    """time_to_event: the control's median. Without it, only the events are found."""
+    accrual: Time | None = None
+    """The time over which patients enter, at an even pace."""
+    follow_up: Amount | None = None
+    """Each patient's time in the trial or, for a time to event, the last patient's."""
+    patients: Patients | None = None
+    """The number randomized, if it is fixed."""
+    events: Annotated[int, Field(ge=1, le=limits.SIMULATED_PATIENTS), WHOLE] | None = None
+    """time_to_event: the final number of events, if it is fixed."""
+    dropout: Annotated[Dropout | Share | None, BeforeValidator(_dropout)] = None
+    """The share of outcomes that are lost or, for a rate or a time to event, a share by a time."""
+    explained: Share | None = None
+    """The share of the variance that the covariates and the strata explain."""
+    pilot: Label | None = None
+    """A data file from which that is estimated, and any SD, dispersion or median that is not given."""
