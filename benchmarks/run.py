@@ -8,6 +8,7 @@ from pathlib import Path
 import allocation
 import analysis
 import simulation
+import sizing
 import visits
 
 import carcli
@@ -22,6 +23,7 @@ BENCHMARKS = (
     analysis.scaling,
     analysis.censoring_memory,
     analysis.learners,
+    sizing.by_formula,
     visits.beside_gls,
     visits.ten_visits,
     allocation.kernel,

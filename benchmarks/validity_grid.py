@@ -92,7 +92,7 @@ NAMED_METHODS = (
     replace(LOGISTIC, name="Mantel-Haenszel", keys={"outcome": _BINARY, "estimator": "mantel_haenszel"}),
     Method(
         "Cumulative incidence",
-        _times()
+        {name: _times()[name] for name in "fc"}
         | {"other": "exponential(0.03)", "y": "min(f, c, other)", "died": "where(y == f, 1, 2 * (y == other))"},
         _at_horizon("incidence_difference") | {"outcome": _TIME | {"competing": [2]}},
         9,

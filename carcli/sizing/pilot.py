@@ -67,7 +67,7 @@ def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Sc
         adjusted = _held_out(adjusted, np.column_stack([indicators, balanced])[seen], fold[seen])
     ratio = np.mean(adjusted**2) / np.mean(plain**2)
     se = np.std(adjusted**2 - ratio * plain**2) / np.mean(plain**2) / math.sqrt(seen.sum())
-    lower, estimate, upper = np.clip(1 - ratio + np.array([-1, 0, 1]) * ndtri(0.975) * se, 0, 0.99).tolist()
+    lower, estimate, upper = np.clip(1 - ratio + np.array([-1, 0, 1]) * ndtri(0.975) * se, 0, 0.99).round(3).tolist()
     limits_of_gain = {"explained": estimate, "explained_lower": lower, "explained_upper": upper}
     nuisance, limits_of_sd = _nuisance(sample, plan, given, spec.arms[0])
     summary = {"patients": len(seen), "outcomes": int(seen.sum()), "estimated": " ".join([*nuisance, "explained"])}
@@ -156,12 +156,12 @@ def _nuisance(sample: Sample, plan: Plan, given: Assume, control: str) -> tuple[
     if kind == "means" and not given.sd:
         df = seen.sum() - len(arms)
         squares = ((outcome - expected) ** 2).sum()
-        estimates["sd"] = math.sqrt(squares / df)
+        estimates["sd"] = _quotable(math.sqrt(squares / df))
         limits = {
             name: math.sqrt(squares / chdtri(df, tail)) for name, tail in zip(limits, (0.025, 0.975), strict=True)
         }
     if kind == "rates" and given.dispersion is None:
-        estimates["dispersion"] = max(float(((outcome - expected) ** 2 - expected).sum() / (expected**2).sum()), 0)
+        estimates["dispersion"] = _quotable(max(((outcome - expected) ** 2 - expected).sum() / (expected**2).sum(), 0))
     values = getattr(given, kind)
     wants_median = kind == "hazard_ratios" and not given.median and given.accrual is not None
     if values[0] == "pilot" or wants_median:
@@ -171,7 +171,14 @@ def _nuisance(sample: Sample, plan: Plan, given: Assume, control: str) -> tuple[
             problem = f"needs an arm {quoted(control)}, or only one arm, whose outcomes vary."
             raise SpecError(plan.key("assume", "pilot"), f"{problem} Give the control's value instead.")
         if wants_median:
-            estimates["median"] = float(math.log(2) * outcome[arm == position].sum() / events[arm == position].sum())
+            estimates["median"] = _quotable(
+                math.log(2) * outcome[arm == position].sum() / events[arm == position].sum()
+            )
         else:
-            estimates[kind] = (float(means[position]), *values[1:])
+            estimates[kind] = (_quotable(means[position]), *values[1:])
     return estimates, limits
+
+
+def _quotable(value: float) -> float:
+    """So that the size follows from the figure in the protocol."""
+    return float(f"{value:.4g}")

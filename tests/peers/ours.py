@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from helpers import BINARY, SURVIVAL, row, spec
+from peers.our_sizes import OUR_SIZES
 from scipy.stats import norm
 
 import carcli
@@ -58,7 +59,7 @@ def three_stages(data, intersection="dunnett"):
     return row(carcli.analyze(own, data, stage_complete=True).combined, arm="high")
 
 
-OURS = {
+OURS = OUR_SIZES | {
     "log_rank": log_rank,
     "stratified_log_rank": lambda: log_rank(working_model={"stratify": "sex"}),
     "hazard_ratio": lambda: row(analysed(outcome=SURVIVAL).effects, arm="high")[["estimate", "se"]],

@@ -55,3 +55,29 @@ say("conditional_power_at_a_stage", interim$conditionalPower[2, 3])
 say("boundaries_hwang_shih_decani", getDesignGroupSequential(informationRates = rates, typeOfDesign = "asHSD", gammaA = -2)$criticalValues)
 say("boundaries_two_sided", getDesignGroupSequential(informationRates = rates, typeOfDesign = "asP", sided = 2, alpha = 0.05)$criticalValues)
 say("futility_by_spending", getDesignGroupSequential(informationRates = rates, typeOfDesign = "asOF", typeBetaSpending = "bsP", beta = 0.2, bindingFutility = FALSE, tolerance = 1e-10)$futilityBounds)
+
+# Sizes before rounding, for 85% power at a one-sided 2.5%, over a grid of designs and ratios.
+sized <- list(
+  fixed = getDesignGroupSequential(kMax = 1, beta = 0.15),
+  pocock = getDesignGroupSequential(informationRates = rates, typeOfDesign = "asP", beta = 0.15),
+  futility = getDesignGroupSequential(informationRates = rates, typeOfDesign = "asOF", beta = 0.15, futilityBounds = qnorm(1 - c(0.6, 0.3)))
+)
+for (name in names(sized)) for (ratio in 1:2) {
+  size <- function(get, ...) get(sized[[name]], allocationRatioPlanned = ratio, ...)
+  survival <- function(...) size(getSampleSizeSurvival, median2 = 12, dropoutRate1 = 0.1, dropoutRate2 = 0.1, dropoutTime = 12, accrualTime = c(0, 18), ...)
+  last <- function(plan) tail(as.vector(plan$numberOfSubjects), 1)
+  by_follow_up <- survival(hazardRatio = 0.7, followUpTime = 10)
+  say(paste0("sizes_", name, "_", ratio), c(
+    last(size(getSampleSizeMeans, alternative = 3, stDev = 8, normalApproximation = FALSE)),
+    last(size(getSampleSizeMeans, alternative = 0, thetaH0 = -2, stDev = 8, normalApproximation = FALSE)),
+    last(size(getSampleSizeRates, pi1 = 0.4, pi2 = 0.25)),
+    last(size(getSampleSizeRates, pi1 = 0.8, pi2 = 0.82, thetaH0 = -0.12)),
+    last(size(getSampleSizeRates, pi1 = 0.6, pi2 = 0.6, thetaH0 = 0.8, riskRatio = TRUE)),
+    last(by_follow_up),
+    tail(as.vector(by_follow_up$eventsPerStage), 1)
+  ))
+}
+plan <- getSampleSizeSurvival(sized$pocock, median2 = 12, hazardRatio = 0.7, accrualTime = c(0, 18), followUpTime = 10)
+say("effects_at_boundaries", plan$criticalValuesEffectScale)
+say("t_test_sizes", sapply(c(0.3, 1, 2.5), function(delta) 2 * power.t.test(delta = delta, power = 0.85, tol = 1e-10)$n))
+say("t_test_powers", sapply(c(3, 10, 40), function(n) power.t.test(n = n, delta = 0.8)$power))
