@@ -54,6 +54,12 @@ def _graphs() -> Iterator[tuple[str, str, Spec]]:
     for name, keys in (("Holm", {"graph": {"holm": ["a", "b"]}}), ("A hierarchy", {"hierarchy": ["a", "b"]})):
         for effects, on_a in (("none", 0), ("slight, on the first", 0.1), ("large, on the first", 0.5)):
             yield f"{name}, three Pocock looks", effects, _two_endpoints([0, on_a], [0, 0], **keys, **_LOOKS)
+        to_the_end = _LOOKS["looks"] | {"stop": "all"}
+        yield (
+            f"{name}, three Pocock looks, stop: all",
+            effects,
+            _two_endpoints([0, on_a], [0, 0], **keys, looks=to_the_end),
+        )
     stages = {"sizes": [150, 150], "combination": "inverse_normal", "efficacy": "pocock", "keep": 2}
     for name, keys in (
         ("one stage", {}),

@@ -17,5 +17,6 @@ def init(
     spec, data = write_template(template, folder)
     print(printable(f"Wrote {spec} and {data}, which holds simulated patients. Next:"))
     steps = [f"cd {folder}"] if folder != Path() else []
-    for step in (*steps, "carcli analyze trial.yaml", "carcli randomize --design ps", "carcli simulate"):
+    steps += ["carcli size"] * ("\nassume:" in spec.read_text(encoding="utf-8"))
+    for step in (*steps, "carcli randomize --design ps", "carcli analyze trial.yaml", "carcli simulate"):
         print(printable(f"  {step}"))

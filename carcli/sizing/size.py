@@ -1,7 +1,5 @@
 """`carcli size` as a library call."""
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -15,10 +13,11 @@ from carcli.sizing.assumed import Assumed
 from carcli.sizing.assumed_baseline import explaining_columns
 from carcli.sizing.assumptions import check_keys, checked_assumptions, inherited, refusal
 from carcli.sizing.confirmation import Rate, Simulator, searched
-from carcli.sizing.formula import Size, size_of, units_for
+from carcli.sizing.formula import size_of
+from carcli.sizing.joint_design import Designs, at_events, at_patients, calibrated, together
 from carcli.sizing.pilot import Pilot, read_pilot
 from carcli.sizing.size_tables import Row, curve_rows, pilot_row, sensitivity_rows, size_row, sized_boundary_rows
-from carcli.sizing.written_spec import ANY_CLAIM, ASSUMED, NULL, Content, Designs, written_spec
+from carcli.sizing.written_spec import ANY_CLAIM, ASSUMED, NULL, Content, written_spec
 from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source, validate
 from carcli.spec.plan import Plan
@@ -59,13 +58,14 @@ class Sizing:
             every = {plan.name: assumed for plan in self.plans if (assumed := self._assumed(plan))}
             self.members = {name: assumed for name, assumed in every.items() if name in self.graph.analyses}
             self.others = [(assumed, size_of(assumed)) for name, assumed in every.items() if name not in self.members]
-            self.designs = self._together({name: size_of(assumed) for name, assumed in self.members.items()})
+            self.designs = together(self.members)
 
     def _assumed(self, plan: Plan) -> Assumed | None:
         is_member = plan.name in self.graph.analyses
         primary = self.plans[0]
         given = inherited(plan, primary, self.spec)
-        if given is None or (not is_member and (refusal(plan) or not _has_formula(plan) or plan.only_describes)):
+        is_sensitivity = plan.only_describes or plan.missing.shifts
+        if given is None or (not is_member and (refusal(plan) or not _has_formula(plan) or is_sensitivity)):
             return None
         if refused := refusal(plan):
             raise SpecError(("design",) if plan.in_platform else plan.key(refused[0]), refused[1])
@@ -83,32 +83,6 @@ class Sizing:
         has_doses = any(hypothesis.comparison is not None for hypothesis in self.graph.hypotheses)
         starts_with_alpha = self.graph.first_share(self.plans[0].name) > 0
         return len(self.members) == 1 and _has_formula(self.plans[0]) and starts_with_alpha and not has_doses
-
-    def _together(self, sizes: dict[str, Size]) -> Designs:
-        """Every hypothesis has the patients of the one that needs most."""
-        if len(sizes) == 1:
-            return {name: (assumed, sizes[name]) for name, assumed in self.members.items()}
-        for name, size in sizes.items():
-            if size.n is None:
-                raise SpecError(self.members[name].key("median"), "is needed for a graph, with accrual and follow_up.")
-        return self._at_patients(max(size.n or 0 for size in sizes.values()))
-
-    def _at_patients(self, n: int) -> Designs:
-        def size(assumed: Assumed) -> Size:
-            is_fixed = assumed.given.patients
-            return size_of(assumed if is_fixed else assumed.changed(power=None, events=None, patients=n))
-
-        return {name: (assumed, size(assumed)) for name, assumed in self.members.items()}
-
-    def _at_events(self, factor: float) -> Designs:
-        """With a fixed enrollment: those that are to be found, in their formulas' proportions."""
-
-        def size(assumed: Assumed, by_formula: Size) -> Size:
-            if not assumed.given.power:
-                return by_formula
-            return size_of(assumed.changed(power=None, events=math.ceil(factor * by_formula.units - 1e-9)))
-
-        return {name: (assumed, size(assumed, by_formula)) for name, (assumed, by_formula) in self.designs.items()}
 
     def content(self, designs: Designs) -> Content:
         return written_spec(self.spec, self.plans, self.scheme, designs, self.runs)
@@ -160,7 +134,7 @@ class Sizing:
             by_events = bool(assumed.given.patients)
 
             def at(size: int) -> Designs:
-                return self._at_events(size / start.units) if by_events else self._at_patients(size)
+                return at_events(self.members, size / start.units) if by_events else at_patients(self.members, size)
 
             step = 1 if by_events else sum(self.scheme.ratio) * (self.spec.stages.count if self.spec.stages else 1)
             first = (start.events if by_events else start.n) or limits.SIMULATED_PATIENTS
@@ -174,7 +148,7 @@ class Sizing:
             notices.add(
                 "power_not_reached", f"{name}: the power is still {powers[name][0]:.3f}. Check its assumptions."
             )
-        return {name: _calibrated(*design, powers[name][0]) for name, design in designs.items()}, powers
+        return {name: calibrated(*design, powers[name][0]) for name, design in designs.items()}, powers
 
     def _results(
         self,
@@ -234,13 +208,7 @@ def _runs(spec: Spec, replicates: int | None, seed: int | None) -> dict[str, int
 
 
 def _has_formula(plan: Plan) -> bool:
-    return not (plan.stages or plan.horizon or plan.inference.exact)
-
-
-def _calibrated(assumed: Assumed, size: Size, power: float) -> tuple[Assumed, Size]:
-    """The nearest formula, with its variance scaled so that it gives the simulated power at this size."""
-    efficiency = units_for(assumed, min(max(power, 0.2), 0.9999)) / size.units
-    return replace(assumed, efficiency=efficiency), replace(size, power=power)
+    return not (plan.stages or plan.horizon or plan.inference.exact or plan.missing.assume != "mar")
 
 
 def _frame(rows: list[Row]) -> pd.DataFrame:

@@ -43,9 +43,9 @@ def size_row(assumed: Assumed, size: Size, method: str) -> Row:
 
 
 def _aiming(assumed: Assumed, size: Size) -> Assumed:
-    """At the power that a given size has."""
+    """At the power that a given size has, or that a search found."""
     given = assumed.given
-    if given.power:
+    if given.power and assumed.efficiency == 1:
         return assumed
     keeps_patients = assumed.is_timed and not given.follow_up
     power = min(max(size.power, 0.2), 0.9999)

@@ -1,16 +1,16 @@
 """The user's own spec, with the counts filled in and a simulation of the assumptions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
 from carcli.errors import SpecError
 from carcli.simulation.sizes import stage_sizes
-from carcli.sizing.assumed import Assumed
 from carcli.sizing.assumed_baseline import baseline_columns, explaining_columns
 from carcli.sizing.assumed_outcomes import OutcomeModel, graded, without_effect
 from carcli.sizing.formula import Size, planned_se
+from carcli.sizing.joint_design import Designs
 from carcli.spec.look_plans import what_is_counted
 from carcli.spec.plan import Plan
 from carcli.spec.scheme import Scheme
@@ -23,7 +23,6 @@ NULL = "null_holds"
 ASSUMED = "as_assumed"
 ANY_CLAIM = ""  # among the claims by analysis, none of which has this name
 Content = dict[str, Any]
-Designs = Mapping[str, tuple[Assumed, Size]]  # by analysis, the primary first
 
 
 def written_spec(spec: Spec, plans: Sequence[Plan], scheme: Scheme, designs: Designs, runs: Content) -> Content:
@@ -77,7 +76,8 @@ def _fill_in_looks(content: Content, plan: Plan, plans: Sequence[Plan], designs:
         return
     assumed, size = designs.get(plan.name) or designs[plans[0].name]
     final = size.events or math.floor(size.units + 1e-9)
-    wanted = [math.ceil(share * final - 1e-9) for share in plan.looks.shares]
+    shares = (assumed.plan.looks if plan.name in designs and assumed.plan.looks else plan.looks).shares
+    wanted = [math.ceil(share * final - 1e-9) for share in shares]
     if wanted != list(accumulate(wanted, lambda earlier, later: max(earlier + 1, later))):
         raise SpecError(plan.key("looks"), f"are too many, or too close, for a final count of {final}. Plan fewer.")
     counts: Content = {"events" if assumed.is_timed else "patients": wanted}

@@ -28,6 +28,15 @@ looks:
   efficacy: obrien_fleming        # or pocock, or {spent: [0.001, 0.01, 0.025]}
   futility: [0.7, 0.3]            # stop if the look's p-value is above this
 
+assume:                           # for `carcli size`; lists have one value for each arm
+  power: 0.85
+  hazard_ratios: [1, 0.76]
+  median: 13                      # of the control, in months
+  accrual: 24
+  patients: 600                   # so the events and the duration are found
+  dropout: {share: 0.035, by: 12}
+  explained: 0.2                  # of the variance, by the marker and the strata
+
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000
   seed: 7

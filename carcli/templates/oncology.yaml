@@ -25,15 +25,22 @@ analyses:
   PFS:
     outcome: {column: pfs_months, event_column: progressed}
     looks: {events: [320, 440]}   # its own last look is the trial's second
+    assume: {hazard_ratios: [1, 0.71], median: 8.5}
   OS:
     outcome: {column: os_months, event_column: died}
     looks:
       events: [175, 280, 400]     # PFS times the first two looks, so these are as expected then
       harm: 0.01                  # stop if the one-sided p-value for harm is below this
+    assume: {hazard_ratios: [1, 0.73], median: 21}
 
 graph:
   shares: {PFS: 0.4, OS: 0.6}     # of alpha
   passes: {PFS: {OS: 1}, OS: {PFS: 1}}
+
+assume:                           # for `carcli size`, beside each analysis's own
+  power: 0.9                      # of each claim
+  accrual: 24
+  patients: 600                   # so the events and the duration are found
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000

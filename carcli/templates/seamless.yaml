@@ -30,6 +30,11 @@ inference:
   alpha: 0.025                    # one-sided
   variance: corrected             # holds its error rate in small trials too
 
+assume:                           # for `carcli size`; lists have one value for each arm
+  power: 0.8
+  proportions: [0.32, 0.38, 0.44]
+  explained: 0.15                 # of the variance, by the score and the strata
+
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 10000
   seed: 2

@@ -26,6 +26,11 @@ inference:
   alpha: 0.05
   variance: corrected             # holds its error rate in small trials too
 
+assume:                           # for `carcli size`; lists have one value for each arm
+  power: 0.9
+  proportions: [0.38, 0.46, 0.55]
+  explained: 0.2                  # of the variance, by the score and the strata
+
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000
   n: [450, 300, 600]

@@ -25,6 +25,12 @@ analyses:                         # each overrides the keys above
   restricted_mean:
     estimand: {measure: rmst_difference, horizon: 24}
 
+assume:                           # for `carcli size`; lists have one value for each arm
+  hazard_ratios: [1, 0.7]
+  median: 14                      # of the control, in months
+  accrual: 24
+  follow_up: 18                   # of the last patient
+
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 2000
   n: 400

@@ -34,6 +34,11 @@ analyses:
     missing:
       shifts: {drug: [0, 2, 4, 6, 8, 10], placebo: [-4, -2, 0, 2]}
 
+assume:                           # for `carcli size`; lists have one value for each arm
+  means: [-4.2, -6.9]
+  sd: 5.5
+  dropout: 0.25
+
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 2000
   n: 200

@@ -49,7 +49,7 @@ def run(cli, command, shortened):
     if words[0] != "carcli":
         return subprocess.check_output(command, shell=True, text=True)
     words, target = (words[:-2], words[-1]) if words[-2] == ">" else (words, None)
-    if words[1] == "simulate":
+    if words[1] in ("simulate", "size"):
         words += ["--workers", "1", *(["--replicates", "100"] if shortened else [])]
     shown = cli(*words[1:]).out
     if target:
@@ -137,6 +137,9 @@ def test_the_results_reference_has_every_table_column_and_metric(tmp_path):
     with pytest.raises(carcli.AnalysisError) as raised:
         carcli.analyze(spec(analyses={"a": {}, "b": {"outcome": {"column": "one"}}}), trial().assign(one=1))
     tables["errors"] = raised.value.results.errors
+    trial().to_csv(tmp_path / "pilot.csv")
+    assume = {"means": [0, 1, 1], "pilot": tmp_path / "pilot.csv"}
+    tables = carcli.size(spec(assume=assume), confirm=False).tables | tables
     listed = dict(re.findall(r"^\| `(\w+)` \|[^|]*\| `([\w ]+)` \|$", page("results"), re.M))
     assert listed == {name: " ".join(table) for name, table in tables.items()}
     assert all(f"`{name}`" in page("simulation") for name in (*tables["operating"].metric, *tables["designs"].metric))

@@ -50,6 +50,7 @@ def probed(path):
 def test_a_template_works_as_typed(cli, template):
     cli("init", "--template", template)
     cli("check", "--fail-on-warning")
+    cli("size", "--no-confirm", expect=2 if template in ("missing", "platform") else 0)
     cli("analyze", "trial.yaml", "--report", "--fail-on-warning")
     cli("randomize", "--design", "ps")
     cli("simulate", "--replicates", 100, "--workers", 1, "--report")
