@@ -32,6 +32,23 @@ def kernel(scratch: Path) -> Iterator[Ratio]:
     yield Ratio("Minimizing one patient / one `Generator.random` number", allocated / drawn, detail, at_most=10)
 
 
+def measurements(scratch: Path) -> Iterator[Ratio]:
+    random, n = np.random.default_rng(1), 1_000_000
+    factors = [Factor("sex", ("0", "1")), Factor("site", ("0", "1", "2"))]
+    design = {"method": "ps", "continuous": ["x0", "x1"]}
+    plain, measured = (
+        Rule(resolve_design(load_spec(spec)[0], Notices()), all_strata(factors))
+        for spec in (_SPEC, _SPEC | {"design": design})
+    )
+    arriving = (random.integers(6, size=(1, n)), random.random((1, n)))
+    features = random.normal(0, 256, (1, 4, n)).astype(np.intp)
+    without, with_two = best_times(
+        partial(allocate, plain, *arriving), partial(allocate, measured, *arriving, features), rounds=20
+    )
+    detail = f"{with_two / n * 1e9:.1f} ns, {without / n * 1e9:.1f} ns"
+    yield Ratio("Allocating a patient with two measurements / without", with_two / without, detail, at_most=3)
+
+
 def batches(scratch: Path) -> Iterator[Ratio]:
     everyone = patients(1_000_000)[["sex", "site"]]
     short, long = best_times(*(partial(carcli.randomize, _SPEC, everyone[:n], seed=1) for n in (100_000, 1_000_000)))

@@ -181,10 +181,9 @@ def many_hypotheses(scratch: Path) -> Iterator[Ratio]:
         carcli.analyze(spec, data)
 
     jobs = (partial(analysed, apart | {"graph": {"holm": names}}), partial(analysed, apart))
-    shared, alone = best_times(*jobs, rounds=2)
-    yield Ratio(
-        "Twenty hypotheses in a graph with looks / in none", shared / alone, f"{shared:.2f} s, {alone:.2f} s", 2
-    )
+    shared, alone, unit = best_times(*jobs, partial(run, [sys.executable, "-c", "import statsmodels.api"]), rounds=2)
+    detail = f"{shared:.2f} s with it, {alone:.2f} s without"
+    yield Ratio("A graph of 20 hypotheses with looks / importing statsmodels", (shared - alone) / unit, detail, 0.25)
 
 
 def scaling(scratch: Path) -> Iterator[Ratio]:

@@ -77,6 +77,17 @@ def seamless(scratch: Path) -> Iterator[Ratio]:
     yield Ratio("Minimization / blocks, the same", minimization / blocks, f"{minimization * 1e6:.0f} µs", at_most=1.5)
 
 
+def with_measurements(scratch: Path) -> Iterator[Ratio]:
+    plain = _example_one("ps")
+    continuous = [{"column": name, "mean": 0, "sd": 1} for name in ("first", "second")]
+    plain["simulation"]["baseline"] |= {one["column"]: "normal(0, 1)" for one in continuous}
+    measured = plain | {"simulation": plain["simulation"] | {"designs": [{"method": "ps", "continuous": continuous}]}}
+    with threadpool_limits(1):
+        without, with_two = np.array(best_times(runner(plain, 5000), runner(measured, 5000), rounds=3)) / 5000
+    detail = f"{with_two * 1e6:.0f} µs, {without * 1e6:.0f} µs"
+    yield Ratio("A seamless trial with two measurements / without", with_two / without, detail, at_most=2)
+
+
 def _seven_doses() -> dict[str, Any]:
     spec = _example_one("strpb")
     effects = {"alternative": {"iota": np.linspace(0, 0.4, 8).tolist()}}

@@ -137,6 +137,7 @@ class Cell:
     p: float | None = None
     efficacy: str = ""  # the spending function
     looks: bool = False
+    measured: str = ""  # normal or skewed: two prognostic measurements that the design balances, and the model lacks
     levels: int = 0  # of a subgroup factor. The error is then the interaction test's, under a common effect
 
     @property
@@ -151,6 +152,7 @@ class Cell:
             f"p = {self.p}": self.p is not None,
             "3 looks": self.looks,
             self.efficacy: bool(self.efficacy),
+            f"{self.measured} measurements": bool(self.measured),
             f"{self.levels} levels": bool(self.levels),
         }
         return ", ".join([self.design, *(words for words, applies in changes.items() if applies)])
@@ -188,6 +190,11 @@ class Cell:
                 },
             },
         }
+        if self.measured:
+            spec["design"]["continuous"] = [{"column": name, "mean": 0, "sd": 1} for name in ("x1", "x2")]
+        if self.measured == "skewed":  # with effects that bend, beyond what a square can follow
+            spec["simulation"]["baseline"] |= {"x1": "exponential(1) - 1", "x2": "(gamma(4, 1) - 4) / 2"}
+            spec["simulation"]["response"]["eta"] = "effect + 0.7 * s + 1.5 * log(x1 + 1.3) + abs(x2) - 0.8"
         if self.levels:
             spec["subgroups"] = ["level"]
             spec["simulation"]["baseline"]["level"] = f"floor(uniform(0, {self.levels}))"
@@ -287,5 +294,20 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
             cell
             for method in NAMED_METHODS
             for cell in (Cell(method, 100, "ps", strata=4), Cell(method, 150, ratio=(1, 2), side="higher"))
+        ],
+    )
+
+    yield (
+        "Balanced measurements",
+        [
+            cell
+            for method in main
+            for shape in ("normal", "skewed")
+            for cell in (
+                Cell(method, 400, "ps", 0, measured=shape),
+                Cell(method, 100, "ps", 0, measured=shape),
+                Cell(method, 100, "hh", 0, ratio=(1, 2), measured=shape),
+                Cell(method, 200, "ps", 3, 20, measured=shape),
+            )
         ],
     )

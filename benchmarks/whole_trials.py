@@ -74,6 +74,12 @@ def _graphs() -> Iterator[tuple[str, str, Spec]]:
         spec = _two_endpoints([0, on_a], [0, 0], hierarchy=["a", "b"], analyses=analyses, **_LOOKS)
         spec["outcome"]["column"] = "a"
         yield "Non-inferiority and then superiority, three Pocock looks", effects, spec
+    for name, rule in (("the best dose", {}), ("every promising dose", {"drop_above": 0.3})):
+        for effects, scenario in (("none", "no_effect"), ("on the marker only", "marker_only")):
+            spec = read_spec(ROOT / "specs" / "early-outcome.yaml")[0]
+            spec["stages"] |= rule
+            spec["simulation"]["scenarios"] = {scenario: spec["simulation"]["scenarios"][scenario]}
+            yield f"`specs/early-outcome.yaml`, keeping {name}", effects, spec
     for effects, scenario in (("none", "no_effect"), ("on progression", "only_pfs")):
         spec = read_spec(ROOT / "carcli" / "templates" / "oncology.yaml")[0]
         spec["simulation"]["scenarios"] = {scenario: spec["simulation"]["scenarios"][scenario]}
@@ -108,8 +114,11 @@ def _by_information() -> Iterator[tuple[str, str, Spec]]:
 def _row(name: str, effects: str, spec: Spec) -> str:
     warnings.simplefilter("ignore", carcli.CarcliWarning)
     table = carcli.simulate(spec, replicates=TRIALS, workers=1).operating
-    metric = "familywise_error_in_graph" if len(spec["analyses"]) > 1 else "familywise_error"
-    error = 100 * table[table.metric == metric].set_index("variance").value
+    metric = "familywise_error_in_graph" if spec.keys() & {"graph", "hierarchy"} else "familywise_error"
+    error = (
+        100
+        * table[(table.metric == metric) & (table.analysis == next(iter(spec["analyses"])))].set_index("variance").value
+    )
     mark = "**" if error["corrected"] > 2.75 else ""
     return f"| {name} | {effects} | {error['robust']:.2f} | {mark}{error['corrected']:.2f}{mark} |\n"
 

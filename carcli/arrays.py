@@ -61,7 +61,7 @@ def outer(vectors: Floats) -> Floats:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def transposed(matrices: Floats) -> Floats:
+def transposed(matrices: NDArray[Item]) -> NDArray[Item]:
     return matrices.swapaxes(-1, -2)
 
 

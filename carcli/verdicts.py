@@ -80,6 +80,7 @@ class Verdict:
     stopped_at: str | None = None  # the earlier analysis at which a hierarchy stopped
     is_in_graph: bool = False  # it shares alpha, so its p-values are the graph's
     only_describes: bool = False  # it is of a trial with looks, and has none of its own
+    is_awaited: bool = False  # the arms were chosen on another analysis, and this one's outcomes are still to come
     advice: Advice | None = None  # on the primary analysis of a graph with looks: what the trial does next
     withheld: str | None = None  # why none of this may be acted on
     corrected: "Verdict | None" = None  # the verdict under that variance, if it is another

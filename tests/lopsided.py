@@ -13,6 +13,7 @@ ARMS = ["Inertol", "Zorbinib low", "Zorbinib=high"]
 TIME = {"column": "y", "type": "time_to_event", "event_column": "event"}
 BINARY = {"column": "y", "type": "binary"}
 VISITS = {"column": "y", "type": "continuous", "earlier": ["y1"]}
+MEASURED = {"method": "ps", "continuous": [{"column": "x", "mean": 0, "sd": 1}]}
 KINDS = {  # an outcome, its estimand and its estimator
     "mean": {"outcome": {"column": "y", "type": "continuous"}},
     "mean, dr_wls": {"outcome": {"column": "y", "type": "continuous"}, "estimator": "dr_wls"},
@@ -99,7 +100,7 @@ def _trial(random, kinds, plans, variances, better):
     spec = KINDS[kind] | {
         "arms": arms,
         "strata": ["sex"],
-        "design": {"method": pick("cr", "strpb"), "ratio": ratio},
+        "design": pick({"method": "cr"}, {"method": "strpb"}, MEASURED) | {"ratio": ratio},
         "working_model": {"covariates": pick([], ["x"])},
         "inference": {"variance": pick(*variances), "bootstrap": {"replicates": 100}},
     }
@@ -125,10 +126,10 @@ def _trial(random, kinds, plans, variances, better):
         looks = {"events" if is_time else "patients": planned, "efficacy": pick("pocock", "obrien_fleming")}
         if planned[1] == count:
             looks |= {"held": [count // 2], "held_z": [pick(-3, 1, 4)]}
-        spec["looks"] = looks | pick({}, {"futility": 0.5})
+        spec["looks"] = looks | pick({}, {"futility": 0.5}) | pick({}, {}, {"harm": 0.01})
     if plan == "stages":
         spec["stages"] = {"sizes": [n, n], "combination": "inverse_normal"} | pick({}, {"efficacy": "pocock"})
-        spec["stages"] |= pick({}, {"futility": 0.5})
+        spec["stages"] |= pick({}, {"futility": 0.5}) | pick({}, {}, {"harm": 0.01}, {"drop_above": 0.3})
         data["stage"] = 1
         if pick(True, False):
             kept = np.resize([0, pick(*range(1, len(arms)))], n)

@@ -11,6 +11,7 @@ from carcli.analysis.deciding.present_look import plans_with_outcomes, present_l
 from carcli.analysis.deciding.second_opinion import with_second_opinion
 from carcli.analysis.deciding.whole_trial import Analysed, hierarchy_rows, verdicts_under
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
+from carcli.analysis.early_outcome import stages_of, steering_plan
 from carcli.analysis.look_history import Previous
 from carcli.analysis.masking import in_order_of_codes, masked, without_names
 from carcli.analysis.stage_result import StageResult, Uncomputable, checked, evidence_in, stage_result
@@ -25,7 +26,7 @@ from carcli.analysis.tables.stage_tables import combined_rows, overall_rows
 from carcli.analysis.tables.subgroups import subgroup_tables
 from carcli.analysis.tables.tipping import tipping_point_rows, tipping_rows
 from carcli.analysis.tables.visit_tables import visit_tables
-from carcli.analysis.trial import Trial, load_trial
+from carcli.analysis.trial import Stage, Trial, load_trial
 from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
 from carcli.data.sample import Sample
@@ -58,18 +59,23 @@ def analyze_trial(
             in_order_of_codes(spec, codes) if codes else spec, source, data, stage_complete, is_final, previous
         )
         trial, mask = masked(trial, codes) if codes else (trial, None)
+        stages = {plan.name: of_plan for plan in plans_with_outcomes(trial) if (of_plan := stages_of(trial, plan))}
         samples = {
-            plan.name: [checked_sample(trial, plan, stage) for stage in trial.stages]
-            for plan in plans_with_outcomes(trial)
+            plan.name: [checked_sample(trial, plan, stage) for stage in stages[plan.name]]
+            for plan in trial.plans
+            if plan.name in stages
         }
         designs = [checked_designs(trial, stage) for stage in trial.stages]
         rows: Rows = defaultdict(list)
-        analysed, looks = _analysed(trial, samples, designs, rows)
+        analysed, looks = _analysed(trial, stages, samples, designs, rows)
         every_stage = [result for results in analysed.values() for result in results]
         for result in every_stage:
             _add_stage(trial, result, rows)
         verdicts = _verdicts(trial, analysed, looks, rows)
-        for stage, sample in zip(trial.stages, samples[trial.plans[0].name], strict=True):
+        described = samples[steering_plan(trial).name]
+        for stage, sample in zip(
+            trial.stages, [*described, *samples.get(trial.plans[0].name, [])[len(described) :]], strict=True
+        ):
             rows["baseline"] += patient_tables.baseline_rows(trial, stage, sample)
             rows["openings"] += patient_tables.opening_rows(trial, stage)
         rows["worst_case"] += worst_case_of(trial) if with_worst_case else []
@@ -84,13 +90,17 @@ def analyze_trial(
 
 
 def _analysed(
-    trial: Trial, samples: dict[str, list[Sample]], designs: list[dict[BootstrapSettings, Randomization]], rows: Rows
+    trial: Trial,
+    stages: dict[str, list[Stage]],
+    samples: dict[str, list[Sample]],
+    designs: list[dict[BootstrapSettings, Randomization]],
+    rows: Rows,
 ) -> tuple[dict[str, list[StageResult]], dict[str, Look]]:
     """The analyses that can be computed, and with looks where each stands. It is no error to fail before being due."""
     analysed: dict[str, list[StageResult]] = {}
     failed: dict[str, Uncomputable] = {}
     for plan in [plan for plan in trial.plans if plan.name in samples]:
-        parts = zip(trial.stages, samples[plan.name], designs, strict=True)
+        parts = zip(stages[plan.name], samples[plan.name], designs, strict=False)
         try:
             analysed[plan.name] = [
                 checked(trial, stage_result(plan, stage, sample, by_settings[plan.inference.bootstrap]))
@@ -164,6 +174,7 @@ def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows:
         rows["boundaries"] += reached_boundary_rows(plan, verdict)
         rows["sequential"] += sequential_rows(plan, verdicts) if plan.looks else ()
         _warn_of_earlier_crossing(trial, plan, verdict)
+        rows["combined"] += combined_rows(plan, verdicts) if plan.stages else ()
         if not (results := analysed.get(plan.name)):
             continue
         if not unfinished[plan.name] and not plan.only_describes:
@@ -171,7 +182,6 @@ def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows:
             rows["tipping_points"] += tipping_point_rows(trial, results)
         if plan.stages:
             check_interims(trial, results)
-            rows["combined"] += combined_rows(plan, verdicts)
             rows["overall"] += overall_rows(results, verdict, trial.setup.scheme.ratio)
         deciding[plan.name] = with_second_opinion(trial, results, verdicts)
     return deciding

@@ -8,6 +8,7 @@ import numpy as np
 from carcli.analysis.deciding.completeness import shortfall
 from carcli.analysis.deciding.present_look import plans_with_outcomes, present_looks, warn_of_timing
 from carcli.analysis.design_checks import checked_designs
+from carcli.analysis.early_outcome import stages_of
 from carcli.analysis.stage_result import Row
 from carcli.analysis.tables import patient_tables
 from carcli.analysis.tables.assembly import Rows, frames, results_of, subgroups_of, worst_case_of
@@ -32,9 +33,12 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
         _check_labels(trial)
         rows: Rows = defaultdict(list)
         samples: dict[str, list[Sample]] = defaultdict(list)
+        by_plan = [(plan, stages_of(trial, plan)) for plan in plans_with_outcomes(trial)]
         for stage in trial.stages:
-            for plan in plans_with_outcomes(trial):
-                sample = checked_sample(trial, plan, stage)
+            for plan, own in (
+                (plan, own) for plan, of_plan in by_plan for own in of_plan if own.number == stage.number
+            ):
+                sample = checked_sample(trial, plan, own)
                 samples[plan.name].append(sample)
                 sizes = plan.stages.sizes if plan.stages else None
                 shortfall(trial, plan, samples[plan.name], sizes[stage.number - 1] if sizes else None)

@@ -5,11 +5,20 @@ from scipy.special import chdtrc
 
 from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Bools, Floats, Ints, first_marked, ratio_or_zero
+from carcli.data.measurements import read_features
 from carcli.data.patients import read_other_patients
 from carcli.data.sample import Sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.inference.variance.covariances import Randomization
-from carcli.randomization.imbalance import Bootstrap, bootstrap_of_sample, cell_counts, deviations, discrepancy
+from carcli.randomization.imbalance import (
+    Bootstrap,
+    arm_totals,
+    bootstrap_of_sample,
+    cell_counts,
+    deviations,
+    discrepancy,
+    in_fixed_order,
+)
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import BootstrapSettings
 
@@ -53,6 +62,8 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[BootstrapSettings, Rando
 def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:
     """Who is left out must not depend on the arm. If it does, the arms' shares among the rest show it."""
     assignment = sample.assignment
+    if assignment.as_randomized:
+        return
     targets = assignment.probabilities.by_arm if assignment.probabilities else stage.rule.targets
 
     def follows_design(rows: Bools) -> bool:
@@ -76,7 +87,9 @@ def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample
 def _is_plausible(counts: Ints, stage: Stage, design: Randomization) -> bool:
     if not design.bootstraps:
         return _fits_probabilities(counts[0], stage.rule.targets)
-    observed = discrepancy(deviations(counts, stage.rule), stage.rule)[0]
+    assignment = stage.assignment
+    totals = arm_totals(stage.rule, assignment.stratum, assignment.arm, assignment.features)
+    observed = discrepancy(deviations(totals, stage.rule), stage.rule)[0]
     return bool(observed <= design.bootstraps[0].summary.plausible_discrepancy + 1e-9)
 
 
@@ -96,7 +109,10 @@ def _bootstrap(trial: Trial, stage: Stage, settings: BootstrapSettings) -> Boots
         trial.notices.add("few_replicates", "Under 100 bootstrap replicates make standard errors noisy. Use 2000.")
     stratum = assignment.stratum[0]
     if isinstance(pmf, str):
-        return bootstrap_of_sample(stage.rule, stratum, pmf == "independent", settings.replicates, settings.seed)
+        features = None if assignment.features is None else assignment.features[0]
+        return bootstrap_of_sample(
+            stage.rule, stratum, pmf == "independent", settings.replicates, settings.seed, features
+        )
     larger = read_other_patients(trial.source.path(str(pmf.path)), "pmf", trial.spec, pmf, trial.notices)
     trial.inputs.extend(record for record in larger.records if record not in trial.inputs)
     factors, levels = read_factors(larger, trial.spec, assignment.strata.factors)
@@ -104,7 +120,8 @@ def _bootstrap(trial: Trial, stage: Stage, settings: BootstrapSettings) -> Boots
     joined = [np.append(assignment.strata.members[:, f], level)[None] for f, level in enumerate(levels)]
     strata, codes = observed_strata(factors, joined, (1, in_trial + len(larger)))
     tracked = codes[0, :in_trial]
-    pool = np.sort(codes[0, in_trial:])
+    of_larger = read_features(larger, stage.rule.scheme)
+    pool, features = in_fixed_order(codes[0, in_trial:], None if of_larger is None else of_larger[0])
     if (is_absent := ~np.isin(tracked, pool)).any():
         (absent,) = first_marked(is_absent)
         trial.notices.add(
@@ -113,5 +130,11 @@ def _bootstrap(trial: Trial, stage: Stage, settings: BootstrapSettings) -> Boots
             "does. Add the trial's patients to it.",
         )
     return Bootstrap(
-        trial.setup.rule(strata, stage.positions), (pool,), tracked, len(stratum), settings.replicates, settings.seed
+        trial.setup.rule(strata, stage.positions),
+        (pool,),
+        tracked,
+        len(stratum),
+        settings.replicates,
+        settings.seed,
+        features,
     )

@@ -17,6 +17,7 @@ from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.evidence import Evidence, evidence_of, only_z
 from carcli.inference.sequential.look_timing import Look
+from carcli.inference.sequential.surrogate import with_unseen
 from carcli.inference.small_samples import small_sample
 from carcli.inference.variance.covariances import Randomization
 from carcli.spec.plan import Plan
@@ -55,7 +56,7 @@ class StageResult:
     @property
     def comparisons(self) -> Ints:
         """Which of the trial's comparisons this stage has."""
-        return np.array(self.stage.positions[1:]) - 1 if self.stage.number > 1 else np.arange(len(self.plan.pairs))
+        return np.array(self.stage.positions[1:]) - 1 if self.plan.stages else np.arange(len(self.plan.pairs))
 
     def with_estimate(self, fitted: Estimate) -> "StageResult":
         """Of the same patients. It may have several replicates, as for other values of the missing outcomes."""
@@ -86,6 +87,10 @@ def by_comparison(**columns: NDArray[Any]) -> list[Row]:
 def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | None = None) -> list[Evidence]:
     plan = results[0].plan
     evidence = [evidence_of(result.contrasts.under[variance], plan, result.comparisons, nulls) for result in results]
+    for number, result in enumerate(results):
+        if result.stage.unseen:
+            unseen = np.isin(np.arange(1, len(plan.pairs) + 1), result.stage.unseen)[None]
+            evidence[number] = with_unseen(evidence[number], unseen, results[0].design.scheme.ratio)
     return with_held_looks(plan, evidence[0], results[0].look) if results[0].look else evidence
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from carcli.analysis.look_history import Previous, plan_fingerprints, read_history
 from carcli.arrays import Bools, Ints, first_marked
+from carcli.data.measurements import read_features, warn_of_far_values
 from carcli.data.patients import derive_all, enrollment_order, is_long, load_long_data, load_patients
 from carcli.data.probabilities import read_substudies
 from carcli.data.reading import DataLike
@@ -32,6 +33,7 @@ class Stage:
     positions: list[int]  # of this stage's arms among the spec's
     assignment: Assignment
     rule: Rule
+    unseen: tuple[int, ...] = ()  # the positions of dropped arms that one analysis leaves out
 
     @property
     def table(self) -> Table:
@@ -184,10 +186,14 @@ def _stage(number: int, everyone: dict[str, Table], rows: Ints, arm: Ints, setup
     )
     arms = tuple(spec.arms[position] for position in positions)
     estimated = spec.design.propensity == "estimated"
+    features = read_features(table, rule.scheme)
+    warn_of_far_values(table, rule.scheme.measurements, table.notices)
     return Stage(
         number,
         tables,
         positions.tolist(),
-        Assignment(arms, arm_in_stage[None], stratum, strata, rule.probabilities, substudy, estimated),
+        Assignment(
+            arms, arm_in_stage[None], stratum, strata, rule.probabilities, substudy, estimated, features=features
+        ),
         rule,
     )

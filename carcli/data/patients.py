@@ -125,7 +125,7 @@ def read_other_patients(data: DataLike, role: str, spec: Spec, options: Reading,
 
 
 def expected_columns(spec: Spec) -> list[str]:
-    names = [spec.data.arm, spec.data.id, spec.outcome.column, *(stratum.column for stratum in spec.strata)]
+    names = [spec.data.arm, spec.data.id, spec.outcome.column, *spec.balanced_columns]
     return [name for name in (*names, *spec.working_model.covariates, *spec.data.where) if name]
 
 
@@ -144,7 +144,7 @@ def derive_strata(frame: Frame, spec: Spec) -> None:
 
 
 def strata_derivations(spec: Spec) -> dict[str, str]:
-    needed = {label_key(stratum.column) for stratum in spec.strata}
+    needed = set(map(label_key, spec.balanced_columns))
     for name, expression in reversed(spec.derive.items()):
         if label_key(name) in needed:
             needed.update(map(label_key, names_in(parse(expression))))

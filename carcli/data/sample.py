@@ -1,5 +1,6 @@
 """Everything that an estimator sees of one stage of R trials."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -32,6 +33,8 @@ class Assignment:
     substudy: Ints | None = None
     estimates_probabilities: bool = False
     entered: Bools | None = None  # in a batch of trials of different sizes: the first so many patients of each
+    features: Ints | None = None  # (R, features, n): of the measurements that the design balances
+    as_randomized: "Assignment | None" = None  # if some arms are left out of this one, and their patients not `entered`
 
     @cached_property
     def cell(self) -> Ints:
@@ -49,10 +52,18 @@ class Assignment:
 
     def repeated(self, count: int) -> "Assignment":
         """One trial, as so many replicates."""
-        substudy = None if self.substudy is None else self.substudy.repeat(count, axis=0)
-        return replace(
-            self, arm=self.arm.repeat(count, axis=0), stratum=self.stratum.repeat(count, axis=0), substudy=substudy
-        )
+        of_patients = ("arm", "stratum", "substudy", "entered", "features")
+        arrays: dict[str, Any] = {
+            name: values.repeat(count, axis=0) for name in of_patients if (values := getattr(self, name)) is not None
+        }
+        return replace(self, **arrays, as_randomized=self.as_randomized and self.as_randomized.repeated(count))
+
+    def among(self, arms: Sequence[int]) -> "Assignment":
+        """Only these arms are compared, the control first."""
+        position = np.zeros(len(self.arms), np.intp)
+        position[list(arms)] = range(len(arms))
+        labels = tuple(self.arms[arm] for arm in arms)
+        return replace(self, arms=labels, arm=position[self.arm], entered=np.isin(self.arm, arms), as_randomized=self)
 
     def count(self, rows: Numbers | None = None) -> Floats:
         """(R, arms): the number of patients, or the sum of `rows`, in each arm."""

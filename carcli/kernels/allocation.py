@@ -92,6 +92,8 @@ def minimization(
     arm_of: tuple[int, ...],
     weights: tuple[int, ...],
     rows: Ints,
+    features: Ints,
+    feature_weights: Ints,
     p: float,
     state: Ints,
     probabilities: Floats,
@@ -106,6 +108,8 @@ def minimization(
     for ties in range(1, options + 1):
         bonus[ties] = (ONE - options * floor) // ties
     score = np.empty(options, np.int64)
+    measured = np.uint64(len(feature_weights))
+    first = np.uint64(len(state)) - measured
     for r in range(strata.shape[0]):
         _restart(state, start)
         for i in range(strata.shape[1]):
@@ -116,6 +120,8 @@ def minimization(
                 total = 0
                 for j in range(len(weights)):
                     total += state[np.uint64(rows[s, j]), v]
+                for f in range(measured):
+                    total += features[r, f, i] * state[first + f, v]
                 score[v] = total
                 best = min(best, total)
             for v in range(options):
@@ -133,6 +139,8 @@ def minimization(
                     probabilities[r, i, arm_of[v]] += other + (p - other) / ties if score[v] == best else other
             for j in range(len(weights)):
                 state[np.uint64(rows[s, j]), np.uint64(slot)] += weights[j]
+            for f in range(measured):
+                state[first + f, np.uint64(slot)] += feature_weights[f] * features[r, f, i]
             slots[r, i] = slot
     return slots
 

@@ -1,11 +1,17 @@
-"""The balance table: overall, on each margin and within each stratum."""
+"""A randomization's balance: overall, on each margin, within each stratum and on each measurement."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from carcli.arrays import Ints
+from carcli.arrays import Floats, Ints, group_counts, group_sums
+from carcli.data.frame import Frame
+from carcli.data.measurements import measured_columns
 from carcli.randomization.imbalance import cell_counts
 from carcli.randomization.rule import Rule
+from carcli.spec.sections.whole import Spec
 
 
 def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, stage: int) -> pd.DataFrame:
@@ -35,3 +41,28 @@ def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, s
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)
+
+
+def standardized_differences(values: Floats, arm: Ints, arms: int) -> tuple[Floats, Floats]:
+    """Each arm's mean (R, arms), and its difference from the control's over the SD of all the patients."""
+    with np.errstate(all="ignore"):
+        means = group_sums(arm, arms, values) / group_counts(arm, arms)
+        spread = np.sqrt(values.var(axis=1, keepdims=True) * values.shape[1] / (values.shape[1] - 1))
+        return means, (means - means[:, :1]) / spread
+
+
+def difference_rows(
+    frames: Sequence[Frame], spec: Spec, arms: tuple[str, ...], arm: Ints, stage: int
+) -> list[dict[str, Any]]:
+    """For each measurement that the design balances, whole or cut, and each experimental arm."""
+    rows = []
+    for column in measured_columns(spec.model_copy(update={"simulation": None})):
+        values = np.concatenate([frame.numbers(column) for frame in frames], axis=1)
+        (means,), (differences,) = standardized_differences(values, arm, len(arms))
+        everyone = {"mean": values.mean(), "sd": values.std(ddof=1) if values.size > 1 else np.nan}
+        rows += [
+            {"stage": stage, "variable": column, "arm": arms[k], "reference": arms[0], **everyone}
+            | {"mean_arm": means[k], "mean_reference": means[0], "standardized_difference": differences[k]}
+            for k in range(1, len(arms))
+        ]
+    return rows

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from carcli.arrays import Ints
+from carcli.data.measurements import read_features, warn_of_far_values
 from carcli.data.patients import (
     derive_strata,
     enrollment_order,
@@ -20,7 +21,7 @@ from carcli.data.strata import Strata, observed_strata, read_factors
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, quoted
 from carcli.randomization import stream
-from carcli.randomization.balance import balance_table
+from carcli.randomization.balance import balance_table, difference_rows
 from carcli.randomization.history import ARM, SLOT, check_possible, earlier_slots, has_hidden_draws
 from carcli.randomization.later_stages import check_stage, of_stage, stage_column, stage_shown, stage_to_allocate
 from carcli.randomization.rule import allocate
@@ -28,6 +29,7 @@ from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
 from carcli.spec.loading import Source
 from carcli.spec.resolution import resolved_spec
+from carcli.spec.scheme import Scheme
 from carcli.spec.sections.whole import Spec
 
 SUBSTUDY = "assigned_substudy"
@@ -66,8 +68,11 @@ def randomize_patients(
         if rule.probabilities:
             rule.probabilities.check_covered(table, stratum[:, start:])
         uniforms = stream.uniforms(seed, stream.stage_stream(stage), 0, stratum.shape[1])[None]
-        given = earlier_slots(earlier, spec, rule, arms, stratum[:, :start], uniforms[:, :start], notices)
-        allocation = allocate(rule, stratum, uniforms, with_probabilities=True, given=given)
+        features = _features([*earlier, table], rule.scheme)
+        warn_of_far_values(table, rule.scheme.measurements, notices)
+        before = (stratum[:, :start], uniforms[:, :start], None if features is None else features[..., :start])
+        given = earlier_slots(earlier, spec, rule, arms, *before, notices)
+        allocation = allocate(rule, stratum, uniforms, features, with_probabilities=True, given=given)
         check_possible(earlier, allocation.probabilities[0, np.arange(start), allocation.arm[0, :start]])
 
     new = start + np.argsort(order)
@@ -92,6 +97,8 @@ def randomize_patients(
         "allocations": output.assign(**added),
         "balance": balance_table(rule, arms, stratum, allocation.arm, stage),
     }
+    if differences := difference_rows([*earlier, table], spec, arms, allocation.arm, stage):
+        tables["differences"] = pd.DataFrame(differences)
     inputs = [
         *source.records(),
         *table.records,
@@ -140,3 +147,8 @@ def _shared_strata(tables: list[Table], spec: Spec) -> tuple[Strata, Ints]:
         levels.append(codes)
     joined = [np.concatenate(codes, axis=1) for codes in zip(*levels, strict=True)]
     return observed_strata(factors or (), joined, (1, sum(map(len, tables))))
+
+
+def _features(tables: list[Table], scheme: Scheme) -> Ints | None:
+    by_table = [features for table in tables if (features := read_features(table, scheme)) is not None]
+    return np.concatenate(by_table, axis=2) if by_table else None

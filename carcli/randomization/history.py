@@ -24,6 +24,7 @@ def earlier_slots(
     arms: tuple[str, ...],
     stratum: Ints,
     uniforms: Floats,
+    features: Ints | None,
     notices: Notices,
 ) -> Ints | None:
     if not earlier:
@@ -41,7 +42,7 @@ def earlier_slots(
         slot = np.concatenate(slots, axis=1)[0]
         check_possible(earlier, rule.arm_of_slot[slot] == arm)
         return slot
-    replayed = allocate(rule, stratum, uniforms)
+    replayed = allocate(rule, stratum, uniforms, features)
     if (replayed.arm[0] == arm).all():  # the same seed made them
         return replayed.slot[0]
     if rule.scheme.method == "strpb":

@@ -1,6 +1,7 @@
 """The bootstrap of the imbalance covariance (Zhao et al., equation 5).
 
-A cell is a stratum and an arm, numbered stratum * arms + arm. D is the cells' counts less their targets.
+A cell is a stratum and an arm, numbered stratum * arms + arm. D is the cells' counts less their targets. The features
+of a design's measurements follow the strata, and their D is each arm's sum less its target.
 """
 
 from collections.abc import Iterator
@@ -11,9 +12,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from carcli import progress
-from carcli.arrays import Floats, Ints, group_counts, group_sums, transposed
+from carcli.arrays import Floats, Ints, Numbers, group_counts, group_sums, transposed
+from carcli.data.measurements import UNIT
 from carcli.data.strata import all_strata, combination_codes
-from carcli.randomization.rule import STRATUM, Rule, allocate
+from carcli.randomization.rule import OVERALL, STRATUM, Rule, allocate
 from carcli.seam import allocation_work, uses_kernels, work_of
 
 MATRIX_CELLS = 1500  # with more cells the covariance matrix is never formed
@@ -36,17 +38,22 @@ class Bootstrap:
     patients: int
     replicates: int
     seed: int
+    features: Ints | None = None  # (features, patients). Beside a single pool, they are those of its patients
+
+    @cached_property
+    def _tracked_rows(self) -> Ints:
+        return np.append(self.tracked, len(self.rule.strata) + np.arange(len(self.rule.feature_weights)))
 
     @property
     def cells(self) -> int:
-        return len(self.tracked) * self.rule.arms
+        return len(self._tracked_rows) * self.rule.arms
 
     @property
     def work(self) -> int:
         return allocation_work(self.replicates, self.patients, self._trials_in(_VALUES_SIDE_BY_SIDE))
 
     def imbalances(self) -> Iterator[Floats]:
-        """D of each replicate, (batch, all the rule's strata, arms). The same on every call."""
+        """D of each replicate, (batch, all the rule's strata and features, arms). The same on every call."""
         with work_of(allocated=self.work):
             is_compiled = uses_kernels("allocation")
         # A kernel is quickest on what fits the cache, and NumPy on many trials at once. Both get the same draws.
@@ -61,8 +68,8 @@ class Bootstrap:
                 [*range(done, min(done + batch, self.replicates), drawn_together), min(done + batch, self.replicates)]
             )
             with work_of(allocated=self.work):
-                counts = self._cell_counts(sizes.tolist(), random)
-            yield deviations(counts, self.rule)
+                totals = self._totals(sizes.tolist(), random)
+            yield deviations(totals, self.rule)
         progress.report("Bootstrapping the design", self.replicates, self.replicates)
 
     def _trials_in(self, values: int) -> int:
@@ -70,19 +77,32 @@ class Bootstrap:
             return 1
         return max(1, values // max(self.patients, len(self.rule.strata) * self.rule.arms))
 
-    def _cell_counts(self, sizes: list[int], random: np.random.Generator) -> Ints:
+    def _totals(self, sizes: list[int], random: np.random.Generator) -> Numbers:
         """Of as many trials as `sizes` add up to."""
         state = self.rule.new_state()
-        counts = np.zeros((), np.intp)
+        totals: Numbers = np.zeros((), np.intp)
         for start in range(0, self.patients, _VALUES_DRAWN):
             stratum = np.zeros((sum(sizes), min(_VALUES_DRAWN, self.patients - start)), np.intp)
+            patient = np.empty(stratum.shape, np.intp)
             uniforms = np.empty(stratum.shape)
             for first, last in pairwise(accumulate(sizes, initial=0)):
+                shape = stratum[first:last].shape
                 for pool in self._narrow_pools:
-                    stratum[first:last] += pool.take(random.integers(len(pool), size=stratum[first:last].shape))
+                    drawn = random.integers(len(pool), size=shape)
+                    stratum[first:last] += pool.take(drawn)
+                if self.features is not None:
+                    patient[first:last] = (
+                        drawn if len(self.pools) == 1 else random.integers(self.features.shape[1], size=shape)
+                    )
                 random.random(out=uniforms[first:last])
-            counts = counts + cell_counts(self.rule, stratum, allocate(self.rule, stratum, uniforms, state=state).arm)
-        return counts
+            features = (
+                None
+                if self.features is None
+                else np.ascontiguousarray(self.features.take(patient, axis=1).swapaxes(0, 1), np.intp)
+            )
+            arm = allocate(self.rule, stratum, uniforms, features, state=state).arm
+            totals = totals + arm_totals(self.rule, stratum, arm, features)
+        return totals
 
     @cached_property
     def _narrow_pools(self) -> list[Ints]:
@@ -94,7 +114,7 @@ class Bootstrap:
             return cell_means @ self.summary.matrix @ transposed(cell_means)
         sums = _Moments()
         for batch in self.imbalances():  # Yi and Xia, Lemma 11
-            sums.add(cell_means @ batch[:, self.tracked].reshape(len(batch), -1).T)
+            sums.add(cell_means @ batch[:, self._tracked_rows].reshape(len(batch), -1).T)
         return sums.covariance()
 
     @cached_property
@@ -104,7 +124,7 @@ class Bootstrap:
         largest = 0.0
         has_matrix = self.cells <= MATRIX_CELLS
         for batch in self.imbalances():
-            d = batch[:, self.tracked].reshape(len(batch), -1).T
+            d = batch[:, self._tracked_rows].reshape(len(batch), -1).T
             cells.add(d if has_matrix else d[:, None])
             size = discrepancy(batch, self.rule)
             sizes.add(size[None])
@@ -116,16 +136,27 @@ class Bootstrap:
         return Summary(matrix, np.diag(matrix), bound)
 
 
-def bootstrap_of_sample(rule: Rule, stratum: Ints, independent: bool, replicates: int, seed: int) -> Bootstrap:
-    """Draws from one trial's strata (n,), or from the product of their margins. Row order makes no difference."""
+def bootstrap_of_sample(
+    rule: Rule, stratum: Ints, independent: bool, replicates: int, seed: int, features: Ints | None = None
+) -> Bootstrap:
+    """Draws from one trial's patients (n,), or from the product of their margins. Row order makes no difference."""
     strata = rule.strata
+    pool, features = in_fixed_order(stratum, features)
     if not independent or not strata.factors:
-        return Bootstrap(rule, (np.sort(stratum),), np.arange(len(strata)), len(stratum), replicates, seed)
+        return Bootstrap(rule, (pool,), np.arange(len(strata)), len(stratum), replicates, seed, features)
     every = all_strata(strata.factors)
     sizes = [len(factor.levels) for factor in strata.factors]
     pools = tuple(np.sort(strata.members[stratum, f]) * int(np.prod(sizes[f + 1 :])) for f in range(len(sizes)))
     tracked = combination_codes(strata.factors, list(strata.members.T), (len(strata),))
-    return Bootstrap(replace(rule, strata=every), pools, tracked, len(stratum), replicates, seed)
+    return Bootstrap(replace(rule, strata=every), pools, tracked, len(stratum), replicates, seed, features)
+
+
+def in_fixed_order(stratum: Ints, features: Ints | None) -> tuple[Ints, Ints | None]:
+    """A pool of patients (n,), with their features (features, n) if they have any."""
+    if features is None:
+        return np.sort(stratum), None
+    order = np.lexsort((*features, stratum))
+    return stratum[order], features[:, order]
 
 
 def cell_counts(rule: Rule, stratum: Ints, arm: Ints) -> Ints:
@@ -133,16 +164,30 @@ def cell_counts(rule: Rule, stratum: Ints, arm: Ints) -> Ints:
     return group_counts(stratum * rule.arms + arm, len(rule.strata) * rule.arms).reshape(len(arm), -1, rule.arms)
 
 
-def deviations(counts: Ints, rule: Rule) -> Floats:
-    """D from counts (..., strata, arms)."""
-    return counts - counts.sum(axis=-1, keepdims=True) * rule.targets
+def arm_totals(rule: Rule, stratum: Ints, arm: Ints, features: Ints | None) -> Numbers:
+    """(R, strata and features, arms): the cells' counts, and then each feature's sum."""
+    counts = cell_counts(rule, stratum, arm)
+    if features is None:
+        return counts
+    sums = np.stack([group_sums(arm, rule.arms, features[:, f]) for f in range(features.shape[1])], axis=1)
+    return np.concatenate([counts, sums / UNIT], axis=1)
+
+
+def deviations(totals: Numbers, rule: Rule) -> Floats:
+    """D from totals (..., strata and any features, arms)."""
+    return totals - totals.sum(axis=-1, keepdims=True) * (rule.targets[0] if rule.scheme.adaptive else rule.targets)
 
 
 def discrepancy(d: Floats, rule: Rule) -> Floats:
-    """(R,): the squared imbalance in what the design balances: its strata, or for ps its margins."""
-    if STRATUM in rule.counters:
-        return (d * d).sum(axis=(1, 2))
-    return np.sum([(margin_deviations(d, rule, factor) ** 2).sum(axis=(1, 2)) for factor in rule.counters], axis=0)
+    """(R,): the squared imbalance in what the design balances: its strata, or for ps its margins, and its features."""
+    of_strata, of_features = np.split(d, [len(rule.strata)], axis=1)
+    balanced = [of_strata]
+    if STRATUM not in rule.counters:
+        balanced = [
+            of_strata.sum(axis=1, keepdims=True) if factor == OVERALL else margin_deviations(of_strata, rule, factor)
+            for factor in rule.counters
+        ]
+    return np.sum([(part * part).sum(axis=(1, 2)) for part in (*balanced, of_features)], axis=0)
 
 
 def margin_deviations(d: Floats, rule: Rule, factor: int) -> Floats:

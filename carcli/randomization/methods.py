@@ -88,22 +88,30 @@ def minimization(
     arm_of: tuple[int, ...],
     weights: tuple[int, ...],
     rows: Ints,
+    features: Ints,
+    feature_weights: Ints,
     p: float,
     state: Ints,
     probabilities: Floats,
 ) -> Ints:
     """Pocock-Simon, Hu-Hu and the biased coin. `rows` (strata, weights) names the weighted counts that a patient reads.
 
-    The arm with the least weighted sum of counts is the one that would leave the least squared imbalance.
+    An arm's score is the weighted sum, over the patient's features, of the feature times the arm's sum of it so far.
+    For an indicator that is a count. The arm with the least score would leave the least squared imbalance.
     """
     other = (1 - p) / (len(arm_of) - 1)
     least_share = int(other * ONE)
     to_share_out = ONE - len(arm_of) * least_share  # among the arms that are tied for best
     counts, first_row = _for_each_trial(state, len(strata))
+    feature_rows = first_row + np.arange(len(state) - len(feature_weights), len(state))[:, None]
     slots = np.empty(strata.shape[::-1], np.intp)
-    for i, (stratum, u) in enumerate(zip(_by_patient(strata), _by_patient(uniforms), strict=True)):
+    for i, (stratum, u, feature) in enumerate(
+        zip(_by_patient(strata), _by_patient(uniforms), _by_patient(features), strict=True)
+    ):
         read = first_row + rows.T.take(stratum, axis=1)
         score = counts.take(read, axis=1).sum(axis=1)
+        if feature.size:
+            score += (feature * counts.take(feature_rows, axis=1)).sum(axis=1)
         is_best = score == score.min(axis=0)
         ties = is_best.sum(axis=0)
         shares = least_share + is_best * (to_share_out // ties)
@@ -111,6 +119,8 @@ def minimization(
         if probabilities.size:
             np.add.at(probabilities[:, i].T, list(arm_of), np.where(is_best, other + (p - other) / ties, other))
         counts.reshape(-1)[slots[i] * counts.shape[1] + read] += np.array(weights)[:, None]
+        if feature.size:
+            counts.reshape(-1)[slots[i] * counts.shape[1] + feature_rows] += feature_weights[:, None] * feature
     state[:] = counts[:, -len(state) :].T
     return _by_patient(slots)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from carcli.arrays import Floats, Ints
+from carcli.data.measurements import UNIT
 from carcli.data.probabilities import Probabilities
 from carcli.data.strata import Strata
 from carcli.randomization import methods
@@ -15,6 +16,7 @@ from carcli.spec.scheme import MINIMIZATION, Scheme, whole_ratio
 # The counters that are not the margin of factor 0, 1, ...
 OVERALL = -2
 STRATUM = -1
+_LARGEST_WEIGHT = 1000
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,26 @@ class Rule:
         return self.probabilities.by_arm if self.probabilities else np.tile(ratio / ratio.sum(), (len(self.strata), 1))
 
     @cached_property
+    def _weights(self) -> tuple[int, ...]:
+        """Whole, so that ties are exact. With measurements they are kept small, so that no score can overflow."""
+        weights = whole_ratio((*self.scheme.weights, *(measured.weight for measured in self.scheme.measurements)))
+        if self.scheme.measurements and max(weights) > _LARGEST_WEIGHT:
+            return tuple(-(-weight * _LARGEST_WEIGHT // max(weights)) for weight in weights)
+        return weights
+
+    @cached_property
     def counters(self) -> dict[int, int]:
-        """What the design counts patients by, with whole weights so that ties are exact."""
+        """What the design counts patients by, and each one's weight. An indicator is a feature of one whole unit."""
         if not self.scheme.adaptive:
             return {}
-        weights = whole_ratio(self.scheme.weights)
-        return {counter: weight for counter, weight in enumerate(weights, OVERALL) if weight}
+        unit = UNIT**2 if self.scheme.measurements else 1
+        of_counters = self._weights[: len(self.scheme.weights)]
+        return {counter: weight * unit for counter, weight in enumerate(of_counters, OVERALL) if weight}
+
+    @cached_property
+    def feature_weights(self) -> Ints:
+        """Their sums are the last rows of the state."""
+        return np.repeat(np.array(self._weights[len(self.scheme.weights) :], np.intp), 2)
 
     @cached_property
     def rows(self) -> Ints:
@@ -69,7 +85,7 @@ class Rule:
 
     def new_state(self) -> Ints:
         width = self.arms + 2 if self.scheme.method == "strpb" else len(self.arm_of_slot)
-        return np.zeros((int(self.rows.max(initial=0)) + 1, width), np.int64)
+        return np.zeros((int(self.rows.max(initial=0)) + 1 + len(self.feature_weights), width), np.int64)
 
 
 @dataclass(frozen=True)
@@ -83,12 +99,16 @@ def allocate(
     rule: Rule,
     stratum: Ints,
     uniforms: Floats,
+    features: Ints | None = None,
     *,
     with_probabilities: bool = False,
     given: Ints | None = None,
     state: Ints | None = None,
 ) -> Allocation:
-    """Allocate R trials in patient order. `given` fixes the first slots; `state` is continued from and updated."""
+    """Allocate R trials in patient order. `given` fixes the first slots; `state` is continued from and updated.
+
+    `features` (R, features, n) are those of the design's measurements.
+    """
     scheme = rule.scheme
     trials, n = stratum.shape
     patients = (np.asarray(stratum, np.intp), uniforms, np.asarray(() if given is None else given, np.intp))
@@ -98,7 +118,13 @@ def allocate(
         if scheme.method in MINIMIZATION:
             arm_of = tuple(rule.arm_of_slot.tolist())
             weights = tuple(rule.counters.values())
-            slots = methods.minimization(*patients, arm_of, weights, rule.rows, scheme.written.p, state, probabilities)
+            features = (
+                np.empty((trials, 0, n), np.intp) if features is None else np.ascontiguousarray(features, np.intp)
+            )
+            assert features.shape[1] == len(rule.feature_weights)
+            measured = (features, rule.feature_weights)
+            p = scheme.written.p
+            slots = methods.minimization(*patients, arm_of, weights, rule.rows, *measured, p, state, probabilities)
         elif scheme.method == "strpb":
             blocks = np.outer(np.array(scheme.block_sizes) // sum(scheme.ratio), scheme.ratio)
             slots = methods.permuted_blocks(*patients, blocks, state, probabilities)

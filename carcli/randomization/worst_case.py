@@ -23,8 +23,8 @@ class WorstCase:
 
 
 def can_understate(rule: Rule) -> bool:
-    """Every other design balances the strata themselves, or nothing."""
-    return rule.scheme.method == "ps" and len(rule.counters) > 1
+    """Every other design balances the strata themselves, or nothing. With measurements it is not worked out."""
+    return rule.scheme.method == "ps" and len(rule.counters) > 1 and not rule.scheme.measurements
 
 
 def worst_case(rule: Rule, pool: Ints, patients: int) -> WorstCase | None:

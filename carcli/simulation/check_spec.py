@@ -8,9 +8,11 @@ import pandas as pd
 from carcli.analysis.check_data import check_trial
 from carcli.analysis.tables.boundary_tables import boundary_rows, planned_boundary_rows
 from carcli.analysis.tables.design_tables import worst_case_rows
+from carcli.data.measurements import lacks_scale, read_features, warn_of_far_values
 from carcli.data.patients import derive_strata, load_patients
 from carcli.data.reading import DataLike
 from carcli.data.strata import Factor, all_strata, declared_levels, read_factors
+from carcli.errors import SpecError
 from carcli.randomization.setup import Setup, set_up
 from carcli.results import Results, provenance
 from carcli.simulation.study import Study
@@ -29,8 +31,6 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
     has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
     with source.locating():
         study = Study(spec, source, notices) if spec.simulation else None
-        if study:
-            study.rehearse()
         if has_data and has_analysis:
             results = check_trial(spec, source, data)
         else:
@@ -40,11 +40,18 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
                 table = load_patients(spec, source, data, notices)
                 derive_strata(table, spec)
                 read_factors(table, spec)
+                read_features(table, setup.scheme)
+                warn_of_far_values(table, setup.scheme.measurements, notices)
                 inputs += table.records
+            for index, measured in enumerate(setup.scheme.measurements):
+                if measured.mean is None or measured.sd is None:
+                    raise SpecError(("design", "continuous", index), lacks_scale(measured))
             plans = resolve_plans(spec, setup.probabilities is not None, notices) if has_analysis else []
             resolved = resolved_spec(spec, setup.scheme.settings(), plans)
             tables = _boundaries(spec, plans) | _worst_case(spec, setup, study)
             results = Results("check", tables, [], resolved, provenance(inputs, {}))
+        if study:
+            study.rehearse()
     simulation = {"simulation": study.resolved()["simulation"]} if study else {}
     return replace(results, spec=results.spec | simulation, warnings=list(dict.fromkeys([*results.warnings, *notices])))
 

@@ -3,12 +3,14 @@
 import hashlib
 import json
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
+from carcli.data.measurements import read_features
 from carcli.data.patients import expected_columns
 from carcli.data.reading import read_table
 from carcli.data.sample import build_sample
@@ -95,9 +97,15 @@ class Study:
         self._truths: dict[object, tuple[Truth, ...]] = {}
 
     def resolved(self) -> dict[str, Any]:
-        designs = [{"name": setup.scheme.name, **setup.scheme.settings()} for setup in self.setups]
+        cleared: dict[str, Any] = {"continuous": []} if self.setups[0].scheme.measurements else {}  # or it is inherited
+        designs = [{"name": setup.scheme.name, **cleared, **setup.scheme.settings()} for setup in self.setups]
         simulation = self.settings.model_dump(mode="json", exclude_none=True) | {"designs": designs, "n": self.totals}
         return resolved_spec(self.spec, self.setups[0].scheme.settings(), self.plans) | {"simulation": simulation}
+
+    def needed_for(self, names: Collection[str]) -> list[Plan]:
+        """These analyses, and the one on which the arms are chosen."""
+        chosen_on = self.spec.stages and self.spec.stages.select_on
+        return [plan for plan in self.plans if plan.name in names or plan.name == chosen_on]
 
     def all_settings(self) -> list[Setting]:
         return [
@@ -214,11 +222,15 @@ class Study:
         return hashlib.sha256(json.dumps([__version__, np.__version__, shared, files, setting]).encode()).hexdigest()
 
     def _bootstrap(self, scenario: Scenario, rule: Rule, n: int, settings: BootstrapSettings) -> Bootstrap:
-        pool = hashlib.sha256(scenario.pool.tobytes()).digest()
+        features = read_features(scenario.measured, rule.scheme)
+        features = None if features is None else features[0].astype(np.int16)  # it is sent to every worker
+        pool = hashlib.sha256(scenario.pool.tobytes() + (b"" if features is None else features.tobytes())).digest()
         key = (pool, rule.scheme.name, rule.scheme.ratio, n, settings.replicates, settings.seed)
         if key not in self._bootstraps:
             every_stratum = np.arange(len(rule.strata))
-            bootstrap = Bootstrap(rule, (scenario.pool,), every_stratum, n, settings.replicates, settings.seed)
+            bootstrap = Bootstrap(
+                rule, (scenario.pool,), every_stratum, n, settings.replicates, settings.seed, features
+            )
             if bootstrap.cells <= 500 and n <= 5000 and not rule.scheme.bounds_imbalance:
                 bootstrap = replace(bootstrap, replicates=max(settings.replicates, _SHARED_REPLICATES))
             _ = bootstrap.summary  # computed here once, not in every worker

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from carcli.data.measurements import lacks_scale
+from carcli.errors import SpecError
 from carcli.spec.plan import Plan
 from carcli.spec.scheme import Scheme
 from carcli.spec.sections.data import Stratum
@@ -40,7 +42,7 @@ def credits_design(plan: Plan, scheme: Scheme) -> bool:
 def explaining_columns(plan: Plan, spec: Spec, scheme: Scheme) -> list[str]:
     """Those for which the analysis takes credit."""
     covariates = _parts(plan.terms) if plan.estimator.adjusts else []
-    strata = [stratum.column for stratum in spec.strata] if credits_design(plan, scheme) else []
+    strata = spec.balanced_columns if credits_design(plan, scheme) else []
     return list(dict.fromkeys(map(label_key, (*covariates, *plan.model.stratify, *strata))))
 
 
@@ -56,6 +58,12 @@ def baseline_columns(spec: Spec, plans: Sequence[Plan]) -> dict[str, Drawn]:
         factors += [Stratum(column=name, levels=(*values, "not in the subset")) for name, values in plan.subset.items()]
     measured = [name for plan in plans for name in _parts((*plan.terms, *(plan.missing.model_covariates or ())))]
     drawn: dict[str, Drawn] = {}
+    for index, one in enumerate(spec.design.continuous):
+        if one.mean is None or one.sd is None:
+            raise SpecError(("design", "continuous", index), lacks_scale(one))
+        latent = f"{one.column}_normal"
+        expressions = {latent: "normal(0, 1)", one.column: f"{one.mean:.15g} + {one.sd:.15g} * {in_expression(latent)}"}
+        drawn[label_key(one.column)] = Drawn(expressions, latent, 1.0)
     for factor in factors:
         drawn.setdefault(label_key(factor.column), _in_classes(factor))
     for name in (*measured, *spec.report.baseline):

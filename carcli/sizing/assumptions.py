@@ -68,6 +68,8 @@ def refusal(plan: Plan) -> tuple[str, str] | None:
         return "design", f"carcli size has no formula for a platform. {remedy}"
     if plan.outcome_type.name not in VALUES or plan.outcome.competing:
         return "outcome", f"carcli size has no formula for an ordinal outcome or for competing events. {remedy}"
+    if plan.is_chosen_by_another:
+        return "stages", f"select_on cannot be sized without the two outcomes' joint distribution. {remedy}"
     if plan.subset:
         return "subset", "cannot be sized. Size the trial without it, and divide by the subset's share of the patients."
     if plan.looks and plan.looks.times:

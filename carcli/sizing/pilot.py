@@ -9,6 +9,7 @@ from scipy.special import chdtri, ndtri
 
 from carcli.analysis.trial import patients_by_analysis
 from carcli.arrays import Floats, Ints
+from carcli.data.measurements import UNIT, read_features
 from carcli.data.patients import is_long
 from carcli.data.sample import Assignment, Sample, build_sample
 from carcli.data.strata import observed_strata, read_factors
@@ -49,7 +50,9 @@ def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Sc
         arms = table.categories(spec.data.arm)
         table.complete(arms, spec.data.arm)
     strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
-    sample = build_sample(table, plan, Assignment(arms.labels, arms.codes, stratum, strata))
+    sample = build_sample(
+        table, plan, Assignment(arms.labels, arms.codes, stratum, strata, features=read_features(table, scheme))
+    )
     seen = sample.observed[0]
     if seen.sum() < _FEWEST or sample.outcomes_by_arm.min() < 3:
         problem = f"has {seen.sum()} outcomes. It needs {_FEWEST}, and three in each arm. Give the assumptions instead."
@@ -130,7 +133,10 @@ def _balanced(sample: Sample, plan: Plan, scheme: Scheme) -> Floats:
     codes = [] if sample.group is None else [sample.group[0]]
     if credits_design(plan, scheme):
         codes += list(assignment.strata.members[stratum].T) if scheme.method == "ps" else [stratum]
-    return np.hstack([np.empty((len(stratum), 0)), *(np.eye(code.max() + 1)[code] for code in codes if code.any())])
+    measured = np.empty((len(stratum), 0))
+    if assignment.features is not None and credits_design(plan, scheme):
+        measured = assignment.features[0].T / UNIT
+    return np.hstack([measured, *(np.eye(code.max() + 1)[code] for code in codes if code.any())])
 
 
 def _held_out(outcome: Floats, columns: Floats, fold: Ints) -> Floats:

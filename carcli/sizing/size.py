@@ -23,6 +23,7 @@ from carcli.spec.loading import Source, validate
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
 from carcli.spec.scheme import resolve_design
+from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.whole import Spec
 
 SPEC_FILE = "sized.yaml"
@@ -68,7 +69,7 @@ class Sizing:
         if given is None or (not is_member and (refusal(plan) or not _has_formula(plan) or is_sensitivity)):
             return None
         if refused := refusal(plan):
-            raise SpecError(("design",) if plan.in_platform else plan.key(refused[0]), refused[1])
+            raise SpecError(plan.key(refused[0]) if refused[0] in Analysis.model_fields else refused[:1], refused[1])
         check_keys(plan, given, len(self.spec.arms))
         if given.pilot:
             pilot = self.pilots[plan.name] = read_pilot(self.spec, self.source, plan, given, self.scheme, self.notices)

@@ -44,7 +44,7 @@ def load_with_flags(
         known = {stratum["column"]: stratum for stratum in content.get("strata", ())}
         given["strata"] = [known.get(column, column) for column in given["strata"]]
     if given.get("design", written.design.method) != written.design.method:
-        carried = {"ratio", "p"} & set(SETTINGS.get(given["design"], ()))
+        carried = {"ratio", "p", "continuous"} & set(SETTINGS.get(given["design"], ()))
         content["design"] = written.design.model_dump(include=carried, exclude_unset=True)
     for schedule in SCHEDULES if "looks" in given else ():
         (content.get("looks") or {}).pop(schedule, None)

@@ -105,6 +105,11 @@ class Plan:
         return self.measure.count_is_information and not self.estimator.uses_visits
 
     @property
+    def is_chosen_by_another(self) -> bool:
+        """Its arms are chosen on another analysis, so it may lack outcomes at an interim, and for dropped arms."""
+        return bool(self.stages and self.stages.select_on not in (None, self.name))
+
+    @property
     def has_harm_rule(self) -> bool:
         interims = self.stages or self.looks
         return bool(interims and interims.harm)

@@ -8,16 +8,17 @@ from typing import Any
 
 from carcli import limits
 from carcli.errors import KeyPath, Notices, SpecError, listed
-from carcli.spec.sections.design import Design, Method
+from carcli.spec.sections.design import Design, Measurement, Method
 from carcli.spec.sections.fields import required
 from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import label_key
 
 MINIMIZATION = ("ps", "hh", "biased_coin")
 SETTINGS = {  # the keys that each method reads
     "cr": ("ratio",),
     "strpb": ("ratio", "block_sizes"),
-    "ps": ("ratio", "p", "weights"),
-    "hh": ("ratio", "p", "weights"),
+    "ps": ("ratio", "p", "weights", "continuous"),
+    "hh": ("ratio", "p", "weights", "continuous"),
     "biased_coin": ("ratio", "p"),
     "urn": ("ratio", "urn"),
     "platform": ("probabilities", "substudies", "propensity"),
@@ -41,7 +42,11 @@ class Scheme:
     @property
     def bounds_imbalance(self) -> bool:
         """Within strata, so that in a large trial the imbalances' covariance is negligible."""
-        return self.method in ("strpb", "hh", "biased_coin")
+        return self.method in ("strpb", "hh", "biased_coin") and not self.measurements
+
+    @property
+    def measurements(self) -> tuple[Measurement, ...]:
+        return self.written.continuous
 
     @property
     def assumed(self) -> list[str]:
@@ -65,7 +70,8 @@ class Scheme:
             weights = {"overall": self.weights[0], "stratum": self.weights[1], **weights}
         values = self.written.model_dump(mode="json")
         values |= {"ratio": list(self.ratio), "block_sizes": list(self.block_sizes), "weights": weights}
-        return {"method": self.method, **{key: values[key] for key in SETTINGS[self.method]}}
+        keys = [key for key in SETTINGS[self.method] if key != "continuous" or self.measurements]
+        return {"method": self.method, **{key: values[key] for key in keys}}
 
 
 def resolve_design(spec: Spec, notices: Notices, design: Design | None = None, key: KeyPath = ("design",)) -> Scheme:
@@ -73,7 +79,8 @@ def resolve_design(spec: Spec, notices: Notices, design: Design | None = None, k
     arms = len(required(spec.arms, ("arms",), "arms: [placebo, active]"))
     if design.method is None:
         raise SpecError((*key, "method"), f"is needed here: one of {listed(SETTINGS)}.")
-    for setting in sorted(design.model_fields_set - {"name", "method", *SETTINGS[design.method]}):
+    _check_measurements(design, key)
+    for setting in sorted(design.model_fields_set - {"name", "method", "continuous", *SETTINGS[design.method]}):
         notices.add("unused_setting", f"design.{setting} has no effect on a {design.method} design.")
     if design.ratio and len(design.ratio) != arms:
         raise SpecError((*key, "ratio"), f"has {len(design.ratio)} values for {arms} arms. Give one for each arm.")
@@ -103,6 +110,13 @@ def whole_ratio(shares: Sequence[float]) -> tuple[int, ...]:
     return tuple(value // math.gcd(*whole) for value in whole)
 
 
+def _check_measurements(design: Design, key: KeyPath) -> None:
+    if design.continuous and "continuous" not in SETTINGS[str(design.method)]:
+        raise SpecError((*key, "continuous"), f"is for ps and hh, and not for {design.method}. Use one of those.")
+    if len({label_key(measured.column) for measured in design.continuous}) < len(design.continuous):
+        raise SpecError((*key, "continuous"), "lists a column twice. Keep one.")
+
+
 def _check_preference(scheme: Scheme) -> None:
     places = sum(scheme.ratio)
     p = scheme.written.p
@@ -116,8 +130,9 @@ def _weights(design: Design, factors: int, key: KeyPath) -> tuple[float, ...]:
     here = (*key, "weights")
     if design.method not in ("ps", "hh"):
         return (0.0, 1.0, *[0.0] * factors)
-    if design.method == "ps" and not factors:
-        raise SpecError((*key, "method"), "ps balances the margins of factors. Name at least one in strata.")
+    if design.method == "ps" and not (factors or design.continuous):
+        problem = "ps balances the margins of factors. Name at least one in strata, or a measurement in continuous."
+        raise SpecError((*key, "method"), problem)
     total = 1.0 if design.method == "ps" else 0.5
     margins = tuple(total / factors for _ in range(factors)) if given.margins is None else given.margins
     if len(margins) != factors:
@@ -125,9 +140,9 @@ def _weights(design: Design, factors: int, key: KeyPath) -> tuple[float, ...]:
     if design.method == "ps":
         if given.overall or given.stratum:
             raise SpecError(here, "ps weighs the margins only. Use method: hh for overall and stratum weights.")
-        if not any(margins):
+        if not (any(margins) or design.continuous):
             raise SpecError((*here, "margins"), "needs a weight above 0.")
-        return (0.0, 0.0, *margins)
+        return (0.0 if any(margins) else 1.0, 0.0, *margins)  # something must keep the arms' sizes level
     weights = (
         0.2 if given.overall is None else given.overall,
         0.3 if given.stratum is None else given.stratum,

@@ -93,6 +93,7 @@ DESIGNS = st.sampled_from(
         {"method": "strpb", "ratio": [2, 1, 1], "block_sizes": [4, 8, 12]},
         {"method": "ps", "p": 0.7},
         {"method": "hh", "ratio": [2, 1, 1]},
+        {"method": "ps", "ratio": [1, 2, 1], "continuous": [{"column": "x"}, {"column": "y", "weight": 0.3}]},
         {"method": "biased_coin"},
         {"method": "urn", "ratio": [1, 2, 1], "urn": {"initial": 0, "added": 2}},
     ]
@@ -106,12 +107,15 @@ def test_allocation_is_equal_bit_for_bit(design, seed, known):
     stratum, uniforms = random.integers(6, size=(3, 80)), random.random((3, 80))
     if known:
         stratum = stratum[:1].repeat(3, axis=0)
-    earlier = allocate(allocating, stratum, random.random((3, 80))).slot[0, :known]
+    features = random.integers(-900, 900, (3, len(allocating.feature_weights), 80))
+    earlier = allocate(allocating, stratum, random.random((3, 80)), features).slot[0, :known]
     outcomes = []
     for work in (0, seam.FEWEST_ALLOCATED):
         state = allocating.new_state()
         with seam.work_of(allocated=work):
-            allocation = allocate(allocating, stratum, uniforms, with_probabilities=True, given=earlier, state=state)
+            allocation = allocate(
+                allocating, stratum, uniforms, features, with_probabilities=True, given=earlier, state=state
+            )
         outcomes.append((allocation.slot, allocation.probabilities, state))
     for defined, compiled in zip(*outcomes, strict=True):
         np.testing.assert_array_equal(compiled, defined)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import Phase, assume, given, settings
+from hypothesis import strategies as st
 from lopsided import ARMS, KINDS, SYMMETRIC, WITH_EVENTS, trials
 
 from carcli.output.blocks import Grid
@@ -123,6 +124,36 @@ def test_the_sentence_the_p_value_the_interval_and_the_decision_agree(trial):
     if np.isfinite(largest) and measure != "rmst_difference":
         corrected = results.effects.query("variance == 'corrected'")[["ci_lower", "ci_upper"]]
         assert not (corrected.abs() > 1).any(axis=None)
+
+
+@examples(60)
+@given(trials(), st.booleans())
+def test_a_whole_trial_has_one_decision(trial, on_other):
+    """Two outcomes in a graph. With stages, the arms may be chosen on the second."""
+    doses = trial.spec["arms"][1:]
+    other = {"outcome": trial.outcome | {"column": "z"}}
+    keys = {"analyses": {"a": {}, "b": other}, "graph": {"holm": [f"{name}/{arm}" for name in "ab" for arm in doses]}}
+    if "held" in trial.spec.get("looks", ()):
+        other["looks"] = {"held": trial.spec["looks"]["held"]}
+    if on_other and "stages" in trial.spec and "efficacy" not in trial.spec["stages"]:
+        keys["stages"] = trial.spec["stages"] | {"select_on": "b"}
+    results = trial.changed(trial.data.assign(z=trial.data.y), **keys).analyze()
+    assume(
+        results and len(results.verdicts) == 2 and not any(verdict.withheld for verdict in results.verdicts.values())
+    )
+    alpha = results.spec["analyses"]["a"]["inference"]["alpha"]
+    first, second = results.verdicts.values()
+    assert (
+        [arm.rejected for arm in first.arms] == [arm.rejected for arm in second.arms]
+        or "looks" in trial.spec
+        or on_other
+    )
+    for arm in (*first.arms, *second.arms):
+        assert np.isnan(arm.p) or arm.rejected == (arm.p <= alpha)
+    everything = " ".join(results.conclusions)
+    assert len(GO_ON.findall(everything)) + len(re.findall(r"Stop (for|at)|trial ends at", everything)) <= 1
+    grids = [block for block in summary_blocks(labelled(results)) if isinstance(block, Grid)]
+    assert not re.search(r"\bnan\b|\binf\b", everything + repr(grids))
 
 
 def with_fewer_events(trial, share):

@@ -13,13 +13,13 @@ FEATURES = {  # the first level of each suits every other
     "estimand": [None, "log_risk_ratio", "log_odds_ratio", "rmst_difference", "survival_difference"],
     "estimator": [None, "dr_wls", "cox_score", "cox", "regression", "mantel_haenszel", *VISITS, *PLATFORM_ONLY],
     "covariates": [False, True],
-    "design": ["cr", "strpb", "ps", "hh", "biased_coin", "urn", "platform"],
+    "design": ["cr", "strpb", "ps", "hh", "biased_coin", "urn", "platform", "measured"],
     "ratio": [1, 2],
     "subset": [None, "baseline", "substudy"],
     "missing": [False, True],
     "margin": [False, True],
     "direction": [1, -1],
-    "stages": [False, True],
+    "stages": [False, True, "early"],
     "substudies": [None, "own", "A"],
 }
 DEFAULTS = {feature: levels[0] for feature, levels in FEATURES.items()}
@@ -101,6 +101,11 @@ def spec_of(case):
     response["y"] = f"where(bernoulli({seen}), {draw}, missing)" if case["missing"] else draw
     better = (("longer", "shorter") if is_time else ("higher", "lower"))[case["direction"] < 0]
     design = {"method": case["design"], "ratio": [1, ratio, ratio]}
+    if case["design"] == "measured":
+        design |= {
+            "method": "ps",
+            "continuous": [{"column": "w", "mean": 0.6, "sd": 0.5}, {"column": "noise", "mean": 0, "sd": 1}],
+        }
     if is_platform:
         design = {
             "method": "platform",
@@ -134,7 +139,13 @@ def spec_of(case):
     # The effect varies between patients, so the arms' covariances differ. With dropout that is informative, it matters.
     spec["working_model"]["by_arm"] = case["estimator"] in VISITS and case["missing"]
     spec["outcome"]["earlier"] = ["y1"] if case["estimator"] in VISITS else []
-    return spec | ({"stages": {"sizes": [1400, 1000]}} if case["stages"] else {})
+    if case["stages"] == "early":  # the arms are chosen on m, seen with noise
+        response["marker"] = "normal(m, 1)"
+        outcome = {"column": "marker", "type": "continuous", "event_column": None, "earlier": [], "better": "higher"}
+        early = {"outcome": outcome, "estimand": "difference", "estimator": "standardized", "inference": {"margin": 0}}
+        spec["analyses"] = {"primary": {}, "early": early | {"missing": {"outcome": "drop", "model_covariates": None}}}
+    stages = {"sizes": [1400, 1000], "select_on": "early" if case["stages"] == "early" else None}
+    return spec | ({"stages": stages} if case["stages"] else {})
 
 
 def _margin(case):

@@ -23,6 +23,7 @@ def shorter_preparation(monkeypatch):
 def test_a_supported_pair_is_unbiased_and_holds_its_level(case):
     results, expected = carcli.simulate(spec_of(case), replicates=TRIALS, workers=1), true_effect(case)
     assert "failures" not in results.tables
+    results.tables["operating"] = results.operating.query("analysis == 'primary'")
     found = metric(results, "true_value", "a")
     assert found.value == pytest.approx(expected, abs=0.02 * abs(expected))
     rejects = metric(results, "reject").value

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from carcli.analysis.deciding.bounds import simultaneous_bounds
 from carcli.analysis.deciding.harm import harms
+from carcli.analysis.early_outcome import steering_plan
 from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools, Floats
@@ -38,7 +39,7 @@ def verdict_of(trial: Trial, results: list[StageResult], variance: Variance) -> 
         for stage, p_values in zip(evidence, p.by_stage, strict=True)
     ]
     columns = by_comparison(
-        is_higher=results[0].contrasts.under[variance].deciding.z(plan.inference.margin) > 0,
+        is_higher=np.asarray(evidence[0].is_higher),
         selected=decision.selected,
         tied=decision.tied,
         p=p.adjusted,
@@ -133,17 +134,18 @@ def check_interims(trial: Trial, results: list[StageResult]) -> None:
     """Warns of ties at each interim so far, and of arms that went on against the rule."""
     plan = results[0].plan
     arms = np.array(trial.spec.arms[1:])
-    if plan is not trial.plans[0]:  # only the primary analysis steers the trial
+    if plan is not steering_plan(trial):
         return
     rule = rule_of(at_level(plan, trial.graph.first_share(plan.name) or 1))
     evidence = evidence_in(results, plan.variance)
     for stage in range(1, min(len(evidence), rule.stages - 1) + 1):
-        went_on = evidence[min(stage, len(evidence) - 1)].present
+        following = trial.stages[min(stage, len(trial.stages) - 1)]
+        went_on = np.isin(np.arange(1, len(arms) + 1), following.positions)[None]
         decision = rule.decide(evidence[:stage], went_on.astype(float))  # so either side of a tie follows the rule
         if decision.tied.any():
             message = f"{' and '.join(arms[decision.tied[0]])} are tied at the interim. Either choice follows the rule."
             trial.notices.add("tied_selection", trial.sentence(results[stage - 1].stage, plan, message))
-        if stage == len(evidence):
+        if stage == len(trial.stages):
             continue
         crossed = decision.rejected & went_on
         if crossed.any() or decision.futile.item():

@@ -8,6 +8,7 @@ import numpy as np
 
 from carcli.analysis.deciding.decide import verdict_of, withheld
 from carcli.analysis.deciding.look_verdict import look_verdict
+from carcli.analysis.early_outcome import following_selection
 from carcli.analysis.stage_result import Row, StageResult, evidence_in, with_held_looks
 from carcli.analysis.trial import Trial
 from carcli.arrays import Floats
@@ -50,6 +51,7 @@ def verdicts_under(
             )
         elif results:
             verdicts[plan.name] = withheld(verdict_of(trial, results, variance), unfinished[plan.name])
+    verdicts = following_selection(trial, verdicts)
     if not trial.graph.is_shared and not trial.spec.hierarchy:
         return verdicts
 

@@ -38,6 +38,7 @@ def worst_case_of(trial: Trial) -> list[Row]:
 
 
 def frames(trial: Trial, rows: Rows) -> dict[str, pd.DataFrame]:
+    rows = rows | {"differences": design_tables.differences(trial)}
     tables = {name: pd.DataFrame(of_table) for name, of_table in rows.items() if of_table}
     for name, table in tables.items():
         for column in set(_COUNTS_OR_BLANK.get(name, ())) & set(table):

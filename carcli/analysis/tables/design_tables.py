@@ -1,14 +1,16 @@
 """The tables that describe the randomization: its balance, and the covariance of its imbalances."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Ints
+from carcli.data.measurements import feature_names
 from carcli.inference.variance.covariances import Randomization
-from carcli.randomization.balance import balance_table
+from carcli.randomization.balance import balance_table, difference_rows
 from carcli.randomization.rule import Rule
 from carcli.randomization.worst_case import can_understate, worst_case
 from carcli.spec.sections.analysis import BootstrapSettings
@@ -22,6 +24,14 @@ def balance(trial: Trial) -> pd.DataFrame:
         for stage in trial.stages
     ]
     return pd.concat(parts, ignore_index=True)
+
+
+def differences(trial: Trial) -> list[dict[str, Any]]:
+    return [
+        row
+        for stage in trial.stages
+        for row in difference_rows([stage.table], trial.spec, stage.assignment.arms, stage.assignment.arm, stage.number)
+    ]
 
 
 def worst_case_rows(stage: int, rule: Rule, pool: Ints, patients: int) -> list[dict[str, float]]:
@@ -44,7 +54,11 @@ def _of_stage(analysis: str, stage: Stage, design: Randomization) -> pd.DataFram
     """C / n: from the bootstrap, or exact for cr. With many cells, its diagonal only."""
     assignment = stage.assignment
     arms = len(stage.assignment.arms)
-    cells = len(assignment.strata) * arms
+    names = [
+        *map(assignment.strata.describe, range(len(assignment.strata))),
+        *feature_names(design.scheme.measurements),
+    ]
+    cells = len(names) * arms
     in_full = cells <= _CELLS_WRITTEN_IN_FULL
     cell, other_cell = np.divmod(np.arange(cells**2), cells) if in_full else (np.arange(cells),) * 2
     stratum, arm = np.divmod(cell, arms)
@@ -57,7 +71,7 @@ def _of_stage(analysis: str, stage: Stage, design: Randomization) -> pd.DataFram
         size = np.bincount(assignment.stratum.ravel())
         multinomial = size[stratum] * share[cell] * ((cell == other_cell) - share[other_cell])
         covariance = np.where(stratum == other_stratum, multinomial, 0.0)
-    strata = np.array([assignment.strata.describe(s) for s in range(len(assignment.strata))], object)
+    strata = np.array(names, object)
     labels = np.array(assignment.arms, object)
     columns = {"analysis": analysis, "stage": stage.number, "stratum": strata[stratum], "arm": labels[arm]}
     columns |= {"other_stratum": strata[other_stratum], "other_arm": labels[other_arm]}

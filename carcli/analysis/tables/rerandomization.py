@@ -69,13 +69,13 @@ def _reallocations(result: StageResult, total: int) -> Iterator[Contrasts]:
     batch = max(1, _BATCH_PATIENTS // max(assignment.arm.size, len(assignment.strata) * rule.arms))
     for done in range(0, total, batch):
         progress.report("Re-randomizing", done, total)
-        stratum = np.repeat(assignment.stratum, min(batch, total - done), axis=0)
+        again = assignment.repeated(min(batch, total - done))
         with work_of(
             allocated=allocation_work(total, assignment.arm.size, batch), analysed=total * assignment.arm.size
         ):
-            allocation = allocate(rule, stratum, random.random(stratum.shape))
+            allocation = allocate(rule, again.stratum, random.random(again.stratum.shape), again.features)
             substudy = None if assignment.substudy is None else allocation.slot // rule.arms
-            again = replace(assignment, arm=allocation.arm, stratum=stratum, substudy=substudy)
+            again = replace(again, arm=allocation.arm, substudy=substudy)
             fitted = estimate(result.sample.reallocated(again), plan, fit_by_scoring)
             reallocated = contrasts(fitted, again, result.design, plan)
         yield reallocated

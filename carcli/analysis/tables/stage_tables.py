@@ -56,7 +56,7 @@ def overall_rows(results: list[StageResult], verdict: Verdict, ratio: Sequence[i
         evidence = evidence_in(results, variance)
         estimate, se = pooled_estimate(evidence)
         estimates = {"estimate_pooled": estimate, "se_pooled": se}
-        if len(evidence) == rule.stages == 2:
+        if len(evidence) == rule.stages == 2 and not plan.is_chosen_by_another:
             estimates["estimate_unbiased"] = unbiased_estimates(
                 rule, evidence[0], evidence[1], deciding, ratio, _BISECTIONS
             )

@@ -41,10 +41,12 @@ class ClosedTest:
         can_reject = is_final or bool(self.settings.efficacy)
         harm = self._is_harmful(evidence)
         selection = Selection(latest.present, nobody)
+        futile = np.zeros_like(latest.usable)
         if not is_final:
-            selection = select(
-                np.where(harm, -np.inf, self._merit(evidence)), self.settings.kept_after(len(evidence)), priority
-            )
+            is_weak = self._is_weak(evidence)
+            merit = np.where(harm | is_weak, -np.inf, self._merit(evidence))
+            selection = select(merit, self.settings.kept_after(len(evidence)), priority)
+            futile = self._is_futile(evidence) | (any_along(is_weak & ~harm, 1) & ~any_along(selection.selected, 1))
         own_p = [stage.p for stage in evidence]
         return Decision(
             is_final=np.full(len(nobody), is_final),
@@ -52,7 +54,7 @@ class ClosedTest:
             rejected_unadjusted=self._rejects(own_p, latest.present) if can_reject else nobody,
             selected=selection.selected,
             tied=selection.tied,
-            futile=np.zeros_like(latest.usable) if is_final else self._is_futile(evidence),
+            futile=futile,
             harm=harm,
         )
 
@@ -146,6 +148,12 @@ class ClosedTest:
         is_all_arms = np.arange(intersections[0].low.shape[1]) == intersections[0].low.shape[1] - 1
         is_within = settled(intersections, lambda p: is_all_arms & (combine(p, self.settings) <= bound))
         return ~is_within[:, -1] & evidence[-1].usable
+
+    def _is_weak(self, evidence: Sequence[Evidence]) -> Bools:
+        """On all its patients so far."""
+        if (level := self.settings.drop_after(len(evidence))) is None:
+            return np.zeros_like(evidence[-1].present)
+        return evidence[-1].present & evidence[-1].usable[:, None] & (pooled_z(evidence)[0] < -ndtri(level))
 
     def _is_harmful(self, evidence: Sequence[Evidence]) -> Bools:
         if (level := self.settings.harm_after(len(evidence))) is None:

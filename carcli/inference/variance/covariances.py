@@ -12,6 +12,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints, diagonals, group_sums, outer, per_patient, ratio_or_zero, transposed
 from carcli.data.sample import Assignment
 from carcli.estimation.estimate import Estimate
+from carcli.inference.variance.measurements import Features
 from carcli.randomization.imbalance import Bootstrap
 from carcli.seam import with_kernel
 from carcli.spec.scheme import Scheme
@@ -36,6 +37,8 @@ class Cells:
     counts: Floats  # (R, strata, arms)
     raw_means: Floats  # (R, P, strata, arms)
     means: Floats  # the same, centred within arm; 0 in an empty cell
+    features: Features | None = None  # of the measurements. The contributions are then less what those explain
+    slopes: Floats | None = None  # (R, P, features, arms)
 
     @property
     def stratum_sizes(self) -> Floats:
@@ -78,31 +81,45 @@ class Covariance:
 
 
 def covariances(estimate: Estimate, assignment: Assignment, design: Randomization) -> dict[Variance, Covariance]:
-    return {
-        "conventional": Covariance(estimate.covariance),
-        "robust": _robust(estimate, assignment, design),
-        "corrected": _corrected(estimate, assignment, design),
+    robust = under_independence(estimate, "robust")
+    corrected = under_independence(estimate, "corrected")
+    under: dict[Variance, Covariance] = {"conventional": Covariance(estimate.covariance)}
+    if not design.scheme.adaptive:
+        return under | {"robust": Covariance(robust), "corrected": Covariance(corrected)}
+    assignment = assignment.as_randomized or assignment
+    features = Features.of(assignment) if design.scheme.measurements else None
+    plain = cells_of(estimate.contributions, assignment, features)
+    finite = cells_of(estimate.finite_sample.contributions, assignment, features) if estimate.finite_sample else plain
+    # A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings.
+    balanced = corrected - removed_by_design(finite, design)
+    return under | {
+        "robust": Covariance(robust - removed_by_design(plain, design, design.scheme.bounds_imbalance)),
+        "corrected": Covariance(balanced + noise_in_coefficients(finite, design), (corrected, balanced)),
     }
 
 
-def _robust(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
-    independent = under_independence(estimate, "robust")
-    if not design.scheme.adaptive:
-        return Covariance(independent)
-    cells = cells_of(estimate.contributions, assignment)
-    balanced = independent - under_complete_randomization(cells)
-    return Covariance(balanced if design.scheme.bounds_imbalance else balanced + under_design(cells, design))
+def removed_by_design(cells: Cells, design: Randomization, neglects_imbalance: bool = False) -> Floats:
+    """(R, P, P): the sum of (C_CR - C)[c, d] a_c a_d'."""
+    if cells.features and cells.slopes is not None:
+        return _removed_with(cells.features, cells.features.coefficients(cells.means, cells.slopes), cells, design)
+    under_cr = under_complete_randomization(cells)
+    return under_cr if neglects_imbalance else under_cr - under_design(cells.means, design)
 
 
-def _corrected(estimate: Estimate, assignment: Assignment, design: Randomization) -> Covariance:
-    """A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings."""
-    finite = estimate.finite_sample
-    independent = under_independence(estimate, "corrected")
-    if not design.scheme.adaptive:
-        return Covariance(independent)
-    cells = cells_of((finite or estimate).contributions, assignment)
-    under_the_design = independent - under_complete_randomization(cells) + under_design(cells, design)
-    return Covariance(under_the_design + noise_in_cell_means(cells, design), (independent, under_the_design))
+def _removed_with(features: Features, coefficients: Floats, cells: Cells, design: Randomization) -> Floats:
+    return features.under_complete_randomization(coefficients, cells.counts) - under_design(coefficients, design)
+
+
+def noise_in_coefficients(cells: Cells, design: Randomization) -> Floats:
+    """(R, P, P): what their own noise adds to `removed_by_design`."""
+    noise = noise_in_cell_means(cells, design)
+    if not (features := cells.features):
+        return noise
+    counts = per_patient(cells.counts.reshape(len(noise), -1), cells.of_patient)
+    means = cells.raw_means.reshape(*noise.shape[:2], -1)
+    residuals = cells.contributions - np.take_along_axis(means, cells.of_patient[:, None], axis=2)
+    reduction = _removed_with(features, features.each_slope, cells, design)
+    return noise + features.noise_in_slopes(residuals, reduction, ratio_or_zero(1.0, counts))
 
 
 def under_independence(estimate: Estimate, variance: Variance) -> Floats:
@@ -112,14 +129,16 @@ def under_independence(estimate: Estimate, variance: Variance) -> Floats:
     return estimate.covariance if variance == "conventional" or estimate.sandwich is None else estimate.sandwich
 
 
-def cells_of(contributions: Floats, assignment: Assignment) -> Cells:
+def cells_of(contributions: Floats, assignment: Assignment, features: Features | None = None) -> Cells:
+    slopes, contributions = features.regressed(contributions) if features else (None, contributions)
     strata = len(assignment.strata)
     arms = len(assignment.arms)
     counts = assignment.cell_counts
     sums = _cell_sums(assignment.cell, strata * arms, contributions).reshape(len(counts), -1, strata, arms)
     raw_means = ratio_or_zero(sums, counts[:, None])
     arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
-    return Cells(assignment.cell, contributions, counts, raw_means, (raw_means - arm_means) * (counts > 0)[:, None])
+    means = (raw_means - arm_means) * (counts > 0)[:, None]
+    return Cells(assignment.cell, contributions, counts, raw_means, means, features, slopes)
 
 
 def under_complete_randomization(cells: Cells) -> Floats:
@@ -130,9 +149,9 @@ def under_complete_randomization(cells: Cells) -> Floats:
     return _outer_sum(cells.means, size * share) - _outer_sum(stratum_means, size)
 
 
-def under_design(cells: Cells, design: Randomization) -> Floats:
+def under_design(coefficients: Floats, design: Randomization) -> Floats:
     """The sum of C[c, d] a_c a_d', with C from the bootstrap."""
-    means = cells.means.reshape(*cells.means.shape[:2], -1)
+    means = coefficients.reshape(*coefficients.shape[:2], -1)
     if design.of_replicate is None:
         return design.bootstraps[0].project(means)
     sums = np.empty((*means.shape[:2], means.shape[1]))
@@ -146,7 +165,7 @@ def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
     """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the contributions within the cell."""
     counts = cells.counts
     share = cells.arm_shares
-    design_variances = np.stack([bootstrap.summary.variances for bootstrap in design.bootstraps])
+    design_variances = np.stack([bootstrap.summary.variances[: counts[0].size] for bootstrap in design.bootstraps])
     design_variances = design_variances if design.of_replicate is None else design_variances[design.of_replicate]
     reduction = cells.stratum_sizes * share * (1 - share) - design_variances.reshape(-1, *counts.shape[1:])
     # A cell of one has no W_c, and takes the one pooled over its arm. So its weight is spread over the other cells.

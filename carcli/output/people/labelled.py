@@ -114,8 +114,10 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
     if "graph" in spec:
         graph = GraphSection.model_validate(spec["graph"])
         shown["graph"] = renamed(graph, spec.get("analyses", ()), words.analysis, words.arm).model_dump(mode="json")
-    for stratum in shown["strata"]:
-        stratum["column"] = words.column(stratum["column"])
+    for balanced in (*shown["strata"], *shown["design"].get("continuous", ())):
+        balanced["column"] = words.column(balanced["column"])
+    if select_on := spec.get("stages", {}).get("select_on"):
+        shown["stages"]["select_on"] = words.analysis(select_on)
     shown["data"]["substudy"] = words.column(spec["data"]["substudy"])
     shown["data"]["visits"] = list(map(words.visit, spec["data"]["visits"]))
     for analysis in shown.get("analyses", {}).values():

@@ -20,6 +20,7 @@ def simulation_body(results: Results) -> Iterator[Block]:
     yield from pictures(*simulation_plots(results))
     yield from simulation_summary.rejection_blocks(results)
     yield from (*simulation_summary.graph_blocks(results), *pictures(graph_plot(results)))
+    yield from simulation_summary.selection_blocks(results)
     yield from simulation_summary.stopping_blocks(results)
     yield from simulation_summary.failure_blocks(results)
     yield Heading("Estimation")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from carcli.data.strata import condition
 from carcli.errors import counted
-from carcli.output.blocks import Block, Grid, Heading, Paragraph
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, number
 from carcli.results import Results
 
 _MOST_COLUMNS = 5  # of counts; more arms share one
@@ -35,12 +35,29 @@ def balance_blocks(results: Results) -> Iterator[Block]:
         if hidden:
             yield Paragraph(f"{counted(hidden, 'better balanced row')} not shown.", is_note=True)
     yield Paragraph("Imbalance is an arm's count less its target share of the row's patients.", is_note=True)
+    yield from _difference_blocks(results)
+
+
+def _difference_blocks(results: Results) -> Iterator[Block]:
+    if "differences" not in results.tables:
+        return
+    rows = list(results.differences.itertuples())
+    has_stages = results.balance.stage.max() > 1
+    columns = {
+        "Measurement": [row.variable + (f", stage {row.stage}" if has_stages else "") for row in rows],
+        "Arm": [row.arm for row in rows],
+        "Mean (SD)\nof all": [f"{number(row.mean, row.sd)} ({number(row.sd)})" for row in rows],
+        "Mean in\nthe arm": [number(row.mean_arm, row.sd) for row in rows],
+        "Mean in\nthe control": [number(row.mean_reference, row.sd) for row in rows],
+        "Standardized\ndifference": [number(row.standardized_difference, 0.1) for row in rows],
+    }
+    yield grid_of(columns, 2)
 
 
 def worst_case_blocks(results: Results) -> Iterator[Block]:
     spec = results.spec
     start = "At worst, for an outcome that an interaction of the factors decides, this minimization"
-    if spec["design"]["method"] != "ps" or len(spec["strata"]) < 2:
+    if spec["design"]["method"] != "ps" or len(spec["strata"]) < 2 or "continuous" in spec["design"]:
         return
     if "worst_case" not in results.tables:
         yield Paragraph(

@@ -152,7 +152,7 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     columns = {heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}
     yield Heading("Interim decision", 2)
     yield grid_of(columns, 2)
-    if any(arm.action == "drop" for arm in arms):
+    if any(arm.action == "drop" for arm in arms) and "select_on" not in view.results.spec["stages"]:
         selected = in_words(arm.arm for arm in arms if arm.selected)
         yield Paragraph(
             f"Selection biases the estimate of {selected} towards benefit, and so the conditional power.", True
@@ -165,7 +165,13 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
         return
     stages = view.results.spec["stages"]
     is_selected = any(arm.action == "drop" for arm in verdict.arms)
-    cause = "selection" if is_selected else "stopping rules" if stages.keys() & {"efficacy", "futility"} else ""
+    cause = (
+        "selection"
+        if is_selected
+        else "stopping rules"
+        if stages.keys() & {"efficacy", "futility", "harm", "drop_above"}
+        else ""
+    )
     columns = {"Arm": [row.arm for row in rows]}
     for name, heading in (
         ("estimate_pooled", f"Pooled, biased by {cause}" if cause else "Pooled"),

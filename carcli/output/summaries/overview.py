@@ -114,7 +114,9 @@ def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     if verdict is None or verdict.withheld:
         return "not tested"
     if view.only_describes:
-        return "described only"
+        return (
+            "chose the arms" if view.results.spec.get("stages", {}).get("select_on") == view.name else "described only"
+        )
     if arm.action == "continue" and verdict.is_in_graph:
         return "pending"
     if arm.action in _AT_INTERIM:

@@ -33,7 +33,7 @@ def summary_blocks(results: Results) -> Iterator[Block]:
     yield from size_blocks(results)
     yield from rejection_blocks(results)
     yield from graph_blocks(results)
-    yield from stopping_blocks(results)
+    yield from (*selection_blocks(results), *stopping_blocks(results))
     arms = list(arm_blocks(results))
     if sum(len(block.rows) for block in arms if isinstance(block, Grid)) <= _MOST_ARM_ROWS:
         yield from arms
@@ -72,7 +72,7 @@ def size_blocks(results: Results) -> Iterator[Block]:
 
 def stopping_blocks(results: Results) -> Iterator[Block]:
     spec = results.spec
-    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize", "harm"}:
+    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize", "harm", "drop_above"}:
         return
     whole = deciding_rows(results, results.operating[results.operating.arm == "any"])
     name = "look" if "looks" in spec else "stage"
@@ -111,7 +111,7 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
         results.spec.get("stages", {}),
         *(analysis.get("looks", {}) for analysis in results.spec["analyses"].values()),
     ]
-    if any(section.get("futility") for section in interims):
+    if any(section.get("futility") or section.get("drop_above") for section in interims):
         extras["stopped_for_futility"] = "Futile"
     if (whole.metric == "stopped_for_harm").any():
         extras["stopped_for_harm"] = "Harm"
@@ -155,13 +155,32 @@ def graph_blocks(results: Results) -> Iterator[Block]:
         "reject_any_in_graph": "Some\nclaim",
         "reject_all_in_graph": "Every\nclaim",
     }
+    yield from _of_primary(results, "Over all the hypotheses", headings)
+
+
+def selection_blocks(results: Results) -> Iterator[Block]:
+    if not (chosen_on := results.spec.get("stages", {}).get("select_on")):
+        return
+    headings = {
+        "selected_best": f"Best dose kept,\non {chosen_on}",
+        "selected_best_on_outcome": "Had the outcome\nbeen known",
+        "effect_kept": "Share of the\nbest effect kept",
+    }
+    yield from _of_primary(results, "What the choice of arms costs", headings)
+
+
+def _of_primary(results: Results, title: str, headings: dict[str, str]) -> Iterator[Block]:
+    """Proportions of the whole trial. A setting in which none applies is left out."""
     whole = deciding_rows(results, results.operating[results.operating.metric.isin(headings)])
     rows = []
-    for (scenario, design, n), setting in whole.groupby(SETTING[:3], sort=False):
+    for (scenario, design, n), setting in whole[whole.analysis == next(iter(results.spec["analyses"]))].groupby(
+        SETTING[:3], sort=False
+    ):
         value = dict(zip(setting.metric, setting.value, strict=True))
-        rows.append([scenario, design, f"{n:,}", *(percent(value[metric]) for metric in headings)])
+        if setting.value.notna().any():
+            rows.append([scenario, design, f"{n:,}", *(percent(value.get(metric, math.nan)) for metric in headings)])
     if rows:
-        yield Heading("Over all the hypotheses", 2)
+        yield Heading(title, 2)
         yield Grid(["Scenario", "Design", "n", *headings.values()], rows, 2)
 
 
@@ -196,13 +215,15 @@ def arm_blocks(results: Results) -> Iterator[Block]:
 
 
 def design_blocks(results: Results) -> Iterator[Block]:
-    designs = results.designs
-    rows = []
-    for (design, n), of_design in designs.groupby(["design", "n"], sort=False):
-        *imbalances, guesses = of_design.groupby("metric", sort=False).value.mean()
-        rows.append([design, f"{n:,}", *(f"{value:.2f}" for value in imbalances), percent(guesses)])
+    means = results.designs.groupby(["design", "n", "metric"], sort=False).value.mean()
+    means = means.unstack().reindex(means.index.droplevel("metric").unique())
+    columns = {"Design": [design for design, _ in means.index], "n": [f"{n:,}" for _, n in means.index]}
+    for scope, heading in (("overall", "Overall"), ("margin", "Margins"), ("stratum", "Strata")):
+        columns[heading] = [f"{value:.2f}" for value in means[f"{scope}_imbalance"]]
+    if "standardized_difference" in means:
+        columns["Measurements,\nin SDs"] = [f"{value:.3f}" for value in means.standardized_difference]
     yield Heading(f"Balance and predictability{' in stage 1' if 'stages' in results.spec else ''}", 2)
-    yield Grid(["Design", "n", "Overall", "Margins", "Strata", "Next arm guessed"], rows)
+    yield grid_of(columns | {"Next arm guessed": list(map(percent, means.correct_guesses))})
     yield Paragraph(
         "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation.",
         is_note=True,

@@ -37,7 +37,12 @@ def stage_advice(verdict: Verdict, stages: Section) -> str:
     kept = [arm for arm in verdict.arms if arm.goes_on]
     futility = at_interim(stages.get("futility"), verdict.stage)
     names = [arm.arm for arm in kept]
-    p = f"{'stage 1 p-value' if verdict.stage == 1 else 'combined p-value so far'}, {p_text(verdict.p_overall[-1])},"
+    of = f" of {stages['select_on']}" if "select_on" in stages else ""
+    p = "stage 1 p-value" if verdict.stage == 1 else "combined p-value so far"
+    p += f"{of}, {p_text(verdict.p_overall[-1])},"
+    if not kept:
+        bound = at_interim(stages["drop_above"], verdict.stage)
+        return f"Stop for futility: no arm is left whose own p-value{of} is within {bound:g}. The rule is not binding."
     tied = [arm.arm for arm in verdict.arms if arm.tied]
     tie = f" {' and '.join(tied)} are tied, so either choice follows the rule." if tied else ""
     needed = _needed(kept, verdict.stage + 1, stages)

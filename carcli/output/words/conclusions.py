@@ -80,6 +80,10 @@ def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
 def _description(verdict: Verdict, view: AnalysisView) -> str:
     when = f"At look {verdict.stage}" if verdict.look else f"After stage {verdict.stage}"
     effects = _effects(verdict, view)
+    if verdict.is_awaited:
+        return "This outcome is still to come, and is tested only at the end."
+    if view.results.spec.get("stages", {}).get("select_on") == view.name:
+        return f"The arms are chosen on this analysis{': ' if effects else ''}{effects}."
     if verdict.only_describes:
         return f"This analysis has no looks of its own, so it only describes{': ' if effects else ''}{effects}."
     crossing = f" In it, {_crossings(verdict)}." if any(arm.rejected for arm in verdict.arms) else ""
@@ -139,6 +143,12 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
             f"are an update, which takes no account of the looks{update}."
         )
     steers = view.role == "primary"
+    if (
+        steers
+        and not verdict.is_last
+        and (chosen_on := spec.get("stages", {}).get("select_on")) not in (None, view.name)
+    ):
+        sentences.append(f"The arms are chosen on {chosen_on}, and this outcome is tested only at the end.")
     if steers or verdict.is_last:
         sentences += filter(None, [harm_advice(view, verdict)])
     if rejected and steers and not verdict.is_last:
@@ -154,7 +164,8 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
         sentences.append(f"{_level(view.settings)}{about}, {_claims(verdict, view)}.")
         claimed = [arm for arm in verdict.arms if arm.action in _CLAIMED]
         sentences += filter(None, (disagreement_words(view, arm) for arm in claimed))
-    if steers and not verdict.is_final:
+    has_none_left = "stages" in spec and not verdict.is_last and not rejected and "futile" in verdict.actions
+    if steers and (not verdict.is_final or has_none_left):
         sentences.append(look_advice(view, verdict) if verdict.look else stage_advice(verdict, spec["stages"]))
     return " ".join(sentences) or f"After stage {verdict.stage}, nothing is claimed: {_effects(verdict, view)}."
 

@@ -57,6 +57,8 @@ def design_words(spec: Section, design: Section | None = None, assumed: Collecti
     if factors and method != "cr":
         link = {"ps": "on", "hh": "on", "platform": "for each combination of"}.get(method, "within strata of")
         words += f" {link} {in_words(factors)}"
+    if measured := [measurement["column"] for measurement in design.get("continuous", ())]:
+        words += f"{', and' if factors else ''} on the mean and spread of {in_words(measured)}"
     return words + (f", in the ratio {':'.join(map(str, design['ratio']))}" if "ratio" in design else "")
 
 

@@ -25,10 +25,18 @@ def stage_words(stages: Section, arms: int) -> str:
         keep = at_interim(stages["keep"], stage)
         futility = at_interim(stages.get("futility"), stage)
         kept = f"{'the arm' if keep == 1 else f'the {keep} arms'} with the best {merit} will go on with the control"
+        if bound := at_interim(stages.get("drop_above"), stage):
+            sentences.append(f"After stage {stage}, an arm whose own one-sided p-value is above {bound:g} is dropped.")
         p = "stage 1 p-value" if stage == 1 else "combined p-value so far"
         unless = f", unless the {p} is above {futility:g} (non-binding)" if futility else ""
-        sentences.append(f"After stage {stage}, {kept if keep < arms else 'every arm will go on'}{unless}.")
+        when = "Of the rest" if bound else f"After stage {stage}"
+        sentences.append(f"{when}, {kept if keep < arms else 'every arm will go on'}{unless}.")
         arms = keep
+    if chosen_on := stages.get("select_on"):
+        sentences.append(
+            f"Those decisions rest on the analysis {chosen_on}. The final test uses this analysis's own outcome in "
+            "every stage, and a dropped arm whose follow-up may have been cut short counts as the worst result."
+        )
     combination = "Fisher's" if stages["combination"] == "fisher" else "the inverse normal"
     sentences.append(
         "Each stage's allocation starts afresh, in the ratio of its own arms. "

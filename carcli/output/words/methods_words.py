@@ -38,6 +38,7 @@ _REFERENCES = {
         "Zhao, Song, Jiang and Tu. Consistent covariance estimation for stratum imbalances under minimization "
         "method for covariate-adaptive randomization."
     ),
+    "ma": "Ma et al. A new and unified family of covariate adaptive randomization procedures and their properties.",
     "bretz": "Bretz et al. A graphical approach to sequentially rejective multiple test procedures.",
     "maurer": "Maurer and Bretz. Multiple testing in group sequential trials using graphical approaches.",
     "qian": "Qian et al. From estimands to robust inference of treatment effects in platform trials.",
@@ -162,7 +163,14 @@ def _sentences(spec: Section, name: str, assumed: Collection[str]) -> list[str]:
     if inference["exact"]:
         sentences[-1] = "Intervals are Fay, Proschan and Brittain's melded ones, made to agree with the test."
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
-    if method in bootstrapped.get(variance, ()) and not designs:
+    measurements = spec["design"].get("continuous", ())
+    if measurements and len(designs) < 2:
+        scales = "; ".join(
+            "{column} with a mean of {mean:g}, an SD of {sd:g} and a weight of {weight:g}".format(**one)
+            for one in measurements
+        )
+        sentences.append(f"The design standardizes {scales}.")
+    if (method in bootstrapped.get(variance, ()) or (measurements and variance == "robust")) and not designs:
         sentences.append(
             "The covariance of the imbalances is estimated from "
             f"{inference['bootstrap']['replicates']:,} bootstrap allocations."
@@ -194,6 +202,7 @@ def _sentences(spec: Section, name: str, assumed: Collection[str]) -> list[str]:
 
 def references(spec: Section) -> list[str]:
     papers = ["qian"] if spec["design"]["method"] == "platform" else ["yi", "wang", "zhao"]
+    papers += ["ma"] * ("continuous" in spec["design"])
     papers += ["bretz"] * ("graph" in spec) + ["maurer"] * bool(ending_words(spec))
     adjusted = [
         analysis for analysis in spec["analyses"].values() if terms_of(analysis) or estimator_of(analysis).uses_visits

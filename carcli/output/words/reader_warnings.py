@@ -7,7 +7,7 @@ from carcli.errors import Notice, SubgroupNotice
 _SUBJECT = re.compile(r'In analysis ".*?": ')
 _ADVICE = re.compile(
     r"(Use|Consider|Set|Check|Add|Write|Give|Say|Correct|Choose|Name|List|Move|Simulate|Enroll|Allocate|Keep|Fill|Remove"
-    r"|In a new analysis plan|If (it|they|the rows|an earlier)|For non-inferiority)\b"
+    r"|In a new analysis plan|If (it|they|the rows|an earlier)|For non-inferiority|These data suggest)\b"
 )
 # What follows from a finding, where its message does not say.
 _CONSEQUENCES = {
@@ -25,6 +25,7 @@ _CONSEQUENCES = {
     "rows_above_header": "Any patient in those rows is left out.",
     "rows_not_joined": "If they were randomized, the analysis lacks them.",
     "encoding_guessed": "Accented letters in labels may be wrong.",
+    "far_from_mean": "If it is in another unit, the arms may be less alike in it than was planned.",
     "few_replicates": "Another run of the bootstrap could change a close result.",
     "margin_scale": "If another margin was meant, the verdict may be wrong.",
     "stratum_not_in_pmf": "The standard errors may be slightly off.",

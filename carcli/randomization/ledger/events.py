@@ -62,7 +62,9 @@ def enroll(
             "default_block_size": spec.design.block_sizes is None,
             "planned_stages": spec.stages.count if spec.stages else 2,
         }
-        is_new = store.create(path, {"design": design.content, "columns": columns, **rules, **secret})
+        is_new = store.create(
+            path, {"design": design.content, "columns": columns, **rules, **secret}, bool(spec.design.continuous)
+        )
 
     with store.opened(path, write=True) as ledger:
         _check_unchanged(ledger, design, source)
@@ -78,6 +80,8 @@ def enroll(
             record = earlier[0]
         else:
             body = design.enrollment(placed, secret_seed, stage, ledger.counts)
+            for doubt in placed.warnings:
+                notices.add(doubt.code, f"{doubt.message} If it is wrong, record the right value with ledger correct.")
             for stratum, level in zip(design.spec.strata, placed.levels.values(), strict=True):
                 if not stratum.levels and ledger.counts(design.level_counter(stratum.column, level)) is None:
                     notices.add(

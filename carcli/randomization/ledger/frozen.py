@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from carcli.arrays import Ints
+from carcli.data.measurements import feature_names, read_features, warn_of_far_values
 from carcli.data.patients import derive_strata, strata_derivations
 from carcli.data.reading import table_of_rows
 from carcli.data.strata import declared_levels, observed_strata, read_factors
 from carcli.data.table import Origin
-from carcli.errors import InputError, Notices, listed, quoted, suggestion
+from carcli.errors import InputError, Notice, Notices, listed, quoted, suggestion
 from carcli.randomization import stream
 from carcli.randomization.rule import OVERALL, STRATUM, Rule, allocate
 from carcli.randomization.setup import Setup, set_up
@@ -63,6 +65,8 @@ class Placed:
     levels: dict[str, str]
     rule: Rule  # for this one stratum
     arms: list[str]
+    features: Ints | None
+    warnings: list[Notice]
 
 
 class FrozenDesign:
@@ -77,7 +81,7 @@ class FrozenDesign:
         source = Source("the ledger's design")
         self.spec = validate(content | {"derive": dict(content["derive"]), "design": design}, source)
         self.setup = set_up(self.spec, source, Notices())
-        used = [stratum.column for stratum in self.spec.strata]
+        used = self.spec.balanced_columns
         used += [name for expression in self.spec.derive.values() for name in names_in(parse(expression))]
         self.inputs = [name for name in dict.fromkeys(used) if find_label(name, list(self.spec.derive)) is None]
 
@@ -106,7 +110,11 @@ class FrozenDesign:
         rule = self.setup.rule(strata, positions)
         if rule.probabilities:
             rule.probabilities.check_covered(table, stratum)
-        return Placed(values, strata.levels(0), rule, [self.spec.arms[position] for position in positions])
+        features = read_features(table, rule.scheme)
+        notices = Notices()
+        warn_of_far_values(table, rule.scheme.measurements, notices)
+        arms = [self.spec.arms[position] for position in positions]
+        return Placed(values, strata.levels(0), rule, arms, features, list(notices))
 
     def key(self, label: str) -> str:
         return label_key(label, self.spec.data.case_sensitive)
@@ -126,12 +134,16 @@ class FrozenDesign:
             json.dumps([stage, c, *levels[c]]): int(row) for c, row in zip(rule.counters, rule.rows[0], strict=True)
         }
         state = rule.new_state()
+        for row, feature in enumerate(feature_names(rule.scheme.measurements), -len(rule.feature_weights)):
+            names[json.dumps([stage, "feature", row, feature])] = row
         for name, row in names.items():
             state[row] = counts_of(name) or 0
         enrolled = self.enrolled_counter(stage)
         (position,) = counts_of(enrolled) or [0]
         uniform = stream.uniforms(seed, stream.stage_stream(stage), position, 1)
-        allocation = allocate(rule, np.zeros((1, 1), np.intp), uniform[None], with_probabilities=True, state=state)
+        allocation = allocate(
+            rule, np.zeros((1, 1), np.intp), uniform[None], placed.features, with_probabilities=True, state=state
+        )
         slot = int(allocation.slot[0, 0])
         counts = {enrolled: [position + 1], **{name: state[row].tolist() for name, row in names.items()}}
         for column, level in placed.levels.items():

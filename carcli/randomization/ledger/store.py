@@ -15,13 +15,15 @@ from typing import Any
 
 from carcli.errors import InputError, VerificationError
 
-FORMAT_VERSION = 2  # adds default_block_size, which a reader of format 1 would overlook, and stages after the second
+# Format 2 adds default_block_size, which a reader of format 1 would overlook, and stages after the second.
+# Format 3 adds measurements, and is written only for a design that has them.
+FORMAT_VERSION = 3
+_WITHOUT_MEASUREMENTS = 2
 APPLICATION_ID = 0x4341524C  # "CARL"
 LOCK_WAIT_SECONDS = 20.0
 SHORT_HASH = 16  # the characters that are printed, and the fewest that identify a record
 _SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE records (
     number INTEGER PRIMARY KEY, time TEXT NOT NULL, kind TEXT NOT NULL, patient TEXT,
     body TEXT NOT NULL, hash TEXT NOT NULL
@@ -149,14 +151,15 @@ def opened(path: Path, write: bool) -> Iterator[Store]:
             connection.execute("COMMIT")
 
 
-def create(path: Path, header: dict[str, Any]) -> bool:
+def create(path: Path, header: dict[str, Any], has_measurements: bool = False) -> bool:
     """Build the file aside and link it into place, so that it appears whole. False if another process was first."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}.tmp")
     with _reported(path):
         os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         try:
             with closing(_connect(draft)) as connection:
-                connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+                version = FORMAT_VERSION if has_measurements else _WITHOUT_MEASUREMENTS
+                connection.executescript(f"BEGIN; PRAGMA user_version = {version}; {_SCHEMA} COMMIT;")
                 Store(connection, path).append("design", None, header)
             return _publish(draft, path)
         finally:

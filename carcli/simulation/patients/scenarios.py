@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from carcli.arrays import Ints
+from carcli.data.frame import Frame
+from carcli.data.measurements import measured_columns
 from carcli.data.strata import Strata, all_strata, combination_codes, read_factors
 from carcli.data.table import Table
 from carcli.errors import Notices, SpecError, listed
@@ -26,6 +28,7 @@ class Scenario:
     model: PatientModel
     strata: Strata
     pool: Ints  # the strata of a large draw
+    measured: Frame  # its measurements, in the same order
 
     def without_effects(self) -> "Scenario":
         """With the control's parameters in every arm."""
@@ -57,8 +60,16 @@ def read_scenarios(
         frame.notices = notices
         factors, levels = read_factors(frame, spec)
         strata = all_strata(factors)
-        pool = np.sort(combination_codes(factors, levels, frame.shape)[0]).astype(np.min_scalar_type(len(strata)))
-        scenarios.append(Scenario(name, model, strata, pool))
+        (stratum,) = combination_codes(factors, levels, frame.shape)
+        order = np.argsort(stratum.astype(np.min_scalar_type(len(strata))), kind="stable")
+        measured = Frame(
+            {column: frame.numbers(column)[:, order] for column in measured_columns(spec) if column in frame},
+            frame.shape,
+        )
+        measured.name = frame.name
+        scenarios.append(
+            Scenario(name, model, strata, stratum[order].astype(np.min_scalar_type(len(strata))), measured)
+        )
     return scenarios
 
 
@@ -110,7 +121,7 @@ def _pilot_columns(
     )
     computed = [name for expression in expressions for name in names_in(parse(expression))]
     labelled = [stratum.column for stratum in spec.strata if not stratum.cuts]
-    computed += [stratum.column for stratum in spec.strata if stratum.cuts]
+    computed += [*(stratum.column for stratum in spec.strata if stratum.cuts), *measured_columns(spec)]
     for plan in plans:
         terms = (*plan.terms, *(plan.missing.model_covariates or ()))
         computed += [part.strip() for term in terms for part in (term, *term.split(":"))]

@@ -68,7 +68,7 @@ class _Search:
     def steps(self) -> list[Plan]:
         """The analyses that the claim rests on: the whole graph's, if it is in it."""
         names = self.study.graph.analyses if self.plan.name in self.study.graph.analyses else [self.plan.name]
-        return [replace(plan, subgroups=()) for plan in self.study.plans if plan.name in names]
+        return [replace(plan, subgroups=()) for plan in self.study.needed_for(names)]
 
     @property
     def claim(self) -> str:

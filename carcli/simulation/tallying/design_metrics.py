@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from carcli.data.measurements import measured_columns
+from carcli.randomization.balance import standardized_differences
 from carcli.randomization.imbalance import cell_counts, deviations, margin_deviations
 from carcli.randomization.rule import allocate
 from carcli.simulation.setting import Setting
@@ -13,7 +15,14 @@ def tally_design(setting: Setting, enrolled: Enrolled, count: int) -> Tally:
     """Stage 1's largest imbalances, and the success of always guessing the likeliest next arm."""
     rule = setting.first_rule
     stratum = enrolled.assignment.stratum[:count]
-    allocation = allocate(rule, stratum, enrolled.uniforms[:count], with_probabilities=True)
+    features = enrolled.assignment.features
+    allocation = allocate(
+        rule,
+        stratum,
+        enrolled.uniforms[:count],
+        None if features is None else features[:count],
+        with_probabilities=True,
+    )
     imbalance = deviations(cell_counts(rule, stratum, allocation.arm), rule)
     factors = range(len(rule.strata.factors))
     margins = [np.abs(margin_deviations(imbalance, rule, factor)).max(axis=(1, 2)) for factor in factors]
@@ -25,4 +34,10 @@ def tally_design(setting: Setting, enrolled: Enrolled, count: int) -> Tally:
         "stratum_imbalance": np.abs(imbalance).max(axis=(1, 2)),
         "correct_guesses": likeliest.mean(axis=1),
     }
-    return tally_of(metrics, count)
+    by_column = [
+        standardized_differences(enrolled.frame.numbers(column)[:count], allocation.arm, rule.arms)[1]
+        for column in measured_columns(setting.spec)
+    ]
+    return tally_of(
+        metrics | ({"standardized_difference": np.abs(by_column).max(axis=(0, 2))} if by_column else {}), count
+    )

@@ -42,6 +42,9 @@ def tally_trials(trials: Trials, variance: Variance, truth: Truth, count: int, c
         whole |= _by_stage(trials, variance, usable)
         stopped = [interim[variance].selected & interim[variance].rejected for interim in trials.interims]
         by_arm["selected"] = np.any([decision.selected, *stopped], axis=0)
+        whole |= (
+            _of_selection(trials, variance, np.asarray(by_arm["selected"], bool), truth) if len(plan.pairs) > 1 else {}
+        )
     if plan.stages or plan.looks:
         whole |= _stops(trials, variance, any_along(rejected if claimed is None else claimed, 1))
     if plan.stages and plan.estimator.gives_effect:
@@ -101,7 +104,7 @@ def tally_adjusted_estimates(trials: Trials, truth: Truth, ratio: Sequence[int],
         ended = evidence[-1].present & usable[:, None]
         true_value = np.where(truth.is_known, truth.value, 0)
         metrics["bias_pooled"] = _where(pooled_estimate(evidence)[0] - true_value, ended)
-        if len(evidence) == 2 and len(plan.pairs) <= _MOST_ARMS_FOR_UNBIASED:
+        if len(evidence) == 2 and len(plan.pairs) <= _MOST_ARMS_FOR_UNBIASED and not plan.is_chosen_by_another:
             unbiased = unbiased_estimates(
                 closed_test_of(plan), evidence[0], evidence[1], evidence[0], ratio, _BISECTIONS
             )
@@ -123,6 +126,24 @@ def _by_stage(trials: Trials, variance: Variance, usable: Bools) -> Metrics:
     for number, evidence in enumerate(trials.evidence(variance), 1):
         alone = settled([evidence.best_adjusted()], lambda p: p[0] <= trials.plan.alpha)
         metrics[f"reject_stage{number}"] = alone[:, 0] & usable
+    return metrics
+
+
+def _of_selection(trials: Trials, variance: Variance, selected: Bools, truth: Truth) -> Metrics:
+    """They apply where some arm is truly better than another. A trial that stops for futility keeps none."""
+    plan = trials.plan
+    gain = plan.direction * (truth.value - plan.inference.margin)
+    is_best = gain >= gain.max() - 4 * truth.mc_se.max() - 1e-12
+    applies = np.array(truth.is_known.all() and not is_best.all() and not truth.null_holds(plan).all())
+    kept_gain = np.where(any_along(selected, 1), np.where(selected, gain, -np.inf).max(axis=1), 0)
+    metrics: Metrics = {
+        "selected_best": _where(any_along(selected & is_best, 1), applies),
+        "effect_kept": _where(kept_gain / (gain.max() if applies else 1), applies),
+    }
+    if plan.is_chosen_by_another:
+        by_outcome = closed_test_of(plan).decide(trials.stages_seen(variance)[:1], np.zeros(()))
+        is_kept = any_along(by_outcome.selected & is_best, 1) & ~by_outcome.futile
+        metrics["selected_best_on_outcome"] = _where(is_kept, applies)
     return metrics
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, per_patient
+from carcli.arrays import Floats, Ints, per_patient, transposed
 from carcli.data.frame import Frame
+from carcli.data.measurements import read_features
 from carcli.data.sample import Assignment
 from carcli.inference.variance.covariances import Randomization
 from carcli.randomization.imbalance import bootstrap_of_sample
@@ -27,11 +28,15 @@ class Arrivals:
     stratum: Ints
     uniforms: Floats
     entry: Floats
+    features: Ints | None
 
     def of(self, rows: Ints) -> "Arrivals":
         if len(rows) == len(self.stratum):
             return self
-        return Arrivals(self.key, self.frame.indexed(rows), self.stratum[rows], self.uniforms[rows], self.entry[rows])
+        features = None if self.features is None else self.features[rows]
+        return Arrivals(
+            self.key, self.frame.indexed(rows), self.stratum[rows], self.uniforms[rows], self.entry[rows], features
+        )
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,9 @@ class Enrolled:
         return replace(shorter, assignment=replace(shorter.assignment, entered=entered))
 
     def _indexed(self, index: Any) -> "Enrolled":
-        assignment = replace(self.assignment, arm=self.assignment.arm[index], stratum=self.assignment.stratum[index])
+        whole = self.assignment
+        features = None if whole.features is None else transposed(transposed(whole.features)[index])
+        assignment = replace(whole, arm=whole.arm[index], stratum=whole.stratum[index], features=features)
         return Enrolled(
             self.frame.indexed(index), assignment, self.arm[index], self.uniforms[index], self.entry[index], self.rules
         )
@@ -66,7 +73,9 @@ def arrivals(setting: Setting, key: tuple[int, ...], shape: tuple[int, int]) -> 
     entry = np.broadcast_to(0.0, shape)
     if setting.spec.looks:
         frame, entry = setting.model.in_order_of_entry(frame, random)
-    return Arrivals(key, frame, strata_of(frame, setting.first_rule, setting.spec), random.random(shape), entry)
+    rule = setting.first_rule
+    stratum = strata_of(frame, rule, setting.spec)
+    return Arrivals(key, frame, stratum, random.random(shape), entry, read_features(frame, rule.scheme))
 
 
 def enroll(setting: Setting, waiting: Arrivals, positions: Ints) -> Enrolled:
@@ -75,19 +84,25 @@ def enroll(setting: Setting, waiting: Arrivals, positions: Ints) -> Enrolled:
     stratum = waiting.stratum
     by_ratio = {rule.scheme.ratio: rule for arms, rule in setting.rules.items() if len(arms) == positions.shape[1]}
     first_rule, *other_rules = by_ratio.values()
-    allocation = allocate(first_rule, stratum, waiting.uniforms)
+    allocation = allocate(first_rule, stratum, waiting.uniforms, waiting.features)
     arm = allocation.arm
     rules = [first_rule]
     if other_rules:  # the arms kept differ in their ratio
         rules = [by_ratio[setting.rules[tuple(kept)].scheme.ratio] for kept in positions.tolist()]
         for other in other_rules:
-            arm = np.where([[rule is other] for rule in rules], allocate(other, stratum, waiting.uniforms).arm, arm)
+            arm = np.where(
+                [[rule is other] for rule in rules],
+                allocate(other, stratum, waiting.uniforms, waiting.features).arm,
+                arm,
+            )
     probabilities = first_rule.probabilities
     is_every_arm = positions.shape[1] == len(spec.arms)
     labels = spec.arms if is_every_arm else (spec.arms[0], *(f"kept {k}" for k in range(1, positions.shape[1])))
     substudy = allocation.slot // len(labels) if probabilities and probabilities.substudies else None
     is_estimated = spec.design.propensity == "estimated"
-    assignment = Assignment(labels, arm, stratum, first_rule.strata, probabilities, substudy, is_estimated)
+    assignment = Assignment(
+        labels, arm, stratum, first_rule.strata, probabilities, substudy, is_estimated, features=waiting.features
+    )
     among_all = arm if is_every_arm else per_patient(positions, arm)
     frame = setting.model.respond(waiting.frame, among_all, setting.stream(*waiting.key, RESPONSE), substudy)
     return Enrolled(frame, assignment, among_all, waiting.uniforms, waiting.entry, rules)
@@ -110,8 +125,16 @@ def randomization_of(setting: Setting, enrolled: Enrolled, bootstrap: BootstrapS
         used, of_replicate = np.unique(distance.argmin(axis=1), return_inverse=True)
         return Randomization(scheme, [shared[position] for position in used], of_replicate if len(used) > 1 else None)
     is_independent = bootstrap.pmf == "independent"
+    features = enrolled.assignment.features
     each = [
-        bootstrap_of_sample(rule, strata[:n], is_independent, bootstrap.replicates, bootstrap.seed)
-        for rule, strata, n in zip(rules * (len(stratum) // len(rules)), stratum, patients, strict=True)
+        bootstrap_of_sample(
+            rule,
+            stratum[r, :n],
+            is_independent,
+            bootstrap.replicates,
+            bootstrap.seed,
+            None if features is None else features[r, :, :n],
+        )
+        for r, (rule, n) in enumerate(zip(rules * (len(stratum) // len(rules)), patients, strict=True))
     ]
     return Randomization(scheme, each, np.arange(len(each)))

@@ -41,7 +41,7 @@ def simulated_trial(
         if look is not None and not 1 <= look <= most:
             raise InputError(f"--look: {look} is not one of this spec's looks, of which there are {most}.")
         chosen = study.scenarios[-1] if scenario is None else scenarios[scenario]
-        members = [plan for plan in study.plans if plan.name in study.graph.analyses]
+        members = study.needed_for(study.graph.analyses)
         setting = study.with_bootstraps(study.bare_setting(chosen, study.setups[0], study.totals[0], members), chosen)
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))

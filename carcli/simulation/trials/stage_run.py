@@ -17,6 +17,7 @@ from carcli.inference.contrasts import contrasts
 from carcli.inference.decision import Decision
 from carcli.inference.evidence import Evidence, evidence_of
 from carcli.inference.interaction import interactions
+from carcli.inference.sequential.surrogate import may_be_cut_short
 from carcli.inference.small_samples import small_sample
 from carcli.inference.variance.covariances import Randomization
 from carcli.simulation.patients.truth import Truth
@@ -36,6 +37,7 @@ class Findings:
     evidence: dict[Variance, Evidence]
     at_truth: dict[Variance, Evidence]  # of the effects against their true values; empty if there are no effects
     is_small: Bools  # too small for even `corrected` to be sure of its level
+    in_doubt: Bools  # (R, K): the arm's follow-up would not be trusted, were it dropped on another outcome
     interaction_p: dict[int, Floats]  # (R, K), by the factor's number. Of the first stage or look only
 
 
@@ -97,6 +99,14 @@ def analysed(
     is_first: bool = False,
 ) -> Cohort:
     tested = contrasts(estimate(sample, plan, fit_by_scoring), enrolled.assignment, design, plan)
+    in_doubt = np.zeros((len(rows), len(plan.pairs)), bool)
+    if plan.is_chosen_by_another:
+        np.put_along_axis(
+            in_doubt,
+            np.arange(len(plan.pairs))[None] if kept is None else kept,
+            may_be_cut_short(sample)[:, 1:],
+            axis=1,
+        )
     findings = Findings(
         enrolled.assignment.everyone.sum(axis=1, dtype=float),
         np.zeros(len(rows)) if sample.event is None else sample.event.sum(axis=1, dtype=float),
@@ -107,6 +117,7 @@ def analysed(
             if tests.effects
         },
         marked(small_sample(tested, sample, plan), len(rows)),
+        in_doubt,
         _interaction_p(enrolled, sample, plan, tested.estimate) if is_first else {},
     )
     return Cohort(rows, enrolled, findings, {variance: tests.failures for variance, tests in tested.under.items()})
@@ -151,6 +162,7 @@ def stage_run(cohorts: Sequence[Cohort], reached: ReachedUnder) -> StageRun:
         evidence,
         at_truth,
         findings.is_small,
+        findings.in_doubt,
         findings.interaction_p,
         cohorts,
         reached,

@@ -1,6 +1,6 @@
 """One batch of simulated trials, stage by stage, through the decision rule of a real one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import pairwise
@@ -12,6 +12,7 @@ from carcli.data.sample import build_sample
 from carcli.inference.decision import Decision
 from carcli.inference.rules import closed_test_of
 from carcli.inference.sequential.outlook import next_size
+from carcli.inference.sequential.surrogate import with_unseen
 from carcli.inference.trial_rule import TrialRule
 from carcli.inference.variance.covariances import Randomization
 from carcli.simulation.setting import Setting
@@ -49,24 +50,48 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
         cohort = analysed(np.arange(replicates), first, sample, design, plan, setting.truth_of(plan), is_first=True)
         return Trials(plan, first, [stage_run([cohort], everyone(replicates))], [])
 
-    done: dict[str, Trials] = {}
-    for rule in setting.trial_rules:
-        if setting.spec.looks:
-            by_plan = through_looks(setting, rule, first, batch)
-        else:
-            by_plan = list(map(opening, rule.members))
-            for before, arriving in pairwise(waiting):
-                priority = setting.stream(*before.key, TIES).random((replicates, len(rule.members[0].pairs)))
-                _add_stage(setting, by_plan, _interim(rule, by_plan, priority), arriving)
-        done |= {trials.plan.name: trials for trials in by_plan}
+    def through_stages(rule: TrialRule, plans: Sequence[Plan]) -> list[Trials]:
+        by_plan = list(map(opening, plans))
+        steering = next(trials for trials in by_plan if not trials.plan.is_chosen_by_another)
+        for before, arriving in pairwise(waiting):
+            priority = setting.stream(*before.key, TIES).random((replicates, len(steering.plan.pairs)))
+            _add_stage(setting, steering, by_plan, _interim(rule, steering, by_plan, priority), arriving)
+        return [_without_unseen(trials, setting) if trials.plan.is_chosen_by_another else trials for trials in by_plan]
+
+    rules = setting.trial_rules
+    if setting.spec.stages and setting.spec.stages.select_on:  # one choice of arms holds for every analysis
+        return iter(through_stages(rules[0], setting.plans))
+    done = {
+        trials.plan.name: trials
+        for rule in rules
+        for trials in (
+            through_looks(setting, rule, first, batch) if setting.spec.looks else through_stages(rule, rule.members)
+        )
+    }
     return (done[plan.name] for plan in setting.plans)
 
 
-def _interim(rule: TrialRule, by_plan: list[Trials], priority: Floats) -> dict[Variance, Decision]:
-    """The primary analysis chooses the arms, under its deciding variance. Each variance has its own rejections."""
-    plan = by_plan[0].plan
+def _without_unseen(trials: Trials, setting: Setting) -> Trials:
+    kept = trials.stages[-1].seen[trials.plan.variance].present
+    ratio = setting.first_rule.scheme.ratio
+    earlier = [
+        replace(
+            stage,
+            evidence={
+                variance: with_unseen(seen, seen.present & ~kept & stage.in_doubt, ratio)
+                for variance, seen in stage.evidence.items()
+            },
+        )
+        for stage in trials.stages[:-1]
+    ]
+    return replace(trials, stages=[*earlier, trials.stages[-1]])
+
+
+def _interim(rule: TrialRule, steering: Trials, by_plan: list[Trials], priority: Floats) -> dict[Variance, Decision]:
+    """One analysis chooses the arms, under its deciding variance. Each variance has its own rejections."""
+    plan = steering.plan
     test = closed_test_of(plan)
-    decisions = dict.fromkeys(VARIANCES, test.decide(by_plan[0].stages_seen(plan.variance), priority))
+    decisions = dict.fromkeys(VARIANCES, test.decide(steering.stages_seen(plan.variance), priority))
     for variance in VARIANCES if test.settings.efficacy else ():
         evidence = {trials.plan.name: trials.evidence(variance) for trials in by_plan}
         claims = rule.claims(evidence, {trials.plan.name: trials.usable(variance) for trials in by_plan})
@@ -75,12 +100,11 @@ def _interim(rule: TrialRule, by_plan: list[Trials], priority: Floats) -> dict[V
 
 
 def _add_stage(
-    setting: Setting, by_plan: list[Trials], decisions: dict[Variance, Decision], arriving: Arrivals
+    setting: Setting, steering: Trials, by_plan: list[Trials], decisions: dict[Variance, Decision], arriving: Arrivals
 ) -> None:
     """Where the deciding variance stops for efficacy, the trial still goes on for any other that would not stop."""
-    primary = by_plan[0]
-    plan = primary.plan
-    latest = primary.stages[-1]
+    plan = steering.plan
+    latest = steering.stages[-1]
     rule = closed_test_of(plan)
     deciding = decisions[plan.variance]
     may_go_on = latest.evidence[plan.variance].usable & ~deciding.futile
@@ -88,8 +112,8 @@ def _add_stage(
     for_others = np.any([decision.continuing for decision in decisions.values()], axis=0)
     arms = np.where(reached[plan.variance][:, None], deciding.continuing, for_others)
     sizes = None
-    if rule.settings.resize and len(primary.stages) + 1 == rule.stages:
-        sizes = next_size(rule, primary.stages_seen(plan.variance), arms, setting.first_rule.scheme.ratio)
+    if rule.settings.resize and len(steering.stages) + 1 == rule.stages:
+        sizes = next_size(rule, steering.stages_seen(plan.variance), arms, setting.first_rule.scheme.ratio)
     if rule.settings.may_lose_arms:
         arms = arms & np.any(list(reached.values()), axis=0)[:, None]
     enrolled_cohorts = list(_enrolled(setting, arriving, arms, sizes))

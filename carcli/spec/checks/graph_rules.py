@@ -45,7 +45,8 @@ def check_graph(spec: Spec, plans: list[Plan], notices: Notices) -> None:
     _check_hypotheses(graph, key)
     for hypothesis, passes in zip(graph.hypotheses, graph.passes, strict=True):
         plan = next(plan for plan in members if plan.name == hypothesis.analysis)
-        if any(passes) and hypothesis.comparison is None and plan.stages and min(plan.stages.keep) < len(plan.pairs):
+        drops_arms = plan.stages and len(plan.pairs) > (1 if plan.stages.drop_above else min(plan.stages.keep))
+        if any(passes) and hypothesis.comparison is None and drops_arms:
             problem = f"goes on from {quoted(plan.name)} only if every arm is rejected, and a dropped arm never is."
             raise SpecError(key, f"{problem} Write a graph of single doses, named as in {plan.name}/{spec.arms[-1]}.")
         if any(passes) and plan.outcome.better is None:

@@ -3,7 +3,7 @@
 import math
 
 from carcli import limits
-from carcli.errors import KeyPath, Notices, SpecError, quoted
+from carcli.errors import KeyPath, Notices, SpecError, listed, quoted, suggestion
 from carcli.spec.graph import analyses_in_graph
 from carcli.spec.look_plans import stops_with_primary
 from carcli.spec.plan import Plan
@@ -39,6 +39,8 @@ def check_plans(plans: list[Plan], spec: Spec, notices: Notices) -> None:
                 "after stopping are approximate. Set looks.final_se in a new plan."
             )
             notices.add("information_differs", message)
+    if spec.stages and spec.stages.select_on:
+        _check_selection(spec.stages, plans)
     if spec.looks:
         _check_together([plan for plan in plans if plan.name in analyses_in_graph(spec)])
 
@@ -58,6 +60,17 @@ def _check_stages(stages: Stages, arms: int) -> None:
         raise SpecError(("stages", "combination"), "inverse_normal needs the planned sizes, or weights. Add either.")
     if stages.combination == "fisher" and stages.weights:
         raise SpecError(("stages", "weights"), "are for combination: inverse_normal. Set that, or remove them.")
+
+
+def _check_selection(stages: Stages, plans: list[Plan]) -> None:
+    names = [plan.name for plan in plans]
+    if stages.select_on not in names:
+        problem = f"{quoted(stages.select_on)} is not one of the analyses ({listed(names)})."
+        raise SpecError(("stages", "select_on"), problem + suggestion(str(stages.select_on), names))
+    if plans[0].is_chosen_by_another:
+        for key in [key for key in ("efficacy", "resize") if getattr(stages, key)]:
+            problem = "needs the primary outcome at the interim, which select_on does without. Remove one of the two."
+            raise SpecError(("stages", key), problem)
 
 
 def _check_count(plan: Plan, looks: Looks) -> None:

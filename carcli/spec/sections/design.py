@@ -12,6 +12,7 @@ from carcli.spec.sections.fields import (
     Scalar,
     Section,
     one_or_more,
+    shorthand,
 )
 
 Method = Literal["cr", "strpb", "ps", "hh", "biased_coin", "urn", "platform"]
@@ -26,6 +27,17 @@ class Weights(Section):
     """hh: the weight of the imbalance in the patient's stratum; 0.3 by default."""
     margins: Annotated[tuple[Weight, ...], one_or_more(float)] | None = None
     """ps, hh: one weight for each factor. By default they share 1 (ps) or 0.5 (hh) equally."""
+
+
+class Measurement(Section):
+    column: Label
+    """The column to balance, without cutting it."""
+    mean: Annotated[float, Field(ge=-1e100, le=1e100)] | None = None
+    """Its expected mean. `carcli check` suggests this and the SD from data."""
+    sd: Annotated[float, Field(ge=1e-100, le=1e100)] | None = None
+    """Its expected standard deviation."""
+    weight: Positive = 1
+    """What it counts for, on the scale of `weights`."""
 
 
 class Urn(Section):
@@ -67,6 +79,12 @@ class Design(Section):
     """ps, hh, biased_coin: the chance of the arm that balances best."""
     weights: Weights = Weights()
     """ps, hh: what each kind of imbalance counts for."""
+    continuous: Annotated[
+        tuple[Annotated[Measurement, shorthand("column", Measurement)], ...],
+        Field(max_length=limits.MEASUREMENTS),
+        one_or_more(str | Measurement),
+    ] = ()
+    """ps, hh: measurements whose mean and spread are balanced too."""
     urn: Urn = Urn()
     """urn: Wei's urn."""
     probabilities: Label | tuple[dict[Label, Label], ...] | None = None

@@ -34,8 +34,12 @@ class Stages(Section):
     """The planned number of patients in each of two to five stages."""
     select: Literal["max_z", "max_estimate"] = "max_z"
     """How arms are ranked at an interim, on all their patients so far."""
+    select_on: Label | None = None
+    """The analysis by which arms are ranked, and futility and harm are judged. By default the primary."""
     keep: Annotated[tuple[Count, ...], one_or_more(int), ONE_AS_NUMBER] = (1,)
     """How many experimental arms go on: one number, or one for each interim. 1 by default."""
+    drop_above: PValues | None = None
+    """Drop any arm whose own p-value so far is above this. `keep` is then by default every arm."""
     futility: PValues | None = None
     """Stop if the p-value so far is above this: one number, or one for each interim. It is non-binding."""
     harm: HarmLevels | None = None
@@ -66,19 +70,29 @@ class Stages(Section):
     def futility_after(self, stage: int) -> float | None:
         return at_interim(self.futility, stage)
 
+    def drop_after(self, stage: int) -> float | None:
+        return at_interim(self.drop_above, stage)
+
     def harm_after(self, stage: int) -> float | None:
         return at_interim(self.harm, stage)
 
     @property
     def may_lose_arms(self) -> bool:
         """Beyond those that `keep` drops."""
-        return bool(self.efficacy or self.harm)
+        return bool(self.efficacy or self.harm or self.drop_above)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.weights and len(self.weights) != self.count:
             raise KeyProblem("weights", f"has {len(self.weights)} values for {self.count} stages. Give one for each.")
-        check_lengths(self.count, self.efficacy, keep=self.keep, futility=self.futility, harm=self.harm)
+        check_lengths(
+            self.count,
+            self.efficacy,
+            keep=self.keep,
+            futility=self.futility,
+            harm=self.harm,
+            drop_above=self.drop_above,
+        )
         if any(later > earlier for earlier, later in pairwise(self.keep)):
             raise KeyProblem("keep", "must not rise, because an arm cannot return.")
         if self.efficacy and self.combination == "fisher":

@@ -1,6 +1,7 @@
 """The whole spec as written."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -58,6 +59,24 @@ class Spec(Analysis):
     """Named analyses, each overriding the keys above one by one."""
     simulation: Simulation | None = None
     """The model that `carcli simulate` draws from."""
+
+    @property
+    def balanced_columns(self) -> list[str]:
+        """What an allocation reads."""
+        return [*(stratum.column for stratum in self.strata), *(measured.column for measured in self.design.continuous)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _every_promising_arm(cls, given: Any) -> Any:
+        """With `drop_above`, `keep` is by default every arm."""
+        stages = given.get("stages") if isinstance(given, Mapping) else None
+        if isinstance(stages, Mapping) and stages.get("drop_above") and stages.get("keep") is None:
+            arms = given.get("arms")
+            return {
+                **given,
+                "stages": {**stages, "keep": max(len(arms) - 1, 1) if isinstance(arms, list | tuple) else 1},
+            }
+        return given
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:

@@ -1,0 +1,87 @@
+"""The design variance where measurements are balanced too: their features join the cells' indicators.
+
+The contributions are regressed on all of these within each arm, and the coefficients take the place of the cells'
+means. The features are centred within cells, so that a cell's mean and the arm's slopes are uncorrelated.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Floats, group_sums, indicators_of, per_patient, ratio_or_zero, transposed
+from carcli.data.measurements import UNIT
+from carcli.data.sample import Assignment
+
+
+@dataclass(frozen=True)
+class Features:
+    """F of them, in the units of z. Patients who have not entered have 0."""
+
+    in_arm: Floats  # (R, arms, F, n): centred within the cell, and 0 outside the arm
+    inverse: Floats  # (R, arms, F, F): of the sum of their squares and products
+    cell_means: Floats  # (R, F, strata, arms); the arm's mean in an empty cell
+    stratum_sums: Floats  # (R, F, strata)
+    products: Floats  # (R, F, F), over all patients
+
+    @classmethod
+    def of(cls, assignment: Assignment) -> "Features":
+        assert assignment.features is not None
+        counts = assignment.cell_counts
+        x = assignment.features * (assignment.everyone / UNIT)[:, None]
+        sums = np.stack([group_sums(assignment.cell, counts[0].size, x[:, f]) for f in range(x.shape[1])], axis=1)
+        means = ratio_or_zero(sums, counts.reshape(len(counts), 1, -1))
+        centred = x - np.stack([per_patient(means[:, f], assignment.cell) for f in range(x.shape[1])], axis=1)
+        members = indicators_of(assignment.arm, counts.shape[2]) & assignment.everyone[:, None]
+        in_arm = centred[:, None] * members[:, :, None]
+        sums = sums.reshape(len(x), -1, *counts.shape[1:])
+        arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
+        return cls(
+            in_arm,
+            np.asarray(np.linalg.pinv(in_arm @ transposed(in_arm), 1e-9, hermitian=True)),
+            np.where(counts[:, None] > 0, means.reshape(sums.shape), arm_means),
+            sums.sum(axis=3),
+            x @ transposed(x),
+        )
+
+    def regressed(self, contributions: Floats) -> tuple[Floats, Floats]:
+        """The slopes (R, P, F, arms), and what they leave of the contributions (R, P, n)."""
+        slopes = self.inverse @ (self.in_arm @ transposed(contributions)[:, None])
+        replicates, _, _, n = self.in_arm.shape
+        fitted = transposed(slopes.reshape(replicates, -1, slopes.shape[3])) @ self.in_arm.reshape(replicates, -1, n)
+        return slopes.transpose(0, 3, 2, 1), contributions - fitted
+
+    def coefficients(self, cell_means: Floats, slopes: Floats) -> Floats:
+        """(R, P, strata and F, arms): on the indicators, and on the features as the design has them."""
+        intercepts = cell_means - np.einsum("rfsk,rpfk->rpsk", self.cell_means, slopes)
+        return np.concatenate([intercepts, slopes], axis=2)
+
+    def under_complete_randomization(self, coefficients: Floats, counts: Floats) -> Floats:
+        """(R, P, P). C_CR is (diag(pi) - pi pi') times the sum over patients of phi phi'."""
+        share = (counts.sum(axis=1) / counts.sum(axis=(1, 2))[:, None])[:, None, None]
+        centred = (coefficients - (coefficients * share).sum(axis=3, keepdims=True)) * np.sqrt(share)
+        of_strata, of_features = np.split(centred, [counts.shape[1]], axis=2)
+        sums = self.stratum_sums[:, None]
+        weighted = np.concatenate(
+            [
+                counts.sum(axis=2)[:, None, :, None] * of_strata + transposed(sums) @ of_features,
+                sums @ of_strata + self.products[:, None] @ of_features,
+            ],
+            axis=2,
+        )
+        return weighted.reshape(*centred.shape[:2], -1) @ transposed(centred.reshape(*centred.shape[:2], -1))
+
+    @property
+    def each_slope(self) -> Floats:
+        """(R, arms * F, strata and F, arms): the coefficients if one slope of one arm is 1, and all else is 0."""
+        replicates, arms, count, _ = self.in_arm.shape
+        slopes = np.eye(arms * count).reshape(-1, arms, count).swapaxes(1, 2)
+        return self.coefficients(np.zeros(()), np.broadcast_to(slopes, (replicates, *slopes.shape)))
+
+    def noise_in_slopes(self, residuals: Floats, reduction: Floats, own_leverage: Floats) -> Floats:
+        """(R, P, P): the trace of `reduction`, the C_CR - C of `each_slope`, times the slopes' covariance (HC2)."""
+        replicates, arms, count, _ = self.in_arm.shape
+        in_arms = np.einsum("rkfkg->rkfg", reduction.reshape(replicates, arms, count, arms, count))
+        influence = self.inverse @ self.in_arm
+        weights = (influence * (in_arms @ influence)).sum(axis=(1, 2))
+        leverage = own_leverage + (influence * self.in_arm).sum(axis=(1, 2))
+        return (residuals * (weights / np.maximum(1 - leverage, 0.1))[:, None]) @ transposed(residuals)
