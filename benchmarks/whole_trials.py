@@ -1,4 +1,4 @@
-"""Simulates the familywise error of graphs and of looks by information: python benchmarks/whole_trials.py PAGE"""
+"""Simulates the familywise error of whole trials: python benchmarks/whole_trials.py PAGE"""
 
 import sys
 import warnings

@@ -90,3 +90,46 @@ def power_sums(gradient: Floats, contributions: Floats) -> Floats:
             sums[1, r, k] = cubes
             sums[2, r, k] = fourths
     return sums
+
+
+@kernel
+def products_by_arm(arm: Ints, arms: int, x: Floats, y: Floats) -> Floats:
+    replicates, features, n = x.shape
+    sums = np.empty((replicates, arms, features, y.shape[1]))
+    in_arm = np.empty(n)
+    for r in range(replicates):
+        for k in range(arms):
+            for f in range(features):
+                for i in range(n):
+                    in_arm[i] = x[r, f, i] * (arm[r, i] == k)
+                for j in range(y.shape[1]):
+                    sums[r, k, f, j] = dot(in_arm, y[r, j])
+    return sums
+
+
+@kernel
+def times_own_arm(arm: Ints, matrices: Floats, x: Floats) -> Floats:
+    replicates, arms, parameters, features = matrices.shape
+    products = np.zeros((replicates, parameters, x.shape[2]))
+    for r in range(replicates):
+        for k in range(arms):
+            for j in range(parameters):
+                for f in range(features):
+                    entry = matrices[r, k, j, f]
+                    for i in range(x.shape[2]):
+                        products[r, j, i] += entry * x[r, f, i] * (arm[r, i] == k)
+    return products
+
+
+@kernel
+def quadratic_forms(arm: Ints, matrices: Floats, x: Floats) -> Floats:
+    replicates, arms, features, _ = matrices.shape
+    forms = np.zeros((replicates, x.shape[2]))
+    for r in range(replicates):
+        for k in range(arms):
+            for f in range(features):
+                for g in range(f + 1):
+                    entry = matrices[r, k, f, g] + matrices[r, k, g, f] * (g < f)
+                    for i in range(x.shape[2]):
+                        forms[r, i] += entry * x[r, f, i] * x[r, g, i] * (arm[r, i] == k)
+    return forms

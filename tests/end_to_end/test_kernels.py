@@ -82,6 +82,8 @@ def test_every_kernel_equals_its_definition(monkeypatch, seed, n):
         patched.setattr("carcli.simulation.patients.truth._PARTS", 2)
         simulation, quick = MODEL | {"n": n, "seed": seed, "replicates": 6}, {"bootstrap": {"replicates": 20}}
         carcli.simulate(spec(analyses=ANALYSES, simulation=simulation, inference=quick), workers=1)
+        measured = {"method": "ps", "continuous": [{"column": "x", "mean": 0, "sd": 1}]}
+        carcli.simulate(spec(design=measured, simulation=simulation, inference=quick), workers=1)
         looks = {"outcome": TIME | {"better": "longer"}, "looks": {"events": [40, 80]}, "arms": ["a", "b"]}
         carcli.simulate(spec(**looks, simulation=simulation | {"entry": "uniform(0, 9)"}, inference=quick), workers=1)
     assert compared == {name for name in seam.DEFINITIONS if not name.startswith("allocation")}

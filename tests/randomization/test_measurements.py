@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import HIGHER, codes, metric, row
+from helpers import HIGHER, ROOT, codes, metric, row
 
 import carcli
 from carcli.analysis.analyze import analyze_trial
@@ -163,3 +163,11 @@ def test_it_beats_cutting_at_the_median_and_holds_its_level():
 def test_designs_that_cannot_be_are_refused(design, message):
     with pytest.raises(carcli.InputError, match=message):
         carcli.randomize(SPEC | {"design": design}, patients(5))
+
+
+def test_a_stored_ledger_replays_and_goes_on(cli):
+    stored = ROOT / "tests" / "stored"
+    with closing(sqlite3.connect("t.db")) as ledger:
+        ledger.executescript((stored / "ledger-3.sql").read_text())
+    cli("enroll", stored / "spec-measurements.yaml", "--ledger", "t.db", "--id", "new", "sex=F", "age=58")
+    assert "replayed 13 allocations" in cli("ledger", "verify", "t.db").out

@@ -8,17 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Floats, group_sums, indicators_of, per_patient, ratio_or_zero, transposed
+from carcli.arrays import Floats, Ints, group_sums, indicators_of, per_patient, ratio_or_zero, transposed
 from carcli.data.measurements import UNIT
 from carcli.data.sample import Assignment
+from carcli.seam import with_kernel
 
 
 @dataclass(frozen=True)
 class Features:
     """F of them, in the units of z. Patients who have not entered have 0."""
 
-    in_arm: Floats  # (R, arms, F, n): centred within the cell, and 0 outside the arm
-    inverse: Floats  # (R, arms, F, F): of the sum of their squares and products
+    arm: Ints  # (R, n)
+    centred: Floats  # (R, F, n): within the cell
+    inverse: Floats  # (R, arms, F, F): of the sum of their squares and products in each arm
     cell_means: Floats  # (R, F, strata, arms); the arm's mean in an empty cell
     stratum_sums: Floats  # (R, F, strata)
     products: Floats  # (R, F, F), over all patients
@@ -31,13 +33,14 @@ class Features:
         sums = np.stack([group_sums(assignment.cell, counts[0].size, x[:, f]) for f in range(x.shape[1])], axis=1)
         means = ratio_or_zero(sums, counts.reshape(len(counts), 1, -1))
         centred = x - np.stack([per_patient(means[:, f], assignment.cell) for f in range(x.shape[1])], axis=1)
-        members = indicators_of(assignment.arm, counts.shape[2]) & assignment.everyone[:, None]
-        in_arm = centred[:, None] * members[:, :, None]
+        centred *= assignment.everyone[:, None]
+        squares = _products_by_arm(assignment.arm, counts.shape[2], centred, centred)
         sums = sums.reshape(len(x), -1, *counts.shape[1:])
         arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
         return cls(
-            in_arm,
-            np.asarray(np.linalg.pinv(in_arm @ transposed(in_arm), 1e-9, hermitian=True)),
+            assignment.arm,
+            centred,
+            np.asarray(np.linalg.pinv(squares, 1e-9, hermitian=True)),
             np.where(counts[:, None] > 0, means.reshape(sums.shape), arm_means),
             sums.sum(axis=3),
             x @ transposed(x),
@@ -45,9 +48,8 @@ class Features:
 
     def regressed(self, contributions: Floats) -> tuple[Floats, Floats]:
         """The slopes (R, P, F, arms), and what they leave of the contributions (R, P, n)."""
-        slopes = self.inverse @ (self.in_arm @ transposed(contributions)[:, None])
-        replicates, _, _, n = self.in_arm.shape
-        fitted = transposed(slopes.reshape(replicates, -1, slopes.shape[3])) @ self.in_arm.reshape(replicates, -1, n)
+        slopes = self.inverse @ _products_by_arm(self.arm, self.inverse.shape[1], self.centred, contributions)
+        fitted = _times_own_arm(self.arm, transposed(slopes).copy(), self.centred)
         return slopes.transpose(0, 3, 2, 1), contributions - fitted
 
     def coefficients(self, cell_means: Floats, slopes: Floats) -> Floats:
@@ -73,15 +75,32 @@ class Features:
     @property
     def each_slope(self) -> Floats:
         """(R, arms * F, strata and F, arms): the coefficients if one slope of one arm is 1, and all else is 0."""
-        replicates, arms, count, _ = self.in_arm.shape
+        replicates, arms, count, _ = self.inverse.shape
         slopes = np.eye(arms * count).reshape(-1, arms, count).swapaxes(1, 2)
         return self.coefficients(np.zeros(()), np.broadcast_to(slopes, (replicates, *slopes.shape)))
 
     def noise_in_slopes(self, residuals: Floats, reduction: Floats, own_leverage: Floats) -> Floats:
         """(R, P, P): the trace of `reduction`, the C_CR - C of `each_slope`, times the slopes' covariance (HC2)."""
-        replicates, arms, count, _ = self.in_arm.shape
+        replicates, arms, count, _ = self.inverse.shape
         in_arms = np.einsum("rkfkg->rkfg", reduction.reshape(replicates, arms, count, arms, count))
-        influence = self.inverse @ self.in_arm
-        weights = (influence * (in_arms @ influence)).sum(axis=(1, 2))
-        leverage = own_leverage + (influence * self.in_arm).sum(axis=(1, 2))
+        weights = _quadratic_forms(self.arm, self.inverse @ in_arms @ self.inverse, self.centred)
+        leverage = own_leverage + _quadratic_forms(self.arm, self.inverse, self.centred)
         return (residuals * (weights / np.maximum(1 - leverage, 0.1))[:, None]) @ transposed(residuals)
+
+
+@with_kernel("groups")
+def _products_by_arm(arm: Ints, arms: int, x: Floats, y: Floats) -> Floats:
+    """(R, arms, F, P): the sum of x y' over each arm's patients, for x (R, F, n) and y (R, P, n)."""
+    return (x[:, None] * indicators_of(arm, arms)[:, :, None]) @ transposed(y)[:, None]
+
+
+@with_kernel("groups")
+def _times_own_arm(arm: Ints, matrices: Floats, x: Floats) -> Floats:
+    """(R, P, n): M x for each patient, where M is their arm's among `matrices` (R, arms, P, F)."""
+    return np.take_along_axis(matrices @ x[:, None], arm[:, None, None], axis=1)[:, 0]
+
+
+@with_kernel("groups")
+def _quadratic_forms(arm: Ints, matrices: Floats, x: Floats) -> Floats:
+    """(R, n): x' M x, likewise."""
+    return (x * _times_own_arm(arm, matrices, x)).sum(axis=1)
