@@ -178,8 +178,8 @@ def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows:
         if not (results := analysed.get(plan.name)):
             continue
         if not unfinished[plan.name] and not plan.only_describes:
-            rows["tipping"] += tipping_rows(trial, results)
-            rows["tipping_points"] += tipping_point_rows(trial, results)
+            rows["tipping"] += tipping_rows(trial, results, verdict)
+            rows["tipping_points"] += tipping_point_rows(trial, results, verdict)
         if plan.stages:
             check_interims(trial, results)
             rows["overall"] += overall_rows(results, verdict, trial.setup.scheme.ratio)

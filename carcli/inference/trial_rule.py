@@ -58,7 +58,7 @@ class TrialRule:
                 return np.zeros(replicates, bool)
             arms = arms_of(hypothesis)
             for share in np.unique(shares[shares > 0]):
-                at_share = _rejected(at_level(plan, share), evidence[plan.name], hypothesis.comparison is not None)
+                at_share = rejected_at(at_level(plan, share), evidence[plan.name], hypothesis.comparison is not None)
                 rejected[plan.name][:, arms] |= at_share[:, arms] & ((shares == share) & usable[plan.name])[:, None]
             return all_along((rejected[plan.name] & _is_benefit(plan, evidence[plan.name]))[:, arms], 1)
 
@@ -119,7 +119,7 @@ def arms_of(hypothesis: Hypothesis) -> slice:
     return slice(None) if hypothesis.comparison is None else slice(hypothesis.comparison, hypothesis.comparison + 1)
 
 
-def _rejected(plan: Plan, evidence: Sequence[Evidence], is_one_dose: bool) -> Bools:
+def rejected_at(plan: Plan, evidence: Sequence[Evidence], is_one_dose: bool) -> Bools:
     """In a single stage the graph alone allows for the other doses. With stages, selection needs the closed test."""
     return evidence[0].p <= plan.alpha if is_one_dose and not plan.stages else rule_of(plan).rejected(evidence)
 

@@ -89,7 +89,7 @@ def _tally(setting: Setting, batches: list[list[Trials]], count: int, tallies: T
         by_plan = [by_name[plan.name] for plan in rule.members]
         truths = list(map(setting.truth_of, rule.members))
         claims = None
-        if rule.graph.is_shared or (rule.graph is setting.graph and setting.spec.hierarchy):
+        if rule.graph is setting.graph and (setting.spec.graph or setting.spec.hierarchy):
             claims = claims_in(rule, by_plan, variance)
             for plan, tally in zip(rule.members, tally_claims(rule, claims, truths, count), strict=True):
                 tallies.add(Tallies.key(plan.name, variance), tally)

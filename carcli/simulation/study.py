@@ -59,7 +59,8 @@ class Study:
         self.setups = self._setups(source)
         self.plans = as_simulated(resolve_plans(spec, self.setups[0].probabilities is not None, notices), spec)
         refuse_fractions(self.plans)
-        for plan in [plan for plan in self.plans if plan.only_describes]:
+        self.describing = [plan for plan in self.plans if plan.only_describes]
+        for plan in self.describing:
             notices.add("unused_setting", f"{plan.name} is outside the graph and has no looks, so it is not simulated.")
         self.plans = [plan for plan in self.plans if not plan.only_describes]
         self.graph = graph_of(spec, self.plans)

@@ -147,7 +147,8 @@ class Sizing:
             powers = simulator.claims(self.content(designs), ASSUMED)
         for name in [name for name, target in targets.items() if powers[name][0] < target]:
             notices.add(
-                "power_not_reached", f"{name}: the power is still {powers[name][0]:.3f}. Check its assumptions."
+                "power_not_reached",
+                f"{name}: the power is still {powers[name][0]:.3f}. Check that alpha can reach it.",
             )
         return {name: calibrated(*design, powers[name][0]) for name, design in designs.items()}, powers
 

@@ -202,3 +202,17 @@ def test_information_that_falls_earns_no_alpha():
 def test_a_graph_that_makes_no_sense_is_refused(keys, message):
     with pytest.raises(carcli.InputError, match=message):
         carcli.analyze(PLAIN | BOTH | keys, with_z(200, a=1, b=1))
+
+
+def test_a_tipping_point_is_found_at_the_level_reached():
+    data = with_z(200, a=4, b=0).assign(a1=np.random.default_rng(1).normal(size=200))
+    data.loc[::7, "a"] = np.nan
+    imputed = {
+        "outcome": {"column": "a", "earlier": "a1"},
+        "estimator": "conditional_mean",
+        "missing": {"shifts": {"drug": 0}},
+    }
+    analyses = BOTH["analyses"] | {"a": imputed}
+    shared = carcli.analyze(PLAIN | {"analyses": analyses, "graph": SHARED}, data)
+    alone = carcli.analyze(PLAIN | {"analyses": analyses, "inference": {"alpha": 0.02}}, data)
+    assert row(shared.tipping_points)["shift"] == pytest.approx(row(alone.tipping_points)["shift"])

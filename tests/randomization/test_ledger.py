@@ -123,7 +123,7 @@ def test_locked_read_only_and_newer_ledgers(enroll, monkeypatch):
     assert "is read-only" in enroll("P2", expect=2).err
     assert LEDGER.read_bytes() == before
     LEDGER.chmod(0o600)
-    sql("PRAGMA user_version = 3")
+    sql("PRAGMA user_version = 4")
     assert "Upgrade carcli" in enroll("P2", expect=2).err
 
 

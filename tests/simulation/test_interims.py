@@ -38,7 +38,7 @@ def first_batch(own):
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", ["uniform(0, 20)", "10 * s + uniform(0, 10)"])
 @pytest.mark.parametrize(("keys", "unit"), [({}, "patients"), ({"outcome": SURVIVAL}, "events")])
-@pytest.mark.usefixtures("rough_truth")
+@pytest.mark.usefixtures("rough_truth", "small_batches")
 def test_a_simulated_look_is_that_of_analyze(keys, unit, entry):
     own = plan({"n": 900, "entry": entry, **EXACT}, looks={unit: [100, 200, 500], "held": [100]}, **keys)
     data, look = simulated_trial(*load_spec(own), replicate=3), first_batch(own).stages[1]

@@ -26,7 +26,7 @@ def normal_trial(arms=("a", "b"), keys=None, **simulation):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*TEMPLATES, "simplify", "unequal stages"])
-@pytest.mark.usefixtures("rough_truth")
+@pytest.mark.usefixtures("rough_truth", "small_batches")
 def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
     folder = ROOT / "carcli" / "templates" if name in TEMPLATES else ROOT / "specs"
     own = read_spec(folder / f"{name.replace('unequal stages', 'alopecia')}.yaml")[0] | {"data": {"path": "one.csv"}}
@@ -48,7 +48,7 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
                 for variance, simulated in trials.stages[stage - 1 + held].evidence.items():
                     present, real = simulated.present[replicate - 1], found[found.variance == variance]
                     np.testing.assert_allclose(real.estimate, simulated.estimate[replicate - 1, present], rtol=1e-7)
-                    is_jackknife = trials.plan.estimator.imputes and variance == "conventional"  # linearized in a batch
+                    is_jackknife = trials.plan.estimator.imputes and variance != "corrected"  # linearized in a batch
                     np.testing.assert_allclose(
                         real.se, simulated.se[replicate - 1, present], rtol=0.01 if is_jackknife else 1e-7
                     )

@@ -37,7 +37,7 @@ def curve_table(results: Sequence[StageResult]) -> pd.DataFrame | None:
         if result.sample.event is not None:
             plan = result.plan
             times = _times(result)
-            key = repr((result.stage.number, plan.outcome, plan.subset, plan.inference.bootstrap))
+            key = repr((result.stage.number, result.stage.unseen, plan.outcome, plan.subset, plan.inference.bootstrap))
             parts += _of_each_arm(result, times, _estimates(result, times, known.setdefault(key, {})))
     return pd.concat(parts, ignore_index=True) if parts else None
 

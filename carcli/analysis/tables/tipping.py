@@ -16,9 +16,11 @@ from carcli.estimation.estimate import Estimate
 from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.inference.evidence import Evidence
 from carcli.inference.rules import rule_of
+from carcli.inference.trial_rule import at_level, rejected_at
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, Variance
 from carcli.spec.text.labels import find_label
+from carcli.verdicts import Verdict
 
 _PATIENTS_AT_ONCE = 400_000
 _MOST_PATIENTS = 4_000_000  # in a binary outcome's whole table. Beyond, its counts are spaced out
@@ -27,10 +29,20 @@ _POINTS = 16  # each round of the search for a tipping point divides its range s
 _ROUNDS = 7
 _NO_PRIORITY = np.zeros(())
 
+Rejects = Callable[[list[Evidence]], Bools]  # of one comparison
 Change = Callable[[StageResult, Floats], Estimate]  # a replicate for each row of shifts (G, the stage's arms)
 
 
-def tipping_rows(trial: Trial, results: list[StageResult]) -> Iterator[Row]:
+def _rejects(trial: Trial, plan: Plan, verdict: Verdict, k: int) -> Rejects:
+    """In a graph, at the level that the comparison has reached with the outcomes as they are."""
+    if not verdict.is_in_graph:
+        return lambda evidence: rule_of(plan).decide(evidence, _NO_PRIORITY).rejected[:, k]
+    share = verdict.arms[k].alpha / plan.alpha
+    is_one_dose = any(one.analysis == plan.name and one.comparison == k for one in trial.graph.hypotheses)
+    return lambda evidence: rejected_at(at_level(plan, share or 1), evidence, is_one_dose)[:, k] & (share > 0)
+
+
+def tipping_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
     """For each comparison, its two arms are changed and the others are not."""
     plan = results[0].plan
     if plan.missing.shifts:
@@ -48,17 +60,21 @@ def tipping_rows(trial: Trial, results: list[StageResult]) -> Iterator[Row]:
             progress.report("Trying other missing outcomes", start, len(pairs))
             shifts = np.zeros((len(pairs[start : start + size]), len(trial.spec.arms)))
             shifts[:, pair] = pairs[start : start + size]
-            yield from _rows(_changed(results, change, shifts), k, pairs[start : start + size], start, trial.spec.arms)
+            changed = _changed(results, change, shifts)
+            rejects = _rejects(trial, plan, verdict, k)
+            yield from _rows(changed, k, rejects, pairs[start : start + size], start, trial.spec.arms)
         progress.report("Trying other missing outcomes", len(pairs), len(pairs))
 
 
-def _rows(changed: list[StageResult], k: int, pairs: Floats, start: int, arms: Sequence[str]) -> Iterator[Row]:
+def _rows(
+    changed: list[StageResult], k: int, rejects: Rejects, pairs: Floats, start: int, arms: Sequence[str]
+) -> Iterator[Row]:
     """The estimate is the stage's own. The p-value and the verdict are those of the plan's rule, on all stages."""
     plan = changed[0].plan
     rule = rule_of(plan)
     evidence = {variance: evidence_in(changed, variance) for variance in VARIANCES}
     p = {variance: rule.p_values(evidence[variance]).adjusted[:, k] for variance in VARIANCES}
-    rejected = {variance: rule.decide(evidence[variance], _NO_PRIORITY).rejected[:, k] for variance in VARIANCES}
+    rejected = {variance: rejects(evidence[variance]) for variance in VARIANCES}
     for (stage, result), (g, (shift_arm, shift_reference)) in product(enumerate(changed), enumerate(pairs)):
         for variance in VARIANCES if k in result.comparisons else ():
             is_tested = all(part.usable[g] for part in evidence[variance])
@@ -77,7 +93,7 @@ def _rows(changed: list[StageResult], k: int, pairs: Floats, start: int, arms: S
             )
 
 
-def tipping_point_rows(trial: Trial, results: list[StageResult]) -> Iterator[Row]:
+def tipping_point_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
     """For each arm that has shifts: the smallest one, against the effect, at which it is no longer rejected."""
     plan = results[0].plan
     arms = trial.spec.arms
@@ -90,19 +106,18 @@ def tipping_point_rows(trial: Trial, results: list[StageResult]) -> Iterator[Row
                 "reference": arms[pair[1]],
                 "variance": variance,
                 "shifted": arms[arm],
-                "shift": _tipping_point(results, variance, k, np.eye(len(arms))[arm]),
+                "shift": _tipping_point(
+                    results, variance, k, _rejects(trial, plan, verdict, k), np.eye(len(arms))[arm]
+                ),
             }
 
 
-def _tipping_point(results: list[StageResult], variance: Variance, k: int, unit: Floats) -> float:
+def _tipping_point(results: list[StageResult], variance: Variance, k: int, rejects: Rejects, unit: Floats) -> float:
     """NaN if there is no rejection to lose, and infinite if no outcome of that arm is imputed."""
     plan = results[0].plan
 
     def at(shifts: Floats) -> list[Evidence]:
         return evidence_in(_changed(results, _shifted, shifts[:, None] * unit), variance)
-
-    def rejects(evidence: list[Evidence]) -> Bools:
-        return rule_of(plan).decide(evidence, _NO_PRIORITY).rejected[:, k]
 
     ends = at(np.array([0.0, 1.0]))
     if not rejects(ends)[0]:

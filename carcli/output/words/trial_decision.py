@@ -88,7 +88,7 @@ def pending_words(view: AnalysisView, verdict: Verdict) -> str:
     (arm,) = verdict.arms
     look = verdict.look
     assert look
-    start = f"It is pending, {level_words(view, arm)}"
+    start = f"{view.name} is pending, {level_words(view, arm)}"
     if look.is_last:
         return f"{start}. It has had its last look, and can still be claimed if alpha passes to it."
     if not look.is_due:

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from carcli import limits
 
 PILOT_REPLICATES = 2000
+_FARTHEST = 20  # times the size by formula. Beyond it something other than the size limits the power
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,10 @@ def find_size(
     The probit of power is nearly linear in the root of n, so a few short runs get close and a few full ones settle it.
     """
 
+    largest = min(max(_FARTHEST * start, smallest + step), limits.SIMULATED_PATIENTS)
+
     def rounded(n: float) -> int:
-        return step * int(np.clip(np.ceil(n / step), np.ceil(smallest / step), limits.SIMULATED_PATIENTS // step))
+        return step * int(np.clip(np.ceil(n / step), np.ceil(smallest / step), largest // step))
 
     def towards(goal: float, power: Power) -> int:
         have, want = ndtri(np.clip([power.value, goal], 1.05 * tail, 1 - 1e-4)) - ndtri(tail)

@@ -45,7 +45,10 @@ def simulated_trial(
         setting = study.with_bootstraps(study.bare_setting(chosen, study.setups[0], study.totals[0], members), chosen)
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
-    table = _at_look(setting, trials, batch, row, look) if spec.looks else _every_stage(setting, trials, row)
+        others = [plan for plan in (*study.plans, *study.describing) if plan not in members]
+        table = (
+            _at_look(setting, trials, others, batch, row, look) if spec.looks else _every_stage(setting, trials, row)
+        )
     numbered = {
         name: np.arange(1, len(table) + 1)
         for name in (spec.data.id or "id", spec.data.order)
@@ -67,17 +70,21 @@ def _every_stage(setting: Setting, trials: Trials, row: int) -> pd.DataFrame:
     return pd.concat(stages, ignore_index=True)
 
 
-def _at_look(setting: Setting, trials: Trials, batch: int, row: int, look: int | None) -> pd.DataFrame:
+def _at_look(
+    setting: Setting, trials: Trials, others: list[Plan], batch: int, row: int, look: int | None
+) -> pd.DataFrame:
     """The data as they stand then; by default at the look after those in `looks.held`."""
     cohort = trials.first
     assert cohort
-    follow_up = FollowUp.of(setting, setting.plans, cohort, batch)
+    others = [plan for plan in others if plan.column in cohort.frame]
+    follow_up = FollowUp.of(setting, setting.plans, cohort, batch, others)
+    plans = (*others, *setting.plans)
     taken = max(plan.looks.taken for plan in setting.plans if plan.looks)
     number = min(look or taken + 1, len(follow_up.cuts)) - 1
     whole = _stage(setting, cohort, row, 1)
     drawn = setting.model.settings.response
     shown: dict[str, Any] = {}
-    for plan in setting.plans:
+    for plan in plans:
         known = follow_up.known(plan, number, np.arange(len(cohort.arm)), cohort)
         columns = _as_known(whole, setting, follow_up, plan, known, follow_up.cuts[number].day[row], row)
         if not set(columns) <= set(drawn):
@@ -85,9 +92,7 @@ def _at_look(setting: Setting, trials: Trials, batch: int, row: int, look: int |
         shown |= columns
     table = whole
     if shown:  # the other responses could tell the future
-        outcomes = {
-            cohort.frame.find(name) for plan in setting.plans for name in (*plan.outcome_columns, *plan.visit_columns)
-        }
+        outcomes = {cohort.frame.find(name) for plan in plans for name in (*plan.outcome_columns, *plan.visit_columns)}
         table = whole.drop(columns=set(drawn) - outcomes).assign(**shown)
     if setting.model.settings.entry and "entry" not in table:
         table.insert(0, "entry", list(map(label_of, cohort.entry[row])))

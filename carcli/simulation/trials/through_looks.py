@@ -32,13 +32,16 @@ class FollowUp:
     events: dict[str, list[Floats]]  # by look, of the rates that are seen in part
 
     @classmethod
-    def of(cls, setting: Setting, members: Sequence[Plan], cohort: Enrolled, batch: int) -> "FollowUp":
+    def of(
+        cls, setting: Setting, members: Sequence[Plan], cohort: Enrolled, batch: int, others: Sequence[Plan] = ()
+    ) -> "FollowUp":
+        """The `others` are cut on the same days, and have no say in them."""
         settings = setting.model.settings
         calendars = {
             plan.name: Calendar(
                 cohort.entry, build_sample(cohort.frame, plan, cohort.assignment), delays_of(plan, settings)[plan.at]
             )
-            for plan in members
+            for plan in (*members, *others)
         }
         cuts = cuts_of(members, list(calendars.values()))
         events = {
