@@ -1,5 +1,6 @@
 """The search for the sample size that gives a target power."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from scipy.special import ndtri
 from carcli import limits
 
 PILOT_REPLICATES = 2000
+_MOST_RUNS = 15  # of the short ones, and of the full ones
 _FARTHEST = 20  # times the size by formula. Beyond it something other than the size limits the power
 
 
@@ -17,6 +19,40 @@ class Power:
     n: int
     value: float
     mc_se: float
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """The probit of power is nearly linear in the root of n, and is that of `tail` with no patients."""
+
+    sizes: range
+    tail: float
+
+    def rounded(self, n: float) -> int:
+        return int(np.clip(self.sizes.step * np.ceil(n / self.sizes.step), self.sizes[0], self.sizes[-1]))
+
+    def height(self, power: float) -> float:
+        return ndtri(np.clip(power, 1.05 * self.tail, 1 - 1e-4)) - ndtri(self.tail)
+
+    def beyond(self, power: Power, goal: float) -> int:
+        return self.rounded(power.n * np.clip((self.height(goal) / self.height(power.value)) ** 2, 0.25, 4))
+
+    def between(self, short: Power, enough: Power, goal: float) -> int:
+        """Kept off the ends, so that the gap shrinks even where the curve is steeper than the model."""
+        low, high = self.height(short.value), self.height(enough.value)
+        share = np.clip((self.height(goal) - low) / max(high - low, 1e-9), 0.2, 0.8)
+        return self.rounded(((1 - share) * np.sqrt(short.n) + share * np.sqrt(enough.n)) ** 2)
+
+    def next_size(self, tried: dict[int, Power], target: float, goal: float) -> int:
+        """Aimed at `goal`. It is one of those tried only when no size is left to try."""
+        enough = min((n for n in tried if tried[n].value >= target), default=None)
+        short = max((n for n in tried if enough is None or n < enough), default=None)
+        step = self.sizes.step
+        if enough is None:
+            return self.rounded(max(self.beyond(tried[max(tried)], goal), max(tried) + step))
+        if short is None:
+            return self.rounded(min(self.beyond(tried[enough], goal), enough - step))
+        return min(self.between(tried[short], tried[enough], goal), enough - step)
 
 
 def find_size(
@@ -30,31 +66,26 @@ def find_size(
 ) -> Power:
     """The smallest size tried, a multiple of `step`, whose power reaches the target; failing that, the largest tried.
 
-    The probit of power is nearly linear in the root of n, so a few short runs get close and a few full ones settle it.
+    A few short runs get close, and a few full ones settle it.
     """
-
     largest = min(max(_FARTHEST * start, smallest + step), limits.SIMULATED_PATIENTS)
+    first = step * min(math.ceil(smallest / step), largest // step)
+    curve = _Curve(range(first, largest + 1, step), tail)
+    n = curve.rounded(start)
 
-    def rounded(n: float) -> int:
-        return step * int(np.clip(np.ceil(n / step), np.ceil(smallest / step), largest // step))
-
-    def towards(goal: float, power: Power) -> int:
-        have, want = ndtri(np.clip([power.value, goal], 1.05 * tail, 1 - 1e-4)) - ndtri(tail)
-        return rounded(power.n * np.clip((want / have) ** 2, 0.25, 4))
-
-    n = rounded(start)
-    for _ in range(12):
-        pilot = power_at(n, min(PILOT_REPLICATES, replicates))
-        n = towards(target, pilot)
-        if n == pilot.n or abs(pilot.value - target) < 2 * pilot.mc_se:
+    pilots: dict[int, Power] = {}
+    while n not in pilots and len(pilots) < _MOST_RUNS:
+        pilot = pilots[n] = power_at(n, min(PILOT_REPLICATES, replicates))
+        if abs(pilot.value - target) < 2 * pilot.mc_se:
+            n = curve.beyond(pilot, target)
             break
+        n = curve.next_size(pilots, target, target)
+
     tried: dict[int, Power] = {}
     error = np.sqrt(target * (1 - target) / replicates)
-    while n not in tried:
+    while n not in tried and len(tried) < _MOST_RUNS:
         power = tried[n] = power_at(n, replicates)
-        enough = [size for size, at_size in tried.items() if at_size.value >= target]
-        if 0 <= power.value - target <= 2 * error or len(tried) >= (6 if enough else 20):
+        if 0 <= power.value - target <= 2 * error:
             break
-        n = towards(target + error, power)
-        n = rounded(max(n, power.n + step) if power.value < target else min(n, power.n - step))
-    return tried[min(enough, default=max(tried))]
+        n = curve.next_size(tried, target, target + error)
+    return tried[min((n for n in tried if tried[n].value >= target), default=max(tried))]
