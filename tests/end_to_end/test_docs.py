@@ -79,7 +79,7 @@ def test_examples_and_links(cli, path, tmp_path):
             exec(block, {})
     for target, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", text):
         headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(errors="replace"), re.M)
-        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in headings]
 
 
 def parts(annotation):
