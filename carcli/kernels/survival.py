@@ -63,31 +63,34 @@ def score_residuals(
     shared_hazards = np.empty(n)
     for r in range(replicates):
         at_risk = weighted = hazard = shared_hazard = 0.0
-        for i in range(n - 1, -1, -1):
-            if new_group[r, np.uint64(i + 1)]:
+        for back in range(n):
+            last = np.uint64(n - 1 - back)
+            at_risk += risk[r, last]
+            weighted += risk[r, last] * x[r, last]
+            total[r, last] = at_risk
+            share[r, last] = weighted
+            if new_group[r, last]:
                 at_risk = weighted = 0.0
-            at_risk += risk[r, np.uint64(i)]
-            weighted += risk[r, np.uint64(i)] * x[r, np.uint64(i)]
-            total[r, np.uint64(i)] = at_risk
-            share[r, np.uint64(i)] = weighted
-        for i in range(n):  # the first of a tie holds its whole risk set
+        for i in range(1, n):  # the first of a tie holds its whole risk set
+            if not new_time[r, np.uint64(i)]:
+                total[r, i] = total[r, i - 1]
+                share[r, i] = share[r, i - 1]
+        for i in range(n):  # apart from the running sums, so that it compiles to SIMD
+            inverse = 1 / max(total[r, i], 1e-300)
+            share[r, i] *= inverse
+            hazards[i] = event[r, i] * inverse
+        for i in range(n):
             if new_group[r, i]:
                 hazard = shared_hazard = 0.0
-            if new_time[r, i]:
-                at_risk = total[r, i]
-                weighted = share[r, i]
-            step = event[r, i] / max(at_risk, 1e-300)
-            mean = weighted / max(at_risk, 1e-300)
-            hazard += step
-            shared_hazard += mean * step
-            total[r, i] = at_risk
-            share[r, i] = mean
+            hazard += hazards[i]
+            shared_hazard += share[r, i] * hazards[i]
             hazards[i] = hazard
             shared_hazards[i] = shared_hazard
-        for i in range(n - 2, -1, -1):  # and the last holds all its events
-            if not new_time[r, np.uint64(i + 1)]:
-                hazards[i] = hazards[i + 1]
-                shared_hazards[i] = shared_hazards[i + 1]
+        for back in range(1, n):  # the last of a tie holds all its events
+            last = np.uint64(n - back)
+            if not new_time[r, last]:
+                hazards[n - back - 1] = hazards[last]
+                shared_hazards[n - back - 1] = shared_hazards[last]
         for i in range(n):
             expected = risk[r, i] * (x[r, i] * hazards[i] - shared_hazards[i])
             residuals[r, i] = event[r, i] * (x[r, i] - share[r, i]) - expected
