@@ -1,9 +1,10 @@
 """The cells of a data file, parsed on demand, with errors that name the line."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -34,6 +35,8 @@ _ADAM_VALUES = {
 }
 _LARGEST = 1e100  # its square, summed over any trial, is still finite
 
+Parsed = TypeVar("Parsed")
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -48,6 +51,20 @@ class Origin:
     variable_labels: Mapping[str, str] = field(default_factory=dict)
 
 
+def _once_for_each_column(parse: Callable[["Table", str], Parsed]) -> Callable[["Table", str], Parsed]:
+    """Every analysis and subgroup reads the same columns. One that has been replaced is parsed again."""
+
+    @wraps(parse)
+    def remembered(table: "Table", name: str) -> Parsed:
+        key = (parse, name)
+        cells = table.stored(name)
+        if key not in table.parsed or table.parsed[key][0] is not cells:
+            table.parsed[key] = cells, parse(table, name)
+        return table.parsed[key][1]
+
+    return remembered
+
+
 class Table(Frame):
     """One trial's rows, as a batch of one."""
 
@@ -59,6 +76,7 @@ class Table(Frame):
         self.records: list[dict[str, Any]] = []  # for the provenance
         self.varying: dict[str, str] = {}  # of long data: columns that a patient has no one value of, with the error
         self.declared: set[tuple[str, str]] = set()  # the keys of columns and of their levels
+        self.parsed: dict[tuple[object, str], tuple[Value, Any]] = {}
 
     def __len__(self) -> int:
         return self.shape[1]
@@ -97,6 +115,7 @@ class Table(Frame):
         text = as_text(self.stored(name))
         return np.array([*text.labels, ""], object)[text.codes[0]].tolist()
 
+    @_once_for_each_column
     def value(self, name: str) -> Value:
         stored = self.stored(name)
         if not isinstance(stored, Text):
@@ -126,6 +145,7 @@ class Table(Frame):
         )
         return stored
 
+    @_once_for_each_column
     def numbers(self, name: str) -> Floats:
         stored = self.stored(name)
         origin = self.origin_of(name)
@@ -235,6 +255,7 @@ class Table(Frame):
 
     def declare(self, factors: Iterable[Stratum]) -> None:
         """A level that the spec lists is no marker of a missing value, wherever its column is used."""
+        self.parsed.clear()
         for factor in factors:
             self.declared |= {(label_key(factor.column), label_key(level)) for level in factor.levels}
 

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
@@ -10,6 +11,10 @@ from helpers import BINARY, QUICK, SURVIVAL, codes, row, spec, trial
 
 import carcli
 from carcli import limits
+from carcli.data.table import Origin, Table
+from carcli.errors import Notices
+from carcli.spec.sections.data import Stratum
+from carcli.spec.text.labels import Text
 
 DATA = trial(90).assign(site=lambda d: d.site.map({"a": "Zürich", "b": "Köln"}))[["id", "sex", "site", "arm", "x", "y"]]
 SPEC = spec(working_model={"covariates": ["x"]}, inference=QUICK)
@@ -228,3 +233,14 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
     Path(tmp_path / "trial.csv").touch()
     with pytest.raises(carcli.InputError, match='no such file.*Did you mean "trial.csv"'):
         carcli.analyze(SPEC, tmp_path / "trail.csv")
+
+
+def test_a_column_is_parsed_again_once_it_or_its_markers_change():
+    cells = Text(np.array([[0, 1]]), ("1", "NA"))
+    table = Table({"x": cells}, Origin("t.csv", np.array([2, 3])), Notices())
+    np.testing.assert_array_equal(table.numbers("x"), [[1, np.nan]])
+    table.columns["x"] = Text(cells.codes, ("2", "NA"))
+    np.testing.assert_array_equal(table.numbers("x"), [[2, np.nan]])
+    table.declare([Stratum(column="x", levels=["2", "NA"])])
+    with pytest.raises(carcli.InputError, match="is not a number"):
+        table.numbers("x")

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from carcli.analysis.stage_result import StageResult
 from carcli.analysis.trial import Trial
@@ -48,11 +47,13 @@ def _width_ratio(result: StageResult) -> float:
     """The largest among the comparisons that have both intervals."""
     if result.plan.variance == "corrected":
         return 1.0
-    quantile = -ndtri(result.plan.tail)
 
     def widths(variance: Variance) -> Floats:
         effects = result.contrasts.under[variance].effects
-        return effects.null_at(-quantile) - effects.null_at(quantile) if effects else np.ones(1)
+        if not effects:
+            return np.ones(1)
+        lower, upper = effects.interval(result.plan.tail)
+        return upper - lower
 
     with np.errstate(invalid="ignore"):
         return float(np.fmax.reduce(widths("corrected") / widths(result.plan.variance), axis=None, initial=0))

@@ -35,10 +35,8 @@ def effect_rows(result: StageResult) -> Iterator[Row]:
 
     def columns(effects: Statistic) -> list[Row]:
         z = effects.z(plan.inference.margin)
-        quantile = -ndtri(plan.tail)
         joint_quantile = critical_value(plan.alpha, effects.correlation[0], plan.sides)
-        lower = effects.null_at(quantile)
-        upper = effects.null_at(-quantile)
+        lower, upper = effects.interval(plan.tail)
         return by_comparison(
             n=_patients(result),
             estimate=effects.value,

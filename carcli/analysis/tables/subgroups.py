@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from carcli.analysis.deciding.second_opinion import variance_matters, wider_interval
 from carcli.analysis.design_checks import check_who_is_analysed
@@ -131,13 +130,8 @@ def _figures(whole: StageResult, level: _Level, variance: Variance) -> list[Row]
     if failure := next((failure.code for failure in tests.failures if failure.where.item()), None):
         return [blank | {"reason": _in_words(failure)}] * len(comparisons)
     assert tests.effects
-    quantile = -ndtri(whole.plan.tail)
-    rows = by_comparison(
-        estimate=tests.effects.value,
-        se=tests.effects.se,
-        ci_lower=tests.effects.null_at(quantile),
-        ci_upper=tests.effects.null_at(-quantile),
-    )
+    lower, upper = tests.effects.interval(whole.plan.tail)
+    rows = by_comparison(estimate=tests.effects.value, se=tests.effects.se, ci_lower=lower, ci_upper=upper)
     for row, comparison in zip(rows, comparisons, strict=True):
         causes = [gap.code for gap in comparison.no_effect if gap.where.item()]
         causes.append("undefined_effect" if np.isnan(row["estimate"]) else "the variance is not positive")

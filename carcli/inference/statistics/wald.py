@@ -1,6 +1,7 @@
 """Test statistics. A p-value, an interval and a margin all come from the one function `z`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -83,6 +84,16 @@ class Statistic:
     def null_at(self, z: Floats | float) -> Floats:
         """The inverse of `z`, and so a confidence limit."""
         return self.value - z * self.se
+
+    def interval(self, tail: float) -> tuple[Floats, Floats]:
+        """With this chance beyond each limit. It is kept, since a score test's limits take a search."""
+        if tail not in self._intervals:
+            self._intervals[tail] = self.null_at(-ndtri(tail)), self.null_at(ndtri(tail))
+        return self._intervals[tail]
+
+    @cached_property
+    def _intervals(self) -> dict[float, tuple[Floats, Floats]]:
+        return {}
 
     def _inverted(self, z: Floats | float, reach: float) -> Floats:
         """`null_at` by bisection. A limit beyond plus or minus `reach` is infinite."""
