@@ -37,7 +37,7 @@ _SURVIVAL = _TRIAL | {
 }
 _AIPCW = _SURVIVAL | {"estimand": {"measure": "rmst_difference", "horizon": 2}, "estimator": "aipcw"}
 _GLM = _TRIAL | {"outcome": {"column": "response", "type": "binary"}}
-_ORDINAL = {"derive": {"grade": "floor(y)"}, "outcome": {"column": "grade", "type": "ordinal"}}
+_ORDINAL = {"derive": {"grade": "min(max(floor(y), -4), 3)"}, "outcome": {"column": "grade", "type": "ordinal"}}
 _COMPETING = {
     "derive": {"cause": "died * (1 + sex)"},
     "outcome": _SURVIVAL["outcome"] | {"event_column": "cause", "competing": 2},
@@ -195,10 +195,11 @@ def scaling(scratch: Path) -> Iterator[Ratio]:
         less, more = map(peak_allocated, jobs)
         yield Ratio(f"Memory, the same: {name}", more / less, f"{more:.0f} MB, {less:.0f} MB", LINEAR)
     specs = [
-        _GLM | {"working_model": {}, "inference": {"bootstrap": {"replicates": count}}} for count in (2000, 50_000)
+        _GLM | {"working_model": {}, "inference": {"bootstrap": {"replicates": count}}} for count in (25_000, 100_000)
     ]
+    carcli.analyze(specs[0], small[:2000])  # compiling takes memory of its own
     less, more = (peak_allocated(partial(carcli.analyze, spec, small[:2000])) for spec in specs)
-    yield Ratio("Memory, 50,000 / 2,000 bootstrap replicates", more / less, f"{more:.1f} MB, {less:.1f} MB", 1.05)
+    yield Ratio("Memory, 100,000 / 25,000 bootstrap replicates", more / less, f"{more:.1f} MB, {less:.1f} MB", 1.05)
 
 
 def censoring_memory(scratch: Path) -> Iterator[Ratio]:

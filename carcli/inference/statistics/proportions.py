@@ -4,6 +4,7 @@ Each variance is a binomial one times D, the share of it that the covariates and
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,11 @@ class Arm:
     mean: Floats  # adjustment can leave it slightly outside 0 and 1
     n: Floats
 
-    @property
+    @cached_property
     def p(self) -> Floats:
         return np.clip(self.mean, 0, 1)
 
-    @property
+    @cached_property
     def binomial_variance(self) -> Floats:
         return self.p * (1 - self.p) / (self.n - 1)
 
