@@ -28,6 +28,7 @@ from measuring import (
 import carcli
 from carcli.estimation.models.learners import CrossFitted
 from carcli.inference.sequential.spending import boundaries
+from carcli.seam import FEWEST_ALLOCATED, work_of
 from carcli.spec.sections.analysis import LEARNERS
 
 _TRIAL = {"arms": [0, 1, 2], "strata": ["sex", "site"], "design": "ps", "working_model": {"covariates": ["x0", "x1"]}}
@@ -186,10 +187,16 @@ def many_hypotheses(scratch: Path) -> Iterator[Ratio]:
     yield Ratio("A graph of 20 hypotheses with looks / importing statsmodels", (shared - alone) / unit, detail, 0.25)
 
 
+def _with_compiled_bootstrap(spec: dict[str, object], data: pd.DataFrame) -> None:
+    """Otherwise only the larger trial would get the kernel, which would flatter the ratio."""
+    with work_of(allocated=FEWEST_ALLOCATED):
+        carcli.analyze(spec, data)
+
+
 def scaling(scratch: Path) -> Iterator[Ratio]:
     small, large = patients(20_000), patients(200_000)
     for name, (spec, limit) in _SCALED.items():
-        jobs = [partial(carcli.analyze, spec, data) for data in (small, large)]
+        jobs = [partial(_with_compiled_bootstrap, spec, data) for data in (small, large)]
         short, long = best_times(*jobs, rounds=2)
         yield Ratio(f"Time, 200,000 / 20,000 patients: {name}", long / short, f"{long:.2f} s, {short:.2f} s", limit)
         less, more = map(peak_allocated, jobs)
