@@ -24,6 +24,7 @@ _CAUSES = {  # of a level's warnings
     "uneven_subset": "the arms' shares are far from the design's",
 }
 _MOST_LINES = 42  # in one plot, which then fills a page
+_COUNTS_AT = (0.68, 1)  # the right edges of the two arms' columns, far enough apart for a full line of a name
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
 
 def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -> None:
     figure.set_size_inches(8, 1 + 0.19 * len(lines))
-    left, axes, right = figure.subplots(1, 3, width_ratios=[3.4, 2.5, 1.9], sharey=True)
+    left, axes, right = figure.subplots(1, 3, width_ratios=[3.7, 2.3, 1.9], sharey=True)
     shade = colour(view.results.spec["arms"].index(overall.arm))
     effects = np.array([line.effect for line in lines])
     low, high = _extent(effects, overall)
@@ -110,7 +111,7 @@ def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -
         left.text(
             0, y, label(line.name, 52 if line.is_heading else 26, 1), va="center", fontweight=weight, fontsize=8.5
         )
-        for x, count in zip((0.72, 1), line.counts, strict=True):
+        for x, count in zip(_COUNTS_AT, line.counts, strict=True):
             left.text(x, y, count, va="center", ha="right", fontsize=8.5)
         right.text(
             1, y, line.text, va="center", ha="right", fontsize=8.5, color="black" if is_number(estimate) else GREY
@@ -120,7 +121,7 @@ def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -
         for limit, end, marker in ((lower, low, "<"), (upper, high, ">")):
             if limit < low or limit > high:
                 axes.plot(view.shown(end), y, marker, color=shade, markersize=4)
-    for x, arm in ((0.72, overall.arm), (1, overall.reference)):
+    for x, arm in zip(_COUNTS_AT, (overall.arm, overall.reference), strict=True):
         left.text(x, -0.8, label(arm, 14), ha="right", va="bottom", fontweight="bold", fontsize=8.5)
     right.text(1, -0.8, f"Effect ({view.level} CI)", ha="right", va="bottom", fontweight="bold", fontsize=8.5)
     axes.axvline(view.shown(overall.estimate), color=shade, linewidth=0.8, linestyle="--")
