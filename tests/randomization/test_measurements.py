@@ -171,3 +171,10 @@ def test_a_stored_ledger_replays_and_goes_on(cli):
         ledger.executescript((stored / "ledger-3.sql").read_text())
     cli("enroll", stored / "spec-measurements.yaml", "--ledger", "t.db", "--id", "new", "sex=F", "age=58")
     assert "replayed 13 allocations" in cli("ledger", "verify", "t.db").out
+
+
+def test_the_baseline_table_has_the_measurements():
+    data = allocated()
+    baseline = carcli.analyze(SPEC, data).baseline
+    ages = baseline[baseline.variable == "age"].set_index("arm")["mean"]
+    assert ages[["a", "b"]].tolist() == pytest.approx(data.groupby("arm").age.mean().tolist())

@@ -132,6 +132,8 @@ def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
         return {
             name: _in_order(trial, name, _listed_variable(trial, stage, name)) for name in trial.spec.report.baseline
         }
+    for measured in trial.spec.design.continuous:
+        variables.setdefault(measured.column, table.numbers(measured.column))
     for plan in trial.plans:
         for term in plan.terms:
             for name in [term] if term in table else map(str.strip, term.split(":")):
