@@ -1,6 +1,7 @@
 """A file with several rows for each patient, as ADaM's BDS files have, to one row for each patient and analysis."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -92,6 +93,7 @@ class LongData:
         """A time to event is not, nor is a joined file's column or a parameter whose rows have no visit."""
         if not self.settings.visit or plan.outcome_type.is_censored or self.rows.find(plan.column) in self.rows.joined:
             return False
+        self.rows.require(self.settings.visit, ("data", "visit"))
         return bool((chosen & ~self.rows.is_blank(self.settings.visit)).any())
 
     def _with_visits(self, plan: Plan) -> Plan:
@@ -118,6 +120,7 @@ class LongData:
             for other in plan.outcome_columns[1:]:
                 self._copy(other, source, table, other)
         self._warn_of_imputed_rows(chosen & np.isin(visit, used))
+        self._warn_of_stray_visits(plan, chosen & ~self.rows.is_blank(plan.column)[0], visit, used)
 
     def _only_rows(self, rows: Bools, what: str) -> Ints:
         """Each patient's one among these rows, or -1."""
@@ -154,6 +157,23 @@ class LongData:
 
     def _id(self, row: int | np.intp) -> str:
         return quoted(self.rows.take(np.array([row])).cells(str(self.settings.id))[0])
+
+    def _warn_of_stray_visits(self, plan: Plan, observed: Bools, visit: Ints, used: Sequence[int]) -> None:
+        """A rare visit that is not listed may be the one that its patient lacks, misspelt or left blank."""
+        rows_at = np.bincount(visit[observed] + 1, minlength=max(visit.max() + 1, len(plan.visits)) + 1)
+        is_rare = rows_at[visit + 1] < rows_at[1 : len(plan.visits) + 1].max() / 2
+        is_unlisted = (visit < 0) | (visit >= len(plan.visits))
+        attended = np.bincount(self.patient[observed & np.isin(visit, used)], minlength=len(self.first_rows))
+        stray = observed & is_unlisted & is_rare & (attended[self.patient] < len(used))
+        if stray.any():
+            name = str(self.settings.visit)
+            cells = dict.fromkeys(self.rows.take(np.flatnonzero(stray)).cells(name))
+            message = (
+                f"{self.rows.place(stray[None], name)}, column {quoted(name)}: outcomes at "
+                f"{listed(map(quoted, cells), 5)} are not used, and their patients lack a visit that is. "
+                "If one stands for a visit in data.visits, correct it."
+            )
+            self.rows.notices.add("stray_visit", message)
 
     def _warn_of_imputed_rows(self, used: Bools) -> None:
         if "DTYPE" not in self.rows:

@@ -97,3 +97,21 @@ def test_imputed_rows_are_warned_of_and_can_be_left_out():
     observed = long(rows, outcome={"where": {"observed": True}}, derive={"observed": "missing(DTYPE)"})
     assert "carried_forward" not in codes(observed)
     assert_same(observed, wide(estimator="mmrm"))
+
+
+def test_a_file_without_the_visit_column_is_refused():
+    with pytest.raises(carcli.InputError, match='no column "visit"'):
+        long(LONG.drop(columns="visit"))
+
+
+@pytest.mark.parametrize("typed", ["Wek 4", None])
+def test_an_outcome_lost_to_a_mistyped_visit_is_warned_of(typed):
+    assert "stray_visit" in codes(long(LONG.assign(visit=LONG.visit.mask(LONG.index == 0, typed))))
+
+
+def test_a_routine_visit_that_is_not_listed_is_no_stray():
+    screening = LONG.drop_duplicates("id").assign(visit="Screening")
+    extra = LONG[LONG.visit == "Week 12"].head(2).assign(visit="Unscheduled")
+    results = long(pd.concat([screening, LONG, extra]))
+    assert "stray_visit" not in codes(results)
+    assert_same(results, long())
