@@ -54,8 +54,12 @@ def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Sc
         table, plan, Assignment(arms.labels, arms.codes, stratum, strata, features=read_features(table, scheme))
     )
     seen = sample.observed[0]
-    if seen.sum() < _FEWEST or sample.outcomes_by_arm.min() < 3:
-        problem = f"has {seen.sum()} outcomes. It needs {_FEWEST}, and three in each arm. Give the assumptions instead."
+    if seen.sum() < _FEWEST:
+        problem = f"has {seen.sum()} outcomes, and needs {_FEWEST}. Give the assumptions instead."
+        raise SpecError(plan.key("assume", "pilot"), problem)
+    if (by_arm := sample.outcomes_by_arm[0]).min() < 3:
+        thin = quoted(arms.labels[by_arm.argmin()])
+        problem = f"has under three outcomes in arm {thin}. Correct that name, or leave those patients out of the file."
         raise SpecError(plan.key("assume", "pilot"), problem)
     outcome = _influence(sample)
     if not np.ptp(outcome[seen]):

@@ -212,3 +212,10 @@ def test_a_search_needs_no_guess():
         planned(HIGHER, None, simulation=simulation), replicates=2000, target_power=0.9, workers=1
     )
     assert row(results.sample_size, "corrected").n == pytest.approx(266, rel=0.07)
+
+
+def test_a_pilot_with_a_mistyped_arm_names_it(tmp_path):
+    data = trial(120)
+    data.assign(arm=data.arm.mask(data.index == 0, "plcebo")).to_csv(tmp_path / "pilot.csv")
+    with pytest.raises(carcli.InputError, match='under three outcomes in arm "plcebo"'):
+        by_formula(HIGHER, {"means": [0, 0.4], "pilot": tmp_path / "pilot.csv"})
