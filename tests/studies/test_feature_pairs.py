@@ -19,6 +19,7 @@ def shorter_preparation(monkeypatch):
     monkeypatch.setattr(study, "_SHARED_REPLICATES", 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", SUPPORTED, ids=name_of)
 def test_a_supported_pair_is_unbiased_and_holds_its_level(case):
     results, expected = carcli.simulate(spec_of(case), replicates=TRIALS, workers=1), true_effect(case)
