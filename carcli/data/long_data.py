@@ -1,6 +1,7 @@
 """A file with several rows for each patient, as ADaM's BDS files have, to one row for each patient and analysis."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -52,7 +53,6 @@ class LongData:
         name = self.settings.visit
         if name is None:
             return ()
-        self.rows.require(name, ("data", "visit"))
         text = self.rows.categories(name, self.settings.visits)
         held = [
             label
@@ -160,11 +160,13 @@ class LongData:
 
     def _warn_of_stray_visits(self, plan: Plan, observed: Bools, visit: Ints, used: Sequence[int]) -> None:
         """A rare visit that is not listed may be the one that its patient lacks, misspelt or left blank."""
-        rows_at = np.bincount(visit[observed] + 1, minlength=max(visit.max() + 1, len(plan.visits)) + 1)
-        is_rare = rows_at[visit + 1] < rows_at[1 : len(plan.visits) + 1].max() / 2
-        is_unlisted = (visit < 0) | (visit >= len(plan.visits))
+        in_plan = range(len(plan.visits))
+        outcomes_at = Counter(visit[observed].tolist())
+        most = max(outcomes_at[v] for v in in_plan)
+        routine = [v for v, outcomes in outcomes_at.items() if outcomes >= most / 2]  # such as screening
         attended = np.bincount(self.patient[observed & np.isin(visit, used)], minlength=len(self.first_rows))
-        stray = observed & is_unlisted & is_rare & (attended[self.patient] < len(used))
+        lacks_a_visit = attended[self.patient] < len(used)
+        stray = observed & lacks_a_visit & ~np.isin(visit, [*in_plan, *routine])
         if stray.any():
             name = str(self.settings.visit)
             cells = dict.fromkeys(self.rows.take(np.flatnonzero(stray)).cells(name))

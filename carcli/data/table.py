@@ -76,7 +76,7 @@ class Table(Frame):
         self.records: list[dict[str, Any]] = []  # for the provenance
         self.varying: dict[str, str] = {}  # of long data: columns that a patient has no one value of, with the error
         self.declared: set[tuple[str, str]] = set()  # the keys of columns and of their levels
-        self.parsed: dict[tuple[object, str], tuple[Value, Any]] = {}
+        self.parsed: dict[tuple[object, str], tuple[Value, Any]] = {}  # a column's cells, and what they gave
 
     def __len__(self) -> int:
         return self.shape[1]

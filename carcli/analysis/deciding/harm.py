@@ -31,11 +31,8 @@ def harms(results: list[StageResult], variance: Variance) -> list[Harm | None]:
         if not is_harm.any():
             continue
         effects = tests.effects
-        figures = by_comparison(
-            estimate=effects.value if effects else blank,
-            lower=effects.null_at(quantile) if effects else blank,
-            upper=effects.null_at(-quantile) if effects else blank,
-        )
+        lower, upper = effects.interval(plan.tail) if effects else (blank, blank)
+        figures = by_comparison(estimate=effects.value if effects else blank, lower=lower, upper=upper)
         for position in np.flatnonzero(is_harm):
             by_comparison_number[result.comparisons[position]] = Harm(result.stage.number, **figures[position])
     return by_comparison_number
