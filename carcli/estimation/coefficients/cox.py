@@ -6,7 +6,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats
 from carcli.data.sample import Sample
-from carcli.estimation.coefficients.m_estimator import Fitted, arm_coefficients, model_columns
+from carcli.estimation.coefficients.m_estimator import Fitted, Fitter, arm_coefficients, model_columns
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.linear_algebra import inverse, solve
 from carcli.estimation.models.glm_fitting import Solver
@@ -17,8 +17,11 @@ from carcli.spec.plan import Plan
 
 
 def cox(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    model = _Model.of(sample, plan)
-    return arm_coefficients(sample, plan, model.fitted, "the Cox model")
+    return arm_coefficients(sample, plan, cox_fitter(sample, plan), "the Cox model")
+
+
+def cox_fitter(sample: Sample, plan: Plan) -> Fitter:
+    return _Model.of(sample, plan).fitted
 
 
 @dataclass(frozen=True)
