@@ -120,7 +120,9 @@ class Estimate:
     failures: tuple[Finding, ...] = ()
     warnings: tuple[Finding, ...] = ()
     finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `contributions`
-    completed: Floats | None = None  # (R, n): pseudo-outcomes whose plain means allow for loss or censoring
+    # From each patient's level of a factor (R, n), which is -1 for none, and the number of levels: pseudo-outcomes
+    # (R, n) that allow for loss or censoring. Their plain means and spreads in each level and arm are that level's.
+    completed: Callable[[Ints, int], Floats] | None = None
     # Where `covariance` is a model's own, as a textbook gives it:
     sandwich: Floats | None = None  # what `robust` starts from in its place
     effect_df: Floats | None = None  # (R, comparisons): of Student's t, to which `conventional` is referred

@@ -89,7 +89,9 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
     levels = _Levels(level.codes, len(level.labels))
     plain_plan = plan.unadjusted
     if whole.completed is not None:
-        sample = replace(sample, outcome=whole.completed, observed=sample.analysed, event=None)
+        sample = replace(
+            sample, outcome=whole.completed(levels.code, levels.count), observed=sample.analysed, event=None
+        )
         plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])
     if plan.estimator.name == "mantel_haenszel":
         plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])

@@ -29,7 +29,7 @@ def dr_wls(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     weighted = with_outcome_checks(_weighted(sample, plan, solver), sample, plan)
     if not is_complete.any():
         return weighted
-    return chosen(~is_complete, weighted, replace(standardized(sample, plan, solver), completed=sample.outcome))
+    return chosen(~is_complete, weighted, standardized(sample, plan, solver))
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         (*predictions.warnings, *missingness.warnings),
         fit.finite_sample(arm_free, sample.observed.sum(axis=1)),
     )
-    return replace(means, completed=sample.analysed * (model.fitted + weights * (sample.outcome - model.fitted)))
+    completed = sample.analysed * (model.fitted + weights * (sample.outcome - model.fitted))
+    return replace(means, completed=lambda codes, levels: completed)
 
 
 def _through_outcome(model: Linearization, shares: Floats) -> Floats:

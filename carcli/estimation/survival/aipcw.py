@@ -77,7 +77,9 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     if plan.model.calibrate:
         model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, plan, solver)
     failures = (*horizon_failures(sample, horizon), *model.failures)
-    return replace(standardize(pseudo_sample, model), failures=failures, completed=pseudo_sample.outcome)
+    return replace(
+        standardize(pseudo_sample, model), failures=failures, completed=lambda codes, levels: pseudo_sample.outcome
+    )
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,9 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
         means = analysis.means(visit)
         return analysis.estimate(replace(means, value=means.value + origin), visit)
 
+    def completed(codes: Ints, levels: int) -> Floats:
+        return (analysis.completed([model.fit for model in models], plan.at) + origin) * sample.analysed
+
     unshifted = analysis.means(plan.at)
 
     @cache
@@ -61,7 +64,7 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
         analysis.estimate(replace(unshifted, value=unshifted.value + origin), plan.at),
         failures=model_failures(sample, plan, used, structure, converged),
         warnings=model_warnings(sample, models),
-        completed=(analysis.completed([model.fit for model in models], plan.at) + origin) * sample.analysed,
+        completed=completed,
         at_visit=at_visit,
         shifted=shifted,
     )

@@ -34,12 +34,14 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
         means = _means_at(visit, sample, models, adjusted, used[..., visit].sum(axis=1))
         return replace(means, value=means.value + origin)
 
-    completed = origin + np.sum([_completed(model, plan.at) for model in models], axis=0) if plan.subgroups else None
+    def completed(codes: Ints, levels: int) -> Floats:
+        return (origin + np.sum([_completed(model, plan.at) for model in models], axis=0)) * sample.analysed
+
     return replace(
         at_visit(plan.at),
         failures=model_failures(sample, plan, used, structure, converged),
         warnings=model_warnings(sample, models),
-        completed=None if completed is None else completed * sample.analysed,
+        completed=completed,
         at_visit=at_visit,
     )
 
