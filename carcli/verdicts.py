@@ -21,6 +21,15 @@ class Harm:
 
 
 @dataclass(frozen=True)
+class NominalTest:
+    """The rule rejects if `p` is at most `threshold`. Both have the plan's sides."""
+
+    p: float = math.nan  # before any adjustment; with stages, the closed test's combined p-value
+    threshold: float = math.nan  # 0 if it has no alpha
+    analysis_number: int = 0  # the look or stage that they are of, if the trial has any
+
+
+@dataclass(frozen=True)
 class ArmVerdict:
     """NaN stands for a figure that does not apply, or cannot be computed."""
 
@@ -35,6 +44,7 @@ class ArmVerdict:
     harm: Harm | None = None
     conditional_power: float = math.nan
     alpha: float = math.nan  # in a graph: the level that it has reached
+    nominal: NominalTest = NominalTest()
     # With stages:
     stage_rejected: int = 0
     z_by_stage: tuple[float, ...] = ()  # what is held against each boundary

@@ -15,11 +15,13 @@ from carcli.verdicts import AnalysisResults, Verdict
 
 Rows = dict[str, list[Row]]  # by table
 _COUNTS_OR_BLANK = {
-    "flow": ("events",),
+    "flow": ("events", "events_counted", "competing"),
     "boundaries": ("count",),
     "combined": ("stage_rejected", "n_next"),
     "sequential": ("look_rejected",),
-    "subgroups": ("events_arm", "events_reference"),
+    "subgroups": tuple(
+        f"{count}_{side}" for count in ("events", "events_counted", "competing") for side in ("arm", "reference")
+    ),
 }
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.analysis.stage_result import Row, StageResult
+from carcli.analysis.tables.counts import event_counts
 from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Bools, Floats, Numbers
 from carcli.data.sample import Sample
@@ -32,6 +33,7 @@ def flow_rows(result: StageResult) -> Iterator[Row]:
             median_time=np.median(times),
             longest_time=times.max(),
             total_time=times.sum(),
+            **event_counts(sample, result.plan, in_arm),
         )
 
 

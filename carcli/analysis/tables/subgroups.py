@@ -10,12 +10,14 @@ import numpy as np
 from carcli.analysis.deciding.second_opinion import variance_matters, wider_interval
 from carcli.analysis.design_checks import check_who_is_analysed
 from carcli.analysis.stage_result import Row, StageResult, Uncomputable, by_comparison, checked, stage_result
+from carcli.analysis.tables.counts import event_counts
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools
 from carcli.data.sample import Sample
 from carcli.data.strata import condition
 from carcli.errors import InputError, Notice, Notices, SubgroupNotice, listed
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
+from carcli.estimation.platform.populations import population
 from carcli.inference.contrasts import Tests
 from carcli.inference.interaction import interactions
 from carcli.spec.sections.analysis import VARIANCES, Variance
@@ -102,6 +104,7 @@ def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
     warnings = " ".join(dict.fromkeys(notice.code for notice in level.warnings)) or None
     for k, pair in enumerate((level.result or whole).contrasts.estimate.comparisons):
         has_events = whole.plan.outcome_type.counts_events
+        counts = _counts(whole, sample, (pair.arm, pair.reference))
         for variance in VARIANCES:
             yield whole.row(
                 factor=level.factor,
@@ -117,7 +120,21 @@ def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
                 events_reference=events[pair.reference] if has_events else None,
                 reason=figures[variance][k]["reason"],
                 warnings=warnings,
+                **counts,
             )
+
+
+def _counts(whole: StageResult, sample: Sample, pair: tuple[int, int]) -> Row:
+    """Of the patients in each of the two arms whom the level's estimate uses, with or without an outcome."""
+    used = sample.analysed
+    if whole.plan.in_platform:
+        used = used & population(whole.sample, whole.plan, pair).assigned.any(axis=1)
+    counts: Row = {}
+    for side, arm in zip(("arm", "reference"), pair, strict=True):
+        rows = used & (sample.assignment.arm == arm)
+        of_side = {"analysed": int(rows.sum()), **event_counts(sample, whole.plan, rows)}
+        counts |= {f"{name}_{side}": count for name, count in of_side.items()}
+    return counts
 
 
 def _figures(whole: StageResult, level: _Level, variance: Variance) -> list[Row]:

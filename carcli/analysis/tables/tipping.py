@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
 import numpy as np
+from scipy.special import ndtr
 
 from carcli import progress
 from carcli.analysis.stage_result import Row, StageResult, evidence_in
@@ -90,7 +91,13 @@ def _rows(
                 p=p[variance][g] if is_tested else np.nan,
                 rejected=bool(rejected[variance][g]) if is_tested else None,
                 is_higher=bool(np.asarray(evidence[variance][stage - len(changed)].is_higher)[g, k]),
+                p_nominal=_nominal_p(evidence[variance][stage - len(changed)], plan)[g, k] if is_tested else np.nan,
             )
+
+
+def _nominal_p(evidence: Evidence, plan: Plan) -> Floats:
+    """(G, K), with the plan's sides. At a look, the evidence itself keeps the two sides apart."""
+    return plan.sides * ndtr(-np.abs(evidence.z) if plan.sides == 2 else -evidence.z)
 
 
 def tipping_point_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
