@@ -1,0 +1,68 @@
+"""Patients who are chosen or grouped by something that treatment may have changed."""
+
+from collections.abc import Iterator, Sequence
+
+from carcli.errors import Notices, quoted
+from carcli.spec.expressions.syntax import ancestors
+from carcli.spec.plan import Plan
+from carcli.spec.sections.whole import Spec
+from carcli.spec.text.labels import label_key
+
+_ADAM_VALUES = {"aval", "avalc", "chg", "pchg"}  # one measurement, in ADaM's four forms
+_CHOOSES = "Patients who are chosen by it are no longer a randomized comparison, and the effect may be biased."
+_ADJUSTS = "Comparing patients who are alike in it is not a randomized comparison, and the effect may be biased."
+
+
+def warn_of_later_columns(spec: Spec, plans: Sequence[Plan], notices: Notices) -> None:
+    """Any analysis's outcome counts. `plan_rules` refuses a covariate or subgroup that rests on the analysis's own."""
+
+    def warn(subject: str, column: str, consequence: str, later: dict[str, set[str]]) -> None:
+        sources = _sources(column, spec)
+        if cause := next((words for words, marks in later.items() if marks and marks <= sources), None):
+            message = f"{subject} uses {quoted(column)}, which is not known before randomization: it depends on {cause}"
+            notices.add("subset_after_randomization", f"{message}. {consequence} Use baseline columns.")
+
+    outcomes = dict(_outcomes(spec, plans))
+    with_arm = outcomes | {"the arm": {label_key(spec.data.arm)}}
+    for column in spec.data.where:  # it may name the arms that make up the trial
+        warn("The filter data.where", column, _CHOOSES, outcomes)
+    for column in spec.balanced_columns:
+        warn("The design", column, _ADJUSTS, with_arm)
+    for plan in plans:
+        the = f"In analysis {quoted(plan.name)}: the" if len(plans) > 1 else "The"
+        for column in plan.baseline_subset:
+            warn(f"{the} subset", column, _CHOOSES, with_arm)
+        for column in plan.outcome.where:
+            warn(f"{the} filter outcome.where", column, _CHOOSES, outcomes)
+        for factor in plan.subgroups:
+            warn(f"{the} subgroup analysis", factor.column, _CHOOSES, with_arm)
+        for column in adjusted_columns(plan):
+            warn(f"{the} model", column, _ADJUSTS, with_arm)
+
+
+def adjusted_columns(plan: Plan) -> list[str]:
+    """Those that any of its models uses."""
+    terms = (*plan.terms, *plan.model.stratify, *(plan.missing.model_covariates or ()), *plan.platform.post_strata)
+    return [part.strip() for term in terms for part in term.split(":")]
+
+
+def _outcomes(spec: Spec, plans: Sequence[Plan]) -> Iterator[tuple[str, set[str]]]:
+    """Each outcome in words, and columns of the file that are together enough to reveal it.
+
+    Of a change that is derived as y - base, y alone is enough if a model or the design shows that base is a baseline.
+    """
+    at_baseline = [*spec.balanced_columns, *(column for plan in plans for column in adjusted_columns(plan))]
+    baseline = {key for column in at_baseline for key in _sources(column, spec)}
+    for plan in plans:
+        for column in (*plan.outcome_columns, *plan.outcome.earlier, plan.missing.first_visit_after):
+            if column:
+                sources = _sources(column, spec)
+                yield f"{quoted(column)}, which is an outcome", sources - baseline or sources
+
+
+def _sources(column: str, spec: Spec) -> set[str]:
+    """The keys of the file's columns from which this one is derived, with ADaM's forms of a value taken as one."""
+    keys = ancestors(column, spec.derive) - set(map(label_key, spec.derive))
+    if spec.data.visit and label_key(spec.data.visit) in keys:  # it may pick the value at baseline
+        return keys
+    return {"aval" if key in _ADAM_VALUES else key for key in keys}
