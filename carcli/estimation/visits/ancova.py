@@ -7,6 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints, transposed
 from carcli.estimation.linear_algebra import column_sums, combined, inverse
 from carcli.estimation.models.glm_fitting import arm_design
+from carcli.estimation.visits.visit_model import leverage_scale
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,27 @@ class Ancova:
     def leverage(self) -> Floats:
         return (self.design * self.solved).sum(axis=1)
 
-    def influence(self, outcome: Floats, power: float) -> Floats:
-        """(R, arms, n): with each residual scaled by (1 - leverage)^-power."""
-        arms = self.weights.shape[1]
-        coefficients = column_sums(self.solved, outcome)
-        residuals = outcome - combined(coefficients, self.design)
-        left = np.where(self.leverage < 1 - 1e-4, 1 - self.leverage, 1.0)
-        slopes = coefficients[:, arms:].reshape(
-            len(outcome), -1 if self.covariates.shape[1] else 1, self.covariates.shape[1]
-        )
-        return self.weights * (residuals / left**power)[:, None] + slopes @ self.covariates
+    def through_residuals(self, outcome: Floats, power: float) -> Floats:
+        """The means' influence values (R, arms, n) at fixed covariates, with residuals times (1 - leverage)^-power."""
+        residuals = outcome - combined(column_sums(self.solved, outcome), self.design)
+        return self.weights * (residuals * leverage_scale(self.leverage, power))[:, None]
+
+    def through_covariates(self, outcome: Floats) -> Floats:
+        """Their influence values (R, arms, n) through the covariates' mean."""
+        return self._of_each_arm(column_sums(self.solved, outcome)) @ self.covariates
+
+    def noise_in_slopes(self, outcome: Floats) -> Floats:
+        """What the slopes' noise adds to the squares and products (R, arms, arms) of `through_covariates`."""
+        residuals = outcome - combined(column_sums(self.solved, outcome), self.design)
+        on_slopes = self._of_each_arm(self.solved * (residuals * leverage_scale(self.leverage, 1 / 2))[:, None])
+        spread = self.covariates @ transposed(self.covariates)
+        return np.einsum("rjqn,rkqn->rjk", on_slopes, spread[:, None] @ on_slopes)
+
+    def _of_each_arm(self, coefficients: Floats) -> Floats:
+        """Each arm's slopes (R, arms, q, ...) among the coefficients (R, p, ...), whether it shares them or not."""
+        arms, q = self.weights.shape[1], self.covariates.shape[1]
+        step = q if coefficients.shape[1] > arms + q else 0
+        return coefficients[:, arms + step * np.arange(arms)[:, None] + np.arange(q)]
 
 
 def ancova(arm: Ints, arms: int, covariates: Floats, analysed: Bools, by_arm: bool) -> Ancova:

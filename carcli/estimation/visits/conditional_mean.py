@@ -15,8 +15,9 @@ from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.visits.ancova import Ancova, ancova
 from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings
 from carcli.estimation.visits.imputation import Imputation, imputation_from
+from carcli.estimation.visits.kenward_roger import inflation
 from carcli.estimation.visits.reml import RemlFit, fit_reml
-from carcli.estimation.visits.visit_model import LEVERAGE_POWER, VisitModel, centred_outcomes, fit_models
+from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, fit_models, leverage_scale
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
 
@@ -74,7 +75,9 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
 class _Means:
     value: Floats  # (R, arms)
     influence: Floats  # (R, arms, n): whose squares add up to the jackknife's variance
-    leveraged: Floats  # the same, always by linearization, with the allowance for leverage that `corrected` makes
+    # What `corrected` starts from, always by linearization:
+    leveraged: Floats  # (R, arms, n): the part of the influence that depends on the arm
+    arm_free: Floats  # (R, arms, n): the rest
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,10 @@ class _Analysis:
     def regression(self) -> Ancova:
         return self._ancova(self.sample.analysed)
 
+    @cached_property
+    def Lambdas(self) -> list[Floats]:
+        return [inflation(model) for model in self.models]
+
     def completed(self, fits: Sequence[RemlFit], visit: int) -> Floats:
         by_model = [
             imputation.completed(fit.gls, visit) for imputation, fit in zip(self.imputations, fits, strict=True)
@@ -103,13 +110,31 @@ class _Analysis:
         means = self._of(lambda fits: self.completed(fits, visit))
         influence = means.influence
         leveraged = means.leveraged
+        weights = self.regression.weights
+        leverage = self.regression.leverage
         for model, imputation in zip(self.models, self.imputations, strict=True):
-            by_B, by_Sigma = imputation.gradients(model.fit.gls, visit, self.regression.weights)
-            through_Sigma = model.through_covariance(by_B, by_Sigma, LEVERAGE_POWER)
-            leveraged = leveraged + model.through_coefficients(by_B, LEVERAGE_POWER) + through_Sigma
+            by_B, by_Sigma = imputation.gradients(model.fit.gls, visit, weights)
+            # The model's residuals are part of the linear model's, and take the greater of their two leverages.
+            once = model.weighted_residuals() * leverage_scale(leverage, 1 / 2)[..., None]
+            rest = (model.weighted_residuals(1 / 2, leverage[..., None]) - once) @ model.fit.gls.Sigma[
+                :, visit, :, None
+            ]
+            leveraged = leveraged + weights * transposed(rest) + model.through_coefficients(by_B, 1 / 2)
+            leveraged += model.through_covariance(by_B, by_Sigma, 1 / 2)
             if not self.is_jackknifed:
-                influence = influence + model.through_coefficients(by_B, 1) + through_Sigma
-        return _Means(means.value, influence, leveraged)
+                influence = (
+                    influence + model.through_coefficients(by_B, 1) + model.through_covariance(by_B, by_Sigma, 1)
+                )
+        return replace(means, influence=influence, leveraged=leveraged)
+
+    def fit_noise(self, visit: int) -> Floats:
+        """What the fits add to the influence values' squares (R, arms, arms), less what they take, as in `mmrm`."""
+        noise = self.regression.noise_in_slopes(self.completed([model.fit for model in self.models], visit))
+        for Lambda, imputation in zip(self.Lambdas, self.imputations, strict=True):
+            gradient = imputation.of_assumed_means(visit, self.regression.weights)
+            c = gradient.reshape(*gradient.shape[:2], -1)
+            noise -= c @ Lambda @ transposed(c)
+        return noise
 
     def of_unit_shifts(self, visit: int) -> _Means:
         """Of one trial, with a replicate for each arm: what adding 1 to its imputed outcomes adds."""
@@ -127,9 +152,8 @@ class _Analysis:
         observed = (self.sample.visits.seen[..., visit] & self.sample.analysed).sum(axis=1, keepdims=True)
         coefficients = self.regression.leverage.sum(axis=1, keepdims=True).round()
         each = np.ones((replicates, arms))
-        finite_sample = FiniteSample(
-            means.leveraged, None, np.zeros((replicates, arms, arms)), observed * each, coefficients * each
-        )
+        noise = self.fit_noise(visit) * each[..., None]
+        finite_sample = FiniteSample(means.leveraged, means.arm_free, noise, observed * each, coefficients * each)
         covariance = means.influence @ transposed(means.influence)
         patients = self.sample.assignment.count(self.sample.analysed) * each
         return arm_means(means.value, covariance, means.influence, patients, finite_sample=finite_sample)
@@ -138,10 +162,12 @@ class _Analysis:
         """The linear model's means of an outcome. Only the jackknife allows for its coming from the fits."""
         outcome = outcome_under([model.fit for model in self.models])
         value = column_sums(self.regression.weights, outcome)
-        leveraged = self.regression.influence(outcome, LEVERAGE_POWER)
+        leveraged = self.regression.through_residuals(outcome, 1 / 2)
+        arm_free = self.regression.through_covariates(outcome)
         if not self.is_jackknifed:
             n = self.sample.analysed.sum(axis=1)[:, None, None]
-            return _Means(value, self.regression.influence(outcome, 1) * np.sqrt((n - 1) / n), leveraged)
+            influence = self.regression.through_residuals(outcome, 1) + arm_free
+            return _Means(value, influence * np.sqrt((n - 1) / n), leveraged, arm_free)
         (analysed,) = self.sample.analysed
         deleted = []
         for patients, fits in self.deletions:
@@ -150,7 +176,7 @@ class _Analysis:
         estimates = np.concatenate(deleted)
         influence = np.zeros(leveraged.shape)
         influence[0][:, analysed] = (estimates.mean(axis=0) - estimates).T * np.sqrt(1 - 1 / len(estimates))
-        return _Means(value, influence, leveraged)
+        return _Means(value, influence, leveraged, arm_free)
 
     @cached_property
     def deletions(self) -> list[tuple[Ints, list[RemlFit]]]:

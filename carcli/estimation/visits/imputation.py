@@ -45,6 +45,11 @@ class Imputation:
 
         return summed(e, self.z) + summed(e_T, self.z_gap), summed(e, matrix_times(W, self.y - self._means(gls.B)))
 
+    def of_assumed_means(self, visit: int, weights: Floats) -> Floats:
+        """The gradient by B (R, K, V, m) of those sums, had every outcome been at its assumed mean."""
+        own = np.eye(self.y.shape[2])[visit][:, None] * (weights @ self.z)[:, :, None]
+        return own + (weights[:, :, None] * transposed(self._T[:, :, visit])[:, None]) @ self.z_gap[:, None]
+
     def _regression(self, gls: Gls, visit: int) -> Floats:
         """(R, n, V)"""
         return of_each_patient(matrix_times(inverses(gls.Sigma, self.visits), gls.Sigma[:, None, visit]), self.pattern)

@@ -9,8 +9,12 @@ from carcli.estimation.visits.patterns import kronecker_sum
 from carcli.estimation.visits.visit_model import VisitModel
 
 
-def adjusted_covariance(model: VisitModel) -> Floats:
-    """(R, V m, V m): Phi + 2 Phi {sum of w_ab (Q_ab - P_a Phi P_b)} Phi, where w is the covariance of theta."""
+def inflation(model: VisitModel) -> Floats:
+    """Lambda (R, V m, V m), which is what estimating Sigma adds to the covariance of B (Kackar and Harville).
+
+    It is Phi {sum of w_ab (Q_ab - P_a Phi P_b)} Phi, where w is the covariance of theta. The estimate of Phi falls
+    short of Phi by as much again, so Kenward and Roger's adjusted covariance is Phi + 2 Lambda.
+    """
     W = model.fit.gls.W
     Phi = model.fit.gls.Phi
     P = model.curvature.P
@@ -21,7 +25,7 @@ def adjusted_covariance(model: VisitModel) -> Floats:
     between = np.sum([Sigma_a[:, None, a] @ W @ w_Sigma[:, None, a] for a in range(w.shape[1])], axis=0)
     Q = kronecker_sum(W @ between @ W, model.patterns.zz)
     w_P = (w @ P.reshape(*P.shape[:2], -1)).reshape(P.shape)
-    return Phi + 2 * Phi @ (Q - (P @ Phi[:, None] @ w_P).sum(axis=1)) @ Phi
+    return Phi @ (Q - (P @ Phi[:, None] @ w_P).sum(axis=1)) @ Phi
 
 
 def degrees_of_freedom(models: Sequence[VisitModel], contrasts: Sequence[Floats]) -> Floats:

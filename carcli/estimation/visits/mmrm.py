@@ -12,8 +12,8 @@ from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.leverage import Leveraged
 from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings
-from carcli.estimation.visits.kenward_roger import adjusted_covariance, degrees_of_freedom
-from carcli.estimation.visits.visit_model import LEVERAGE_POWER, VisitModel, centred_outcomes, fit_models
+from carcli.estimation.visits.kenward_roger import degrees_of_freedom, inflation
+from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, fit_models
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
 
@@ -27,11 +27,11 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
     y, origin = centred_outcomes(sample)
     used = sample.visits.seen & sample.analysed[..., None]
     models = fit_models(sample, plan, structure, y, used)
-    adjusted = [adjusted_covariance(model) for model in models]
+    Lambdas = [inflation(model) for model in models]
     converged = np.all([model.curvature.is_maximum for model in models], axis=0)
 
     def at_visit(visit: int) -> Estimate:
-        means = _means_at(visit, sample, models, adjusted, used[..., visit].sum(axis=1))
+        means = _means_at(visit, sample, models, Lambdas, used[..., visit].sum(axis=1))
         return replace(means, value=means.value + origin)
 
     def completed(codes: Ints, levels: int) -> Floats:
@@ -46,8 +46,8 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
     )
 
 
-def _means_at(visit: int, sample: Sample, models: list[VisitModel], adjusted: list[Floats], observed: Ints) -> Estimate:
-    """`adjusted` is each model's covariance by Kenward and Roger."""
+def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: list[Floats], observed: Ints) -> Estimate:
+    """Each arm's mean at one visit. `Lambdas` holds each model's `inflation`."""
     replicates, n = sample.analysed.shape
     arms = len(sample.assignment.arms)
     shares = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
@@ -61,7 +61,7 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], adjusted: li
     leveraged = np.zeros((replicates, arms, n))
     arm_free = np.zeros((replicates, arms, n))
     contrasts = []
-    for model, Phi_adjusted in zip(models, adjusted, strict=True):
+    for model, Lambda in zip(models, Lambdas, strict=True):
         B = model.fit.gls.B
         slopes = slice(len(model.arms), None)
         gradient = np.zeros((replicates, arms, *B.shape[1:]))  # of each arm's mean, by B
@@ -71,11 +71,11 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], adjusted: li
         c = gradient.reshape(replicates, arms, -1)
         contrasts.append(np.concatenate([c[:, 1:] - c[:, :1], c], axis=1))
         value += (gradient * B[:, None]).sum(axis=(2, 3))
-        model_covariance += c @ Phi_adjusted @ transposed(c)
+        model_covariance += c @ (model.fit.gls.Phi + 2 * Lambda) @ transposed(c)
         contributions += model.through_coefficients(gradient)
-        leveraged += model.through_coefficients(gradient, LEVERAGE_POWER) + model.through_covariance(
-            gradient, 0.0, LEVERAGE_POWER
-        )
+        leveraged += model.through_coefficients(gradient, 1 / 2) + model.through_covariance(gradient, None, 1 / 2)
+        # The influence values hold Lambda once. Their squares lack the second, as Sigma was fitted to the residuals.
+        fit_noise -= c @ Lambda @ transposed(c)
         arm_free[:, model.arms] = B[:, None, visit, slopes] @ x_centred
         of_slopes = model.fit.gls.Phi.reshape(*B.shape, *B.shape[1:])[:, visit, slopes, visit, slopes]
         noise = (of_slopes * (x_centred @ transposed(x_centred))).sum(axis=(1, 2))
@@ -85,6 +85,8 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], adjusted: li
     finite_sample = Leveraged(leveraged, fit_noise, coefficients).finite_sample(arm_free, observed)
     df = degrees_of_freedom(models, contrasts)
     influence = contributions + arm_free
+    if len(models) > 1:  # the covariates' mean cancels from an effect only where the arms share their slopes
+        model_covariance += arm_free @ transposed(arm_free)
     return replace(
         arm_means(
             value, model_covariance, contributions, sample.assignment.count(sample.analysed), (), (), finite_sample

@@ -133,6 +133,7 @@ class Curvature:
 
     derivatives: Floats  # (R or 1, A, V, V): Sigma_a
     P: Floats  # (R, A, V m, V m): P_a = -sum of D' W Sigma_a W D
+    t: Floats  # (R, A, V m): the sum of D' W Sigma_a W r, which is minus the derivative of B's score by theta_a
     covariance: Floats  # (R, A, A): of theta, from the observed information
     is_maximum: Bools  # (R,)
 
@@ -157,4 +158,4 @@ def curvature_at(fit: RemlFit, patterns: Patterns, structure: CovarianceModel) -
     )
     is_maximum = fit.converged & is_positive_definite(information)
     covariance = np.linalg.inv(np.where(is_maximum[:, None, None], information, np.eye(theta.shape[1])))
-    return Curvature(derivatives, np.stack(P, axis=1), covariance, is_maximum)
+    return Curvature(derivatives, np.stack(P, axis=1), t, covariance, is_maximum)

@@ -13,9 +13,7 @@ from carcli.estimation.visits.structures import CovarianceModel, covariance_mode
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
 
-# Of I - H, under `corrected`. With 0.5 the error is up to 6% in small trials with dropout, and with 1 it is near 4%.
-LEVERAGE_POWER = 0.75
-_FITTED_EXACTLY = 1e-4  # a residual with less of its variance left than this is not scaled up
+_ROUNDING = 1e-8  # a leverage this close to 1 is 1
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class VisitModel:
 
     @cached_property
     def _whitened(self) -> tuple[Floats, Floats]:
-        """Directions U with U U' = W, in which a patient's block of the hat matrix H is diagonal; and 1 - H there."""
+        """Directions U with U U' = W, in which a patient's block of the hat matrix H is diagonal; and H there."""
         replicates, visits, terms = self.fit.gls.B.shape
         unseen = np.eye(visits) * ~self.patterns.visits[:, None]
         root = of_each_patient(np.linalg.cholesky(self.fit.gls.W + unseen) - unseen, self.pattern)
@@ -56,35 +54,51 @@ class VisitModel:
             axis=2,
         )
         leverage, directions = np.linalg.eigh(np.nan_to_num(transposed(root) @ D_Phi_D @ root))
-        return root @ directions, np.where(1 - leverage > _FITTED_EXACTLY, 1 - leverage, 1.0)
+        return root @ directions, leverage
 
-    def weighted_residuals(self, power: float = 0) -> Floats:
-        """(R, n, V): W r, after the whitened residuals are scaled by (I - H)^-power."""
+    def weighted_residuals(self, power: float = 0, least_leverage: Floats | float = 0.0) -> Floats:
+        """W r (R, n, V), after each patient's whitened residuals are multiplied by (I - H)^-power.
+
+        The power 1/2 is Bell and McCaffrey's CR2, and the power 1 gives the residuals of a fit without the patient.
+        """
         if not power:
             return matrix_times(self.W, self.residuals)
-        U, left = self._whitened
-        return matrix_times(U, matrix_times(transposed(U), self.residuals) / left**power)
+        U, leverage = self._whitened
+        scale = leverage_scale(np.maximum(leverage, least_leverage), power)
+        return matrix_times(U, matrix_times(transposed(U), self.residuals) * scale)
 
-    def through_coefficients(self, gradient: Floats, power: float = 0) -> Floats:
-        """(R, K, n): c' Phi D' W r, for K quantities whose gradients by B are c (R, K, V, m)."""
-        return np.einsum("rknv,rnv->rkn", self._on_outcomes(gradient), self.weighted_residuals(power))
+    def through_coefficients(self, by_B: Floats, power: float = 0) -> Floats:
+        """The influence values c' Phi D' W r (R, K, n) of K quantities whose gradients by B are c (R, K, V, m)."""
+        return np.einsum("rknv,rnv->rkn", self._on_outcomes(by_B), self.weighted_residuals(power))
 
-    def through_covariance(self, gradient: Floats, by_Sigma: Floats | float, power: float) -> Floats:
-        """(R, K, n): their influence through the estimate of Sigma, which also moves B. `by_Sigma` is (R, K, V, V)."""
-        through_B = (
-            np.einsum("rnuv,rknv->rkun", self.W, self._on_outcomes(gradient)) @ self.weighted_residuals()[:, None]
-        )
+    def through_covariance(self, by_B: Floats, by_Sigma: Floats | None, power: float) -> Floats:
+        """Their influence values (R, K, n) through the estimate of Sigma. `by_Sigma` (R, K, V, V) is at a fixed B.
+
+        B and theta solve one set of equations, whose information has the off-diagonal block t. By the inverse of a
+        partitioned matrix, a patient moves theta by w (s - t Phi D' W r), where w is theta's covariance and
+        s_a = (r' W Sigma_a W r - tr(W Sigma_a)) / 2 is their score. That in turn moves B by -Phi t' times as much.
+        """
         Sigma_a = self.curvature.derivatives
-        by_theta = np.einsum("...kuv,...auv->...ka", by_Sigma - through_B, Sigma_a)
-        weights = np.einsum("...ka,...auv->...kuv", by_theta @ self.curvature.covariance, Sigma_a)
-        # A patient's score for Sigma is (W r r' W - W) / 2.
-        Wr = self.weighted_residuals(power)[:, None]
-        return (((Wr @ weights) * Wr).sum(axis=3) - np.einsum("rkuv,rnuv->rkn", weights, self.W)) / 2
+        t = self.curvature.t
+        by_theta = -by_B.reshape(*by_B.shape[:2], -1) @ self.fit.gls.Phi @ transposed(t)
+        if by_Sigma is not None:
+            by_theta += np.einsum("...kuv,...auv->...ka", by_Sigma, Sigma_a)
+        by_score = by_theta @ self.curvature.covariance
+        weights = np.einsum("...ka,...auv->...kuv", by_score, Sigma_a)
+        Wr = self.weighted_residuals(1 / 2)[:, None]  # so that the score, which is a square, has the mean 0
+        scores = (((Wr @ weights) * Wr).sum(axis=3) - np.einsum("rkuv,rnuv->rkn", weights, self.W)) / 2
+        return scores - self.through_coefficients((by_score @ t).reshape(by_B.shape), power)
 
     def _on_outcomes(self, gradient: Floats) -> Floats:
         """(R, K, n, V): D Phi c"""
         Phi_c = (gradient.reshape(*gradient.shape[:2], -1) @ self.fit.gls.Phi).reshape(gradient.shape)
         return self.z[:, None] @ transposed(Phi_c)
+
+
+def leverage_scale(leverage: Floats, power: float) -> Floats:
+    """(1 - leverage)^-power. A leverage of 1 leaves no residual, and gets 0, as in Moore and Penrose's inverse."""
+    has_residual = leverage < 1 - _ROUNDING
+    return has_residual / np.where(has_residual, 1 - leverage, 1.0) ** power
 
 
 def of_each_patient(by_pattern: Floats, pattern: Ints) -> Floats:
