@@ -61,6 +61,15 @@ def seamless(kept=("high",), seed=1):
     return pd.concat([trial(seed=seed).assign(stage=1), second.assign(stage=2)], ignore_index=True)
 
 
+def with_z(n, arms=("drug",), **z):
+    """n patients for each two arms, whose robust z statistics are these exactly."""
+    noise, tables = np.tile([-1.0, 1.0], n // 4) * np.sqrt(1 - 2 / n), []
+    for k, arm in enumerate(("placebo", *arms)):
+        shift = {name: np.atleast_1d(value)[k - 1] * 2 / np.sqrt(n) if k else 0 for name, value in z.items()}
+        tables.append(pd.DataFrame({"arm": arm, **{name: noise + by for name, by in shift.items()}}))
+    return pd.concat(tables, ignore_index=True)
+
+
 def row(table, variance="robust", **where):
     """The one row that matches."""
     for column, value in (where | ({"variance": variance} if "variance" in table else {})).items():

@@ -112,7 +112,7 @@ class TrialRule:
 
 
 def at_level(plan: Plan, share: float) -> Plan:
-    return plan if share >= 1 - 1e-12 else replace(plan, alpha=plan.alpha * float(share))
+    return plan if share >= 1 else replace(plan, alpha=plan.alpha * float(share))
 
 
 def arms_of(hypothesis: Hypothesis) -> slice:

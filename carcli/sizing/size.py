@@ -77,7 +77,7 @@ class Sizing:
         shares = zip(self.graph.hypotheses, self.graph.shares, strict=True)
         share = sum(share for hypothesis, share in shares if hypothesis.analysis == plan.name)
         is_explained = bool(explaining_columns(plan, self.spec, self.scheme))
-        return checked_assumptions(at_level(plan, share or 1), given, self.scheme.ratio, is_explained)
+        return checked_assumptions(at_level(plan, float(share or 1)), given, self.scheme.ratio, is_explained)
 
     @property
     def has_formula(self) -> bool:

@@ -1,7 +1,8 @@
 """The hypotheses that share a trial's alpha. A hierarchy is a chain, and a single analysis a graph of one."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from itertools import pairwise
 
 from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
@@ -9,6 +10,8 @@ from carcli.spec.plan import Plan
 from carcli.spec.sections.graph import GraphSection
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import find_label
+
+_ROUNDING = Fraction(5, 10**16)  # of a share that is written to 15 digits, as R and spreadsheets print it
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,8 @@ class Hypothesis:
 @dataclass(frozen=True)
 class Graph:
     hypotheses: tuple[Hypothesis, ...]
-    shares: tuple[float, ...]
-    passes: tuple[tuple[float, ...], ...]  # from each, to each
+    shares: tuple[Fraction, ...]
+    passes: tuple[tuple[Fraction, ...], ...]  # from each, to each
 
     @property
     def analyses(self) -> list[str]:
@@ -36,11 +39,28 @@ class Graph:
     def first_share(self, analysis: str) -> float:
         """The largest that the analysis has at the start."""
         shares = zip(self.hypotheses, self.shares, strict=True)
-        return max((share for hypothesis, share in shares if hypothesis.analysis == analysis), default=1.0)
+        return float(max((share for hypothesis, share in shares if hypothesis.analysis == analysis), default=1))
 
 
 def graph_of_one(analysis: str) -> Graph:
-    return Graph((Hypothesis(analysis, analysis),), (1.0,), ((0.0,),))
+    return Graph((Hypothesis(analysis, analysis),), (Fraction(1),), ((Fraction(0),),))
+
+
+def exact_shares(written: Iterable[float]) -> tuple[Fraction, ...]:
+    """One row of a graph as the decimals that were written, and not as their binary approximations.
+
+    A share with 15 digits or more is taken to be rounded, as a third must be. If the row misses 1 by no more than
+    that rounding, those shares are scaled so that it adds up to 1 exactly.
+    """
+    values = [float(share) for share in written]
+    shares = [Fraction(repr(share)) for share in values]
+    is_rounded = [float(f"{share:.14g}") != share for share in values]
+    of_rounded = sum(share for share, rounded in zip(shares, is_rounded, strict=True) if rounded)
+    excess = sum(shares) - 1
+    if abs(excess) > _ROUNDING * sum(is_rounded) or excess >= of_rounded:
+        return tuple(shares)
+    scale = 1 - Fraction(excess, of_rounded)
+    return tuple(share * scale if rounded else share for share, rounded in zip(shares, is_rounded, strict=True))
 
 
 def written_out(section: GraphSection | None, hierarchy: Sequence[str]) -> GraphSection:
@@ -76,8 +96,9 @@ def graph_of(spec: Spec, plans: Sequence[Plan]) -> Graph:
     if not section.shares:
         return graph_of_one(plans[0].name)
     hypotheses = tuple(_hypothesis(name, spec, plans) for name in section.shares)
-    passes = tuple(tuple(section.passes.get(name, {}).get(to, 0.0) for to in section.shares) for name in section.shares)
-    return Graph(hypotheses, tuple(section.shares.values()), passes)
+    rows = (section.passes.get(name, {}) for name in section.shares)
+    passes = tuple(exact_shares(row.get(to, 0.0) for to in section.shares) for row in rows)
+    return Graph(hypotheses, exact_shares(section.shares.values()), passes)
 
 
 def _hypothesis(name: str, spec: Spec, plans: Sequence[Plan]) -> Hypothesis:

@@ -37,7 +37,7 @@ class Plan:
     subset: dict[str, tuple[str, ...]]
     substudy_column: str | None  # the key of `subset`, if any, that chooses a platform's sub-studies
     subgroups: tuple[Stratum, ...]
-    inference: Inference
+    inference: Inference  # its `margin` is on the scale of the estimate
     sides: int
     alpha: float
     platform: Platform
@@ -114,6 +114,16 @@ class Plan:
         interims = self.stages or self.looks
         return bool(interims and interims.harm)
 
+    def turned_margin(self) -> Inference:
+        """`inference` with its margin taken from the spec's scale to the estimate's, or back.
+
+        A spec's margin always has a higher outcome as the larger effect. The odds of a better level run the other
+        way if lower is better.
+        """
+        if self.measure.is_of_benefit and self.outcome.better == "lower" and self.inference.margin:
+            return self.inference.model_copy(update={"margin": -self.inference.margin})
+        return self.inference
+
     def at_visits(self, visits: tuple[str, ...], columns: tuple[str, ...]) -> "Plan":
         at = len(visits) - 1 if self.outcome.at is None else find_label(self.outcome.at, visits)
         if at is None:
@@ -156,7 +166,7 @@ class Plan:
             "outcome": self.outcome,
             "working_model": self.model.model_copy(update=glm | unused),
             "missing": self.missing,
-            "inference": self.inference.model_copy(update={"sides": self.sides, "alpha": self.alpha}),
+            "inference": self.turned_margin().model_copy(update={"sides": self.sides, "alpha": self.alpha}),
             **({"platform": self.platform} if self.in_platform else {}),
         }
         return {

@@ -11,6 +11,7 @@ from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, Measure, OutcomeTyp
 from carcli.spec.checks import graph_rules, interim_rules, named_rules, plan_rules, visit_rules
 from carcli.spec.checks.doubts import direction_doubt, margin_doubt
 from carcli.spec.checks.margins import with_margin
+from carcli.spec.graph import analyses_in_graph
 from carcli.spec.look_plans import with_own_looks
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import LEARNERS, Analysis, Outcome, WorkingModel
@@ -41,6 +42,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
     visit_rules.check_trial(spec)
     graph_rules.check_section(spec)
     shared = spec.model_dump(include=set(Analysis.model_fields), exclude_unset=True)
+    in_graph = analyses_in_graph(spec) if spec.graph or spec.hierarchy else []
     plans: list[Plan] = []
     for name, overrides in (spec.analyses or {"primary": None}).items():
         written = overrides.model_dump(exclude_unset=True) if overrides else {}
@@ -52,14 +54,17 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         except SpecError as error:
             raise SpecError(("analyses", name, *error.key), error.problem) from None
         plan = with_own_looks(plan, plans[0] if plans else plan, written.get("looks") or {}, spec)
+        needs_direction = _needs_direction(plan, name in in_graph)
+        unclear = direction_doubt(plan, spec, written, needs_direction)
+        plan = _with_direction(plan, unclear is not None, needs_direction)
         if doubt := margin_doubt(plan, spec, written):
             notices.add("margin_scale", f"In analysis {quoted(name)}: {doubt}")
-        if doubt := direction_doubt(plan, spec, written):
-            notices.add("direction_unclear", f"In analysis {quoted(name)}: {doubt}")
+        if unclear:
+            notices.add("direction_unclear", f"In analysis {quoted(name)}: {unclear}")
         if plan.outcome.earlier and not spec.data.visit:
             columns = (*plan.outcome.earlier, plan.column)
             plan = plan.at_visits(columns, columns)
-        plans.append(_with_direction(plan, is_unclear=doubt is not None))
+        plans.append(replace(plan, inference=plan.turned_margin()))
     graph_rules.check_graph(spec, plans, notices)
     interim_rules.check_plans(plans, spec, notices)
     return plans
@@ -162,7 +167,8 @@ def _measure(analysis: Analysis, outcome_type: OutcomeType) -> Measure:
 def _without_inherited(outcome: Outcome, outcome_type: OutcomeType) -> Outcome:
     """Keys that only another type of outcome has."""
     applies = {"levels": outcome_type.has_levels, "competing": outcome_type.is_censored}
-    return outcome.model_copy(update={key: () for key, does in applies.items() if not does})
+    cleared: dict[str, Any] = {key: () for key, does in applies.items() if not does}
+    return outcome.model_copy(update=cleared | ({} if outcome_type.is_censored else {"unit": None}))
 
 
 def _as_stratified(factor: Stratum, spec: Spec) -> Stratum:
@@ -182,12 +188,17 @@ def _with_tuning(model: WorkingModel) -> WorkingModel:
     return model.model_copy(update={"tuning": defaults.model_copy(update=given)})
 
 
-def _with_direction(plan: Plan, is_unclear: bool) -> Plan:
-    """A one-sided test needs a direction. A two-sided one is better left without than given a doubtful one."""
+def _needs_direction(plan: Plan, is_in_graph: bool) -> bool:
+    """Whether more than the words rests on which way is better: the test, a gate, or what counts as a failure."""
+    return bool(plan.sides == 1 or plan.looks or is_in_graph or plan.missing.outcome == "failure")
+
+
+def _with_direction(plan: Plan, is_unclear: bool, is_needed: bool) -> Plan:
+    """A one-sided test must have a direction. A doubtful one is kept where it is needed, and otherwise left out."""
     better = plan.outcome.better
     if plan.sides == 1 or plan.looks or plan.outcome.levels:
         better = better or "higher"
-    elif is_unclear:
+    elif is_unclear and not is_needed:
         better = None
     outcome = plan.outcome.model_copy(update={"better": better})
     return replace(plan, outcome=outcome, assumes_direction=is_unclear and better is not None)

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import codes, row
+from helpers import codes, row, with_z
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal, norm
@@ -13,22 +13,13 @@ from statsmodels.stats.multitest import multipletests
 
 import carcli
 from carcli.inference.multiplicity.alpha_passing import adjusted_p_values, shares_reached
-from carcli.spec.graph import Graph, Hypothesis
+from carcli.spec.graph import Graph, Hypothesis, exact_shares
 
 PLAIN = {"arms": ["placebo", "drug"], "design": "cr", "outcome": {"type": "continuous", "better": "higher"}}
 BOTH = {"analyses": {name: {"outcome": {"column": name}} for name in "ab"}}
 SHARED = {"shares": {"a": 0.4, "b": 0.6}, "passes": {"a": {"b": 1}, "b": {"a": 1}}}
 LOOKS = {"patients": [200, 400, 600], "efficacy": "obrien_fleming"}
 WITH_LOOKS = PLAIN | BOTH | {"graph": SHARED, "looks": LOOKS}
-
-
-def with_z(n, arms=("drug",), **z):
-    """n patients for each two arms, whose robust z statistics are these exactly."""
-    noise, tables = np.tile([-1.0, 1.0], n // 4) * np.sqrt(1 - 2 / n), []
-    for k, arm in enumerate(("placebo", *arms)):
-        shift = {name: np.atleast_1d(value)[k - 1] * 2 / np.sqrt(n) if k else 0 for name, value in z.items()}
-        tables.append(pd.DataFrame({"arm": arm, **{name: noise + by for name, by in shift.items()}}))
-    return pd.concat(tables, ignore_index=True)
 
 
 def claims(results):
@@ -55,7 +46,8 @@ def test_a_graph_is_the_closed_test_of_its_weights(seed, count):
     random = np.random.default_rng(seed)
     shares, passes = random.dirichlet(np.ones(count)), random.random((count, count)) * (1 - np.eye(count))
     passes, p = passes / passes.sum(axis=1, keepdims=True), random.random(count) ** 2
-    graph = Graph(tuple(Hypothesis(str(j), str(j)) for j in range(count)), tuple(shares), tuple(map(tuple, passes)))
+    hypotheses = tuple(Hypothesis(str(j), str(j)) for j in range(count))
+    graph = Graph(hypotheses, exact_shares(shares), tuple(map(exact_shares, passes)))
     expected = closed_test_p(shares, passes, p)
     assert np.concatenate(adjusted_p_values(graph, list(p[:, None]), p)) == pytest.approx(expected)
     (reached,) = shares_reached(graph, 1, lambda j, share: p[j] <= share)

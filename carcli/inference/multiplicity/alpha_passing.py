@@ -1,49 +1,93 @@
-"""How alpha moves through a graph (Bretz, Maurer, Brannath and Posch), in R trials at once."""
+"""How alpha moves through a graph (Bretz, Maurer, Brannath and Posch), in exact fractions.
 
+Their update divides by 1 - g_lj g_jl. With an edge of 1e-12, floating point would leave four digits of that.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, ratio_or_zero
+from carcli.arrays import Bools, Floats
 from carcli.spec.graph import Graph
+
+# A row of the graph as H + 1 whole numbers, each standing for its share of their sum. The last is what nobody gets.
+Parts = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Weights:
-    """Of H hypotheses. One that has been rejected has no share, and nothing passes to it."""
+    """The graph of H hypotheses that is left in one trial. Nothing passes to or from one that has been rejected."""
 
-    shares: Floats  # (R, H)
-    passes: Floats  # (R, H, H)
+    held: Parts  # of alpha
+    passes: tuple[Parts, ...]  # from each hypothesis
 
     @classmethod
-    def at_start(cls, graph: Graph, replicates: int) -> "Weights":
-        return cls(np.tile(graph.shares, (replicates, 1)), np.tile(graph.passes, (replicates, 1, 1)))
+    def at_start(cls, graph: Graph) -> "Weights":
+        return cls(_parts_of(graph.shares), tuple(map(_parts_of, graph.passes)))
 
-    def without(self, j: int, is_rejected: Bools) -> "Weights":
-        """Their Algorithm 1, step 3, in the trials (R,) that have rejected hypothesis j."""
-        w = self.shares
-        g = self.passes
-        is_left = np.arange(w.shape[1]) != j
-        shares = (w + w[:, j, None] * g[:, j]) * is_left
-        looped = 1 - g[:, :, j] * g[:, j]
-        passes = ratio_or_zero(g + g[:, :, j, None] * g[:, None, j], np.where(looped > 1e-12, looped, 0)[..., None])
-        passes *= is_left & is_left[:, None] & ~np.eye(len(is_left), dtype=bool)
-        return Weights(np.where(is_rejected[:, None], shares, w), np.where(is_rejected[:, None, None], passes, g))
+    @property
+    def shares(self) -> Floats:
+        """(H,): each is the float nearest to the exact share, so none exceeds 1."""
+        total = sum(self.held)
+        return np.array([part / total for part in self.held[:-1]])
+
+
+def _parts_of(row: Sequence[Fraction]) -> Parts:
+    denominator = math.lcm(*(share.denominator for share in row))
+    parts = [share.numerator * (denominator // share.denominator) for share in row]
+    return (*parts, denominator - sum(parts))
+
+
+@lru_cache(2048)
+def _without(weights: Weights, j: int) -> Weights:
+    """The graph once hypothesis j is rejected, by step 3 of their Algorithm 1.
+
+    Leaving out what would return to a hypothesis itself is the same as their division by 1 - g_lj g_jl.
+    """
+    from_j = weights.passes[j]
+    total = sum(from_j)
+    to_nobody = (0,) * len(weights.passes) + (1,)
+
+    def rerouted(row: Parts, owner: int) -> Parts:
+        if not row[j]:
+            return row
+        parts = [part * total + row[j] * passed for part, passed in zip(row, from_j, strict=True)]
+        parts[j] = parts[owner] = 0
+        divisor = math.gcd(*parts)
+        return tuple(part // divisor for part in parts) if divisor else to_nobody
+
+    passes = (to_nobody if owner == j else rerouted(row, owner) for owner, row in enumerate(weights.passes))
+    return Weights(rerouted(weights.held, j), tuple(passes))
 
 
 def shares_reached(graph: Graph, replicates: int, passes_on: Callable[[int, Floats], Bools]) -> Floats:
     """(R, H): each hypothesis's share when it was rejected, or else at the end.
 
-    `passes_on` says in which trials a hypothesis is rejected, for benefit, with these shares (R,).
+    `passes_on` says in which trials a hypothesis is rejected, for benefit, with these shares (R,). Trials that have
+    rejected the same hypotheses have the same graph left, so each update is worked out once for all of them.
     """
-    weights = Weights.at_start(graph, replicates)
-    reached = np.zeros(weights.shares.shape)
-    while (is_new := weights.shares > reached).any():
+    graphs = [Weights.at_start(graph)]
+    numbers: dict[Weights, int] = {}
+    left = np.zeros(replicates, np.intp)  # which of `graphs` each trial has
+    shares = np.tile(graphs[0].shares, (replicates, 1))
+    reached = np.zeros(shares.shape)
+    while (is_new := shares > reached).any():
         j = int(is_new.any(axis=0).argmax())
-        reached[:, j] = np.where(is_new[:, j], weights.shares[:, j], reached[:, j])
+        reached[:, j] = np.where(is_new[:, j], shares[:, j], reached[:, j])
         is_rejected = is_new[:, j] & passes_on(j, reached[:, j])
-        weights = weights.without(j, is_rejected) if is_rejected.any() else weights
+        before = np.where(is_rejected, left, -1)
+        for number in np.unique(before[is_rejected]):
+            after = _without(graphs[number], j)
+            if after not in numbers:
+                numbers[after] = len(graphs)
+                graphs.append(after)
+            trials = np.flatnonzero(before == number)
+            left[trials] = numbers[after]
+            shares[trials] = after.shares
     return reached
 
 
@@ -52,15 +96,15 @@ def adjusted_p_values(graph: Graph, p_of_arms: Sequence[Floats], p_to_pass: Floa
 
     A hypothesis may have several arms. Each is rejected by its own p-value, and alpha passes on at `p_to_pass` (H,).
     """
-    weights = Weights.at_start(graph, 1)
+    weights = Weights.at_start(graph)
     adjusted = [np.full(p.shape, np.inf) for p in p_of_arms]
     largest = 0.0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for _ in graph.hypotheses:
-            (shares,) = weights.shares
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        while largest < np.inf:
+            shares = weights.shares
             for j in np.flatnonzero(shares).tolist():
                 adjusted[j] = np.fmin(adjusted[j], np.maximum(largest, p_of_arms[j] / shares[j]))
-            needed = np.where(shares > 0, p_to_pass / shares, np.inf)
+            needed = np.fmin(np.where(shares > 0, p_to_pass / shares, np.inf), np.inf)
             largest = max(largest, needed.min())
-            weights = weights.without(int(needed.argmin()), np.ones(1, bool))
+            weights = _without(weights, int(needed.argmin()))
     return adjusted

@@ -106,7 +106,7 @@ def design_drift(futility: BetaSpending, efficacy: Efficacy, alpha: float, plann
         lower = futility_bounds(futility, drift, planned, tuple(upper))
         return float(crossings(t, upper - drift * np.sqrt(t), lower - drift * np.sqrt(t))[0].sum())
 
-    return float(brentq(lambda drift: power(drift) - (1 - futility.beta), 0, 20, xtol=1e-9))
+    return float(brentq(lambda drift: power(drift) - (1 - futility.beta), 0, 20 - ndtri(alpha), xtol=1e-9))
 
 
 @lru_cache(50_000)

@@ -1,13 +1,14 @@
 """An ordinal outcome for which lower is better, turned for people so that a win is a better outcome.
 
-The files keep `estimate` as it is defined, with a higher value winning.
+The files keep `estimate` as it is defined, and the spec its margin, with a higher value winning. The odds of a better
+level are turned already, so there only the margin is left to turn.
 """
 
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
-from carcli.output.words.estimand_words import measure_of
+from carcli.output.words.estimand_words import measure_of, outcome_type_of
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
 
@@ -17,15 +18,16 @@ _OPPOSITES = _SIGNED | _LIMITS | {upper: lower for lower, upper in _LIMITS.items
 
 
 def turned(results: Results) -> Results:
-    names = [
-        name
+    lower_wins = {
+        name: analysis
         for name, analysis in results.spec.get("analyses", {}).items()
-        if measure_of(analysis).compares_ranks and analysis["outcome"].get("better") == "lower"
-    ]
-    if not names:
+        if outcome_type_of(analysis).has_levels and analysis["outcome"].get("better") == "lower"
+    }
+    if not lower_wins:
         return results
+    names = [name for name, analysis in lower_wins.items() if not measure_of(analysis).is_of_benefit]
     spec = deepcopy(results.spec)
-    for name in names:
+    for name in lower_wins:
         spec["analyses"][name]["outcome"] |= {"better": "higher", "lower_wins": True}
         spec["analyses"][name]["inference"]["margin"] *= -1
     tables = {name: _table(name, table, names) for name, table in results.tables.items()}

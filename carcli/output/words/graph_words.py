@@ -27,23 +27,41 @@ def share_text(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
+def edge_text(share: float) -> str:
+    """Beside a tiny edge, the other must not read as 100%."""
+    return f"{100 * share:.15g}%" if 0.999 < share < 1 else share_text(share)
+
+
+def without_direction(spec: Section) -> list[str]:
+    """The analyses of the graph that do not say which way is better. They can claim only a difference."""
+    return [name for name in sharing_analyses(spec) if "better" not in spec["analyses"][name]["outcome"]]
+
+
 def graph_words(spec: Section) -> str:
     if not sharing_analyses(spec):
         return ""
+    if not (names := without_direction(spec)):
+        return _sharing_words(spec, "a benefit")
+    caveat = f"No direction is given for {in_words(names)}, so there a difference either way counts, even a harm."
+    has_none = len(names) == len(sharing_analyses(spec))
+    return f"{_sharing_words(spec, 'a difference' if has_none else 'a benefit')} {caveat}"
+
+
+def _sharing_words(spec: Section, success: str) -> str:
     graph = graph_section(spec)
     if "graph" not in spec:
         order = in_words(graph.shares)
-        return f"{order} are tested in that order, each only if every comparison before it shows a benefit."
+        return f"{order} are tested in that order, each only if every comparison before it shows {success}."
     if spec["graph"]["holm"]:
         return f"{in_words(graph.shares)} share alpha by Holm's procedure."
-    starts = in_words(f"{name} has {share_text(share)}" for name, share in graph.shares.items() if share)
+    starts = in_words(f"{name} has {edge_text(share)}" for name, share in graph.shares.items() if share)
     passes = "; ".join(
-        f"{name} passes {in_words(f'{share_text(share)} to {to}' for to, share in targets.items() if share)}"
+        f"{name} passes {in_words(f'{edge_text(share)} to {to}' for to, share in targets.items() if share)}"
         for name, targets in graph.passes.items()
         if any(targets.values())
     )
     return f"Alpha is shared through a graph. At the start, {starts} of it." + (
-        f" On showing a benefit, {passes}." if passes else ""
+        f" On showing {success}, {passes}." if passes else ""
     )
 
 

@@ -11,7 +11,8 @@ from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import label_key, label_order
 
 
-def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | None:
+def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any], is_kept: bool) -> str | None:
+    """A doubtful direction `is_kept` where a decision rests on it."""
     better = plan.outcome.better
     shared = spec.outcome
     if plan.outcome.levels:  # they are listed worst first
@@ -24,11 +25,12 @@ def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | No
     if better is None and plan.missing.outcome == "failure":
         return f"no direction is given, so a missing {quoted(plan.column)} was taken to be no response. Write {choice}."
     if plan.outcome_type.is_censored and better == "lower":
-        taken = "A shorter time was taken. " if plan.sides == 1 else ""
+        taken = "A shorter time was taken. " if is_kept else ""
         return f"better: lower could mean a lower hazard or a shorter time. {taken}Write {choice}."
     if not better or "better" in written.get("outcome", {}):
         return None
-    remedy = f"Say which way is better for {quoted(plan.column)}."
+    fate = "It was taken to hold here too." if is_kept else "No direction was taken."
+    remedy = f"{fate} Say which way is better for {quoted(plan.column)}."
     is_same_column = shared.column in (None, plan.column)
     if shared.type not in (None, plan.outcome.type) and not is_same_column:
         return f"better: {better} is inherited from {quoted(shared.column)}, another kind of outcome. {remedy}"
@@ -58,10 +60,10 @@ def margin_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | None:
                 f"the margin is inherited from an analysis on another scale ({shared_measure} of "
                 f"{quoted(shared.column)}). Give this analysis its own, or margin: 0."
             )
-    if plan.measure.compares_ranks and plan.outcome.better == "lower" and margin < 0:
+    if plan.outcome_type.has_levels and plan.outcome.better == "lower" and margin < 0:
         opposite = f"margin_ratio: {as_ratio(-margin):.4g}" if plan.measure.is_ratio else f"margin: {-margin:g}"
         return (
-            f"the margin is read as `estimate` is, in which a higher {quoted(plan.column)} wins. As lower is better, "
+            f"the margin is read with a higher {quoted(plan.column)} winning. As lower is better, "
             f"this one tests superiority by that much. For non-inferiority, write {opposite}."
         )
     if ratio is not None:

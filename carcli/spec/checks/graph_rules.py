@@ -1,13 +1,17 @@
 """What a graph, or a hierarchy, needs of its analyses."""
 
 import math
+from collections.abc import Mapping
+from fractions import Fraction
 from itertools import combinations
 
 from carcli import limits
 from carcli.errors import KeyPath, Notices, SpecError, listed, quoted
-from carcli.spec.graph import Graph, graph_of, written_out
+from carcli.spec.graph import Graph, exact_shares, graph_of, written_out
 from carcli.spec.plan import Plan
 from carcli.spec.sections.whole import Spec
+
+_NEARLY_ALL = Fraction(999, 1000)  # so that thirds written as 0.333 are not warned of
 
 
 def check_section(spec: Spec) -> None:
@@ -19,13 +23,20 @@ def check_section(spec: Spec) -> None:
         raise SpecError(("graph",), "needs shares, as in {shares: {a: 0.4, b: 0.6}}, or else only holm: [a, b].")
     if len(written_out(section, ()).shares) > limits.HYPOTHESES:
         raise SpecError(("graph",), f"may have at most {limits.HYPOTHESES} hypotheses.")
-    if (total := sum(section.shares.values())) > 1 + 1e-9:
-        raise SpecError(("graph", "shares"), f"add up to {total:g}, and may add up to at most 1. A third can be 1/3.")
+    _check_total(section.shares, ("graph", "shares"))
     for name, targets in section.passes.items():
-        if (total := sum(targets.values())) > 1 + 1e-9:
-            raise SpecError(("graph", "passes", name), f"add up to {total:g}, and may add up to at most 1.")
+        _check_total(targets, ("graph", "passes", name))
         if targets.get(name):
             raise SpecError(("graph", "passes", name), "cannot pass to itself. Remove that.")
+
+
+def _check_total(row: Mapping[str, float], key: KeyPath) -> None:
+    """However slight the excess: where alpha circles between two hypotheses, the graph multiplies it."""
+    excess = float(sum(exact_shares(row.values())) - 1)
+    if excess > 0:
+        total = f"{1 + excess:g}" if excess > 1e-4 else f"1 + {excess:.2g}"
+        remedy = "Take the excess from the largest. A third can be written 1/3."
+        raise SpecError(key, f"add up to {total}, and may add up to at most 1. {remedy}")
 
 
 def check_graph(spec: Spec, plans: list[Plan], notices: Notices) -> None:
@@ -43,6 +54,7 @@ def check_graph(spec: Spec, plans: list[Plan], notices: Notices) -> None:
         levels = listed(f"{plan.name} is {plan.sides}-sided at {plan.alpha:g}" for plan in members)
         raise SpecError(key, f"shares one alpha, but {levels}. One-sided 0.025 goes with two-sided 0.05.")
     _check_hypotheses(graph, key)
+    _warn_of_unused_alpha(graph, notices)
     for hypothesis, passes in zip(graph.hypotheses, graph.passes, strict=True):
         plan = next(plan for plan in members if plan.name == hypothesis.analysis)
         drops_arms = plan.stages and len(plan.pairs) > (1 if plan.stages.drop_above else min(plan.stages.keep))
@@ -50,8 +62,26 @@ def check_graph(spec: Spec, plans: list[Plan], notices: Notices) -> None:
             problem = f"goes on from {quoted(plan.name)} only if every arm is rejected, and a dropped arm never is."
             raise SpecError(key, f"{problem} Write a graph of single doses, named as in {plan.name}/{spec.arms[-1]}.")
         if any(passes) and plan.outcome.better is None:
-            message = f"no direction is given, so even a harm opens the {key[0]}. Set outcome.better."
+            message = (
+                f"no direction is given, so it can claim only a difference, and even a harm opens the {key[0]}. "
+                "Set outcome.better."
+            )
             notices.add("direction_unclear", f"In analysis {quoted(plan.name)}: {message}")
+
+
+def _warn_of_unused_alpha(graph: Graph, notices: Notices) -> None:
+    """The likely cause is a level, such as 0.02, where a share of alpha belongs."""
+    remedy = "Write shares of alpha that add up to 1, and not levels."
+    if (total := sum(graph.shares)) < _NEARLY_ALL:
+        finding = f"The graph's shares add up to {float(total):g}, so {float(1 - total):.1%} of alpha is never used."
+        notices.add("alpha_unused", f"{finding} {remedy}")
+    for hypothesis, passes in zip(graph.hypotheses, graph.passes, strict=True):
+        if 0 < (total := sum(passes)) < _NEARLY_ALL:
+            finding = (
+                f"The graph's edges from {quoted(hypothesis.name)} add up to {float(total):g}, so "
+                f"{float(1 - total):.1%} of its alpha passes to no hypothesis."
+            )
+            notices.add("alpha_unused", f"{finding} {remedy}")
 
 
 def _check_hypotheses(graph: Graph, key: KeyPath) -> None:

@@ -43,6 +43,8 @@ class Outcome(Section):
     """time_to_event: the column that marks censoring, as ADaM's CNSR does: 0 is the event."""
     competing: Labels = ()
     """time_to_event: the values of `event_column` that prevent the event."""
+    unit: Literal["days", "weeks", "months", "years"] | None = None
+    """time_to_event: the unit of the times and of the horizon, for sentences and axes. It converts nothing."""
     exposure: Label | None = None
     """count: the column with each patient's time at risk. The estimand is then a rate."""
     levels: Labels = ()

@@ -25,6 +25,10 @@ SCHEDULES = ("events", "patients", "times", "fractions")  # one of them says whe
 def _increasing(values: tuple[float, ...]) -> tuple[float, ...]:
     if any(later <= earlier for earlier, later in pairwise(values)):
         raise ValueError("must increase: each is the total so far, as in [130, 260, 390].")
+    for earlier, later in pairwise(values):
+        if (later - earlier) * limits.LOOK_SPACING < earlier * (1 - 1e-9):
+            problem = f"has looks at {earlier:.12g} and {later:.12g}, which are too close to tell apart."
+            raise ValueError(f"{problem} Each must be at least {1 / limits.LOOK_SPACING:.1%} above the last. Keep one.")
     return values
 
 

@@ -47,7 +47,7 @@ class Spec(Analysis):
     """The trial's ledger, relative to the spec. `enroll` then needs no `--ledger`, and refuses any other file."""
     stages: Stages | None = None
     """Makes the trial a seamless phase II/III trial."""
-    hierarchy: Labels = ()
+    hierarchy: Annotated[Labels, Field(max_length=limits.HYPOTHESES)] = ()
     """Analyses that are tested in this order, each only if all before it succeed."""
     graph: GraphSection | None = None
     """In place of `hierarchy`: hypotheses that share alpha, and pass it on when they are rejected."""
@@ -55,7 +55,7 @@ class Spec(Analysis):
     """The codes of warnings that do not make `--fail-on-warning` fail. They are still shown."""
     report: Report = Report()
     """What the report shows."""
-    analyses: dict[Label, Analysis | None] = {}
+    analyses: Annotated[dict[Label, Analysis | None], Field(max_length=limits.ANALYSES)] = {}
     """Named analyses, each overriding the keys above one by one."""
     simulation: Simulation | None = None
     """The model that `carcli simulate` draws from."""
