@@ -57,7 +57,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         needs_direction = _needs_direction(plan, name in in_graph)
         unclear = direction_doubt(plan, spec, written, needs_direction)
         plan = _with_direction(plan, unclear is not None, needs_direction)
-        if doubt := margin_doubt(plan, spec, written):
+        if doubt := margin_doubt(plan, spec, written, _shared_measure(spec)):
             notices.add("margin_scale", f"In analysis {quoted(name)}: {doubt}")
         if unclear:
             notices.add("direction_unclear", f"In analysis {quoted(name)}: {unclear}")
@@ -162,6 +162,13 @@ def _measure(analysis: Analysis, outcome_type: OutcomeType) -> Measure:
     return outcome_type.measure(
         _choice(analysis.estimand.measure, [option.name for option in options], ("estimand",), kind)
     )
+
+
+def _shared_measure(spec: Spec) -> str | None:
+    """The estimand at the top of the spec, as written or by default."""
+    if spec.estimand.measure or not spec.outcome.type:
+        return spec.estimand.measure
+    return _measure(spec, OUTCOME_TYPES[spec.outcome.type]).name
 
 
 def _without_inherited(outcome: Outcome, outcome_type: OutcomeType) -> Outcome:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from carcli.errors import quoted
-from carcli.spec.catalog.outcome_types import OUTCOME_TYPES
 from carcli.spec.checks.margins import as_ratio
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Outcome
@@ -48,18 +47,18 @@ def _own_order(outcome: Outcome) -> tuple[str, ...]:
     return () if are_rising_numbers else outcome.levels
 
 
-def margin_doubt(plan: Plan, spec: Spec, written: dict[str, Any]) -> str | None:
+def margin_doubt(plan: Plan, spec: Spec, written: dict[str, Any], shared_measure: str | None) -> str | None:
+    """`shared_measure` is the estimand at the top of the spec, and the plan's margin is still as it was written."""
     margin = plan.inference.margin
     ratio = plan.inference.margin_ratio
     shared = spec.outcome
     is_inherited = margin and not written.get("inference", {}).keys() & {"margin", "margin_ratio"}
-    if is_inherited and shared.type and shared.column:
-        shared_measure = spec.estimand.measure or OUTCOME_TYPES[shared.type].measures[0].name
-        if (shared_measure, shared.type) != (plan.measure.name, plan.outcome.type):
-            return (
-                f"the margin is inherited from an analysis on another scale ({shared_measure} of "
-                f"{quoted(shared.column)}). Give this analysis its own, or margin: 0."
-            )
+    has_same_scale = (shared_measure, shared.type) == (plan.measure.name, plan.outcome.type)
+    if is_inherited and shared.type and shared.column and not has_same_scale:
+        return (
+            f"the margin is inherited from an analysis on another scale ({shared_measure} of "
+            f"{quoted(shared.column)}). Give this analysis its own, or margin: 0."
+        )
     if plan.outcome_type.has_levels and plan.outcome.better == "lower" and margin < 0:
         opposite = f"margin_ratio: {as_ratio(-margin):.4g}" if plan.measure.is_ratio else f"margin: {-margin:g}"
         return (
