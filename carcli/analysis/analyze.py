@@ -26,6 +26,7 @@ from carcli.analysis.tables.stage_tables import combined_rows, overall_rows
 from carcli.analysis.tables.subgroups import subgroup_tables
 from carcli.analysis.tables.tipping import tipping_point_rows, tipping_rows
 from carcli.analysis.tables.visit_tables import visit_tables
+from carcli.analysis.thresholds import with_thresholds
 from carcli.analysis.trial import Stage, Trial, load_trial
 from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
@@ -147,7 +148,7 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
     rows["gains"] += effect_tables.gain_rows(result)
     rows["flow"] += patient_tables.flow_rows(result)
     rows["medians"] += median_rows(result)
-    rows["proportional_hazards"] += hazard_rows(result)
+    rows["proportional_hazards"] += hazard_rows(trial, result)
     rows["strata"] += strata_rows(result)
     rows["distribution"] += distribution_rows(result)
     rows["populations"] += patient_tables.population_rows(result.plan, result.stage, result.sample)
@@ -184,7 +185,7 @@ def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows:
             check_interims(trial, results)
             rows["overall"] += overall_rows(results, verdict, trial.setup.scheme.ratio)
         deciding[plan.name] = with_second_opinion(trial, results, verdicts)
-    return deciding
+    return with_thresholds(trial, analysed, deciding)
 
 
 def _shortfalls(trial: Trial, results: list[StageResult]) -> list[str]:

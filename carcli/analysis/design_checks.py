@@ -34,15 +34,19 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[BootstrapSettings, Rando
     }
     counts = cell_counts(stage.rule, stage.assignment.stratum, stage.assignment.arm)
     if not _is_plausible(counts, stage, next(iter(designs.values()))):
-        trial.notices.add(
-            "implausible_balance",
-            trial.sentence(
-                stage,
-                None,
-                "the arms are less balanced than the declared design would leave them, and the standard errors rely "
-                "on that design. Check design, ratio and strata, and that the data hold every randomized patient.",
-            ),
+        consequence = "Patients may be missing, or may have been randomized in another way."
+        if scheme.adaptive and any(
+            plan.variance != "conventional" and not plan.inference.exact for plan in trial.plans
+        ):
+            consequence = (
+                "The robust and corrected variances rely on that design, so if it was another, their intervals and "
+                "p-values are wrong."
+            )
+        message = (
+            f"the arms are less balanced than the declared design would leave them. {consequence} "
+            "Check design, ratio and strata, and that the data hold every randomized patient."
         )
+        trial.notices.add("implausible_balance", trial.sentence(stage, None, message))
     sparse = counts.mean() < SMALL_CELLS or counts.min() < 2
     if scheme.adaptive and sparse and any(plan.inference.variance == "robust" for plan in trial.plans):
         trial.notices.add(

@@ -6,14 +6,42 @@ import numpy as np
 from scipy.special import chdtrc
 
 from carcli.analysis.stage_result import Row, StageResult
+from carcli.analysis.trial import Trial
 from carcli.estimation.coefficients.cox import hazard_checks
+from carcli.spec.plan import Plan
+
+NOT_PROPORTIONAL = 0.01  # the level of the warning, and so the share of proportional trials that get it
 
 
-def hazard_rows(result: StageResult) -> Iterator[Row]:
+def hazard_rows(trial: Trial, result: StageResult) -> Iterator[Row]:
+    """Grambsch and Therneau's test, wherever the estimand is a hazard ratio. It warns if that of the arms drifts.
+
+    The log-rank's hazard ratio is marginal, so its check has no covariates.
+    """
+    plan = result.plan
+    if plan.measure.name != "log_hazard_ratio":
+        return
     with np.errstate(all="ignore"):
-        checks = hazard_checks(result.sample, result.plan) if result.plan.estimator.name == "cox" else []
+        checks = hazard_checks(result.sample.unadjusted() if plan.estimator.name == "logrank" else result.sample, plan)
     for term, statistic, df in checks:
-        yield result.row(variable=term, statistic=statistic, df=df, p=chdtrc(df, statistic))
+        p = chdtrc(df, statistic)
+        yield result.row(variable=term, statistic=statistic, df=df, p=p)
+        if term == "arm" and p < NOT_PROPORTIONAL:
+            trial.notices.add(
+                "hazards_not_proportional", trial.sentence(result.stage, plan, _not_proportional(plan, p))
+            )
+
+
+def _not_proportional(plan: Plan, p: float) -> str:
+    summary, measure = "The difference in restricted mean survival", "rmst_difference"
+    if plan.outcome.competing:
+        summary, measure = "The difference in cumulative incidence", "incidence_difference"
+    return (
+        f"the hazard ratio seems to change with time (p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}), so one ratio is "
+        "an average that depends on the follow-up, and its test can miss a difference between curves that cross. "
+        f"{summary} does not assume proportional hazards. "
+        f"Add it as a further analysis, with estimand: {{measure: {measure}, horizon: ...}}."
+    )
 
 
 def strata_rows(result: StageResult) -> Iterator[Row]:
