@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from carcli.analysis.trial import Stage, Trial
 from carcli.arrays import Floats, Ints
 from carcli.data.sample import Sample
-from carcli.errors import AnalysisError
+from carcli.errors import AnalysisError, listed, quoted
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate, Finding
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
@@ -125,8 +125,16 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
     def warn(code: str, message: str) -> None:
         trial.notices.add(code, trial.sentence(stage, plan, message))
 
+    def uncomputable(code: str, message: str) -> Uncomputable:
+        """No warning is shown if nothing can be computed, so the error itself names a visit that may be the cause."""
+        if rare := stage.tables[plan.name].rare_visits:
+            message += (
+                f" The cause may be the visit {listed(map(quoted, rare))}: list the scheduled ones in data.visits."
+            )
+        return Uncomputable(trial.sentence(stage, plan, message), code, stage.number)
+
     if failures := _that_occurred(under[plan.variance].failures):
-        raise Uncomputable(trial.sentence(stage, plan, failures[0].message), failures[0].code, stage.number)
+        raise uncomputable(failures[0].code, failures[0].message)
     warnings = _that_occurred((*fitted.warnings, *fitted.failures))
     for warning in (*warnings, *_that_occurred(small_sample(result.contrasts, result.sample, plan))[:1]):
         warn(warning.code, warning.message)
@@ -139,7 +147,7 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
             continue
         message = f"the {variance} variance is not positive: {_why_not_positive(result, variance)}"
         if variance == plan.variance and not may_go_untested:
-            raise Uncomputable(trial.sentence(stage, plan, message), "variance_not_positive", stage.number)
+            raise uncomputable("variance_not_positive", message)
         warn("variance_not_positive", f"{message} Its rows are left blank.")
     return result
 

@@ -135,7 +135,6 @@ def patients_by_analysis(
     """Long data also tell each plan its visits."""
     long = load_long_data(spec, source, data, notices) if is_long(spec) else None
     rows = long.rows if long else load_patients(spec, source, data, notices)
-    rows.declare([*spec.strata, *(factor for plan in plans for factor in plan.subgroups)])
     derive_all(rows, spec)
     pairs = [long.for_analysis(plan) if long else (plan, rows) for plan in plans]
     return [plan for plan, _ in pairs], {plan.name: table for plan, table in pairs}

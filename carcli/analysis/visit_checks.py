@@ -3,6 +3,7 @@
 import numpy as np
 
 from carcli.analysis.trial import Stage, Trial
+from carcli.data.outcome_checks import outcome_doubts
 from carcli.data.sample import Sample
 from carcli.data.visits import Visits
 from carcli.errors import SpecError, quoted
@@ -11,6 +12,8 @@ from carcli.spec.plan import Plan
 
 def checked_sample(trial: Trial, plan: Plan, stage: Stage) -> Sample:
     sample = stage.sample(plan)
+    for code, message in outcome_doubts(stage.tables[plan.name], plan, sample, trial.spec.derive):
+        trial.notices.add(code, trial.sentence(stage, plan, message))
     if sample.visits is None:
         return sample
     (seen,) = sample.visits.seen

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,12 +12,13 @@ from carcli import limits
 from carcli.arrays import Bools, Ints
 from carcli.data.filters import selected, warn_of_blanks
 from carcli.data.table import Table
-from carcli.errors import SpecError, counted, listed, quoted
+from carcli.errors import SpecError, listed, quoted
 from carcli.spec.plan import Plan
 from carcli.spec.sections.data import Data
 from carcli.spec.text.labels import Text, as_text, blanked, label_key, label_order, take
 
-_CARRIED_FORWARD = re.compile(r"OCF|IMPUT|CARR|^(WC|BC|MI)$", re.I)  # values of ADaM's DTYPE
+_PARAMETER = re.compile(r"par(am|cat)", re.I)  # ADaM's columns that say what a row measures
+_NO_VISIT = re.compile(r"99+(\.\d+)?")  # the usual numbers of an unscheduled or early last visit
 
 
 @dataclass(frozen=True)
@@ -25,28 +26,54 @@ class LongData:
     rows: Table  # every row of the trial's patients
     settings: Data
     patient: Ints  # of each row, numbered in order of their first rows
-    is_kept: Bools  # by those conditions of data.where that choose among a patient's rows
+    conditions: dict[str, Bools]  # by column: who passes those of data.where that choose among a patient's rows
+
+    @cached_property
+    def is_kept(self) -> Bools:
+        return self._passing(self.conditions.values())
+
+    def _passing(self, conditions: Iterable[Bools]) -> Bools:
+        return np.logical_and.reduce([np.ones(len(self.rows), bool), *conditions])
 
     @cached_property
     def first_rows(self) -> Ints:
         return np.unique(self.patient, return_index=True)[1]
 
-    def patients(self, preferred: Bools | None = None) -> Table:
-        """A column that differs between a patient's rows is read from the `preferred` ones, as BASE is by parameter."""
+    def patients(self, of_outcome: Mapping[str, Bools] | None = None) -> Table:
+        """`of_outcome` adds the conditions of an analysis's outcome.where."""
+        conditions = [*self.conditions.items(), *(of_outcome or {}).items()]
         table = self.rows.take(self.first_rows)
         table.varying = {}
         for name in self.rows.columns:
-            is_filled = ~self.rows.is_blank(name)[0]
-            source, conflict = _one_row_each(self.rows, name, self.patient, is_filled)
-            if conflict:
-                is_preferred = self.is_kept if preferred is None else preferred
-                source, conflict = _one_row_each(self.rows, name, self.patient, is_filled & is_preferred)
+            source, conflict = self._source_of(name, conditions)
             if conflict:
                 table.varying[name] = self._changes(name, conflict)
                 del table.columns[name]
             else:
                 self._copy(name, source, table, name)
         return table
+
+    def _source_of(self, name: str, conditions: list[tuple[str, Bools]]) -> tuple[Ints, tuple[int, int] | None]:
+        """Each patient's row for this column, or two rows that conflict.
+
+        A column that differs between a patient's rows, as BASE does by parameter, is read from those that pass the
+        conditions. A flag such as ANL01FL is lifted if that brings no conflict, since a patient may have no such row.
+        """
+        is_filled = ~self.rows.is_blank(name)[0]
+
+        def among(kept: Iterable[tuple[str, Bools]]) -> tuple[Ints, tuple[int, int] | None]:
+            return _one_row_each(self.rows, name, self.patient, is_filled & self._passing(rows for _, rows in kept))
+
+        source, conflict = among([])
+        if not conflict or not conditions:
+            return source, conflict
+        source, conflict = among(conditions)
+        for lifted in [] if conflict else [column for column, _ in conditions if not _PARAMETER.match(column)]:
+            fewer = [(column, rows) for column, rows in conditions if column != lifted]
+            wider, differs = among(fewer)
+            if not differs:
+                conditions, source = fewer, np.where(source < 0, wider, source)
+        return source, conflict
 
     def visits(self) -> tuple[str, ...]:
         """As they are listed, or else by their numbers."""
@@ -73,13 +100,17 @@ class LongData:
 
     def for_analysis(self, plan: Plan) -> tuple[Plan, Table]:
         """The plan with its visits, and the patients with its outcome at each of them."""
-        chosen = self.is_kept & selected(self.rows, plan.outcome.where, plan.key("outcome", "where"), True)[0]
+        key = plan.key("outcome", "where")
+        chosen = self.is_kept & selected(self.rows, plan.outcome.where, key, True)[0]
         for name in plan.outcome_columns:
             self.rows.require(name, plan.key("outcome"))
-        table = self.patients(chosen)
+        table = self.patients(
+            {name: selected(self.rows, {name: values}, key, True)[0] for name, values in plan.outcome.where.items()}
+        )
         if self._is_at_visits(plan, chosen):
+            is_named = plan.outcome.at is not None
             plan = self._with_visits(plan)
-            self._add_visits(plan, chosen, table)
+            self._add_visits(plan, chosen, table, is_named)
         elif plan.estimator.uses_visits or plan.outcome.at or plan.missing.discard:
             problem = f"{quoted(plan.column)} is not measured at visits. Check it, or clear the keys that need them."
             raise SpecError(plan.key("outcome"), problem)
@@ -104,7 +135,8 @@ class LongData:
         columns = tuple(plan.column if v == at else f"{plan.column} at {visit}" for v, visit in enumerate(visits))
         return replace(plan.at_visits(visits, columns), outcome=plan.outcome.model_copy(update={"at": visits[at]}))
 
-    def _add_visits(self, plan: Plan, chosen: Bools, table: Table) -> None:
+    def _add_visits(self, plan: Plan, chosen: Bools, table: Table, is_named: bool) -> None:
+        """`is_named` says that the spec chose the visit that is analysed."""
         name = str(self.settings.visit)
         (visit,) = self.rows.categories(name, plan.visits).codes
         unplaced = chosen & (visit < 0) & ~self.rows.is_blank(plan.column)
@@ -119,8 +151,12 @@ class LongData:
             self._copy(plan.column, source, table, plan.visit_columns[v])
             for other in plan.outcome_columns[1:]:
                 self._copy(other, source, table, other)
-        self._warn_of_imputed_rows(chosen & np.isin(visit, used))
-        self._warn_of_stray_visits(plan, chosen & ~self.rows.is_blank(plan.column)[0], visit, used)
+        observed = chosen & ~self.rows.is_blank(plan.column)[0]
+        rare = [v for v in self._rare_visits(plan, visit[observed]) if not (is_named and v == plan.at)]
+        table.rare_visits = tuple(plan.visits[v] for v in rare if v in used)
+        self._warn_of_rare_visits(plan, observed, visit, [v for v in rare if v in used])
+        expected = [v for v in range(len(plan.visits)) if v in used or v not in rare]
+        self._warn_of_stray_visits(observed, visit, expected, used)
 
     def _only_rows(self, rows: Bools, what: str) -> Ints:
         """Each patient's one among these rows, or -1."""
@@ -146,6 +182,9 @@ class LongData:
         labels = {new_name: origin.value_labels[name]} if name in origin.value_labels else {}
         table.columns[new_name] = blanked(take(self.rows.columns[name], rows[None]), source[None] < 0)
         table.joined[new_name] = replace(origin, lines=origin.lines[rows], value_labels=labels)
+        for of_rows, of_patients in ((self.rows.conflicts, table.conflicts), (self.rows.imputed_by, table.imputed_by)):
+            if text := of_rows.get(name):
+                of_patients[new_name] = Text(np.where(source < 0, -1, text.codes[:, rows]), text.labels)
 
     def _changes(self, name: str, conflict: tuple[int, int]) -> str:
         cells = map(quoted, self.rows.take(np.array(conflict)).cells(name))
@@ -158,9 +197,32 @@ class LongData:
     def _id(self, row: int | np.intp) -> str:
         return quoted(self.rows.take(np.array([row])).cells(str(self.settings.id))[0])
 
-    def _warn_of_stray_visits(self, plan: Plan, observed: Bools, visit: Ints, used: Sequence[int]) -> None:
+    def _rare_visits(self, plan: Plan, visit_of_outcomes: Ints) -> list[int]:
+        """Without data.visits every number in the column is a visit, though it may be a slip or an unscheduled one."""
+        if self.settings.visits:
+            return []
+        outcomes = np.bincount(visit_of_outcomes, minlength=len(plan.visits))
+        return [
+            v for v, visit in enumerate(plan.visits) if outcomes[v] < outcomes.max() / 2 or _NO_VISIT.fullmatch(visit)
+        ]
+
+    def _warn_of_rare_visits(self, plan: Plan, observed: Bools, visit: Ints, rare: Sequence[int]) -> None:
+        if not rare:
+            return
+        name = str(self.settings.visit)
+        held = (f"{quoted(plan.visits[v])} ({(observed & (visit == v)).sum():,} patients)" for v in rare)
+        role = "are in the model"
+        if plan.at in rare:
+            role = f"are used, and {quoted(plan.visits[plan.at])} is the visit that is analysed because it is the last"
+        message = (
+            f"{self.rows.place((observed & np.isin(visit, rare))[None], name)}, column {quoted(name)}: outcomes at "
+            f"{listed(held, 5)} {role}. That may be no scheduled visit, in a trial of {len(self.first_rows):,} "
+            "patients. List the scheduled ones in data.visits."
+        )
+        self.rows.notices.add("stray_visit", message)
+
+    def _warn_of_stray_visits(self, observed: Bools, visit: Ints, in_plan: Sequence[int], used: Sequence[int]) -> None:
         """A rare visit that is not listed may be the one that its patient lacks, misspelt or left blank."""
-        in_plan = range(len(plan.visits))
         outcomes_at = Counter(visit[observed].tolist())
         most = max(outcomes_at[v] for v in in_plan)
         routine = [v for v, outcomes in outcomes_at.items() if outcomes >= most / 2]  # such as screening
@@ -173,22 +235,9 @@ class LongData:
             message = (
                 f"{self.rows.place(stray[None], name)}, column {quoted(name)}: outcomes at "
                 f"{listed(map(quoted, cells), 5)} are not used, and their patients lack a visit that is. "
-                "If one stands for a visit in data.visits, correct it."
+                "If one stands for that visit, correct it."
             )
             self.rows.notices.add("stray_visit", message)
-
-    def _warn_of_imputed_rows(self, used: Bools) -> None:
-        if "DTYPE" not in self.rows:
-            return
-        text = as_text(self.rows.stored("DTYPE"))
-        imputed = used & text.marks([bool(_CARRIED_FORWARD.search(label)) for label in text.labels])
-        if imputed.any():
-            message = (
-                f"{self.rows.place(imputed)}: DTYPE is {text.labels[text.codes[imputed][0]]}, so "
-                f"{counted(int(imputed.sum()), 'row')} seem to be imputed, yet count as observed. Add derive: "
-                "{observed: missing(DTYPE)} and outcome.where: {observed: true} to leave them out."
-            )
-            self.rows.notices.add("carried_forward", message)
 
 
 def long_data(rows: Table, settings: Data, is_absent: Bools) -> LongData:
@@ -197,19 +246,20 @@ def long_data(rows: Table, settings: Data, is_absent: Bools) -> LongData:
     The rows that `is_absent` marks stand for patients whom only the joined file has.
     """
     patient = _numbered(rows, str(settings.id))
-    is_kept = np.ones(len(rows), bool)
+    conditions = {}
     is_in_trial = np.ones(len(rows), bool)
     for name, values in settings.where.items():
         (passes,) = selected(rows, {name: values}, ("data", "where"), True)
         if (passes != passes[np.unique(patient, return_index=True)[1]][patient]).any():
-            is_kept &= passes
+            conditions[name] = passes
         else:
             warn_of_blanks(rows, {name: values}, ~is_absent[None])
             is_in_trial &= passes | (is_absent & (rows.find(name) not in rows.joined) & rows.is_blank(name)[0])
-    if not (is_in_trial & is_kept).any():
+    if not np.logical_and.reduce([is_in_trial, *conditions.values()]).any():
         raise SpecError(("data", "where"), f"no row of {rows.name} meets all these conditions. Loosen them.")
     patient = np.unique(patient[is_in_trial], return_inverse=True)[1]
-    return LongData(rows.take(np.flatnonzero(is_in_trial)), settings, patient, is_kept[is_in_trial])
+    conditions = {name: passes[is_in_trial] for name, passes in conditions.items()}
+    return LongData(rows.take(np.flatnonzero(is_in_trial)), settings, patient, conditions)
 
 
 def _numbered(rows: Table, name: str) -> Ints:

@@ -136,6 +136,7 @@ def read_substudies(frame: Frame, spec: Spec, probabilities: Probabilities, stra
     refuse(probabilities.by_arm[stratum, arm] == 0, spec.data.arm)
     if not probabilities.substudies or spec.data.substudy not in frame:
         return None
+    frame.require(spec.data.substudy, ("data", "substudy"))
     substudy = frame.only(spec.data.substudy, probabilities.substudies, "the sub-studies").codes
     refuse(probabilities.joint[stratum, substudy, arm] == 0, spec.data.substudy)
     return substudy

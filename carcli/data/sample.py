@@ -154,10 +154,10 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
     groups = None
     group = None
     if plan.model.stratify:
-        groups, group = _groups(frame, plan.model.stratify, plan.key("working_model", "stratify"), assignment, analysed)
+        groups, group = _groups(frame, plan, plan.model.stratify, ("working_model", "stratify"), assignment, analysed)
     elif plan.platform.post_strata:
         groups, group = _groups(
-            frame, plan.platform.post_strata, plan.key("platform", "post_strata"), assignment, analysed
+            frame, plan, plan.platform.post_strata, ("platform", "post_strata"), assignment, analysed
         )
     return Sample(
         assignment=assignment,
@@ -246,9 +246,11 @@ def _substudies_of(frame: Frame, assignment: Assignment, key: KeyPath) -> tuple[
 
 
 def _groups(
-    frame: Frame, names: tuple[str, ...], key: KeyPath, assignment: Assignment, rows: Bools
+    frame: Frame, plan: Plan, names: tuple[str, ...], path: KeyPath, assignment: Assignment, rows: Bools
 ) -> tuple[Strata, Ints]:
     """Combinations of columns. A stratification factor keeps its cuts."""
+    key = plan.key(*path)
+    categorical = [frame.find(name) for name in plan.model.categorical]
     factors = []
     codes = []
     stratified = [frame.find(factor.name) for factor in assignment.strata.factors]
@@ -261,8 +263,10 @@ def _groups(
             continue
         text = frame.categories(name)
         frame.complete(text, name, rows)
-        if looks_measured(text):
-            raise SpecError(key, f"{quoted(name)} has {len(text.labels):,} different values. Group it under derive.")
+        if frame.find(name) not in categorical and looks_measured(text):
+            problem = f"{quoted(name)} has {len(text.labels):,} different values, like a measurement or an ID."
+            remedy = "Group it under derive or, if they are codes, list it in working_model.categorical."
+            raise SpecError(key, f"{problem} {remedy}")
         factors.append(Factor(name, text.labels))
         codes.append(np.maximum(text.codes, 0))
     return observed_strata(factors, codes, frame.shape)

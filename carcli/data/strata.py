@@ -14,7 +14,7 @@ from carcli.data.frame import Frame
 from carcli.errors import InputError, SpecError, quoted
 from carcli.spec.sections.data import Stratum
 from carcli.spec.sections.whole import Spec
-from carcli.spec.text.labels import Text, label_order
+from carcli.spec.text.labels import Text, label_key, label_order
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def read_factors(
         else:
             text = frame.categories(stratum.column, known[index].levels if known else ())
             frame.complete(text, stratum.column, remedy="Fill them in. If NA or the like is a level, list the levels.")
-            if not stratum.categorical and not known and looks_measured(text):
+            if not known and not _is_declared_categorical(stratum, spec) and looks_measured(text):
                 raise SpecError(
                     ("strata", index),
                     f"{quoted(stratum.column)} has {len(text.labels):,} different values, like a measurement or an ID. "
@@ -75,6 +75,12 @@ def read_factors(
         factors.append(Factor(stratum.column, text.labels))
         codes.append(text.codes)
     return tuple(factors), codes
+
+
+def _is_declared_categorical(stratum: Stratum, spec: Spec) -> bool:
+    analyses = filter(None, (spec, *spec.analyses.values()))
+    listed = (name for analysis in analyses for name in analysis.working_model.categorical)
+    return stratum.categorical or label_key(stratum.column) in map(label_key, listed)
 
 
 def declared_levels(stratum: Stratum, spec: Spec) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
+from carcli.data.cells import GROUPED, LOOKS_NUMERIC, MARKERS, NUMBER, NUMBER_MARKERS, number_remedy, to_number
 from carcli.data.frame import Frame
 from carcli.data.readers.grid import ValueLabels
 from carcli.errors import InputError, KeyPath, Notices, counted, listed, quoted
@@ -16,11 +17,6 @@ from carcli.spec.sections.data import Reading, Stratum
 from carcli.spec.text.dates import parse_date, possible_orders
 from carcli.spec.text.labels import Text, Value, as_text, find_label, label_key, take
 
-MARKERS = ("na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", ".", "\\n")
-NUMBER_MARKERS = (*MARKERS, "none", "missing", "-", "--", "–", "—", "?")  # in a text column these may be real levels
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
-_LOOKS_NUMERIC = re.compile(r"[-+$€£]?\d[\d,.' \u00a0\u202f]*%?")
 _MEANS_MISSING = re.compile(
     r"missing|unknown|refused|no (answer|data|response)|(don'?t|do not) know|lost to|^n[/.]?[ad]\.?$"
     r"|not (done|applicable|assessed|available|evaluable|known|measured|recorded|reported)",
@@ -75,6 +71,9 @@ class Table(Frame):
         self.joined: dict[str, Origin] = {}
         self.records: list[dict[str, Any]] = []  # for the provenance
         self.varying: dict[str, str] = {}  # of long data: columns that a patient has no one value of, with the error
+        self.conflicts: dict[str, Text] = {}  # by column: in the rows where a joined file differs, what it says
+        self.imputed_by: dict[str, Text] = {}  # by column: ADaM's DTYPE of the row that each value came from
+        self.rare_visits: tuple[str, ...] = ()  # of long data: those that are used, though few patients have them
         self.declared: set[tuple[str, str]] = set()  # the keys of columns and of their levels
         self.parsed: dict[tuple[object, str], tuple[Value, Any]] = {}  # a column's cells, and what they gave
 
@@ -88,12 +87,19 @@ class Table(Frame):
         table.records = self.records
         table.declared = self.declared
         table.varying = self.varying
+        table.conflicts = _of_rows(self.conflicts, rows)
+        table.imputed_by = _of_rows(self.imputed_by, rows)
+        table.rare_visits = self.rare_visits
         return table
 
     def require(self, name: str, key: KeyPath) -> None:
         if name not in self and (position := find_label(name, list(self.varying))) is not None:
             raise InputError(list(self.varying.values())[position])
         super().require(name, key)
+        if (conflicts := self.conflicts.get(self.find(name) or name)) and (rows := conflicts.codes >= 0).any():
+            other = conflicts.labels[conflicts.codes[rows][0]]
+            remedy = "Correct the wrong one. If the two columns mean different things, rename one."
+            self.reject_values(name, rows, lambda cell: f"{cell} differs from {other}. {remedy}")
 
     def is_blank(self, name: str) -> Bools:
         """Or marked as missing."""
@@ -101,6 +107,15 @@ class Table(Frame):
         if not isinstance(stored, Text):
             return np.isnan(stored)
         return (stored.codes < 0) | stored.marks([self._is_marker(name, label) for label in stored.labels])
+
+    def meanings(self, name: str) -> tuple[Ints, list[tuple[str, ...]]]:
+        """Each row's code, and what each code stands for: its cell, or its label and number. A blank, last, is ()."""
+        text = as_text(self.stored(name))
+        labels = self._value_labels(name)
+        spelled = [(labels.label(cell) or cell, labels.code(cell)) if labels else (cell,) for cell in text.labels]
+        among_numbers = all(to_number(cell) is not None for cell in self._cells_in_use(name))
+        is_marker = [self._is_marker(name, cell, among_numbers) for cell in text.labels]
+        return text.codes[0], [*(() if marker else both for marker, both in zip(is_marker, spelled, strict=True)), ()]
 
     def variable_labels(self) -> dict[str, str]:
         """What a SAS, Stata or SPSS file calls its columns."""
@@ -120,7 +135,7 @@ class Table(Frame):
         stored = self.stored(name)
         if not isinstance(stored, Text):
             return self.numbers(name)
-        numbers = [_to_number(label) for label in stored.labels]
+        numbers = [to_number(label) for label in stored.labels]
         if self._value_labels(name) and not self._labels_are_numbers(name):
             return self.categories(name)
         counts = stored.counts()
@@ -130,7 +145,7 @@ class Table(Frame):
             return self.numbers(name)
         if not counts[is_number].any():
             words = [label for label, count in zip(stored.labels, counts * is_word, strict=True) if count]
-            numeric_looking = sum(bool(_LOOKS_NUMERIC.fullmatch(word)) for word in words)
+            numeric_looking = sum(bool(LOOKS_NUMERIC.fullmatch(word)) for word in words)
             if numeric_looking > 10 or numeric_looking == len(words):
                 return self.numbers(name)  # refuses: these are numbers in a spelling that cannot be read
             return self.categories(name)
@@ -140,7 +155,8 @@ class Table(Frame):
             stored.marks(list(stray)),
             lambda cell: (
                 f"{cell} is {'not a number, unlike most of' if stray is is_word else 'a number in'} a column "
-                f"that mixes numbers and text. {_remedy(cell)} For categories, list it in working_model.categorical."
+                f"that mixes numbers and text. {number_remedy(cell)} "
+                "For categories, list it in working_model.categorical."
             ),
         )
         return stored
@@ -152,7 +168,7 @@ class Table(Frame):
         if isinstance(stored, Text) or self._value_labels(name):
             stored = self._parsed_numbers(name, as_text(stored))
         elif origin.options.missing_values:
-            markers = [number for marker in origin.options.missing_values if (number := _to_number(marker)) is not None]
+            markers = [number for marker in origin.options.missing_values if (number := to_number(marker)) is not None]
             stored = np.where(np.isin(stored, markers), np.nan, stored)
         self.reject_values(name, np.abs(stored) > _LARGEST, lambda cell: f"{cell} is too large a number. Correct it.")
         return stored
@@ -160,14 +176,14 @@ class Table(Frame):
     def _parsed_numbers(self, name: str, text: Text) -> Floats:
         spelled = self._numbers_meant(name, text)
         parsed = [
-            np.nan if self._is_marker(name, cell, True) else _to_number(spelled.get(cell, cell)) for cell in text.labels
+            np.nan if self._is_marker(name, cell, True) else to_number(spelled.get(cell, cell)) for cell in text.labels
         ]
         unread = text.marks([number is None for number in parsed])
-        self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {_remedy(cell)}")
+        self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {number_remedy(cell)}")
         if self.origin_of(name).dots_may_group:
             self.reject_values(
                 name,
-                text.marks([bool(_GROUPED.fullmatch(label)) for label in text.labels]),
+                text.marks([bool(GROUPED.fullmatch(label)) for label in text.labels]),
                 lambda cell: (
                     f"the point in {cell} could mark decimals or thousands. "
                     'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
@@ -184,7 +200,7 @@ class Table(Frame):
         column = f"{self.name}, column {quoted(name)}"
         shown = {cell: label for cell in cells if (label := labels.label(cell))}
         renumbered = [
-            cell for cell, label in shown.items() if _to_number(label) not in (None, _to_number(labels.code(cell)))
+            cell for cell, label in shown.items() if to_number(label) not in (None, to_number(labels.code(cell)))
         ]
         if renumbered:
             example = f"code {labels.code(renumbered[0])} has the label {quoted(shown[renumbered[0]])}"
@@ -203,7 +219,7 @@ class Table(Frame):
 
     def _check_missing_codes(self, name: str, text: Text, labels: ValueLabels) -> None:
         """A code such as 99 "Not done" must not be averaged with the rest in silence."""
-        codes = {cell: code for cell in self._cells_in_use(name) if (code := _to_number(labels.code(cell))) is not None}
+        codes = {cell: code for cell in self._cells_in_use(name) if (code := to_number(labels.code(cell))) is not None}
         suspects = [cell for cell in codes if _MEANS_MISSING.search(labels.label(cell) or "")]
         others = [code for cell, code in codes.items() if cell not in suspects]
         low = min(others, default=0)
@@ -226,7 +242,7 @@ class Table(Frame):
     def _labels_are_numbers(self, name: str) -> bool:
         labels = self._value_labels(name)
         return labels is not None and all(
-            _NUMBER.fullmatch(labels.label(cell) or "") for cell in self._cells_in_use(name)
+            NUMBER.fullmatch(labels.label(cell) or "") for cell in self._cells_in_use(name)
         )
 
     def has_value_labels(self, name: str) -> bool:
@@ -236,7 +252,7 @@ class Table(Frame):
         labels = self._value_labels(name)
         if labels is None or self._labels_are_numbers(name):
             return {}
-        codes = {cell: _to_number(labels.code(cell)) for cell in self._cells_in_use(name)}
+        codes = {cell: to_number(labels.code(cell)) for cell in self._cells_in_use(name)}
         return dict(sorted((code, labels.label(cell) or cell) for cell, code in codes.items() if code is not None))
 
     def warn_of_markers(self, name: str) -> None:
@@ -245,7 +261,7 @@ class Table(Frame):
             return
         counts = {label: count for label, count in zip(stored.labels, stored.counts(), strict=True) if count}
         markers = [label for label in counts if self._is_marker(name, label) and any(map(str.isalpha, label))]
-        if markers and any(_to_number(label) is None for label in self._cells_in_use(name)):
+        if markers and any(to_number(label) is None for label in self._cells_in_use(name)):
             rows = counted(int(sum(counts[label] for label in markers)), "row")
             self.notices.add(
                 "marker_in_levels",
@@ -331,14 +347,8 @@ class Table(Frame):
         return is_marker and (label_key(name), label_key(label)) not in self.declared
 
 
-def _to_number(label: str) -> float | None:
-    label = label.replace("−", "-")
-    return float(label) if _NUMBER.fullmatch(label) else {"true": 1.0, "false": 0.0}.get(label.lower())
-
-
-def _remedy(cell: str) -> str:
-    if re.fullmatch(r'"[+-]?\d*,\d+"', cell):
-        return 'If the comma marks decimals throughout, set data.decimal: ","; otherwise remove it.'
-    if _LOOKS_NUMERIC.fullmatch(cell.strip('"')):
-        return "Save numbers without thousands separators or units."
-    return "Correct it, or add it to data.missing_values."
+def _of_rows(by_column: Mapping[str, Text], rows: Ints) -> dict[str, Text]:
+    """What several columns share stays shared."""
+    distinct = {id(text): text for text in by_column.values()}
+    taken = {key: Text(text.codes[:, rows], text.labels) for key, text in distinct.items()}
+    return {name: taken[id(text)] for name, text in by_column.items()}

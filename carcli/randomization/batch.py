@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from carcli.arrays import Ints
+from carcli.data.ids import unique_keys, warn_of_repeated_ids, warn_of_similar_ids
 from carcli.data.measurements import read_features, warn_of_far_values
 from carcli.data.patients import (
     derive_strata,
@@ -13,8 +14,6 @@ from carcli.data.patients import (
     expected_columns,
     load_patients,
     read_other_patients,
-    unique_keys,
-    warn_of_repeated_ids,
 )
 from carcli.data.reading import DataLike, read_table
 from carcli.data.strata import Strata, observed_strata, read_factors
@@ -137,6 +136,8 @@ def _check_new_ids(tables: list[Table], spec: Spec) -> None:
                 name, again, lambda cell: f"{cell} was already allocated in the history. Leave this row out."
             )
             seen.update(keys)
+    if name:
+        warn_of_similar_ids([table for table in tables if name in table], name)
 
 
 def _shared_strata(tables: list[Table], spec: Spec) -> tuple[Strata, Ints]:

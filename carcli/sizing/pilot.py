@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.special import chdtri, ndtri
 from carcli.analysis.trial import patients_by_analysis
 from carcli.arrays import Floats, Ints
 from carcli.data.measurements import UNIT, read_features
-from carcli.data.patients import is_long
+from carcli.data.outcome_checks import outcome_doubts
+from carcli.data.patients import is_long, read_main_file
 from carcli.data.sample import Assignment, Sample, build_sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.data.table import Table
@@ -22,14 +24,15 @@ from carcli.estimation.models.predictions import Patients
 from carcli.sizing.assumed import VALUES
 from carcli.sizing.assumed_baseline import credits_design
 from carcli.spec.catalog.estimators import ESTIMATORS
+from carcli.spec.checks.after_randomization import adjusted_columns
+from carcli.spec.expressions.syntax import ancestors
 from carcli.spec.loading import Source
 from carcli.spec.plan import Plan
 from carcli.spec.scheme import Scheme
-from carcli.spec.sections.analysis import Missing
 from carcli.spec.sections.assume import Assume
 from carcli.spec.sections.data import Data
 from carcli.spec.sections.whole import Spec
-from carcli.spec.text.labels import Text, find_label
+from carcli.spec.text.labels import Text, find_label, label_key
 
 _FOLDS = 10
 _FEWEST = 20
@@ -46,13 +49,16 @@ class Pilot:
 def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Scheme, notices: Notices) -> Pilot:
     plan, table = _patients(spec, source, plan, str(given.pilot), notices)
     arms = Text(np.zeros(table.shape, np.intp), (_ONE_ARM,))
-    if spec.data.arm in table:
+    if spec.data.arm in table or find_label(spec.data.arm, list(table.varying)) is not None:
+        table.require(spec.data.arm, ("data", "arm"))
         arms = table.categories(spec.data.arm)
         table.complete(arms, spec.data.arm)
     strata, stratum = observed_strata(*read_factors(table, spec), table.shape)
     sample = build_sample(
         table, plan, Assignment(arms.labels, arms.codes, stratum, strata, features=read_features(table, scheme))
     )
+    for code, message in outcome_doubts(table, plan, sample, spec.derive):
+        notices.add(code, f"In the pilot: {message}")
     seen = sample.observed[0]
     if seen.sum() < _FEWEST:
         problem = f"has {seen.sum()} outcomes, and needs {_FEWEST}. Give the assumptions instead."
@@ -83,20 +89,48 @@ def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Sc
 
 
 def _patients(spec: Spec, source: Source, plan: Plan, path: str, notices: Notices) -> tuple[Plan, Table]:
-    """It is laid out like the trial's own data, in one file. One visit is enough."""
-    shared = {"arm", "visit", "visits", "missing_values", "date_order", "case_sensitive"}
-    data = Data(**spec.data.model_dump(include=shared | ({"id"} if is_long(spec) else set())))
+    """Read as the trial's own data would be. One visit is enough, and patients without an outcome are passed over."""
+    rows = read_main_file(spec, source, source.path(path), notices)
+    spec = spec.model_copy(update={"data": _settings_for(rows, spec, source, plan)})
+    missing = plan.missing.model_copy(update={"outcome": "drop", "model_covariates": None})
     at_one_visit = replace(
         plan,
         estimator=ESTIMATORS["standardized"] if plan.estimator.uses_visits else plan.estimator,
         model=plan.model.model_copy(update={"covariates": plan.terms, "shared": ()}),
-        missing=Missing(outcome="drop", covariates=plan.missing.covariates),
+        missing=missing,
         subgroups=(),
     )
-    (plan,), tables = patients_by_analysis(
-        spec.model_copy(update={"data": data}), source, source.path(path), [at_one_visit], notices
-    )
-    return plan, tables[plan.name]
+    (plan,), tables = patients_by_analysis(spec, source, rows, [at_one_visit], notices)
+    table = tables[plan.name]
+    if plan.missing.discard and str(plan.missing.first_visit_after) not in table:
+        _note_unused(rows, "missing.discard", str(plan.missing.first_visit_after))
+        plan = replace(plan, missing=missing.model_copy(update={"discard": False}))
+    return plan, table
+
+
+def _settings_for(rows: Table, spec: Spec, source: Source, plan: Plan) -> Data:
+    """The spec's `data`, less what an extract of an earlier trial has no use for.
+
+    The joined file describes this trial's patients, so another file is joined to it only for columns that it lacks.
+    """
+    data = spec.data
+    used = [data.arm, *data.where, *plan.outcome.where, *plan.outcome_columns, *plan.subset, *spec.balanced_columns]
+    used += [*adjusted_columns(plan), *spec.derive]
+    sources = {key for name in used for key in ancestors(name, spec.derive)} - set(map(label_key, spec.derive))
+    is_own_file = bool(data.path and source.path(data.path).resolve() == Path(rows.name).resolve())
+    is_wanted = is_own_file or any(name not in rows for name in sources)
+    if data.join and is_wanted and source.path(data.join.path).exists() and all(name in rows for name in data.join.by):
+        return data
+    for name in [name for name in data.where if name not in rows]:
+        _note_unused(rows, "data.where", name)
+    where = {name: values for name, values in data.where.items() if name in rows}
+    has_id = is_long(spec) or (data.id is not None and data.id in rows)
+    return data.model_copy(update={"join": None, "where": where, "id": data.id if has_id else None})
+
+
+def _note_unused(rows: Table, key: str, column: str) -> None:
+    message = f"The pilot {rows.name} has no column {quoted(column)}, so {key} leaves nothing out by it."
+    rows.notices.add("unused_setting", f"{message} Add the column, unless the file holds only what would be analysed.")
 
 
 def _influence(sample: Sample) -> Floats:

@@ -1,0 +1,126 @@
+"""`data.join`: a second file with more columns for the same patients."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from carcli.arrays import Bools, Ints
+from carcli.data.cells import are_one_value
+from carcli.data.ids import Key, keys_of, unique_keys, unpadded
+from carcli.data.outcome_checks import DTYPE, mark_imputed_rows
+from carcli.data.reading import read_table
+from carcli.data.table import Table
+from carcli.errors import quoted
+from carcli.spec.loading import Source
+from carcli.spec.sections.data import Join
+from carcli.spec.text.labels import Text, as_text, blanked, concatenated, take
+
+
+def read_joined(table: Table, join: Join, source: Source) -> Table:
+    options = join.model_copy(update={"case_sensitive": table.origin.options.case_sensitive})
+    other = read_table(source.path(join.path), "join", options, join.by, table.notices)
+    other.declared = table.declared
+    mark_imputed_rows(other)
+    for name in join.by:
+        table.require(name, ("data", "join", "by"))
+        other.require(name, ("data", "join", "by"))
+    return other
+
+
+def with_absent_patients(rows: Table, subjects: Table, by: Sequence[str]) -> Table:
+    """With a row for each patient whom only the joined file has."""
+    absent = np.flatnonzero(_lacks_partner(subjects, rows, by))[None]
+    if not absent.size:
+        return rows
+    columns = {
+        name: concatenated(
+            [value, take(subjects.stored(name), absent) if name in subjects else np.full(absent.shape, np.nan)]
+        )
+        for name, value in rows.columns.items()
+    }
+    longer = Table(columns, replace(rows.origin, lines=np.append(rows.origin.lines, 0 * absent)), rows.notices)
+    longer.records = rows.records
+    longer.declared = rows.declared
+    mark_imputed_rows(longer)
+    return longer
+
+
+def add_joined_columns(table: Table, other: Table, by: Sequence[str], needed: Bools, filters: Collection[str]) -> None:
+    """Only the `needed` rows must have a partner. `filters` are the columns of data.where.
+
+    A column that both files have is refused once it is used, if they differ. Otherwise the joined file fills its
+    blanks, unless a blank means something, as in a flag.
+    """
+    keys = keys_of(table, by)
+    partner = _partners(table, keys, other, by, needed)
+    # A patient's rows outside the trial are compared only if there is none inside, since the files may differ on that.
+    inside = {key for key, is_needed in zip(keys, needed[0], strict=True) if is_needed}
+    is_compared = (partner >= 0) & (needed[0] | np.array([key not in inside for key in keys]))
+    aligned = other.take(partner)
+    imputed_by = aligned.imputed_by.get(other.find(DTYPE) or DTYPE)
+    if imputed_by and DTYPE not in table:
+        table.imputed_by = dict.fromkeys(table.columns, imputed_by)
+    blank_means_no = {table.find(name) for name in (*filters, DTYPE)}
+    for name in other.columns:
+        if (own := table.find(name)) is None:
+            table.columns[name] = blanked(aligned.columns[name], partner[None] < 0)
+            table.joined[name] = aligned.origin
+            table.imputed_by |= {name: imputed_by} if imputed_by else {}
+        elif own not in map(table.find, by):
+            _compare(table, aligned, own, is_compared, may_fill=own not in blank_means_no)
+    table.records += other.records
+
+
+def warn_of_unjoined_rows(table: Table, other: Table, by: Sequence[str]) -> None:
+    if (unused := _lacks_partner(other, table, by)[None]).any():
+        message = f"{other.place(unused)}: not in {table.name}, so not in the trial. If they were randomized, add them."
+        table.notices.add("rows_not_joined", message)
+
+
+def _lacks_partner(table: Table, other: Table, by: Sequence[str]) -> Bools:
+    present = set(keys_of(other, by))
+    return np.array([key not in present for key in keys_of(table, by)])
+
+
+def _partners(table: Table, keys: list[Key], other: Table, by: Sequence[str], needed: Bools) -> Ints:
+    """Each row's in the joined file, or -1."""
+    row_of = unique_keys(other, by, "The joined file needs one row for each patient.")
+    for name in by:
+        table.complete(as_text(table.stored(name)), name, needed)
+    partner = np.array([row_of.get(key, -1) for key in keys])
+    if (alone := (partner < 0) & needed).any():
+        wanted = list(map(unpadded, keys[alone.argmax()]))
+        remedy = "Add it there."
+        if near := [row for key, row in row_of.items() if list(map(unpadded, key)) == wanted]:
+            match = other.take(np.array(near[:1]))
+            cells = " and ".join(quoted(match.cells(name)[0]) for name in by)
+            line = f"{match.origin.unit} {match.origin.lines[0]}"
+            remedy = f"Its {line} has {cells}. If that is the same patient, write the ID the same way in both."
+        table.reject_values(by[0], alone, lambda cell: f"{cell} has no row in {other.name}. {remedy}")
+    return partner
+
+
+def _compare(table: Table, aligned: Table, name: str, is_compared: Bools, may_fill: bool) -> None:
+    """Records the rows in which the two files differ. A blank on either side is no conflict."""
+    own_codes, own = table.meanings(name)
+    other_codes, other = aligned.meanings(name)
+    exact = table.origin.options.case_sensitive
+    pairs, pair_of_row = np.unique([own_codes, other_codes], axis=1, return_inverse=True)
+    differs = [
+        bool(own[i] and other[j]) and not any(are_one_value(x, y, exact) for x in own[i] for y in other[j])
+        for i, j in pairs.T
+    ]
+    rows = np.flatnonzero(is_compared & np.array(differs)[pair_of_row.ravel()])
+    if len(rows):
+        origin = aligned.origin
+        said = [f"{quoted(other[other_codes[r]][0])} in {origin.name}, {origin.unit} {origin.lines[r]}" for r in rows]
+        codes = np.full(table.shape, -1)
+        codes[0, rows] = range(len(rows))
+        table.conflicts[name] = Text(codes, tuple(said))
+    fills = is_compared & np.array([not own[i] and bool(other[j]) for i, j in pairs.T])[pair_of_row.ravel()]
+    # Each file has its own codes for labelled values, and its own marks in numbers.
+    is_plain = not any(file.has_value_labels(name) for file in (table, aligned)) and not aligned.origin.dots_may_group
+    if may_fill and is_plain and fills.any():
+        both = concatenated([table.stored(name), aligned.stored(name)])
+        table.columns[name] = take(both, (np.arange(len(table)) + len(table) * fills)[None])

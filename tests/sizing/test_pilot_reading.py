@@ -1,0 +1,64 @@
+"""A pilot is read as the trial's data are, so it gives what the same patients give in a plain file."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import HIGHER, codes, row, spec, trial
+
+import carcli
+
+DATA = trial(120, arms=["placebo", "low"])
+TWO_PARAMETERS = pd.concat([DATA.assign(param="B", y=9 * DATA.y), DATA.assign(param="A")])
+pytestmark = pytest.mark.usefixtures("cli")
+
+
+def sized(pilot, separator=",", **keys):
+    pilot.to_csv("pilot.csv", index=False, sep=separator)
+    assume = {"means": [0, 0.4], "pilot": "pilot.csv"}
+    keys = {"outcome": HIGHER, "working_model": {"covariates": ["x"]}, "assume": assume} | keys
+    return carcli.size(spec(arms=["placebo", "low"], design="cr", strata=[], **keys), confirm=False)
+
+
+def assert_as_plain(results, data=DATA):
+    columns = ["outcomes", "explained", "sd_lower", "n_upper"]
+    np.testing.assert_allclose(results.pilot[columns].astype(float), sized(data).pilot[columns].astype(float))
+    pooled = np.sqrt(((data.y - data.groupby("arm").y.transform("mean")) ** 2).sum() / (len(data) - 2))
+    assert results.spec["analyses"]["primary"]["assume"]["sd"] == pytest.approx(pooled, rel=1e-3)
+
+
+@pytest.mark.parametrize("data", [{}, {"id": "id"}, {"id": "id", "visit": "week"}])
+def test_the_filter_applies(data):
+    assert_as_plain(sized(TWO_PARAMETERS.assign(week=1), data=data | {"where": {"param": "A"}}))
+
+
+def test_the_reading_options_apply():
+    with_commas = DATA.assign(y=DATA.y.astype(str).str.replace(".", ","), x=DATA.x.astype(str).str.replace(".", ","))
+    assert_as_plain(sized(with_commas, "^", data={"separator": "^", "decimal": ","}))
+
+
+def test_the_join_supplies_what_the_pilot_lacks():
+    DATA[["id", "arm", "x"]].assign(itt=np.where(DATA.index < 100, "Y", "N")).to_csv("subjects.csv", index=False)
+    data = {"id": "id", "join": {"path": "subjects.csv", "by": "id"}, "where": {"itt": "Y"}}
+    assert_as_plain(sized(DATA[["id", "y"]], data=data), DATA[:100])
+
+
+def test_an_extract_needs_neither_the_ids_nor_the_join_nor_the_filters_column():
+    data = {"id": "patient", "join": {"path": "to_come.csv", "by": "patient"}, "where": {"itt": "Y"}}
+    results = sized(DATA, data=data)
+    assert_as_plain(results)
+    assert "unused_setting" in codes(results)
+
+
+def test_a_repeated_patient_is_refused():
+    with pytest.raises(carcli.InputError, match="appears more than once"):
+        sized(TWO_PARAMETERS, data={"id": "id"})
+
+
+def test_discarded_outcomes_are_left_out():
+    rescued = DATA.assign(rescue=np.where(DATA.index < 20, 2, np.nan))
+    missing = {"from": "rescue", "discard": True, "outcome": "drop"}
+    assert row(sized(rescued, outcome=HIGHER | {"earlier": ["cost"]}, missing=missing).pilot).outcomes == 100
+
+
+def test_its_imputed_outcomes_are_warned_of():
+    assert "carried_forward" in codes(sized(DATA.assign(DTYPE=np.where(DATA.index < 5, "LOCF", ""))))
