@@ -9,6 +9,7 @@ from carcli.errors import KeyPath, Notices, SpecError, listed, not_an_arm, quote
 from carcli.spec.catalog.estimators import ESTIMATORS, Estimator, suited_to
 from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, Measure, OutcomeType, measures_by_name
 from carcli.spec.checks import graph_rules, interim_rules, named_rules, plan_rules, visit_rules
+from carcli.spec.checks.after_randomization import warn_of_later_columns
 from carcli.spec.checks.doubts import direction_doubt, margin_doubt
 from carcli.spec.checks.margins import with_margin
 from carcli.spec.graph import analyses_in_graph
@@ -67,6 +68,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
         plans.append(replace(plan, inference=plan.turned_margin()))
     graph_rules.check_graph(spec, plans, notices)
     interim_rules.check_plans(plans, spec, notices)
+    warn_of_later_columns(spec, plans, notices)
     return plans
 
 
