@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from helpers import BINARY, SURVIVAL, row, spec
 from peers.our_sizes import OUR_SIZES
+from peers.our_visits import OUR_VISITS
 from scipy.stats import norm
 
 import carcli
@@ -108,6 +109,7 @@ def repeated_measures(structure):
 
 
 OURS |= {name: partial(repeated_measures, name) for name in ("unstructured", "toeplitz", "ar1", "compound_symmetry")}
+OURS |= OUR_VISITS
 
 
 def cox(ties="efron"):
