@@ -114,7 +114,14 @@ def known_on(
     is_known = entry[..., None] + delays <= day[:, None, None]
     if sample.visits is None:
         return sample.within(is_known[..., at])
-    visits = replace(sample.visits, outcomes=sample.visits.outcomes * is_known, seen=sample.visits.seen & is_known)
+    # An intercurrent event is known once the first visit after it is due.
+    has_event = (is_known & (np.arange(len(delays)) == sample.visits.first_after[..., None])).any(axis=2)
+    visits = replace(
+        sample.visits,
+        outcomes=sample.visits.outcomes * is_known,
+        seen=sample.visits.seen & is_known,
+        first_after=np.where(has_event, sample.visits.first_after, len(delays)),
+    )
     return replace(
         sample, visits=visits, observed=sample.observed & is_known[..., at], outcome=sample.outcome * is_known[..., at]
     )

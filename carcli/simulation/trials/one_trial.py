@@ -124,11 +124,15 @@ def _as_known(
             for name, values in zip(names, figures, strict=True)
         }
     delays = delays_of(plan, setting.model.settings)
-    return {
+    columns = {
         name: whole[name].mask(follow_up.cohort.entry[row] + delay > day, "")
         for name, delay in zip(plan.visit_columns or names[:1], delays, strict=True)
         if delay
     }
+    event_column = frame.find(plan.missing.first_visit_after or "")
+    if columns and known.visits and event_column in setting.model.settings.response:
+        columns[event_column] = whole[event_column].mask(known.visits.first_after[row] == len(delays), "")
+    return columns
 
 
 def _stage(setting: Setting, enrolled: Enrolled, row: int, number: int) -> pd.DataFrame:

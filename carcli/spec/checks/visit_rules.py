@@ -60,6 +60,12 @@ def _check_missing(plan: Plan, spec: Spec) -> None:
     if missing.assume != "mar" and plan.model.by_arm:
         problem = f"gives each arm its own covariance, and {missing.assume} needs one for all. Set it to false here."
         raise refusal("working_model.by_arm", problem)
+    if missing.assume != "mar" and not missing.first_visit_after and (spec.looks or plan.looks or plan.stages):
+        problem = (
+            f"{missing.assume} would take a patient who is still in follow-up at an interim for a dropout. Name the "
+            "column with each patient's first visit after an intercurrent event in missing.from."
+        )
+        raise refusal("missing.assume", problem)
     if plan.estimator.imputes and plan.inference.rerandomizations:
         raise refusal(
             "inference.rerandomizations", "would need a jackknife for every allocation. Use mmrm for this test."
