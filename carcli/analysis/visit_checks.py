@@ -19,12 +19,10 @@ def checked_sample(trial: Trial, plan: Plan, stage: Stage) -> Sample:
     (seen,) = sample.visits.seen
     is_whole_trial = stage.number == 1 and not (plan.subset or trial.spec.looks)  # otherwise the fit says what it lacks
     for k, arm in enumerate(stage.assignment.arms) if is_whole_trial else ():
-        for visit in np.array(plan.visits)[~seen[stage.assignment.arm[0] == k].any(axis=0)]:
+        if not seen[stage.assignment.arm[0] == k, plan.at].any():
             key = ("data", "visits") if trial.spec.data.visit else plan.key("outcome", "earlier")
-            problem = (
-                f"no patient in arm {quoted(arm)} has an outcome at {quoted(visit)}, so its mean there is unknown."
-            )
-            raise SpecError(key, f"{problem} Check the data, or list the visits without it.")
+            problem = f"no patient in arm {quoted(arm)} has an outcome at {quoted(plan.visits[plan.at])}"
+            raise SpecError(key, f"{problem}, so its mean there is unknown. Check the data, or analyse another visit.")
     if _seems_carried_forward(sample.visits):
         message = (
             f"the last two visits have the same {plan.column} far more often than the first two, as if values were "

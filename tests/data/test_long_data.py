@@ -75,9 +75,9 @@ def changed(index, **cells):
         (changed(1, arm="other"), {}, r'rows 1, 2, column "arm": patient "P1-0" has both "\w+" and "other"'),
         (changed(1, x=7), {}, r'rows 1, 2, column "x": patient "P1-0" has both'),
         (
-            LONG[(LONG.arm != "low") | (LONG.visit != "Week 4")],
+            LONG[(LONG.arm != "low") | (LONG.visit != "Week 12")],
             {},
-            'no patient in arm "low" has an outcome at "Week 4"',
+            'no patient in arm "low" has an outcome at "Week 12"',
         ),
         (LONG, {"visits": []}, "data.visits: are needed"),
         (changed(1, visit="Week12"), {}, 'row 2, column "visit": "Week12" would not be used'),

@@ -125,12 +125,11 @@ def test_a_binary_tipping_table_is_the_analysis_with_those_successes(better):
 
 
 def test_a_fit_that_fails_is_refused_or_its_fallback_is_named():
-    data = visits(dropout=False)
-    data = data.assign(y1=data.y1.mask(data.index % 2 == 0), y3=data.y3.mask(data.index % 2 == 1))  # never both
+    data = visits(dropout=False).assign(y1=lambda data: 2 * data.y2)
     with pytest.raises(carcli.AnalysisError, match="did not converge with the unstructured"):
         analysed(data)
-    results = analysed(data, model={"covariance": ["unstructured", "toeplitz", "ar1"]})
-    assert codes(results).count("covariance_fallback") == 2 and "next, ar1" in results.warnings[1].message
+    results = analysed(data, model={"covariance": ["unstructured", "ar1"]})
+    assert codes(results).count("covariance_fallback") == 1 and "next, ar1" in results.warnings[0].message
     pd.testing.assert_frame_equal(results.effects, analysed(data, model={"covariance": "ar1"}).effects)
 
 

@@ -13,7 +13,8 @@ from carcli.estimation.estimate import Estimate, FiniteSample, arm_means
 from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.visits.ancova import Ancova, ancova
-from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings
+from carcli.estimation.visits.by_level import pseudo_outcomes
+from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings, without_unseen_arms
 from carcli.estimation.visits.imputation import Imputation, imputation_from
 from carcli.estimation.visits.kenward_roger import inflation
 from carcli.estimation.visits.reml import RemlFit, fit_reml
@@ -21,7 +22,7 @@ from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, f
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
 
-MOST_FOR_JACKKNIFE = 1000  # patients. With more, and in a simulation, its linearization stands in
+MOST_FOR_JACKKNIFE = 250_000_000  # of `jackknife_work`. With more, and in a simulation, its linearization stands in
 _VALUES_AT_ONCE = 3_000_000
 
 
@@ -45,10 +46,14 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
 
     def at_visit(visit: int) -> Estimate:
         means = analysis.means(visit)
-        return analysis.estimate(replace(means, value=means.value + origin), visit)
+        estimate = analysis.estimate(replace(means, value=means.value + origin), visit)
+        return without_unseen_arms(estimate, sample, plan.visits[visit], used[..., visit])
 
     def completed(codes: Ints, levels: int) -> Floats:
-        return (analysis.completed([model.fit for model in models], plan.at) + origin) * sample.analysed
+        return (
+            pseudo_outcomes(sample, models, plan.missing.assume, y, plan.at, codes, levels)[0]
+            + origin * sample.analysed
+        )
 
     unshifted = analysis.means(plan.at)
 
@@ -63,8 +68,8 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
 
     return replace(
         analysis.estimate(replace(unshifted, value=unshifted.value + origin), plan.at),
-        failures=model_failures(sample, plan, used, structure, converged),
-        warnings=model_warnings(sample, models),
+        failures=model_failures(sample, plan, models, used, structure, converged),
+        warnings=model_warnings(sample, plan, models, used),
         completed=completed,
         at_visit=at_visit,
         shifted=shifted,
@@ -90,7 +95,16 @@ class _Analysis:
     @property
     def is_jackknifed(self) -> bool:
         is_one_fit = len(self.sample.analysed) == 1 and all(model.fit.converged.all() for model in self.models)
-        return is_one_fit and self.sample.analysed.sum() <= MOST_FOR_JACKKNIFE
+        return is_one_fit and self.jackknife_work <= MOST_FOR_JACKKNIFE
+
+    @property
+    def jackknife_work(self) -> int:
+        """Roughly the operations that deleting each patient takes: to fit the models, and to analyse every visit."""
+        _, n, visits = self.models[0].y.shape
+        work = n * visits * (len(self.models) * visits**2 + self.regression.design.shape[1] ** 2)
+        for model in self.models:
+            work += len(model.patterns.visits) * visits**4 + len(model.layout) ** 3 + model.fit.theta.size**3
+        return int(self.sample.analysed.sum()) * work
 
     @cached_property
     def regression(self) -> Ancova:
@@ -116,9 +130,8 @@ class _Analysis:
             by_B, by_Sigma = imputation.gradients(model.fit.gls, visit, weights)
             # The model's residuals are part of the linear model's, and take the greater of their two leverages.
             once = model.weighted_residuals() * leverage_scale(leverage, 1 / 2)[..., None]
-            rest = (model.weighted_residuals(1 / 2, leverage[..., None]) - once) @ model.fit.gls.Sigma[
-                :, visit, :, None
-            ]
+            greater = model.leverages.weighted(model.residuals, 1 / 2, leverage[..., None])
+            rest = (greater - once) @ model.fit.gls.Sigma[:, visit, :, None]
             leveraged = leveraged + weights * transposed(rest) + model.through_coefficients(by_B, 1 / 2)
             leveraged += model.through_covariance(by_B, by_Sigma, 1 / 2)
             if not self.is_jackknifed:

@@ -6,38 +6,55 @@ from itertools import pairwise
 
 import numpy as np
 
-from carcli.arrays import Bools, any_along
+from carcli.arrays import Bools, Floats, Ints, any_along
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few
-from carcli.estimation.estimate import Estimate, Finding, chosen, marked
+from carcli.estimation.estimate import Estimate, Finding, chosen, marked, without_effects
 from carcli.estimation.visits.visit_model import VisitModel
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
+
+_NEVER_TOGETHER = "visits_never_together"
 
 
 def in_order_of_fallback(plan: Plan, estimate_under: Callable[[Structure], Estimate]) -> Estimate:
     first, *others = plan.model.covariance
     estimate = estimate_under(first)
     for failed, structure in pairwise((first, *others)):
-        fails = marked(
-            [failure for failure in estimate.failures if failure.code == "not_converged"], len(estimate.value)
+        apart, unconverged = (
+            marked([failure for failure in estimate.failures if failure.code == code], len(estimate.value))
+            for code in (_NEVER_TOGETHER, "not_converged")
         )
+        fails = apart | unconverged
         if not fails.any():
             break
-        message = (
-            f"the model did not converge with the {failed} covariance, so the plan's next, {structure}, was tried."
-        )
+        causes = {
+            f"the {failed} covariance needs two visits that no patient has both of": apart,
+            f"the model did not converge with the {failed} covariance": unconverged & ~apart,
+        }
+        steps = [
+            Finding("covariance_fallback", f"{cause}, so the plan's next, {structure}, was tried.", where)
+            for cause, where in causes.items()
+        ]
         earlier = [warning for warning in estimate.warnings if warning.code == "covariance_fallback"]
-        estimate = chosen(fails, estimate_under(structure), estimate)
-        estimate = replace(
-            estimate, warnings=(*earlier, Finding("covariance_fallback", message, fails), *estimate.warnings)
-        )
+        estimate = _where(fails, estimate_under(structure), estimate)
+        estimate = replace(estimate, warnings=(*earlier, *steps, *estimate.warnings))
     return estimate
 
 
+def _where(fails: Bools, fallback: Estimate, first: Estimate) -> Estimate:
+    """Each replicate's pseudo-outcomes also come from the structure that it was fitted with."""
+
+    def completed(codes: Ints, levels: int) -> Floats:
+        assert fallback.completed and first.completed
+        return np.where(fails[:, None], fallback.completed(codes, levels), first.completed(codes, levels))
+
+    return replace(chosen(fails, fallback, first), completed=completed)
+
+
 def model_failures(
-    sample: Sample, plan: Plan, used: Bools, structure: Structure, converged: Bools
+    sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools, structure: Structure, converged: Bools
 ) -> tuple[Finding, ...]:
     """The most specific first. `used` (R, n, V) marks the outcomes that were fitted."""
     assert sample.visits
@@ -45,7 +62,9 @@ def model_failures(
     for v, visit in enumerate(plan.visits):
         counts = sample.assignment.count(used[..., v])
         where = f" at {quoted(visit)}"
-        failures += too_few(counts if v == plan.at else 2 * counts, sample.assignment.arms, where)
+        if v != plan.at:  # one outcome will do, and under missing at random one arm that has any
+            counts = 2 * (counts if plan.missing.assume != "mar" else counts.sum(axis=1, keepdims=True) + counts)
+        failures += too_few(counts, sample.assignment.arms, where)
         outcomes = sample.visits.outcomes[..., v]
         varies = outcomes.max(axis=1, where=used[..., v], initial=-np.inf) > outcomes.min(
             axis=1, where=used[..., v], initial=np.inf
@@ -54,6 +73,8 @@ def model_failures(
             f"the outcome is the same for every patient{where}. If that is the baseline, list the visits after it."
         )
         failures.append(Finding("constant_visit", message, ~varies))
+    if plan.estimator.imputes or structure != plan.model.covariance[-1]:
+        failures += _never_together(sample, plan, models, structure)
     message = (
         f"the model did not converge with the {structure} covariance. Check that no visit repeats a covariate or "
         "another visit. A plan can list simpler ones to fall back on, as in covariance: [unstructured, toeplitz, ar1]."
@@ -61,13 +82,54 @@ def model_failures(
     return (*failures, Finding("not_converged", message, ~converged))
 
 
-def model_warnings(sample: Sample, models: Sequence[VisitModel]) -> tuple[Finding, ...]:
+def _never_together(sample: Sample, plan: Plan, models: Sequence[VisitModel], structure: Structure) -> list[Finding]:
+    """Pairs of visits whose covariance has no data. An effect does not need it, but an imputed outcome does."""
+    failures = list[Finding]()
+    for model in models:
+        lacks = model.structure.without_data(model.patterns.together)
+        is_unknown = np.einsum("...a,...auv->...uv", lacks, model.curvature.derivatives) != 0
+        who = f" in arm {quoted(sample.assignment.arms[model.arms[0]])}" if len(models) > 1 else ""
+        for u, v in np.argwhere(np.triu(is_unknown.any(axis=0), 1)):
+            message = (
+                f"no patient{who} has an outcome at both {quoted(plan.visits[u])} and {quoted(plan.visits[v])}, so the "
+                f"{structure} covariance between them is unknown. Use a simpler one, such as ar1, or estimator: mmrm, "
+                "which does not need it."
+            )
+            failures.append(Finding(_NEVER_TOGETHER, message, is_unknown[:, u, v]))
+    return failures
+
+
+def without_unseen_arms(estimate: Estimate, sample: Sample, visit: str, fitted: Bools) -> Estimate:
+    """One trial's estimate at a visit, less the mean and effects of an arm with no outcome `fitted` (1, n) there."""
+    is_unseen = sample.assignment.count(fitted) == 0
+    means = tuple(mean for mean in estimate.means if not is_unseen[0, mean.arm])
+    reasons = [(finding,) for finding in _unseen_arms(sample, visit, is_unseen)]
+    return without_effects(replace(estimate, means=means), reasons)
+
+
+def _unseen_arms(sample: Sample, visit: str, is_unseen: Bools) -> list[Finding]:
+    """For each arm. `is_unseen` is (R, arms)."""
+    return [
+        Finding(
+            "arm_without_visit",
+            f"no patient in arm {quoted(arm)} has an outcome at {quoted(visit)}, so it has no mean there. "
+            "Check that the visit is spelt alike in every arm.",
+            is_unseen[:, k],
+        )
+        for k, arm in enumerate(sample.assignment.arms)
+    ]
+
+
+def model_warnings(sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools) -> tuple[Finding, ...]:
     names = list(map(quoted, sample.covariates.names))
     warnings = list[Finding]()
+    for v, visit in enumerate(plan.visits):
+        warnings += _unseen_arms(sample, visit, sample.assignment.count(used[..., v]) == 0)
     for model in models:
         name = f"the model of arm {quoted(sample.assignment.arms[model.arms[0]])}" if len(models) > 1 else "the model"
-        is_aliased = any_along(model.fit.aliased[..., len(model.arms) :], 1)
-        fewest = (model.patterns.count @ model.patterns.visits).min(axis=1)
+        outcomes = model.patterns.count @ model.patterns.visits
+        is_aliased = any_along(model.fit.aliased[..., len(model.arms) :] & (outcomes > 0)[..., None], 1)
+        fewest = np.where(outcomes > 0, outcomes, outcomes.max(axis=1, keepdims=True)).min(axis=1)
         warnings += aliased_columns(is_aliased, names, f"{name}, at one visit or more")
         warnings.append(model_size((~is_aliased).sum(axis=1), len(model.arms), fewest, name)[1])
     return tuple(warnings)

@@ -30,14 +30,26 @@ class Imputation:
     z_gap: Floats  # z as if the patient were in the reference arm, less z
 
     def completed(self, gls: Gls, visit: int) -> Floats:
-        """(R, n)"""
+        """Each patient's outcome at the visit (R, n), or else its conditional mean."""
+        return self.completed_about(self._means(gls.B), gls, visit)
+
+    def completed_about(self, means: Floats, gls: Gls, visit: int) -> Floats:
+        """The same, for these assumed means (R, n, V)."""
         regression = self._regression(gls, visit)
-        return (regression * self.y + (np.eye(self.y.shape[2])[visit] - regression) * self._means(gls.B)).sum(axis=2)
+        return (regression * self.y + (np.eye(self.y.shape[2])[visit] - regression) * means).sum(axis=2)
+
+    def assumed_means(self, own: Floats, gap: Floats) -> Floats:
+        """The assumed means, from those of the patient's own arm and the gap to the reference's. All are (R, n, V)."""
+        return own + matrix_times(self._T, gap)
+
+    def loadings(self, gls: Gls, visit: int) -> tuple[Floats, Floats]:
+        """e and e' T, both (R, n, V): a completed outcome's derivatives by the own arm's means, and by the gap."""
+        e = np.eye(self.y.shape[2])[visit] - self._regression(gls, visit)
+        return e, np.einsum("rnu,rnuv->rnv", e, self._T)
 
     def gradients(self, gls: Gls, visit: int, weights: Floats) -> tuple[Floats, Floats]:
         """By B and by Sigma, of the sums of the completed outcomes with these `weights` (R, K, n)."""
-        e = np.eye(self.y.shape[2])[visit] - self._regression(gls, visit)
-        e_T = np.einsum("rnu,rnuv->rnv", e, self._T)
+        e, e_T = self.loadings(gls, visit)
         W = of_each_patient(inverses(gls.Sigma, self.visits), self.pattern)
 
         def summed(left: Floats, right: Floats) -> Floats:
@@ -56,7 +68,7 @@ class Imputation:
 
     def _means(self, B: Floats) -> Floats:
         """(R, n, V)"""
-        return self.z @ transposed(B) + matrix_times(self._T, self.z_gap @ transposed(B))
+        return self.assumed_means(self.z @ transposed(B), self.z_gap @ transposed(B))
 
     @cached_property
     def _T(self) -> Floats:

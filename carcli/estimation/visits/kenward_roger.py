@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carcli.arrays import Floats
+from carcli.arrays import Floats, transposed
 from carcli.estimation.visits.patterns import kronecker_sum
 from carcli.estimation.visits.visit_model import VisitModel
 
@@ -20,12 +20,15 @@ def inflation(model: VisitModel) -> Floats:
     P = model.curvature.P
     w = model.curvature.covariance
     Sigma_a = model.curvature.derivatives
-    w_Sigma = np.einsum("...ab,...buv->...auv", w, Sigma_a)
-    # Q_ab is the sum of D' W Sigma_a W Sigma_b W D.
-    between = np.sum([Sigma_a[:, None, a] @ W @ w_Sigma[:, None, a] for a in range(w.shape[1])], axis=0)
+    # Q_ab is the sum of D' W Sigma_a W Sigma_b W D. The sum over a and b is taken once, and not for each pattern.
+    flat = Sigma_a.reshape(*Sigma_a.shape[:2], -1)
+    replicates, patterns, visits, _ = W.shape
+    of_elements = (transposed(flat) @ w @ flat).reshape(replicates, visits, visits, visits, visits)
+    on_W = of_elements.transpose(0, 2, 3, 1, 4).reshape(replicates, visits**2, visits**2)
+    between = (W.reshape(replicates, patterns, -1) @ on_W).reshape(W.shape)
     Q = kronecker_sum(W @ between @ W, model.patterns.zz)
     w_P = (w @ P.reshape(*P.shape[:2], -1)).reshape(P.shape)
-    return Phi @ (Q - (P @ Phi[:, None] @ w_P).sum(axis=1)) @ Phi
+    return Phi @ (Q - sum(P[:, a] @ Phi @ w_P[:, a] for a in range(w.shape[1]))) @ Phi
 
 
 def degrees_of_freedom(models: Sequence[VisitModel], contrasts: Sequence[Floats]) -> Floats:

@@ -11,7 +11,8 @@ from carcli.estimation.estimate import Estimate, arm_means
 from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.leverage import Leveraged
-from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings
+from carcli.estimation.visits.by_level import pseudo_outcomes
+from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings, without_unseen_arms
 from carcli.estimation.visits.kenward_roger import degrees_of_freedom, inflation
 from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, fit_models
 from carcli.spec.plan import Plan
@@ -30,17 +31,20 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
     Lambdas = [inflation(model) for model in models]
     converged = np.all([model.curvature.is_maximum for model in models], axis=0)
 
-    def at_visit(visit: int) -> Estimate:
+    def means_at(visit: int) -> Estimate:
         means = _means_at(visit, sample, models, Lambdas, used[..., visit].sum(axis=1))
         return replace(means, value=means.value + origin)
 
+    def at_visit(visit: int) -> Estimate:
+        return without_unseen_arms(means_at(visit), sample, plan.visits[visit], used[..., visit])
+
     def completed(codes: Ints, levels: int) -> Floats:
-        return (origin + np.sum([_completed(model, plan.at) for model in models], axis=0)) * sample.analysed
+        return pseudo_outcomes(sample, models, "mar", y, plan.at, codes, levels)[0] + origin * sample.analysed
 
     return replace(
-        at_visit(plan.at),
-        failures=model_failures(sample, plan, used, structure, converged),
-        warnings=model_warnings(sample, models),
+        means_at(plan.at),
+        failures=model_failures(sample, plan, models, used, structure, converged),
+        warnings=model_warnings(sample, plan, models, used),
         completed=completed,
         at_visit=at_visit,
     )
@@ -95,10 +99,3 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: lis
         effect_df=df[:, : arms - 1],
         mean_df=df[:, arms - 1 :],
     )
-
-
-def _completed(model: VisitModel, visit: int) -> Floats:
-    """(R, n): each outcome's mean given those observed, for the patients of the model's arms."""
-    gls = model.fit.gls
-    expected = model.z @ gls.B[:, visit, :, None] + model.weighted_residuals() @ gls.Sigma[:, visit, :, None]
-    return expected[..., 0] * model.z[..., : len(model.arms)].sum(axis=2)

@@ -19,6 +19,11 @@ class Patterns:
     yz: Floats  # (R, G, V, m)
     yy: Floats  # (R, G, V, V)
 
+    @property
+    def together(self) -> Floats:
+        """How many patients (R, V, V) have both of two visits."""
+        return (self.count[:, None] * self.visits.T) @ self.visits
+
     def of(self, rows: Ints) -> "Patterns":
         return Patterns(self.visits, self.count[rows], self.zz[rows], self.yz[rows], self.yy[rows])
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, all_along, correlation, diagonals, outer, ratio_or_zero, transposed
+from carcli.arrays import Bools, Floats, all_along, any_along, correlation, diagonals, outer, ratio_or_zero, transposed
 from carcli.estimation.linear_algebra import solve
 from carcli.estimation.visits.patterns import Patterns, kronecker_sum, summed_products
 from carcli.estimation.visits.structures import CovarianceModel
@@ -41,16 +41,21 @@ def coefficient_layout(visits: int, terms: int, shared: int) -> Floats:
 
 
 def fit_reml(patterns: Patterns, layout: Floats, structure: CovarianceModel, start: Floats | None = None) -> RemlFit:
-    """A step that leaves Sigma indefinite, or that goes too far, is halved."""
+    """The REML fit of each replicate. A step that leaves Sigma indefinite, or that goes too far, is halved.
+
+    The likelihood is free of a parameter without data. Such a fit adds the information, but no score, of one patient
+    who has every visit. That leaves the maximum where it is, and moves the parameter so that Sigma stays definite.
+    """
     replicates, _, visits, terms = patterns.yz.shape
     identity = np.broadcast_to(np.eye(visits), (replicates, visits, visits))
     gram = layout.T @ kronecker_sum(inverses(identity, patterns.visits), patterns.zz) @ layout
     _, aliased = solve(gram, np.zeros(gram.shape[:2]))
+    together = patterns.together
+    lacks_data = any_along(structure.without_data(together), 1)
     if start is None:
         squares = diagonals(_residual_squares(patterns, _gls(patterns, layout, aliased, identity).B))
-        start = structure.start(
-            ratio_or_zero((squares * patterns.visits).sum(axis=1), patterns.count @ patterns.visits)
-        )
+        variances = ratio_or_zero((squares * patterns.visits).sum(axis=1), diagonals(together))
+        start = structure.start(np.where(diagonals(together) > 0, variances, variances.max(axis=1, keepdims=True)))
     theta = np.array(np.broadcast_to(start, (replicates, start.shape[1])))
     step = np.zeros(theta.shape)
     gain = np.zeros(replicates)
@@ -66,6 +71,9 @@ def fit_reml(patterns: Patterns, layout: Floats, structure: CovarianceModel, sta
         derivatives = structure.derivatives(theta[rows])
         score = (derivatives * _slope(part, gls)[:, None]).sum(axis=(2, 3))
         information = _traces(derivatives, gls.W, part.count[..., None, None] * gls.W / 2)
+        if lacks_data[rows].any():
+            W_complete = np.linalg.inv(gls.Sigma)[:, None]
+            information += lacks_data[rows, None, None] * _traces(derivatives, W_complete, W_complete / 2)
         scale = np.sqrt(np.abs(diagonals(information)))
         newton, unidentified = solve(ratio_or_zero(information, outer(scale)), ratio_or_zero(score, scale))
         newton = ratio_or_zero(newton, scale)
@@ -143,19 +151,23 @@ def curvature_at(fit: RemlFit, patterns: Patterns, structure: CovarianceModel) -
     theta = np.where(fit.converged[:, None], fit.theta, 0.0)
     derivatives = structure.derivatives(theta)
     residual_products = patterns.yz - gls.B[:, None] @ patterns.zz
-    P, scores = [], []  # the scores of B, differentiated by each theta_a
+    P = np.empty((*theta.shape, *gls.Phi.shape[1:]))
+    Phi_P_Phi = np.empty(P.shape)
+    t = np.empty(P.shape[:3])
     for a in range(theta.shape[1]):
-        sandwiched = gls.W @ derivatives[:, None, a] @ gls.W
-        P.append(-kronecker_sum(sandwiched, patterns.zz))
-        scores.append((sandwiched @ residual_products).sum(axis=1).reshape(len(theta), -1))
-    Phi_P = gls.Phi[:, None] @ np.stack(P, axis=1)
-    t = np.stack(scores, axis=1)
+        used = np.flatnonzero(derivatives[:, a].any(axis=(0, 1)))  # an element of Sigma concerns two visits at most
+        W = gls.W[:, :, used]
+        sandwiched = transposed(W) @ (derivatives[:, None, a, used[:, None], used] @ W)
+        P[:, a] = -kronecker_sum(sandwiched, patterns.zz)
+        Phi_P_Phi[:, a] = gls.Phi @ P[:, a] @ gls.Phi
+        t[:, a] = (sandwiched @ residual_products).sum(axis=1).reshape(len(theta), -1)
     information = (
         _traces(derivatives, gls.W, _weighted_squares(patterns, gls) - patterns.count[..., None, None] * gls.W / 2)
-        - Phi_P.reshape(*theta.shape, -1) @ transposed(transposed(Phi_P).reshape(*theta.shape, -1)) / 2
+        - Phi_P_Phi.reshape(*theta.shape, -1) @ transposed(P.reshape(*theta.shape, -1)) / 2
         - t @ gls.Phi @ transposed(t)
         - structure.curvature(theta, _slope(patterns, gls))
     )
+    information += np.eye(theta.shape[1]) * structure.without_data(patterns.together)[:, None]  # these affect nothing
     is_maximum = fit.converged & is_positive_definite(information)
     covariance = np.linalg.inv(np.where(is_maximum[:, None, None], information, np.eye(theta.shape[1])))
-    return Curvature(derivatives, np.stack(P, axis=1), t, covariance, is_maximum)
+    return Curvature(derivatives, P, t, covariance, is_maximum)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, diagonals, ratio_or_zero
+from carcli.arrays import Bools, Floats, Ints, diagonals, ratio_or_zero
 from carcli.spec.sections.analysis import Structure
 
 
@@ -25,6 +25,10 @@ class Linear:
     def derivatives(self, theta: Floats) -> Floats:
         """(R or 1, A, V, V)"""
         return self.basis[None]
+
+    def without_data(self, together: Floats) -> Bools:
+        """The parameters (R, A) that concern only pairs of visits that no patient has. `together` is (R, V, V)."""
+        return np.tensordot(together, self.basis, ((1, 2), (1, 2))) == 0
 
     def curvature(self, theta: Floats, slope: Floats) -> Floats:
         """(R, A, A): Sigma's second derivatives, weighted by `slope` (R, V, V) and summed."""
@@ -51,6 +55,10 @@ class Autoregressive:
         second[:, 0, 1] = second[:, 1, 0] = (slope * self._powers(theta, 1)).sum(axis=(1, 2))
         second[:, 1, 1] = theta[:, 0] * (slope * self._powers(theta, 2)).sum(axis=(1, 2))
         return second
+
+    def without_data(self, together: Floats) -> Bools:
+        """Any pair of visits tells of both parameters."""
+        return np.zeros((len(together), 2), bool)
 
     def _powers(self, theta: Floats, order: int) -> Floats:
         """This derivative of rho^lag by rho."""

@@ -17,6 +17,22 @@ _ROUNDING = 1e-8  # a leverage this close to 1 is 1
 
 
 @dataclass(frozen=True)
+class Leverages:
+    """Each patient's block H of the hat matrix, in the directions in which it is diagonal."""
+
+    directions: Floats  # (R, n, V, V): U, with U U' = W
+    values: Floats  # (R, n, V)
+
+    def weighted(self, residuals: Floats, power: float, at_least: Floats | float = 0.0) -> Floats:
+        """W r (R, n, V), after the whitened residuals are multiplied by (I - H)^-power.
+
+        The power 1/2 is Bell and McCaffrey's CR2, and the power 1 gives the residuals of a fit without the patient.
+        """
+        scale = leverage_scale(np.maximum(self.values, at_least), power)
+        return matrix_times(self.directions, matrix_times(transposed(self.directions), residuals) * scale)
+
+
+@dataclass(frozen=True)
 class VisitModel:
     """Of all arms, or under `by_arm` of one. Patients are along axis 1."""
 
@@ -43,29 +59,25 @@ class VisitModel:
         return self.y - self.z @ transposed(self.fit.gls.B)
 
     @cached_property
-    def _whitened(self) -> tuple[Floats, Floats]:
-        """Directions U with U U' = W, in which a patient's block of the hat matrix H is diagonal; and H there."""
+    def leverages(self) -> Leverages:
         replicates, visits, terms = self.fit.gls.B.shape
-        unseen = np.eye(visits) * ~self.patterns.visits[:, None]
-        root = of_each_patient(np.linalg.cholesky(self.fit.gls.W + unseen) - unseen, self.pattern)
         Phi = self.fit.gls.Phi.reshape(replicates, visits, terms, -1)
         D_Phi_D = np.stack(
             [matrix_times((self.z @ Phi[:, v]).reshape(replicates, -1, visits, terms), self.z) for v in range(visits)],
             axis=2,
         )
-        leverage, directions = np.linalg.eigh(np.nan_to_num(transposed(root) @ D_Phi_D @ root))
-        return root @ directions, leverage
+        return self.leverages_under(D_Phi_D)
 
-    def weighted_residuals(self, power: float = 0, least_leverage: Floats | float = 0.0) -> Floats:
-        """W r (R, n, V), after each patient's whitened residuals are multiplied by (I - H)^-power.
+    def leverages_under(self, covariance: Floats) -> Leverages:
+        """The leverages, if each patient's fitted means have this covariance (R, n, V, V)."""
+        unseen = np.eye(self.y.shape[2]) * ~self.patterns.visits[:, None]
+        root = of_each_patient(np.linalg.cholesky(self.fit.gls.W + unseen) - unseen, self.pattern)
+        values, directions = np.linalg.eigh(np.nan_to_num(transposed(root) @ covariance @ root))
+        return Leverages(root @ directions, values)
 
-        The power 1/2 is Bell and McCaffrey's CR2, and the power 1 gives the residuals of a fit without the patient.
-        """
-        if not power:
-            return matrix_times(self.W, self.residuals)
-        U, leverage = self._whitened
-        scale = leverage_scale(np.maximum(leverage, least_leverage), power)
-        return matrix_times(U, matrix_times(transposed(U), self.residuals) * scale)
+    def weighted_residuals(self, power: float = 0) -> Floats:
+        """W r (R, n, V), scaled by this power of the leverages."""
+        return self.leverages.weighted(self.residuals, power) if power else matrix_times(self.W, self.residuals)
 
     def through_coefficients(self, by_B: Floats, power: float = 0) -> Floats:
         """The influence values c' Phi D' W r (R, K, n) of K quantities whose gradients by B are c (R, K, V, m)."""
