@@ -67,3 +67,76 @@ def test_the_level_holds_over_twenty_sites_and_an_interaction_is_seen(covariates
     results = carcli.simulate(keys | {"simulation": simulation}, replicates=2000, workers=1)
     assert 0.03 < metric(results, "reject_interaction1", "low", scenario="same").value < 0.065
     assert metric(results, "reject_interaction1", "low", scenario="differs").value > 0.8
+
+
+def test_under_cox_it_is_near_the_likelihood_ratio_of_the_models_beside_it():
+    """The covariate matters in one level only, so the marginal ratios differ and the conditional ones do not."""
+    random = np.random.default_rng(1)
+    data = DATA.assign(g=DATA.g % 2, died=1)
+    data["time"] = random.exponential(np.exp(0.5 * data.treated + 2 * data.g * data.x))
+    slopes, effects = (pd.get_dummies(data.g).mul(data[name], axis=0) for name in ("x", "treated"))
+    common, apart = (
+        PHReg(data.time, np.column_stack([arm, slopes]), data.died, strata=data.g).fit().llf
+        for arm in (data.treated, effects)
+    )
+    keys = {"outcome": SURVIVAL, "working_model": {"covariates": ["x"]}}
+    assert interaction(data, estimator="cox", **keys).statistic == pytest.approx(2 * (apart - common), rel=0.1)
+    assert interaction(data, **keys).p < 1e-3
+
+
+def test_under_regression_each_level_keeps_its_slopes():
+    random = np.random.default_rng(1)
+    data = DATA.assign(g=DATA.g % 2)
+    data["response"] = 1 * (random.logistic(size=len(data)) < 1.5 * data.treated - 0.7 + 4 * data.g * data.x)
+    common, apart = (
+        smf.logit(f"response ~ C(g) * x + {arm}", data).fit(disp=0).llf for arm in ("treated", "C(g):treated")
+    )
+    found = interaction(data, outcome=BINARY, estimator="regression", working_model={"covariates": ["x"]})
+    assert found.statistic == pytest.approx(2 * (apart - common), rel=0.1)
+
+
+@pytest.mark.parametrize("estimand", ["lor", "logrr", "difference"])
+def test_under_mantel_haenszel_it_is_near_wald_on_the_effects_beside_it(estimand):
+    random = np.random.default_rng(1)
+    data = DATA.assign(g=DATA.g % 2)
+    eta = data.treated * (0.8 + 0.4 * data.g) - 0.5 + 4 * data.g * ((data.sex == "F") - 0.5)
+    data["response"] = 1 * (random.logistic(size=len(data)) < eta)
+    keys = spec(arms=TWO, design="cr", subgroups=["g"], outcome=BINARY, estimator="mantel_haenszel", estimand=estimand)
+    results = carcli.analyze(keys, data)
+    levels = results.subgroups.query("variance == 'conventional'")
+    wald = np.diff(levels.estimate).item() ** 2 / (levels.se**2).sum()
+    assert row(results.interactions).statistic == pytest.approx(wald, rel=0.06)
+
+
+LOSSES = {  # The loss is unequal between the arms, and depends on the factor, which is prognostic.
+    "dr_wls": (
+        {"outcome": {"column": "y", "type": "continuous"}},
+        {"y": "where(bernoulli(expit(2 - arm * (1 + g) - 0.5 * x)), normal(3 * g + x + effect, 1), missing)"},
+    ),
+    "aipcw": (
+        {"outcome": SURVIVAL, "estimand": {"measure": "survival_difference", "horizon": 1}},
+        {
+            "f": "where(bernoulli(0.1 + 0.5 * g + 0.1 * (x > 0) + 0.2 * effect), 2, uniform(0, 1))",
+            "c": "exponential(0.1 + arm * (0.3 + 0.7 * g))",
+            "time": "min(f, c)",
+            "died": "f <= c",
+        },
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("rough_truth")
+@pytest.mark.parametrize("estimator", LOSSES)
+def test_unequal_loss_is_no_interaction(estimator):
+    keys, response = LOSSES[estimator]
+    simulation = {
+        "n": 500,
+        "baseline": {"g": "bernoulli(0.5)", "x": "normal(0.5 * g, 1)"},
+        "response": {"effect": "arm * (0.5 + gap * g)"} | response,
+        "scenarios": {"same": {"gap": 0}, "differs": {"gap": 1}},
+    }
+    keys = spec(arms=TWO, design="cr", strata=[], subgroups=["g"], working_model={"covariates": ["x"]}, **keys)
+    results = carcli.simulate(keys | {"estimator": estimator, "simulation": simulation}, replicates=600, workers=1)
+    assert 0.025 < metric(results, "reject_interaction1", "low", scenario="same").value < 0.075
+    assert metric(results, "reject_interaction1", "low", scenario="differs").value > 0.4

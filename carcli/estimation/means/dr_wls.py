@@ -1,10 +1,12 @@
 """Doubly robust weighted least squares, for outcomes missing at random (Wang et al., section 5.3)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from carcli.arrays import Floats, all_along, per_patient, ratio_or_zero, transposed
+from carcli.arrays import Floats, Ints, all_along, group_sums, indicators_of, per_patient, ratio_or_zero, transposed
+from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.estimation.checks import with_outcome_checks
 from carcli.estimation.estimate import Estimate, Finding, arm_means, chosen
@@ -97,8 +99,42 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         (*predictions.warnings, *missingness.warnings),
         fit.finite_sample(arm_free, sample.observed.sum(axis=1)),
     )
+    return replace(means, completed=partial(_completed, sample, plan, solver))
+
+
+def _completed(sample: Sample, plan: Plan, solver: Solver, codes: Ints, levels: int) -> Floats:
+    """(R, n): prediction + weight (outcome - prediction), from both models with an intercept for each level.
+
+    The weights in each arm of each level are scaled to add up to its size, so the loss may differ freely between them.
+    One that has no outcome gets NaN.
+    """
+    assignment = sample.assignment
+    arms = len(assignment.arms)
+    in_level = indicators_of(codes + 1, levels + 1)[:, 1:]
+    by_arm = indicators_of(assignment.arm, arms)[:, 1 : arms if plan.model.by_arm else 1, None]
+    slopes_by_arm = (by_arm * sample.covariates.values[:, None]).reshape(len(codes), -1, codes.shape[1])
+
+    def extended(covariates: Covariates, columns: Floats) -> Covariates:
+        return covariates.with_columns(columns, ["subgroup"] * columns.shape[1], sample.analysed)
+
+    with_factor = replace(
+        sample,
+        covariates=extended(sample.covariates, np.concatenate([in_level, slopes_by_arm], axis=1)),
+        missingness_covariates=extended(sample.missingness_covariates, in_level.astype(float)),
+    )
+    weights = np.where(sample.observed, 1 / _fit_missingness(with_factor, solver).probability, 0.0)
+    cell = (codes + 1) * arms + assignment.arm
+    sizes, totals = (group_sums(cell, (levels + 1) * arms, values) for values in (sample.analysed, weights))
+    weights *= per_patient(ratio_or_zero(sizes, totals), cell)
+    model = Glm(plan.family, plan.link, False, solver)(Patients.of(with_factor, weights)).linearization
+    assert model
     completed = sample.analysed * (model.fitted + weights * (sample.outcome - model.fitted))
-    return replace(means, completed=lambda codes, levels: completed)
+    means = per_patient(ratio_or_zero(group_sums(cell, (levels + 1) * arms, completed), sizes), cell)
+    # A level's intercept is fitted to its outcomes, so it takes more of the spread than one fitted to everyone would.
+    N, outcomes = (group_sums(codes + 1, levels + 1, rows) for rows in (sample.analysed, sample.observed))
+    widening = per_patient(np.sqrt(ratio_or_zero(outcomes * (N - 1), N * np.maximum(outcomes - 1, 1))), codes + 1)
+    completed = sample.analysed * (means + widening * (completed - means))
+    return np.where(per_patient(totals, cell) > 0, completed, np.nan)
 
 
 def _through_outcome(model: Linearization, shares: Floats) -> Floats:

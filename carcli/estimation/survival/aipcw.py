@@ -9,6 +9,7 @@ where dM is the patient's event indicator less its hazard.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -34,52 +35,57 @@ _BLOCKS = 100  # beyond this many event times in an arm, neighbours share their 
 
 
 def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    assert plan.horizon is not None and sample.event is not None
-    horizon = plan.horizon
+    assert plan.horizon is not None
     arms = sample.assignment.arms
-    # At a tied time events come first, and those who had one were not at risk of censoring.
-    sets = RiskSets(np.where(sample.event, sample.outcome, sample.outcome * (1 + 3 * TIE_TOLERANCE) + 1e-300), None)
-    has_event = sets.sorted(sample.event & (sample.outcome <= horizon * (1 + TIE_TOLERANCE)))
-    is_censored = sets.sorted(sample.observed & ~sample.event & (sample.outcome < horizon * (1 - TIE_TOLERANCE)))
-    arm = sets.sorted(sample.assignment.arm)
-    observed = sets.sorted(sample.observed)
-    predictions = np.empty((len(arm), len(arms), arm.shape[1]))
-    pseudo_outcome = np.zeros(arm.shape)
-    slopes = np.zeros(len(arm))
+    follow_up = _FollowUp.of(sample, plan.horizon, None)
+    sets = follow_up.sets
+    predictions = np.empty((len(sets.time), len(arms), sets.time.shape[1]))
+    pseudo_outcome = np.zeros(sets.time.shape)
+    slopes = np.zeros(len(sets.time))
     warnings = list[Finding]()
     for k, name in enumerate(arms):
-        member = observed & (arm == k)
-        event = _cox(sets, sample.covariates, member, has_event, f"the event model of arm {quoted(name)}")
-        censoring = _cox(
-            sets, sample.missingness_covariates, member, is_censored, f"the censoring model of arm {quoted(name)}"
-        )
-        at_start, correction = _pseudo_outcomes(
-            sets.time,
-            sets.new_time,
-            member,
-            has_event & member,
-            event.risk,
-            event.hazard,
-            censoring.risk,
-            sets.so_far(censoring.hazard),
-            horizon,
-            plan.measure.is_proportion,
-            _BLOCKS,
-        )
+        member = sets.sorted(sample.observed & (sample.assignment.arm == k))
+        event, censoring = follow_up.models(sample, member, name)
+        at_start, correction = follow_up.pseudo_outcomes(plan, member, event, censoring)
         predictions[:, k] = at_start
         pseudo_outcome += member * (at_start + correction)
         slopes += event.slopes
         warnings += [*event.warnings, *censoring.warnings, _extreme_weights(censoring, member, name)]
     message = "nobody is censored before the horizon, so no weights are needed and the censoring model is not used."
-    warnings.append(Finding("no_censoring", message, ~any_along(is_censored, 1)))
+    warnings.append(Finding("no_censoring", message, ~any_along(follow_up.is_censored, 1)))
     pseudo_sample = replace(sample, outcome=sets.unsorted(pseudo_outcome))
     model = Predictions(sets.unsorted(predictions), None, (), tuple(warnings), slopes)
     if plan.model.calibrate:
         model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, plan, solver)
-    failures = (*horizon_failures(sample, horizon), *model.failures)
-    return replace(
-        standardize(pseudo_sample, model), failures=failures, completed=lambda codes, levels: pseudo_sample.outcome
-    )
+    failures = (*horizon_failures(sample, plan.horizon), *model.failures)
+    return replace(standardize(pseudo_sample, model), failures=failures, completed=partial(_completed, sample, plan))
+
+
+def _completed(sample: Sample, plan: Plan, codes: Ints, levels: int) -> Floats:
+    """(R, n): the pseudo-outcomes when both Cox models of each arm are stratified by level.
+
+    A level in which an arm's follow-up ends before the horizon gets NaN.
+    """
+    assert plan.horizon is not None
+    by_level = _FollowUp.of(sample, plan.horizon, codes + 1)
+    together = _FollowUp.of(sample, plan.horizon, None)
+    sets = together.sets
+
+    def within(model: _Cox, member: Bools) -> _Cox:
+        risk, hazard = (sets.sorted(by_level.sets.unsorted(values)) for values in (model.risk, model.hazard))
+        return replace(model, risk=risk, hazard=hazard * member)
+
+    completed = np.zeros(codes.shape)
+    for k, name in enumerate(sample.assignment.arms):
+        in_arm = sample.observed & (sample.assignment.arm == k)
+        event, censoring = by_level.models(sample, by_level.sets.sorted(in_arm), name)
+        for code in range(levels):
+            member = sets.sorted(in_arm & (codes == code))
+            parts = together.pseudo_outcomes(plan, member, within(event, member), within(censoring, member))
+            last = np.where(member, sets.time, 0.0).max(axis=1, keepdims=True)
+            is_cut_short = any_along(member & together.is_censored & (sets.time == last), 1)
+            completed += np.where(member, np.where(is_cut_short[:, None], np.nan, sum(parts)), 0.0)
+    return sets.unsorted(completed)
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,49 @@ class _Cox:
     hazard: Floats  # at each of the arm's events. Without covariates the curve is exactly Kaplan and Meier's
     slopes: Floats  # (R,)
     warnings: tuple[Finding, ...]
+
+
+@dataclass(frozen=True)
+class _FollowUp:
+    """How it ended before the horizon. Arrays are (R, n), in the order of the risk sets."""
+
+    sets: RiskSets
+    has_event: Bools
+    is_censored: Bools
+
+    @classmethod
+    def of(cls, sample: Sample, horizon: float, group: Ints | None) -> "_FollowUp":
+        assert sample.event is not None
+        time = sample.outcome
+        # At a tied time events come first, and those who had one were not at risk of censoring.
+        sets = RiskSets(np.where(sample.event, time, time * (1 + 3 * TIE_TOLERANCE) + 1e-300), group)
+        has_event = sample.event & (time <= horizon * (1 + TIE_TOLERANCE))
+        is_censored = sample.observed & ~sample.event & (time < horizon * (1 - TIE_TOLERANCE))
+        return cls(sets, sets.sorted(has_event), sets.sorted(is_censored))
+
+    def models(self, sample: Sample, member: Bools, arm: str) -> tuple[_Cox, _Cox]:
+        """For the event, and for censoring."""
+        name = f"model of arm {quoted(arm)}"
+        return (
+            _cox(self.sets, sample.covariates, member, self.has_event, f"the event {name}"),
+            _cox(self.sets, sample.missingness_covariates, member, self.is_censored, f"the censoring {name}"),
+        )
+
+    def pseudo_outcomes(self, plan: Plan, member: Bools, event: _Cox, censoring: _Cox) -> tuple[Floats, Floats]:
+        assert plan.horizon is not None
+        return _pseudo_outcomes(
+            self.sets.time,
+            self.sets.new_time,
+            member,
+            self.has_event & member,
+            event.risk,
+            event.hazard,
+            censoring.risk,
+            self.sets.so_far(censoring.hazard),
+            plan.horizon,
+            plan.measure.is_proportion,
+            _BLOCKS,
+        )
 
 
 def _cox(sets: RiskSets, covariates: Covariates, member: Bools, happened: Bools, name: str) -> _Cox:

@@ -1,0 +1,1 @@
+"""Each level's score for one common effect, from which the interaction test is built."""
