@@ -122,6 +122,7 @@ class Estimate:
     finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `contributions`
     # From each patient's level of a factor (R, n), which is -1 for none, and the number of levels: pseudo-outcomes
     # (R, n) that allow for loss or censoring. Their plain means and spreads in each level and arm are that level's.
+    # If they differ between comparisons, they are (comparisons, R, n).
     completed: Callable[[Ints, int], Floats] | None = None
     # Where `covariance` is a model's own, as a textbook gives it:
     sandwich: Floats | None = None  # what `robust` starts from in its place

@@ -51,20 +51,9 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
     which enter afterwards, since a small level cannot support a model.
     """
     levels = Levels(level.codes, len(level.labels))
-    plain_plan = plan.unadjusted
-    if whole.completed is not None:
-        with np.errstate(all="ignore"):
-            completed = whole.completed(levels.code, levels.count)
-        is_known = sample.analysed & np.isfinite(completed)
-        sample = replace(sample, outcome=np.nan_to_num(completed), observed=sample.analysed, event=None).within(
-            is_known
-        )
-        plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])
-    fits = []
-    if not plan.estimator.is_conditional and plan.measure.name != "log_hazard_ratio":
-        plain = sample.unadjusted()
-        fits = [estimate(plain.within(levels.code == code), plain_plan, solver) for code in range(levels.count)]
+    versions = list(_with_level_fits(sample, plan, whole, levels, solver))
     for k, comparison in enumerate(whole.comparisons):
+        sample, fits = versions[k if len(versions) > 1 else 0]
         with np.errstate(all="ignore"):
             weights = _weights(sample, plan, (comparison.arm, comparison.reference)) * (levels.code >= 0)[:, None]
             if comparison.tables:
@@ -79,6 +68,28 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
             counted = _counted(V, w)
             statistic = _least_squares(U, w, ratio_or_zero(counted, V))
         yield Interaction(np.where(counted.sum(axis=1) > 1, statistic, np.nan), counted)
+
+
+def _with_level_fits(
+    sample: Sample, plan: Plan, whole: Estimate, levels: Levels, solver: Solver
+) -> Iterator[tuple[Sample, list[Estimate]]]:
+    """The sample to test, with each level's plain estimate: one for all comparisons, or one for each."""
+    plain_plan = plan.unadjusted
+    samples = [sample]
+    if whole.completed is not None:
+        with np.errstate(all="ignore"):
+            completed = whole.completed(levels.code, levels.count).reshape(-1, *levels.code.shape)
+        as_observed = replace(sample, observed=sample.analysed, event=None)
+        samples = [
+            replace(as_observed, outcome=np.nan_to_num(outcome)).within(sample.analysed & np.isfinite(outcome))
+            for outcome in completed
+        ]
+        plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])
+    needs_fits = not plan.estimator.is_conditional and plan.measure.name != "log_hazard_ratio"
+    for tested in samples:
+        plain = tested.unadjusted()
+        codes = range(levels.count if needs_fits else 0)
+        yield tested, [estimate(plain.within(levels.code == code), plain_plan, solver) for code in codes]
 
 
 def _counted(variances: Floats, w: Floats) -> Bools:

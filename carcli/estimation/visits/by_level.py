@@ -47,7 +47,7 @@ class _Groups:
 def pseudo_outcomes(
     sample: Sample, models: Sequence[VisitModel], assume: str, y: Floats, visit: int, codes: Ints, levels: int
 ) -> Floats:
-    """The pseudo-outcomes (comparisons, R, n) at a visit of the outcomes `y` (R, n, V), for these levels (R, n).
+    """The pseudo-outcomes (comparisons or 1, R, n) at a visit of the outcomes `y` (R, n, V), for these levels (R, n).
 
     Under a reference-based assumption an arm's mean also moves with the control's outcomes, so the control's
     pseudo-outcomes differ between comparisons. They are NaN in a cell whose mean or variance cannot be estimated.
@@ -89,7 +89,7 @@ def _of_model(sample: Sample, whole: VisitModel, assume: str, y: Floats, visit: 
     if assume != "mar":
         is_known &= per_patient(outcomes.min(axis=2), reference) > 0
     by_comparison = []
-    for k in range(1, arms):
+    for k in range(1, 2 if assume == "mar" else arms):
         through_arm = (of_each_patient(mean_by_gap, reference + k) * on_means).sum(axis=2)
         pseudo = spread - (arm == 0) * cells.sizes * through_arm
         pseudo += cells.means((completed - pseudo)[..., None])[..., 0]

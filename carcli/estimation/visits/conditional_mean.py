@@ -51,8 +51,7 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
 
     def completed(codes: Ints, levels: int) -> Floats:
         return (
-            pseudo_outcomes(sample, models, plan.missing.assume, y, plan.at, codes, levels)[0]
-            + origin * sample.analysed
+            pseudo_outcomes(sample, models, plan.missing.assume, y, plan.at, codes, levels) + origin * sample.analysed
         )
 
     unshifted = analysis.means(plan.at)

@@ -39,7 +39,7 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
         return without_unseen_arms(means_at(visit), sample, plan.visits[visit], used[..., visit])
 
     def completed(codes: Ints, levels: int) -> Floats:
-        return pseudo_outcomes(sample, models, "mar", y, plan.at, codes, levels)[0] + origin * sample.analysed
+        return pseudo_outcomes(sample, models, "mar", y, plan.at, codes, levels) + origin * sample.analysed
 
     return replace(
         means_at(plan.at),
