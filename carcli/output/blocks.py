@@ -23,6 +23,7 @@ class Grid:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1  # leading columns of text; the rest are numbers
+    is_dense: bool = False  # it has so many columns that a page sets it smaller, and may break its last one
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,33 @@ def p_text(p: float) -> str:
     return f"{p:.4f}" if p < 0.00995 or f"{p:.3f}" in ("0.010", "0.025", "0.050") else f"{p:.3f}"
 
 
-def p_words(name: str, p: float) -> str:
-    return f"{name} {'= ' if 0.001 <= p <= 0.999 else ''}{p_text(p)}"
+def p_beside(p: float, limit: float) -> tuple[str, str]:
+    """A p-value and its threshold, with as many digits as it takes to show which is the larger."""
+    if not is_number(p) or not limit > 0:
+        return p_cell(p), "none" if is_number(p) and limit == 0 else BLANK
+    least = min(0.001, 10.0 ** (math.floor(math.log10(limit)) - 1))
+    if p < least or p > 0.999:
+        return f"< {_significant(least, 1)}" if p < least else "> 0.999", _without_zeros(_significant(limit, 3))
+    for digits in range(2, 18):
+        p_shown = p_text(p) if digits == 2 and p >= 0.001 else _significant(p, digits)
+        limit_shown = _significant(limit, max(digits, 3))
+        if (float(p_shown) < float(limit_shown), float(p_shown) > float(limit_shown)) == (p < limit, p > limit):
+            break
+    return p_shown, _without_zeros(limit_shown)
+
+
+def _significant(p: float, digits: int) -> str:
+    return f"{p:.{digits - 1 - math.floor(math.log10(p))}f}" if p >= 1e-6 else f"{p:.{digits}g}"
+
+
+def _without_zeros(text: str) -> str:
+    return text if "e" in text else text.rstrip("0")
+
+
+def p_words(name: str, p: float, limit: float = math.nan) -> str:
+    """With the digits to compare it with the `limit`, if it has one."""
+    text = p_beside(p, limit)[0]
+    return f"{name} {'' if text[0] in '<>' else '= '}{text}"
 
 
 def threshold(p: float) -> str:

@@ -8,10 +8,22 @@ from typing import Any
 import numpy as np
 
 from carcli.output.blocks import BLANK, finest, is_number, number
-from carcli.output.words.estimand_words import effect_name, measure_of, outcome_type_of
+from carcli.output.words.estimand_words import (
+    effect_name,
+    effect_unit,
+    estimand_words,
+    horizon_words,
+    measure_of,
+    outcome_type_of,
+)
 from carcli.output.words.graph_words import hypotheses_of, sharing_analyses
 from carcli.results import Results
 from carcli.verdicts import AnalysisResults
+
+
+def is_filtered(results: Results) -> bool:
+    """Whether the data hold only some of the patients who were randomized."""
+    return any(notice.code == "patients_filtered" for notice in results.warnings)
 
 
 class AnalysisView:
@@ -25,6 +37,7 @@ class AnalysisView:
         inference = self.settings["inference"]
         self.variance = inference["variance"]
         self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
+        self.one_sided_level = f"{100 * (1 - inference['alpha'] / inference['sides']):g}%"
         self.outcome_type = outcome_type_of(self.settings)
         self.measure = measure_of(self.settings)
         self.is_ratio = self.measure.is_ratio
@@ -32,7 +45,8 @@ class AnalysisView:
         self.looks = self.settings.get("looks")
         self.stages = sorted({row.stage for row in self.rows("flow")})
         self.in_points = self.measure.is_proportion and not self.is_ratio
-        self.heading = effect_name(self.settings).capitalize() + (", % points" if self.in_points else "")
+        unit = "% points" if self.in_points else (times := effect_unit(self.settings)) and f"in {times}"
+        self.heading = effect_name(self.settings).capitalize() + (f", {unit}" if unit else "")
 
     @cached_property
     def role(self) -> str:
@@ -65,6 +79,20 @@ class AnalysisView:
     def unit(self) -> str:
         """What its looks count."""
         return "events" if self.outcome_type.is_censored else "patients"
+
+    def counted(self, count: int) -> str:
+        """A look's count, which leaves out the patients who have no outcome."""
+        lacks_some = self.unit == "patients" and any(row.missing for row in self.rows("flow"))
+        return f"{count:,} {self.unit}{' with an outcome' * lacks_some}"
+
+    @property
+    def estimand(self) -> str:
+        return estimand_words(self.results.spec, self.settings, is_filtered(self.results))
+
+    @property
+    def by_horizon(self) -> str:
+        """What follows "events", if only those up to a horizon are counted."""
+        return f" by {horizon_words(self.settings)}" if self.measure.needs_horizon else ""
 
     @property
     def sided(self) -> str:
@@ -119,6 +147,12 @@ class AnalysisView:
         """An effect and its interval."""
         has_interval = not (math.isnan(lower) or math.isnan(upper))
         return self.cell(estimate), f"{self.cell(lower)} to {self.cell(upper)}" if has_interval else BLANK
+
+    def threshold(self, row: Any) -> float:
+        """That of this row's own p-value, or NaN if only a combination over stages is tested."""
+        arms = self.verdict.arms if self.verdict and "stages" not in self.results.spec else ()
+        own = (arm.nominal.threshold for arm in arms if (arm.arm, arm.reference) == (row.arm, row.reference))
+        return next(own, math.nan)
 
     def comparison(self, row: Any) -> str:
         return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"

@@ -76,7 +76,7 @@ def test_what_may_not_be_meant_is_flagged(keys, code):
 @pytest.mark.parametrize(
     ("outcome", "claim"),
     [
-        (SURVIVAL, "the hazard for time is lower with low than with placebo"),
+        (SURVIVAL, "the hazard of the event died = 1 is lower with low than with placebo"),
         (SURVIVAL | {"better": "longer"}, "low is better than placebo"),
         (SURVIVAL | {"better": "shorter"}, "low is worse than placebo"),
         ({"column": "time", "type": "continuous"}, "mean time is higher with low than with placebo"),

@@ -8,6 +8,7 @@ from typing import Any
 
 from carcli.output.people.claims import with_power_of_claims
 from carcli.output.people.direction import turned
+from carcli.output.words.estimand_words import outcome_type_of
 from carcli.results import Results
 from carcli.spec.graph import renamed
 from carcli.spec.sections.graph import GraphSection
@@ -15,6 +16,7 @@ from carcli.spec.text.labels import label_key
 from carcli.verdicts import AnalysisResults, Verdict
 
 _ARM_COLUMNS = ("arm", "reference", "shifted")
+_YES = ("1", "yes", "y")
 
 
 class _Words:
@@ -128,8 +130,9 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
         if outcome["type"] == "binary":
             column = outcome["column"]
             event = words.level(outcome["column"], outcome.get("event", "1"))
-            speaks_for_itself = words.column(column) != column and label_key(event) in ("1", "yes", "y")
+            speaks_for_itself = words.column(column) != column and label_key(event) in _YES
             outcome["event"] = "" if speaks_for_itself else event
+        outcome |= _event_labels(outcome, words) if outcome_type_of(analysis).is_censored else {}
         outcome |= {key: words.column(outcome[key]) for key in ("column", "exposure") if key in outcome}
         for section, key in (
             (model, "covariates"),
@@ -153,6 +156,22 @@ def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
     if "analyses" in shown:
         shown["analyses"] = {words.analysis(name): analysis for name, analysis in shown["analyses"].items()}
     return shown
+
+
+def _event_labels(outcome: dict[str, Any], words: _Words) -> dict[str, Any]:
+    """Those that there are, of a time to event. A column with competing events is no name for any one of them."""
+    labels: dict[str, Any] = {}
+    if (time := words.column(outcome["column"])) != outcome["column"]:
+        labels["time_label"] = time
+    if column := outcome.get("event_column"):
+        event = outcome.get("event", "1")
+        by_value = {value: words.level(column, value) for value in (event, *outcome["competing"])}
+        labels["competing_labels"] = {value: label for value, label in by_value.items() if label != value}
+        if by_value[event] != event:
+            labels["event_label"] = by_value[event]
+        elif label_key(column) in words.given and label_key(event) in _YES and not outcome["competing"]:
+            labels["event_label"] = words.column(column)
+    return labels
 
 
 def _verdict(verdict: Verdict, words: _Words) -> Verdict:

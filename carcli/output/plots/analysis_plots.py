@@ -9,7 +9,7 @@ from carcli.analysis.tables.curves import round_times
 from carcli.output.blocks import is_number
 from carcli.output.plots.figures import GREY, Plot, colour, label, panels
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side
+from carcli.output.words.estimand_words import better_side, competing_words, event_words, horizon_words
 from carcli.results import Results
 from carcli.spec.text.labels import label_order
 
@@ -19,7 +19,8 @@ _MOST_PANELS = _MOST_BARS = 12
 def forest_plot(view: AnalysisView) -> Plot | None:
     if sum(is_number(row.estimate) for row in view.rows("effects")) < 2:
         return None
-    joint = ", and simultaneous intervals as thin lines" if len(view.rows("effects", 1)) > 1 else ""
+    is_joint = len(view.rows("effects", 1)) > 1 and not view.has_dose_hypotheses
+    joint = ", and simultaneous intervals as thin lines" if is_joint else ""
     return Plot(
         "forest",
         f"Effects with {view.level} intervals{joint}.",
@@ -31,7 +32,13 @@ def survival_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("curves"):
         return None
     kind = "Cumulative incidence" if view.settings["outcome"]["competing"] else "Kaplan-Meier"
-    caption = f"{kind} curves, without covariates, with pointwise {view.level} intervals."
+    caption = (
+        f"{kind} curves for {event_words(view.settings)}, without covariates, with pointwise {view.level} intervals."
+    )
+    if view.settings["outcome"]["competing"]:
+        caption += f" The competing event is {competing_words(view.settings)}."
+    if view.measure.needs_horizon:
+        caption += f" The dashed line is the horizon, {horizon_words(view.settings)}."
     return Plot(view.file_name("survival"), caption, partial(_survival, view))
 
 
@@ -66,7 +73,8 @@ def _forest(view: AnalysisView, figure: Any) -> None:
     for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
         shade = colour(view.results.spec["arms"].index(row.arm))
         shown = list(map(view.shown, ends))
-        axes.plot(shown[:2], [y, y], color=shade, linewidth=1)
+        if not view.has_dose_hypotheses:
+            axes.plot(shown[:2], [y, y], color=shade, linewidth=1)
         axes.plot(shown[2:], [y, y], color=shade, linewidth=3.5, solid_capstyle="butt")
         axes.plot(view.shown(row.estimate), y, "o", color=shade, markeredgecolor="white", markersize=9)
     axes.set_yticks(range(len(rows)), names)
@@ -101,7 +109,7 @@ def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     side = better_side(view.settings)
-    axes.set_xlabel(view.heading + (f" ({side} is better)" if side else ""))
+    axes.set_xlabel(label(view.heading + (f" ({side} is better)" if side else ""), 48 if is_narrow else 90))
 
 
 def _distribution(view: AnalysisView, figure: Any) -> None:
@@ -184,7 +192,7 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             ylim=(0, 1.02),
             xticks=ticks,
             ylabel="Event-free" if height == "survival" else "Cumulative incidence",
-            xlabel=label(view.settings["outcome"]["column"]),
+            xlabel=label(_time_axis(view)),
         )
         axes.set_title(f"Stage {stage}" if "stages" in view.results.spec else "", loc="left")
         axes.grid(axis="y")
@@ -193,6 +201,13 @@ def _survival(view: AnalysisView, figure: Any) -> None:
         below.set_yticks(range(len(present)), [names[arm] for arm in present])
         below.tick_params(length=0, pad=10)
         below.set_title("Number at risk", loc="left", fontsize=9, color=GREY)
+
+
+def _time_axis(view: AnalysisView) -> str:
+    outcome = view.settings["outcome"]
+    if "unit" in outcome:
+        return f"{outcome.get('time_label', 'Time')}, {outcome['unit']}"
+    return str(outcome.get("time_label", f"Time, as in the column {outcome['column']}"))
 
 
 def _openings(openings: Any, figure: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from carcli.output.plots.figures import GREY, Plot, label, panels
 from carcli.output.view import AnalysisView
-from carcli.output.words.graph_words import graph_section, hypotheses_of, share_text
+from carcli.output.words.graph_words import edge_text, graph_section, hypotheses_of
 from carcli.output.words.trial_decision import is_worse
 from carcli.results import Results
 from carcli.spec.text.labels import label_key
@@ -42,7 +42,7 @@ def _draw(results: Results, figure: Any) -> None:
     boxes = {}
     for name, (analysis, dose) in hypotheses_of(results.spec).items():
         status = _status(results, analysis, dose)
-        text = f"{label(name, 22)}\n{share_text(graph.shares[name])}{', ' if status else ''}{status}"
+        text = f"{label(name, 22)}\n{edge_text(graph.shares[name])}{', ' if status else ''}{status}"
         box = {"boxstyle": "round,pad=0.5", "facecolor": _FILLS[status], "edgecolor": GREY}
         boxes[name] = axes.text(*places[name], text, ha="center", va="center", bbox=box).get_bbox_patch()
     for name, targets in graph.passes.items():
@@ -54,7 +54,7 @@ def _draw(results: Results, figure: Any) -> None:
             step = places[to] - places[name]
             on_arc = places[name] + 0.4 * step + 0.48 * bend * np.array([step[1], -step[0]])
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            axes.text(*on_arc, share_text(targets[to]), ha="center", va="center", bbox=backing, size=8.5, zorder=5)
+            axes.text(*on_arc, edge_text(targets[to]), ha="center", va="center", bbox=backing, size=8.5, zorder=5)
     reach = 0.45 if count == 2 else 1.3
     axes.set(xlim=(-2.9, 2.9), ylim=(-reach, reach), aspect="equal")
     axes.set_axis_off()

@@ -22,7 +22,9 @@ _STYLES = {"Rejected": _FILLED, "Higher": _FILLED, "Not rejected": _HOLLOW, "Wor
 def visit_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("visit_means"):
         return None
-    caption = f"Means of all patients and effects at each visit, with pointwise {view.level} intervals."
+    caption = (
+        f"The model's means for all patients, and its effects at each visit, with pointwise {view.level} intervals."
+    )
     return Plot(view.file_name("visits"), caption, partial(_over_visits, view))
 
 
@@ -36,11 +38,9 @@ def tipping_plot(view: AnalysisView) -> Plot | None:
 def sensitivity_plot(views: Sequence[AnalysisView]) -> Plot | None:
     if not views or "stages" in views[0].results.spec:
         return None
-    return Plot(
-        "sensitivity",
-        f"The same effect under each analysis, with {views[0].level} intervals.",
-        partial(_side_by_side, views),
-    )
+    levels = " or ".join(dict.fromkeys(view.level for view in views))
+    caption = f"The same effect under each analysis, with its own plain {levels} interval."
+    return Plot("sensitivity", caption, partial(_side_by_side, views))
 
 
 def _over_visits(view: AnalysisView, figure: Any) -> None:
@@ -64,7 +64,7 @@ def _over_visits(view: AnalysisView, figure: Any) -> None:
                 below.text(place, y, f"{row.observed:,}", ha="center", va="center", color=shade, fontsize=8.5)
         right.axhline(0, color=GREY, linewidth=0.8)
         side = better_side(view.settings)
-        left.set_title(label(f"Mean {view.settings['outcome']['column']}", 44, 2), loc="left")
+        left.set_title(label(f"Estimated mean {view.settings['outcome']['column']}", 44, 2), loc="left")
         right.set_title(label(f"Against {arms[0]}" + (f" ({side} is better)" if side else ""), 44, 2), loc="left")
         left.set_ylabel(f"Stage {stage}" if "stages" in view.results.spec else "")
         for axes in (left, right):

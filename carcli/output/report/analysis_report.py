@@ -11,7 +11,7 @@ from carcli.output.plots.visit_plots import sensitivity_plot, tipping_plot, visi
 from carcli.output.summaries.analysis_summary import arm_blocks, description_blocks, effect_blocks
 from carcli.output.summaries.baseline_summary import baseline_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
-from carcli.output.summaries.overview import enrollment_blocks, missing_words, overview_blocks
+from carcli.output.summaries.overview import enrollment_blocks, overview_blocks
 from carcli.output.summaries.subgroup_summary import subgroup_plots
 from carcli.output.summaries.visit_summary import (
     pattern_blocks,
@@ -22,8 +22,8 @@ from carcli.output.summaries.visit_summary import (
 )
 from carcli.output.view import AnalysisView
 from carcli.output.words.conclusions import conclusion, harm_words
-from carcli.output.words.estimand_words import estimand_words
 from carcli.output.words.methods_words import methods_blocks
+from carcli.output.words.missing_words import missing_words
 from carcli.output.words.reader_warnings import for_readers
 from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
@@ -45,7 +45,7 @@ def analysis_body(results: Results) -> Iterator[Block]:
         yield Box("Signs of harm", harms, is_warning=True)
     if decision := trial_decision(results):
         yield Box("The trial's decision", [decision])
-    paragraphs = (conclusion(primary), missing_words(primary), estimand_words(results.spec, primary.settings))
+    paragraphs = (conclusion(primary), missing_words(primary), primary.estimand)
     yield Box("Primary result" if others else "Conclusion", list(filter(None, paragraphs)))
     if warnings := for_readers(results.warnings):
         yield Box("What to bear in mind", warnings, is_warning=True)

@@ -8,7 +8,7 @@ from carcli.output.summaries.analysis_summary import count_columns, population_b
 from carcli.output.summaries.balance_summary import balance_blocks, worst_case_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks
 from carcli.output.summaries.overview import trial_words
-from carcli.output.view import AnalysisView
+from carcli.output.view import AnalysisView, is_filtered
 from carcli.output.words.estimand_words import design_words, estimand_words, estimator_words
 from carcli.output.words.graph_words import ending_words, graph_words, sharing_analyses
 from carcli.output.words.methods_words import testing_words
@@ -49,7 +49,8 @@ def check_blocks(results: Results) -> Iterator[Block]:
     yield from worst_case_blocks(results)
     for name, analysis in spec.get("analyses", {}).items():
         yield Heading(f"Analysis {name}", 2)
-        yield Paragraph(f"{estimand_words(spec, analysis)} {estimator_words(analysis)} {testing_words(spec, name)}")
+        estimand = estimand_words(spec, analysis, is_filtered(results))
+        yield Paragraph(f"{estimand} {estimator_words(analysis)} {testing_words(spec, name)}")
         if has_data:
             view = AnalysisView(results, name)
             yield from population_blocks(view)

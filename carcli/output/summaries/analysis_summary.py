@@ -15,6 +15,7 @@ from carcli.output.blocks import (
     grid_of,
     is_number,
     number,
+    p_beside,
     p_cell,
     percent,
 )
@@ -26,9 +27,10 @@ from carcli.output.summaries.visit_summary import tipping_blocks, visit_blocks
 from carcli.output.view import AnalysisView
 from carcli.output.words.conclusions import conclusion
 from carcli.output.words.estimand_words import (
-    estimand_words,
+    competing_words,
     estimator_of,
     estimator_words,
+    filled_in,
     score_decides,
     terms_of,
     test_name_of,
@@ -37,6 +39,7 @@ from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
 
 _MOST_GRADES = 12  # of an ordinal outcome, for a table
+_LINE_BREAKS = r"(?<=^Difference,) |(?<=al) |(?<=specific) |(?<=Difference in) | (?=(by|at|up to) )"  # in a heading
 
 
 def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Block]:
@@ -59,7 +62,7 @@ def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Blo
     if with_details:
         yield from appendix_blocks(results)
     if len(views) > 1:
-        yield from overview_blocks(results)
+        yield from overview_blocks(results, is_narrow=True)
 
 
 def conclusion_blocks(results: Results) -> Iterator[Block]:
@@ -76,7 +79,7 @@ def conclusion_blocks(results: Results) -> Iterator[Block]:
 
 
 def description_blocks(view: AnalysisView) -> Iterator[Block]:
-    yield Paragraph(f"{estimand_words(view.results.spec, view.settings)} {estimator_words(view.settings)}")
+    yield Paragraph(f"{view.estimand} {estimator_words(view.settings)}")
     yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
     yield from population_blocks(view)
 
@@ -113,23 +116,15 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
     columns = {"Arm": [row.arm for row in flow], **count_columns(flow)}
     in_platform = "platform" in view.settings
-    has_failures = view.settings["missing"]["outcome"] == "failure"
-    if view.outcome_type.is_censored or (view.measure.is_proportion and not in_platform):
-        columns["Events"] = [fraction(row.events, row.in_subset - (0 if has_failures else row.missing)) for row in flow]
-    elif view.outcome_type.counts_events:
-        columns["Events"] = [f"{row.events:,}" for row in flow]
-    if view.measure.needs_exposure:
-        columns["Exposure"] = [number(row.total_time, finest(arm.total_time for arm in flow)) for row in flow]
+    columns |= {} if in_platform else _event_columns(view, flow)  # a platform's estimates use only some of an arm
     if medians:
         limits = _times([time for row in medians for time in (row.median, row.ci_lower, row.ci_upper)])
         columns[f"Median\n({view.level} CI)"] = [
             "{} ({} to {})".format(*limits[k : k + 3]) for k in range(0, len(limits), 3)
         ]
         columns["Median\nfollow-up"] = _times([row.follow_up for row in medians])
-    is_adjusted = estimator_of(view.settings).adjusts and terms_of(view.settings)
     is_share = view.measure.is_proportion
-    title = "Proportion" if is_share and not view.outcome_type.is_censored else view.measure.mean_heading
-    title = f"{f'Adjusted {title.lower()}' if is_adjusted else title} (SE)"
+    title = _mean_title(view, flow)
     precision = finest(row.se for row in means)
     cells = [
         f"{percent(min(max(row.estimate, 0), 1))} ({percent(row.se)})"
@@ -138,10 +133,10 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         for row in means
     ]
     if means and not medians and not in_platform:
-        columns[title.replace("Adjusted ", "Adjusted\n")] = cells
+        columns[re.sub(r"(?<=^Adjusted) |(?<=^Estimated) | (?=by )", "\n", title)] = cells
     yield grid_of(columns)
-    if any("NR" in cell for heading in columns if heading.startswith("Median") for cell in columns[heading]):
-        yield Paragraph("NR: not reached.", is_note=True)
+    if notes := " ".join(_arm_notes(view, flow, medians)):
+        yield Paragraph(notes, is_note=True)
     grades = view.rows("distribution", stage)
     if 0 < len(grades) <= _MOST_GRADES * len(flow):
         by_arm = {
@@ -153,7 +148,50 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     if means and (medians or in_platform):
         names = {"Population": [row.comparison for row in means]} if in_platform else {}
         names |= {"Arm": [row.arm for row in means]}
-        yield grid_of(names | {"Outcomes": [f"{row.n:,}" for row in means], title: cells}, len(names))
+        yield grid_of(names | {"Patients": [f"{row.n:,}" for row in means], title: cells}, len(names))
+
+
+def _arm_notes(view: AnalysisView, flow: list[Any], medians: list[Any]) -> Iterator[str]:
+    outcome = view.settings["outcome"]
+    if outcome["competing"]:
+        yield f"The competing event is {competing_words(view.settings)}."
+    has_failures = view.settings["missing"]["outcome"] == "failure" and any(row.missing for row in flow)
+    if has_failures and outcome.get("better") == "lower" and "platform" not in view.settings:
+        yield "The events include the missing outcomes, which count as failures."
+    if medians and "unit" in outcome:
+        yield f"Times are in {outcome['unit']}."
+    if not all(is_number(time) for row in medians for time in (row.median, row.ci_lower, row.ci_upper, row.follow_up)):
+        yield "NR: not reached."
+
+
+def _event_columns(view: AnalysisView, flow: list[Any]) -> dict[str, list[str]]:
+    """The events on which the estimate rests."""
+    has_failures = view.settings["missing"]["outcome"] == "failure"
+    known = [row.in_subset - (0 if has_failures else row.missing) for row in flow]
+    when = view.by_horizon.replace(" ", "\n", 1)
+    columns = {}
+    if view.outcome_type.is_censored or view.measure.is_proportion:
+        columns[f"Events{when}"] = [fraction(row.events_counted, n) for row, n in zip(flow, known, strict=True)]
+    elif view.outcome_type.counts_events:
+        columns["Events"] = [f"{row.events:,}" for row in flow]
+    if view.settings["outcome"]["competing"]:
+        columns[f"Competing{when}" if when else "Competing\nevents"] = [f"{row.competing:,}" for row in flow]
+    if view.measure.needs_exposure:
+        columns["Exposure"] = [number(row.total_time, finest(arm.total_time for arm in flow)) for row in flow]
+    return columns
+
+
+def _mean_title(view: AnalysisView, flow: list[Any]) -> str:
+    """A mean that a model gives is never called the plain one."""
+    estimator = estimator_of(view.settings)
+    title = filled_in(view.measure.mean_heading, view.settings)
+    if view.measure.is_proportion and not view.outcome_type.is_censored:
+        title = "Proportion"
+    if estimator.adjusts and terms_of(view.settings):
+        title = f"Adjusted {title.lower()}"
+    elif estimator.in_platform or (estimator.accepts_missing_outcomes and any(row.missing for row in flow)):
+        title = f"Estimated {title.lower()}"
+    return f"{title} (SE)"
 
 
 def _times(values: list[float]) -> list[str]:
@@ -172,35 +210,39 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     inference = view.settings["inference"]
     test_name = test_name_of(view.settings)
     sided = "One-sided\n" if inference["sides"] == 1 else ""
+    # A graph with a hypothesis for each dose takes the place of Dunnett's test.
+    adjusts_for_arms = len({(row.arm, row.reference) for row in (*effects, *tests)}) > 1
+    adjusts_for_arms &= not view.has_dose_hypotheses or "stages" in view.results.spec
+    adjusted_name = "Šidák p" if inference["exact"] else "Dunnett p"
     scores = [row for row in tests if row.test != "rerandomization" and effects and score_decides(view.settings)]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
         p = [(row.p, row.p_dunnett) for row in scores] or [(row.p_wald, row.p_dunnett) for row in effects]
         columns = {
             f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
-            re.sub(r"(?<=,) |(?<=al) |(?<=specific) ", "\n", view.heading): [estimate for estimate, _ in plain],
+            re.sub(_LINE_BREAKS, "\n", view.heading): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
-            sided + (f"{test_name} p" if scores else "p"): [p_cell(unadjusted) for unadjusted, _ in p],
+            sided + (f"{test_name} p" if scores else "p"): [
+                p_beside(unadjusted, view.threshold(row))[0] for row, (unadjusted, _) in zip(effects, p, strict=True)
+            ],
         }
-        if len(effects) > 1:
+        if adjusts_for_arms:
             columns["Simultaneous CI"] = [
                 view.cells(row.estimate, row.simultaneous_lower, row.simultaneous_upper)[1] for row in effects
             ]
-            columns["Dunnett p"] = [p_cell(adjusted) for _, adjusted in p]
+            columns[adjusted_name] = [p_beside(adjusted, inference["alpha"])[0] for _, adjusted in p]
         yield grid_of(columns)
     yield from _strata_notes(view, stage)
     if others := [row for row in tests if row not in scores and (is_number(row.z) or row.test != "score")]:
-        rows = [
-            [
-                "Re-randomization" if row.test == "rerandomization" else test_name,
-                view.comparison(row),
-                number(row.z, 1),
-                p_cell(row.p, row.p_mc_se),
-                p_cell(row.p_dunnett, row.p_dunnett_mc_se),
-            ]
-            for row in others
-        ]
-        yield Grid(["Test", "Arm", "z", "p", "Adjusted p"], rows, 2)
+        columns = {
+            "Test": ["Re-randomization" if row.test == "rerandomization" else test_name for row in others],
+            "Arm": [view.comparison(row) for row in others],
+            "z": [number(row.z, 1) for row in others],
+            f"{sided}p": [p_cell(row.p, row.p_mc_se) for row in others],
+        }
+        if adjusts_for_arms:
+            columns["Adjusted for\nthe arms"] = [p_cell(row.p_dunnett, row.p_dunnett_mc_se) for row in others]
+        yield grid_of(columns, 2)
         if not estimator_of(view.settings).score_decides and others[0].test == "score":
             yield Paragraph("Where the effect is infinite, the score test of the plan's null value decides.", True)
         elif inference["margin"]:

@@ -12,6 +12,7 @@ from carcli.output.blocks import (
     grid_of,
     in_words,
     number,
+    p_beside,
     p_cell,
     percent,
     threshold,
@@ -65,6 +66,10 @@ def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
     level = f" of {name}, at a one-sided {share_text(table.alpha_spent.max())}" if is_shared else ""
     yield Heading(f"Boundaries{level}", 2)
     yield grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}})
+    if analysis and analysis["inference"]["sides"] == 2:
+        yield Paragraph(
+            "Alpha and these p-values are one-sided. The two-sided test's threshold is twice as large.", True
+        )
 
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -86,7 +91,10 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     (arm,) = verdict.arms
     look = verdict.look
     assert look
+    alpha = view.settings["inference"]["alpha"]
     cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
+    if not (look.crossed_before or view.only_describes):
+        cells["Nominal p"], cells["Threshold"] = p_beside(arm.nominal.p, arm.nominal.threshold)
     if look.crossed_before:
         cells["Decision"] = f"rejected at look {look.crossed_before}"
     elif not view.only_describes:
@@ -94,16 +102,18 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
         if verdict.is_in_graph:  # the advice is the whole trial's
             cells["Decision"] = _OF_HYPOTHESIS.get(arm.action, "not rejected")
         if not math.isnan(arm.conditional_power):
-            cells["Conditional power"] = percent(arm.conditional_power, 0)
+            cells["Conditional\npower"] = percent(arm.conditional_power, 0)
     yield Heading(f"Look {len(look.information)}{', the last' if look.is_last else ''}", 2)
     yield Grid(list(cells), [list(cells.values())])
     if not math.isnan(look.estimate) and not view.only_describes and not verdict.is_in_graph:
         yield Grid(
             ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.sided.capitalize()} p"],
-            [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_cell(arm.p)]],
+            [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_beside(arm.p, alpha)[0]]],
         )
     yield Paragraph(
-        "z is positive for benefit. The plain estimate and p-value take no account of the looks.", is_note=True
+        f"z is positive for benefit, and p-values are {view.sided}. The plain estimate and the nominal p take no "
+        "account of the looks.",
+        is_note=True,
     )
 
 
@@ -115,25 +125,33 @@ def _action(arm: ArmVerdict) -> str:
 
 def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     def rejected(arm: ArmVerdict) -> str:
-        return "no" if not arm.rejected else "yes" if "efficacy" not in stages else f"stage {arm.stage_rejected}"
+        return (
+            "no" if not arm.rejected else "yes" if "efficacy" not in stages else f"stage {arm.nominal.analysis_number}"
+        )
 
     stages = view.results.spec["stages"]
     side = "lower" if better_side(view.settings) == "higher" else "upper"
-    level = f"{100 * (1 - view.settings['inference']['alpha']):g}%"
-    short = len(view.stages) > 2
-    cells = [
-        [
-            arm.arm,
-            *map(p_cell, arm.p_by_stage),
-            {"drop": "dropped", "harm": "harm"}.get(arm.action, p_cell(arm.p)),
-            rejected(arm),
-            view.cell(arm.bound),
-        ]
-        for arm in verdict.arms
+    arms = verdict.arms
+    columns = {"Arm": [arm.arm for arm in arms]}
+    for position, stage in enumerate(view.stages):
+        heading = f"Stage\n{stage} p" if len(view.stages) > 2 else f"Stage {stage} p"
+        columns[heading] = [p_cell(arm.p_by_stage[position]) for arm in arms]
+    combined = _combined_columns(view, verdict)
+    combined["Combined p"] = [
+        {"drop": "dropped", "harm": "harm"}.get(arm.action, cell)
+        for arm, cell in zip(arms, combined["Combined p"], strict=True)
     ]
-    by_stage = [f"Stage\n{stage} p" if short else f"Stage {stage} p" for stage in view.stages]
+    columns |= combined | {"Rejected": list(map(rejected, arms))}
+    columns[f"Simultaneous\n{view.one_sided_level} {side} bound"] = [view.cell(arm.bound) for arm in arms]
     yield Heading("Closed combination test", 2)
-    yield Grid(["Arm", *by_stage, "Combined p", "Rejected", f"Simultaneous\n{level} {side} bound"], cells)
+    yield grid_of(columns)
+
+
+def _combined_columns(view: AnalysisView, verdict: Verdict) -> dict[str, list[str]]:
+    """The closed test's own p-value, and its threshold if a graph or an early stop makes that less than alpha."""
+    p, thresholds = zip(*(p_beside(arm.nominal.p, arm.nominal.threshold) for arm in verdict.arms), strict=True)
+    has_threshold = verdict.is_in_graph or "efficacy" in view.results.spec["stages"]
+    return {"Combined p": list(p)} | ({"Threshold": list(thresholds)} if has_threshold else {})
 
 
 def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
@@ -143,7 +161,7 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     columns = {"Arm": [arm.arm for arm in arms], "Decision": list(map(_action, arms))}
     if "efficacy" in view.results.spec["stages"] or verdict.stage > 1:
         columns["Closed\ntest's z"] = [number(arm.z_by_stage[-1], 1) for arm in arms]
-        columns["Combined p"] = [p_cell(arm.p) for arm in arms]
+        columns |= _combined_columns(view, verdict)
     else:
         columns["Adjusted stage 1 p"] = [p_cell(arm.p_by_stage[0]) for arm in arms]
     needed = f"Adjusted stage {following} p\nthat is enough" if several else f"Stage {following} p needed"

@@ -1,14 +1,16 @@
 """What a committee reads first: every analysis in one table, and enrollment against its plan."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, fraction, in_words, is_number, p_cell, percent
-from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import ASSUMPTIONS, Section, better_side, design_words, estimator_of
-from carcli.output.words.graph_words import graph_words, share_text, sharing_analyses
-from carcli.output.words.headline import headline
-from carcli.output.words.trial_decision import is_worse, trial_decision
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, grid_of, p_cell, percent
+from carcli.output.footnotes import Footnotes
+from carcli.output.summaries.comparison_columns import Comparison, effect_column, p_columns
+from carcli.output.view import AnalysisView, is_filtered
+from carcli.output.words.estimand_words import better_side, design_words
+from carcli.output.words.graph_words import graph_words, sharing_analyses
+from carcli.output.words.headline import Headline, headline
+from carcli.output.words.trial_decision import is_worse
 from carcli.results import Results
 from carcli.verdicts import ArmVerdict
 
@@ -21,7 +23,7 @@ def trial_words(results: Results) -> str:
     design = design_words(results.spec, assumed=results.provenance.get("assumed", ()))
     cutoff = results.spec["report"].get("cutoff")
     words = f"{overall.n.sum():,} patients were randomized by {design}."
-    if any(notice.code == "patients_filtered" for notice in results.warnings):
+    if is_filtered(results):
         words = f"The data hold only {overall.n.sum():,} of the patients who were randomized by {design}."
     if cutoff:
         words += f" The data's cut-off is {cutoff}."
@@ -30,71 +32,41 @@ def trial_words(results: Results) -> str:
     return words
 
 
-def overview_blocks(results: Results) -> Iterator[Block]:
+def overview_blocks(results: Results, is_narrow: bool = False) -> Iterator[Block]:
+    """Where the page `is_narrow`, several columns of p-values get a table of their own."""
     views = [AnalysisView(results, name) for name in results.spec["analyses"]]
-    levels = {view.level for view in views}
-    several_arms = len(results.spec["arms"]) > 2
-    has_levels = bool(trial_decision(results))
-    rows = []
-    notes = []
-    for view in views:
-        name = f"{view.name} ({view.role})" if view.role != view.name else view.name
-        if view.verdict is None:
-            rows.append([name, *[BLANK] * (several_arms + has_levels + 3), "not computed"])
-        for arm in view.verdict.arms if view.verdict else ():
-            effect = headline(view, arm)
-            estimate, interval = effect.cells(view)
-            level = f"{view.level}: " if len(levels) > 1 and not effect.is_bound else ""
-            figures = f"{estimate} ({level}{interval})" if interval != BLANK else estimate
-            measure = f"{effect.estimate_kind}{view.heading}".capitalize()
-            has_p = view.verdict and not (view.verdict.withheld or view.only_describes or arm.action == "drop")
-            p = p_cell(arm.p) if has_p else BLANK
-            reached = [share_text(arm.alpha) if is_number(arm.alpha) else BLANK] * has_levels
-            rows.append(
-                [name, *[view.comparison(arm)] * several_arms, measure, figures, *reached, p, _result(view, arm)]
-            )
-            name = ""
-            if effect.is_simultaneous:
-                notes.append("Intervals allow for the several arms.")
-            if effect.is_bound:
-                notes.append("A bound allows for selection and stopping.")
-        if view.settings["inference"]["sides"] == 1:
-            notes.append("One-sided p-values are for benefit.")
-        if view.role == "supporting":
-            notes.append("Supporting analyses are not adjusted for their number.")
-    adjustments = _adjustments(results.spec)
-    if adjustments:
-        notes.insert(0, f"P-values are adjusted for {in_words(adjustments)}.")
-    if has_levels:
-        notes.insert(
-            1,
-            "They are held against the whole of alpha, and Level is the part of it that a hypothesis has reached. "
-            "Intervals do not allow for the sharing of alpha.",
-        )
-    header = [
-        "Analysis",
-        *[f"vs {results.spec['arms'][0]}"] * several_arms,
-        "Measure",
-        f"Effect ({views[0].level} CI)" if len(levels) == 1 else "Effect (CI)",
-        *["Level"] * has_levels,
-        "Adjusted p" if adjustments else "p",
-        "Result",
+    rows = [
+        Comparison(view, arm, headline(view, arm) if arm else Headline())
+        for view in views
+        for arm in (view.verdict.arms if view.verdict else [None])
     ]
+    names = {"Analysis": [_name(row) for row in rows]}
+    if len(results.spec["arms"]) > 2:
+        names[f"vs {results.spec['arms'][0]}"] = [row.view.comparison(row.arm) if row.arm else BLANK for row in rows]
+    notes = Footnotes()
+    effects = {"Measure": [row.measure for row in rows]} | effect_column(rows, notes)
+    if sharing_analyses(results.spec):
+        notes.sentences.append("No interval allows for the sharing of alpha.")
+    tests = p_columns(rows, notes)
+    outcomes = {"Result": [_result(row.view, row.arm) if row.arm else "not computed" for row in rows]}
+    if any(view.role == "supporting" for view in views):
+        notes.sentences.append("Supporting analyses are not adjusted for their number.")
     yield Heading("All analyses" if len(views) > 1 else "Summary", 2)
-    yield Grid(header, rows, 2 + several_arms)
-    if words := " ".join(filter(None, (graph_words(results.spec), *dict.fromkeys(notes)))):
+    if is_narrow and len(tests) > 1:
+        yield from (grid_of(names | effects, len(names) + 1), grid_of(names | tests | outcomes, len(names)))
+    else:
+        labels = len(names) + 1
+        yield replace(grid_of(names | effects | tests | outcomes, labels), is_dense=len(tests) > 1)
+    if words := " ".join(filter(None, (graph_words(results.spec), *notes.sentences))):
         yield Paragraph(words, is_note=True)
 
 
-def _adjustments(spec: Section) -> list[str]:
-    applies = {
-        "the several arms": len(spec["arms"]) > 2,
-        "the stages": "stages" in spec,
-        "the looks": "looks" in spec,
-        "the earlier steps of the hierarchy": len(spec["hierarchy"]) > 1,
-        "the graph": "graph" in spec,
-    }
-    return [words for words, does in applies.items() if does]
+def _name(row: Comparison) -> str:
+    """Only in an analysis's first row."""
+    view = row.view
+    if view.verdict and row.arm is not view.verdict.arms[0]:
+        return ""
+    return f"{view.name} ({view.role})" if view.role != view.name else view.name
 
 
 def _result(view: AnalysisView, arm: ArmVerdict) -> str:
@@ -137,28 +109,6 @@ def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     return "non-inferior" if tests_non_inferiority else "better"
 
 
-def missing_words(view: AnalysisView) -> str:
-    """Nothing if every outcome is known."""
-    by_arm: dict[str, Counter[str]] = defaultdict(Counter)
-    for row in view.rows("flow"):
-        by_arm[row.arm].update(missing=row.missing, patients=row.in_subset)
-    everyone = sum(by_arm.values(), Counter[str]())
-    if not everyone["missing"]:
-        return ""
-    shares = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
-    treatment = "They are left out, which assumes that they are missing completely at random."
-    if estimator_of(view.settings).accepts_missing_outcomes:
-        treatment = "The analysis assumes that they are missing at random."
-    if (assume := view.settings["missing"]["assume"]) != "mar":
-        treatment = f"They are imputed under the assumption {ASSUMPTIONS[assume][0]}."
-    if view.settings["missing"]["outcome"] == "failure":
-        treatment = "They count as failures."
-    return (
-        f"The outcome is missing for {everyone['missing']:,} of {everyone['patients']:,} patients "
-        f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {treatment}"
-    )
-
-
 def enrollment_blocks(results: Results) -> Iterator[Block]:
     spec = results.spec
     overall = results.balance[results.balance.scope == "overall"]
@@ -174,7 +124,8 @@ def enrollment_blocks(results: Results) -> Iterator[Block]:
     names = sharing_analyses(spec) or list(spec["analyses"])[:1]
     for view in (AnalysisView(results, name) for name in names):
         if view.looks and view.verdict and view.verdict.look:
-            name = ("Events" if view.unit == "events" else "Outcomes") + (f" of {view.name}" if names[1:] else "")
+            name = "Events" if view.unit == "events" else "Patients with an outcome"
+            name += f" in {view.name}" if names[1:] else ""
             rows.append([name, *_against_plan((view.looks[view.unit] or [None])[-1], view.verdict.look.count), ""])
     yield Heading("Enrollment", 2)
     yield Grid(

@@ -12,6 +12,7 @@ from carcli.output.blocks import Block, Grid, Heading, Paragraph, is_number, p_w
 from carcli.output.plots.analysis_plots import effect_axis
 from carcli.output.plots.figures import GREY, Plot, colour, label
 from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import visit_words
 
 _CAUSES = {  # of a level's warnings
     "small_sample": "few patients or events",
@@ -41,15 +42,7 @@ def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
         return [row for row in view.rows(table, stage) if (row.arm, row.reference) == (overall.arm, overall.reference)]
 
     def line(name: str, levels: list[Any], row: Any, reason: object = None) -> _Line:
-        counts = []
-        for side in ("arm", "reference"):
-            n = sum(getattr(level, f"n_{side}") for level in levels)
-            events = (
-                f"{sum(getattr(level, f'events_{side}') for level in levels):,}/"
-                if view.outcome_type.counts_events
-                else ""
-            )
-            counts.append(f"{events}{n:,}")
+        counts = [_counts(view, levels, side) for side in ("arm", "reference")]
         effect = (row.estimate, row.ci_lower, row.ci_upper)
         text = reason if isinstance(reason, str) else "{} ({})".format(*view.cells(*effect))
         return _Line(name, (counts[0], counts[1]), text, effect)
@@ -73,8 +66,33 @@ def _note(view: AnalysisView, stage: int) -> str:
     return f"{note} † Read with care: {'; '.join(causes)}." if causes else note
 
 
+def _lacks_outcomes(view: AnalysisView) -> bool:
+    """Whether the estimate uses patients who have no outcome."""
+    rows = view.rows("subgroups")
+    return any(row.analysed_arm > row.n_arm or row.analysed_reference > row.n_reference for row in rows)
+
+
+def _counts(view: AnalysisView, levels: list[Any], side: str) -> str:
+    """Of one arm over these levels, in the form that `_counted` describes."""
+
+    def total(count: str) -> str:
+        return f"{sum(getattr(level, f'{count}_{side}') for level in levels):,}"
+
+    events = f"{total('events_counted')}/" if view.outcome_type.counts_events else ""
+    if _lacks_outcomes(view):
+        return f"{events}{total('n')} of {total('analysed')}" if events else f"{total('analysed')} ({total('n')})"
+    return f"{events}{total('analysed')}" + (
+        f" ({total('competing')})" if view.settings["outcome"]["competing"] else ""
+    )
+
+
 def _counted(view: AnalysisView) -> str:
-    return "events/patients" if view.outcome_type.counts_events else "patients"
+    events = f"events{view.by_horizon}/" if view.outcome_type.counts_events else ""
+    if _lacks_outcomes(view):
+        outcome = f"an outcome{visit_words(view.settings)}"
+        return f"{events}patients with {outcome}, of all" if events else f"patients (those with {outcome})"
+    patients = "patients in the comparison's population" if "platform" in view.settings else "patients"
+    return events + patients + (" (competing events)" if view.settings["outcome"]["competing"] else "")
 
 
 def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:

@@ -1,5 +1,6 @@
 """Visits, missing patterns, and the analyses of how much the missing outcomes matter."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from carcli.errors import counted
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, finest, fraction, grid_of, number, p_cell
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, fraction, grid_of, number, p_beside
+from carcli.output.footnotes import Footnotes
+from carcli.output.summaries.comparison_columns import Comparison, effect_column, nominal_column
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import ASSUMPTIONS, estimator_of
+from carcli.output.words.estimand_words import conditioned_on
 from carcli.output.words.headline import headline
+from carcli.output.words.missing_words import handling_words
 
 _MOST_PATTERNS = 12
 _MOST_SHIFTS = 9  # of each arm, in a table
@@ -21,16 +25,20 @@ def visit_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     if not means:
         return
     precision = finest(row.se for row in means)
-    columns = {"Visit": list(dict.fromkeys(row.visit for row in means))}
+    effects = {(row.visit, row.arm): row for row in view.rows("visit_effects", stage)}
+    rows = []
     for row in means:
-        cell = f"{number(row.estimate, precision)} ({row.observed:,})"
-        columns.setdefault(f"{row.arm}:\nmean (observed)", []).append(cell)
-    for row in view.rows("visit_effects", stage):
-        cell = "{} ({})".format(*view.cells(row.estimate, row.ci_lower, row.ci_upper))
-        columns.setdefault(f"{row.arm} vs {row.reference}\n({view.level} CI)", []).append(cell)
+        effect = effects.get((row.visit, row.arm))
+        figures = "{} ({})".format(*view.cells(effect.estimate, effect.ci_lower, effect.ci_upper)) if effect else ""
+        visit = row.visit if row.arm == means[0].arm else ""
+        rows.append([visit, row.arm, f"{row.observed:,}", number(row.estimate, precision), figures])
+    versus = f"Difference from {means[0].arm}\n({view.level} CI)"
     yield Heading("At each visit" + _in_stage(view, stage), 2)
-    yield grid_of(columns)
-    yield Paragraph("Means are of all patients, observed or not. These intervals are not adjusted for anything.", True)
+    yield Grid(["Visit", "Arm", "Patients\nobserved", "Estimated\nmean", versus], rows, 2)
+    yield Paragraph(
+        "Means are the model's, for all patients, observed or not. Intervals are not adjusted for multiplicity.",
+        is_note=True,
+    )
 
 
 def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
@@ -65,36 +73,36 @@ def sensitivity_views(primary: AnalysisView, others: Sequence[AnalysisView]) -> 
     """The primary analysis and those of the same quantity, if any of them treats missing outcomes in another way."""
 
     def quantity(view: AnalysisView) -> tuple[object, ...]:
-        return view.settings["outcome"], view.settings["subset"], view.settings["estimand"]
+        given = sorted(conditioned_on(view.settings)) if view.is_ratio else []
+        return view.settings["outcome"], view.settings["subset"], view.settings["estimand"], given
 
     alike = [view for view in (primary, *others) if quantity(view) == quantity(primary) and view.verdict]
     has_missing = any(row.missing for view in alike for row in view.rows("flow"))
-    return alike if has_missing and len(set(map(handling_words, alike))) > 1 else []
-
-
-def handling_words(view: AnalysisView) -> str:
-    missing = view.settings["missing"]
-    words = "failure" if missing["outcome"] == "failure" else "left out"
-    if estimator_of(view.settings).accepts_missing_outcomes:
-        words = ASSUMPTIONS[missing["assume"]][0]
-    return words + (", and later outcomes set aside" if missing["discard"] else "")
+    return alike if has_missing and len({handling_words(view.settings) for view in alike}) > 1 else []
 
 
 def sensitivity_blocks(views: Sequence[AnalysisView]) -> Iterator[Block]:
+    """No row allows for the arms, the looks or a graph, since only some analyses could."""
     if not views:
         return
-    rows = []
-    for view in views:
-        assert view.verdict
-        for arm in view.verdict.arms:
-            has_p = not (view.verdict.withheld or view.only_describes)
-            figures = "{} ({})".format(*headline(view, arm).cells(view))
-            rows.append(
-                [view.name, handling_words(view), view.comparison(arm), figures, p_cell(arm.p) if has_p else BLANK]
-            )
-    first = views[0]
+    rows = [
+        Comparison(view, arm, headline(view, arm, is_plain=True))
+        for view in views
+        if view.verdict
+        for arm in view.verdict.arms
+    ]
+    columns = {
+        "Analysis": [row.view.name for row in rows],
+        "Missing outcomes": [handling_words(row.view.settings) for row in rows],
+        "Arm": [row.view.comparison(row.arm) for row in rows],
+    }
+    has_one_measure = len({row.measure for row in rows}) == 1
+    columns |= {} if has_one_measure else {"Measure": [row.measure for row in rows]}
+    notes = Footnotes()
+    figures = effect_column(rows, notes, rows[0].measure if has_one_measure else "Effect") | nominal_column(rows, notes)
     yield Heading("Sensitivity to missing outcomes", 2)
-    yield Grid(["Analysis", "Missing outcomes", "Arm", f"{first.heading} ({first.level} CI)", "p"], rows, 3)
+    yield grid_of(columns | figures, len(columns))
+    yield from [Paragraph(" ".join(notes.sentences), is_note=True)] if notes.sentences else ()
 
 
 def tipping_grids(view: AnalysisView) -> Iterator[list[Any]]:
@@ -116,19 +124,35 @@ def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
         )
         by_shifts = {(row.shift_arm, row.shift_reference): row for row in rows}
         yield Heading(f"Tipping table: {rows[0].arm} vs {rows[0].reference}", 2)
+        p_name, column, limit = _tested_by(view, rows[0])
+        p = {
+            shifts: p_beside(getattr(row, column), limit)[0].replace(" ", "") + ("*" if row.rejected else "")
+            for shifts, row in by_shifts.items()
+        }
         if len(across) == 1:
-            line = [by_shifts[shift, across[0]] for shift in down]
-            cells = [[f"{row.shift_arm:g}", view.cell(row.estimate), _p(row)] for row in line]
-            yield Grid([shift_words(view, rows[0].arm), view.heading, "p"], cells)
+            line = [(shift, across[0]) for shift in down]
+            cells = [[f"{shifts[0]:g}", view.cell(by_shifts[shifts].estimate), p[shifts]] for shifts in line]
+            effect = view.heading + _in_stage(view, rows[0].stage)
+            yield Grid([shift_words(view, rows[0].arm), effect, p_name.capitalize()], cells)
         else:
-            cells = [[f"{first:g}", *(_p(by_shifts[first, second]) for second in across)] for first in down]
+            cells = [[f"{first:g}", *(p[first, second] for second in across)] for first in down]
             yield Grid([shift_words(view, rows[0].arm), *(f"{shift:g}" for shift in across)], cells)
         columns = f"{shift_words(view, rows[0].reference)}: {'across' if len(across) > 1 else format(across[0], 'g')}."
-        yield Paragraph(f"{columns} * The plan's test rejects at this p-value.", is_note=True)
+        rule = f", at a {p_name} of at most {limit:.3g}" if limit > 0 else ""
+        yield Paragraph(f"{columns} * The plan's test rejects{rule}.", is_note=True)
 
 
-def _p(row: Any) -> str:
-    return p_cell(row.p).replace(" ", "") + ("*" if row.rejected else "")
+def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
+    """The name and the column of the p-value that the plan's test reads, and its threshold."""
+    assert view.verdict
+    arm = next(arm for arm in view.verdict.arms if (arm.arm, arm.reference) == (row.arm, row.reference))
+    level = arm.alpha if view.verdict.is_in_graph else view.settings["inference"]["alpha"]
+    if "stages" in view.results.spec:
+        return "combined p", "p", level
+    if len(view.verdict.arms) > 1 and not view.has_dose_hypotheses:
+        return "Šidák p" if view.settings["inference"]["exact"] else "Dunnett p", "p", level
+    is_update = view.verdict.look and view.verdict.look.crossed_before
+    return "nominal p", "p_nominal", math.nan if is_update else arm.nominal.threshold
 
 
 def _spaced(values: list[float]) -> list[float]:

@@ -2,7 +2,7 @@
 
 import math
 
-from carcli.output.blocks import in_words, p_text, threshold
+from carcli.output.blocks import in_words, p_beside, threshold
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import Section
 from carcli.output.words.interim_words import at_interim, stage_count
@@ -39,7 +39,7 @@ def stage_advice(verdict: Verdict, stages: Section) -> str:
     names = [arm.arm for arm in kept]
     of = f" of {stages['select_on']}" if "select_on" in stages else ""
     p = "stage 1 p-value" if verdict.stage == 1 else "combined p-value so far"
-    p += f"{of}, {p_text(verdict.p_overall[-1])},"
+    p += f"{of}, {p_beside(verdict.p_overall[-1], futility or math.nan)[0]},"
     if not kept:
         bound = at_interim(stages["drop_above"], verdict.stage)
         return f"Stop for futility: no arm is left whose own p-value{of} is within {bound:g}. The rule is not binding."
@@ -90,7 +90,7 @@ def _outlook(kept: list[ArmVerdict], verdict: Verdict, stages: Section) -> str:
 
 def look_place(view: AnalysisView, verdict: Verdict) -> str:
     assert verdict.look
-    return f"look {verdict.stage}, with {verdict.look.count:,} {view.unit}"
+    return f"look {verdict.stage}, with {view.counted(verdict.look.count)}"
 
 
 def look_advice(view: AnalysisView, verdict: Verdict) -> str:
@@ -113,14 +113,14 @@ def has_harm_boundary(view: AnalysisView) -> bool:
 
 
 def futility_words(arm: ArmVerdict, look: LookVerdict) -> str:
-    return f"the p-value, {p_text(arm.p_by_stage[0])}, is above {look.futility_p:.3g}"
+    return "the one-sided p-value, {}, is above {}".format(*p_beside(arm.p_by_stage[0], look.futility_p))
 
 
 def standing_words(look: LookVerdict) -> str:
-    boundary = (
-        f"short of the efficacy boundary, {look.boundary:.2f}" if look.boundary < math.inf else "and no alpha is spent"
-    )
-    return f"z is {look.z:.2f}, {boundary}"
+    if look.boundary == math.inf:
+        return f"z is {look.z:.2f}, and no alpha is spent"
+    decimals = next((count for count in range(2, 12) if round(look.z, count) != round(look.boundary, count)), 2)
+    return f"z is {look.z:.{decimals}f}, short of the efficacy boundary, {look.boundary:.{decimals}f}"
 
 
 def chance_words(arm: ArmVerdict) -> str:

@@ -3,19 +3,21 @@
 import math
 from dataclasses import replace
 
-from carcli.output.blocks import BLANK, in_words, p_words
+from carcli.output.blocks import BLANK, in_words
 from carcli.output.people.labelled import labelled
 from carcli.output.view import AnalysisView
 from carcli.output.words.advice import harm_advice, look_advice, look_place, stage_advice
 from carcli.output.words.estimand_words import (
     Section,
     better_side,
+    event_words,
     filled_in,
+    horizon_words,
     margin_words,
     measure_of,
     outcome_type_of,
 )
-from carcli.output.words.headline import disagreement_words, effect_words, named_estimate
+from carcli.output.words.headline import disagreement_words, effect_words, named_estimate, p_figures
 from carcli.output.words.tipping_words import tipping_words
 from carcli.output.words.trial_decision import is_hypothesis, is_worse, pending_words, trial_decision
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
@@ -39,7 +41,18 @@ def conclusion(view: AnalysisView) -> str:
     assumption = ""
     if verdict.assumes_direction:
         assumption = f"The plan does not say clearly which way is better, so {_better(view.settings)} was assumed."
-    return " ".join(filter(None, (harm_words(view), assumption, _verdict_words(verdict, view), tipping_words(view))))
+    words = " ".join(filter(None, (harm_words(view), assumption, _verdict_words(verdict, view), tipping_words(view))))
+    return f"{words} {_unnamed(view, words)}".strip()
+
+
+def _unnamed(view: AnalysisView, words: str) -> str:
+    """A time to event's event and horizon, if these words do not name them, as advice at an interim does not."""
+    if not view.outcome_type.is_censored:
+        return ""
+    names = [event_words(view.settings), *[horizon_words(view.settings)] * view.measure.needs_horizon]
+    if all(name in words for name in names):
+        return ""
+    return f"The analysis is of {filled_in(view.measure.quantity, view.settings)}."
 
 
 def harm_words(view: AnalysisView) -> str:
@@ -119,7 +132,7 @@ def _in_graph(verdict: Verdict, view: AnalysisView) -> str:
         reason = f"the hierarchy stopped at {verdict.stopped_at}" if verdict.stopped_at else "no alpha reached it"
         reason = "the trial ends before its first look" if arm.alpha else reason
         return f"Nothing is claimed, because {reason}." + (f" For description only: {effects}." if effects else "")
-    figures = "; ".join(filter(None, ("" if look.crossed_before else effects, p_words("adjusted p", arm.p))))
+    figures = "; ".join(filter(None, ("" if look.crossed_before else effects, p_figures(view, verdict, arm))))
     words = f"{_level(view.settings)}, {_claim(arm, view.settings)} ({figures})."
     if not look.crossed_before:
         return f"{words} {disagreement_words(view, arm)}".strip()
@@ -139,8 +152,8 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
         update = f": {effects}" if (effects := effect_words(view, arm)) else ""
         return (
             f"The trial crossed the efficacy boundary at look {verdict.look.crossed_before}, and that verdict stands. "
-            f"{_level(view.settings)}, {_claim(arm, view.settings)} ({p_words('adjusted p', arm.p)}). These later data "
-            f"are an update, which takes no account of the looks{update}."
+            f"{_level(view.settings)}, {_claim(arm, view.settings)} ({p_figures(view, verdict, arm)}). "
+            f"These later data are an update, which takes no account of the looks{update}."
         )
     steers = view.role == "primary"
     if (
@@ -174,8 +187,6 @@ def _claims(verdict: Verdict, view: AnalysisView) -> str:
     """The effects are given under the deciding variance only."""
     has_stages = "stages" in view.results.spec
     claims = []
-    is_adjusted = len(verdict.arms) > 1 or verdict.look or verdict.is_in_graph
-    p_name = "combined p" if has_stages and not verdict.is_in_graph else "adjusted p" if is_adjusted else "p"
     arms = [arm for arm in verdict.arms if arm.action in _CLAIMED]
     for arm in arms if has_stages else sorted(arms, key=lambda arm: not arm.rejected):
         if verdict.is_in_graph and not arm.alpha:
@@ -186,7 +197,8 @@ def _claims(verdict: Verdict, view: AnalysisView) -> str:
         if math.isnan(arm.p):
             claims.append(f"{arm.arm} cannot be tested against {arm.reference}")
             continue
-        figures = filter(None, (effect_words(view, arm) if verdict is view.verdict else "", p_words(p_name, arm.p)))
+        effects = effect_words(view, arm) if verdict is view.verdict else ""
+        figures = filter(None, (effects, p_figures(view, verdict, arm)))
         claims.append(f"{_claim(arm, view.settings)} ({'; '.join(figures)})")
     return "; ".join(claims)
 

@@ -78,6 +78,13 @@ def terms_of(analysis: Section) -> list[str]:
     return [*analysis["working_model"]["covariates"], *analysis["working_model"]["shared"]]
 
 
+def has_covariates(analysis: Section) -> bool:
+    """In the working model, or in the model for being observed."""
+    estimator = estimator_of(analysis)
+    of_missingness = estimator.models_missingness and analysis["missing"].get("model_covariates")
+    return bool((estimator.adjusts and terms_of(analysis)) or of_missingness)
+
+
 def conditioned_on(analysis: Section) -> list[str]:
     estimator = estimator_of(analysis)
     covariates = terms_of(analysis) if estimator.is_conditional and estimator.adjusts else []
@@ -93,7 +100,55 @@ def effect_name(analysis: Section) -> str:
     """A ratio says whether it is marginal or conditional."""
     measure = measure_of(analysis)
     has_kind = measure.is_ratio and not measure.compares_ranks
-    return f"{ratio_kind(analysis)} {measure.heading.lower()}" if has_kind else measure.heading.lower()
+    return f"{ratio_kind(analysis)} {measure_name(analysis)}" if has_kind else measure_name(analysis)
+
+
+def measure_name(analysis: Section) -> str:
+    return measure_of(analysis).heading.lower().format(horizon=horizon_words(analysis))
+
+
+def time_words(analysis: Section, time: float) -> str:
+    """A column's name is never taken for the unit."""
+    if unit := analysis["outcome"].get("unit"):
+        return f"{time:g} {unit.removesuffix('s') if time == 1 else unit}"
+    return f"time {time:g}"
+
+
+def horizon_words(analysis: Section) -> str:
+    return time_words(analysis, analysis["estimand"].get("horizon", 0))
+
+
+def effect_unit(analysis: Section) -> str:
+    """That of the times, for a difference in restricted means. Otherwise nothing."""
+    measure = measure_of(analysis)
+    return analysis["outcome"].get("unit", "") if measure.needs_horizon and not measure.is_proportion else ""
+
+
+def event_condition(analysis: Section) -> str:
+    outcome = analysis["outcome"]
+    if "event_column" in outcome:
+        return f"{outcome['event_column']} = {outcome.get('event', '1')}"
+    return f"{outcome.get('censor_column')} = 0"
+
+
+def event_words(analysis: Section) -> str:
+    """Of a time to event: its label, or else the value that marks it, and the endpoint if the plan names one."""
+    outcome = analysis["outcome"]
+    if "event_label" in outcome:
+        return str(outcome["event_label"])
+    endpoint = _row_words(analysis) or outcome.get("time_label")
+    return f"the event {event_condition(analysis)}" + (f" in {endpoint}" if endpoint else "")
+
+
+def competing_words(analysis: Section) -> str:
+    outcome = analysis["outcome"]
+    labels = outcome.get("competing_labels", {})
+    return " or ".join(labels.get(value) or f"{outcome['event_column']} = {value}" for value in outcome["competing"])
+
+
+def _row_words(analysis: Section) -> str:
+    rows = analysis["outcome"]["where"]
+    return in_words(f"{name} = {' or '.join(values)}" for name, values in rows.items()) if rows else ""
 
 
 def test_name_of(analysis: Section) -> str:
@@ -110,24 +165,23 @@ def visit_words(analysis: Section) -> str:
 
 
 def intercurrent_words(analysis: Section) -> str:
-    """How the estimand treats what happens after randomization. Nothing if the plan does not say."""
+    """What is done with missing outcomes. An intercurrent event is spoken of only if the plan names one."""
     missing = analysis["missing"]
     event = f"an intercurrent event (from the visit in {missing['from']})" if "from" in missing else ""
     if missing["outcome"] == "failure":
         either = f", or one after {event}," if missing["discard"] else ""
-        return f"A missing outcome{either} counts as a failure, which is a composite strategy."
-    if not (estimator_of(analysis).uses_visits or missing["discard"]):
-        return ""
-    name, meaning = ASSUMPTIONS[missing["assume"]]
+        return f"A missing outcome{either} counts as a failure."
+    uses_visits = estimator_of(analysis).uses_visits
+    sentences = []
     if missing["discard"]:
-        strategy = f"Outcomes after {event} are set aside" + (
-            ", as if it had not happened" if missing["assume"] == "mar" else ""
-        )
-    else:
-        strategy = f"Every observed outcome counts, even after {event or 'an intercurrent event'}"
-    if not estimator_of(analysis).uses_visits:
-        return f"{strategy}."
-    return f"{strategy}. After {'the event' if event else 'dropout'}, {meaning} ({name})."
+        is_hypothetical = uses_visits and missing["assume"] == "mar"
+        sentences.append(f"Outcomes after {event} are set aside{', as if it had not happened' * is_hypothetical}.")
+    elif event and uses_visits:
+        sentences.append(f"Every observed outcome counts, even after {event}.")
+    if uses_visits:
+        name, meaning = ASSUMPTIONS[missing["assume"]]
+        sentences.append(f"After {'the event' if event else 'dropout'}, {meaning} ({name}).")
+    return " ".join(sentences)
 
 
 def filled_in(text: str, analysis: Section) -> str:
@@ -145,7 +199,8 @@ def filled_in(text: str, analysis: Section) -> str:
         exposure=analysis["outcome"].get("exposure"),
         higher=f"{column} nearer to {levels[-1]}" if levels else f"{'lower' if lower_wins else 'higher'} {column}",
         above="below" if lower_wins else "above",
-        horizon=f"{analysis['estimand'].get('horizon', 0):g}",
+        event=event_words(analysis),
+        horizon=horizon_words(analysis),
         marginal=ratio_kind(analysis),
         better="a better" if "better" in analysis["outcome"] else "a higher",
         curve="Aalen and Johansen's method" if analysis["outcome"]["competing"] else "the Kaplan-Meier method",
@@ -160,10 +215,12 @@ def margin_words(analysis: Section) -> str:
     if "lower_wins" in analysis["outcome"]:
         shown, written = (math.exp(margin), math.exp(-margin)) if measure.is_ratio else (margin, -margin)
         reading = f"the plan's {written:.4g}, read with a higher {analysis['outcome']['column']} winning"
-        return f"{'' if measure.is_ratio else 'a '}{measure.heading.lower()} of {shown:.4g} ({reading})"
+        article = "an " if measure.is_of_benefit else "" if measure.is_ratio else "a "
+        return f"{article}{measure.heading.lower()} of {shown:.4g} ({reading})"
     if measure.is_ratio:
         return f"a ratio of {math.exp(margin):.4g}"
-    return f"a difference of {margin:g}" + (f" ({100 * margin:g} percentage points)" if measure.is_proportion else "")
+    unit = f"({100 * margin:g} percentage points)" if measure.is_proportion else effect_unit(analysis)
+    return f"a difference of {margin:g} {unit}".strip()
 
 
 def better_side(analysis: Section) -> str | None:
@@ -175,7 +232,8 @@ def better_side(analysis: Section) -> str | None:
     return "higher" if measure.is_of_benefit or more_is_better == measure.rises_with_outcome else "lower"
 
 
-def estimand_words(spec: Section, analysis: Section) -> str:
+def estimand_words(spec: Section, analysis: Section, is_filtered: bool = False) -> str:
+    """`is_filtered` says that `data.where` left some of the randomized patients out."""
     pairs = analysis.get("platform", {}).get("comparisons")
     versus = (
         in_words(f"{arm} against {reference}" for arm, reference in pairs)
@@ -185,6 +243,8 @@ def estimand_words(spec: Section, analysis: Section) -> str:
     who = "all patients who could have been given either arm" if "platform" in analysis else "all randomized patients"
     if analysis.get("platform", {}).get("population") == "common":
         who = "all patients who could have been given every one of these arms"
+    if is_filtered:
+        who = who.replace("all randomized patients", "all patients").replace("all patients", "the data's patients")
     subset = []
     for name, values in analysis["subset"].items():
         if "platform" in analysis and label_key(name) == label_key(spec["data"]["substudy"]):
@@ -194,19 +254,26 @@ def estimand_words(spec: Section, analysis: Section) -> str:
     effect = filled_in(measure_of(analysis).words, analysis)
     if measure_of(analysis).is_ratio and conditioned_on(analysis):
         effect += f", given {in_words(conditioned_on(analysis))}"
-    if competing := analysis["outcome"]["competing"]:
-        effect += f", with {analysis['outcome']['event_column']} = {' or '.join(competing)} as a competing event"
-    if rows := analysis["outcome"]["where"]:
-        effect += f" ({in_words(name + ' = ' + ' or '.join(values) for name, values in rows.items())})"
+    if analysis["outcome"]["competing"]:
+        effect += f", with {competing_words(analysis)} as a competing event"
+    rows = f" ({_row_words(analysis)})" if analysis["outcome"]["where"] else ""
+    times = ""
+    if outcome_type_of(analysis).is_censored:
+        outcome = analysis["outcome"]
+        source = f"{outcome.get('time_label', 'the column ' + outcome['column'])}{rows}"
+        times = f"Times, from {source}, are in {outcome['unit']}." if "unit" in outcome else f"Times are from {source}."
+    else:
+        effect += rows
     who += f" with {in_words(subset)}" if subset else ""
-    return f"The estimand is {effect}, for {versus}, among {who}. {intercurrent_words(analysis)}".strip()
+    sentences = (f"The estimand is {effect}, for {versus}, among {who}.", times, intercurrent_words(analysis))
+    return " ".join(filter(None, sentences))
 
 
 def estimator_words(analysis: Section) -> str:
     model = analysis["working_model"]
     estimator = estimator_of(analysis)
     adjusts = terms_of(analysis) and estimator.adjusts
-    if estimator.words_unadjusted and not adjusts and "calibrate" not in model:
+    if estimator.words_unadjusted and not has_covariates(analysis) and "calibrate" not in model:
         return estimator.words_unadjusted
     words = f"It is {'estimated' if estimator.gives_effect else 'tested'} by {filled_in(estimator.words, analysis)}"
     if estimator.is_conditional and measure_of(analysis).needs_exposure:
@@ -229,6 +296,8 @@ def estimator_words(analysis: Section) -> str:
             terms = ", and for ".join(f"{in_words(names)} {how}" for names, how in slopes_of if names)
             kind = ""
         words += f", adjusting for {terms}{kind}"
+    if estimator.models_missingness and (predictors := analysis["missing"].get("model_covariates")):
+        words += f", with weights that depend on {in_words(predictors)}"
     if estimator.uses_visits and model["by_arm"]:
         words += ", with a model of its own for each arm"
     if "calibrate" in model:

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from carcli.output.blocks import BLANK
+from carcli.output.blocks import BLANK, p_beside, p_words
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, effect_name, score_decides, test_name_of
-from carcli.verdicts import ArmVerdict
+from carcli.output.words.estimand_words import better_side, effect_name, effect_unit, score_decides, test_name_of
+from carcli.verdicts import ArmVerdict, Verdict
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Headline:
         )
 
 
-def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
+def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Headline:
+    """One that `is_plain` allows for neither the arms nor the looks, so that analyses can be compared."""
     verdict = view.verdict
     assert verdict
     effects = [row for row in view.rows("effects") if (row.arm, row.reference) == (arm.arm, arm.reference)]
@@ -36,10 +37,10 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
         return Headline()
     latest = effects[-1]
     look = verdict.look
-    if look and not math.isnan(look.lower) and not view.only_describes:
+    if look and not math.isnan(look.lower) and not (view.only_describes or is_plain):
         return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
     if "stages" not in view.results.spec:
-        if len(verdict.arms) == 1 or view.has_dose_hypotheses:
+        if len(verdict.arms) == 1 or view.has_dose_hypotheses or is_plain:
             return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
         return Headline(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper, is_simultaneous=True)
     overall = next((row for row in view.rows("overall") if row.arm == arm.arm), None)
@@ -52,8 +53,9 @@ def headline(view: AnalysisView, arm: ArmVerdict) -> Headline:
 
 
 def named_estimate(view: AnalysisView, estimate: str, kind: str) -> str:
-    unit = " percentage points" if view.in_points else ""
-    return "" if estimate == BLANK else f"{kind}{effect_name(view.settings)} {estimate}{unit}"
+    unit = "percentage points" if view.in_points else effect_unit(view.settings)
+    name = effect_name(view.settings) + ":" * view.measure.needs_horizon
+    return "" if estimate == BLANK else f"{kind}{name} {estimate} {unit}".strip()
 
 
 def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
@@ -61,12 +63,26 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
     estimate, interval = effect.cells(view)
     parts = [named_estimate(view, estimate, effect.estimate_kind)]
     if interval != BLANK and effect.is_bound:
-        parts.append(f"{interval} with {100 * (1 - view.settings['inference']['alpha']):g}% confidence")
+        parts.append(f"{interval} with {view.one_sided_level} confidence")
     elif interval != BLANK:
-        is_plain = view.verdict and view.verdict.is_in_graph and not effect.estimate_kind and view.looks
+        is_plain = view.looks and not (effect.estimate_kind or view.only_describes)
         kind = "simultaneous " if effect.is_simultaneous else "plain " if is_plain else ""
         parts.append(f"{kind}{view.level} CI {interval}")
     return ", ".join(filter(None, parts))
+
+
+def p_figures(view: AnalysisView, verdict: Verdict, arm: ArmVerdict) -> str:
+    """The p-value that is held against alpha, after the nominal one if looks or a graph give that a lower threshold."""
+    alpha = view.settings["inference"]["alpha"]
+    stages = view.results.spec.get("stages")
+    is_shared = bool(verdict.look or verdict.is_in_graph or (stages and "efficacy" in stages))
+    name = "adjusted p" if is_shared or (len(verdict.arms) > 1 and not stages) else "combined p" if stages else "p"
+    words = p_words(name, arm.p, alpha)
+    nominal = arm.nominal
+    if not (is_shared and 0 < nominal.threshold < alpha * (1 - 1e-9)):
+        return words
+    own = p_words("combined p" if stages else "nominal p", nominal.p, nominal.threshold)
+    return f"{own} against a threshold of {p_beside(nominal.p, nominal.threshold)[1]}; {words}"
 
 
 def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
@@ -89,7 +105,7 @@ def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
             cause = (
                 f"the p-value allows for the {shared}{' and the looks' if view.looks else ''}, and the {name} does not"
             )
-        elif score_decides(view.settings) and view.variance != "corrected":
+        elif score_decides(view.settings) and view.variance != "corrected" and not inference["exact"]:
             test = test.replace("Log", "log")
             cause = f"the {name} rests on Wald's statistic, and the verdict on the {test} test"
         elif effect.is_bound:

@@ -61,8 +61,11 @@ def schedule_of(looks: Section) -> tuple[str, list[float]]:
     return next((key, looks[key]) for key in SCHEDULES if looks[key])
 
 
-def look_words(looks: Section, sides: int, is_alone: bool = True) -> str:
-    """One that shares alpha is not `is_alone`: its boundaries claim it, and need not stop the trial."""
+def look_words(looks: Section, sides: int, is_alone: bool = True, has_say: bool = True) -> str:
+    """One that shares alpha is not `is_alone`: its boundaries claim it, and need not stop the trial.
+
+    A supporting analysis has no say in stopping at all.
+    """
     key, values = schedule_of(looks)
     when = f"{in_words(f'{value:,}' for value in values)} {key}"
     if key == "times":
@@ -72,6 +75,9 @@ def look_words(looks: Section, sides: int, is_alone: bool = True) -> str:
     sentences = [f"Looks are planned at {when}."]
     if final_se := looks["final_se"]:
         sentences.append(f"A look's information is the square of {final_se:.4g} over its standard error.")
+    if not has_say:
+        spending = f" Its boundary uses {spending_words(looks['efficacy'])}." if looks["efficacy"] else ""
+        return f"{' '.join(sentences)}{spending} It has no say in stopping the trial."
     if looks["efficacy"]:
         stops = "The trial stops for efficacy" if is_alone else "A benefit is claimed"
         mirrored = ", and the mirrored boundary stops it for harm" if sides == 2 else ""
@@ -82,7 +88,8 @@ def look_words(looks: Section, sides: int, is_alone: bool = True) -> str:
             "(non-binding)."
         )
     elif futility:
-        sentences.append(f"It may stop for futility if an interim p-value is above {_levels(futility)} (non-binding).")
+        p = "an interim's one-sided p-value" if sides == 2 else "an interim p-value"
+        sentences.append(f"It may stop for futility if {p} is above {_levels(futility)} (non-binding).")
     if looks["harm"]:
         sentences.append(f"The trial stops if the one-sided p-value for harm is below {_levels(looks['harm'])}.")
     if is_alone:

@@ -1,8 +1,9 @@
 """How a trial is tested, and a methods section for its analysis plan."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from carcli.output.blocks import Block, Heading, Paragraph, in_words
+from carcli.output.view import is_filtered
 from carcli.output.words.estimand_words import (
     Section,
     better_side,
@@ -10,24 +11,20 @@ from carcli.output.words.estimand_words import (
     estimand_words,
     estimator_of,
     estimator_words,
+    event_condition,
     filled_in,
+    has_covariates,
     margin_words,
+    measure_name,
     measure_of,
     outcome_type_of,
     terms_of,
 )
 from carcli.output.words.graph_words import ending_words, graph_words, hypotheses_of, sharing_analyses
+from carcli.output.words.inference_words import statistic_words, variance_words
 from carcli.output.words.interim_words import look_words, stage_words
 from carcli.results import Results
 
-_VARIANCES = {
-    "conventional": "Standard errors do not rely on the working model, and treat assignments as independent.",
-    "robust": "Standard errors do not rely on the working model, and account for the randomization.",
-    "corrected": "Standard errors do not rely on the working model, and account for the randomization. Tests and "
-    "intervals are corrected for leverage, small strata and degrees of freedom, with score tests for proportions, "
-    "ratios of counts, ordinal outcomes and hazard ratios. "
-    "The correction is carcli's own combination of published parts, and rests on simulation.",
-}
 _REFERENCES = {
     "yi": "Yi and Xia. Model-robust inference for seamless II/III trials with covariate adaptive randomization.",
     "wang": (
@@ -48,40 +45,51 @@ _REFERENCES = {
 def testing_words(spec: Section, name: str) -> str:
     analysis = spec["analyses"][name]
     is_alone = name not in sharing_analyses(spec)
+    is_primary = name == next(iter(spec["analyses"]))
     inference = analysis["inference"]
     words = f"Tests are {'two' if inference['sides'] == 2 else 'one'}-sided at {100 * inference['alpha']:g}%"
     if inference["sides"] == 1:
-        words += f", for a {better_side(analysis)} {measure_of(analysis).heading.lower()}"
+        words += f", for a {better_side(analysis)} {measure_name(analysis)}"
     if inference["margin"]:
         words += f", against {margin_words(analysis)} as the margin"
     words += ", by Fisher's exact test" if inference["exact"] else f", with the {inference['variance']} variance"
     if "stages" in spec:
+        if not is_primary:
+            return f"{words}. Its stages are joined as the primary analysis's are, and {_chooser(spec, name)}."
         return f"{words}. {stage_words(spec['stages'], len(spec['arms']) - 1)}"
     if "looks" in analysis:
-        return f"{words}. {look_words(analysis['looks'], inference['sides'], is_alone)}"
+        return f"{words}. {look_words(analysis['looks'], inference['sides'], is_alone, is_primary or not is_alone)}"
     if "looks" in spec:
         return "It has no looks of its own, so it only describes."
     if any(owner == name and arm for owner, arm in hypotheses_of(spec).values()):
         return f"{words}. The graph allows for the several arms."
     adjustment = "Šidák" if inference["exact"] else "Dunnett"
-    return words + (f" and {adjustment}'s adjustment for multiplicity." if len(spec["arms"]) > 2 else ".")
+    comparisons = len(analysis.get("platform", {}).get("comparisons") or spec["arms"][1:])
+    return words + (f" and {adjustment}'s adjustment for multiplicity." if comparisons > 1 else ".")
+
+
+def _chooser(spec: Section, name: str) -> str:
+    return "it chooses the arms" if spec["stages"].get("select_on") == name else "it has no say in choosing the arms"
 
 
 def methods_blocks(results: Results) -> Iterator[Block]:
-    """The first analysis in full, and of each other what differs."""
+    """What is true of every analysis once, and then what is true of each."""
     spec = results.spec
+    by_name = {name: _sentences(results, name) for name in spec["analyses"]}
+    first, *others = by_name
+    designs = spec.get("simulation", {}).get("designs", ())
     assumed = results.provenance.get("assumed", ())
-    (first, primary), *others = ((name, _sentences(spec, name, assumed)) for name in spec["analyses"])
+    allocation = "each of the designs above" if len(designs) > 1 else design_words(spec, assumed=assumed)
+    allocated = f"Patients are allocated to {in_words(spec['arms'])} by {allocation}."
     yield Heading("Methods")
     if words := _preparation(spec):
         yield Paragraph(words)
-    yield Paragraph((f"In the analysis {first}: " if others else "") + " ".join(primary))
-    for name, sentences in others:
-        unsaid = sentences[3 if results.command == "analyze" else 1 :]  # a report describes each one beside its results
-        if differing := [sentence for sentence in unsaid if sentence not in primary or "missing" in sentence]:
-            yield Paragraph(f"In the analysis {name}: {' '.join(differing)}")
-    if others:
-        yield Paragraph("In other respects, the later analyses are tested as the first is.")
+    common = [sentence for sentence in by_name[first] if all(sentence in by_name[name] for name in others)]
+    yield Paragraph(" ".join([allocated, *["In every analysis:"] * bool(others and common), *common]))
+    for name, sentences in by_name.items():
+        is_described = results.command == "analyze" and name != first  # beside its results
+        if own := [sentence for sentence in sentences[2 * is_described :] if sentence not in common]:
+            yield Paragraph(f"In the analysis {name}: {' '.join(own)}")
     if words := graph_words(spec):
         yield Paragraph(f"{words} {ending_words(spec)}".strip())
     if any(analysis["subgroups"] for analysis in spec["analyses"].values()):
@@ -113,7 +121,7 @@ def _preparation(spec: Section) -> str:
     return " ".join(sentences)
 
 
-def _steps(analysis: Section) -> Iterator[str]:
+def _steps(analysis: Section, has_medians: bool) -> Iterator[str]:
     """What else someone needs to reproduce an analysis's numbers."""
     outcome = analysis["outcome"]
     model = analysis["working_model"]
@@ -122,46 +130,41 @@ def _steps(analysis: Section) -> Iterator[str]:
         yield filled_in(estimator.steps, analysis)
         if categorical := model["categorical"]:
             yield f"The values of {in_words(categorical)} are taken as categories."
-        if model.get("family") == "negative_binomial":
-            yield "The dispersion is estimated by maximum likelihood."
+    if model.get("family") == "negative_binomial" and (model["covariates"] or estimator.is_conditional):
+        yield "The dispersion is estimated by maximum likelihood."
     if outcome["levels"]:
         yield f"The levels of {outcome['column']}, from worst to best, are {in_words(outcome['levels'])}."
     if outcome_type_of(analysis).is_censored:
-        status = outcome.get("event_column") or outcome["censor_column"]
-        event = outcome.get("event", "1") if "event_column" in outcome else "0"
-        yield (
-            f"A time ends in the event where {status} = {event}. Tied events are handled by "
-            f"{model.get('ties', 'breslow').capitalize()}'s method in any score test or hazard ratio."
-        )
+        yield f"A time ends in the event where {event_condition(analysis)}."
+        if not measure_of(analysis).needs_horizon:
+            yield f"Tied events are handled by {model.get('ties', 'breslow').capitalize()}'s method."
+        if outcome["competing"] and not measure_of(analysis).needs_horizon:
+            yield "A competing event censors the time, so the hazard is cause-specific."
         if outcome["competing"]:
-            yield "A competing event censors a hazard ratio. Curves are Aalen and Johansen's cumulative incidence."
-        else:
+            yield "Curves are Aalen and Johansen's cumulative incidence."
+        elif has_medians:
             yield (
                 "A median is the first time at which the Kaplan-Meier curve reaches a half or, if it is exactly a half "
                 "there, midway to its next step. Its interval is Brookmeyer and Crowley's, on the log(-log) scale."
             )
 
 
-def _sentences(spec: Section, name: str, assumed: Collection[str]) -> list[str]:
+def _sentences(results: Results, name: str) -> list[str]:
+    """The first two are the estimand and the estimator."""
+    spec = results.spec
     analysis = spec["analyses"][name]
     inference = analysis["inference"]
     missing = analysis["missing"]
     method = spec["design"]["method"]
     variance = inference["variance"]
     designs = spec.get("simulation", {}).get("designs", ())
-    allocation = "each of the designs above" if len(designs) > 1 else design_words(spec, assumed=assumed)
     if len(designs) > 1:
         method = next((design["method"] for design in designs if design["method"] != "cr"), method)
     sentences = [
-        f"Patients are allocated to {in_words(spec['arms'])} by {allocation}.",
-        estimand_words(spec, analysis),
+        estimand_words(spec, analysis, is_filtered(results)),
         estimator_words(analysis),
-        _VARIANCES["conventional" if method in ("cr", "platform") and variance == "robust" else variance],
+        *filter(None, (variance_words(analysis, method not in ("cr", "platform")), statistic_words(analysis))),
     ]
-    if variance == "conventional" and estimator_of(analysis).model_variance:
-        sentences[-1] = estimator_of(analysis).model_variance
-    if inference["exact"]:
-        sentences[-1] = "Intervals are Fay, Proschan and Brittain's melded ones, made to agree with the test."
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
     measurements = spec["design"].get("continuous", ())
     if measurements and len(designs) < 2:
@@ -170,15 +173,17 @@ def _sentences(spec: Section, name: str, assumed: Collection[str]) -> list[str]:
             for one in measurements
         )
         sentences.append(f"The design standardizes {scales}.")
-    if (method in bootstrapped.get(variance, ()) or (measurements and variance == "robust")) and not designs:
+    uses_bootstrap = method in bootstrapped.get(variance, ()) or (measurements and variance == "robust")
+    if uses_bootstrap and not (designs or inference["exact"]):
         sentences.append(
             "The covariance of the imbalances is estimated from "
             f"{inference['bootstrap']['replicates']:,} bootstrap allocations."
         )
-    sentences += filter(None, _steps(analysis))
+    sentences += filter(None, _steps(analysis, has_medians=results.command == "analyze"))
     estimator = estimator_of(analysis)
-    if estimator.assumption:
-        sentences.append(filled_in(estimator.assumption, analysis))
+    assumption = (not has_covariates(analysis) and estimator.assumption_unadjusted) or estimator.assumption
+    if assumption and not (estimator.accepts_missing_outcomes and missing["outcome"] == "failure"):
+        sentences.append(filled_in(assumption, analysis))
     if missing["outcome"] == "drop" and not estimator.accepts_missing_outcomes:
         sentences.append(
             "Patients without an outcome are left out, which assumes that they are missing completely at random."

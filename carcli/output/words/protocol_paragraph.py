@@ -7,7 +7,7 @@ from typing import Any
 from carcli.output.blocks import in_words, is_number, percent
 from carcli.output.people.labelled import labelled
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import Section, design_words, estimand_words
+from carcli.output.words.estimand_words import Section, design_words, estimand_words, time_words
 from carcli.output.words.graph_words import graph_words, share_text, sharing_analyses
 from carcli.output.words.methods_words import testing_words
 from carcli.results import Results
@@ -97,7 +97,8 @@ def _outcome(view: AnalysisView, assume: Section) -> str:
         return f"The {what} are assumed to be {rates}, and a count's variance to be its mean{excess}."
     words = f"The hazard ratio is assumed to be {_figures(assume['hazard_ratios'][1:], arms[1:])}"
     if "median" in assume:
-        words += f", and times to be exponential, with a median of {assume['median']:.4g} with {arms[0]}"
+        median = f"{assume['median']:.4g} {view.settings['outcome'].get('unit', '')}".strip()
+        words += f", and times to be exponential, with a median of {median} with {arms[0]}"
     return f"{words}."
 
 
@@ -111,14 +112,16 @@ def _calendar(view: AnalysisView, assume: Section) -> str:
         parts.append(f"{who} is followed for {assume['follow_up']:g}")
     if is_number(size.duration) and "stages" not in view.results.spec:
         parts.append(f"the final analysis is expected at {size.duration:.1f}")
-    return f"In the outcome's unit of time, {in_words(parts)}." if parts else ""
+    unit = view.settings["outcome"].get("unit", "the outcome's unit of time")
+    return f"In {unit}, {in_words(parts)}." if parts else ""
 
 
 def _dropout(view: AnalysisView, assume: Section) -> str:
     if not (dropout := assume.get("dropout")):
         return "No dropout is allowed for."
     if isinstance(dropout, dict):
-        return f"Dropout has a constant hazard, and would take {100 * dropout['share']:g}% by time {dropout['by']:g}."
+        by = time_words(view.settings, dropout["by"])
+        return f"Dropout has a constant hazard, and would take {100 * dropout['share']:g}% by {by}."
     treatment = (
         "count as failures" if view.settings["missing"]["outcome"] == "failure" else "add nothing to the formula"
     )

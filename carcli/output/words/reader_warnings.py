@@ -11,14 +11,14 @@ _ADVICE = re.compile(
 )
 # What follows from a finding, where its message does not say.
 _CONSEQUENCES = {
-    "small_cells": "The intervals may be too narrow, and the p-values too small.",
-    "implausible_balance": "If the trial was not randomized as described, the intervals and p-values are wrong.",
+    "small_cells": "Its intervals may be too narrow, and its p-values too small.",
     "aliased_covariate": "The result is valid.",
     "cox_diverges": "The result stands, but its interval is less certain.",
     "repeated_ids": "If patients are counted more than once, the intervals are too narrow.",
     "labelled_as_missing": "If it marks a missing value, the results that use this column are wrong.",
     "labels_merged": "If they are different values, the results that use this column are wrong.",
     "similar_labels": "If they are the same value, its patients are split in two.",
+    "similar_ids": "If they are one patient, that patient is counted twice.",
     "marker_in_levels": "If it is a real value, its patients are wrongly taken to have none.",
     "order_assumed": "If that is not their order, the result is wrong.",
     "patients_filtered": "The result describes only those who are left.",
@@ -26,9 +26,9 @@ _CONSEQUENCES = {
     "rows_not_joined": "If they were randomized, the analysis lacks them.",
     "encoding_guessed": "Accented letters in labels may be wrong.",
     "far_from_mean": "If it is in another unit, the arms may be less alike in it than was planned.",
-    "few_replicates": "Another run of the bootstrap could change a close result.",
+    "few_replicates": "Another run could change a close result that rests on the bootstrap.",
     "margin_scale": "If another margin was meant, the verdict may be wrong.",
-    "stratum_not_in_pmf": "The standard errors may be slightly off.",
+    "stratum_not_in_pmf": "Standard errors that rest on the bootstrap may be slightly off.",
     "look_differs": "The boundaries hold only if every look so far is listed, and none was timed by the results.",
 }
 # In place of messages that speak of the spec's keys throughout.

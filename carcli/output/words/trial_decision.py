@@ -57,7 +57,7 @@ def _claims(views: list[AnalysisView]) -> str:
         for arm in [arm for arm in verdict.arms if is_hypothesis(view, arm)]:
             name = f"{view.name} for {view.comparison(arm)}" if len(verdict.arms) > 1 else view.name
             if arm.rejected and not is_worse(view.settings, arm):
-                groups["Claimed"].append(name)
+                groups["Claimed"].append(name if better_side(view.settings) else f"{name} (a difference only)")
             elif arm.goes_on:
                 groups["Pending"].append(f"{name}, {level_words(view, arm)}")
             else:
@@ -92,7 +92,7 @@ def pending_words(view: AnalysisView, verdict: Verdict) -> str:
     if look.is_last:
         return f"{start}. It has had its last look, and can still be claimed if alpha passes to it."
     if not look.is_due:
-        return f"{start}. With {look.count:,} {view.unit}, it is not yet due for a look."
+        return f"{start}. With {view.counted(look.count)}, it is not yet due for a look."
     standing = standing_words(look) if arm.alpha else f"z is {look.z:.2f}"
     futility = f" Its futility rule is met: {futility_words(arm, look)}." if arm.action == "futile" else ""
-    return f"{start}. With {look.count:,} {view.unit}, {standing}.{futility}{chance_words(arm)}"
+    return f"{start}. With {view.counted(look.count)}, {standing}.{futility}{chance_words(arm)}"

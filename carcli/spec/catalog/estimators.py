@@ -38,6 +38,7 @@ class Estimator:
     words_unadjusted: str = ""  # a whole sentence, in place of the usual one when there are no covariates
     steps: str = ""  # sentences for the methods section: how the covariates are used
     assumption: str = ""  # a sentence for the methods section; {predictors} are the missingness model's
+    assumption_unadjusted: str = ""  # in its place, when neither model has covariates
     reference: str = ""  # a source beyond the main papers, cited when there are covariates
 
 
@@ -84,6 +85,8 @@ declare(
         "under each arm are averaged over all patients.",
         assumption="Outcomes are assumed missing at random, and being observed is modelled by logistic regression on "
         "{predictors}.",
+        words_unadjusted="It is estimated from each arm's observed outcomes, since neither model has covariates.",
+        assumption_unadjusted="Outcomes are assumed missing completely at random within each arm.",
     )
 )
 _REPEATED = (
@@ -170,6 +173,8 @@ declare(
         calibrates_jointly=True,
         assumption="Censoring is assumed independent of the event given {predictors}. Each arm has a Cox model for the "
         "event and one for censoring, and the estimate is consistent if either is right.",
+        words_unadjusted="It is estimated by inverse probability of censoring weighting, without covariates.",
+        assumption_unadjusted="Censoring is assumed independent of the event within each arm.",
         reference="van der Laan and Robins. Unified methods for censored longitudinal data and causality.",
     )
 )

@@ -9,7 +9,7 @@ from carcli.spec.catalog.declarations import Implementation
 
 @dataclass(frozen=True)
 class Measure:
-    """An estimand. In its texts, {column}, {response}, {horizon} and the like stand for the analysis's own."""
+    """An estimand. In its texts, {column}, {response}, {event}, {horizon} and the like stand for the analysis's own."""
 
     name: str
     heading: str  # of a column of effects
@@ -84,38 +84,38 @@ _ODDS_RATIO = replace(
 _HAZARD_RATIO = Measure(
     "log_hazard_ratio",
     "Hazard ratio",
-    "the {marginal} hazard ratio for {column}",
-    "the hazard for {column}",
+    "the {marginal} hazard ratio for {event}",
+    "the hazard of {event}",
     is_ratio=True,
     rises_with_outcome=False,
 )
 _RESTRICTED_MEAN = Measure(
     "rmst_difference",
-    "Difference",
-    "the difference in the mean of {column} restricted to {horizon}",
-    "the restricted mean of {column}",
+    "Difference in restricted mean up to {horizon}",
+    "the difference in the restricted mean time to {event}, up to {horizon}",
+    "the restricted mean time to {event} up to {horizon}",
     needs_horizon=True,
-    mean_heading="Restricted mean",
+    mean_heading="Restricted mean up to {horizon}",
 )
 _SURVIVAL = Measure(
     "survival_difference",
-    "Difference",
-    "the difference in the chance of being event-free at {column} = {horizon}",
-    "the chance of being event-free",
+    "Difference in event-free probability at {horizon}",
+    "the difference in the chance of being free of {event} at {horizon}",
+    "the chance of being free of {event} at {horizon}",
     is_proportion=True,
     needs_horizon=True,
-    mean_heading="Event-free",
+    mean_heading="Event-free at {horizon}",
 )
 
 _INCIDENCE = Measure(
     "incidence_difference",
-    "Difference",
-    "the difference in the cumulative incidence of the event by {column} = {horizon}",
-    "the cumulative incidence",
+    "Difference in cumulative incidence by {horizon}",
+    "the difference in the cumulative incidence of {event} by {horizon}",
+    "the cumulative incidence of {event} by {horizon}",
     is_proportion=True,
     needs_horizon=True,
     rises_with_outcome=False,
-    mean_heading="Cumulative incidence",
+    mean_heading="Cumulative incidence by {horizon}",
 )
 _RATE = "{column} per unit of {exposure}"
 _RATE_DIFFERENCE = Measure(
@@ -188,7 +188,7 @@ OUTCOME_TYPES = {
             "carcli.data.outcomes:times",
             (_HAZARD_RATIO, _RESTRICTED_MEAN, _SURVIVAL, _INCIDENCE),
             None,
-            benefits=("a longer time", "a shorter time"),
+            benefits=("a longer time to {event}", "a shorter time to {event}"),
             directions=("longer", "shorter", "higher", "lower"),
             is_censored=True,
             counts_events=True,

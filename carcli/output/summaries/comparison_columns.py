@@ -1,0 +1,123 @@
+"""The columns of a table whose rows are comparisons from several analyses. Each holds one kind of figure."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from carcli.output.blocks import BLANK, in_words, p_beside
+from carcli.output.footnotes import Footnotes
+from carcli.output.view import AnalysisView
+from carcli.output.words.headline import Headline
+from carcli.verdicts import ArmVerdict
+
+Columns = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    view: AnalysisView
+    arm: ArmVerdict | None  # None if the analysis could not be computed
+    effect: Headline
+
+    @property
+    def tested(self) -> ArmVerdict | None:
+        """The arm's verdict, if a p-value may be shown for it."""
+        verdict = self.view.verdict
+        if not (verdict and self.arm) or verdict.withheld or self.view.only_describes or self.arm.action == "drop":
+            return None
+        return self.arm
+
+    @property
+    def measure(self) -> str:
+        return f"{self.effect.estimate_kind}{self.view.heading}".capitalize() if self.arm else BLANK
+
+
+def effect_column(rows: Sequence[Comparison], notes: Footnotes, heading: str = "Effect") -> Columns:
+    """Each estimate with its interval. The level is in the heading if all have the same one."""
+    levels = {row.view.level for row in rows}
+    cells = []
+    for row in rows:
+        estimate, interval = row.effect.cells(row.view)
+        level = f"{row.view.level}: " if len(levels) > 1 and not row.effect.is_bound else ""
+        cells.append(f"{estimate} ({level}{interval})" if interval != BLANK else estimate)
+    limits = "CI" if len(levels) > 1 else f"{rows[0].view.level} CI"
+    if bounds := [row for row in rows if row.effect.is_bound]:
+        limits = "bound" if len(bounds) == len(rows) else f"{limits} or bound"
+    return {f"{heading} ({limits})": notes.marked(cells, [_interval_notes(row) for row in rows])}
+
+
+def _interval_notes(row: Comparison) -> Iterator[str]:
+    view = row.view
+    effect = row.effect
+    if effect.cells(view)[1] == BLANK:
+        return
+    if effect.is_bound:
+        yield f"bounds are one-sided, at {view.one_sided_level}, and allow for selection and stopping"
+    elif effect.is_simultaneous:
+        yield "intervals allow for the several arms"
+    elif "stages" in view.results.spec:
+        yield "intervals take no account of selection or stopping"
+    elif "looks" in view.results.spec:
+        yield f"intervals {'allow for' if effect.estimate_kind else 'take no account of'} the looks"
+
+
+def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
+    """The p-value alone or, where any is adjusted, the nominal one beside its threshold and then the adjusted one."""
+    adjustments = [_adjustments(row.view) for row in rows]
+    columns = nominal_column(rows, notes, is_only_kind=not any(adjustments))
+    if not any(adjustments):
+        return columns
+    columns["Threshold"] = [_nominal_cells(row)[1] for row in rows]
+    name = next(iter(columns)).lower()
+    notes.sentences.append(f"A test rejects if its {name} is at most its threshold.")
+    adjusted = [
+        p_beside(arm.p, row.view.settings["inference"]["alpha"])[0] if (arm := row.tested) and own else BLANK
+        for row, own in zip(rows, adjustments, strict=True)
+    ]
+    if set(adjusted) != {BLANK}:
+        notes.sentences.append("An adjusted p is held against the whole of alpha instead.")
+        allowances = [[f"adjusted p-values allow for {in_words(own)}"] for own in adjustments]
+        columns["Adjusted p"] = notes.marked(adjusted, allowances)
+    return columns
+
+
+def nominal_column(rows: Sequence[Comparison], notes: Footnotes, is_only_kind: bool = False) -> Columns:
+    """With stages, nothing plainer than the closed test's combined p-value is held against a threshold."""
+    heading = "Combined p" if "stages" in rows[0].view.results.spec else "p" if is_only_kind else "Nominal p"
+    return {heading: notes.marked([_nominal_cells(row)[0] for row in rows], [_p_notes(row) for row in rows])}
+
+
+def _nominal_cells(row: Comparison) -> tuple[str, str]:
+    return p_beside(arm.nominal.p, arm.nominal.threshold) if (arm := row.tested) else (BLANK, BLANK)
+
+
+def _p_notes(row: Comparison) -> Iterator[str]:
+    view = row.view
+    inference = view.settings["inference"]
+    has_stages = "stages" in view.results.spec
+    if has_stages:
+        yield "combined p-values are the closed test's, over the stages and arms"
+    if inference["sides"] == 1:
+        yield "p-values are one-sided, for benefit"
+    if inference["margin"]:
+        yield "p-values are against the analysis's margin"
+    if row.arm and view.verdict and (number := row.arm.nominal.analysis_number):
+        look = view.verdict.look
+        if number < (len(look.information) + (not look.is_due) if look else view.verdict.stage):
+            when = f"after stage {number}" if has_stages else f"at the analysis's look {number}"
+            yield f"p-values and thresholds are as they stood {when}"
+
+
+def _adjustments(view: AnalysisView) -> list[str]:
+    """What an analysis's adjusted p-value allows for. Nothing if it is the nominal or the combined one."""
+    spec = view.results.spec
+    if view.verdict is None:
+        return []
+    has_stages = "stages" in spec
+    applies = {
+        "the several arms": len(view.verdict.arms) > 1 and not view.has_dose_hypotheses,
+        "the looks": bool(view.looks),
+        "the interim analyses": has_stages and "efficacy" in spec["stages"],
+        "the graph" if "graph" in spec else "the hierarchy": view.verdict.is_in_graph,
+    }
+    allowed_for = [words for words, does in applies.items() if does]
+    return [] if has_stages and allowed_for == ["the several arms"] else allowed_for

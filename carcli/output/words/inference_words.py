@@ -1,0 +1,67 @@
+"""Which variance and which test statistic an analysis uses, for its methods section."""
+
+from carcli.output.words.estimand_words import (
+    Section,
+    estimator_of,
+    has_covariates,
+    measure_of,
+    outcome_type_of,
+    score_decides,
+    test_name_of,
+)
+
+
+def variance_words(analysis: Section, is_adaptive: bool) -> str:
+    """Only a design that `is_adaptive` leaves anything for the variance to take credit for."""
+    estimator = estimator_of(analysis)
+    variance = analysis["inference"]["variance"]
+    if analysis["inference"]["exact"]:
+        return ""
+    if variance == "conventional" and estimator.model_variance:
+        return estimator.model_variance
+    has_model = has_covariates(analysis) or estimator.uses_visits or (estimator.is_conditional and estimator.adjusts)
+    words = "Standard errors " + ("do not rely on the working model, and " if has_model else "")
+    credits_design = is_adaptive and variance != "conventional"
+    words += "account for the randomization." if credits_design else "treat assignments as independent."
+    if variance != "corrected":
+        return words
+    return (
+        f"{words} They are corrected for leverage{' and small strata' if credits_design else ''}, and tests for "
+        "degrees of freedom. The correction is carcli's own combination of published parts, and rests on simulation."
+    )
+
+
+def statistic_words(analysis: Section) -> str:
+    """The test that decides, and how the interval relates to it."""
+    estimator = estimator_of(analysis)
+    variance = analysis["inference"]["variance"]
+    if analysis["inference"]["exact"]:
+        return "Intervals are Fay, Proschan and Brittain's melded ones, made to agree with the test."
+    if not estimator.gives_effect:
+        return ""
+    if score_decides(analysis):
+        interval = "inverts it" if variance == "corrected" else "is Wald's"
+        return f"The {test_name_of(analysis).replace('Log', 'log')} test decides, and the interval {interval}."
+    if variance == "corrected" and _has_score_test(analysis):
+        return "The test is a score test, and the interval inverts it."
+    if variance == "corrected":
+        return "The test and the interval use Student's t, with a correction for skewness."
+    if variance == "conventional" and (estimator.name == "mmrm" or _is_linear_regression(analysis)):
+        return "The test and the interval use Student's t."
+    return "The test and the interval are Wald's."
+
+
+def _is_linear_regression(analysis: Section) -> bool:
+    return analysis["estimator"] == "regression" and analysis["working_model"].get("family") == "gaussian"
+
+
+def _has_score_test(analysis: Section) -> bool:
+    """Under the corrected variance."""
+    measure = measure_of(analysis)
+    if estimator_of(analysis).is_conditional:
+        return analysis["estimator"] == "mantel_haenszel"
+    return (
+        measure.is_proportion
+        or measure.compares_ranks
+        or (measure.is_ratio and outcome_type_of(analysis).counts_events)
+    )

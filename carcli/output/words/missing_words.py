@@ -1,0 +1,51 @@
+"""How many outcomes are missing, and what an analysis takes them to be."""
+
+from collections import Counter, defaultdict
+
+from carcli.output.blocks import fraction, percent
+from carcli.output.view import AnalysisView
+from carcli.output.words.estimand_words import ASSUMPTIONS, Section, estimator_of, has_covariates
+
+
+def missing_words(view: AnalysisView) -> str:
+    """Nothing if every outcome is known."""
+    by_arm: dict[str, Counter[str]] = defaultdict(Counter)
+    for row in view.rows("flow"):
+        by_arm[row.arm].update(missing=row.missing, patients=row.in_subset)
+    everyone = sum(by_arm.values(), Counter[str]())
+    if not everyone["missing"]:
+        return ""
+    shares = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
+    what = "missing or set aside" if view.settings["missing"]["discard"] else "missing"
+    return (
+        f"The outcome is {what} for {everyone['missing']:,} of {everyone['patients']:,} patients "
+        f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {_treatment(view.settings)}"
+    )
+
+
+def _treatment(analysis: Section) -> str:
+    missing = analysis["missing"]
+    if missing["outcome"] == "failure":
+        return "They count as failures."
+    if not estimator_of(analysis).accepts_missing_outcomes:
+        return "They are left out, which assumes that they are missing completely at random."
+    if missing["assume"] == "mar":
+        return f"The analysis assumes that they are {_assumption(analysis)}."
+    start = "an intercurrent event" if "from" in missing else "dropout"
+    return f"Those after {start} are imputed by {_assumption(analysis)}, and any others as missing at random."
+
+
+def _assumption(analysis: Section) -> str:
+    """Without covariates or earlier visits, only the arm can explain why an outcome is missing."""
+    if not (estimator_of(analysis).uses_visits or has_covariates(analysis)):
+        return "missing completely at random within each arm"
+    return ASSUMPTIONS[analysis["missing"]["assume"]][0]
+
+
+def handling_words(analysis: Section) -> str:
+    """For a table's cell."""
+    missing = analysis["missing"]
+    words = _assumption(analysis) if estimator_of(analysis).accepts_missing_outcomes else "left out"
+    if missing["outcome"] == "failure":
+        words = "failure"
+    return words + (", and later outcomes set aside" if missing["discard"] else "")
