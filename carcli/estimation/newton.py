@@ -8,6 +8,8 @@ import numpy as np
 from carcli.arrays import Bools, Floats
 from carcli.estimation.linear_algebra import solve
 
+LONG_STEP = 1e-2  # the gain that it promised. Along a ridge that rises for ever, the curvature goes only after far less
+
 
 @dataclass(frozen=True)
 class Maximum:
@@ -29,7 +31,9 @@ def maximize(score_and_information: Callable[[Floats], tuple[Floats, Floats]], s
         score, information = score_and_information(beta)
         newton, dropped = solve(information, score)
         aliased = aliased if iteration else dropped
-        overshot = ~((score * step).sum(axis=1) >= -0.5 * gain)  # then half of the last step is taken back
+        # Half of the last step is taken back if the slope has turned, or if it was so long that no curvature is left.
+        is_flat = (dropped & ~aliased).any(axis=1) & (gain > LONG_STEP)
+        overshot = is_flat | ~((score * step).sum(axis=1) >= -0.5 * gain)
         beta += np.where(converged[:, None], 0.0, np.where(overshot[:, None], -step / 2, newton))
         step = np.where(converged[:, None], step, np.where(overshot[:, None], step / 2, newton))
         gain = np.where(overshot, gain / 2, (score * newton).sum(axis=1))

@@ -12,6 +12,7 @@ _FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
 _LINKS = ("identity", "log", "logit", "probit", "cloglog")
 GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
+_LONG_STEP = 1e-2
 
 
 def fisher_scoring(
@@ -102,6 +103,7 @@ def _fisher_scoring(
     score = np.empty(n)
     gram = np.empty((p, p))
     gradient = np.empty(p)
+    newton = np.empty(p)
     step = np.zeros(p)
     frozen = np.zeros(p, np.bool_)
     is_linear = family == GAUSSIAN and link == IDENTITY
@@ -120,18 +122,23 @@ def _fisher_scoring(
             in_range = _working_values(family, link, dispersion[r], eta, outcome[r], prior[r], weight, score)
             for j in range(p):
                 gradient[j] = dot(score, x[j])
-            if iteration and not (in_range and dot(gradient, step) >= -0.5 * gain):  # the step went too far
+            overshot = iteration > 0 and not (in_range and dot(gradient, step) >= -0.5 * gain)
+            if not overshot:
+                weighted_gram(x, weight, eta, gram)
+                for j in range(p):
+                    newton[j] = gradient[j]
+                    frozen[j] = aliased[r, j]
+                solve_one(gram, newton, frozen if iteration else aliased[r])  # later, separation can freeze a direction
+                for j in range(p):
+                    overshot |= frozen[j] and not aliased[r, j] and gain > _LONG_STEP
+            if overshot:
                 for j in range(p):
                     step[j] /= 2
                     beta[j] -= step[j]
                 gain /= 2
                 continue
-            weighted_gram(x, weight, eta, gram)
             for j in range(p):
-                step[j] = gradient[j]
-                frozen[j] = aliased[r, j]
-            solve_one(gram, step, frozen if iteration else aliased[r])  # later, separation can freeze a direction
-            for j in range(p):
+                step[j] = newton[j]
                 beta[j] += step[j]
             gain = dot(gradient, step)
             if gain < tolerance or is_linear:

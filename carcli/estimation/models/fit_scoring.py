@@ -6,6 +6,7 @@ from carcli.arrays import Bools, Floats, all_along
 from carcli.estimation.linear_algebra import column_sums, combined, solve, weighted_products
 from carcli.estimation.models.glm_fitting import Fit, Problem
 from carcli.estimation.models.links import INVERSE_LINK, mean_slope, variance_function
+from carcli.estimation.newton import LONG_STEP
 from carcli.seam import with_kernel
 
 # Beyond these a mean is 0 or 1 to rounding.
@@ -49,6 +50,7 @@ def _fisher_scoring(
         if iteration == 0:  # later, separation can only freeze a direction
             aliased = dropped
         overshot = (iteration > 0) & ~(in_range & ((gradient * step[rows]).sum(axis=1) >= -gain[rows] / 2))
+        overshot |= (dropped & ~aliased[rows]).any(axis=1) & (gain[rows] > LONG_STEP)
         step[rows] = np.where(overshot[:, None], step[rows] / 2, newton)
         beta[rows] += np.where(overshot[:, None], -step[rows], step[rows])
         gain[rows] = np.where(overshot, gain[rows] / 2, (gradient * newton).sum(axis=1))
