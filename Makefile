@@ -4,7 +4,7 @@ READY = .venv/installed
 # One process for each core, so each has one thread for linear algebra.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-quick test-long test-peers bench validity tables test-oldest test-install pins
+.PHONY: demo test test-quick test-long test-peers test-mutants bench validity tables test-oldest test-install pins
 
 demo: $(READY)
 	$(BIN)/carcli analyze specs/alopecia.yaml
@@ -25,6 +25,10 @@ test-long: $(READY)
 # Beside whichever of R's survival, nlme, MASS, sandwich, multcomp and rpact are installed.
 test-peers: $(READY)
 	$(BIN)/pytest -q -rs -m peers tests/peers
+
+# The share of seeded changes to the numerical code that the tests catch. MUTANTS=--resume tries only what was missed.
+test-mutants: $(READY)
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m mutants.run $(MUTANTS)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py
