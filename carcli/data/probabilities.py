@@ -9,9 +9,10 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, first_marked, ratio_or_zero
 from carcli.data.frame import Frame
+from carcli.data.origin import Origin
 from carcli.data.reading import read_table, table_of_rows
 from carcli.data.strata import Strata
-from carcli.data.table import Origin, Table
+from carcli.data.table import Table
 from carcli.errors import InputError, KeyPath, Notices, SpecError, listed, not_an_arm, quoted
 from carcli.spec.loading import Source
 from carcli.spec.sections.data import Reading

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from carcli import limits
+from carcli.data.origin import Origin
 from carcli.data.readers.data_frames import PARQUET, read_frame, read_parquet
 from carcli.data.readers.delimited import read_decimal_commas, read_delimited
 from carcli.data.readers.grid import Parsed
 from carcli.data.readers.statistical import STATISTICAL, read_statistical
 from carcli.data.readers.workbooks import WORKBOOKS, read_workbook
-from carcli.data.table import Origin, Table
+from carcli.data.table import Table
 from carcli.errors import InputError, Notices, listed
 from carcli.spec.sections.data import Reading
 from carcli.spec.text.decoding import FALLBACK_ENCODING, read_bytes

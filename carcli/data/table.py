@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -11,9 +11,10 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.cells import GROUPED, LOOKS_NUMERIC, MARKERS, NUMBER, NUMBER_MARKERS, number_remedy, to_number
 from carcli.data.frame import Frame
+from carcli.data.origin import Origin
 from carcli.data.readers.grid import ValueLabels
 from carcli.errors import InputError, KeyPath, Notices, counted, listed, quoted
-from carcli.spec.sections.data import Reading, Stratum
+from carcli.spec.sections.data import Stratum
 from carcli.spec.text.dates import parse_date, possible_orders
 from carcli.spec.text.labels import Text, Value, as_text, find_label, label_key, take
 
@@ -32,19 +33,6 @@ _ADAM_VALUES = {
 _LARGEST = 1e100  # its square, summed over any trial, is still finite
 
 Parsed = TypeVar("Parsed")
-
-
-@dataclass(frozen=True)
-class Origin:
-    """The file that a column came from."""
-
-    name: str
-    lines: Ints  # of each row
-    unit: str = "line"  # blank for a single patient on the command line
-    options: Reading = field(default_factory=Reading)
-    dots_may_group: bool = False  # whether 1.234 could mean 1234
-    value_labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # by column
-    variable_labels: Mapping[str, str] = field(default_factory=dict)
 
 
 def _once_for_each_column(parse: Callable[["Table", str], Parsed]) -> Callable[["Table", str], Parsed]:

@@ -11,7 +11,8 @@ from helpers import BINARY, QUICK, SURVIVAL, codes, row, spec, trial
 
 import carcli
 from carcli import limits
-from carcli.data.table import Origin, Table
+from carcli.data.origin import Origin
+from carcli.data.table import Table
 from carcli.errors import Notices
 from carcli.spec.sections.data import Stratum
 from carcli.spec.text.labels import Text

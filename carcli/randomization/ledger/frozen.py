@@ -9,10 +9,10 @@ import numpy as np
 
 from carcli.arrays import Ints
 from carcli.data.measurements import feature_names, read_features, warn_of_far_values
+from carcli.data.origin import Origin
 from carcli.data.patients import derive_strata, strata_derivations
 from carcli.data.reading import table_of_rows
 from carcli.data.strata import declared_levels, observed_strata, read_factors
-from carcli.data.table import Origin
 from carcli.errors import InputError, Notice, Notices, listed, quoted, suggestion
 from carcli.randomization import stream
 from carcli.randomization.rule import OVERALL, STRATUM, Rule, allocate
