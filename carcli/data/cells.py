@@ -33,5 +33,5 @@ def are_one_value(first: str, second: str, case_sensitive: bool) -> bool:
     x, y = to_number(first), to_number(second)
     if x is not None and y is not None:  # a fraction may have been stored in four bytes
         return x == y or bool(x % 1 and y % 1 and math.isclose(x, y, rel_tol=2e-7))
-    days = [{parse_date(cell, order) for order in ("dmy", "mdy")} - {None} for cell in (first, second)]
-    return bool(days[0] & days[1])
+    days = ((parse_date(first, order), parse_date(second, order)) for order in ("dmy", "mdy"))
+    return any(day is not None and day == other for day, other in days)

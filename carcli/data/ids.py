@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _PATIENT_ID = re.compile(
 )
 # A number without its leading zeros, or a word. The zero in 1.01 is no padding.
 _PART = re.compile(r"0*(\d+(?:\.\d+)?|[^\W\d_]+)")
+_WITHOUT_DIGITS = str.maketrans("123456789", "0" * 9)
 
 
 def keys_of(table: Table, names: Sequence[str]) -> list[Key]:
@@ -42,8 +43,10 @@ def unpadded(key: str) -> Key:
     return tuple(_PART.findall(key)) or (key,)
 
 
-def warn_of_similar_ids(tables: Iterable[Table], name: str) -> None:
+def warn_of_similar_ids(tables: Sequence[Table], name: str) -> None:
     """A spreadsheet drops leading zeros, and one patient then has two IDs."""
+    if _are_laid_out_alike([label for table in tables for label in as_text(table.stored(name)).labels]):
+        return
     spellings: dict[Key, dict[str, tuple[str, Table]]] = defaultdict(dict)
     for table in tables:
         ids = as_text(table.stored(name))
@@ -63,6 +66,13 @@ def warn_of_similar_ids(tables: Iterable[Table], name: str) -> None:
         f"though they differ only in leading zeros or punctuation.{in_all} "
         "If they are one patient, write the ID the same way throughout.",
     )
+
+
+def _are_laid_out_alike(ids: list[str]) -> bool:
+    """As in most trials: plain whole numbers, or one pattern with its digits in the same places. It saves time."""
+    if all(label.isdecimal() and label[0] != "0" for label in ids):
+        return True
+    return len(set("\0".join(ids).translate(_WITHOUT_DIGITS).split("\0"))) == 1
 
 
 def named_like_ids(table: Table) -> list[str]:

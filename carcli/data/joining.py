@@ -16,6 +16,8 @@ from carcli.spec.loading import Source
 from carcli.spec.sections.data import Join
 from carcli.spec.text.labels import Text, as_text, blanked, concatenated, take
 
+_REMEASURED = 0.1  # a column that changes within this share of the patients was measured anew, and not mistyped
+
 
 def read_joined(table: Table, join: Join, source: Source) -> Table:
     options = join.model_copy(update={"case_sensitive": table.origin.options.case_sensitive})
@@ -30,7 +32,8 @@ def read_joined(table: Table, join: Join, source: Source) -> Table:
 
 def with_absent_patients(rows: Table, subjects: Table, by: Sequence[str]) -> Table:
     """With a row for each patient whom only the joined file has."""
-    absent = np.flatnonzero(_lacks_partner(subjects, rows, by))[None]
+    present = set(keys_of(rows, by))
+    absent = np.flatnonzero([key not in present for key in keys_of(subjects, by)])[None]
     if not absent.size:
         return rows
     columns = {
@@ -46,11 +49,12 @@ def with_absent_patients(rows: Table, subjects: Table, by: Sequence[str]) -> Tab
     return longer
 
 
-def add_joined_columns(table: Table, other: Table, by: Sequence[str], needed: Bools, filters: Collection[str]) -> None:
-    """Only the `needed` rows must have a partner. `filters` are the columns of data.where.
+def add_joined_columns(table: Table, other: Table, by: Sequence[str], needed: Bools, filters: Collection[str]) -> Ints:
+    """Returns each row's partner, or -1. Only the `needed` rows must have one. `filters` are the columns of data.where.
 
     A column that both files have is refused once it is used, if they differ. Otherwise the joined file fills its
-    blanks, unless a blank means something, as in a flag.
+    blanks, unless a blank means something, as in a flag. One that is measured in each of a patient's rows cannot be the
+    joined file's column of that name, and is left as it is.
     """
     keys = keys_of(table, by)
     partner = _partners(table, keys, other, by, needed)
@@ -67,20 +71,16 @@ def add_joined_columns(table: Table, other: Table, by: Sequence[str], needed: Bo
             table.columns[name] = blanked(aligned.columns[name], partner[None] < 0)
             table.joined[name] = aligned.origin
             table.imputed_by |= {name: imputed_by} if imputed_by else {}
-        elif own not in map(table.find, by):
+        elif own not in map(table.find, by) and not _is_remeasured(table, own, np.where(is_compared, partner, -1)):
             _compare(table, aligned, own, is_compared, may_fill=own not in blank_means_no)
     table.records += other.records
+    return partner
 
 
-def warn_of_unjoined_rows(table: Table, other: Table, by: Sequence[str]) -> None:
-    if (unused := _lacks_partner(other, table, by)[None]).any():
+def warn_of_unjoined_rows(table: Table, other: Table, partner: Ints) -> None:
+    if (unused := ~np.isin(np.arange(len(other)), partner)[None]).any():
         message = f"{other.place(unused)}: not in {table.name}, so not in the trial. If they were randomized, add them."
         table.notices.add("rows_not_joined", message)
-
-
-def _lacks_partner(table: Table, other: Table, by: Sequence[str]) -> Bools:
-    present = set(keys_of(other, by))
-    return np.array([key not in present for key in keys_of(table, by)])
 
 
 def _partners(table: Table, keys: list[Key], other: Table, by: Sequence[str], needed: Bools) -> Ints:
@@ -101,24 +101,35 @@ def _partners(table: Table, keys: list[Key], other: Table, by: Sequence[str], ne
     return partner
 
 
+def _is_remeasured(table: Table, name: str, patient: Ints) -> bool:
+    """Rows whose `patient` is -1 are passed over."""
+    if np.bincount(patient + 1)[1:].max(initial=0) < 2:
+        return False
+    codes, meanings = table.meanings(name)
+    is_filled = (patient >= 0) & np.array(list(map(bool, meanings)))[codes]
+    values = np.bincount(np.unique((patient * len(meanings) + codes)[is_filled]) // len(meanings))
+    return bool((values > 1).sum() > _REMEASURED * (np.bincount(patient[is_filled]) > 1).sum())
+
+
 def _compare(table: Table, aligned: Table, name: str, is_compared: Bools, may_fill: bool) -> None:
     """Records the rows in which the two files differ. A blank on either side is no conflict."""
     own_codes, own = table.meanings(name)
     other_codes, other = aligned.meanings(name)
     exact = table.origin.options.case_sensitive
-    pairs, pair_of_row = np.unique([own_codes, other_codes], axis=1, return_inverse=True)
+    _, firsts, pair_of_row = np.unique(own_codes * len(other) + other_codes, return_index=True, return_inverse=True)
+    pairs = [(own[own_codes[row]], other[other_codes[row]]) for row in firsts]
     differs = [
-        bool(own[i] and other[j]) and not any(are_one_value(x, y, exact) for x in own[i] for y in other[j])
-        for i, j in pairs.T
+        bool(first and second) and not any(are_one_value(x, y, exact) for x in first for y in second)
+        for first, second in pairs
     ]
-    rows = np.flatnonzero(is_compared & np.array(differs)[pair_of_row.ravel()])
+    rows = np.flatnonzero(is_compared & np.array(differs)[pair_of_row])
     if len(rows):
         origin = aligned.origin
         said = [f"{quoted(other[other_codes[r]][0])} in {origin.name}, {origin.unit} {origin.lines[r]}" for r in rows]
         codes = np.full(table.shape, -1)
         codes[0, rows] = range(len(rows))
         table.conflicts[name] = Text(codes, tuple(said))
-    fills = is_compared & np.array([not own[i] and bool(other[j]) for i, j in pairs.T])[pair_of_row.ravel()]
+    fills = is_compared & np.array([not first and bool(second) for first, second in pairs])[pair_of_row]
     # Each file has its own codes for labelled values, and its own marks in numbers.
     is_plain = not any(file.has_value_labels(name) for file in (table, aligned)) and not aligned.origin.dots_may_group
     if may_fill and is_plain and fills.any():

@@ -1,5 +1,7 @@
 """The spec's `data` and `derive` sections: from a file to one row for each patient."""
 
+from pathlib import Path
+
 import numpy as np
 
 from carcli.arrays import Ints
@@ -30,9 +32,9 @@ def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: No
     if join := spec.data.join:
         subjects = read_joined(every_row, join, source)
         needed = selected(every_row, early, ("data", "where"), True)  # rows outside the trial need no partner
-        add_joined_columns(every_row, subjects, join.by, needed, spec.data.where)
+        partner = add_joined_columns(every_row, subjects, join.by, needed, spec.data.where)
         if not spec.data.where:
-            warn_of_unjoined_rows(every_row, subjects, join.by)
+            warn_of_unjoined_rows(every_row, subjects, partner)
     table = rows_where(every_row, spec.data.where)
     if spec.data.id:
         table.require(spec.data.id, ("data", "id"))
@@ -66,8 +68,8 @@ def load_long_data(spec: Spec, source: Source, data: DataLike | None, notices: N
         early = {name: values for name, values in spec.data.where.items() if name in rows}
         if spec.data.arm in subjects and str(spec.data.id) in subjects:
             rows = with_absent_patients(rows, subjects, join.by)
-        add_joined_columns(rows, subjects, join.by, selected(rows, early, ("data", "where"), True), spec.data.where)
-        warn_of_unjoined_rows(rows, subjects, join.by)
+        needed = selected(rows, early, ("data", "where"), True)
+        warn_of_unjoined_rows(rows, subjects, add_joined_columns(rows, subjects, join.by, needed, spec.data.where))
     long = long_data(rows, spec.data, np.arange(len(rows)) >= in_file)
     warn_of_similar_ids([long.rows], str(spec.data.id))
     return long
@@ -90,6 +92,13 @@ def read_other_patients(data: DataLike, role: str, spec: Spec, options: Reading,
     table = read_table(data, role, options, expected_columns(spec), notices)
     derive_strata(table, spec)
     return table
+
+
+def read_resampled_patients(path: Path, spec: Spec, notices: Notices) -> Table:
+    """`simulation.baseline_from`, less the rows that data.where leaves out by the columns that this file has."""
+    options = Reading(**spec.data.model_dump(include={"missing_values", "date_order", "case_sensitive"}))
+    table = read_table(path, "pilot", options, expected_columns(spec), notices)
+    return rows_where(table, {name: values for name, values in spec.data.where.items() if name in table})
 
 
 def expected_columns(spec: Spec) -> list[str]:

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from carcli.data.measurements import read_features
-from carcli.data.patients import expected_columns
-from carcli.data.reading import read_table
+from carcli.data.patients import read_resampled_patients
 from carcli.data.sample import build_sample
 from carcli.errors import Notices, SpecError, quoted
 from carcli.estimation.platform.populations import check_populations
@@ -33,7 +32,6 @@ from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
 from carcli.spec.scheme import resolve_design
 from carcli.spec.sections.analysis import BootstrapSettings
-from carcli.spec.sections.data import Reading
 from carcli.spec.sections.design import Design
 from carcli.spec.sections.fields import required
 from carcli.spec.sections.whole import Spec
@@ -88,10 +86,7 @@ class Study:
                 notices.add("unused_setting", f"simulation.{key} has no effect without looks.")
         pilot = None
         if self.settings.baseline_from:
-            options = Reading(**spec.data.model_dump(include={"missing_values", "date_order", "case_sensitive"}))
-            pilot = read_table(
-                source.path(self.settings.baseline_from), "pilot", options, expected_columns(spec), notices
-            )
+            pilot = read_resampled_patients(source.path(self.settings.baseline_from), spec, notices)
         self.inputs = [*source.records(), *self.setups[0].records(), *(pilot.records if pilot else ())]
         self.scenarios = read_scenarios(spec, self.settings, self.plans, pilot, notices)
         self._bootstraps: dict[object, Bootstrap] = {}

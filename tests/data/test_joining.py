@@ -45,6 +45,11 @@ def test_files_that_differ_in_a_used_column_are_refused(column, value, keys, is_
         joined(DATA.assign(week=1), changed(column, value), **keys)
 
 
+def test_a_date_with_its_day_and_month_swapped_is_a_conflict():
+    with pytest.raises(carcli.InputError, match='"01/02/2022" differs from "02/01/2022"'):
+        joined(DATA.assign(day="01/02/2022"), DATA.assign(day="02/01/2022"), {"order": "day"})
+
+
 def test_a_patient_whom_only_the_main_file_leaves_out_is_a_conflict():
     with pytest.raises(carcli.InputError, match='"N" differs from "Y" in subjects.csv'):
         joined(changed("itt", "N"), DATA, {"where": {"itt": "Y"}})
@@ -72,6 +77,20 @@ def test_rows_outside_the_trial_are_not_compared():
     assert_as_one_file(joined(rows, DATA.assign(param="A"), {"where": {"param": "A"}}))
     by_outcome = {"column": "y", "type": "continuous", "where": {"param": "A"}}
     assert_as_one_file(joined(rows[:-1], DATA[["id", "x"]], outcome=by_outcome))
+
+
+def test_an_outcome_at_visits_is_neither_compared_with_its_namesake_nor_filled_from_it():
+    last = changed("y", None).assign(week=2)
+    rows = pd.concat([DATA.assign(week=1, y=DATA.y + 1), last])
+    results = joined(rows, DATA.assign(y=2 * DATA.y + 1), {"visit": "week"}, missing={"outcome": "drop"})
+    alone = carcli.analyze(spec(**ADJUSTED, missing={"outcome": "drop"}), last)
+    np.testing.assert_allclose(results.effects[["n", "estimate"]], alone.effects[["n", "estimate"]])
+
+
+def test_a_slip_in_a_row_that_is_not_analysed_hides_no_conflict():
+    rows = pd.concat([DATA.assign(param="A"), DATA.assign(param="B", x=DATA.x.mask(DATA.index == 9, 3))])
+    with pytest.raises(carcli.InputError, match='differs from "7"'):
+        joined(rows, changed("x", 7), outcome={"column": "y", "type": "continuous", "where": {"param": "A"}})
 
 
 def test_value_labels_agree_with_their_codes():

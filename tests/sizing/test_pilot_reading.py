@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import HIGHER, codes, row, spec, trial
+from helpers import HIGHER, codes, metric, row, spec, trial, within_error
 
 import carcli
 
@@ -62,3 +62,15 @@ def test_discarded_outcomes_are_left_out():
 
 def test_its_imputed_outcomes_are_warned_of():
     assert "carried_forward" in codes(sized(DATA.assign(DTYPE=np.where(DATA.index < 5, "LOCF", ""))))
+
+
+def test_a_filter_by_the_outcome_is_warned_of():
+    assert "subset_after_randomization" in codes(sized(DATA.assign(y=DATA.y.round()), data={"where": {"y": [0, 1]}}))
+
+
+def test_only_the_rows_of_the_trial_are_resampled():
+    pd.concat([DATA.assign(param="A"), DATA.assign(param="B", sex="F")]).to_csv("pilot.csv", index=False)
+    model = {"n": 60, "replicates": 10, "baseline_from": "pilot.csv", "response": {"z": 'y + arm * (sex == "F")'}}
+    keys = {"data": {"where": {"param": "A", "not_in_the_pilot": "Y"}}, "outcome": HIGHER | {"column": "z"}}
+    results = carcli.simulate(spec(arms=["placebo", "low"], design="cr", strata=[], simulation=model, **keys))
+    assert within_error(metric(results, "true_value", "low"), (DATA.sex == "F").mean())
