@@ -15,7 +15,8 @@ from carcli.spec.text.labels import Text, label_key
 
 DTYPE = "DTYPE"  # ADaM fills it in for every row that was derived and not observed
 
-_CENSORING = re.compile(r"cnsr|(?<!un)(?<!non)(?<!not)(?<!not[_ .])censor|(?<![a-z])cens(?![a-z])", re.I)
+# "cens" is left out: in ACTG 175, as in other data sets for R, it marks the events.
+_CENSORING = re.compile(r"cnsr|(?<!un)(?<!non)(?<!not)(?<!not[_ .])censor", re.I)
 _EVENT = re.compile(r"event|evnt|status|death|dead|died|dth|fail|relaps|progress|recur", re.I)
 _NO = ("0", "n", "no")
 _YES = ("y", "yes", "censored", "event")

@@ -39,12 +39,14 @@ def said(results, code):
         ({"event_column": "CNSR", "event": 0}, {}, False),
         ({"event_column": "e"}, {"e": "1 - CNSR"}, False),
         ({"censor_column": "c"}, {"c": "1 - died"}, False),
-        ({"event_column": "cens", "event": 1}, {}, False),
+        ({"event_column": "cens"}, {}, False),
+        ({"event_column": "censor", "event": 1}, {}, False),
         ({"event_column": "uncensored"}, {}, False),
     ],
 )
 def test_events_and_censoring_that_seem_swapped(outcome, derive, warns):
-    data = DATA.assign(CNSR=1 - DATA.died, os_censored=1 - DATA.died, cens=DATA.died, uncensored=DATA.died)
+    data = DATA.assign(CNSR=1 - DATA.died, os_censored=1 - DATA.died)
+    data = data.assign(**dict.fromkeys(["cens", "censor", "uncensored"], DATA.died))
     results = carcli.analyze(plain(outcome={"column": "time", "type": "time_to_event"} | outcome, derive=derive), data)
     assert ("censor_as_event" in codes(results)) == warns
     assert (results.flow.events.sum() != DATA.died.sum()) == warns
@@ -150,6 +152,24 @@ def test_check_and_a_masked_analysis_warn_without_naming_an_arm(cli, write):
     for results in (checked, masked):
         assert expected <= {warning["code"] for warning in results["warnings"]}
     assert "placebo" not in json.dumps(masked["warnings"])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"inference": {"rerandomizations": 99}}, {"stages": {"sizes": [60, 60], "column": "part"}}],
+)
+def test_rerandomization_and_a_later_stage_are_warned_of_alike(keys):
+    data = DATA.assign(CNSR=1 - DATA.died, DTYPE=np.where(DATA.index > 116, "LOCF", ""), part=1 + DATA.index // 60)
+    outcome = {"column": "time", "type": "time_to_event", "event_column": "CNSR", "better": "higher"}
+    results = carcli.analyze(plain(outcome=outcome, **keys), data.assign(id=["01", *DATA.id[1:-1], "1"]))
+    assert {"censor_as_event", "similar_ids"} <= set(codes(results))
+    assert said(results, "carried_forward").count("for 3 analysed outcomes") == 1
+
+
+def test_a_subset_that_is_derived_from_the_outcome(cli, write):
+    write(plain(derive={"responder": "y > 0"}, subset={"responder": True}), DATA)
+    assert 'subset uses "responder"' in said(carcli.analyze("trial.yaml"), "subset_after_randomization")
+    assert "subset_after_randomization" in cli("check", "trial.yaml", "--json").out
 
 
 @pytest.mark.parametrize(("variance", "relies"), [("conventional", False), ("robust", True)])

@@ -10,6 +10,7 @@ from carcli.spec.text.labels import label_key
 
 _ADAM_VALUES = {"aval", "avalc", "chg", "pchg"}  # one measurement, in ADaM's four forms
 _CHOOSES = "Patients who are chosen by it are no longer a randomized comparison, and the effect may be biased."
+_FILTERS = "If it leaves patients or outcomes out, the comparison is not a randomized one, and may be biased."
 _ADJUSTS = "Comparing patients who are alike in it is not a randomized comparison, and the effect may be biased."
 
 
@@ -17,7 +18,7 @@ def warn_of_later_columns(spec: Spec, plans: Sequence[Plan], notices: Notices) -
     """Any analysis's outcome counts. `plan_rules` refuses a covariate or subgroup that rests on the analysis's own."""
 
     def warn(subject: str, column: str, consequence: str, later: dict[str, set[str]]) -> None:
-        sources = _sources(column, spec)
+        sources = _revealed_by(column, spec)
         if cause := next((words for words, marks in later.items() if marks and marks <= sources), None):
             message = f"{subject} uses {quoted(column)}, which is not known before randomization: it depends on {cause}"
             notices.add("subset_after_randomization", f"{message}. {consequence} Use baseline columns.")
@@ -25,7 +26,7 @@ def warn_of_later_columns(spec: Spec, plans: Sequence[Plan], notices: Notices) -
     outcomes = dict(_outcomes(spec, plans))
     with_arm = outcomes | {"the arm": {label_key(spec.data.arm)}}
     for column in spec.data.where:  # it may name the arms that make up the trial
-        warn("The filter data.where", column, _CHOOSES, outcomes)
+        warn("The filter data.where", column, _FILTERS, outcomes)
     for column in spec.balanced_columns:
         warn("The design", column, _ADJUSTS, with_arm)
     for plan in plans:
@@ -33,7 +34,7 @@ def warn_of_later_columns(spec: Spec, plans: Sequence[Plan], notices: Notices) -
         for column in plan.baseline_subset:
             warn(f"{the} subset", column, _CHOOSES, with_arm)
         for column in plan.outcome.where:
-            warn(f"{the} filter outcome.where", column, _CHOOSES, outcomes)
+            warn(f"{the} filter outcome.where", column, _FILTERS, outcomes)
         for factor in plan.subgroups:
             warn(f"{the} subgroup analysis", factor.column, _CHOOSES, with_arm)
         for column in adjusted_columns(plan):
@@ -61,8 +62,12 @@ def _outcomes(spec: Spec, plans: Sequence[Plan]) -> Iterator[tuple[str, set[str]
 
 
 def _sources(column: str, spec: Spec) -> set[str]:
-    """The keys of the file's columns from which this one is derived, with ADaM's forms of a value taken as one."""
-    keys = ancestors(column, spec.derive) - set(map(label_key, spec.derive))
-    if spec.data.visit and label_key(spec.data.visit) in keys:  # it may pick the value at baseline
-        return keys
-    return {"aval" if key in _ADAM_VALUES else key for key in keys}
+    """The keys of the file's columns from which this one is derived."""
+    return ancestors(column, spec.derive) - set(map(label_key, spec.derive))
+
+
+def _revealed_by(column: str, spec: Spec) -> set[str]:
+    """One of ADaM's forms of a value reveals the others, unless it is picked by a visit that may be the baseline."""
+    keys = _sources(column, spec)
+    is_picked = bool(spec.data.visit and label_key(spec.data.visit) in keys)
+    return keys | _ADAM_VALUES if keys & _ADAM_VALUES and not is_picked else keys
