@@ -50,6 +50,18 @@ def _two_endpoints(on_a: list[float], on_b: list[float], **keys: Any) -> Spec:
     } | keys
 
 
+def _spread_doses() -> Spec:
+    """The worst case for `select_on`: the marker is the outcome itself, and stage 1 has nearly all the weight."""
+    spec = _two_endpoints([0], [0], arms=["control", *"ABCDEF"], missing={"outcome": "drop"})
+    spec["stages"] = {"sizes": [700, 100], "combination": "inverse_normal", "weights": [5, 1], "select_on": "b"}
+    spec["simulation"] = {
+        "baseline": spec["simulation"]["baseline"],
+        "response": {"b": "x + normal(0, sd)", "a": "where(bernoulli(0.95), b, missing)"},
+        "scenarios": {"only": {"sd": [1, 3, 3, 3, 3, 3, 3]}},
+    }
+    return spec
+
+
 def _graphs() -> Iterator[tuple[str, str, Spec]]:
     for name, keys in (("Holm", {"graph": {"holm": ["a", "b"]}}), ("A hierarchy", {"hierarchy": ["a", "b"]})):
         for effects, on_a in (("none", 0), ("slight, on the first", 0.1), ("large, on the first", 0.5)):
@@ -80,6 +92,7 @@ def _graphs() -> Iterator[tuple[str, str, Spec]]:
             spec["stages"] |= rule
             spec["simulation"]["scenarios"] = {scenario: spec["simulation"]["scenarios"][scenario]}
             yield f"`specs/early-outcome.yaml`, keeping {name}", effects, spec
+    yield "Six doses with three times the control's spread, five dropped and unseen", "none", _spread_doses()
     for effects, scenario in (("none", "no_effect"), ("on progression", "only_pfs")):
         spec = read_spec(ROOT / "carcli" / "templates" / "oncology.yaml")[0]
         spec["simulation"]["scenarios"] = {scenario: spec["simulation"]["scenarios"][scenario]}

@@ -10,6 +10,7 @@ from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
 from carcli.estimation.checks import without_a_ratio
 from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
+from carcli.inference.sequential.arm_spreads import variance_ratios
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic, stratified_statistics
 from carcli.inference.statistics.exact import exact_statistics
 from carcli.inference.statistics.proportions import ProportionScore
@@ -30,6 +31,7 @@ class Tests:
     usable: Bools  # (R,): there is no failure, and this variance is positive
     failures: tuple[Finding, ...]  # the most specific first
     sizes: Floats  # (R, K): 1 / (1 / the arm's randomized patients + 1 / the reference's)
+    variance_ratios: Floats | None  # (R, K): the arm's part of the variance over the reference's, under `select_on`
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,10 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
             usable = ~marked(failures, len(sizes))
             for statistic in filter(None, (of_effects, of_scores)):
                 usable &= statistic.usable
-            under[variance] = Tests(covariance, of_effects, of_scores, deciding, usable, failures, sizes)
+            ratios = None
+            if plan.is_chosen_by_another and (tested := scores if by_score and scores else effects):
+                ratios = variance_ratios(estimate, tested.gradient, covariance.matrix, assignment.arm)
+            under[variance] = Tests(covariance, of_effects, of_scores, deciding, usable, failures, sizes, ratios)
     return Contrasts(estimate, effects, under, (*no_effect, *no_score) if plan.estimator.score_decides else no_effect)
 
 

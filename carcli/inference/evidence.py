@@ -29,6 +29,7 @@ class Evidence:
     size: Floats | None = None  # 1 / (1 / the arm's patients + 1 / the reference's): information, up to a factor
     is_higher: Bools | None = None  # than the null value
     benefit: Floats | None = None  # for a rule on harm: z against no effect, whatever the margin
+    variance_ratio: Floats | None = None  # under `select_on`: the arm's part of the variance over the reference's
     look: Look | None = None
     _intersections: dict[str, PValues] = field(default_factory=dict, init=False)
 
@@ -120,6 +121,7 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
     benefit = None
     if plan.has_harm_rule and tests.effects and (plan.inference.margin or plan.inference.exact):
         benefit = plan.direction * tests.effects.z(0.0)
+    ratios = np.inf if plan.inference.exact else tests.variance_ratios  # exact tests are taken to be independent
     return Evidence(
         spread(1.0) == 1,
         spread(plan.direction * z if plan.looks else extremeness(z, plan)),  # looks keep the two sides apart
@@ -131,6 +133,7 @@ def evidence_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Float
         spread(tests.sizes),
         spread(z) > 0,
         None if benefit is None else spread(benefit),
+        None if ratios is None else spread(ratios),
     )
 
 

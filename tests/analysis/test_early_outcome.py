@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from analysis.test_graph import with_z
 from helpers import HIGHER, SURVIVAL, codes, long, metric, row, seamless, shipped, spec
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import fisher_exact, multivariate_normal, norm
 
 import carcli
 from carcli.simulation.check_spec import check_spec
@@ -47,6 +47,76 @@ def test_a_dropped_arm_that_was_not_followed_stays_in_every_intersection(unseen,
     assert ("dropped_arms_unseen" in codes(results)) == bool(unseen)
     assert results.overall.query("analysis == 'main'").estimate_unbiased.isna().all()
     assert "unbiased" not in results.conclusions[0]
+
+
+def spread_out(data, **by_arm):
+    """The same z statistics, from arms whose outcomes have these spreads."""
+    spread = data.arm.map(by_arm).fillna(1)
+    mean = data.groupby("arm").y.transform("mean")
+    return data.assign(y=mean * np.sqrt((1 + spread**2) / 2) + (data.y - mean) * spread)
+
+
+def first_stage_p(first):
+    p_combined = row(carcli.analyze(SPEC, pd.concat([first, SECOND])).combined, analysis="main", arm="high").p_combined
+    return norm.sf(2**0.5 * norm.isf(p_combined) - 2.2)
+
+
+def dunnett(z, shares):
+    """`shares` are the control's, of each comparison's variance."""
+    correlation = np.sqrt(np.outer(shares, shares)) + np.diag(1 - np.array(shares))
+    return 1 - multivariate_normal.cdf([z] * len(shares), cov=correlation, abseps=1e-7, releps=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("spreads", "unseen", "shares"),
+    [
+        ({"high": 3}, ("low", "mid"), [0.1, 0.1, 0.1]),
+        ({"high": 0.5}, ("low", "mid"), [0.5, 0.5, 0.5]),
+        ({"mid": 3, "high": 2}, ("low",), [0.1, 0.1, 0.2]),
+    ],
+)
+def test_unseen_arms_are_taken_to_vary_as_much_as_any_that_was_seen(spreads, unseen, shares):
+    first = spread_out(FIRST, **spreads)
+    first = first.assign(y=first.y.mask(first.arm.isin(unseen)))
+    assert first_stage_p(first) == pytest.approx(dunnett(2, shares), rel=5e-4)
+
+
+def test_a_spread_that_the_design_balances_does_not_hide_the_arms_own():
+    first = spread_out(FIRST, high=3).assign(sex=lambda data: data.index // 2 % 2)
+    first = first.assign(y=(first.y + 20 * first.sex).where(first.arm.isin(["placebo", "high"])))
+    keys = SPEC | {"design": "strpb", "strata": ["sex"]}
+    data = pd.concat([first, SECOND.assign(sex=lambda data: data.index // 2 % 2)])
+    results = carcli.analyze(keys, data)
+    z = [norm.isf(row(results.effects, analysis="main", stage=stage, arm="high").p_wald) for stage in (1, 2)]
+    left = 100 / 99  # of the variance between the sexes, in each arm's: its divisor is n - 1, and the credit's is n
+    expected = norm.sf((norm.isf(dunnett(z[0], [(1 + left) / (10 + 2 * left)] * 3)) + z[1]) / 2**0.5)
+    assert row(results.combined, analysis="main", arm="high").p_combined == pytest.approx(expected, rel=2e-3)
+
+
+def test_exact_tests_of_unseen_arms_are_still_taken_to_be_independent():
+    data = pd.concat([FIRST, SECOND], ignore_index=True)
+    responds = data.index % 10 < np.where(data.arm == "placebo", 3, 5)
+    data["y"] = pd.Series(responds, dtype=float).where(data.arm.isin(["placebo", "high"]))
+    main = {"outcome": {"type": "binary"}, "inference": {"exact": True}}
+    results = carcli.analyze(SPEC | {"analyses": SPEC["analyses"] | {"main": main}}, data)
+    p = fisher_exact([[50, 50], [30, 70]], alternative="greater").pvalue
+    expected = norm.sf((norm.isf(1 - (1 - p) ** 3) + norm.isf(p)) / 2**0.5)
+    assert row(results.combined, analysis="main", arm="high").p_combined == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("rough_truth")
+def test_the_error_holds_when_six_unseen_doses_vary_more_than_the_control():
+    """With the planned correlation of 0.5 in place of the true 0.1, the error would be about 3%."""
+    simulation = {
+        "response": {"marker": "normal(0, sd)", "y": "where(bernoulli(0.95), marker, missing)"},
+        "scenarios": {"null": {"sd": [1, 3, 3, 3, 3, 3, 3]}},
+    }
+    stages = STAGES | {"sizes": [700, 100], "weights": [5, 1]}
+    keys = {"arms": ["placebo", *"abcdef"], "stages": stages, "missing": {"outcome": "drop"}, "simulation": simulation}
+    results = carcli.simulate(SPEC | keys, replicates=40_000, workers=1)
+    error = metric(results, "familywise_error", variance="corrected", analysis="main")
+    assert 0.02 < error.value < 0.025 + 2 * error.mc_se
 
 
 def test_a_kept_arm_still_needs_its_outcomes():

@@ -1,29 +1,29 @@
-"""How much more an arm's outcomes vary than the control's. That sets the correlation of two arms' effects."""
+"""How much of a comparison's variance is its arm's, and how much the reference's, which all comparisons share."""
 
 import numpy as np
 
-from carcli.arrays import Floats
-from carcli.data.sample import Assignment
+from carcli.arrays import Floats, Ints
 from carcli.estimation.estimate import Estimate
 
 
-def variance_ratios(estimate: Estimate, covariance: Floats, assignment: Assignment) -> Floats:
-    """(R, K): the variance that an arm's own patients add to its effect, over what the reference's add.
+def variance_ratios(estimate: Estimate, gradient: Floats, covariance: Floats, arm_of: Ints) -> Floats:
+    """(R, K): the variance that an arm's patients add to a quantity with this gradient (R, K, P), over the reference's.
 
-    For two means with `covariance` (R, P, P), each part is the mean's variance less the covariance of the two, which
-    comes from the covariates and cancels in the effect. A ratio's parts are both on the scale of the means, whose
-    slopes are alike under the null. For any other effect, a part is the sum of the arm's squared contributions.
+    Each part is the sum of the squared contributions of that arm, which `arm_of` (R, n) gives. But those still hold
+    what the design balances, which makes two arms look alike. So for two means the parts are also read from their
+    `covariance` (R, P, P), as each one's covariance with the effect, and the larger ratio counts.
     """
+    squares = (gradient @ estimate.contributions) ** 2
+    by_parameter = gradient * (gradient @ covariance)
     ratios = []
-    for comparison in estimate.comparisons:
-        if comparison.means:
-            shared = covariance[:, comparison.means[0], comparison.means[1]]
-            parts = [covariance[:, position, position] - shared for position in comparison.means]
-        else:
-            squares = (
-                estimate.contributions[:, comparison.score if comparison.effect is None else comparison.effect] ** 2
-            )
-            parts = [(squares * (assignment.arm == arm)).sum(axis=1) for arm in (comparison.arm, comparison.reference)]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios.append(np.maximum(parts[0], 0) / np.maximum(parts[1], 0))
+    for k, pair in enumerate(estimate.comparisons):
+        ratio = _ratio(*((squares[:, k] * (arm_of == arm)).sum(axis=1) for arm in (pair.arm, pair.reference)))
+        if pair.means:
+            ratio = np.fmax(ratio, _ratio(*(by_parameter[:, k, mean] for mean in pair.means)))
+        ratios.append(ratio)
     return np.stack(ratios, axis=1)
+
+
+def _ratio(of_arm: Floats, of_reference: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.maximum(of_arm, 0) / np.maximum(of_reference, 0)

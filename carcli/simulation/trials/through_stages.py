@@ -74,16 +74,15 @@ def run_batch(setting: Setting, batch: int) -> Iterator[Trials]:
 def _without_unseen(trials: Trials, setting: Setting) -> Trials:
     kept = trials.stages[-1].seen[trials.plan.variance].present
     ratio = setting.first_rule.scheme.ratio
-    earlier = [
-        replace(
-            stage,
-            evidence={
-                variance: with_unseen(seen, seen.present & ~kept & stage.in_doubt, ratio)
-                for variance, seen in stage.evidence.items()
-            },
+    earlier = []
+    for stage in trials.stages[:-1]:
+        evidence, at_truth = (
+            {variance: with_unseen(seen, seen.present & ~kept & stage.in_doubt, ratio) for variance, seen in of.items()}
+            for of in (stage.evidence, stage.at_truth)
         )
-        for stage in trials.stages[:-1]
-    ]
+        # The bounds have the correlation that `analyze` would give them. Every arm's own estimate is still tallied.
+        at_truth = {v: replace(stage.at_truth[v], correlation=seen.correlation) for v, seen in at_truth.items()}
+        earlier.append(replace(stage, evidence=evidence, at_truth=at_truth))
     return replace(trials, stages=[*earlier, trials.stages[-1]])
 
 
