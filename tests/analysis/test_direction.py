@@ -8,6 +8,8 @@ from scipy.stats import norm
 
 import carcli
 from carcli.output.words.graph_words import graph_words
+from carcli.simulation.check_spec import check_spec
+from carcli.spec.loading import load_spec
 
 PLAIN = {"arms": ["placebo", "drug"], "design": "cr"}
 CHAINS = [
@@ -67,6 +69,13 @@ def test_a_step_is_not_sized_to_show_harm(sides):
     keys["analyses"]["score"]["assume"] = {"means": [0, 1], "sd": 2}
     with pytest.raises(carcli.InputError, match="where lower is taken to be better"):
         carcli.size(keys, confirm=False)
+
+
+@pytest.mark.parametrize("chain", CHAINS)
+def test_check_shows_the_inherited_direction_before_there_are_data(chain):
+    results = check_spec(*load_spec(gated() | chain), None)
+    assert results.spec["analyses"]["score"]["outcome"]["better"] == "lower"
+    assert codes(results) == ["direction_unclear"]
 
 
 def test_a_failure_is_the_same_for_one_and_two_sides():

@@ -12,7 +12,9 @@ from scipy.stats import norm
 
 import carcli
 from carcli.inference.multiplicity.alpha_passing import adjusted_p_values, shares_reached
+from carcli.simulation.check_spec import check_spec
 from carcli.spec.graph import Graph, Hypothesis, exact_shares
+from carcli.spec.loading import load_spec
 
 NAMES = "abcd"
 ONE_SIDED = {
@@ -93,6 +95,23 @@ def test_tiny_edges_give_the_closed_test_in_exact_fractions(graph, seed):
         assert {k: shares[k] for k in weights} == {k: float(weight) for k, weight in weights.items()}
 
 
+def as_written(graph):
+    def written(shares):
+        return {name: float(share) for name, share in zip(NAMES, shares, strict=True)}
+
+    passes = dict(zip(NAMES, map(written, graph.passes), strict=True))
+    return {"graph": {"shares": written(graph.shares), "passes": passes}}
+
+
+ORDERS = st.permutations(NAMES[1:]).map(lambda names: [NAMES[0], *names])
+SHARING = {
+    "graph": GRAPHS.filter(reaches_all).map(as_written),
+    "hierarchy": ORDERS.map(lambda names: {"hierarchy": names}),
+    "holm": ORDERS.map(lambda names: {"graph": {"holm": names}}),
+}
+
+
+@pytest.mark.parametrize("sharing", SHARING)
 @pytest.mark.parametrize(
     "looks",
     [
@@ -101,19 +120,17 @@ def test_tiny_edges_give_the_closed_test_in_exact_fractions(graph, seed):
         {"patients": [100, 200], "efficacy": "obrien_fleming", "held": [100]},
     ],
 )
-@settings(max_examples=8)
-@given(GRAPHS.filter(reaches_all), st.lists(st.sampled_from([0, 2.1, 2.6, 9]), min_size=4, max_size=4))
-def test_no_level_exceeds_alpha(looks, graph, z):
-    def written(shares):
-        return {name: float(share) for name, share in zip(NAMES, shares, strict=True)}
-
-    passes = dict(zip(NAMES, map(written, graph.passes), strict=True))
-    data = with_z(200, **dict(zip(NAMES, z, strict=True)))
-    table = analysed(written(graph.shares), passes, data, looks=looks).hierarchy.query("variance == 'robust'")
+@settings(max_examples=6)
+@given(st.data(), st.lists(st.sampled_from([9, 0, 1.9, 2.1, 2.6]), min_size=4, max_size=4))
+def test_no_level_exceeds_alpha(sharing, looks, drawn, z):
+    keys = ONE_SIDED | drawn.draw(SHARING[sharing]) | {"looks": looks}
+    by_name = dict(zip(NAMES, z, strict=True))
+    table = carcli.analyze(keys, with_z(200, **by_name)).hierarchy.query("variance == 'robust'")
     is_rejected = table.rejected.eq(True)
     assert table.alpha.max() <= 0.025
     assert table.alpha[~is_rejected].sum() <= 0.025 * (1 + 1e-15)
     assert list(is_rejected) == list(table.p_adjusted <= 0.025)
+    assert (norm.sf(table.analysis.map(by_name)) <= table.alpha)[is_rejected].all()
 
 
 @pytest.mark.parametrize("edge", [1e-5, 1e-12, 1e-15])
@@ -180,3 +197,31 @@ def test_many_trials_of_many_hypotheses_are_holms_procedure():
 def test_unused_alpha_is_warned_of(shares, passes, words):
     messages = [notice.message for notice in analysed(shares, passes).warnings if notice.code == "alpha_unused"]
     assert [words in message for message in messages] == ([True] if words else [])
+
+
+SIMULATION = {"n": 40, "response": dict.fromkeys(NAMES, "normal(0, 1)")}
+COMMANDS = {
+    "check": lambda keys: check_spec(*load_spec(keys), None),
+    "size": lambda keys: carcli.size(keys | {"assume": {"means": [0, 1], "sd": 2}}, confirm=False),
+    "simulate": lambda keys: carcli.simulate(keys | {"simulation": SIMULATION}, replicates=2, workers=1),
+}
+
+
+@pytest.mark.usefixtures("rough_truth")
+@pytest.mark.parametrize("command", COMMANDS.values(), ids=COMMANDS)
+def test_every_command_reads_a_graph_as_analyze_does(command):
+    assert "alpha_unused" in codes(command(ONE_SIDED | {"graph": {"shares": {"a": 0.02, "b": 0.005}}}))
+    with pytest.raises(carcli.InputError, match=r"graph.passes.a: add up to 1 \+ 1e-09"):
+        command(ONE_SIDED | {"graph": {"shares": HALVES, "passes": FAMILIES | {"a": {"b": 1, "c": 1e-9}}}})
+
+
+@pytest.mark.usefixtures("rough_truth")
+def test_a_simulated_tiny_edge_keeps_its_alpha():
+    graph = {"shares": HALVES, "passes": FAMILIES | {"a": {"b": 1 - 1e-12, "c": 1e-12}}}
+    response = {"a": "normal(large, 1)", "b": "normal(large, 1)", "c": "normal(large / 4, 1)", "d": "normal(0, 1)"}
+    simulation = {"n": 40, "response": response, "scenarios": {"only": {"large": [0, 3]}}}
+    table = carcli.simulate(ONE_SIDED | {"graph": graph, "simulation": simulation}, replicates=100, workers=1).operating
+    alone, in_graph = (
+        row(table, analysis="c", arm="drug", metric=name).value for name in ("reject", "reject_in_hierarchy")
+    )
+    assert in_graph == alone > 0.4
