@@ -24,6 +24,8 @@ BENCHMARKS = (
     analysis.censoring_memory,
     analysis.learners,
     sizing.by_formula,
+    sizing.large_trials,
+    sizing.refusals,
     visits.beside_gls,
     visits.ten_visits,
     allocation.kernel,

@@ -37,7 +37,7 @@ def size(
     better: Annotated[str | None, _flag("WAY", "higher, lower, longer or shorter.")] = None,
     looks: Annotated[str | None, _flag("0.5,1", "Shares of the information, with O'Brien-Fleming spending.")] = None,
     confirm: Annotated[bool, typer.Option(help="Simulate the design that the formula gives.")] = True,
-    replicates: Annotated[int | None, _flag("N", "Simulated trials.  [default: 5000]")] = None,
+    replicates: Annotated[int | None, _flag("N", "Simulated trials.  [default: 5000, or fewer if large]")] = None,
     seed: Annotated[int | None, _flag("N", "Of the simulation.")] = None,
     workers: Annotated[int | None, _flag("N", "Local processes.  [default: all cores]")] = None,
     report: common.ReportOption = False,
@@ -75,7 +75,8 @@ def size(
     sizing = Sizing(loaded, source, replicates, seed)
     results = sizing.by_formula()
     if confirm:
-        terminal.say(first_answer(labelled(results)))
+        if not sizing.is_too_large:
+            terminal.say(first_answer(labelled(results)))
         with simulation_progress() as progress:
             results = sizing.confirmed(Execution(workers, progress=progress))
     results, extras = common.with_extra_files(

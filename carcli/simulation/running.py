@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from carcli import limits
 from carcli.errors import AnalysisError, CarcliWarning, InputError, Notice
-from carcli.seam import work_of
+from carcli.seam import allocation_work, work_of
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.setting import Setting
 from carcli.simulation.tallying.design_metrics import tally_design
@@ -55,6 +55,7 @@ class Chunk:
     start: int  # replicates
     stop: int
     work: int  # the patients analysed in the whole run
+    allocated: int  # the `allocation_work` of the whole run
 
     @property
     def key(self) -> str:
@@ -73,7 +74,7 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
     np.empty(30_000_000, np.uint8)
     tallies = Tallies()
     batches = []
-    with threadpool_limits(1), work_of(analysed=chunk.work):
+    with threadpool_limits(1), work_of(allocated=chunk.allocated, analysed=chunk.work):
         for start in range(0, count, size):
             batch = list(run_batch(setting, (chunk.start + start) // size))
             if start == 0 and batch[0].first:  # balance needs fewer trials than power does
@@ -107,7 +108,8 @@ def _tally(setting: Setting, batches: list[list[Trials]], count: int, tallies: T
 def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[Tallies]:
     """Each setting's tallies. Chunks are added in their own order, so the sums do not depend on who ran them."""
     work = replicates * sum(setting.work for setting in settings)
-    by_setting = [_chunks(setting, replicates, work) for setting in settings]
+    allocated = sum(allocation_work_of(setting, replicates) for setting in settings)
+    by_setting = [_chunks(setting, replicates, work, allocated) for setting in settings]
     chunks = {chunk.key: chunk for of_setting in by_setting for chunk in of_setting}
     checkpoint = Checkpoint(execution.checkpoint)
     finished = {key: tallies for key in chunks if (tallies := checkpoint.get(key))}
@@ -134,10 +136,16 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
     return totals
 
 
-def _chunks(setting: Setting, replicates: int, work: int) -> list[Chunk]:
+def allocation_work_of(setting: Setting, replicates: int) -> int:
+    """Large trials go only a few to a batch, so even a short run of them repays a kernel."""
+    return allocation_work(replicates, sum(setting.largest_sizes), batch_size(setting))
+
+
+def _chunks(setting: Setting, replicates: int, work: int, allocated: int) -> list[Chunk]:
     is_slow = setting.first_rule.scheme.adaptive and not setting.bootstraps  # a bootstrap in every trial
     step = batch_size(setting) * (1 if is_slow or setting.has_learner else _BATCHES_IN_CHUNK)
-    return [Chunk(setting, start, min(start + step, replicates), work) for start in range(0, replicates, step)]
+    starts = range(0, replicates, step)
+    return [Chunk(setting, start, min(start + step, replicates), work, allocated) for start in starts]
 
 
 def _locally(chunks: list[Chunk], workers: int | None) -> Iterator[tuple[str, Tallies]]:

@@ -45,6 +45,7 @@ _ANY_SIZE = 300
 _EVENTS_PER_PATIENT = 0.7
 # A shared bootstrap's error does not average out over trials. So it is long if it is cheap, unless C is small anyway.
 _SHARED_REPLICATES = 10_000
+_SHORT_REPLICATES = 100
 
 
 class Study:
@@ -229,6 +230,8 @@ class Study:
             )
             if bootstrap.cells <= 500 and n <= 5000 and not rule.scheme.bounds_imbalance:
                 bootstrap = replace(bootstrap, replicates=max(settings.replicates, _SHARED_REPLICATES))
+            if n > 2000 and rule.scheme.bounds_imbalance:
+                bootstrap = _short_if_negligible(bootstrap)
             _ = bootstrap.summary  # computed here once, not in every worker
             self._bootstraps[key] = bootstrap
         return self._bootstraps[key]
@@ -257,3 +260,11 @@ class Study:
                     f"two designs are named {quoted(setups[-1].scheme.name)}. Give one a name.",
                 )
         return setups
+
+
+def _short_if_negligible(bootstrap: Bootstrap) -> Bootstrap:
+    """A short bootstrap's error is about a seventh of C. That is nothing if C is 1% of complete randomization's."""
+    short = replace(bootstrap, replicates=min(bootstrap.replicates, _SHORT_REPLICATES))
+    shares = np.array(bootstrap.rule.scheme.ratio) / sum(bootstrap.rule.scheme.ratio)
+    if_unbalanced = bootstrap.patients * (shares @ (1 - shares))
+    return short if short.summary.variances.sum() < if_unbalanced / 100 else bootstrap

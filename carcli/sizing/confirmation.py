@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from threadpoolctl import threadpool_limits
 
 from carcli.errors import Notices
-from carcli.simulation.running import Execution, run_settings
+from carcli.seam import work_of
+from carcli.simulation.running import Execution, allocation_work_of, run_settings
 from carcli.simulation.search.power_curve import Power, find_size
 from carcli.simulation.study import Study
 from carcli.simulation.tallying.metrics import WHOLE_TRIAL
@@ -30,8 +31,10 @@ class Simulator:
             members = [replace(plan, subgroups=()) for plan in study.plans if plan.name in study.graph.analyses]
             (chosen,) = (one for one in study.scenarios if one.name == scenario)
             setting = study.bare_setting(chosen, study.setups[0], study.totals[0], members)
-            setting = study.with_bootstraps(setting, chosen)
-            (tallies,) = run_settings([setting], replicates or study.settings.replicates, self.execution)
+            replicates = replicates or study.settings.replicates
+            with work_of(allocated=allocation_work_of(setting, replicates)):
+                setting = study.with_bootstraps(setting, chosen)
+            (tallies,) = run_settings([setting], replicates, self.execution)
 
         def rate(plan: Plan, *metrics: str) -> Rate:
             sums = tallies[Tallies.key(plan.name, plan.variance)].sums
@@ -53,11 +56,14 @@ def searched(
     """The smallest size tried at which every claim has its power, and their powers there."""
     aim = max(targets.values())
     tried: dict[int, dict[str, Rate]] = {}
+    in_full = content_at(start)["simulation"]["replicates"]
 
     def weakest(size: int, replicates: int) -> Power:
-        rates = tried[size] = simulator.claims(content_at(size), ASSUMED, replicates)
+        content = content_at(size)
+        at_this_size = content["simulation"]["replicates"]  # by default, a larger trial has fewer
+        trials = at_this_size if replicates == in_full else min(replicates, at_this_size)
+        rates = tried[size] = simulator.claims(content, ASSUMED, trials)
         return Power(size, *min((rates[name][0] - target + aim, rates[name][1]) for name, target in targets.items()))
 
-    replicates = content_at(start)["simulation"]["replicates"]
-    size = find_size(weakest, start, max(4 * step, start // 10), step, aim, tail, replicates).n
+    size = find_size(weakest, start, max(4 * step, start // 10), step, aim, tail, in_full).n
     return size, tried[size]

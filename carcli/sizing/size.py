@@ -17,7 +17,7 @@ from carcli.sizing.formula import size_of
 from carcli.sizing.joint_design import Designs, at_events, at_patients, calibrated, together
 from carcli.sizing.pilot import Pilot, read_pilot
 from carcli.sizing.size_tables import Row, curve_rows, pilot_row, sensitivity_rows, size_row, sized_boundary_rows
-from carcli.sizing.written_spec import ANY_CLAIM, ASSUMED, NULL, Content, written_spec
+from carcli.sizing.written_spec import ANY_CLAIM, ASSUMED, LARGEST_SIMULATED, NULL, Content, most_patients, written_spec
 from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source, validate
 from carcli.spec.plan import Plan
@@ -38,7 +38,6 @@ _COUNTS = (
     "events_lower",
     "events_upper",
 )
-_REPLICATES = 5000
 _FORMULAS_ERROR = 0.01  # in power, that is no cause for a warning
 Rates = dict[str, Rate]  # by analysis
 
@@ -85,18 +84,31 @@ class Sizing:
         starts_with_alpha = self.graph.first_share(self.plans[0].name) > 0
         return len(self.members) == 1 and _has_formula(self.plans[0]) and starts_with_alpha and not has_doses
 
+    @property
+    def is_too_large(self) -> bool:
+        """To be simulated by default."""
+        n = self.designs[self.plans[0].name][1].n
+        is_default = "replicates" not in self.runs
+        return bool(n and is_default and most_patients(self.spec, n, self.scheme) > LARGEST_SIMULATED)
+
     def content(self, designs: Designs) -> Content:
         return written_spec(self.spec, self.plans, self.scheme, designs, self.runs)
 
-    def by_formula(self) -> Results:
+    def by_formula(self, why: str = "") -> Results:
+        """`why` says why there is no simulation, where one was asked for."""
         notices = Notices()
         if not self.has_formula:
             message = "This design has no formula, so these figures are the nearest formula's, and only a start."
-            notices.add("size_not_confirmed", f"{message} Use the simulation, which searches for the size.")
+            notices.add("size_not_confirmed", f"{message} {why or 'Use the simulation, which searches for the size.'}")
+        elif why:
+            notices.add("size_not_confirmed", f"The formula's answer was not checked by simulation. {why}")
         with self.source.locating():
             return self._results(self.designs, notices, "formula" if self.has_formula else "nearest formula")
 
     def confirmed(self, execution: Execution) -> Results:
+        if self.is_too_large:
+            reason = f"A trial of over {LARGEST_SIMULATED:,} patients takes minutes to simulate."
+            return self.by_formula(f"{reason} Set --replicates to simulate it.")
         simulator = Simulator(self.source, execution)
         notices = Notices()
         with self.source.locating():
@@ -201,8 +213,8 @@ class Sizing:
 
 def _runs(spec: Spec, replicates: int | None, seed: int | None) -> dict[str, int]:
     """The flags' `replicates` and `seed`, or else those that the spec gives."""
-    runs = {"replicates": _REPLICATES, "seed": 1}
-    runs |= spec.simulation.model_dump(include=set(runs), exclude_unset=True) if spec.simulation else {}
+    runs = {"seed": 1}
+    runs |= spec.simulation.model_dump(include={"replicates", "seed"}, exclude_unset=True) if spec.simulation else {}
     runs |= {name: value for name, value in (("replicates", replicates), ("seed", seed)) if value is not None}
     flags: dict[KeyPath, str] = {("simulation", name): f"--{name}" for name in runs}
     validate({"simulation": runs}, Source(flags=flags))

@@ -24,6 +24,11 @@ ASSUMED = "as_assumed"
 ANY_CLAIM = ""  # among the claims by analysis, none of which has this name
 Content = dict[str, Any]
 
+_USUAL_REPLICATES = 5000
+_FEWEST_REPLICATES = 200
+_PATIENTS_IN_A_RUN = 20_000_000
+LARGEST_SIMULATED = _PATIENTS_IN_A_RUN // _FEWEST_REPLICATES  # unless the replicates are given
+
 
 def written_spec(spec: Spec, plans: Sequence[Plan], scheme: Scheme, designs: Designs, runs: Content) -> Content:
     content = spec.model_dump(mode="json", exclude_unset=True)
@@ -40,12 +45,25 @@ def written_spec(spec: Spec, plans: Sequence[Plan], scheme: Scheme, designs: Des
         content["report"] = content.get("report", {}) | {"planned": size.n}
     if any(assumed.lost for assumed, _ in designs.values()) and spec.missing.outcome == "error":
         content["missing"] = content.get("missing", {}) | {"outcome": "drop"}
-    simulation = runs | {"n": sum(content["stages"]["sizes"]) if spec.stages else size.n}
+    n = sum(content["stages"]["sizes"]) if spec.stages else size.n
+    simulation = {"replicates": _default_replicates(most_patients(spec, size.n, scheme))} | runs | {"n": n}
     if spec.looks and primary.given.accrual:
         simulation["entry"] = f"uniform(0, {primary.given.accrual:g})"
         delays = [assumed.given.follow_up for assumed, _ in designs.values() if not assumed.is_timed]
         simulation |= {"delay": delays[0]} if any(delays[:1]) else {}
     return content | {"simulation": simulation | _model(content, spec, plans, scheme, designs)}
+
+
+def most_patients(spec: Spec, n: int, scheme: Scheme) -> int:
+    """That a trial planned with `n` may come to have."""
+    if spec.stages and spec.stages.resize:
+        return sum(sizes_of_stages(spec.stages, n, scheme)[:-1]) + spec.stages.resize.at_most
+    return n
+
+
+def _default_replicates(patients: int) -> int:
+    """A large trial gets fewer, in whole hundreds, so that the work is bounded."""
+    return min(max(_PATIENTS_IN_A_RUN // patients // 100 * 100, _FEWEST_REPLICATES), _USUAL_REPLICATES)
 
 
 def sizes_of_stages(stages: Stages, n: int, scheme: Scheme) -> tuple[int, ...]:

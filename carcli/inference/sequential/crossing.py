@@ -16,6 +16,9 @@ _LOWEST = -8.5
 _HIGHEST = 12.0
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _MOST_PANELS = 500
+_LEAST_RISE = 1e-4  # as a share of the information. The finest grid cannot resolve a shorter step
+_REACH = 39  # steps, beyond which the normal density underflows
+_BLOCK = 256  # points of a grid that are worked out together
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,14 @@ class Running:
         panels = int(np.clip(np.ceil((high - low) / width), 1, _MOST_PANELS))
         half = (high - low) / panels / 2
         score = (low + half * (2 * np.arange(panels)[:, None] + 1 + _POINTS)).ravel()
-        density = (
-            np.exp(-(((score[:, None] - self.score) / step) ** 2) / 2) @ self.probability / np.sqrt(2 * np.pi) / step
-        )
-        return Running(information, score, density * np.tile(half * _WEIGHTS, panels))
+        blocks = [self._density(score[start : start + _BLOCK], step) for start in range(0, len(score), _BLOCK)]
+        return Running(information, score, np.concatenate(blocks) * np.tile(half * _WEIGHTS, panels))
+
+    def _density(self, score: Floats, step: float) -> Floats:
+        """At these rising scores, after a normal step. A short step reaches them from only a few of the grid's."""
+        near = slice(*self.score.searchsorted([score[0] - _REACH * step, score[-1] + _REACH * step]))
+        kernel = np.exp(-(((score[:, None] - self.score[near]) / step) ** 2) / 2)
+        return kernel @ self.probability[near] / np.sqrt(2 * np.pi) / step
 
 
 def chance_of_crossing(information: Sequence[float] | Floats, boundaries: Sequence[float] | Floats) -> float:
@@ -73,8 +80,8 @@ def crossings(
 
 
 def has_risen(information: Sequence[float] | Floats) -> Bools:
-    """Whether each look has more information than any before it."""
-    return np.asarray(information) > np.maximum.accumulate([0, *information[:-1]]) * (1 + 1e-9)
+    """Whether each look has more information than any before it, by a step that the integration can resolve."""
+    return np.asarray(information) > np.maximum.accumulate([0, *information[:-1]]) * (1 + _LEAST_RISE)
 
 
 def conditional_power(z: float, now: float, drift: float, later: Floats, boundaries: Floats) -> float:

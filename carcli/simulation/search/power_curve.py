@@ -84,7 +84,8 @@ def find_size(
     tried: dict[int, Power] = {}
     error = np.sqrt(target * (1 - target) / replicates)
     while n not in tried and len(tried) < _MOST_RUNS:
-        power = tried[n] = power_at(n, replicates)
+        is_known = n in pilots and replicates <= PILOT_REPLICATES  # the short run was a full one
+        power = tried[n] = pilots[n] if is_known else power_at(n, replicates)
         if 0 <= power.value - target <= 2 * error:
             break
         n = curve.next_size(tried, target, target + error)
