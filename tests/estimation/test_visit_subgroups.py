@@ -70,10 +70,12 @@ def test_a_level_in_which_an_arm_lost_everyone_is_left_out_of_its_test():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", METHODS)
-def test_its_level_holds_with_a_prognostic_factor_and_unequal_dropout(method):
+@pytest.mark.parametrize("levels", [3, 20])
+@pytest.mark.parametrize("method", ["mmrm", "by arm", "jump_to_reference"])
+def test_its_level_holds_with_a_prognostic_factor_and_unequal_dropout(method, levels):
     response = {"y1": "g + u + normal(0, 1)"}
     response["y2"] = "where(bernoulli(0.1 + 0.3 * arm), missing, 2 * g + 0.4 * arm + u + normal(0, 1))"
-    simulation = {"n": 300, "baseline": {"g": "floor(uniform(0, 3))", "u": "normal(0, 1)"}, "response": response}
+    baseline = {"g": f"floor(uniform(0, {levels}))", "u": "normal(0, 1)"}
+    simulation = {"n": 300, "baseline": baseline, "response": response}
     spec = SPEC | METHODS[method] | {"arms": [0, 1], "simulation": simulation}
     assert within_error(metric(carcli.simulate(spec, replicates=2000, workers=1), "reject_interaction1", "1"), 0.05)

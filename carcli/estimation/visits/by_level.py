@@ -3,6 +3,7 @@
 A cell is a level and an arm. Outcomes imputed without the factor would be drawn towards the arm's mean, so that unequal
 dropout became an interaction. Outcomes imputed with it would still vary too little. So a pseudo-outcome is the
 completed outcome plus the patient's influence, through the cell's means, on the cell's other completed outcomes.
+Both are taken about a common effect, as a score test's residuals must be if it is to hold its level in small cells.
 """
 
 from collections.abc import Sequence
@@ -44,64 +45,119 @@ class _Groups:
         return ratio_or_zero(of_each_patient(self.sums(values), self.code), self.sizes[..., None])
 
 
+@dataclass(frozen=True)
+class _CellFit:
+    model: VisitModel  # of the outcomes less their cells' departures
+    cells: _Groups  # whose members are the patients of the model's arms
+    departures: Floats  # (R, cells, V)
+    converged: Bools  # (R,)
+
+    @cached_property
+    def outcomes(self) -> Floats:
+        """How many (R, cells, V) were fitted."""
+        return self.cells.sums(self.model.patterns.visits[self.model.pattern].astype(float))
+
+    @cached_property
+    def means(self) -> Floats:
+        """(R, cells, V), at the level's mean covariates. They are 0 in the cells of other arms."""
+        intercepts = slice(len(self.model.arms))
+        fitted = self.model.z[..., intercepts] @ transposed(self.model.fit.gls.B[..., intercepts])
+        sizes = self.cells.sums(np.ones((*self.cells.code.shape, 1)))
+        return ratio_or_zero(self.cells.sums(fitted), sizes) + self.departures
+
+
 def pseudo_outcomes(
     sample: Sample, models: Sequence[VisitModel], assume: str, y: Floats, visit: int, codes: Ints, levels: int
 ) -> Floats:
-    """The pseudo-outcomes (comparisons or 1, R, n) at a visit of the outcomes `y` (R, n, V), for these levels (R, n).
+    """The pseudo-outcomes (comparisons, R, n) at a visit of the outcomes `y` (R, n, V), for these levels (R, n).
 
-    Under a reference-based assumption an arm's mean also moves with the control's outcomes, so the control's
-    pseudo-outcomes differ between comparisons. They are NaN in a cell whose mean or variance cannot be estimated.
+    They are NaN in a cell whose mean cannot be estimated.
     """
-    level = _Groups(codes + 1, levels + 1, sample.analysed)  # those without a level are one more
-    return np.sum([_of_model(sample, model, assume, y, visit, level) for model in models], axis=0)
-
-
-def _of_model(sample: Sample, whole: VisitModel, assume: str, y: Floats, visit: int, level: _Groups) -> Floats:
-    """The patients of other arms than the model's have 0."""
     arm = sample.assignment.arm
     arms = len(sample.assignment.arms)
-    reference = level.code * arms
-    cells = _Groups(reference + arm, level.count * arms, sample.analysed & np.isin(arm, whole.arms))
-    model, departures, converged = _with_cell_means(whole, level, cells)
-    gls = model.fit.gls
-    imputation = imputation_from(model, sample, assume, y)
-    departure = of_each_patient(departures, cells.code)
-    own = model.z @ transposed(gls.B) + departure
-    gap = imputation.z_gap @ transposed(gls.B) + of_each_patient(departures, reference) - departure
-    assumed = imputation.assumed_means(own, gap)
-    completed = imputation.completed_about(assumed, gls, visit)
-
-    # These residuals are CR2's, less the factor that the test itself would need with complete outcomes.
-    covariance = of_each_patient(_covariance_of_means(model, cells), cells.code)
-    Wr = model.leverages_under(covariance).weighted(model.residuals, 1 / 2)
-    Wr *= np.sqrt(1 - 1 / np.maximum(cells.sizes, 1))[..., None]
-    is_fitted = model.patterns.visits[model.pattern]
-    rescaled = replace(imputation, y=np.where(is_fitted, own + Wr @ gls.Sigma, imputation.y))
-    on_means = matrix_times(covariance, Wr)
-
-    by_mean, by_gap = imputation.loadings(gls, visit)
-    by_own = of_each_patient(cells.sums(by_mean - by_gap * (arm > 0)[..., None]), cells.code)
-    spread = rescaled.completed_about(assumed, gls, visit) + (by_own * on_means).sum(axis=2)
-    mean_by_gap = ratio_or_zero(cells.sums(by_gap), cells.sums(np.ones((*arm.shape, 1))))
-
-    outcomes = cells.sums(is_fitted.astype(float))
-    is_known = per_patient(outcomes[..., visit], cells.code) >= np.minimum(cells.sizes, 2)
-    if assume != "mar":
-        is_known &= per_patient(outcomes.min(axis=2), reference) > 0
+    level = _Groups(codes + 1, levels + 1, sample.analysed)  # those without a level are one more
+    cells = _Groups(level.code * arms + arm, level.count * arms, sample.analysed)
+    fits = [
+        _with_cell_means(model, level, replace(cells, members=sample.analysed & np.isin(arm, model.arms)))
+        for model in models
+    ]
+    shape = (len(arm), level.count, arms, -1)
+    means = np.sum([fit.means for fit in fits], axis=0).reshape(shape)
+    outcomes = np.sum([fit.outcomes for fit in fits], axis=0).reshape(shape)
+    sizes = cells.sums(np.ones(arm.shape)).reshape(shape)
     by_comparison = []
-    for k in range(1, 2 if assume == "mar" else arms):
-        through_arm = (of_each_patient(mean_by_gap, reference + k) * on_means).sum(axis=2)
-        pseudo = spread - (arm == 0) * cells.sizes * through_arm
-        pseudo += cells.means((completed - pseudo)[..., None])[..., 0]
-        by_comparison.append(np.where(cells.members, np.where(is_known & converged[:, None], pseudo, np.nan), 0.0))
+    for k in range(1, arms):
+        excess = _beyond_common_effect(means, sizes * (outcomes > 0), k).reshape(len(arm), cells.count, -1)
+        pseudo = np.sum([_of_fit(sample, fit, excess, assume, y, visit, k) for fit in fits], axis=0)
+        centre = cells.means(pseudo[..., None])[..., 0]
+        widening = per_patient(_widening(sizes[:, :, [0, k], 0], outcomes[:, :, [0, k], visit]), level.code)
+        by_comparison.append(np.where(sample.analysed, centre + widening * (pseudo - centre), 0.0))
     return np.stack(by_comparison)
 
 
-def _with_cell_means(whole: VisitModel, level: _Groups, cells: _Groups) -> tuple[VisitModel, Floats, Bools]:
-    """The model of the outcomes less their cells' departures (R, cells, V) from it; those; and whether they converged.
+def _widening(sizes: Floats, outcomes: Floats) -> Floats:
+    """(R, levels), from two arms' counts (R, levels, 2): a baseline takes more from few residuals than from all.
 
-    The departures and the model are fitted in turn, so that many levels cost no more than few. Covariates are centred
-    in each level, which makes the two nearly orthogonal and the rounds few.
+    If v is the variance of an arm's mean, its squared residuals have the mean 1 - v + (1 - its share)^2 (v0 + v1).
+    """
+    of_other_arm = 1 - ratio_or_zero(sizes, sizes.sum(axis=2, keepdims=True))
+
+    def left_by_baseline(counts: Floats) -> Floats:
+        v = 1 / np.maximum(counts, 1)
+        both = v.sum(axis=2, keepdims=True)
+        return (v / both * (1 - v + of_other_arm**2 * both)).sum(axis=2)
+
+    return np.sqrt(left_by_baseline(sizes) / left_by_baseline(outcomes))
+
+
+def _beyond_common_effect(means: Floats, sizes: Floats, k: int) -> Floats:
+    """What the means of arm k and the control have beyond a baseline for each level and one effect at each visit.
+
+    All are (R, levels, arms, V). The weights are those of the test.
+    """
+    share = ratio_or_zero(sizes[:, :, k], sizes[:, :, k] + sizes[:, :, 0])
+    weights = share * sizes[:, :, 0]
+    weights[:, 0] = 0  # these patients have no level
+    effects = means[:, :, k] - means[:, :, 0]
+    common = ratio_or_zero((weights * effects).sum(axis=1), weights.sum(axis=1))
+    interaction = (effects - common[:, None]) * (weights > 0)
+    excess = np.zeros(means.shape)
+    excess[:, :, k] = (1 - share) * interaction
+    excess[:, :, 0] = -share * interaction
+    return excess
+
+
+def _of_fit(sample: Sample, fit: _CellFit, excess: Floats, assume: str, y: Floats, visit: int, k: int) -> Floats:
+    """(R, n), for the comparison of arm k. The patients of other arms than the model's have 0."""
+    model, cells, gls = fit.model, fit.cells, fit.model.fit.gls
+    arm = sample.assignment.arm
+    reference = cells.code - arm
+    imputation = imputation_from(model, sample, assume, y)
+    departure, of_reference = (of_each_patient(fit.departures - excess, code) for code in (cells.code, reference))
+    own = model.z @ transposed(gls.B) + departure
+    gap = imputation.z_gap @ transposed(gls.B) + of_reference - departure
+    completed = imputation.completed_about(imputation.assumed_means(own, gap), gls, visit)
+
+    # In each cell, the patients' influences on its means add up to the excess.
+    Wr = matrix_times(model.W, model.residuals + of_each_patient(excess, cells.code))
+    on_means = matrix_times(of_each_patient(_covariance_of_means(model, cells), cells.code), Wr)
+    by_mean, by_gap = imputation.loadings(gls, visit)
+    loading = of_each_patient(cells.sums(by_mean - by_gap * (arm > 0)[..., None]), cells.code)
+    # Under a reference-based assumption the control's means also move arm k's, which takes from the effect.
+    on_arm = ratio_or_zero(cells.sums(by_gap), cells.sums(np.ones((*arm.shape, 1))))
+    loading -= ((arm == 0) * cells.sizes)[..., None] * of_each_patient(on_arm, reference + k)
+    pseudo = completed + (loading * on_means).sum(axis=2)
+
+    is_known = (per_patient(fit.outcomes[..., visit], cells.code) > 0) & fit.converged[:, None]
+    if assume != "mar":
+        is_known &= per_patient(fit.outcomes.min(axis=2), reference) > 0
+    return np.where(cells.members, np.where(is_known, pseudo, np.nan), 0.0)
+
+
+def _with_cell_means(whole: VisitModel, level: _Groups, cells: _Groups) -> _CellFit:
+    """The cells' departures and the model are fitted in turn, so that many levels cost no more than few.
+
+    Covariates are centred in each level, which makes the two nearly orthogonal and the rounds few.
     """
     z = whole.z.copy()
     z[..., len(whole.arms) :] -= level.means(z)[..., len(whole.arms) :]
@@ -119,7 +175,7 @@ def _with_cell_means(whole: VisitModel, level: _Groups, cells: _Groups) -> tuple
         if not moves.any():
             break
         departures += step * moves[:, None, None]
-    return model, departures, model.fit.converged & ~moves
+    return _CellFit(model, cells, departures, model.fit.converged & ~moves)
 
 
 def _covariance_of_means(model: VisitModel, cells: _Groups) -> Floats:

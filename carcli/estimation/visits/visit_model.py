@@ -66,13 +66,9 @@ class VisitModel:
             [matrix_times((self.z @ Phi[:, v]).reshape(replicates, -1, visits, terms), self.z) for v in range(visits)],
             axis=2,
         )
-        return self.leverages_under(D_Phi_D)
-
-    def leverages_under(self, covariance: Floats) -> Leverages:
-        """The leverages, if each patient's fitted means have this covariance (R, n, V, V)."""
         unseen = np.eye(self.y.shape[2]) * ~self.patterns.visits[:, None]
         root = of_each_patient(np.linalg.cholesky(self.fit.gls.W + unseen) - unseen, self.pattern)
-        values, directions = np.linalg.eigh(np.nan_to_num(transposed(root) @ covariance @ root))
+        values, directions = np.linalg.eigh(np.nan_to_num(transposed(root) @ D_Phi_D @ root))
         return Leverages(root @ directions, values)
 
     def weighted_residuals(self, power: float = 0) -> Floats:
