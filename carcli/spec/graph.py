@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
+from itertools import compress, pairwise
 
 from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
 from carcli.spec.plan import Plan
@@ -55,11 +55,11 @@ def exact_shares(written: Iterable[float]) -> tuple[Fraction, ...]:
     values = [float(share) for share in written]
     shares = [Fraction(repr(share)) for share in values]
     is_rounded = [float(f"{share:.14g}") != share for share in values]
-    of_rounded = sum(share for share, rounded in zip(shares, is_rounded, strict=True) if rounded)
-    excess = sum(shares) - 1
+    of_rounded = sum(compress(shares, is_rounded), Fraction(0))
+    excess = sum(shares, Fraction(-1))
     if abs(excess) > _ROUNDING * sum(is_rounded) or excess >= of_rounded:
         return tuple(shares)
-    scale = 1 - Fraction(excess, of_rounded)
+    scale = 1 - excess / of_rounded
     return tuple(share * scale if rounded else share for share, rounded in zip(shares, is_rounded, strict=True))
 
 
@@ -70,7 +70,8 @@ def written_out(section: GraphSection | None, hierarchy: Sequence[str]) -> Graph
         return GraphSection(shares={name: float(name == hierarchy[0]) for name in hierarchy}, passes=passes)
     if names := section.holm:
         passes = {name: {other: 1 / (len(names) - 1) for other in names if other != name} for name in names}
-        return GraphSection(shares=dict.fromkeys(names, 1 / len(names)), passes=passes)
+        # Validating every edge again would be most of the work of a large graph.
+        return GraphSection.model_construct(shares=dict.fromkeys(names, 1 / len(names)), passes=passes)
     named = [*section.shares, *section.passes, *(name for targets in section.passes.values() for name in targets)]
     return GraphSection(shares={name: section.shares.get(name, 0.0) for name in named}, passes=section.passes)
 

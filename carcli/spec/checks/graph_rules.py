@@ -89,9 +89,9 @@ def _check_hypotheses(graph: Graph, key: KeyPath) -> None:
         comparisons = (first.comparison, second.comparison)
         if first.analysis == second.analysis and (None in comparisons or comparisons[0] == comparisons[1]):
             raise SpecError(key, f"{quoted(first.name)} and {quoted(second.name)} test the same thing. Keep one.")
-    reached = {number for number, share in enumerate(graph.shares) if share}
-    for _ in graph.hypotheses:
-        reached |= {to for number in reached for to, share in enumerate(graph.passes[number]) if share}
+    reached = newest = {number for number, share in enumerate(graph.shares) if share}
+    while newest := {to for number in newest for to, share in enumerate(graph.passes[number]) if share} - reached:
+        reached |= newest
     for number, hypothesis in enumerate(graph.hypotheses):
         if number not in reached:
             raise SpecError(
