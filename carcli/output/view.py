@@ -85,6 +85,10 @@ class AnalysisView:
         lacks_some = self.unit == "patients" and any(row.missing for row in self.rows("flow"))
         return f"{count:,} {self.unit}{' with an outcome' * lacks_some}"
 
+    def with_outcome(self, flow: Any) -> int:
+        """The patients in a row of `flow` whose outcome is known, or is taken for a failure."""
+        return int(flow.in_subset - (0 if self.settings["missing"]["outcome"] == "failure" else flow.missing))
+
     @property
     def estimand(self) -> str:
         return estimand_words(self.results.spec, self.settings, is_filtered(self.results))

@@ -13,6 +13,7 @@ from carcli.output.blocks import (
     finest,
     fraction,
     grid_of,
+    in_words,
     is_number,
     number,
     p_beside,
@@ -35,6 +36,7 @@ from carcli.output.words.estimand_words import (
     terms_of,
     test_name_of,
 )
+from carcli.output.words.stand_in_words import stand_in_name, stand_in_words, stand_ins
 from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
 
@@ -166,12 +168,10 @@ def _arm_notes(view: AnalysisView, flow: list[Any], medians: list[Any]) -> Itera
 
 def _event_columns(view: AnalysisView, flow: list[Any]) -> dict[str, list[str]]:
     """The events on which the estimate rests."""
-    has_failures = view.settings["missing"]["outcome"] == "failure"
-    known = [row.in_subset - (0 if has_failures else row.missing) for row in flow]
     when = view.by_horizon.replace(" ", "\n", 1)
     columns = {}
     if view.outcome_type.is_censored or view.measure.is_proportion:
-        columns[f"Events{when}"] = [fraction(row.events_counted, n) for row, n in zip(flow, known, strict=True)]
+        columns[f"Events{when}"] = [fraction(row.events_counted, view.with_outcome(row)) for row in flow]
     elif view.outcome_type.counts_events:
         columns["Events"] = [f"{row.events:,}" for row in flow]
     if view.settings["outcome"]["competing"]:
@@ -235,7 +235,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     yield from _strata_notes(view, stage)
     if others := [row for row in tests if row not in scores and (is_number(row.z) or row.test != "score")]:
         columns = {
-            "Test": ["Re-randomization" if row.test == "rerandomization" else test_name for row in others],
+            "Test": [_test_cell(view, row) for row in others],
             "Arm": [view.comparison(row) for row in others],
             "z": [number(row.z, 1) for row in others],
             f"{sided}p": [p_cell(row.p, row.p_mc_se) for row in others],
@@ -243,10 +243,17 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         if adjusts_for_arms:
             columns["Adjusted for\nthe arms"] = [p_cell(row.p_dunnett, row.p_dunnett_mc_se) for row in others]
         yield grid_of(columns, 2)
-        if not estimator_of(view.settings).score_decides and others[0].test == "score":
-            yield Paragraph("Where the effect is infinite, the score test of the plan's null value decides.", True)
+        if in_place := stand_ins(view, stage):
+            yield Paragraph(" ".join(stand_in_words(view, row) for row in in_place), is_note=True)
         elif inference["margin"]:
-            yield Paragraph(f"The {test_name} test is of no effect at all. The effect's p is against the margin.", True)
+            names = in_words(dict.fromkeys(columns["Test"]))
+            yield Paragraph(f"{names}: of no effect at all. The effect's p is against the margin.", is_note=True)
+
+
+def _test_cell(view: AnalysisView, row: Any) -> str:
+    if row.test == "rerandomization":
+        return "Re-randomization"
+    return stand_in_name(view, row) if row in stand_ins(view) else test_name_of(view.settings)
 
 
 def _strata_notes(view: AnalysisView, stage: int) -> Iterator[Block]:

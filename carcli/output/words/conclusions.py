@@ -18,6 +18,7 @@ from carcli.output.words.estimand_words import (
     outcome_type_of,
 )
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate, p_figures
+from carcli.output.words.stand_in_words import stand_in_words, stand_ins
 from carcli.output.words.tipping_words import tipping_words
 from carcli.output.words.trial_decision import is_hypothesis, is_worse, pending_words, trial_decision
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
@@ -41,7 +42,9 @@ def conclusion(view: AnalysisView) -> str:
     assumption = ""
     if verdict.assumes_direction:
         assumption = f"The plan does not say clearly which way is better, so {_better(view.settings)} was assumed."
-    words = " ".join(filter(None, (harm_words(view), assumption, _verdict_words(verdict, view), tipping_words(view))))
+    tests = [] if verdict.withheld or view.only_describes else [stand_in_words(view, row) for row in stand_ins(view)]
+    sentences = (harm_words(view), assumption, _verdict_words(verdict, view), *tests, tipping_words(view))
+    words = " ".join(filter(None, sentences))
     return f"{words} {_unnamed(view, words)}".strip()
 
 

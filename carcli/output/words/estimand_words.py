@@ -85,6 +85,12 @@ def has_covariates(analysis: Section) -> bool:
     return bool((estimator.adjusts and terms_of(analysis)) or of_missingness)
 
 
+def is_modified_poisson(analysis: Section) -> bool:
+    """Whether a Poisson regression is fitted to what is no count."""
+    is_poisson = analysis["estimator"] == "regression" and analysis["working_model"].get("family") == "poisson"
+    return is_poisson and analysis["outcome"]["type"] != "count"
+
+
 def conditioned_on(analysis: Section) -> list[str]:
     estimator = estimator_of(analysis)
     covariates = terms_of(analysis) if estimator.is_conditional and estimator.adjusts else []
@@ -204,7 +210,7 @@ def filled_in(text: str, analysis: Section) -> str:
         marginal=ratio_kind(analysis),
         better="a better" if "better" in analysis["outcome"] else "a higher",
         curve="Aalen and Johansen's method" if analysis["outcome"]["competing"] else "the Kaplan-Meier method",
-        regression=_REGRESSIONS[model.get("family", "")],
+        regression="modified " * is_modified_poisson(analysis) + _REGRESSIONS[model.get("family", "")],
         predictors=in_words(["arm", *analysis["missing"].get("model_covariates", model["covariates"])]),
     )
 

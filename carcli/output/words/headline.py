@@ -62,6 +62,8 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
     effect = headline(view, arm)
     estimate, interval = effect.cells(view)
     parts = [named_estimate(view, estimate, effect.estimate_kind)]
+    if estimate == BLANK and interval != BLANK:
+        parts = [f"{effect_name(view.settings)} not estimable"]
     if interval != BLANK and effect.is_bound:
         parts.append(f"{interval} with {view.one_sided_level} confidence")
     elif interval != BLANK:

@@ -4,9 +4,11 @@ from carcli.output.words.estimand_words import (
     Section,
     estimator_of,
     has_covariates,
+    is_modified_poisson,
     measure_of,
     outcome_type_of,
     score_decides,
+    terms_of,
     test_name_of,
 )
 
@@ -17,8 +19,12 @@ def variance_words(analysis: Section, is_adaptive: bool) -> str:
     variance = analysis["inference"]["variance"]
     if analysis["inference"]["exact"]:
         return ""
+    if variance == "conventional" and is_modified_poisson(analysis):
+        return "Standard errors are the sandwich's, as in Zou's method. They treat assignments as independent."
     if variance == "conventional" and estimator.model_variance:
-        return estimator.model_variance
+        has_slopes_by_arm = estimator.name == "mmrm" and analysis["working_model"]["by_arm"] and terms_of(analysis)
+        addition = " The variance that the covariates' mean brings through each arm's slopes is added."
+        return estimator.model_variance + (addition if has_slopes_by_arm else "")
     has_model = has_covariates(analysis) or estimator.uses_visits or (estimator.is_conditional and estimator.adjusts)
     words = "Standard errors " + ("do not rely on the working model, and " if has_model else "")
     credits_design = is_adaptive and variance != "conventional"
@@ -27,7 +33,8 @@ def variance_words(analysis: Section, is_adaptive: bool) -> str:
         return words
     return (
         f"{words} They are corrected for leverage{' and small strata' if credits_design else ''}, and tests for "
-        "degrees of freedom. The correction is carcli's own combination of published parts, and rests on simulation."
+        "degrees of freedom. The correction is carcli's own combination of published parts, whose rule and reasons are "
+        "in its manual (docs/corrected.md)."
     )
 
 
@@ -42,6 +49,8 @@ def statistic_words(analysis: Section) -> str:
     if score_decides(analysis):
         interval = "inverts it" if variance == "corrected" else "is Wald's"
         return f"The {test_name_of(analysis).replace('Log', 'log')} test decides, and the interval {interval}."
+    if estimator.is_conditional and not estimator.score_decides and not _is_linear_regression(analysis):
+        return _of_coefficients(analysis)
     if variance == "corrected" and _has_score_test(analysis):
         return "The test is a score test, and the interval inverts it."
     if variance == "corrected":
@@ -49,6 +58,22 @@ def statistic_words(analysis: Section) -> str:
     if variance == "conventional" and (estimator.name == "mmrm" or _is_linear_regression(analysis)):
         return "The test and the interval use Student's t."
     return "The test and the interval are Wald's."
+
+
+def _of_coefficients(analysis: Section) -> str:
+    """Of a model that is not linear, in which a coefficient may be infinite."""
+    words = "The test and the interval are Wald's."
+    stand_in = "the weaker of the score test and the exact conditional test"
+    if analysis["inference"]["variance"] == "corrected":
+        words = (
+            "The test is the signed root of the likelihood ratio, scaled by the sandwich variance, and the interval "
+            "inverts it, by profile likelihood."
+        )
+        stand_in = "the exact conditional test"
+    if not outcome_type_of(analysis).counts_events:
+        return words
+    lack = "no events, or only events" if measure_of(analysis).scale == "logit" else "no events"
+    return f"{words} Should an arm have {lack}, {stand_in} takes its place."
 
 
 def _is_linear_regression(analysis: Section) -> bool:
