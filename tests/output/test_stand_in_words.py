@@ -37,11 +37,11 @@ def test_the_exact_test_is_named_where_it_speaks(variance, name, high, placebo, 
     assert note in conclusion and "harm" not in conclusion
 
 
-def test_arms_that_a_covariate_separates_have_a_score_test():
-    data = counts(20, 10).assign(x=lambda data: data.response - 0.5 * (data.arm == "high"))
-    data.loc[data.index % 30 == 29, "x"] += 0.1
-    cells, note = table(terminal(logistic("conventional") | {"working_model": {"covariates": ["x"]}}, data), "Test")
-    assert list(cells.Test) == ["Score"] and "exact" not in note
+def test_grades_that_do_not_overlap_have_a_score_test():
+    data = pd.DataFrame({"arm": np.repeat(["placebo", "high"], 20), "grade": np.repeat([1, 2, 3, 4], 10)})
+    plan = two_arms(outcome={"column": "grade", "type": "ordinal"}, estimator="regression")
+    cells, note = table(terminal(plan, data), "Test")
+    assert list(cells.Test) == ["Score"] and "score test decides" in note and "exact" not in note
 
 
 def test_an_interval_without_an_estimate_names_its_measure():

@@ -6,12 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ARMS, BINARY, HIGHER, SURVIVAL, row, seamless, spec, trial
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from reading import report, table, terminal, text, two_arms
 from scipy import stats
 
 import carcli
 from carcli.output.blocks import Paragraph, p_beside
+from carcli.output.people.labelled import labelled
+from carcli.output.plots.analysis_plots import survival_plot
+from carcli.output.plots.visit_plots import visit_plot
 from carcli.output.report.content import report_content
+from carcli.output.summaries.subgroup_summary import subgroup_plots
+from carcli.output.view import AnalysisView
 
 DATA = trial()
 TWO_ARMS = DATA.query("arm != 'low'").reset_index(drop=True)
@@ -279,3 +286,40 @@ def test_a_supporting_analysis_is_not_said_to_stop_the_trial():
     by_analysis = {block.text.split(":")[0]: block.text for block in blocks if isinstance(block, Paragraph)}
     assert "The trial stops" in by_analysis["In the analysis first"]
     assert "no say in stopping" in by_analysis["In the analysis second"]
+
+
+def drawn_text(plot):
+    figure = Figure()
+    plot.draw(figure)
+    return [words.get_text() for words in figure.findobj(Text)]
+
+
+def test_plots_have_the_estimates_counts_and_the_unit():
+    outcome = SURVIVAL | {"event": 1, "competing": [2], "unit": "months"}
+    plan = two_arms(outcome=outcome, estimand={"measure": "incidence_difference", "horizon": 6}, subgroups=["sex"])
+    view = AnalysisView(labelled(carcli.analyze(plan | {"labels": {"died=1": "death"}}, COMPETING)), "primary")
+    (forest,) = subgroup_plots(view, 1)
+    high = COMPETING.query("arm == 'high'")
+    early = high.query("time <= 6")
+    assert f"{sum(early.died == 1)}/{len(high)} ({sum(early.died == 2)})" in drawn_text(forest)
+    curves = survival_plot(view)
+    assert (
+        "Time, months" in drawn_text(curves) and "curves for death" in curves.caption and "6 months" in curves.caption
+    )
+
+
+def test_a_plot_of_visits_counts_all_patients_and_calls_its_means_estimates():
+    plan = two_arms(outcome=VISITS, estimator="mmrm", subgroups=["sex"])
+    view = AnalysisView(labelled(carcli.analyze(plan, DROPOUT)), "primary")
+    (forest,) = subgroup_plots(view, 1)
+    high = DROPOUT.query("arm == 'high'")
+    assert f"{len(high)} ({high.y.count()})" in drawn_text(forest) and "Estimated mean y" in drawn_text(
+        visit_plot(view)
+    )
+
+
+def test_a_stages_p_in_the_closed_test_is_not_passed_off_as_the_arms_own():
+    plan, data = spec(design="cr", stages=STAGES), seamless()
+    cells, note = table(terminal(plan, data), "Stage 1 p")
+    own = row(carcli.analyze(plan, data).effects, arm="high", stage=1).p_wald
+    assert float(cells["Stage 1 p"][1]) > 1.2 * own and "intersection" in note

@@ -1,5 +1,6 @@
 """The report for Word."""
 
+import html
 import re
 from pathlib import Path
 
@@ -28,3 +29,24 @@ def test_a_masked_one_names_no_arm(cli, write):
     cli("analyze", "--docx", "--masked", "--out", "out")
     document = docx.Document("out/report.docx")
     assert not re.search("Zorbinib|placebo", document.element.xml + document.core_properties.title)
+
+
+def test_thresholds_counts_and_names_reach_the_page_and_word_alike(cli, write):
+    outcome = SURVIVAL | {"event": 1, "competing": [2], "unit": "months", "better": "longer"}
+    analyses = {"incidence": {"estimand": {"measure": "incidence_difference", "horizon": 6}}, "hazard": {}}
+    keys = {"labels": {"died=1": "death", "died=2": "transplant"}, "graph": {"holm": list(analyses)}}
+    data = trial().query("arm != 'low'")
+    data = data.assign(died=data.died.mask(data.index % 7 == 0, 2))
+    write(spec(arms=["placebo", "high"], design="cr", outcome=outcome, analyses=analyses, **keys), data)
+    cli("analyze", "--docx", "--report", "--out", "out")
+    document, page = docx.Document("out/report.docx"), html.unescape(Path("out/report.html").read_text())
+    cells = [cell.text for table in document.tables for line in table.rows for cell in line.cells]
+    assert cells == re.findall(r"<t[hd](?: [^>]*)?>(.*?)</t[hd]>", page, re.DOTALL)
+
+    placebo = data.query("arm == 'placebo'")
+    deaths = len(placebo.query("died == 1 and time <= 6"))
+    assert {"Threshold", "Competing\nby 6 months", f"{deaths}/{len(placebo)} ({deaths / len(placebo):.1%})"} < set(
+        cells
+    )
+    words = "the cumulative incidence of death by 6 months, with transplant as a competing event"
+    assert words in page and any(words in paragraph.text for paragraph in document.paragraphs)

@@ -19,7 +19,8 @@ _FILLS = {"claimed": "#bfe3d3", "pending": "#fdf0c9", "not claimed": "#eceff2", 
 def graph_plot(results: Results) -> Plot | None:
     if "graph" not in results.spec or not 1 < len(hypotheses_of(results.spec)) <= _MOST_DRAWN:
         return None
-    caption = "Each hypothesis's share of alpha at the start and, on the arrows, the part that it passes on."
+    arrows = " and, on the arrows, the part that it passes on" if graph_section(results.spec).passes else ""
+    caption = f"Each hypothesis's share of alpha at the start{arrows}."
     return Plot("graph", caption, partial(_draw, results))
 
 

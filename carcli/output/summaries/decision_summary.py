@@ -111,7 +111,7 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
             [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_beside(arm.p, alpha)[0]]],
         )
     yield Paragraph(
-        f"z is positive for benefit, and p-values are {view.sided}. The plain estimate and the nominal p take no "
+        f"z is positive for benefit, and p-values are {view.sided}. The plain estimate and its nominal p take no "
         "account of the looks.",
         is_note=True,
     )
@@ -145,6 +145,8 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     columns[f"Simultaneous\n{view.one_sided_level} {side} bound"] = [view.cell(arm.bound) for arm in arms]
     yield Heading("Closed combination test", 2)
     yield grid_of(columns)
+    if len(arms) > 1:
+        yield Paragraph("An arm's p-values are those of its intersection of arms that is hardest to reject.", True)
 
 
 def _combined_columns(view: AnalysisView, verdict: Verdict) -> dict[str, list[str]]:

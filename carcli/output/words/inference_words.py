@@ -28,13 +28,17 @@ def variance_words(analysis: Section, is_adaptive: bool) -> str:
     has_model = has_covariates(analysis) or estimator.uses_visits or (estimator.is_conditional and estimator.adjusts)
     words = "Standard errors " + ("do not rely on the working model, and " if has_model else "")
     credits_design = is_adaptive and variance != "conventional"
-    words += "account for the randomization." if credits_design else "treat assignments as independent."
-    if variance != "corrected":
-        return words
+    return words + ("account for the randomization." if credits_design else "treat assignments as independent.")
+
+
+def correction_words(analysis: Section, is_adaptive: bool) -> str:
+    """It stands alone, so that a methods section need say it only once."""
+    if analysis["inference"]["variance"] != "corrected" or analysis["inference"]["exact"]:
+        return ""
     return (
-        f"{words} They are corrected for leverage{' and small strata' if credits_design else ''}, and tests for "
-        "degrees of freedom. The correction is carcli's own combination of published parts, whose rule and reasons are "
-        "in its manual (docs/corrected.md)."
+        f"The corrected variance allows for leverage{' and small strata' * is_adaptive}, and its tests for degrees of "
+        "freedom. It is carcli's own combination of published parts, whose rule and reasons are in the manual's "
+        "page docs/corrected.md."
     )
 
 

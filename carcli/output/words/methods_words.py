@@ -21,7 +21,7 @@ from carcli.output.words.estimand_words import (
     terms_of,
 )
 from carcli.output.words.graph_words import ending_words, graph_words, hypotheses_of, sharing_analyses
-from carcli.output.words.inference_words import statistic_words, variance_words
+from carcli.output.words.inference_words import correction_words, statistic_words, variance_words
 from carcli.output.words.interim_words import look_words, stage_words
 from carcli.results import Results
 
@@ -163,8 +163,10 @@ def _sentences(results: Results, name: str) -> list[str]:
     sentences = [
         estimand_words(spec, analysis, is_filtered(results)),
         estimator_words(analysis),
-        *filter(None, (variance_words(analysis, method not in ("cr", "platform")), statistic_words(analysis))),
     ]
+    is_adaptive = method not in ("cr", "platform")
+    of_variance = (variance_words(analysis, is_adaptive), correction_words(analysis, is_adaptive))
+    sentences += filter(None, (*of_variance, statistic_words(analysis)))
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
     measurements = spec["design"].get("continuous", ())
     if measurements and len(designs) < 2:
