@@ -36,14 +36,16 @@ class Ratio:
         return f"| {self.what} | {self.value:.3g} | {target}{'' if self.holds else ' (missed)'} | {self.detail} |"
 
 
-def best_times(*jobs: Callable[[], object], rounds: int = 5) -> list[float]:
+def best_times(
+    *jobs: Callable[[], object], rounds: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Each job's shortest time, after one round to warm up."""
     times = np.empty((rounds + 1, len(jobs)))
     for row in times:
         for position, job in enumerate(jobs):
-            start = time.perf_counter()
+            start = clock()
             job()
-            row[position] = time.perf_counter() - start
+            row[position] = clock() - start
     return times[1:].min(axis=0).tolist()
 
 

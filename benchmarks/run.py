@@ -28,6 +28,7 @@ BENCHMARKS = (
     sizing.refusals,
     visits.beside_gls,
     visits.ten_visits,
+    visits.large_models,
     allocation.kernel,
     allocation.measurements,
     allocation.batches,

@@ -1,6 +1,8 @@
 """Repeated measures, beside R's gls and at scale."""
 
+import json
 import shutil
+import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measuring import LINEAR, LINEAR_TIME, ROOT, Ratio, best_times, patients, peak_allocated, run
+from measuring import CARCLI, LINEAR, LINEAR_TIME, ROOT, Ratio, best_times, patients, peak_allocated, peak_resident, run
 from simulation import runner
 from threadpoolctl import threadpool_limits
 
@@ -67,3 +69,26 @@ def ten_visits(scratch: Path) -> Iterator[Ratio]:
         yield Ratio(f"Time, {what}", longer / short, f"{longer:.2f} s, {short:.2f} s", LINEAR_TIME)
         less, more = map(peak_allocated, jobs)
         yield Ratio(f"Memory, the same: {name}", more / less, f"{more:.0f} MB, {less:.0f} MB", LINEAR)
+
+
+def large_models(scratch: Path) -> Iterator[Ratio]:
+    """In processor time on one thread, with 1,000 patients."""
+    sites = _wide(1000, 4).assign(site=[f"site {number // 20}" for number in range(1000)])
+    trials = {
+        "12 visits": (_spec(12, design="cr"), _wide(1000, 12)),
+        "50 sites": (_spec(4, design="cr", working_model={"covariates": ["x0", "site"]}), sites),
+    }
+    for name, (spec, data) in trials.items():
+        jobs = [partial(carcli.analyze, spec | {"estimator": which}, data) for which in ("conditional_mean", "mmrm")]
+        with threadpool_limits(1):
+            imputed, model = best_times(*jobs, rounds=2, clock=time.process_time)
+        what = f"conditional_mean / mmrm, 1,000 patients with {name}"
+        yield Ratio(what, imputed / model, f"{imputed:.2f} s, {model:.2f} s", at_most=5)
+    spec, data = _spec(30, design="cr"), _wide(1000, 30)
+    with threadpool_limits(1):
+        (seconds,) = best_times(partial(carcli.analyze, spec, data), rounds=1, clock=time.process_time)
+    yield Ratio("mmrm, 1,000 patients with 30 visits / 20 s", seconds / 20, f"{seconds:.1f} s", at_most=1)
+    data.to_csv(scratch / "trial.csv", index=False)
+    (scratch / "trial.yaml").write_text(json.dumps(spec | {"data": "trial.csv"}))
+    peak = peak_resident([*CARCLI, "analyze", str(scratch / "trial.yaml"), "--out", str(scratch / "out")])
+    yield Ratio("Peak memory, the same / 1 GB", peak / 1000, f"{peak:.0f} MB", at_most=1)
