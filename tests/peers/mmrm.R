@@ -25,8 +25,9 @@ for (name in names(structures)) {
   say(paste("sandwich", name), tested(empirical, "visit3:armhigh")["se"])
 }
 fit <- fitted_with("us(visit | patient)")
-say("Kenward-Roger at the second visit", tested(fit, "visit2:armhigh")[c("est", "se")])
-say("Kenward-Roger for a mean", tested(fit, "visit3")[c("est", "se")])
+limits <- function(test) test["est"] + c(-1, 1) * qt(0.975, test["df"]) * test["se"]
+say("Kenward-Roger at the second visit", limits(tested(fit, "visit2:armhigh")))
+say("Kenward-Roger for a mean", limits(tested(fit, "visit3")))
 
 # With a model for each arm, the covariate's mean adds its variance times the squared gap between the slopes.
 by_arm <- fitted_with("us(visit | arm / patient)", "visit:centred + visit:arm:centred")

@@ -35,6 +35,7 @@ def imputed(assume):
     return [row(analysed({"estimator": "conditional_mean", "missing": {"assume": assume}}).effects).estimate]
 
 
+LIMITS = ["ci_lower", "ci_upper"]
 STRUCTURES = ("unstructured", "toeplitz", "ar1", "compound_symmetry")
 ASSUMPTIONS = ("mar", "jump_to_reference", "copy_reference", "copy_increments")
 OUR_VISITS = {
@@ -42,8 +43,6 @@ OUR_VISITS = {
     **{f"sandwich {name}": partial(sandwich, name) for name in STRUCTURES},
     **{f"imputed {name}": partial(imputed, name) for name in ASSUMPTIONS},
     "Kenward-Roger by arm": partial(kenward_roger, by_arm=True),
-    "Kenward-Roger for a mean": lambda: row(analysed().means, "conventional", arm="placebo")[["estimate", "se"]],
-    "Kenward-Roger at the second visit": lambda: row(analysed().visit_effects, "conventional", visit="v2")[
-        ["estimate", "se"]
-    ],
+    "Kenward-Roger for a mean": lambda: row(analysed().means, "conventional", arm="placebo")[LIMITS],
+    "Kenward-Roger at the second visit": lambda: row(analysed().visit_effects, "conventional", visit="v2")[LIMITS],
 }
