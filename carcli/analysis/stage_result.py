@@ -18,7 +18,7 @@ from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.evidence import Evidence, evidence_of, only_z
 from carcli.inference.sequential.look_timing import Look
 from carcli.inference.sequential.surrogate import with_unseen
-from carcli.inference.small_samples import small_sample
+from carcli.inference.small_samples import beyond_the_exact_test, small_sample
 from carcli.inference.variance.covariances import Randomization
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -135,7 +135,7 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
 
     if failures := _that_occurred(under[plan.variance].failures):
         raise uncomputable(failures[0].code, failures[0].message)
-    warnings = _that_occurred((*fitted.warnings, *fitted.failures))
+    warnings = _that_occurred((*fitted.warnings, *fitted.failures, *beyond_the_exact_test(result.contrasts, plan)))
     for warning in (*warnings, *_that_occurred(small_sample(result.contrasts, result.sample, plan))[:1]):
         warn(warning.code, warning.message)
     for gap in _that_occurred(result.contrasts.gaps):

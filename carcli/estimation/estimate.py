@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, ratio_or_zero, transposed
+from carcli.estimation.eventless_arm import EventlessArm
+from carcli.estimation.profile_likelihood import ProfileLikelihood
 from carcli.estimation.survival.score_curve import ScoreCurve
 from carcli.spec.catalog.outcome_types import Measure
 
@@ -59,8 +61,10 @@ class Comparison:
     no_score: tuple[Finding, ...] = ()
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
     null_skewness: Floats | None = None  # (R,): the score's, if the arms' residuals are alike as the null says
-    sizes: Floats | None = None  # (R, 2): the outcomes in the arm and in the reference, if the effect is of their pairs
+    sizes: Floats | None = None  # (R, 2): the outcomes in the arm and in the reference, for ranks and scores
     tables: Tables | None = None  # if the effect is common to them
+    profile: ProfileLikelihood | None = None  # if the effect is a coefficient of a model that is not linear
+    eventless: EventlessArm | None = None  # if the effect is a ratio, and an arm has no events in some replicate
 
 
 @dataclass(frozen=True)

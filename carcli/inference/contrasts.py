@@ -13,8 +13,8 @@ from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
 from carcli.inference.sequential.arm_spreads import variance_ratios
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic, stratified_statistics
 from carcli.inference.statistics.exact import exact_statistics
-from carcli.inference.statistics.proportions import ProportionScore
-from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, StandIn, Statistic, Student, figures_of
+from carcli.inference.statistics.infinite_ratios import StandIn, no_stronger_than_exact, score_or_exact
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, figures_of
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -60,10 +60,14 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
             )
             deciding = of_scores if by_score else of_effects
             assert deciding is not None
-            if effects and scores and of_scores and not plan.estimator.score_decides:
-                deciding = StandIn(
-                    figures_of(effects.or_else(scores), covariance, estimate.covariance), deciding, of_scores
+            if effects and scores and of_effects and of_scores and not plan.estimator.score_decides:
+                # Effects and scores are adjusted for as one family, so every table must have the same correlations.
+                family = figures_of(effects.or_else(scores), covariance, estimate.covariance)
+                of_effects, of_scores = (
+                    replace(statistic, figures=replace(statistic.figures, correlation=family.correlation))
+                    for statistic in (of_effects, of_scores)
                 )
+                deciding = StandIn(family, of_effects, of_scores)
             failures = _failures(estimate, deciding, no_score if by_score else no_effect, plan)
             usable = ~marked(failures, len(sizes))
             for statistic in filter(None, (of_effects, of_scores)):
@@ -84,13 +88,21 @@ def _statistics(
     plan: Plan,
 ) -> tuple[Statistic | None, Statistic | None]:
     """Of the effects, and of the scores."""
+    of_scores: Statistic | None
     if effects and plan.inference.exact:
         return exact_statistics(estimate, figures_of(effects, covariance, estimate.covariance), plan)
+    if effects and scores and not plan.estimator.score_decides:  # some coefficient is infinite
+        of_effects, _ = _statistics(estimate, effects, None, covariance, variance, plan)
+        figures = figures_of(scores, covariance, estimate.covariance)
+        return of_effects, score_or_exact(figures, estimate.comparisons, plan.inference.margin, variance)
     if variance == "corrected":
         if effects and scores and estimate.comparisons[0].tables:
-            return stratified_statistics(estimate, effects, scores, covariance, plan)
-        score = score_statistic(estimate, scores, covariance) if scores else None
-        return effect_statistic(estimate, effects, covariance, score, plan) if effects else None, score
+            of_effects, of_scores = stratified_statistics(estimate, effects, scores, covariance, plan)
+        else:
+            of_scores = score = score_statistic(estimate, scores, covariance) if scores else None
+            of_effects = effect_statistic(estimate, effects, covariance, score, plan) if effects else None
+        pairs = estimate.comparisons
+        return no_stronger_than_exact(of_effects, pairs), no_stronger_than_exact(of_scores, pairs)
     of_effects, of_scores = (
         Statistic(figures_of(quantities, covariance, estimate.covariance)) if quantities else None
         for quantities in (effects, scores)
@@ -144,7 +156,7 @@ def _failures(estimate: Estimate, deciding: Statistic, gaps: tuple[Finding, ...]
     is_fatal = any_along(deciding.is_untested, 1) if plan.stages else all_along(deciding.is_untested, 1)
     failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
     specific = tuple(failure for failure in failures if failure.code != "constant_outcome")
-    if isinstance(deciding, ProportionScore) or plan.inference.exact:  # it needs no events
+    if deciding.needs_no_events or plan.inference.exact:
         return specific
     return (*specific, *(failure for failure in failures if failure.code == "constant_outcome"))
 

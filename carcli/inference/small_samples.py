@@ -1,12 +1,15 @@
 """Where even `corrected` may miss its level. The settings are those of docs/evidence/validity.md in which it does."""
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from carcli.arrays import Bools, any_along
 from carcli.data.sample import Sample
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Finding, findings
 from carcli.inference.contrasts import Contrasts
+from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
 from carcli.inference.statistics.wald import Student
+from carcli.inference.variance.shape import residual_df
 from carcli.spec.plan import Plan
 
 _FEWEST_DEGREES = 30
@@ -19,9 +22,10 @@ def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Find
     if plan.inference.exact:
         return ()
     statistic = contrasts.under["corrected"].deciding
-    causes = {
-        "there are few patients, or a few of them dominate the estimate": any_along(statistic.df < _FEWEST_DEGREES, 1)
-    }
+    df = statistic.df
+    if plan.measure.compares_ranks and contrasts.effects:  # this test's own count only what the covariates cost
+        df = np.minimum(df, residual_df(contrasts.estimate, contrasts.effects.gradient))
+    causes = {"there are few patients, or a few of them dominate the estimate": any_along(df < _FEWEST_DEGREES, 1)}
     if isinstance(statistic, Student):
         chance = 2 * np.sqrt(6) / statistic.df  # twice the skewness's standard error, were the outcomes normal
         causes["the estimate is skewed"] = any_along(np.abs(statistic.skewness) > np.maximum(_SKEWNESS, chance), 1)
@@ -31,6 +35,23 @@ def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Find
     return tuple(
         Finding("small_sample", f"{cause}, {advice} Simulate this design.", where) for cause, where in causes.items()
     )
+
+
+def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Finding, ...]:
+    """Of one trial: an arm has no events, and a score test shows a difference that the exact test does not."""
+    tests = contrasts.under[plan.variance]
+    if not (tests.scores and plan.score_tests_no_effect):
+        return ()
+    comparisons = contrasts.estimate.comparisons
+    exact = np.abs(ExactWithoutEvents(tests.scores.figures, comparisons, allows_for_dispersion=False).z(0.0))
+    quantile = -ndtri(plan.tail)
+    is_overstated = (np.abs(tests.scores.z(0.0)) >= quantile) & (exact < quantile)
+    messages = [
+        f"one arm has no events, and the test overstates so few: the exact p-value is {plan.sides * ndtr(-z):.3f}. "
+        "Use inference.variance: corrected, which takes the exact test there."
+        for z in exact[0]
+    ]
+    return findings("few_events", is_overstated, messages)
 
 
 def _has_few_events(sample: Sample, plan: Plan) -> Bools:

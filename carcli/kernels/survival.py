@@ -158,7 +158,7 @@ def deviations(member: Bools, treated: Bools, residuals: Floats, scale: Floats) 
 
 
 @kernel
-def inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
+def baseline_inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
     inflation = np.empty(len(event))
     for r in range(len(event)):
         variance = left = 0.0
@@ -171,18 +171,20 @@ def inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
 
 
 @kernel
-def pooled_skewness(member: Bools, treated: Bools, contributions: Floats) -> Floats:
+def pooled_skewness(member: Bools, treated: Bools, contributions: Floats, score: Floats) -> Floats:
     skewness = np.empty(len(member))
     for r in range(len(member)):
         patients = in_arm = squares = treated_cubes = control_cubes = 0.0
         for i in range(member.shape[1]):
-            u = contributions[r, 0, i]
             patients += member[r, i]
             in_arm += treated[r, i]
+        pi = in_arm / patients
+        gap = score[r] / (patients * pi * (1 - pi))
+        for i in range(member.shape[1]):
+            u = contributions[r, 0, i] + gap * member[r, i] * (treated[r, i] - pi) ** 2
             squares += u * u
             treated_cubes += u * u * u * treated[r, i]
             control_cubes += u * u * u * (1 - treated[r, i])
-        pi = in_arm / patients
         residual_cubes = treated_cubes / (1 - pi) ** 3 - control_cubes / pi**3
         skewness[r] = pi * (1 - pi) * (1 - 2 * pi) * residual_cubes / squares**1.5
     return skewness

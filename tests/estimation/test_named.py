@@ -48,7 +48,23 @@ def test_mantel_haenszel_on_one_stratum_is_the_plain_comparison():
     variances = {"difference": p * (1 - p) / n, "logrr": (1 - p) / (p * n), "lor": 1 / (n * p * (1 - p))}
     for estimand, by_arm in variances.items():
         effects = common(PAIR, estimand, strata=[]).effects
-        assert list(effects.se[:2] ** 2) == pytest.approx([by_arm.sum()] * 2)
+        assert list(effects.se[:2] ** 2) == pytest.approx([by_arm.sum(), by_arm.sum() * n.sum() / (n.sum() - 1)])
+
+
+@pytest.mark.parametrize("estimand", ["difference", "logrr", "lor"])
+def test_mantel_haenszel_on_matched_pairs_has_the_closed_form(estimand):
+    both, b, c, neither = 20, 30, 14, 36  # b pairs respond on the drug alone, and c on placebo alone
+    n = both + b + c + neither
+    responses = np.repeat([[1, 1], [0, 1], [1, 0], [0, 0]], [both, b, c, neither], axis=0)
+    data = pd.DataFrame({"arm": ["placebo", "high"] * n, "pair": np.repeat([f"p{i}" for i in range(n)], 2)})
+    keys = {"design": "cr", "strata": [], "working_model": {"stratify": ["pair"]}}
+    effects = common(data.assign(response=responses.ravel()), estimand, **keys).effects
+    variance = {
+        "difference": (b + c - (b - c) ** 2 / n) / n**2,
+        "logrr": (b + c) / ((both + b) * (both + c)),
+        "lor": 1 / b + 1 / c,
+    }[estimand]
+    assert list(effects.se[:2] ** 2) == pytest.approx([variance] * 2)
 
 
 @pytest.mark.parametrize("estimand", ["difference", "logrr", "lor"])

@@ -13,6 +13,7 @@ from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.cox_fit import CoxFit, PartialLikelihood, efrons_shares, fit_cox
 from carcli.estimation.survival.kaplan_meier import log_factors
 from carcli.estimation.survival.risk_sets import RiskSets
+from carcli.estimation.survival.two_arms import baseline_inflation
 from carcli.spec.plan import Plan
 
 
@@ -61,6 +62,8 @@ class _Model:
             fit.converged,
             fit.aliased,
             self.sets.unsorted(self.event - expected),
+            likelihood.log_likelihood(),
+            baseline_factor=baseline_inflation(self.event, likelihood.means[:, 0], self.sets.at_risk(self.member)),
         )
 
 

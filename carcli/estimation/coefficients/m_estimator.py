@@ -5,15 +5,28 @@ Where a coefficient is infinite, the score test of the margin stands in for it.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, any_along, correlation, diagonals, indicators_of, outer, transposed
+from carcli.arrays import (
+    Bools,
+    Floats,
+    any_along,
+    correlation,
+    diagonals,
+    indicators_of,
+    outer,
+    ratio_or_zero,
+    transposed,
+)
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, constant_outcome, model_size, too_few
 from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, marked
 from carcli.estimation.linear_algebra import combined, weighted_products
+from carcli.estimation.models.leverage import hc2_factor
+from carcli.estimation.profile_likelihood import ProfileLikelihood
 from carcli.spec.plan import Plan
 
 _RIDGE = 1e-8  # keeps the information invertible. The columns have unit scale
@@ -31,7 +44,9 @@ class Fitted:
     converged: Bools  # (R,)
     aliased: Bools  # (R, p)
     residuals: Floats  # (R, n): the score of each patient's linear predictor
+    log_likelihood: Floats  # (R,), for a dispersion of 1, and up to a constant
     dispersion: Floats | None = None  # (R,), of a linear model
+    baseline_factor: Floats | None = None  # (R,): a Cox model's `baseline_inflation`, as it has no intercept
 
 
 # From the columns that are fitted, an offset (R, n), and the columns (R, arms - 1 + q, n) whose scores are wanted.
@@ -43,7 +58,11 @@ def model_columns(sample: Sample) -> Floats:
     return np.concatenate([in_arm, sample.covariates.values], axis=1, dtype=float) * sample.observed[:, None]
 
 
-def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str) -> Estimate:
+def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: Fitter | None = None) -> Estimate:
+    """The model's own covariance is the inverse information, and a patient's influence is that times their score.
+
+    `refit` is a quicker fitter of the same model, for the many fits with an arm's coefficient held fixed.
+    """
     x = model_columns(sample)
     K = len(sample.assignment.arms) - 1
     fitted = fit(x, np.zeros(sample.outcome.shape), x)
@@ -54,16 +73,23 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str) -> Esti
     influence = np.nan_to_num(inverse[:, :K] @ fitted.scores) * is_finite[..., None]
     dispersion = 1.0 if fitted.dispersion is None else fitted.dispersion[:, None, None]
     covariance = inverse[:, :K, :K] * outer(is_finite) * dispersion
-    # A linear model gets HC2. Other fits are also biased away from 0 in small samples, and get HC3.
-    leveraged = influence * _inflation(x, fitted.weights, 1.0 if fitted.dispersion is None else 0.5)[:, None]
+    leveraged = influence * _hc2_factors(x, fitted)[:, None]
 
     n = sample.observed.sum(axis=1)
+    is_linear = fitted.dispersion is not None
     comparisons = [
-        Comparison(k, 0, n, effect=k - 1, no_effect=_why_infinite(sample, plan, k, is_infinite[:, k - 1], name))
-        for k in range(1, K + 1)
+        Comparison(
+            k + 1,
+            0,
+            n,
+            effect=k,
+            no_effect=_why_infinite(sample, plan, k + 1, is_infinite[:, k], name),
+            profile=None if is_linear else _profile(x, k, fitted, 1 / inverse[:, k, k], refit or fit, plan),
+        )
+        for k in range(K)
     ]
-    if is_infinite.any() and fitted.dispersion is None:
-        scores, variances = _scores_at_margin(x, K, plan.inference.margin, fit, is_infinite)
+    if is_infinite.any() and not is_linear:
+        scores, variances = _scores_at_margin(x, K, plan.inference.margin, refit or fit, is_infinite)
         value = np.concatenate([value, scores.sum(axis=2)], axis=1)
         influence = np.concatenate([influence, scores], axis=1)
         leveraged = np.concatenate([leveraged, scores], axis=1)
@@ -87,9 +113,10 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str) -> Esti
         axis=1
     )
     message = f"{name} has an infinite coefficient, as when a category has no events. Consider merging categories."
+    sandwich = influence @ transposed(influence)
     return Estimate(
         value,
-        covariance,
+        sandwich if is_modified_poisson(plan) else covariance,
         influence,
         tuple(comparisons),
         failures=(*too_few(sample.outcomes_by_arm, sample.assignment.arms), saturated, *constant),
@@ -101,9 +128,14 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str) -> Esti
         finite_sample=FiniteSample(
             leveraged, None, np.zeros(covariance.shape), n[:, None] * each, (n[:, None] - residual_df) * each
         ),
-        sandwich=influence @ transposed(influence),
-        effect_df=None if fitted.dispersion is None else residual_df * each,
+        sandwich=sandwich,
+        effect_df=residual_df * each if is_linear else None,
     )
+
+
+def is_modified_poisson(plan: Plan) -> bool:
+    """Whether a Poisson model is fitted to what is no count. Only the sandwich is then a variance (Zou)."""
+    return plan.family == "poisson" and plan.outcome.type != "count"
 
 
 def _inverse(information: Floats) -> Floats:
@@ -112,23 +144,59 @@ def _inverse(information: Floats) -> Floats:
     return np.asarray(np.linalg.inv(ridged), float)
 
 
-def _inflation(x: Floats, weights: Floats, power: float) -> Floats:
-    """(R, n): (1 - leverage)^-power, in the weighted regression on an intercept and x."""
+def _hc2_factors(x: Floats, fitted: Fitted) -> Floats:
+    """(R, n), from each patient's leverage in the weighted regression on an intercept and x."""
+    weights = fitted.weights
     design = np.concatenate([np.ones((len(x), 1, x.shape[2])), x], axis=1)
     leverage = weights * (design * (_inverse(weighted_products(design, weights, design)) @ design)).sum(axis=1)
-    return np.where(leverage < 1 - 1e-4, 1 - leverage, 1.0) ** -power
+    if fitted.baseline_factor is None:
+        return hc2_factor(leverage)
+    of_intercept = ratio_or_zero(weights, weights.sum(axis=1, keepdims=True))
+    return hc2_factor(leverage - of_intercept) * fitted.baseline_factor[:, None]
+
+
+def _restricted(x: Floats, k: int, coefficient: Floats | float, fit: Fitter) -> Fitted:
+    """The fit with the coefficient (R, 1) of column k held fixed."""
+    return fit(x * (np.arange(x.shape[1]) != k)[:, None], coefficient * x[:, k], x)
+
+
+def _efficient_scores(restricted: Fitted, k: int) -> tuple[Floats, Floats]:
+    """Each patient's score (R, n) for column k, less what the other columns explain, and its model variance (Rao)."""
+    inverse = _inverse(restricted.information)
+    variance = 1 / inverse[:, k, k]
+    return combined(inverse[:, k], restricted.scores) * variance[:, None], variance
+
+
+def _profile(x: Floats, k: int, fitted: Fitted, information: Floats, fit: Fitter, plan: Plan) -> ProfileLikelihood:
+    """Nothing is fitted until it is asked for, and a value that was just asked for is not fitted again."""
+
+    @lru_cache(8)
+    def fitted_at(values: bytes) -> tuple[Floats, Floats]:
+        theta = np.frombuffer(values)
+        with np.errstate(all="ignore"):
+            restricted = _restricted(x, k, np.nan_to_num(theta)[:, None], fit)
+            deviance = 2 * (fitted.log_likelihood - restricted.log_likelihood)
+        is_known = restricted.converged & np.isfinite(theta + deviance)
+        return np.where(is_known, deviance, np.nan), restricted.scores[:, k].sum(axis=1)
+
+    def null_scores() -> Floats:
+        return _efficient_scores(_restricted(x, k, 0.0, fit), k)[0]
+
+    has_free_dispersion = plan.family == "poisson" and not plan.measure.is_proportion
+    return ProfileLikelihood(
+        lambda theta: fitted_at(theta.tobytes()), information, null_scores if has_free_dispersion else None
+    )
 
 
 def _scores_at_margin(x: Floats, K: int, margin: float, fit: Fitter, wanted: Bools) -> tuple[Floats, Floats]:
-    """Each patient's efficient score (R, K, n) for each arm, and the model's variance (R, K) of their sum (Rao)."""
+    """Each patient's efficient score (R, K, n) for each arm, and the model's variance (R, K) of their sum."""
     scores = np.zeros((len(x), K, x.shape[2]))
     variances = np.zeros((len(x), K))
-    for k in np.flatnonzero(wanted.any(axis=0)):
-        restricted = fit(x * (np.arange(x.shape[1]) != k)[:, None], margin * x[:, k], x)
-        inverse = _inverse(restricted.information)
-        variance = 1 / inverse[:, k, k]
+    for k in np.flatnonzero(wanted.any(axis=0)).tolist():
+        restricted = _restricted(x, k, margin, fit)
+        of_patients, variance = _efficient_scores(restricted, k)
         exists = wanted[:, k] & restricted.converged & (variance > 1 / _INFINITE_VARIANCE)
-        scores[:, k] = np.where(exists[:, None], combined(inverse[:, k], restricted.scores) * variance[:, None], 0.0)
+        scores[:, k] = np.where(exists[:, None], of_patients, 0.0)
         variances[:, k] = np.where(exists, variance, 0.0)
     return scores, variances
 
@@ -139,14 +207,21 @@ def _why_infinite(sample: Sample, plan: Plan, arm: int, is_infinite: Bools, name
     blank = f"so the effect of arm {quoted(arms[arm])} is infinite."
     if plan.outcome_type.counts_events:
         events = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
-        for k in (arm, 0):
-            has_only_events = (events[:, k] == sample.outcomes_by_arm[:, k]) & (plan.measure.scale == "logit")
-            reasons.append(
-                Finding("no_events", f"arm {quoted(arms[k])} has no events, {blank}", is_infinite & (events[:, k] == 0))
+        lacks = {"no_events": events == 0}
+        if plan.measure.scale == "logit":
+            lacks["only_events"] = events == sample.outcomes_by_arm
+        for code, by_arm in lacks.items():
+            words = code.replace("_", " ")
+            in_both = by_arm[:, arm] & by_arm[:, 0]
+            message = (
+                f"arm {quoted(arms[arm])} and the control both have {words}, so the data say nothing of their ratio. "
+                "Check the event coding."
             )
-            reasons.append(
-                Finding("only_events", f"arm {quoted(arms[k])} has only events, {blank}", is_infinite & has_only_events)
-            )
+            reasons.append(Finding(code, message, is_infinite & in_both))
+            reasons += [
+                Finding(code, f"arm {quoted(arms[k])} has {words}, {blank}", is_infinite & by_arm[:, k] & ~in_both)
+                for k in (arm, 0)
+            ]
     message = (
         f"{name} diverges: the arm and the covariates separate the outcomes, {blank} Use fewer covariates, if any."
     )

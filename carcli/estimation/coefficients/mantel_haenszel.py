@@ -14,6 +14,7 @@ from carcli.errors import quoted
 from carcli.estimation.checks import too_few, without_a_ratio
 from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, Tables
 from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.models.leverage import hc2_factor
 from carcli.spec.plan import Plan
 
 
@@ -23,7 +24,7 @@ def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     stratum = np.zeros(sample.outcome.shape, np.intp) if sample.group is None else sample.group
     strata = len(sample.groups) if sample.groups else 1
     control = sample.observed & (sample.assignment.arm == 0)
-    values, variances, influences, leveraged, comparisons = [], [], [], [], []
+    values, variances, influences, comparisons = [], [], [], []
     for k in range(1, len(arms)):
         treated = sample.observed & (sample.assignment.arm == k)
         counted_rows = (treated * sample.outcome, treated, control * sample.outcome, control)
@@ -34,10 +35,9 @@ def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         is_finite = np.isfinite(effect)
         values += [np.where(is_finite, effect, 0.0), score]
         variances += [np.where(is_finite, variance, 0.0), null_variance]
-        influence = np.where(is_finite[:, None], influence, 0.0)
-        influences += [influence, terms]
-        N = per_patient(tables.n1 + tables.n0, stratum)
-        leveraged += [influence * np.sqrt(ratio_or_zero(N, N - 1)), terms]
+        # Each stratum fits its own baseline, with a leverage of 1 / N. On matched pairs that is half of the variance.
+        leverage = per_patient(ratio_or_zero(1.0, tables.n1 + tables.n0), stratum)
+        influences += [np.where(is_finite[:, None], influence * hc2_factor(leverage), 0.0), terms]
         no_score = f"no stratum has both arm {quoted(arms[k])} and the control, and both outcomes. Use fewer strata."
         comparisons.append(
             Comparison(
@@ -61,9 +61,7 @@ def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         contributions,
         tuple(comparisons),
         failures=too_few(sample.outcomes_by_arm, arms),
-        finite_sample=FiniteSample(
-            np.stack(leveraged, axis=1), None, np.zeros(sandwich.shape), n, np.full(n.shape, 2.0)
-        ),
+        finite_sample=FiniteSample(contributions, None, np.zeros(sandwich.shape), n, np.full(n.shape, 2.0)),
         sandwich=sandwich,
     )
 

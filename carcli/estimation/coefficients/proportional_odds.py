@@ -33,8 +33,8 @@ def proportional_odds(level: Ints, used: Bools, columns: Floats, offset: Floats,
     at_upper = (indicators_of(level, cuts) & has_upper[:, None]).astype(float)
     at_lower = (indicators_of(level - 1, cuts) & has_lower[:, None]).astype(float)
 
-    def derivatives(theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each patient's scores, the information, and the two for their linear predictor."""
+    def derivatives(theta: Floats, x: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """Each patient's scores, the information, the two for their linear predictor, and their likelihood."""
         eta = combined(theta[:, :-cuts], columns) + offset
         F_upper = np.where(has_upper, expit(combined(theta[:, -cuts:], at_upper) - eta), 1.0)
         F_lower = np.where(has_lower, expit(combined(theta[:, -cuts:], at_lower) - eta), 0.0)
@@ -49,14 +49,17 @@ def proportional_odds(level: Ints, used: Bools, columns: Floats, offset: Floats,
             - weighted_products(upper, f_upper * (1 - 2 * F_upper) / likelihood, upper)
             + weighted_products(lower, f_lower * (1 - 2 * F_lower) / likelihood, lower)
         )
-        return scores, information, F_upper + F_lower - 1, f_upper + f_lower
+        return scores, information, F_upper + F_lower - 1, f_upper + f_lower, likelihood
 
     def score_and_information(theta: Floats) -> tuple[Floats, Floats]:
-        scores, information, _, _ = derivatives(theta, columns)
+        scores, information, *_ = derivatives(theta, columns)
         return scores.sum(axis=2), information
 
     at_or_below = np.cumsum(group_sums(level, cuts + 1, used), axis=1)[:, :-1] / used.sum(axis=1, keepdims=True)
     start = np.hstack([np.zeros(columns.shape[:2]), logit(np.clip(at_or_below, 1e-9, 1 - 1e-9))])
     best = maximize(score_and_information, start)
-    scores, information, residuals, weights = derivatives(best.coefficients, scored)
-    return Fitted(best.coefficients, scores, information, weights, best.converged, best.aliased, residuals)
+    scores, information, residuals, weights, likelihood = derivatives(best.coefficients, scored)
+    log_likelihood = np.log(likelihood).sum(axis=1)
+    return Fitted(
+        best.coefficients, scores, information, weights, best.converged, best.aliased, residuals, log_likelihood
+    )

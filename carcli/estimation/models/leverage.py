@@ -86,7 +86,7 @@ def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged
 def _of_means_alone(arm: Ints, r: Floats, w: Floats, arms: int) -> Floats:
     """Without coefficients, or with cross-fitted predictions, a patient's only leverage is on their arm's mean."""
     w_in_arm = indicators_of(arm, arms) * w[:, None]
-    return w_in_arm * r[:, None] * _inflation(w_in_arm / w_in_arm.sum(axis=2, keepdims=True))
+    return w_in_arm * r[:, None] * hc2_factor(w_in_arm / w_in_arm.sum(axis=2, keepdims=True))
 
 
 @with_kernel("means")
@@ -108,7 +108,7 @@ def _with_coefficients(
     q = covariates.shape[1]
     fisher_weights = s * under_own_arm(slopes, arm)
     solved = inverse(weighted_products(x, fisher_weights, x), aliased) @ x  # J^-1 x_i
-    inflation = _inflation(fisher_weights * (x * solved).sum(axis=1))
+    inflation = hc2_factor(fisher_weights * (x * solved).sum(axis=1))
     on_beta = (
         solved * (s * (y - under_own_arm(h, arm)) * inflation)[:, None]
     )  # each patient's influence on the coefficients
@@ -131,5 +131,9 @@ def _with_coefficients(
     return np.stack(contributions, axis=1), noise
 
 
-def _inflation(leverage: Floats) -> Floats:
+def hc2_factor(leverage: Floats) -> Floats:
+    """A residual's variance is 1 - leverage times its error's, so this factor makes its square unbiased.
+
+    It is MacKinnon and White's HC2. A patient who is fitted exactly has a residual of 0, which stays 0.
+    """
     return 1 / np.sqrt(np.where(leverage < _FITTED_EXACTLY, 1 - leverage, 1.0))

@@ -34,6 +34,10 @@ class PartialLikelihood:
         """(R, p, n): of x among those at risk, at each event."""
         return self._at_risk(self.x * self.risk[:, None]) * self.hazard[:, None]
 
+    def log_likelihood(self) -> Floats:
+        """(R,): the sum over events of the log of the patient's share of the risk."""
+        return np.log(np.where(self.event, self.risk * self.hazard, 1.0)).sum(axis=1)
+
     def expected_events(self, weights: Floats | float = 1.0) -> Floats:
         return self.risk * self._while_at_risk(self.hazard * weights)
 

@@ -46,6 +46,7 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 score=len(scores),
                 no_score=(no_events(pair, arms),),
                 null_skewness=null_skewness(pair, score),
+                sizes=pair.sizes,
             )
         )
         scores.append(score)
@@ -71,6 +72,7 @@ def _finite_sample(pair: Pair, fit: CoxFit, share: Floats) -> FiniteSample:
     residuals = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk).residuals
     slopes = (~fit.aliased).sum(axis=1)
     events = pair.event.sum(axis=1)
-    inflation = baseline_inflation(pair, share) * np.sqrt(events / np.maximum(events - slopes, 1))
+    inflation = baseline_inflation(pair.event, share, pair.at_null.total)
+    inflation *= np.sqrt(events / np.maximum(events - slopes, 1))
     finite = finite_sample_of_sum(pair, residuals, x[:, :0], inflation)
     return replace(finite, coefficients=finite.coefficients + slopes[:, None])

@@ -49,6 +49,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 no_score=(no_events(pair, arms),),
                 score_curve=curve,
                 null_skewness=null_skewness(pair, score),
+                sizes=pair.sizes,
             )
         )
         parameters += [hazard_ratio, score]
@@ -144,9 +145,8 @@ def _adjusted_sum(
         variance = variance - explained.saving
         covariates = adjustment.x
     contributions = contributions * scale[:, None]
-    finite_sample = finite_sample_of_sum(
-        pair, score.residuals, covariates, scale * baseline_inflation(pair, score.share)
-    )
+    inflation = baseline_inflation(pair.event, score.share, pair.at_null.total)
+    finite_sample = finite_sample_of_sum(pair, score.residuals, covariates, scale * inflation)
     return Parameter(contributions.sum(axis=1), variance * scale**2, contributions, finite_sample)
 
 

@@ -30,6 +30,12 @@ class Pair:
     covariates: Floats
     at_null: Score  # of being treated, when every member has the same risk
 
+    @property
+    def sizes(self) -> Floats:
+        """(R, 2): the patients in the arm and in the control."""
+        treated = self.treated.sum(axis=1)
+        return np.stack([treated, self.member.sum(axis=1) - treated], axis=1, dtype=float)
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -62,27 +68,31 @@ def _deviations(member: Bools, treated: Bools, residuals: Floats, scale: Floats)
     return deviations.sum(axis=1, keepdims=True) * scale[:, None, None], n_k.sum(axis=1)
 
 
-def baseline_inflation(pair: Pair, share: Floats) -> Floats:
-    """(R,): the baseline hazard is fitted too, and takes 1 / N of the variance of an event with N at risk."""
-    return _inflation(pair.event, share, pair.at_null.total)
-
-
 @with_kernel("survival")
-def _inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
+def baseline_inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
+    """(R,): the HC2 factor for a fitted baseline hazard, whose leverage is 1 / N at an event with N at risk.
+
+    The events are weighted by their information, given the arm's `share` (R, n) of the risk at each.
+    """
     variances = event * share * (1 - share)
     left = variances * (1 - 1 / np.maximum(at_risk, 1))
     return np.sqrt(ratio_or_zero(variances.sum(axis=1), left.sum(axis=1)))
 
 
 def null_skewness(pair: Pair, score: Parameter) -> Floats:
-    """(R,): a contribution is (I(treated) - pi) times a residual, whose third moment is taken from both arms."""
-    return _pooled_skewness(pair.member, pair.treated, score.finite_sample.contributions)
+    """(R,): the score's skewness under the null hypothesis, when both arms' residuals have one distribution.
+
+    A patient's influence is u = (I(treated) - pi) r, so its third moment is pi (1 - pi) (1 - 2 pi) times that of r.
+    """
+    return _pooled_skewness(pair.member, pair.treated, score.finite_sample.contributions, score.value)
 
 
 @with_kernel("survival")
-def _pooled_skewness(member: Bools, treated: Bools, contributions: Floats) -> Floats:
-    u = contributions[:, 0]
+def _pooled_skewness(member: Bools, treated: Bools, contributions: Floats, score: Floats) -> Floats:
     pi = treated.sum(axis=1, keepdims=True) / member.sum(axis=1, keepdims=True)
+    # The contributions are about each arm's own mean. Under the null the gap between the arms is residual too.
+    weights = member * (treated - pi) ** 2
+    u = contributions[:, 0] + score[:, None] * weights / weights.sum(axis=1, keepdims=True)
     residuals = u / (treated - pi)
     third_moment = pi * (1 - pi) * (1 - 2 * pi) * residuals * residuals * residuals
     return third_moment.sum(axis=1) / (u * u).sum(axis=1) ** 1.5

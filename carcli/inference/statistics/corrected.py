@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from carcli.arrays import Floats
 from carcli.estimation.estimate import Estimate
+from carcli.inference.statistics.likelihood_root import LikelihoodRoot
 from carcli.inference.statistics.net_benefits import NetBenefitScore
 from carcli.inference.statistics.proportions import ProportionScore, contrast, side_of, wilson_interval
 from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
@@ -14,42 +15,49 @@ from carcli.inference.statistics.stratified import StratifiedScore
 from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
 from carcli.inference.statistics.wald import NEGLIGIBLE, Figures, Quantities, Statistic, Student, figures_of, t_quantile
 from carcli.inference.variance.covariances import Covariance
-from carcli.inference.variance.shape import residual_df, shape_of
+from carcli.inference.variance.shape import patients_and_df, residual_df, satterthwaite_df, shape_of, welch_df
 from carcli.spec.plan import Plan
 
 
 def score_statistic(estimate: Estimate, scores: Quantities, covariance: Covariance) -> SkewedScore:
-    """The sample's own skewness moves with the score, and makes a small trial's test conservative. The one that the
-    null implies does not, and makes it slightly liberal. Their mean is used."""
+    """The log-rank or Cox score, with the skewness and degrees of freedom that the null hypothesis implies.
+
+    The sample's own would come from the few patients who hold all the variance under a huge effect, and would undo it.
+    """
     plain = figures_of(scores, covariance, estimate.covariance)
-    shape = shape_of(estimate, scores.gradient)
-    implied = [pair.null_skewness for pair in estimate.comparisons if pair.null_skewness is not None]
-    skewness = (shape.skewness + np.stack(implied, axis=1)) / 2 if implied else shape.skewness
-    null_variance = Covariance(estimate.covariance).variances(scores.gradient)
-    return SkewedScore(replace(plain, df=shape.df), skewness=skewness, null_variance=null_variance)
+    df = welch_df(_sizes(estimate), residual_df(estimate, scores.gradient))
+    skewness = np.stack([np.asarray(pair.null_skewness) for pair in estimate.comparisons], axis=1)
+    return SkewedScore(replace(plain, df=df), skewness)
 
 
 def effect_statistic(
     estimate: Estimate, effects: Quantities, covariance: Covariance, score: SkewedScore | None, plan: Plan
 ) -> Statistic:
     plain = figures_of(effects, covariance, estimate.covariance)
-    if plan.estimator.is_conditional:
-        shape = shape_of(estimate, effects.gradient)
-        return Student(replace(plain, df=shape.df), shape.skewness)
-    if plan.measure.is_proportion:
-        return _of_proportions(estimate, plain, covariance, plan)
-    if plan.measure.compares_ranks:
-        return _of_ranks(estimate, plain, covariance, plan)
-    if plan.measure.scale == "log" and plan.outcome_type.counts_events:
-        return _of_rates(estimate, plain, covariance)
-    shape = shape_of(estimate, effects.gradient)
-    plain = replace(plain, df=shape.df)
+    if estimate.comparisons[0].profile:
+        return _of_coefficients(estimate, effects, plain)
+    if not plan.estimator.is_conditional:
+        if plan.measure.is_proportion:
+            return _of_proportions(estimate, plain, covariance, plan)
+        if plan.measure.compares_ranks:
+            return _of_ranks(estimate, plain, covariance, plan)
+        if plan.measure.scale == "log" and plan.outcome_type.counts_events:
+            return _of_rates(estimate, plain, covariance)
     curves = tuple(comparison.score_curve for comparison in estimate.comparisons if comparison.score_curve)
-    if not (curves and score):
-        return Student(plain, skewness=shape.skewness)
-    if not plan.inference.margin:  # so that the simultaneous intervals agree with the log-rank tests
-        plain = replace(plain, correlation=score.correlation)
-    return HazardRatioScore(plain, skewness=shape.skewness, at_zero=score, curves=curves)
+    if curves and score:
+        # Without a margin the log-rank tests decide, and the simultaneous intervals must agree with them.
+        correlation = plain.correlation if plan.inference.margin else score.correlation
+        return HazardRatioScore(replace(plain, correlation=correlation, df=score.df), at_zero=score, curves=curves)
+    shape = shape_of(estimate, effects.gradient)
+    return Student(replace(plain, df=shape.df), shape.skewness)
+
+
+def _of_coefficients(estimate: Estimate, effects: Quantities, plain: Figures) -> LikelihoodRoot:
+    n, df = patients_and_df(estimate, effects.gradient)
+    profiles = [comparison.profile for comparison in estimate.comparisons]
+    if null_scores := [profile.null_scores() for profile in profiles if profile and profile.null_scores]:
+        df = satterthwaite_df(np.stack(null_scores, axis=1), n, df)
+    return LikelihoodRoot(replace(plain, df=np.where(np.isnan(plain.value), np.nan, df)), estimate.comparisons)
 
 
 def stratified_statistics(
@@ -98,20 +106,26 @@ def _of_ranks(estimate: Estimate, plain: Figures, covariance: Covariance, plan: 
     net = estimate.value
     gradient = np.broadcast_to(np.eye(net.shape[1]), (*net.shape, net.shape[1]))
     of_net = figures_of(Quantities(net, gradient).without(np.abs(net) > 1 - 1e-9), covariance, estimate.covariance)
+    n, m = patients_and_df(estimate, gradient)
     figures = Figures(
         value=plain.value,
         se=plain.se if plan.measure.is_ratio else of_net.se,
         correlation=of_net.correlation,
         usable=of_net.usable,
-        df=2 * residual_df(estimate, gradient),  # the variance at the null value does half of what Student's t would
+        df=1 / (1 / m - 1 / n),  # a variance that is carried to the null already allows for n degrees of freedom
     )
     return NetBenefitScore(
         figures,
         is_win_odds=plan.measure.is_ratio,
         net=net,
         variance=np.nan_to_num(of_net.se**2),
-        sizes=np.stack([np.asarray(comparison.sizes) for comparison in estimate.comparisons], axis=1),
+        sizes=_sizes(estimate),
     )
+
+
+def _sizes(estimate: Estimate) -> Floats:
+    """(R, K, 2): the outcomes in each comparison's arm and reference."""
+    return np.stack([np.asarray(comparison.sizes) for comparison in estimate.comparisons], axis=1)
 
 
 def mean_intervals(estimate: Estimate, se: Floats, plan: Plan) -> tuple[Floats, Floats]:

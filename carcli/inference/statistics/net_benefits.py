@@ -29,9 +29,10 @@ class NetBenefitScore(Statistic):
         null_net = np.tanh(null / 2) if self.is_win_odds else np.clip(null, -1, 1)
         net = np.clip(self.net, -1, 1)  # adjustment can leave it slightly outside
         with np.errstate(all="ignore"):
-            # A few overlapping pairs say little of the variance, so near either end the model's share goes to 1.
-            few_pairs = 2 * net**8 / self.sizes.prod(axis=2)
-            share = (self.variance + few_pairs) / (self._model_variance(net) + few_pairs)
+            # Both variances vanish as 1 - net^2 does. One patient in each arm makes up for that, so that their ratio
+            # goes to 1 where the arms hardly overlap.
+            one_patient = net**2 * (self.sizes**-2.0).sum(axis=2)
+            share = (self.variance + one_patient) / (self._model_variance(net) + one_patient)
             t = np.where(net == null_net, 0.0, (net - null_net) / np.sqrt(share * self._model_variance(null_net)))
             return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
 

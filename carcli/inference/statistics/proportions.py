@@ -59,6 +59,10 @@ class ProportionScore(Statistic):
     covariance: Covariance
 
     @property
+    def needs_no_events(self) -> bool:
+        return True
+
+    @property
     def is_untested(self) -> Bools:
         return np.zeros(self.value.shape, bool)
 

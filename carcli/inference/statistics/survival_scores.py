@@ -9,39 +9,29 @@ from carcli.estimation.survival.score_curve import INFINITE, ScoreCurve
 from carcli.inference.statistics.wald import Statistic, normal_score
 from carcli.inference.variance.shape import without_skewness
 
-_LEAST_SHARE = 0.6  # of the conventional z. Under the null hypothesis the corrections all but never take more
-
 
 @dataclass(frozen=True)
 class SkewedScore(Statistic):
-    """A score. With few events or unequal arms it is skewed enough to put most of the error in one tail."""
+    """A score over its standard error, less the skewness that the null hypothesis implies (Hall).
+
+    With few events and unequal arms that skewness would put most of the error in one tail.
+    """
 
     skewness: Floats
-    null_variance: Floats  # the conventional one
 
     def z(self, null: Floats | float) -> Floats:
-        score = self.value - null
-        z = normal_score(without_skewness(score / self.se, self.skewness), self.df)
-        with np.errstate(all="ignore"):
-            return _not_below(z, score / np.sqrt(self.null_variance))
-
-
-def _not_below(z: Floats, conventional: Floats) -> Floats:
-    """Under a huge effect a few patients hold all the variance, and the corrections would undo the evidence."""
-    floor = _LEAST_SHARE * np.nan_to_num(conventional, posinf=0, neginf=0)
-    return np.where((np.abs(floor) > np.abs(z)) & (floor * z > 0), floor, z)
+        return normal_score(without_skewness((self.value - null) / self.se, self.skewness), self.df)
 
 
 @dataclass(frozen=True)
 class HazardRatioScore(Statistic):
     """(U(theta) - the covariates' part) / sqrt(D J(theta)), where D is the sandwich variance of U over J.
 
-    The covariates' part, D, the skewness and the degrees of freedom are known at 0 and at the estimate, and are
-    interpolated between them. So at 0 this is the log-rank test, and near the estimate it has the sandwich variance.
-    Where an arm has no events and the estimate is infinite, those at 0 serve throughout.
+    The covariates' part and D are known at 0 and at the estimate, and are interpolated between them. So at 0 this is
+    the log-rank test, and near the estimate it has the sandwich variance. The skewness at 0 comes from a variance that
+    moves with U, and fades with it. Where an arm has no events, so that the estimate is infinite, those at 0 serve.
     """
 
-    skewness: Floats
     at_zero: SkewedScore
     curves: tuple[ScoreCurve, ...]
 
@@ -65,9 +55,8 @@ class HazardRatioScore(Statistic):
             covariate_part *= np.where(is_infinite, score / score_0, 1)  # it fades as the score does
             d = between(self.at_zero.se**2 / information_0, self.se**2 * information_1)
             t = (score - covariate_part) / np.sqrt(d * information)
-            symmetric = without_skewness(t, between(self.at_zero.skewness, self.skewness))
-            conventional = (score - covariate_part) / np.sqrt(self.at_zero.null_variance / information_0 * information)
-            return _not_below(normal_score(symmetric, between(self.at_zero.df, self.df)), conventional)
+            symmetric = without_skewness(t, between(self.at_zero.skewness, np.zeros(t.shape)))
+            return normal_score(symmetric, self.at_zero.df)
 
     def null_at(self, z: Floats | float) -> Floats:
         return self._inverted(z, INFINITE)

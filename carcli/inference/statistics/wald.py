@@ -77,6 +77,11 @@ class Statistic:
         """(R, K): where there is no test whatever the variance. A score test may exist without an estimate."""
         return np.isnan(self.value)
 
+    @property
+    def needs_no_events(self) -> bool:
+        """Whether the test exists when every patient has the same outcome."""
+        return False
+
     def z(self, null: Floats | float) -> Floats:
         """(R, K): standard normal if `null` is the true value, and falling as `null` rises."""
         return (self.value - null) / self.se
@@ -152,18 +157,3 @@ def _is_a_correlation(matrices: Floats) -> Bools:
     if matrices.shape[1] > 2:
         return np.linalg.eigvalsh(matrices)[:, 0] > -1e-9
     return np.abs(matrices[:, 0, -1]) < 1 + 1e-9
-
-
-@dataclass(frozen=True)
-class StandIn(Statistic):
-    """The effects' statistic, and where an effect is infinite the score's, which is only of the plan's null value."""
-
-    effects: Statistic
-    scores: Statistic
-
-    @property
-    def is_untested(self) -> Bools:
-        return self.effects.is_untested & self.scores.is_untested
-
-    def z(self, null: Floats | float) -> Floats:
-        return np.where(self.effects.is_untested, self.scores.z(0.0), self.effects.z(null))

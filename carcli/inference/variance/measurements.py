@@ -11,6 +11,7 @@ import numpy as np
 from carcli.arrays import Floats, Ints, group_sums, indicators_of, per_patient, ratio_or_zero, transposed
 from carcli.data.measurements import UNIT
 from carcli.data.sample import Assignment
+from carcli.estimation.models.leverage import hc2_factor
 from carcli.seam import with_kernel
 
 
@@ -85,7 +86,7 @@ class Features:
         in_arms = np.einsum("rkfkg->rkfg", reduction.reshape(replicates, arms, count, arms, count))
         weights = _quadratic_forms(self.arm, self.inverse @ in_arms @ self.inverse, self.centred)
         leverage = own_leverage + _quadratic_forms(self.arm, self.inverse, self.centred)
-        return (residuals * (weights / np.maximum(1 - leverage, 0.1))[:, None]) @ transposed(residuals)
+        return (residuals * (weights * hc2_factor(leverage) ** 2)[:, None]) @ transposed(residuals)
 
 
 @with_kernel("groups")

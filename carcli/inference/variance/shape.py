@@ -19,16 +19,35 @@ class Shape:
 
 def shape_of(estimate: Estimate, gradient: Floats) -> Shape:
     squares, cubes, fourths = _power_sums(gradient, (estimate.finite_sample or estimate).contributions)
-    n, m = _patients_and_freedom(estimate, gradient)
-    return Shape(np.clip(3 * ratio_or_zero(squares**2 * m, fourths * n), 1, m), ratio_or_zero(cubes, squares**1.5))
+    n, m = patients_and_df(estimate, gradient)
+    return Shape(_satterthwaite(squares, fourths, n, m), ratio_or_zero(cubes, squares**1.5))
+
+
+def satterthwaite_df(u: Floats, n: Floats, m: Floats) -> Floats:
+    """(R, K): the degrees of freedom of the sum of squares of u (R, K, n), for n patients who leave m residuals."""
+    return _satterthwaite((u**2).sum(axis=2), (u**4).sum(axis=2), n, m)
+
+
+def _satterthwaite(squares: Floats, fourths: Floats, n: Floats, m: Floats) -> Floats:
+    """Satterthwaite's (sum of s^2)^2 / sum of s^4, where s^2 is a patient's variance, and u^4 / 3 estimates s^4."""
+    return np.clip(3 * ratio_or_zero(squares**2 * m, fourths * n), 1, m)
+
+
+def welch_df(sizes: Floats, m: Floats) -> Floats:
+    """(R, K): Welch's, for two arms of equal spread and these `sizes` (R, K, 2), which leave m residuals in all."""
+    n = sizes.sum(axis=2, keepdims=True)
+    m_k = np.maximum(sizes - (n - m[..., None]) / 2, 1)  # each arm has fitted half of the coefficients
+    share_of_variance = 1 - ratio_or_zero(sizes, n)
+    return 1 / (share_of_variance**2 / m_k).sum(axis=2)
 
 
 def residual_df(estimate: Estimate, gradient: Floats) -> Floats:
     """(R, K): m"""
-    return _patients_and_freedom(estimate, gradient)[1]
+    return patients_and_df(estimate, gradient)[1]
 
 
-def _patients_and_freedom(estimate: Estimate, gradient: Floats) -> tuple[Floats, Floats]:
+def patients_and_df(estimate: Estimate, gradient: Floats) -> tuple[Floats, Floats]:
+    """(R, K): n and m, the patients whose residuals give a contrast's variance, and their degrees of freedom."""
     if finite := estimate.finite_sample:
         first = (gradient != 0).argmax(axis=2)  # a contrast's parameters share their patients
         n = np.take_along_axis(finite.patients, first, axis=1)

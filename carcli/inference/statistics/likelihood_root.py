@@ -1,0 +1,70 @@
+"""A coefficient of a Cox or generalized linear model under `corrected`: the signed root of the likelihood ratio.
+
+    t(theta) = sign(estimate - theta) sqrt(deviance(theta) / D)
+
+D is the corrected variance times the model's information, so the test stays valid when the model is wrong (Kent,
+Robust properties of likelihood ratio tests). Unlike Wald's statistic it does not shrink as an arm runs out of events.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carcli.arrays import Bools, Floats
+from carcli.estimation.estimate import Comparison
+from carcli.estimation.profile_likelihood import ProfileLikelihood
+from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
+from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score, t_quantile
+
+_STEPS = 30
+_CLOSE = 1e-4  # in t. Newton's last step squares the error that is left
+
+
+@dataclass(frozen=True)
+class LikelihoodRoot(Statistic):
+    """Where an arm has no events it is the exact test, although `value` and `se` do not exist."""
+
+    comparisons: tuple[Comparison, ...]
+
+    @property
+    def is_untested(self) -> Bools:
+        return np.isnan(self.value) & np.isnan(self._exact.z(0.0))
+
+    def z(self, null: Floats | float) -> Floats:
+        t, _ = self._t_and_slope(np.broadcast_to(null, self.value.shape))
+        return np.where(np.isnan(self.value), self._exact.z(null), normal_score(t, self.df))
+
+    def null_at(self, z: Floats | float) -> Floats:
+        """By Newton's method from Wald's limit, since each step takes a fit."""
+        target = t_quantile(z, self.df)
+        theta = self.value - target * self.se
+        for _ in range(_STEPS):
+            t, slope = self._t_and_slope(theta)
+            step = np.where(np.isnan(t), (self.value - theta) / 2, (target - t) / slope)  # back from a fit that fails
+            theta = theta + step
+            theta = np.where(np.abs(theta - self.value) > LARGEST_LOG_RATIO, -np.sign(target) * np.inf, theta)
+            if ((np.abs(t - target) < _CLOSE) | ~np.isfinite(theta)).all():
+                break
+        return np.where(np.isnan(self.value), self._exact.null_at(z), theta)
+
+    @property
+    def _exact(self) -> ExactWithoutEvents:
+        return ExactWithoutEvents(self.figures, self.comparisons, allows_for_dispersion=True)
+
+    def _t_and_slope(self, theta: Floats) -> tuple[Floats, Floats]:
+        """(R, K): t, and its derivative by theta."""
+        theta = np.clip(theta, self.value - LARGEST_LOG_RATIO, self.value + LARGEST_LOG_RATIO)
+        profiles = [_profile_of(comparison) for comparison in self.comparisons]
+        deviance, score = np.stack([each.deviance_and_score(theta[:, k]) for k, each in enumerate(profiles)], axis=2)
+        D = self.se**2 * np.stack([each.information for each in profiles], axis=1)
+        with np.errstate(all="ignore"):
+            # So near the estimate the deviance is lost in the fits' rounding, and Wald's statistic is the same.
+            wald = (self.value - theta) / self.se
+            is_near = np.abs(wald) < 1e-3
+            t = np.where(is_near, wald, np.sign(wald) * np.sqrt(np.maximum(deviance, 0) / D))
+            return t, np.where(is_near, -1 / self.se, -score / (D * t))
+
+
+def _profile_of(comparison: Comparison) -> ProfileLikelihood:
+    assert comparison.profile
+    return comparison.profile
