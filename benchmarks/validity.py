@@ -1,6 +1,7 @@
 """Simulates the validity grid and writes its page: python benchmarks/validity.py PAGE [PATTERN]
 
-With a pattern, only the cells whose row starts with a match are simulated again. The others keep their rows.
+With a pattern, only the cells whose row starts with a match are simulated again. The others keep their rows. The page
+is written after each cell, so a run that was stopped goes on with a pattern that matches nothing, such as "^$".
 """
 
 import math
@@ -30,7 +31,8 @@ percentages. A plain trial has two equal arms, two strata, three prognostic cova
 One-sided tests, which include those with stages or looks, are at 2.5%.
 
 - **Error** is the type I error in {NULL_TRIALS:,} trials, with a Monte Carlo error of 0.15, or 0.11 if one-sided.
-  The aim is 4.5 to 5.5, or at most 2.75 if one-sided, and `corrected` is in bold where it misses that.
+  The aim is 4.5 to 5.5, or at most 2.75 if one-sided, and `corrected` is in bold where it misses that. From 100
+  patients, † marks a figure that is also outside 4.3 to 5.7, or over 2.85.
 - **Coverage** is of the 95% interval, in {OTHER_TRIALS:,} trials with an effect, with an error of 0.35. With
   looks it is of the plain interval on stopping, which carcli does not report as the result. Under jump to reference
   it is of the effect had nobody dropped out, which that method does not aim at.
@@ -51,16 +53,17 @@ class Found:
     powers: tuple[float, float]  # adjusted, unadjusted
     warned: float
 
-    @property
-    def misses(self) -> bool:
-        low, high = (0, 0.0275) if self.cell.is_one_sided else (0.045, 0.055)
-        return "learner" not in self.cell.method.model and not low <= self.errors[1] <= high
+    def misses(self, share: float) -> bool:
+        """By more than this share of the level. A one-sided test may err less."""
+        gap = round(self.errors[1] / (0.025 if self.cell.is_one_sided else 0.05) - 1, 9)
+        return "learner" not in self.cell.method.model and (gap if self.cell.is_one_sided else abs(gap)) > share
 
     def __str__(self) -> str:
         figures = (*self.errors, *self.coverages, *self.powers, self.warned)
         decimals = (2, 2, 1, 1, 0, 0, 0)
         cells = [f"{100 * x:.{d}f}" if not math.isnan(x) else "" for x, d in zip(figures, decimals, strict=True)]
-        cells[1] = f"**{cells[1]}**" if self.misses else cells[1]
+        cells[1] = f"**{cells[1]}**" if self.misses(0.1) else cells[1]
+        cells[1] += " †" if self.cell.n >= 100 and self.misses(0.14) else ""
         return f"{_start(self.cell)} {' | '.join(cells)} |"
 
 
@@ -103,13 +106,18 @@ def main(page: str, pattern: str = "") -> None:
     earlier = Path(page).read_text().splitlines() if pattern else []
     rows = {_start(cell): row for cell in cells for row in earlier if row.startswith(_start(cell))}
     chosen = [cell for cell in cells if re.search(pattern, _start(cell)) or _start(cell) not in rows]
-    for result in Parallel(-1, batch_size=1)(delayed(simulated)(cell) for cell in chosen):
+    rows = {start: row for start, row in rows.items() if start not in map(_start, chosen)}
+    for result in Parallel(-1, batch_size=1, return_as="generator")(delayed(simulated)(cell) for cell in chosen):
         rows[_start(result.cell)] = str(result)
-    misses = [cell for cell in cells if "**" in rows[_start(cell)]]
-    parts = [_INTRODUCTION]
-    for title, in_section in {f"The {len(misses)} of {len(cells)} cells that miss": misses, **dict(sections())}.items():
-        parts.append("\n".join([f"## {title}\n", _HEADER, *(rows[_start(cell)] for cell in in_section), ""]))
-    Path(page).write_text("\n".join(parts))
+        Path(page).write_text(_page(rows))
+
+
+def _page(rows: dict[str, str]) -> str:
+    tables = {title: [rows[_start(cell)] for cell in cells if _start(cell) in rows] for title, cells in sections()}
+    misses = [row for table in tables.values() for row in table if "**" in row]
+    tables = {f"The {len(misses)} of {len(rows)} cells that miss": misses, **tables}
+    parts = ["\n".join([f"## {title}\n", _HEADER, *table, ""]) for title, table in tables.items()]
+    return "\n".join([_INTRODUCTION, *parts])
 
 
 if __name__ == "__main__":

@@ -78,6 +78,7 @@ METHODS = (
         9,
     ),
 )
+MANTEL_HAENSZEL = replace(LOGISTIC, name="Mantel-Haenszel", keys={"outcome": _BINARY, "estimator": "mantel_haenszel"})
 NAMED_METHODS = (
     replace(LOG_RANK, name="Cox model", keys={"outcome": _TIME, "estimator": "cox"}),
     replace(LOGISTIC, name="Logistic coefficient", keys={"outcome": _BINARY, "estimator": "regression"}),
@@ -88,8 +89,15 @@ NAMED_METHODS = (
         10,
         {"family": "negative_binomial"},
     ),
+    Method(
+        "Poisson coefficient, overdispersed",
+        {"y": "negative_binomial(exp(0.5 * eta), 1)"},
+        {"outcome": {"column": "y", "type": "count"}, "estimator": "regression"},
+        12,
+    ),
+    replace(RISK_RATIO, name="Modified Poisson", keys=RISK_RATIO.keys | {"estimator": "regression"}),
     Method("Proportional odds", _GRADE, {"outcome": _ORDINAL, "estimator": "regression"}),
-    replace(LOGISTIC, name="Mantel-Haenszel", keys={"outcome": _BINARY, "estimator": "mantel_haenszel"}),
+    MANTEL_HAENSZEL,
     Method(
         "Cumulative incidence",
         {name: _times()[name] for name in "fc"}
@@ -229,7 +237,8 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
     yield (
         "Covariates",
         [Cell(method, n, covariates=count) for method in main for n, count in ((60, 0), (60, 10), (200, 10))]
-        + [Cell(method, 200, covariates=10) for method in METHODS if method not in main],
+        + [Cell(method, 200, covariates=10) for method in METHODS if method not in main]
+        + [Cell(method, 60, covariates=10) for method in METHODS if method.name == "Net benefit"],
     )
     yield (
         "Strata and weak designs",
@@ -238,7 +247,11 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
         + [Cell(ANCOVA, 200, design, 0, 4, p=0.6) for design in ("biased_coin", "hh", "ps")]
         + [Cell(ANCOVA, 200, "urn", 0, 4)],
     )
-    yield "Unequal ratios", [Cell(method, 150, ratio=(1, 2), side=side) for method in METHODS for side in sides]
+    yield (
+        "Unequal ratios",
+        [Cell(method, 150, ratio=(1, 2), side=side) for method in METHODS for side in sides]
+        + [Cell(LOG_RANK, 60, covariates=8, ratio=(1, 2), side=side) for side in sides],
+    )
     yield (
         "Rare events and skewed outcomes",
         [
@@ -293,8 +306,14 @@ def sections() -> Iterator[tuple[str, list[Cell]]]:
         [
             cell
             for method in NAMED_METHODS
-            for cell in (Cell(method, 100, "ps", strata=4), Cell(method, 150, ratio=(1, 2), side="higher"))
-        ],
+            for cell in (
+                Cell(method, 40),
+                Cell(method, 100, "ps", strata=4),
+                Cell(method, 200, "ps", strata=4, ratio=(1, 2)),
+                *(Cell(method, 150, ratio=(1, 2), side=side) for side in sides),
+            )
+        ]
+        + [Cell(MANTEL_HAENSZEL, 300, strata=76)],
     )
 
     yield (

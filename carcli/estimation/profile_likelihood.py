@@ -10,7 +10,8 @@ from carcli.arrays import Floats
 class ProfileLikelihood:
     """Arrays are (R,)."""
 
-    deviance_and_score: Callable[[Floats], tuple[Floats, Floats]]  # twice the fall from the maximum, and the slope
+    # Twice the fall from the maximum. For counts it is rescaled from the dispersion at that value to the estimate's.
+    deviance: Callable[[Floats], Floats]
     information: Floats  # at the maximum
     # (R, n): each patient's score under no effect, if the model leaves the spread of the outcome to be estimated.
     null_scores: Callable[[], Floats] | None = None

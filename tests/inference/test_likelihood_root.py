@@ -1,6 +1,7 @@
 """Coefficients under `corrected`, and Zou's method, against statsmodels' own fits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import BINARY, SURVIVAL, row, trial
@@ -33,10 +34,9 @@ def cox(x, offset=None):
     ("keys", "fit"),
     [
         ({"outcome": BINARY, "estimand": "lor"}, glm("response", sm.families.Binomial())),
-        ({"outcome": COUNT}, glm("visits", sm.families.Poisson())),
         ({"outcome": SURVIVAL, "estimator": "cox"}, cox),
     ],
-    ids=["logistic", "poisson", "cox"],
+    ids=["logistic", "cox"],
 )
 def test_the_p_value_and_limits_are_those_of_the_scaled_likelihood_ratio(keys, fit):
     found, whole = row(effects(**keys), "corrected"), fit(WITH_ARM)
@@ -47,6 +47,34 @@ def test_the_p_value_and_limits_are_those_of_the_scaled_likelihood_ratio(keys, f
 
     assert found.p_wald == pytest.approx(2 * stats.t.sf(root(0.0), found.df), rel=1e-4)
     assert [root(found.ci_lower), root(found.ci_upper)] == pytest.approx([stats.t.isf(0.025, found.df)] * 2, rel=1e-4)
+
+
+def test_a_poisson_models_deviance_is_scaled_by_the_dispersion_at_the_value_tested():
+    fit = glm("visits", sm.families.Poisson())
+    found, whole = row(effects(outcome=COUNT), "corrected"), fit(WITH_ARM)
+
+    def dispersion(theta):
+        weight = sm.WLS(TREATED, X, fit(X, theta * TREATED).mu).fit().resid ** 2
+        return weight @ whole.resid_response**2 / (weight @ whole.mu)
+
+    def root(theta):
+        scale = (found.se / whole.bse.treated) ** 2 * dispersion(theta) / dispersion(found.estimate)
+        return np.sqrt(2 * (whole.llf - fit(X, theta * TREATED).llf) / scale)
+
+    assert found.p_wald == pytest.approx(2 * stats.t.sf(root(0.0), found.df), rel=1e-4)
+    assert [root(found.ci_lower), root(found.ci_upper)] == pytest.approx([stats.t.isf(0.025, found.df)] * 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("estimator", ["regression", "standardized"])
+@pytest.mark.parametrize("events", [0, 1, 2])
+def test_twelve_events_in_three_patients_are_not_twelve_patients(events, estimator, family):
+    """Against one patient with events, a permutation test gives 0.25 or more."""
+    visits = np.zeros(80)
+    visits[:3], visits[-1] = 4, events
+    data = pd.DataFrame({"arm": np.repeat(["placebo", "high"], 40), "visits": visits})
+    keys = {"outcome": COUNT, "estimand": "logrr", "estimator": estimator, "working_model": {"family": family}}
+    assert row(effects(data, inference={"variance": "corrected"}, **keys), "corrected").p_wald > 0.05
 
 
 def test_a_logistic_coefficient_has_the_hc2_variance():

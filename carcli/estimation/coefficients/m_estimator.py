@@ -169,23 +169,34 @@ def _efficient_scores(restricted: Fitted, k: int) -> tuple[Floats, Floats]:
 
 def _profile(x: Floats, k: int, fitted: Fitted, information: Floats, fit: Fitter, plan: Plan) -> ProfileLikelihood:
     """Nothing is fitted until it is asked for, and a value that was just asked for is not fitted again."""
+    has_free_dispersion = plan.family in ("poisson", "negative_binomial") and not plan.measure.is_proportion
 
     @lru_cache(8)
-    def fitted_at(values: bytes) -> tuple[Floats, Floats]:
+    def deviance_at(values: bytes) -> Floats:
         theta = np.frombuffer(values)
         with np.errstate(all="ignore"):
             restricted = _restricted(x, k, np.nan_to_num(theta)[:, None], fit)
             deviance = 2 * (fitted.log_likelihood - restricted.log_likelihood)
-        is_known = restricted.converged & np.isfinite(theta + deviance)
-        return np.where(is_known, deviance, np.nan), restricted.scores[:, k].sum(axis=1)
+            if has_free_dispersion:
+                deviance *= _dispersion(fitted, fitted, k) / _dispersion(fitted, restricted, k)
+        return np.where(restricted.converged & np.isfinite(theta + deviance), deviance, np.nan)
 
     def null_scores() -> Floats:
         return _efficient_scores(_restricted(x, k, 0.0, fit), k)[0]
 
-    has_free_dispersion = plan.family == "poisson" and not plan.measure.is_proportion
     return ProfileLikelihood(
-        lambda theta: fitted_at(theta.tobytes()), information, null_scores if has_free_dispersion else None
+        lambda theta: deviance_at(theta.tobytes()), information, null_scores if has_free_dispersion else None
     )
+
+
+def _dispersion(fitted: Fitted, tested: Fitted, k: int) -> Floats:
+    """(R,): the squared residuals over the model's variances, with the weights of column k's score at `tested`.
+
+    At the estimate nearly all the weight is on an arm with few events, which can say little of the dispersion.
+    """
+    weights = _inverse(tested.information)[:, k]
+    modelled = np.einsum("ri,rij,rj->r", weights, fitted.information, weights)
+    return np.asarray((combined(weights, fitted.scores) ** 2).sum(axis=1) / modelled)
 
 
 def _scores_at_margin(x: Floats, K: int, margin: float, fit: Fitter, wanted: Bools) -> tuple[Floats, Floats]:

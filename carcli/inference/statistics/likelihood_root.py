@@ -17,7 +17,7 @@ from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
 from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score, t_quantile
 
 _STEPS = 30
-_CLOSE = 1e-4  # in t. Newton's last step squares the error that is left
+_CLOSE = 1e-4  # in t. One more step is taken from there
 
 
 @dataclass(frozen=True)
@@ -31,38 +31,42 @@ class LikelihoodRoot(Statistic):
         return np.isnan(self.value) & np.isnan(self._exact.z(0.0))
 
     def z(self, null: Floats | float) -> Floats:
-        t, _ = self._t_and_slope(np.broadcast_to(null, self.value.shape))
+        t = self._t(np.broadcast_to(null, self.value.shape))
         return np.where(np.isnan(self.value), self._exact.z(null), normal_score(t, self.df))
 
     def null_at(self, z: Floats | float) -> Floats:
-        """By Newton's method from Wald's limit, since each step takes a fit."""
+        """By the secant method from the estimate and Wald's limit, since each step takes a fit."""
         target = t_quantile(z, self.df)
+        last_theta, last_t = self.value, np.zeros(self.value.shape)
         theta = self.value - target * self.se
         for _ in range(_STEPS):
-            t, slope = self._t_and_slope(theta)
-            step = np.where(np.isnan(t), (self.value - theta) / 2, (target - t) / slope)  # back from a fit that fails
+            t = self._t(theta)
+            has_failed = np.isnan(t)
+            with np.errstate(all="ignore"):
+                slope = (t - last_t) / (theta - last_theta)
+                slope = np.where(slope < 0, slope, -1 / self.se)
+                step = np.where(has_failed, (last_theta - theta) / 2, (target - t) / slope)
+            last_theta, last_t = np.where(has_failed, last_theta, theta), np.where(has_failed, last_t, t)
             theta = theta + step
             theta = np.where(np.abs(theta - self.value) > LARGEST_LOG_RATIO, -np.sign(target) * np.inf, theta)
-            if ((np.abs(t - target) < _CLOSE) | ~np.isfinite(theta)).all():
+            is_found = (np.abs(t - target) < _CLOSE) | ~np.isfinite(theta)
+            if is_found.all():
                 break
-        return np.where(np.isnan(self.value), self._exact.null_at(z), theta)
+        return np.where(np.isnan(self.value), self._exact.null_at(z), np.where(is_found, theta, np.nan))
 
     @property
     def _exact(self) -> ExactWithoutEvents:
         return ExactWithoutEvents(self.figures, self.comparisons, allows_for_dispersion=True)
 
-    def _t_and_slope(self, theta: Floats) -> tuple[Floats, Floats]:
-        """(R, K): t, and its derivative by theta."""
+    def _t(self, theta: Floats) -> Floats:
         theta = np.clip(theta, self.value - LARGEST_LOG_RATIO, self.value + LARGEST_LOG_RATIO)
         profiles = [_profile_of(comparison) for comparison in self.comparisons]
-        deviance, score = np.stack([each.deviance_and_score(theta[:, k]) for k, each in enumerate(profiles)], axis=2)
-        D = self.se**2 * np.stack([each.information for each in profiles], axis=1)
+        deviance = np.stack([profile.deviance(theta[:, k]) for k, profile in enumerate(profiles)], axis=1)
+        D = self.se**2 * np.stack([profile.information for profile in profiles], axis=1)
         with np.errstate(all="ignore"):
             # So near the estimate the deviance is lost in the fits' rounding, and Wald's statistic is the same.
             wald = (self.value - theta) / self.se
-            is_near = np.abs(wald) < 1e-3
-            t = np.where(is_near, wald, np.sign(wald) * np.sqrt(np.maximum(deviance, 0) / D))
-            return t, np.where(is_near, -1 / self.se, -score / (D * t))
+            return np.where(np.abs(wald) < 1e-3, wald, np.sign(wald) * np.sqrt(np.maximum(deviance, 0) / D))
 
 
 def _profile_of(comparison: Comparison) -> ProfileLikelihood:
