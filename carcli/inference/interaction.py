@@ -128,8 +128,6 @@ def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -
     for column in range(covariates.shape[1]):
         level_means = levels.sums(levels.shares(member) * covariates[:, column])
         imbalance[:, column] = centred_arm * (covariates[:, column] - levels.spread(level_means))
-    slopes, aliased = solve(imbalance @ transposed(imbalance), column_sums(imbalance, u))
-    residuals = u - combined(slopes, imbalance)
-    freedom = member.sum(axis=1) - (n1 > 0).sum(axis=1)
-    inflation = ratio_or_zero(freedom, freedom - (~aliased).sum(axis=1))
-    return Scores(residuals, scores.w * counted, scores.inflation * inflation[:, None]).sums(levels)
+    # Fitting the slopes takes as large a share of U's variance as of V, so V needs no allowance for them.
+    slopes, _ = solve(imbalance @ transposed(imbalance), column_sums(imbalance, u))
+    return Scores(u - combined(slopes, imbalance), scores.w * counted, scores.inflation).sums(levels)

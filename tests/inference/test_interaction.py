@@ -69,6 +69,20 @@ def test_the_level_holds_over_twenty_sites_and_an_interaction_is_seen(covariates
     assert metric(results, "reject_interaction1", "low", scenario="differs").value > 0.8
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("rough_truth")
+def test_many_covariates_do_not_make_it_cautious():
+    covariates = [f"x{number}" for number in range(12)]
+    simulation = {
+        "n": 100,
+        "baseline": {"g": "floor(uniform(0, 3))"} | dict.fromkeys(covariates, "normal(0, 1)"),
+        "response": {"y": "normal(x0 + 0.5 * x1 + 0.5 * arm, 1)"},
+    }
+    keys = spec(arms=TWO, design="cr", strata=[], subgroups=["g"], working_model={"covariates": covariates})
+    results = carcli.simulate(keys | {"simulation": simulation}, replicates=5000, workers=1)
+    assert metric(results, "reject_interaction1", "low").value == pytest.approx(0.05, abs=0.01)
+
+
 def test_under_cox_it_is_near_the_likelihood_ratio_of_the_models_beside_it():
     """The covariate matters in one level only, so the marginal ratios differ and the conditional ones do not."""
     random = np.random.default_rng(1)

@@ -110,4 +110,4 @@ def _of_everyone(sample: Sample, plan: Plan, treated: Bools, levels: Levels, use
         others = np.concatenate([indicators_of(levels.code, levels.count)[:, 1:], others], axis=1)
     else:
         fit = cox_fitter(replace(sample, group=strata_within(sample, levels)), plan)
-    return _Model(fit, 1.0 * treated, others * sample.observed[:, None], levels, used)
+    return _Model(fit, treated.astype(float), others * sample.observed[:, None], levels, used)
