@@ -70,10 +70,10 @@ def fit_reml(patterns: Patterns, layout: Floats, structure: CovarianceModel, sta
         gls = _gls(part, layout, aliased[rows], np.where(is_valid[:, None, None], Sigma, identity[rows]))
         derivatives = structure.derivatives(theta[rows])
         score = (derivatives * _slope(part, gls)[:, None]).sum(axis=(2, 3))
-        information = _traces(derivatives, gls.W, part.count[..., None, None] * gls.W / 2)
+        information = _traces(derivatives, gls.W, part.count[..., None, None] * gls.W) / 2
         if lacks_data[rows].any():
             W_complete = np.linalg.inv(gls.Sigma)[:, None]
-            information += lacks_data[rows, None, None] * _traces(derivatives, W_complete, W_complete / 2)
+            information += lacks_data[rows, None, None] * _traces(derivatives, W_complete, W_complete) / 2
         scale = np.sqrt(np.abs(diagonals(information)))
         newton, unidentified = solve(ratio_or_zero(information, outer(scale)), ratio_or_zero(score, scale))
         newton = ratio_or_zero(newton, scale)

@@ -36,7 +36,7 @@ from carcli.output.words.estimand_words import (
     terms_of,
     test_name_of,
 )
-from carcli.output.words.stand_in_words import stand_in_name, stand_in_words, stand_ins
+from carcli.output.words.stand_in_words import name_of_test, stand_in_words, stand_ins
 from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
 
@@ -208,7 +208,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     effects = view.rows("effects", stage)
     tests = view.rows("tests", stage)
     inference = view.settings["inference"]
-    test_name = test_name_of(view.settings)
+    in_place = stand_ins(view, stage)
     sided = "One-sided\n" if inference["sides"] == 1 else ""
     # A graph with a hypothesis for each dose takes the place of Dunnett's test.
     adjusts_for_arms = len({(row.arm, row.reference) for row in (*effects, *tests)}) > 1
@@ -222,7 +222,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
             re.sub(_LINE_BREAKS, "\n", view.heading): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
-            sided + (f"{test_name} p" if scores else "p"): [
+            sided + (f"{test_name_of(view.settings)} p" if scores and not in_place else "p"): [
                 p_beside(unadjusted, view.threshold(row))[0] for row, (unadjusted, _) in zip(effects, p, strict=True)
             ],
         }
@@ -235,7 +235,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     yield from _strata_notes(view, stage)
     if others := [row for row in tests if row not in scores and (is_number(row.z) or row.test != "score")]:
         columns = {
-            "Test": [_test_cell(view, row) for row in others],
+            "Test": [name_of_test(view, row) for row in others],
             "Arm": [view.comparison(row) for row in others],
             "z": [number(row.z, 1) for row in others],
             f"{sided}p": [p_cell(row.p, row.p_mc_se) for row in others],
@@ -243,17 +243,12 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         if adjusts_for_arms:
             columns["Adjusted for\nthe arms"] = [p_cell(row.p_dunnett, row.p_dunnett_mc_se) for row in others]
         yield grid_of(columns, 2)
-        if in_place := stand_ins(view, stage):
-            yield Paragraph(" ".join(stand_in_words(view, row) for row in in_place), is_note=True)
-        elif inference["margin"]:
-            names = in_words(dict.fromkeys(columns["Test"]))
+        of_no_effect = dict.fromkeys(name_of_test(view, row) for row in others if row not in in_place)
+        if inference["margin"] and of_no_effect:
+            names = in_words(of_no_effect)
             yield Paragraph(f"{names}: of no effect at all. The effect's p is against the margin.", is_note=True)
-
-
-def _test_cell(view: AnalysisView, row: Any) -> str:
-    if row.test == "rerandomization":
-        return "Re-randomization"
-    return stand_in_name(view, row) if row in stand_ins(view) else test_name_of(view.settings)
+    if in_place:
+        yield Paragraph(" ".join(stand_in_words(view, row) for row in in_place), is_note=True)
 
 
 def _strata_notes(view: AnalysisView, stage: int) -> Iterator[Block]:

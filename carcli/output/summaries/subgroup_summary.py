@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from carcli.errors import listed
-from carcli.output.blocks import Block, Grid, Heading, Paragraph, is_number, p_words
+from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, p_words
 from carcli.output.plots.analysis_plots import effect_axis
 from carcli.output.plots.figures import GREY, Plot, colour, label
 from carcli.output.view import AnalysisView
@@ -16,12 +16,16 @@ from carcli.output.words.estimand_words import visit_words
 
 _CAUSES = {  # of a level's warnings
     "small_sample": "few patients or events",
+    "few_events": "an arm has no events, and the exact test shows no difference",
     "many_covariates": "many covariates for the patients",
     "variance_matters": "the interval is probably too narrow",
     "aliased_covariate": "a covariate was dropped",
     "separation": "the model predicts some outcomes with certainty",
     "effect_undefined": "a ratio is undefined",
     "variance_not_positive": "a variance is not positive",
+    "infinite_coefficient": "a covariate's coefficient is infinite",
+    "cox_diverges": "a covariate's coefficient is infinite",
+    "arm_without_visit": "an arm has no outcome at some visit",
     "uneven_subset": "the arms' shares are far from the design's",
 }
 _MOST_LINES = 42  # in one plot, which then fills a page
@@ -44,7 +48,11 @@ def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
     def line(name: str, levels: list[Any], row: Any, reason: object = None) -> _Line:
         counts = [_counts(view, levels, side) for side in ("arm", "reference")]
         effect = (row.estimate, row.ci_lower, row.ci_upper)
-        text = reason if isinstance(reason, str) else "{} ({})".format(*view.cells(*effect))
+        estimate, interval = view.cells(*effect)
+        if estimate == BLANK:  # an arm without events may still have a limit
+            estimate = "no estimate"
+        text = estimate if interval == BLANK else f"{estimate} ({interval})"
+        text = reason if isinstance(reason, str) else text
         return _Line(name, (counts[0], counts[1]), text, effect)
 
     levels = of_pair("subgroups")

@@ -165,6 +165,16 @@ def score_decides(analysis: Section) -> bool:
     return bool(test_name_of(analysis)) and estimator_of(analysis).score_decides and not analysis["inference"]["margin"]
 
 
+def is_coefficient(analysis: Section) -> bool:
+    """Whether the effect is an arm's coefficient in a model that is not linear, so that it may be infinite."""
+    estimator = estimator_of(analysis)
+    return estimator.is_conditional and not estimator.score_decides and not is_linear_regression(analysis)
+
+
+def is_linear_regression(analysis: Section) -> bool:
+    return analysis["estimator"] == "regression" and analysis["working_model"].get("family") == "gaussian"
+
+
 def visit_words(analysis: Section) -> str:
     at = analysis["outcome"].get("at")
     return f" at {'' if label_order(at)[0] else 'visit '}{at}" if at else ""

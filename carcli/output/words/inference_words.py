@@ -4,6 +4,8 @@ from carcli.output.words.estimand_words import (
     Section,
     estimator_of,
     has_covariates,
+    is_coefficient,
+    is_linear_regression,
     is_modified_poisson,
     measure_of,
     outcome_type_of,
@@ -53,35 +55,41 @@ def statistic_words(analysis: Section) -> str:
     if score_decides(analysis):
         interval = "inverts it" if variance == "corrected" else "is Wald's"
         return f"The {test_name_of(analysis).replace('Log', 'log')} test decides, and the interval {interval}."
-    if estimator.is_conditional and not estimator.score_decides and not _is_linear_regression(analysis):
-        return _of_coefficients(analysis)
+    if variance == "corrected" and is_coefficient(analysis):
+        return (
+            "The test is the signed root of the likelihood ratio, scaled by the sandwich variance (Kent), and the "
+            "interval inverts it, by profile likelihood."
+        )
     if variance == "corrected" and _has_score_test(analysis):
         return "The test is a score test, and the interval inverts it."
     if variance == "corrected":
         return "The test and the interval use Student's t, with a correction for skewness."
-    if variance == "conventional" and (estimator.name == "mmrm" or _is_linear_regression(analysis)):
+    if variance == "conventional" and (estimator.name == "mmrm" or is_linear_regression(analysis)):
         return "The test and the interval use Student's t."
     return "The test and the interval are Wald's."
 
 
-def _of_coefficients(analysis: Section) -> str:
-    """Of a model that is not linear, in which a coefficient may be infinite."""
-    words = "The test and the interval are Wald's."
-    stand_in = "the weaker of the score test and the exact conditional test"
-    if analysis["inference"]["variance"] == "corrected":
-        words = (
-            "The test is the signed root of the likelihood ratio, scaled by the sandwich variance, and the interval "
-            "inverts it, by profile likelihood."
-        )
-        stand_in = "the exact conditional test"
-    if not outcome_type_of(analysis).counts_events:
-        return words
+def is_held_to_exact_test(analysis: Section) -> bool:
+    """Whether a score test gives way to the exact one, if an arm has no events and that is the weaker."""
+    inference = analysis["inference"]
+    if inference["variance"] != "corrected" or inference["exact"] or "platform" in analysis or is_coefficient(analysis):
+        return False
+    measure = measure_of(analysis)
+    return outcome_type_of(analysis).counts_events and measure.is_ratio and not measure.needs_horizon
+
+
+def eventless_words(analysis: Section) -> str:
+    """What is done if a ratio turns out to be 0 or infinite."""
+    if is_held_to_exact_test(analysis):
+        stand_in = "the exact conditional test decides if it is the weaker"
+    elif not (is_coefficient(analysis) and outcome_type_of(analysis).counts_events):
+        return ""
+    elif analysis["inference"]["variance"] == "corrected":
+        stand_in = "the exact conditional test takes its place"
+    else:
+        stand_in = "the weaker of the score test and the exact conditional test takes its place"
     lack = "no events, or only events" if measure_of(analysis).scale == "logit" else "no events"
-    return f"{words} Should an arm have {lack}, {stand_in} takes its place."
-
-
-def _is_linear_regression(analysis: Section) -> bool:
-    return analysis["estimator"] == "regression" and analysis["working_model"].get("family") == "gaussian"
+    return f"Should an arm have {lack}, {stand_in}."
 
 
 def _has_score_test(analysis: Section) -> bool:

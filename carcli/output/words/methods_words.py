@@ -14,6 +14,8 @@ from carcli.output.words.estimand_words import (
     event_condition,
     filled_in,
     has_covariates,
+    is_coefficient,
+    is_modified_poisson,
     margin_words,
     measure_name,
     measure_of,
@@ -21,7 +23,7 @@ from carcli.output.words.estimand_words import (
     terms_of,
 )
 from carcli.output.words.graph_words import ending_words, graph_words, hypotheses_of, sharing_analyses
-from carcli.output.words.inference_words import correction_words, statistic_words, variance_words
+from carcli.output.words.inference_words import correction_words, eventless_words, statistic_words, variance_words
 from carcli.output.words.interim_words import look_words, stage_words
 from carcli.results import Results
 
@@ -39,6 +41,8 @@ _REFERENCES = {
     "bretz": "Bretz et al. A graphical approach to sequentially rejective multiple test procedures.",
     "maurer": "Maurer and Bretz. Multiple testing in group sequential trials using graphical approaches.",
     "qian": "Qian et al. From estimands to robust inference of treatment effects in platform trials.",
+    "kent": "Kent. Robust properties of likelihood ratio tests.",
+    "zou": "Zou. A modified Poisson regression approach to prospective studies with binary data.",
 }
 
 
@@ -166,7 +170,7 @@ def _sentences(results: Results, name: str) -> list[str]:
     ]
     is_adaptive = method not in ("cr", "platform")
     of_variance = (variance_words(analysis, is_adaptive), correction_words(analysis, is_adaptive))
-    sentences += filter(None, (*of_variance, statistic_words(analysis)))
+    sentences += filter(None, (*of_variance, statistic_words(analysis), eventless_words(analysis)))
     bootstrapped = {"robust": ("ps", "urn"), "corrected": ("ps", "urn", "strpb", "hh", "biased_coin")}
     measurements = spec["design"].get("continuous", ())
     if measurements and len(designs) < 2:
@@ -211,8 +215,9 @@ def references(spec: Section) -> list[str]:
     papers = ["qian"] if spec["design"]["method"] == "platform" else ["yi", "wang", "zhao"]
     papers += ["ma"] * ("continuous" in spec["design"])
     papers += ["bretz"] * ("graph" in spec) + ["maurer"] * bool(ending_words(spec))
-    adjusted = [
-        analysis for analysis in spec["analyses"].values() if terms_of(analysis) or estimator_of(analysis).uses_visits
-    ]
+    analyses = spec["analyses"].values()
+    papers += ["kent"] * any(is_coefficient(one) and one["inference"]["variance"] == "corrected" for one in analyses)
+    papers += ["zou"] * any(map(is_modified_poisson, analyses))
+    adjusted = [analysis for analysis in analyses if terms_of(analysis) or estimator_of(analysis).uses_visits]
     others = dict.fromkeys(filter(None, (estimator_of(analysis).reference for analysis in adjusted)))
     return [*(_REFERENCES[paper] for paper in papers), *others]

@@ -12,6 +12,7 @@ _ADVICE = re.compile(
 # What follows from a finding, where its message does not say.
 _CONSEQUENCES = {
     "small_cells": "Its intervals may be too narrow, and its p-values too small.",
+    "few_events": "So these data alone do not show a difference.",
     "aliased_covariate": "The result is valid.",
     "cox_diverges": "The result stands, but its interval is less certain.",
     "repeated_ids": "If patients are counted more than once, the intervals are too narrow.",

@@ -1,39 +1,47 @@
-"""Which test speaks for a coefficient that is infinite."""
+"""Which test speaks for a ratio that is 0 or infinite."""
 
 from typing import Any
 
 from carcli.output.blocks import is_number
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import estimator_of, terms_of
+from carcli.output.words.estimand_words import estimator_of, score_decides, terms_of, test_name_of
+from carcli.output.words.inference_words import is_held_to_exact_test
 
 
 def stand_ins(view: AnalysisView, stage: int | None = None) -> list[Any]:
-    """The rows of `tests` that decide in place of an effect's own test."""
-    if estimator_of(view.settings).score_decides:
-        return []
-    return [row for row in view.rows("tests", stage) if row.test == "score" and is_number(row.z)]
+    """A row for each comparison that the estimator's usual test does not decide alone."""
+    tests = [row for row in view.rows("tests", stage) if row.test != "rerandomization" and is_number(row.z)]
+    if is_held_to_exact_test(view.settings):
+        rows = tests if score_decides(view.settings) else view.rows("effects", stage)
+        return [row for row in rows if is_number(row.z) and _cause(view, row)]
+    return [] if estimator_of(view.settings).score_decides else tests
 
 
-def stand_in_name(view: AnalysisView, row: Any) -> str:
-    """For a table's cell."""
-    if not _cause(view, row):
-        return "Score"
-    return "Exact conditional" if view.variance == "corrected" else "Weaker of score and exact"
+def name_of_test(view: AnalysisView, row: Any) -> str:
+    """For the cell beside a row of `tests`."""
+    if row.test == "rerandomization":
+        return "Re-randomization"
+    is_held = is_held_to_exact_test(view.settings)
+    if not ((is_held or row.test == "score") and _cause(view, row)):
+        return test_name_of(view.settings)
+    return "Exact conditional" if view.variance == "corrected" and not is_held else "Weaker of score and exact"
 
 
 def stand_in_words(view: AnalysisView, row: Any) -> str:
+    settings = view.settings
     start = f"For {row.arm} against {row.reference}{f' in stage {row.stage}' * ('stages' in view.results.spec)}"
-    null = " of the margin" if view.settings["inference"]["margin"] else ""
+    null = " of the margin" if settings["inference"]["margin"] else ""
     if not (cause := _cause(view, row)):
         return f"{start} the model's coefficient is infinite, so the score test{null} decides."
-    exact = f"the exact conditional test{null}"
-    if view.variance != "corrected":
-        test = f"the weaker of the score test and {exact}"
-    elif view.settings["outcome"]["type"] == "count":
-        test = f"{exact}, weakened for any overdispersion,"
-    else:
-        test = exact
-    caveat = " The exact test uses no covariates." if terms_of(view.settings) else ""
+    test = f"the exact conditional test{null}"
+    if view.variance == "corrected" and settings["outcome"]["type"] == "count":
+        test += ", weakened for any overdispersion,"
+    if view.variance != "corrected" or is_held_to_exact_test(settings):
+        usual = test_name_of(settings) if score_decides(settings) else "score"
+        test = f"the weaker of the {usual.replace('Log', 'log')} test and {test}"
+    unused = ["covariates"] * bool(terms_of(settings) and estimator_of(settings).adjusts)
+    unused += ["strata"] * bool(settings["working_model"].get("stratify") and not view.outcome_type.is_censored)
+    caveat = f" The exact test uses no {' or '.join(unused)}." if unused else ""
     return f"{start} {cause}, so {test} decides.{caveat}"
 
 
