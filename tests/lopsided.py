@@ -135,6 +135,9 @@ def _trial(random, kinds, plans, variances, better):
             kept = np.resize([0, pick(*range(1, len(arms)))], n)
             later = _outcomes(kind, random, effects[kept]).assign(arm=np.array(arms)[kept], stage=2)
             data = pd.concat([data, later], ignore_index=True)
+    if plan != "single" and "missing" in spec:  # at an interim, dropouts must be told from those still in follow-up
+        spec["missing"] = spec["missing"] | {"from": "left"}
+        data["left"] = np.where(data.y.isna(), "y", None)
     return Trial(spec, data)
 
 

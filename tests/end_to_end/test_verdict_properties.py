@@ -33,8 +33,14 @@ def deciding(results, table):
 
 
 def without_figures(sentence):
-    return re.sub(
-        r"\([^()]*(\([^()]*\))?\)|better means [^,]*,|(with|margin,) .*?(as the margin|against)|-?[\d.]+", "", sentence
+    return (
+        re.sub(
+            r"\([^()]*(\([^()]*\))?\)|better means [^,]*,|(with|margin,) .*?(as the margin|against)|-?[\d.]+",
+            "",
+            sentence,
+        )
+        .replace("only events", "no events")
+        .replace("is infinite", "is ")
     )
 
 

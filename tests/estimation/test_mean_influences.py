@@ -120,7 +120,7 @@ def test_mantel_haenszels_effects_and_their_published_variances(estimand):
         "logrr": greenland_robins,
         "lor": stratified.logodds_pooled_se**2,
     }
-    contributions = influences(effect, len(UNEVEN))
+    contributions = influences(effect, len(UNEVEN)) * (np.sqrt(n / (n - 1)) @ IN_STRATUM)  # a stratum fits its baseline
     results = analysed(UNEVEN, outcome=BINARY, estimator="mantel_haenszel", estimand=estimand)
     assert row(results.effects, arm="high").estimate == pytest.approx(estimate)
     assert variances(results) == pytest.approx(
@@ -171,7 +171,7 @@ def test_proportional_odds_have_the_sandwich_of_their_likelihood():
     )
 
 
-def test_an_infinite_coefficient_has_raos_score_test_of_the_margin():
+def test_an_infinite_coefficient_has_the_weaker_of_raos_and_the_exact_test_of_the_margin():
     data = DATA.assign(response=DATA.response * (DATA.arm != "high"))
     x = np.column_stack([data.arm == "low", np.ones(len(data)), data.x])
     high = (data.arm == "high").to_numpy(float)
@@ -181,6 +181,10 @@ def test_an_infinite_coefficient_has_raos_score_test_of_the_margin():
     keys = {"outcome": BINARY | {"better": "lower"}, "estimator": "regression", "working_model": {"covariates": "x"}}
     results = carcli.analyze(spec(design="cr", inference={"margin_ratio": 1.5, "sides": 1}, **keys), data)
     found = [row(results.tests, name, arm="high") for name in ("conventional", "robust")]
-    expected = terms.sum() / np.sqrt([left**2 @ (p * (1 - p)), terms @ terms])
+    raos = terms.sum() / np.sqrt([left**2 @ (p * (1 - p)), terms @ terms])
+    pair = data[data.arm != "low"]
+    exact = stats.nchypergeom_fisher.cdf(0, len(pair), int(high.sum()), pair.response.sum(), 1.5)
+    expected = np.maximum(raos, stats.norm.ppf(exact))
+    assert expected[0] != raos[0] and expected[1] == raos[1]  # each test decides once
     assert [test.z for test in found] == pytest.approx(expected, rel=1e-5)
     assert found[0].p == pytest.approx(stats.norm.cdf(expected[0]), rel=1e-3)

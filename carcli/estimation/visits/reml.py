@@ -72,7 +72,7 @@ def fit_reml(patterns: Patterns, layout: Floats, structure: CovarianceModel, sta
         score = (derivatives * _slope(part, gls)[:, None]).sum(axis=(2, 3))
         information = _traces(derivatives, gls.W, part.count[..., None, None] * gls.W) / 2
         if lacks_data[rows].any():
-            W_complete = np.linalg.inv(gls.Sigma)[:, None]
+            W_complete = np.linalg.inv(gls.Sigma).astype(float)[:, None]
             information += lacks_data[rows, None, None] * _traces(derivatives, W_complete, W_complete) / 2
         scale = np.sqrt(np.abs(diagonals(information)))
         newton, unidentified = solve(ratio_or_zero(information, outer(scale)), ratio_or_zero(score, scale))
