@@ -48,7 +48,7 @@ class LikelihoodRoot(Statistic):
                 step = np.where(has_failed, (last_theta - theta) / 2, (target - t) / slope)
             last_theta, last_t = np.where(has_failed, last_theta, theta), np.where(has_failed, last_t, t)
             theta = theta + step
-            theta = np.where(np.abs(theta - self.value) > LARGEST_LOG_RATIO, -np.sign(target) * np.inf, theta)
+            theta = np.where(np.abs(theta - self.value) > LARGEST_LOG_RATIO, np.copysign(np.inf, -target), theta)
             is_found = (np.abs(t - target) < _CLOSE) | ~np.isfinite(theta)
             if is_found.all():
                 break
