@@ -26,7 +26,7 @@ def test_every_other_pair_is_refused_at_a_key():
     assert len(cases) > 500
     for case in cases:
         with pytest.raises(carcli.InputError, match=r"^spec, [\w.]+: "):
-            carcli.simulate(spec_of(case), replicates=10, workers=1)
+            carcli.simulate(spec_of(case, margin=-0.2 * case["margin"]), replicates=10, workers=1)
 
 
 @pytest.mark.parametrize(

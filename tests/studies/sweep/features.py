@@ -14,7 +14,7 @@ OPTIONS = {  # each with the estimators that accept it
     "learner": lambda estimator: estimator.takes_learner,
     "calibrate": lambda estimator: estimator.calibrates_jointly,
     "calibrate_strata": lambda estimator: estimator.calibrates,
-    "post_strata": lambda estimator: estimator.post_stratifies or estimator.in_platform and estimator.adjusts,
+    "post_strata": lambda estimator: estimator.post_stratifies or estimator.in_platform,
     "reference_based": lambda estimator: estimator.imputes,
     "exact": lambda estimator: estimator.name == "standardized",
 }
