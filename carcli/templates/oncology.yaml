@@ -44,7 +44,7 @@ assume:                           # for `carcli size`, beside each analysis's ow
 
 simulation:                       # for `carcli simulate`; it also made trial.csv
   replicates: 5000
-  seed: 4
+  seed: 133
   n: 600
   entry: uniform(0, 24)           # months after the trial opens
   baseline:                       # drawn before allocation
