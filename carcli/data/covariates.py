@@ -49,7 +49,7 @@ class CovariateReader:
             frame.require(name, plan.key("working_model", "categorical"))
 
     def read(self, terms: Sequence[str], key: KeyPath) -> Covariates:
-        split = [(term,) if term in self.frame else tuple(part.strip() for part in term.split(":")) for term in terms]
+        split = [_names_in(term, self.frame) for term in terms]
         in_model = {frozenset(), *map(frozenset, split)}
         columns: Columns = []
         for term in split:
@@ -85,8 +85,7 @@ class CovariateReader:
     def _variable(self, name: str, key: KeyPath) -> Value:
         frame = self.frame
         frame.require(name, key)
-        is_listed = label_key(name) in map(label_key, self.plan.model.categorical)
-        value = frame.categories(name) if is_listed else frame.value(name)
+        value = _value_of(name, frame, self.plan)
         if isinstance(value, Text) and looks_like_id(value):
             raise SpecError(
                 key,
@@ -111,6 +110,23 @@ class CovariateReader:
             warnings.simplefilter("ignore")  # a simulated trial may have no value at all
             median = np.nanmedian(np.where(known, value, np.nan), axis=1, keepdims=True)
         return np.where(missing, np.nan_to_num(median), value)
+
+
+def lacks_baseline(frame: Frame, plan: Plan) -> Bools:
+    """The patients with a blank post-stratum, or a blank covariate that is not to be imputed."""
+    terms = plan.terms if plan.estimator.adjusts and plan.missing.covariates == "error" else ()
+    values = [_value_of(name, frame, plan) for term in terms for name in _names_in(term, frame) if name in frame]
+    values += [frame.categories(name) for name in plan.platform.post_strata if name in frame]
+    return reduce(np.logical_or, map(is_missing, values), np.zeros(frame.shape, bool))
+
+
+def _value_of(name: str, frame: Frame, plan: Plan) -> Value:
+    is_listed = label_key(name) in map(label_key, plan.model.categorical)
+    return frame.categories(name) if is_listed else frame.value(name)
+
+
+def _names_in(term: str, frame: Frame) -> tuple[str, ...]:
+    return (term,) if term in frame else tuple(part.strip() for part in term.split(":"))
 
 
 def _standardized(matrix: Floats, analysed: Bools) -> Floats:

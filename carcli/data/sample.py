@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, group_sums
-from carcli.data.covariates import CovariateReader, Covariates
+from carcli.data.covariates import CovariateReader, Covariates, lacks_baseline
 from carcli.data.filters import selected
 from carcli.data.frame import Frame
 from carcli.data.outcomes import Outcomes, read_outcome
@@ -140,8 +140,7 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
     needed = eligible & _in_substudies(frame, plan, assignment)
     outcomes = read_outcome(frame, plan, needed)
     observed = _observed(frame, plan, outcomes, needed)
-    # Outcomes are lost from the chosen sub-studies only, so dropping those patients would tilt the population.
-    analysed = eligible if estimator.accepts_missing_outcomes or plan.platform.substudies else observed
+    analysed = _analysed(frame, plan, eligible, observed)
 
     if plan.model.covariates and not estimator.adjusts:
         frame.notices.add("unused_setting", f"{plan.name}: {estimator.name} does not use working_model.covariates.")
@@ -177,6 +176,15 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
         competing=None if outcomes.competing is None else observed & outcomes.competing,
         visits=visits,
     )
+
+
+def _analysed(frame: Frame, plan: Plan, eligible: Bools, observed: Bools) -> Bools:
+    """A platform's arms lose outcomes from different strata, so dropping those patients would tilt its population."""
+    if plan.estimator.accepts_missing_outcomes or plan.platform.substudies:
+        return eligible
+    if not plan.in_platform or (observed == eligible).all():
+        return observed
+    return observed | eligible & ~lacks_baseline(frame, plan)
 
 
 def _is_post_stratum(term: str, frame: Frame, plan: Plan) -> bool:

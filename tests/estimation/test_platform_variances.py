@@ -127,6 +127,28 @@ def test_those_who_stay_stand_for_their_arms_lost_patients(estimator):
         assert found.se == pytest.approx(np.linalg.norm(influences(effect, len(people))))
 
 
+@pytest.mark.parametrize("estimator", ["ipw", "sipw", "saipw", "post_stratified"])
+def test_an_arm_that_loses_more_outcomes_tilts_neither_the_population_nor_the_variance(estimator):
+    """Losing the second copy of each patient in one arm leaves that arm's means, and so the effect, as they were."""
+    twice = pd.concat([DATA, DATA], ignore_index=True)
+    twice["y"] = twice.y.mask((twice.index >= len(DATA)) & (twice.arm == "a")) + 100
+    keys = {"working_model": {"covariates": ["w"]}} if estimator == "saipw" else {}
+    lossy = analysed(estimator, twice, missing={"outcome": "drop"}, **keys)
+    whole = analysed(estimator, DATA.assign(y=DATA.y + 100), **keys)
+    assert row(lossy.effects, arm="a").estimate == pytest.approx(row(whole.effects, arm="a").estimate)
+    if estimator == "sipw":
+        assert row(lossy.means, arm="a").se == pytest.approx(row(whole.means, arm="a").se)
+
+
+def test_a_lost_patient_needs_no_covariates_in_a_platform():
+    gone = DATA.index % 7 == 0
+    keys = {"working_model": {"covariates": ["w"]}, "missing": {"outcome": "drop"}}
+    blank = analysed("saipw", DATA.assign(y=DATA.y.mask(gone), w=DATA.w.mask(gone)), **keys)
+    assert row(blank.effects, arm="a").estimate == pytest.approx(
+        row(analysed("saipw", DATA[~gone], **keys).effects, arm="a").estimate
+    )
+
+
 @pytest.mark.parametrize(
     ("estimator", "keys"),
     [

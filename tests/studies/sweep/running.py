@@ -67,7 +67,8 @@ def null_figures(case, seed, times=1):
 
 def _figures(case, metrics, trials, variance, slack):
     level = 0.05 if case["direction"] == "two-sided" else 0.025
-    is_cautious = case["exact"] or variance == "conventional"
+    takes_shares_as_known = case.get("propensity") == "estimated"
+    is_cautious = case["exact"] or variance == "conventional" or takes_shares_as_known
     loses_alpha = is_cautious or case["interims"] == "select_on" or case.get("intersection", "dunnett") != "dunnett"
 
     def rate(metric, nominal, is_conservative, of_failures=False):
@@ -78,12 +79,13 @@ def _figures(case, metrics, trials, variance, slack):
 
     yield "failed", rate("failed", 0.002, True)
     yield "error", rate("reject", level, loses_alpha)
-    if case["graph"]:  # with stages, a dropped arm keeps its share
-        yield "error in the graph", rate("familywise_error_in_graph", level, loses_alpha or has_stages(case))
+    if case["graph"]:  # with stages, a dropped arm keeps its share. With looks, a stop for harm is no claim
+        of_claims = 0.025 if case["interims"] == "looks" else level
+        yield "error in the graph", rate("familywise_error_in_graph", of_claims, loses_alpha or has_stages(case))
     if has_stages(case):
         yield "error of stage 1", rate("reject_stage1", level, is_cautious)
     if "reject_interaction1" in metrics and variance == "corrected":  # it is the same under each
-        yield "error of the interaction test", rate("reject_interaction1", 0.05, False)
+        yield "error of the interaction test", rate("reject_interaction1", 0.05, takes_shares_as_known)
     if not declared(case)[2].gives_effect:
         return
     if has_stages(case):
