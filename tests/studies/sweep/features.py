@@ -33,7 +33,7 @@ def features():
         "subset": [None, "baseline", "substudy"],
         "substudies": [None, "own", "A"],
         "ratio": [1, 2],
-        **dict.fromkeys(("covariates", "loss", "margin", "graph", "subgroups", *OPTIONS), [False, True]),
+        **{key: [False, True] for key in ("covariates", "loss", "margin", "graph", "subgroups", *OPTIONS)},
     }
 
 
