@@ -1,11 +1,13 @@
 """One analysis, with overrides applied and defaults filled in. `resolution.py` makes it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from carcli.errors import KeyPath, SpecError, listed, quoted, suggestion
 from carcli.spec.catalog.estimators import Estimator
 from carcli.spec.catalog.outcome_types import Measure, OutcomeType
+from carcli.spec.schedule import Schedule, schedule_of
 from carcli.spec.sections.analysis import (
     LEARNERS,
     Inference,
@@ -52,6 +54,11 @@ class Plan:
 
     def key(self, *path: str | int) -> KeyPath:
         return ("analyses", self.name, *path)
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """Its sequence of analyses, however the spec spells it."""
+        return schedule_of(self.stages, self.looks)
 
     @property
     def direction(self) -> int:
