@@ -11,9 +11,9 @@ def influences(estimate, n):
     return np.array([(estimate(1 + step * one) - estimate(1 - step * one)) / (2 * step) for one in np.eye(n)])
 
 
-def removed_by_blocks(contributions, data, strata=("sex", "site")):
+def removed_by_blocks(influence_values, data, strata=("sex", "site")):
     """The variance of the sum of these that stratified blocks remove (Wang et al., Theorem 4.1)."""
-    a = pd.Series(np.asarray(contributions), data.index)
+    a = pd.Series(np.asarray(influence_values), data.index)
     a -= a.groupby(data.arm).transform("mean")
     share = data.arm.value_counts(normalize=True)
     removed = 0.0

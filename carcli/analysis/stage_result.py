@@ -12,7 +12,7 @@ from carcli.arrays import Floats, Ints
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError, listed, quoted
 from carcli.estimation.dispatch import estimate
-from carcli.estimation.estimate import Estimate, Finding
+from carcli.estimation.estimate import Diagnostic, Estimate
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
 from carcli.inference.evidence import Evidence, evidence_of, only_z
@@ -166,5 +166,5 @@ def _why_not_positive(result: StageResult, variance: Variance) -> str:
     return f"{cause}. Check the outcome's column."
 
 
-def _that_occurred(findings: tuple[Finding, ...]) -> list[Finding]:
-    return [finding for finding in findings if finding.where.item()]
+def _that_occurred(diagnostics: tuple[Diagnostic, ...]) -> list[Diagnostic]:
+    return [diagnostic for diagnostic in diagnostics if diagnostic.where.item()]

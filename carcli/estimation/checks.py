@@ -8,33 +8,33 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints, Numbers, any_along
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.estimate import Estimate, Finding, findings, without_effects
+from carcli.estimation.estimate import Diagnostic, Estimate, diagnostics, without_effects
 from carcli.spec.plan import Plan
 
 
-def too_few(observed: Numbers, arms: Sequence[str], where: str = "") -> tuple[Finding, ...]:
+def too_few(observed: Numbers, arms: Sequence[str], where: str = "") -> tuple[Diagnostic, ...]:
     """`observed` is (R, arms)."""
     remedy = "Check the arms, the subset and the missing values."
     none = [f"arm {quoted(arm)} has no observed outcome{where}. {remedy}" for arm in arms]
     one = [f"arm {quoted(arm)} has one observed outcome{where}, and a variance needs two. {remedy}" for arm in arms]
-    return findings("too_few_patients", observed == 0, none) + findings("too_few_patients", observed == 1, one)
+    return diagnostics("too_few_patients", observed == 0, none) + diagnostics("too_few_patients", observed == 1, one)
 
 
 def undefined_ratio(
     totals: Floats, observed: Floats, arms: Sequence[str], plan: Plan, where: str = ""
-) -> list[tuple[Finding, ...]]:
+) -> list[tuple[Diagnostic, ...]]:
     """For each arm. It is judged on the outcomes: a fitted mean would stop just short of 0, and give a huge ratio."""
     if plan.measure.scale == "identity":
         return [() for _ in arms]
 
-    def finding(code: str, problem: str, k: int, by_arm: Bools) -> Finding:
+    def diagnostic(code: str, problem: str, k: int, by_arm: Bools) -> Diagnostic:
         message = f"arm {quoted(arms[k])} has {problem}{where}, so {plan.measure.name} is undefined."
-        return Finding(code, f"{message} {without_a_ratio(plan)}".strip(), by_arm[:, k])
+        return Diagnostic(code, f"{message} {without_a_ratio(plan)}".strip(), by_arm[:, k])
 
     empty = "no events" if plan.outcome_type.counts_events else "a mean of 0 or less"
     all_events = (totals >= observed) & (plan.measure.scale == "logit")
     return [
-        (finding("no_events", empty, k, totals <= 0), finding("only_events", "only events", k, all_events))
+        (diagnostic("no_events", empty, k, totals <= 0), diagnostic("only_events", "only events", k, all_events))
         for k in range(len(arms))
     ]
 
@@ -46,11 +46,11 @@ def without_a_ratio(plan: Plan) -> str:
     return f"Use estimand: {plan.measure.plain}{', with a margin on that scale' if plan.inference.margin else ''}."
 
 
-def constant_outcome(sample: Sample, plan: Plan) -> Finding:
+def constant_outcome(sample: Sample, plan: Plan) -> Diagnostic:
     first = np.take_along_axis(sample.outcome, sample.observed.argmax(axis=1)[:, None], axis=1)
     varies = any_along((sample.outcome != first) & sample.observed, 1)
     message = f"{quoted(plan.column)} is the same for every patient. Check outcome.column and outcome.event."
-    return Finding("constant_outcome", message, ~varies)
+    return Diagnostic("constant_outcome", message, ~varies)
 
 
 def with_outcome_checks(estimate: Estimate, sample: Sample, plan: Plan) -> Estimate:
@@ -62,13 +62,13 @@ def with_outcome_checks(estimate: Estimate, sample: Sample, plan: Plan) -> Estim
     return without_effects(replace(estimate, failures=failures), ratios)
 
 
-def aliased_columns(aliased: Bools, names: Sequence[str], model: str) -> tuple[Finding, ...]:
+def aliased_columns(aliased: Bools, names: Sequence[str], model: str) -> tuple[Diagnostic, ...]:
     """`aliased` is (R, columns)."""
     messages = [f"{name} is constant or follows from other columns, and was dropped from {model}." for name in names]
-    return findings("aliased_covariate", aliased, messages)
+    return diagnostics("aliased_covariate", aliased, messages)
 
 
-def model_size(slopes: Ints, intercepts: int, patients: Numbers, model: str) -> tuple[Finding, Finding]:
+def model_size(slopes: Ints, intercepts: int, patients: Numbers, model: str) -> tuple[Diagnostic, Diagnostic]:
     """A failure if no residual is left, and a warning if few are."""
     failure = f"{model} has as many coefficients as patients. Use fewer covariates."
     warning = (
@@ -76,6 +76,6 @@ def model_size(slopes: Ints, intercepts: int, patients: Numbers, model: str) -> 
         "small. Use fewer covariates, or inference.variance: corrected."
     )
     return (
-        Finding("saturated_model", failure, (slopes > 0) & (slopes + intercepts >= patients)),
-        Finding("many_covariates", warning, 10 * slopes > patients),
+        Diagnostic("saturated_model", failure, (slopes > 0) & (slopes + intercepts >= patients)),
+        Diagnostic("many_covariates", warning, 10 * slopes > patients),
     )

@@ -13,14 +13,14 @@ from carcli.spec.catalog.outcome_types import Measure
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnostic:
     """A failure or a warning, in the replicates marked `where`."""
 
     code: str
     message: str
     where: Bools
 
-    def only(self, replicates: Bools) -> "Finding":
+    def only(self, replicates: Bools) -> "Diagnostic":
         return replace(self, where=self.where & replicates)
 
 
@@ -57,8 +57,8 @@ class Comparison:
     means: tuple[int, int] | None = None
     effect: int | None = None
     score: int | None = None
-    no_effect: tuple[Finding, ...] = ()  # where this effect is undefined. The other comparisons stand
-    no_score: tuple[Finding, ...] = ()
+    no_effect: tuple[Diagnostic, ...] = ()  # where this effect is undefined. The other comparisons stand
+    no_score: tuple[Diagnostic, ...] = ()
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
     null_skewness: Floats | None = None  # (R,): the score's, if the arms' residuals are alike as the null says
     sizes: Floats | None = None  # (R, 2): the outcomes in the arm and in the reference, for ranks and scores
@@ -80,7 +80,7 @@ class Mean:
 class FiniteSample:
     """Each patient's influence, with the terms that only a large trial can neglect. `corrected` is built on it."""
 
-    contributions: Floats  # (R, P, n): with each residual scaled up for its leverage
+    influence_values: Floats  # (R, P, n): with each residual scaled up for its leverage
     arm_free: Floats | None  # (R, P, n): the rest of the influence, which the arm does not affect; None if it is 0
     fit_noise: Floats  # (R, P, P): what the model's own noise adds to the squares of `arm_free`
     patients: Floats  # (R, P): whose residuals estimate each parameter's variance
@@ -90,7 +90,7 @@ class FiniteSample:
         """Of the sums (R, K, P) of parameters that share their patients."""
         shape = gradient.shape[:2]
         return FiniteSample(
-            gradient @ self.contributions,
+            gradient @ self.influence_values,
             None if self.arm_free is None else gradient @ self.arm_free,
             gradient @ self.fit_noise @ transposed(gradient),
             np.broadcast_to(self.patients[:, :1], shape),
@@ -111,19 +111,19 @@ def side_by_side(parts: Sequence[FiniteSample]) -> FiniteSample:
         block = slice(start, start := start + part.patients.shape[1])
         noise[:, block, block] = part.fit_noise
     arm_free = None if parts[0].arm_free is None else joined("arm_free")
-    return FiniteSample(joined("contributions"), arm_free, noise, patients, joined("coefficients"))
+    return FiniteSample(joined("influence_values"), arm_free, noise, patients, joined("coefficients"))
 
 
 @dataclass(frozen=True)
 class Estimate:
     value: Floats  # (R, P)
     covariance: Floats  # (R, P, P), as if arms had been assigned independently
-    contributions: Floats  # (R, P, n): the part of each patient's influence that depends on the arm
+    influence_values: Floats  # (R, P, n): the part of each patient's influence that depends on the arm
     comparisons: tuple[Comparison, ...]
     means: tuple[Mean, ...] = ()
-    failures: tuple[Finding, ...] = ()
-    warnings: tuple[Finding, ...] = ()
-    finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `contributions`
+    failures: tuple[Diagnostic, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
+    finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `influence_values`
     # From each patient's level of a factor (R, n), which is -1 for none, and the number of levels: pseudo-outcomes
     # (R, n) that allow for loss or censoring. Their plain means and spreads in each level and arm are that level's.
     # If they differ between comparisons, they are (comparisons, R, n).
@@ -140,10 +140,10 @@ class Estimate:
 def arm_means(
     value: Floats,
     covariance: Floats,
-    contributions: Floats,
+    influence_values: Floats,
     patients: Numbers,
-    failures: tuple[Finding, ...] = (),
-    warnings: tuple[Finding, ...] = (),
+    failures: tuple[Diagnostic, ...] = (),
+    warnings: tuple[Diagnostic, ...] = (),
     finite_sample: FiniteSample | None = None,
 ) -> Estimate:
     """An estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
@@ -151,11 +151,11 @@ def arm_means(
     patients = patients.astype(np.intp)
     comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
     means = tuple(Mean(arm, arm, patients[:, arm]) for arm in arms)
-    return Estimate(value, covariance, contributions, comparisons, means, failures, warnings, finite_sample)
+    return Estimate(value, covariance, influence_values, comparisons, means, failures, warnings, finite_sample)
 
 
-def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Finding, ...]]) -> Estimate:
-    """Marks each comparison undefined where either of its arms has a finding."""
+def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Diagnostic, ...]]) -> Estimate:
+    """Marks each comparison undefined where either of its arms has a diagnostic."""
     marked = (replace(pair, no_effect=by_arm[pair.arm] + by_arm[pair.reference]) for pair in estimate.comparisons)
     return replace(estimate, comparisons=tuple(marked))
 
@@ -181,14 +181,14 @@ def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
     return mean, np.ones_like(mean)
 
 
-def marked(reasons: Sequence[Finding], replicates: int) -> Bools:
-    """(R,): where there is any of these findings."""
+def marked(reasons: Sequence[Diagnostic], replicates: int) -> Bools:
+    """(R,): where there is any of these diagnostics."""
     where = np.zeros(replicates, bool)
-    for finding in reasons:
-        where |= finding.where
+    for diagnostic in reasons:
+        where |= diagnostic.where
     return where
 
 
-def findings(code: str, where: Bools, messages: list[str]) -> tuple[Finding, ...]:
-    """One finding for each column of `where` (R, len(messages)) that is true somewhere."""
-    return tuple(Finding(code, messages[column], where[:, column]) for column in np.flatnonzero(where.any(axis=0)))
+def diagnostics(code: str, where: Bools, messages: list[str]) -> tuple[Diagnostic, ...]:
+    """One diagnostic for each column of `where` (R, len(messages)) that is true somewhere."""
+    return tuple(Diagnostic(code, messages[column], where[:, column]) for column in np.flatnonzero(where.any(axis=0)))

@@ -9,11 +9,11 @@ from scipy.special import ndtr
 from carcli.arrays import Bools, Floats, all_along, any_along, diagonals
 from carcli.data.sample import Assignment
 from carcli.estimation.checks import without_a_ratio
-from carcli.estimation.estimate import Estimate, Finding, marked, on_scale
+from carcli.estimation.estimate import Diagnostic, Estimate, marked, on_scale
 from carcli.inference.sequential.arm_spreads import variance_ratios
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic, stratified_statistics
 from carcli.inference.statistics.exact import exact_statistics
-from carcli.inference.statistics.infinite_ratios import StandIn, no_stronger_than_exact, score_or_exact
+from carcli.inference.statistics.infinite_ratios import ScoreTestFallback, no_stronger_than_exact, score_or_exact
 from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, figures_of
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
@@ -29,7 +29,7 @@ class Tests:
     scores: Statistic | None
     deciding: Statistic
     usable: Bools  # (R,): there is no failure, and this variance is positive
-    failures: tuple[Finding, ...]  # the most specific first
+    failures: tuple[Diagnostic, ...]  # the most specific first
     sizes: Floats  # (R, K): 1 / (1 / the arm's randomized patients + 1 / the reference's)
     variance_ratios: Floats | None  # (R, K): the arm's part of the variance over the reference's, under `select_on`
 
@@ -39,7 +39,7 @@ class Contrasts:
     estimate: Estimate
     effects: Quantities | None
     under: dict[Variance, Tests]
-    gaps: tuple[Finding, ...]  # why one statistic is undefined while others stand
+    gaps: tuple[Diagnostic, ...]  # why one statistic is undefined while others stand
 
 
 def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization, plan: Plan) -> Contrasts:
@@ -67,7 +67,7 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
                     replace(statistic, figures=replace(statistic.figures, correlation=family.correlation))
                     for statistic in (of_effects, of_scores)
                 )
-                deciding = StandIn(family, of_effects, of_scores)
+                deciding = ScoreTestFallback(family, of_effects, of_scores)
             failures = _failures(estimate, deciding, no_score if by_score else no_effect, plan)
             usable = ~marked(failures, len(sizes))
             for statistic in filter(None, (of_effects, of_scores)):
@@ -112,7 +112,7 @@ def _statistics(
     return of_effects, of_scores
 
 
-def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Finding, ...]]:
+def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Diagnostic, ...]]:
     """The effects, and the reasons for any that are undefined."""
     scaled, slope = on_scale(estimate.value, plan.measure)
     if plan.estimator.is_conditional:  # its parameters are on the estimand's scale already
@@ -133,11 +133,11 @@ def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Findin
     explained = _ruled_out(reasons, len(value))
     cause = "the arms do not overlap" if plan.measure.compares_ranks else "an estimated mean is out of its range"
     message = f"{cause}, so {plan.measure.name} is undefined. {without_a_ratio(plan)}".strip()
-    outside = Finding("undefined_effect", message, any_along(~np.isfinite(value) & ~explained, 1))
+    outside = Diagnostic("undefined_effect", message, any_along(~np.isfinite(value) & ~explained, 1))
     return Quantities(value, gradient).without(explained | ~np.isfinite(value)), (*sum(reasons, ()), outside)
 
 
-def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Finding, ...]]:
+def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Diagnostic, ...]]:
     positions = [comparison.score for comparison in estimate.comparisons if comparison.score is not None]
     if not positions:
         return None, ()
@@ -147,11 +147,13 @@ def _scores_of(estimate: Estimate) -> tuple[Quantities | None, tuple[Finding, ..
     return scores.without(_ruled_out(reasons, len(value))), sum(reasons, ())
 
 
-def _ruled_out(reasons: Sequence[tuple[Finding, ...]], replicates: int) -> Bools:
+def _ruled_out(reasons: Sequence[tuple[Diagnostic, ...]], replicates: int) -> Bools:
     return np.stack([marked(of_comparison, replicates) for of_comparison in reasons], axis=1)
 
 
-def _failures(estimate: Estimate, deciding: Statistic, gaps: tuple[Finding, ...], plan: Plan) -> tuple[Finding, ...]:
+def _failures(
+    estimate: Estimate, deciding: Statistic, gaps: tuple[Diagnostic, ...], plan: Plan
+) -> tuple[Diagnostic, ...]:
     """The other comparisons stand, unless there are none, or an interim would have to rank an arm without a test."""
     is_fatal = any_along(deciding.is_untested, 1) if plan.stages else all_along(deciding.is_untested, 1)
     failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
@@ -163,7 +165,7 @@ def _failures(estimate: Estimate, deciding: Statistic, gaps: tuple[Finding, ...]
 
 def _has_residuals(estimate: Estimate) -> Bools:
     """A model that predicts every outcome exactly leaves nothing to estimate the effects' variance from."""
-    residual = np.einsum("rpn,rpn->r", estimate.contributions, estimate.contributions)
+    residual = np.einsum("rpn,rpn->r", estimate.influence_values, estimate.influence_values)
     return residual > NEGLIGIBLE * diagonals(estimate.covariance).max(axis=1)
 
 

@@ -5,7 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from carcli.arrays import Bools, any_along
 from carcli.data.sample import Sample
-from carcli.estimation.estimate import Finding, findings
+from carcli.estimation.estimate import Diagnostic, diagnostics
 from carcli.inference.contrasts import Contrasts
 from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
 from carcli.inference.statistics.wald import Student
@@ -18,7 +18,7 @@ _EVENTS_PER_SLOPE = 5  # in all arms
 _SKEWNESS = 0.03  # by Edgeworth's expansion, this moves a one-sided error of 2.5% by 0.25 points
 
 
-def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Finding, ...]:
+def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Diagnostic, ...]:
     if plan.inference.exact:
         return ()
     statistic = contrasts.under["corrected"].deciding
@@ -33,11 +33,11 @@ def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Find
         causes["there are few events for the arms' sizes and the covariates"] = _has_few_events(sample, plan)
     advice = "so the error rate may be off by a point or more, even with the corrected variance."
     return tuple(
-        Finding("small_sample", f"{cause}, {advice} Simulate this design.", where) for cause, where in causes.items()
+        Diagnostic("small_sample", f"{cause}, {advice} Simulate this design.", where) for cause, where in causes.items()
     )
 
 
-def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Finding, ...]:
+def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Diagnostic, ...]:
     """Of one trial: an arm has no events, and a score test shows a difference that the exact test does not."""
     tests = contrasts.under[plan.variance]
     if not (tests.scores and plan.score_tests_no_effect):
@@ -51,7 +51,7 @@ def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Finding, ..
         "Use inference.variance: corrected, which takes the exact test there."
         for z in exact[0]
     ]
-    return findings("few_events", is_overstated, messages)
+    return diagnostics("few_events", is_overstated, messages)
 
 
 def _has_few_events(sample: Sample, plan: Plan) -> Bools:

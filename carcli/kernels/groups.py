@@ -67,9 +67,9 @@ def squares(a: Floats, b: Floats | None) -> Floats:
 
 
 @kernel
-def power_sums(gradient: Floats, contributions: Floats) -> Floats:
+def power_sums(gradient: Floats, influence_values: Floats) -> Floats:
     replicates, contrasts, parameters = gradient.shape
-    n = contributions.shape[2]
+    n = influence_values.shape[2]
     sums = np.empty((3, replicates, contrasts))
     u = np.empty(n)
     for r in range(replicates):
@@ -79,7 +79,7 @@ def power_sums(gradient: Floats, contributions: Floats) -> Floats:
                 weight = gradient[r, k, j]
                 if weight != 0:
                     for i in range(n):
-                        u[i] += weight * contributions[r, j, i]
+                        u[i] += weight * influence_values[r, j, i]
             squares = cubes = fourths = 0.0
             for i in range(n):
                 square = u[i] * u[i]

@@ -17,7 +17,7 @@ def lemma_11(
     value = np.empty((replicates, arms))
     patients = np.empty((replicates, arms))
     covariance = np.zeros((replicates, arms, arms))
-    contributions = np.empty(predictions.shape)
+    influence_values = np.empty(predictions.shape)
     arm_free = np.empty(predictions.shape)
     residuals = np.zeros(arm.shape)
     weights = np.zeros(arm.shape)
@@ -38,7 +38,7 @@ def lemma_11(
             mean_y = dot(outcome[r], member) / count
             mean_h = dot(member, h[k]) / count * total
             value[r, k] = mean_y - mean_h
-            a = contributions[r, k]
+            a = influence_values[r, k]
             share = 1 / count
             for i in range(n):
                 y[i] = (outcome[r, i] - mean_y) * member[i]
@@ -51,13 +51,13 @@ def lemma_11(
                 q = dot(y, h[j]) / (count - 1)
                 covariance[r, k, j] += q - dot(h[k], h[j]) * total / (total - 1)
                 covariance[r, j, k] += q
-    return value, covariance, patients, contributions, arm_free, residuals, weights
+    return value, covariance, patients, influence_values, arm_free, residuals, weights
 
 
 @kernel
 def of_means_alone(arm: Ints, values: Floats, weights: Floats, arms: int) -> Floats:
     replicates, n = arm.shape
-    contributions = np.empty((replicates, arms, n))
+    influence_values = np.empty((replicates, arms, n))
     for r in range(replicates):
         for k in range(arms):
             total = 0.0
@@ -66,10 +66,10 @@ def of_means_alone(arm: Ints, values: Floats, weights: Floats, arms: int) -> Flo
             for i in range(n):
                 weight = weights[r, i] * (arm[r, i] == k)
                 leverage = weight / total
-                contributions[r, k, i] = (
+                influence_values[r, k, i] = (
                     weight * values[r, i] / np.sqrt(1 - leverage if leverage < _FITTED_EXACTLY else 1.0)
                 )
-    return contributions
+    return influence_values
 
 
 @kernel
@@ -89,7 +89,7 @@ def with_coefficients(
     replicates, arms, n = slopes.shape
     p = design.shape[1]
     q = covariates.shape[1]
-    contributions = np.empty(slopes.shape)
+    influence_values = np.empty(slopes.shape)
     noise = np.empty((replicates, arms, arms))
     columns = _columns_of_each_arm(arms, q, p)
     fisher = np.empty(n)
@@ -109,7 +109,7 @@ def with_coefficients(
                 z[j + 1, i] = covariates[r, j, i]
         share = 1 / dot(population[r], population[r])
         for k in range(arms):
-            a = contributions[r, k]
+            a = influence_values[r, k]
             for i in range(n):
                 weight = weights[r, i] * (arm[r, i] == k)
                 a[i] = weight * values[r, i] * inflation[i]
@@ -117,7 +117,7 @@ def with_coefficients(
             for j in range(q + 1):
                 add_multiple(a, dot(scratch, z[j]), influence[columns[k, j]])
         _fit_noise(z, slopes[r], population[r], influence, columns, noise[r])
-    return contributions, noise
+    return influence_values, noise
 
 
 @helper

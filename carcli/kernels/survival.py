@@ -171,7 +171,7 @@ def baseline_inflation(event: Bools, share: Floats, at_risk: Floats) -> Floats:
 
 
 @kernel
-def pooled_skewness(member: Bools, treated: Bools, contributions: Floats, score: Floats) -> Floats:
+def pooled_skewness(member: Bools, treated: Bools, influence_values: Floats, score: Floats) -> Floats:
     skewness = np.empty(len(member))
     for r in range(len(member)):
         patients = in_arm = squares = treated_cubes = control_cubes = 0.0
@@ -181,7 +181,7 @@ def pooled_skewness(member: Bools, treated: Bools, contributions: Floats, score:
         pi = in_arm / patients
         gap = score[r] / (patients * pi * (1 - pi))
         for i in range(member.shape[1]):
-            u = contributions[r, 0, i] + gap * member[r, i] * (treated[r, i] - pi) ** 2
+            u = influence_values[r, 0, i] + gap * member[r, i] * (treated[r, i] - pi) ** 2
             squares += u * u
             treated_cubes += u * u * u * treated[r, i]
             control_cubes += u * u * u * (1 - treated[r, i])

@@ -20,9 +20,9 @@ def zero_filled(sample, plan, solver):
     in_arm = (assignment.arm[:, None] == np.arange(len(assignment.arms))[:, None]) & sample.analysed[:, None]
     patients = in_arm.sum(axis=2)
     value = (model.under_arm * shares[:, None]).sum(axis=2)
-    contributions = in_arm * (sample.outcome[:, None] - model.under_arm) / patients[..., None]
-    influence = contributions + shares[:, None] * (model.under_arm - value[..., None])
-    estimate = arm_means(value, influence @ influence.swapaxes(1, 2), contributions, patients, model.failures)
+    influence_values = in_arm * (sample.outcome[:, None] - model.under_arm) / patients[..., None]
+    influence = influence_values + shares[:, None] * (model.under_arm - value[..., None])
+    estimate = arm_means(value, influence @ influence.swapaxes(1, 2), influence_values, patients, model.failures)
     return with_outcome_checks(estimate, sample, plan)
 
 

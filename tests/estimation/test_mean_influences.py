@@ -31,9 +31,9 @@ def standardized_variance(y, h, signs):
     by_arm = residuals.groupby(DATA.arm)
     q = np.array([[y[DATA.arm == arm].cov(h[other]) for other in ARMS] for arm in ARMS])
     covariance = np.diag((by_arm.var() / by_arm.size())[ARMS]) + (q + q.T - h.cov().to_numpy()) / len(DATA)
-    contributions = residuals / by_arm.transform("size") * DATA.arm.map(dict(zip(ARMS, signs, strict=True)))
+    influence_values = residuals / by_arm.transform("size") * DATA.arm.map(dict(zip(ARMS, signs, strict=True)))
     variance = signs @ covariance @ signs
-    return [variance, variance - removed_by_blocks(contributions, DATA)]
+    return [variance, variance - removed_by_blocks(influence_values, DATA)]
 
 
 def variances(results):
@@ -120,11 +120,13 @@ def test_mantel_haenszels_effects_and_their_published_variances(estimand):
         "logrr": greenland_robins,
         "lor": stratified.logodds_pooled_se**2,
     }
-    contributions = influences(effect, len(UNEVEN)) * (np.sqrt(n / (n - 1)) @ IN_STRATUM)  # a stratum fits its baseline
+    influence_values = influences(effect, len(UNEVEN)) * (
+        np.sqrt(n / (n - 1)) @ IN_STRATUM
+    )  # a stratum fits its baseline
     results = analysed(UNEVEN, outcome=BINARY, estimator="mantel_haenszel", estimand=estimand)
     assert row(results.effects, arm="high").estimate == pytest.approx(estimate)
     assert variances(results) == pytest.approx(
-        [published[estimand], contributions @ contributions - removed_by_blocks(contributions, UNEVEN)]
+        [published[estimand], influence_values @ influence_values - removed_by_blocks(influence_values, UNEVEN)]
     )
     test = row(results.tests, "conventional", arm="high")
     assert test.z**2 == pytest.approx(stratified.test_null_odds().statistic) and test.z * estimate > 0
@@ -154,20 +156,21 @@ def test_a_regressions_robust_variance_is_the_sandwich_less_what_blocks_remove(o
     exposure = DATA.time if outcome is RATE else None
     model = sm.GLM(DATA[outcome["column"]], x, family, exposure=exposure)
     params = model.fit(tol=1e-12).params.to_numpy()
-    contributions = model.score_obs(params, scale=1) @ np.linalg.inv(-model.hessian(params, scale=1))[0]
+    influence_values = model.score_obs(params, scale=1) @ np.linalg.inv(-model.hessian(params, scale=1))[0]
     results = analysed(outcome=outcome, estimator="regression", working_model={"covariates": "x"})
     assert variances(results)[1] == pytest.approx(
-        contributions @ contributions - removed_by_blocks(contributions, DATA)
+        influence_values @ influence_values - removed_by_blocks(influence_values, DATA)
     )
 
 
 def test_proportional_odds_have_the_sandwich_of_their_likelihood():
     model = OrderedModel(DATA.grade, np.column_stack([DATA.arm == "high", DATA.arm == "low", DATA.x]), distr="logit")
     fit = model.fit(method="newton", disp=0)
-    contributions = model.score_obs(fit.params.to_numpy()) @ fit.cov_params().to_numpy()[0]
+    influence_values = model.score_obs(fit.params.to_numpy()) @ fit.cov_params().to_numpy()[0]
     results = analysed(outcome=ORDINAL, estimator="regression", working_model={"covariates": "x"})
     assert variances(results) == pytest.approx(
-        [fit.bse.iloc[0] ** 2, contributions @ contributions - removed_by_blocks(contributions, DATA)], rel=1e-4
+        [fit.bse.iloc[0] ** 2, influence_values @ influence_values - removed_by_blocks(influence_values, DATA)],
+        rel=1e-4,
     )
 
 

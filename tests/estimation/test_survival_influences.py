@@ -81,15 +81,15 @@ def test_the_adjusted_log_rank_test_and_hazard_ratio(stratify):
 
 def test_the_cox_score_test_under_blocks_and_its_correlation():
     results = analysed(estimator="cox_score", working_model={"covariates": X})
-    contributions = []
+    influence_values = []
     for pair in map(TwoArms, ("low", "high")):
         beta = sm.PHReg(pair.data.time, pair.data[X], pair.died, ties="breslow").fit().params
-        contributions.append(pair.among_everyone(pair.score(np.exp(pair.data[X].to_numpy() @ beta))[0]))
-    high = contributions[1]
+        influence_values.append(pair.among_everyone(pair.score(np.exp(pair.data[X].to_numpy() @ beta))[0]))
+    high = influence_values[1]
     assert row(results.tests, arm="high").z == pytest.approx(
         high.sum() / np.sqrt((high**2).sum() - removed_by_blocks(high, DATA))
     )
-    correlation = np.corrcoef([own - own.groupby(DATA.arm).transform("mean") for own in contributions])[0, 1]
+    correlation = np.corrcoef([own - own.groupby(DATA.arm).transform("mean") for own in influence_values])[0, 1]
     found = row(results.tests, "conventional", arm="high")
     assert found.p_dunnett == pytest.approx(dunnett_p(found.z, correlation), abs=1e-6)
 
@@ -115,9 +115,9 @@ def test_an_estimate_at_a_horizon_under_blocks_and_with_covariates(measure):
         data.loc[own.index, "pseudo"] = at_horizon(own, measure, 12, np.ones(len(own))) + len(own) * influence
     keys = {"outcome": SURVIVAL | ({"competing": 2} if competes else {})}
     keys["estimand"] = {"measure": measure, "horizon": 12}
-    contributions = data.influence * data.arm.map({"placebo": -1, "low": 0, "high": 1})
+    influence_values = data.influence * data.arm.map({"placebo": -1, "low": 0, "high": 1})
     assert row(analysed(data, **keys).effects, arm="high").se ** 2 == pytest.approx(
-        (contributions**2).sum() - removed_by_blocks(contributions, data)
+        (influence_values**2).sum() - removed_by_blocks(influence_values, data)
     )
     fit = smf.ols("pseudo ~ arm * x", data).fit()
     adjusted = analysed(data, working_model={"covariates": "x"}, **keys)
@@ -135,10 +135,10 @@ def test_the_cox_models_sandwich_under_blocks(ties):
     def score(weights):
         return weights[died] @ (x[died] - (risk * weights) @ x / (risk @ weights)[:, None])
 
-    contributions = influences(score, len(DATA)) @ fit.cov_params()[0]
+    influence_values = influences(score, len(DATA)) @ fit.cov_params()[0]
     results = analysed(DATA.assign(time=time), estimator="cox", working_model={"covariates": "x", "ties": ties})
     assert row(results.effects, arm="high").se ** 2 == pytest.approx(
-        contributions @ contributions - removed_by_blocks(contributions, DATA)
+        influence_values @ influence_values - removed_by_blocks(influence_values, DATA)
     )
 
 

@@ -90,7 +90,7 @@ def test_check_suggests_a_mean_and_an_sd(cli, write):
 
 @pytest.mark.parametrize("design", [DESIGN, DESIGN | {"method": "hh", "ratio": [1, 2]}])
 def test_the_robust_variance_is_the_formula(design):
-    """V - a'(C_CR - C)a, with a the contributions' coefficients on the features within each arm."""
+    """V - a'(C_CR - C)a, with a the influence values' coefficients on the features within each arm."""
     spec = SPEC | {"design": design}
     data = allocated(spec)
     trial = load_trial(*load_spec(spec), data)

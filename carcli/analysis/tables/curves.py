@@ -17,7 +17,7 @@ from carcli.spec.sections.analysis import VARIANCES, Variance
 
 _MOST_TIMES = 1000
 _FEWEST_TIMES = 50
-_WORK = 2_500_000  # times x patients: each time has its own contributions, so a huge trial gets a coarser grid
+_WORK = 2_500_000  # times x patients: each time has its own influence values, so a huge trial gets a coarser grid
 _BATCH_PATIENTS = 200_000
 
 

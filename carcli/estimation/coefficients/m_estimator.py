@@ -23,7 +23,7 @@ from carcli.arrays import (
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, constant_outcome, model_size, too_few
-from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, marked
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, FiniteSample, marked
 from carcli.estimation.linear_algebra import combined, weighted_products
 from carcli.estimation.models.leverage import hc2_factor
 from carcli.estimation.profile_likelihood import ProfileLikelihood
@@ -100,7 +100,7 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: 
         covariance[:, :K, :K] = of_effects
         message = "there is no score test either."
         comparisons = [
-            replace(pair, score=K + k, no_score=(Finding("no_score", message, variances[:, k] == 0),))
+            replace(pair, score=K + k, no_score=(Diagnostic("no_score", message, variances[:, k] == 0),))
             for k, pair in enumerate(comparisons)
         ]
 
@@ -122,7 +122,7 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: 
         failures=(*too_few(sample.outcomes_by_arm, sample.assignment.arms), saturated, *constant),
         warnings=(
             *aliased_columns(~slopes, list(map(quoted, sample.covariates.names)), name),
-            Finding("infinite_coefficient", message, others_diverge),
+            Diagnostic("infinite_coefficient", message, others_diverge),
             crowded,
         ),
         finite_sample=FiniteSample(
@@ -212,9 +212,9 @@ def _scores_at_margin(x: Floats, K: int, margin: float, fit: Fitter, wanted: Boo
     return scores, variances
 
 
-def _why_infinite(sample: Sample, plan: Plan, arm: int, is_infinite: Bools, name: str) -> tuple[Finding, ...]:
+def _why_infinite(sample: Sample, plan: Plan, arm: int, is_infinite: Bools, name: str) -> tuple[Diagnostic, ...]:
     arms = sample.assignment.arms
-    reasons = list[Finding]()
+    reasons = list[Diagnostic]()
     blank = f"so the effect of arm {quoted(arms[arm])} is infinite."
     if plan.outcome_type.counts_events:
         events = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
@@ -228,12 +228,12 @@ def _why_infinite(sample: Sample, plan: Plan, arm: int, is_infinite: Bools, name
                 f"arm {quoted(arms[arm])} and the control both have {words}, so the data say nothing of their ratio. "
                 "Check the event coding."
             )
-            reasons.append(Finding(code, message, is_infinite & in_both))
+            reasons.append(Diagnostic(code, message, is_infinite & in_both))
             reasons += [
-                Finding(code, f"arm {quoted(arms[k])} has {words}, {blank}", is_infinite & by_arm[:, k] & ~in_both)
+                Diagnostic(code, f"arm {quoted(arms[k])} has {words}, {blank}", is_infinite & by_arm[:, k] & ~in_both)
                 for k in (arm, 0)
             ]
     message = (
         f"{name} diverges: the arm and the covariates separate the outcomes, {blank} Use fewer covariates, if any."
     )
-    return (*reasons, Finding("not_converged", message, is_infinite & ~marked(reasons, len(is_infinite))))
+    return (*reasons, Diagnostic("not_converged", message, is_infinite & ~marked(reasons, len(is_infinite))))

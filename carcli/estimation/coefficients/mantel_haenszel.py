@@ -12,7 +12,7 @@ from carcli.arrays import Bools, Floats, Ints, correlation, group_sums, outer, p
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import too_few, without_a_ratio
-from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, Tables
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, FiniteSample, Tables
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.leverage import hc2_factor
 from carcli.spec.plan import Plan
@@ -47,21 +47,21 @@ def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 effect=2 * k - 2,
                 score=2 * k - 1,
                 no_effect=(_why_undefined(arms[k], plan, ~is_finite),),
-                no_score=(Finding("no_events", no_score, null_variance <= 0),),
+                no_score=(Diagnostic("no_events", no_score, null_variance <= 0),),
                 tables=tables,
             )
         )
     value = np.stack(values, axis=1)
-    contributions = np.stack(influences, axis=1)
-    sandwich = contributions @ transposed(contributions)
+    influence_values = np.stack(influences, axis=1)
+    sandwich = influence_values @ transposed(influence_values)
     n = np.stack([pair.patients for pair in comparisons], axis=1).repeat(2, axis=1).astype(float)
     return Estimate(
         value,
         correlation(sandwich) * outer(np.sqrt(np.maximum(np.stack(variances, axis=1), 0))),
-        contributions,
+        influence_values,
         tuple(comparisons),
         failures=too_few(sample.outcomes_by_arm, arms),
-        finite_sample=FiniteSample(contributions, None, np.zeros(sandwich.shape), n, np.full(n.shape, 2.0)),
+        finite_sample=FiniteSample(influence_values, None, np.zeros(sandwich.shape), n, np.full(n.shape, 2.0)),
         sandwich=sandwich,
     )
 
@@ -132,7 +132,7 @@ def _score(tables: Tables, patients: _Patients) -> tuple[Floats, Floats, Floats]
     return terms.sum(axis=1), variance, terms * np.sqrt(ratio_or_zero(variance, (terms**2).sum(axis=1)))[:, None]
 
 
-def _why_undefined(arm: str, plan: Plan, where: Bools) -> Finding:
+def _why_undefined(arm: str, plan: Plan, where: Bools) -> Diagnostic:
     lacking = "no events or only events" if plan.measure.scale == "logit" else "no events"
     message = f"in their shared strata arm {quoted(arm)} or the control has {lacking}, so the effect is undefined."
-    return Finding("no_events", f"{message} {without_a_ratio(plan) if plan.inference.margin else ''}".strip(), where)
+    return Diagnostic("no_events", f"{message} {without_a_ratio(plan) if plan.inference.margin else ''}".strip(), where)

@@ -9,7 +9,7 @@ from carcli.arrays import Floats, Ints, all_along, group_sums, indicators_of, pe
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.estimation.checks import with_outcome_checks
-from carcli.estimation.estimate import Estimate, Finding, arm_means, chosen
+from carcli.estimation.estimate import Diagnostic, Estimate, arm_means, chosen
 from carcli.estimation.linear_algebra import column_sums, solve, weighted_products
 from carcli.estimation.means.standardized import standardized
 from carcli.estimation.models.choice import working_model
@@ -40,8 +40,8 @@ class _Missingness:
 
     model: Linearization
     probability: Floats  # (R, n)
-    failure: Finding
-    warnings: tuple[Finding, ...]
+    failure: Diagnostic
+    warnings: tuple[Diagnostic, ...]
 
 
 def _fit_missingness(sample: Sample, solver: Solver) -> _Missingness:
@@ -66,7 +66,7 @@ def _fit_missingness(sample: Sample, solver: Solver) -> _Missingness:
     )
     # Separation is harmless here: it only means that some group lost nobody.
     aliased = (warning for warning in predictions.warnings if warning.code == "aliased_covariate")
-    warnings = (*aliased, Finding("extreme_weights", extreme, rarest < 1 / EXTREME_WEIGHT))
+    warnings = (*aliased, Diagnostic("extreme_weights", extreme, rarest < 1 / EXTREME_WEIGHT))
     return _Missingness(
         predictions.linearization, probability, predictions.linearization.fit.not_converged(name), warnings
     )
@@ -89,7 +89,7 @@ def _weighted(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     in_arm = ratio_or_zero(weights, per_patient(assignment.count(weights), assignment.arm))
     residuals = Residuals(len(assignment.arms), assignment.arm, sample.outcome - model.fitted, in_arm, sample.analysed)
     fit = leveraged(residuals, predictions)
-    fit = replace(fit, contributions=fit.contributions + through_weights)
+    fit = replace(fit, influence_values=fit.influence_values + through_weights)
     means = arm_means(
         value,
         influence @ transposed(influence),

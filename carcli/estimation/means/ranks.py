@@ -11,7 +11,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, correlation, outer, transposed
 from carcli.data.sample import Sample
 from carcli.estimation.checks import constant_outcome, too_few
-from carcli.estimation.estimate import Comparison, Estimate, Finding, side_by_side
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, side_by_side
 from carcli.estimation.means.standardized import predictions_for, standardize
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.risk_sets import RiskSets
@@ -25,10 +25,10 @@ def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     controls = sample.observed & (assignment.arm == 0)
     order = in_order(sample.outcome)
     failures = [*too_few(sample.outcomes_by_arm, assignment.arms), constant_outcome(sample, plan)]
-    warnings = list[Finding]()
+    warnings = list[Diagnostic]()
     values = []
     variances = []
-    contributions = []
+    influence_values = []
     finite = []
     for k in range(1, arms):
         treated = sample.observed & (assignment.arm == k)
@@ -39,12 +39,12 @@ def ranks(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         assert means.finite_sample
         values.append(means.value[:, 0] + means.value[:, k] - (placements * treated).sum(axis=1) / treated.sum(axis=1))
         variances.append((both @ means.covariance @ transposed(both))[:, 0, 0])
-        contributions.append(both @ means.contributions)
+        influence_values.append(both @ means.influence_values)
         finite.append(means.finite_sample.combined(both))
         failures += means.failures
         warnings += means.warnings
     finite_sample = side_by_side(finite)
-    of_arms = np.concatenate(contributions, axis=1)
+    of_arms = np.concatenate(influence_values, axis=1)
     influence = of_arms if finite_sample.arm_free is None else of_arms + finite_sample.arm_free
     covariance = correlation(influence @ transposed(influence)) * outer(
         np.sqrt(np.maximum(np.stack(variances, axis=1), 0))

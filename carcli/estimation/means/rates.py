@@ -11,7 +11,7 @@ from carcli.arrays import per_patient
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import with_outcome_checks
-from carcli.estimation.estimate import Estimate, findings, side_by_side
+from carcli.estimation.estimate import Estimate, diagnostics, side_by_side
 from carcli.estimation.means.standardized import predictions_for, standardize
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.predictions import Predictions
@@ -44,7 +44,7 @@ def rates(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         linearized,
         value=rate,
         means=tuple(replace(mean, exposure=(exposure * patients)[:, mean.arm]) for mean in linearized.means),
-        failures=(*findings("no_exposure", ~(exposure > 0), unexposed), *counts.failures, *exposures.failures),
+        failures=(*diagnostics("no_exposure", ~(exposure > 0), unexposed), *counts.failures, *exposures.failures),
         warnings=counts.warnings,
         finite_sample=side_by_side([counts.finite_sample, exposures.finite_sample]).combined(gradient),
     )

@@ -36,13 +36,13 @@ def standardized_means(patients: Patients, model: Predictions | None) -> Estimat
     arms = len(patients.arms)
     used = np.asarray(patients.weights, float)
     predictions = model.under_arm if model else np.zeros((len(arm), arms, arm.shape[1]))
-    value, covariance, n_k, contributions, arm_free, residuals, weights = _lemma_11(
+    value, covariance, n_k, influence_values, arm_free, residuals, weights = _lemma_11(
         arm, used, patients.outcome, predictions
     )
     fit = leveraged(Residuals(arms, arm, residuals, weights, used), model)
     failures, warnings = (model.failures, model.warnings) if model else ((), ())
     return arm_means(
-        value, covariance, contributions, n_k, failures, warnings, fit.finite_sample(arm_free, n_k.sum(axis=1))
+        value, covariance, influence_values, n_k, failures, warnings, fit.finite_sample(arm_free, n_k.sum(axis=1))
     )
 
 

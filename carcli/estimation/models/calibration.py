@@ -9,7 +9,7 @@ from carcli.arrays import Bools, Floats, Ints
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import SpecError
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Diagnostic
 from carcli.estimation.models.glm import Glm
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.predictions import Patients, Predictions
@@ -44,7 +44,7 @@ def calibrated(patients: Patients, model: Predictions | None, columns: Covariate
     """Linear predictions are collinear, so dropping one is no cause for a warning. Dropping a stratum is."""
     name = f"the calibration of {patients.model_name}"
     refit = Glm("gaussian", "identity", True, solver)(replace(patients, covariates=columns, model_name=name))
-    warnings: list[Finding] = [
+    warnings: list[Diagnostic] = [
         warning for warning in refit.warnings if not warning.message.startswith('"a prediction"')
     ]
     if model is None:

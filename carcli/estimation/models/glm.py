@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, any_along, group_sums, per_patient
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Diagnostic
 from carcli.estimation.models.glm_fitting import Solver, arm_design, fit_glm, predict_every_arm, separation
 from carcli.estimation.models.linearization import Linearization
 from carcli.estimation.models.predictions import Patients, Predictions
@@ -70,7 +70,7 @@ class Glm:
         )
 
 
-def _size_in_tightest_arm(patients: Patients, has_slope: Bools) -> tuple[Finding, Finding]:
+def _size_in_tightest_arm(patients: Patients, has_slope: Bools) -> tuple[Diagnostic, Diagnostic]:
     arms = len(patients.arms)
     replicates = np.arange(len(has_slope))
     counts = group_sums(patients.arm, arms, patients.weights > 0)

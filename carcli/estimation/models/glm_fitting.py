@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, any_along, indicators_of, ratio_or_zero, under_own_arm
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Diagnostic
 from carcli.estimation.linear_algebra import column_sums, combined
 from carcli.estimation.models.links import BOUNDED_LINKS, INVERSE_LINK, LINK
 from carcli.seam import with_kernel
@@ -34,9 +34,9 @@ class Fit:
     converged: Bools  # (R,)
     dispersion: Floats | None = None  # (R,), for the negative binomial
 
-    def not_converged(self, model: str) -> Finding:
+    def not_converged(self, model: str) -> Diagnostic:
         message = f"{model} did not converge. Use fewer covariates, or the default link: the estimand stays the same."
-        return Finding("not_converged", message, ~self.converged)
+        return Diagnostic("not_converged", message, ~self.converged)
 
 
 Solver = Callable[[Problem], Fit]
@@ -82,7 +82,7 @@ def fitted_means(design: Floats, fit: Fit, link: str, offset: Floats) -> Floats:
     return INVERSE_LINK[link](combined(fit.coefficients, design) + offset)
 
 
-def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Finding, ...]:
+def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Diagnostic, ...]:
     if family in ("gaussian", "gamma") or len(arm) > 1:  # a batch's warnings are not shown
         return ()
     fitted = under_own_arm(predictions, arm)
@@ -91,7 +91,7 @@ def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: 
         f"{model} predicts some outcomes with certainty (separation), as when a site has no events. The marginal "
         "means still exist, but their standard errors may be too small. Consider merging small categories."
     )
-    return (Finding("separation", message, any_along(at_edge & used, 1)),)
+    return (Diagnostic("separation", message, any_along(at_edge & used, 1)),)
 
 
 def arm_design(arm: Ints, arms: int, covariates: Floats, by_arm: bool) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from carcli import progress
 from carcli.arrays import Bools, Floats, Ints, group_sums
 from carcli.errors import KeyPath, SpecError, quoted
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Diagnostic
 from carcli.estimation.models.predictions import Patients, Predictions
 from carcli.spec.checks.plan_rules import NO_LEARNERS
 from carcli.spec.sections.analysis import WorkingModel
@@ -34,7 +34,7 @@ class CrossFitted:
         used = patients.weights > 0
         is_too_small = group_sums(patients.arm, arms, used).min(axis=1) < _FEWEST_IN_FOLD * folds
         predictions = np.zeros((replicates, arms, n))
-        rare = tuple[Finding, ...]()
+        rare = tuple[Diagnostic, ...]()
         try:
             threads = _thread_pools()
         except ImportError:
@@ -51,7 +51,7 @@ class CrossFitted:
                     progress.report(f"Fitting {self.settings.learner}", int(r) * folds + k + 1, replicates * folds)
                 rare = _in_one_fold(patients, fold, used[r]) if replicates == 1 else ()
         problem = f"{patients.model_name} needs {_FEWEST_IN_FOLD * folds} outcomes in each arm for its {folds} folds."
-        failure = Finding("too_few_for_folds", f"{problem} Use fewer folds, or learner: glm.", is_too_small)
+        failure = Diagnostic("too_few_for_folds", f"{problem} Use fewer folds, or learner: glm.", is_too_small)
         return Predictions(predictions, None, (failure,), rare)
 
     def _predicted(self, x: Floats, y: Floats, arm: Ints, arms: int, training: Bools, held_out: Bools) -> Floats:
@@ -118,7 +118,7 @@ def _folds(group: Ints, folds: int, seed: int) -> Ints:
     return fold
 
 
-def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Finding, ...]:
+def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Diagnostic, ...]:
     """Of a single trial: the categories that no fit could both learn and predict."""
     by_variable: dict[str, list[Floats]] = {}
     for name, column in zip(patients.covariates.names, patients.covariates.values[0][:, used], strict=True):
@@ -134,5 +134,5 @@ def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Finding, 
                 "learnt about it. The result is valid. "
                 "Consider merging small categories."
             )
-            rare.append(Finding("rare_category", message, np.ones(1, bool)))
+            rare.append(Diagnostic("rare_category", message, np.ones(1, bool)))
     return tuple(rare)

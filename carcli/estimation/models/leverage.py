@@ -1,4 +1,4 @@
-"""Finite-sample contributions of any estimator of the form mean(h_k) + sum of w_i r_i over arm k.
+"""Finite-sample influence values of any estimator of the form mean(h_k) + sum of w_i r_i over arm k.
 
     a_ki = [w_i I(A_i = k) + (mean of g_k - sum of w g_k in arm k)' J^-1 x_i s_i] r_i / sqrt(1 - leverage_i)
 
@@ -39,7 +39,7 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Leveraged:
-    contributions: Floats  # (R, arms, n)
+    influence_values: Floats  # (R, arms, n)
     fit_noise: Floats  # (R, arms, arms)
     coefficients: Floats  # (R,)
 
@@ -47,7 +47,7 @@ class Leveraged:
         """`patients` (R,) counts the residuals."""
         each = np.ones(arm_free.shape[1])
         return FiniteSample(
-            self.contributions, arm_free, self.fit_noise, patients[:, None] * each, self.coefficients[:, None] * each
+            self.influence_values, arm_free, self.fit_noise, patients[:, None] * each, self.coefficients[:, None] * each
         )
 
 
@@ -58,7 +58,9 @@ def leveraged(residuals: Residuals, model: Predictions | None) -> Leveraged:
         return fit
     left = np.maximum((residuals.weights > 0).sum(axis=1) - fit.coefficients, 1)
     inflation = left / np.maximum(left - model.other_slopes, 1)
-    return Leveraged(fit.contributions * inflation[:, None, None], fit.fit_noise, fit.coefficients + model.other_slopes)
+    return Leveraged(
+        fit.influence_values * inflation[:, None, None], fit.fit_noise, fit.coefficients + model.other_slopes
+    )
 
 
 def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged:
@@ -68,7 +70,7 @@ def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged
     if model is None:
         no_noise = np.zeros((replicates, arms, arms))
         return Leveraged(_of_means_alone(*patients, arms), no_noise, np.full(replicates, float(arms)))
-    contributions, noise = _with_coefficients(
+    influence_values, noise = _with_coefficients(
         *patients,
         np.asarray(residuals.population, float),
         model.design,
@@ -79,7 +81,7 @@ def _by_leverage(residuals: Residuals, model: Linearization | None) -> Leveraged
         model.predictions,
         model.slopes,
     )
-    return Leveraged(contributions, noise, (~model.fit.aliased).sum(axis=1, dtype=float))
+    return Leveraged(influence_values, noise, (~model.fit.aliased).sum(axis=1, dtype=float))
 
 
 @with_kernel("means")
@@ -103,7 +105,7 @@ def _with_coefficients(
     h: Floats,
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
-    """The contributions, and the sum of G_i Cov(beta) G_i'. `slopes` (R, arms, n) is d mean / d eta under each arm."""
+    """The influence values, and the sum of G_i Cov(beta) G_i'. `slopes` (R, arms, n) is each arm's d mean / d eta."""
     arms = slopes.shape[1]
     q = covariates.shape[1]
     fisher_weights = s * under_own_arm(slopes, arm)
@@ -118,17 +120,17 @@ def _with_coefficients(
     columns = [[k, *(arms + np.arange(q) + (k * q if x.shape[1] > arms + q else 0))] for k in range(arms)]
     one_and_covariates = np.concatenate([np.ones((len(x), 1, x.shape[2])), covariates], axis=1)
     share = population / population.sum(axis=1, keepdims=True)
-    contributions = []
+    influence_values = []
     G = []
     for k in range(arms):
         g = slopes[:, k, None] * one_and_covariates
         w_k = w * (arm == k)
-        contributions.append(w_k * r * inflation + combined(column_sums(g, share - w_k), on_beta[:, columns[k]]))
+        influence_values.append(w_k * r * inflation + combined(column_sums(g, share - w_k), on_beta[:, columns[k]]))
         G.append((g - column_sums(g, share)[..., None]) * share[:, None])
     noise = np.empty((len(x), arms, arms))
     for k, j in product(range(arms), repeat=2):
         noise[:, k, j] = (cov_beta[:, columns[k]][:, :, columns[j]] * (G[k] @ transposed(G[j]))).sum(axis=(1, 2))
-    return np.stack(contributions, axis=1), noise
+    return np.stack(influence_values, axis=1), noise
 
 
 def hc2_factor(leverage: Floats) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from carcli.arrays import Floats, Ints, Numbers
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Diagnostic
 from carcli.estimation.models.linearization import Linearization
 
 
@@ -30,8 +30,8 @@ class Patients:
 class Predictions:
     under_arm: Floats  # (R, arms, n)
     linearization: Linearization | None = None  # how they depend on the outcomes, if the model has coefficients
-    failures: tuple[Finding, ...] = ()
-    warnings: tuple[Finding, ...] = ()
+    failures: tuple[Diagnostic, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
     other_slopes: Numbers | None = None  # (R,): how many more were fitted to the same outcomes than it has
 
 

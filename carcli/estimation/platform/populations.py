@@ -18,7 +18,7 @@ from carcli.arrays import (
 from carcli.data.probabilities import Probabilities
 from carcli.data.sample import Sample
 from carcli.errors import SpecError, listed, quoted
-from carcli.estimation.estimate import Finding
+from carcli.estimation.estimate import Diagnostic
 from carcli.spec.plan import Plan
 from carcli.spec.text.labels import find_label
 
@@ -34,7 +34,7 @@ class Population:
     probabilities: Floats  # (strata, 2): the probability of `assigned`
     weights: Floats  # (R, 2, n)
     weights_before_loss: Floats  # the same, had every outcome been seen
-    failures: tuple[Finding, ...]
+    failures: tuple[Diagnostic, ...]
 
 
 def comparison_name(arms: tuple[str, ...], pair: tuple[int, int]) -> str:
@@ -96,14 +96,14 @@ def population(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Population:
             weights = kept * ratio_or_zero(before_loss.sum(axis=2), kept.sum(axis=2))[..., None]
         return Population(pair, name, member, assigned, probabilities, weights, before_loss, ())
     shares = _observed_shares(member, assigned, stratum, strata)
-    failures: tuple[Finding, ...] = ()
+    failures: tuple[Diagnostic, ...] = ()
     if (empty := shares.with_fewer_than(1)).any():
         _, side, first = first_marked(empty)
         message = (
             f"{name}: nobody with {table.strata.describe(first)} is in arm {quoted(assignment.arms[pair[side]])}, "
             "so its probability cannot be estimated. Use design.propensity: known."
         )
-        failures = (Finding("empty_stratum", message, any_along(empty, (1, 2))),)
+        failures = (Diagnostic("empty_stratum", message, any_along(empty, (1, 2))),)
     return Population(pair, name, member, assigned, probabilities, shares.weights, shares.weights, failures)
 
 
@@ -131,7 +131,7 @@ class PostStrata:
     count: int
     size: Floats  # (R, n): of each patient's post-stratum
     weights: Floats  # (R, 2, n)
-    failures: tuple[Finding, ...]
+    failures: tuple[Diagnostic, ...]
 
     def means(self, values: Floats, rows: Bools) -> Floats:
         """(R, 2, n): for each patient, the mean of `values` over the `rows` in their post-stratum."""
@@ -159,14 +159,14 @@ def post_strata(sample: Sample, plan: Plan, people: Population) -> PostStrata:
             raise SpecError(plan.key("platform", "post_strata"), f"{people.name}: {problem}")
         group = sample.group
     shares = _observed_shares(people.member, people.assigned, group, len(names))
-    failures: tuple[Finding, ...] = ()
+    failures: tuple[Diagnostic, ...] = ()
     if (small := shares.with_fewer_than(2)).any():
         _, side, first = first_marked(small)
         message = (
             f"{people.name}: the post-stratum {names[first]} has fewer than two patients in arm "
             f"{quoted(sample.assignment.arms[people.pair[side]])}. Use coarser post-strata, or sipw or saipw."
         )
-        failures = (Finding("small_post_stratum", message, any_along(small, (1, 2))),)
+        failures = (Diagnostic("small_post_stratum", message, any_along(small, (1, 2))),)
     return PostStrata(group, len(names), per_patient(shares.size, group), shares.weights, failures)
 
 

@@ -127,9 +127,9 @@ def finite_sample(means: TwoMeans, people: Population, models: Sequence[Predicti
 def _with_shifts(fit: Leveraged, strata: PostStrata, side: int, in_arm: Ints, n: Ints) -> Leveraged:
     leverage = ratio_or_zero(strata.weights[:, side], strata.size)  # 1 / the arm's patients in the post-stratum
     inflation = np.sqrt(ratio_or_zero(1 - 1 / in_arm, 1 - leverage))
-    contributions = fit.contributions * inflation[:, None]
-    noise = column_sums(contributions**2, ratio_or_zero(1 - strata.size / n, strata.size))
-    return Leveraged(contributions, fit.fit_noise + noise[..., None], fit.coefficients + leverage.sum(axis=1) - 1)
+    influence_values = fit.influence_values * inflation[:, None]
+    noise = column_sums(influence_values**2, ratio_or_zero(1 - strata.size / n, strata.size))
+    return Leveraged(influence_values, fit.fit_noise + noise[..., None], fit.coefficients + leverage.sum(axis=1) - 1)
 
 
 def _sums(left: Floats, right: Floats) -> Floats:

@@ -12,7 +12,7 @@ from carcli.arrays import Floats, ratio_or_zero, transposed
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import constant_outcome, too_few, undefined_ratio
-from carcli.estimation.estimate import Comparison, Estimate, Finding, Mean, on_scale, side_by_side
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, Mean, on_scale, side_by_side
 from carcli.estimation.models.calibration import calibrated, indicators, regressors
 from carcli.estimation.models.choice import working_model
 from carcli.estimation.models.glm_fitting import Solver
@@ -30,17 +30,17 @@ from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import POST_STRATUM
 
 # From a population and the predictions (R, 2, n) for it, the two means and whatever rules them out.
-_PairEstimator = Callable[[Population, Floats], tuple[TwoMeans, tuple[Finding, ...]]]
+_PairEstimator = Callable[[Population, Floats], tuple[TwoMeans, tuple[Diagnostic, ...]]]
 
 
 def naive(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     estimate = _each_pair(sample, plan, solver, lambda people, _: (plain_means(sample.outcome, people), ()))
     message = "the naive estimator is biased whenever probabilities differ between patients. Use saipw."
-    return replace(estimate, warnings=(Finding("biased_estimator", message, np.ones(len(sample.outcome), bool)),))
+    return replace(estimate, warnings=(Diagnostic("biased_estimator", message, np.ones(len(sample.outcome), bool)),))
 
 
 def aipw(sample: Sample, plan: Plan, solver: Solver, stabilized: bool = False) -> Estimate:
-    def means(people: Population, predictions: Floats) -> tuple[TwoMeans, tuple[Finding, ...]]:
+    def means(people: Population, predictions: Floats) -> tuple[TwoMeans, tuple[Diagnostic, ...]]:
         failures = people.failures
         strata = None
         if plan.platform.calibrate:  # equation 7
@@ -57,7 +57,7 @@ def saipw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 
 def adjusted_post_stratified(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    def means(people: Population, predictions: Floats) -> tuple[TwoMeans, tuple[Finding, ...]]:
+    def means(people: Population, predictions: Floats) -> tuple[TwoMeans, tuple[Diagnostic, ...]]:
         strata = post_strata(sample, plan, people)
         return post_stratified_means(sample.outcome, predictions, people, strata), strata.failures
 
@@ -73,7 +73,7 @@ post_stratified = adjusted_post_stratified
 def _each_pair(sample: Sample, plan: Plan, solver: Solver, estimate_pair: _PairEstimator) -> Estimate:
     """The parameters are two means for each comparison. Arms are assigned independently, so no design term follows."""
     failures = [constant_outcome(sample, plan)]
-    warnings = list[Finding]()
+    warnings = list[Diagnostic]()
     pairs = list[TwoMeans]()
     comparisons = list[Comparison]()
     means = list[Mean]()

@@ -18,7 +18,7 @@ from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns
-from carcli.estimation.estimate import Estimate, Finding
+from carcli.estimation.estimate import Diagnostic, Estimate
 from carcli.estimation.linear_algebra import combined
 from carcli.estimation.means.dr_wls import EXTREME_WEIGHT
 from carcli.estimation.means.standardized import standardize
@@ -42,7 +42,7 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     predictions = np.empty((len(sets.time), len(arms), sets.time.shape[1]))
     pseudo_outcome = np.zeros(sets.time.shape)
     slopes = np.zeros(len(sets.time))
-    warnings = list[Finding]()
+    warnings = list[Diagnostic]()
     for k, name in enumerate(arms):
         member = sets.sorted(sample.observed & (sample.assignment.arm == k))
         event, censoring = follow_up.models(sample, member, name)
@@ -52,7 +52,7 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         slopes += event.slopes
         warnings += [*event.warnings, *censoring.warnings, _extreme_weights(censoring, member, name)]
     message = "nobody is censored before the horizon, so no weights are needed and the censoring model is not used."
-    warnings.append(Finding("no_censoring", message, ~any_along(follow_up.is_censored, 1)))
+    warnings.append(Diagnostic("no_censoring", message, ~any_along(follow_up.is_censored, 1)))
     pseudo_sample = replace(sample, outcome=sets.unsorted(pseudo_outcome))
     model = Predictions(sets.unsorted(predictions), None, (), tuple(warnings), slopes)
     if plan.model.calibrate:
@@ -95,7 +95,7 @@ class _Cox:
     risk: Floats  # of every patient, whatever their arm
     hazard: Floats  # at each of the arm's events. Without covariates the curve is exactly Kaplan and Meier's
     slopes: Floats  # (R,)
-    warnings: tuple[Finding, ...]
+    warnings: tuple[Diagnostic, ...]
 
 
 @dataclass(frozen=True)
@@ -160,20 +160,20 @@ def _cox(sets: RiskSets, covariates: Covariates, member: Bools, happened: Bools,
     )
     warnings = (
         *aliased_columns(fit.aliased & has_any[:, None], list(map(quoted, covariates.names)), name),
-        Finding("cox_diverges", infinite, fit.is_infinite & fit.converged),
-        Finding("cox_diverges", abandoned, ~fit.converged),
+        Diagnostic("cox_diverges", infinite, fit.is_infinite & fit.converged),
+        Diagnostic("cox_diverges", abandoned, ~fit.converged),
     )
     return _Cox(risk, hazard, (~fit.aliased).sum(axis=1), warnings)
 
 
-def _extreme_weights(censoring: _Cox, member: Bools, arm: str) -> Finding:
+def _extreme_weights(censoring: _Cox, member: Bools, arm: str) -> Diagnostic:
     rarest = np.exp(-(censoring.risk * member).max(axis=1) * censoring.hazard.sum(axis=1))
     message = (
         f"some patients in arm {quoted(arm)} have a chance as low as "
         f"{rarest.min():.2g} of being followed to the horizon, "
         "so the estimate is unstable and leans on the event model. Consider fewer missing.model_covariates."
     )
-    return Finding("extreme_weights", message, rarest < 1 / EXTREME_WEIGHT)
+    return Diagnostic("extreme_weights", message, rarest < 1 / EXTREME_WEIGHT)
 
 
 @with_kernel("censoring")

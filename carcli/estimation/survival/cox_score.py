@@ -8,7 +8,7 @@ from carcli.arrays import Floats
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, too_few
-from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, FiniteSample
 from carcli.estimation.linear_algebra import combined, solve
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.cox_fit import CoxFit, PartialLikelihood, fit_cox
@@ -28,7 +28,7 @@ from carcli.spec.plan import Plan
 def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     arms = sample.assignment.arms
     failures = too_few(sample.outcomes_by_arm, arms)
-    warnings = tuple[Finding, ...]()
+    warnings = tuple[Diagnostic, ...]()
     scores = list[Parameter]()
     comparisons = list[Comparison]()
     for pair in pairs(sample):
@@ -56,9 +56,11 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         infinite = (
             f"{model} has an infinite coefficient, as when a category has no events. Consider merging categories."
         )
-        failures += (Finding("not_converged", diverged, ~fit.converged | (fit.is_infinite & (score.variance < 1e-4))),)
+        failures += (
+            Diagnostic("not_converged", diverged, ~fit.converged | (fit.is_infinite & (score.variance < 1e-4))),
+        )
         warnings += aliased_columns(fit.aliased, list(map(quoted, sample.covariates.names)), model)
-        warnings += (Finding("cox_diverges", infinite, fit.is_infinite),)
+        warnings += (Diagnostic("cox_diverges", infinite, fit.is_infinite),)
     return joined(scores, pair.risk_sets, sample, comparisons, failures, warnings)
 
 

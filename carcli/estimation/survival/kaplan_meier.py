@@ -8,7 +8,7 @@ from carcli.arrays import Bools, Floats, any_along, group_sums, indicators_of, p
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import too_few
-from carcli.estimation.estimate import Estimate, Finding, arm_means
+from carcli.estimation.estimate import Diagnostic, Estimate, arm_means
 from carcli.estimation.means.standardized import standardize
 from carcli.estimation.models.glm import Glm
 from carcli.estimation.models.glm_fitting import Solver
@@ -26,7 +26,7 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     else:
         estimate = survival_at(sample, np.array([plan.horizon]), restricted_mean=not plan.measure.is_proportion)
     size = per_patient(sample.outcomes_by_arm, assignment.arm)
-    pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.contributions.sum(axis=1)
+    pseudo_values = per_patient(estimate.value, assignment.arm) + size * estimate.influence_values.sum(axis=1)
     pseudo_sample = replace(sample, outcome=pseudo_values * sample.observed)
     if not sample.covariates.names:
         return replace(estimate, failures=failures, finite_sample=standardize(pseudo_sample, None).finite_sample)
@@ -34,7 +34,7 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     return replace(standardize(pseudo_sample, model), failures=(*failures, *model.failures))
 
 
-def horizon_failures(sample: Sample, horizon: float) -> tuple[Finding, ...]:
+def horizon_failures(sample: Sample, horizon: float) -> tuple[Diagnostic, ...]:
     assert sample.event is not None
     assignment = sample.assignment
     follow_up = _known_until(sample)
@@ -46,8 +46,8 @@ def horizon_failures(sample: Sample, horizon: float) -> tuple[Finding, ...]:
     no_events = "there are no events up to the horizon. Check the event coding and the horizon's unit."
     return (
         *too_few(sample.outcomes_by_arm, assignment.arms),
-        Finding("horizon_beyond_follow_up", beyond, horizon > shortest * (1 + TIE_TOLERANCE)),
-        Finding("no_events", no_events, ~any_along(sample.event & (sample.outcome <= horizon), 1)),
+        Diagnostic("horizon_beyond_follow_up", beyond, horizon > shortest * (1 + TIE_TOLERANCE)),
+        Diagnostic("no_events", no_events, ~any_along(sample.event & (sample.outcome <= horizon), 1)),
     )
 
 
@@ -121,5 +121,5 @@ def log_factors(event: Bools, events: Floats, at_risk: Floats) -> Floats:
 
 
 def _of_arms(sample: Sample, value: Floats, influence: Floats) -> Estimate:
-    contributions = influence[:, None] * indicators_of(sample.assignment.arm, value.shape[1])
-    return arm_means(value, contributions @ transposed(contributions), contributions, sample.outcomes_by_arm)
+    influence_values = influence[:, None] * indicators_of(sample.assignment.arm, value.shape[1])
+    return arm_means(value, influence_values @ transposed(influence_values), influence_values, sample.outcomes_by_arm)

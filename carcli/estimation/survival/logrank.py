@@ -8,7 +8,7 @@ from carcli.arrays import Bools, Floats, group_sums, per_patient, ratio_or_zero,
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few, without_a_ratio
-from carcli.estimation.estimate import Comparison, Estimate, Finding
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate
 from carcli.estimation.linear_algebra import column_sums, combined, solve, weighted_products
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.risk_sets import Score
@@ -30,7 +30,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """The parameters are, for each experimental arm, the log hazard ratio and the score U."""
     arms = sample.assignment.arms
     failures = too_few(sample.outcomes_by_arm, arms)
-    warnings = tuple[Finding, ...]()
+    warnings = tuple[Diagnostic, ...]()
     parameters = list[Parameter]()
     comparisons = list[Comparison]()
     for pair in pairs(sample):
@@ -64,20 +64,20 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     return joined(parameters, pair.risk_sets, sample, comparisons, failures, warnings)
 
 
-def _why_undefined(sample: Sample, plan: Plan, pair: Pair, is_finite: Bools) -> tuple[Finding, ...]:
+def _why_undefined(sample: Sample, plan: Plan, pair: Pair, is_finite: Bools) -> tuple[Diagnostic, ...]:
     arms = sample.assignment.arms
     events = sample.assignment.count(sample.event)
     undefined = f"so the hazard ratio of arm {quoted(arms[pair.arm])} is undefined."
     if plan.inference.margin:  # otherwise the log-rank test decides
         undefined = f"{undefined} {without_a_ratio(plan)}".strip()
     eventless = [
-        Finding("no_events", f"arm {quoted(arms[k])} has no events, {undefined}", events[:, k] == 0)
+        Diagnostic("no_events", f"arm {quoted(arms[k])} has no events, {undefined}", events[:, k] == 0)
         for k in (pair.arm, 0)
     ]
     unbounded = ~is_finite & (events[:, pair.arm] > 0) & (events[:, 0] > 0)
     return (
         *eventless,
-        Finding("not_converged", f"the two arms' events do not overlap in time, {undefined}", unbounded),
+        Diagnostic("not_converged", f"the two arms' events do not overlap in time, {undefined}", unbounded),
     )
 
 
@@ -137,17 +137,17 @@ def _adjusted_sum(
     pair: Pair, score: Score, adjustment: _Adjustment | None, variance: Floats, scale: Floats
 ) -> Parameter:
     """The sum of the score's residuals less the covariates' terms, times `scale`. `variance` is the plain sum's."""
-    contributions = score.residuals
+    influence_values = score.residuals
     covariates = pair.covariates
     if adjustment:
         explained = adjustment(score.residuals)
-        contributions = contributions - explained.terms
+        influence_values = influence_values - explained.terms
         variance = variance - explained.saving
         covariates = adjustment.x
-    contributions = contributions * scale[:, None]
+    influence_values = influence_values * scale[:, None]
     inflation = baseline_inflation(pair.event, score.share, pair.at_null.total)
     finite_sample = finite_sample_of_sum(pair, score.residuals, covariates, scale * inflation)
-    return Parameter(contributions.sum(axis=1), variance * scale**2, contributions, finite_sample)
+    return Parameter(influence_values.sum(axis=1), variance * scale**2, influence_values, finite_sample)
 
 
 def _score(pair: Pair, adjustment: _Adjustment | None) -> Parameter:

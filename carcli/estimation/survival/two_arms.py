@@ -9,7 +9,7 @@ from carcli.arrays import Bools, Floats, any_along, correlation, outer, ratio_or
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.estimate import Comparison, Estimate, Finding, FiniteSample, side_by_side
+from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, FiniteSample, side_by_side
 from carcli.estimation.means.standardized import standardized_means
 from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.estimation.models.glm import Glm
@@ -41,15 +41,17 @@ class Pair:
 class Parameter:
     value: Floats  # (R,)
     variance: Floats  # (R,)
-    contributions: Floats  # (R, n), in the order of the risk sets
+    influence_values: Floats  # (R, n), in the order of the risk sets
     finite_sample: FiniteSample  # in the same order
 
 
 def finite_sample_of_sum(pair: Pair, residuals: Floats, covariates: Floats, scale: Floats) -> FiniteSample:
     """Of the sum of score residuals, n_0 m_0 + n_1 m_1, where each arm's mean m is standardized. Times `scale` (R,)."""
     if not covariates.shape[1]:
-        contributions, patients = _deviations(pair.member, pair.treated, residuals, scale)
-        return FiniteSample(contributions, None, np.zeros((len(scale), 1, 1)), patients, np.full(patients.shape, 2.0))
+        influence_values, patients = _deviations(pair.member, pair.treated, residuals, scale)
+        return FiniteSample(
+            influence_values, None, np.zeros((len(scale), 1, 1)), patients, np.full(patients.shape, 2.0)
+        )
     names = ("",) * covariates.shape[1]
     both = Patients(("0", "1"), pair.treated.astype(np.intp), Covariates(covariates, names), residuals, pair.member)
     means = standardized_means(both, Glm("gaussian", "identity", True, fit_by_scoring)(both))
@@ -84,15 +86,15 @@ def null_skewness(pair: Pair, score: Parameter) -> Floats:
 
     A patient's influence is u = (I(treated) - pi) r, so its third moment is pi (1 - pi) (1 - 2 pi) times that of r.
     """
-    return _pooled_skewness(pair.member, pair.treated, score.finite_sample.contributions, score.value)
+    return _pooled_skewness(pair.member, pair.treated, score.finite_sample.influence_values, score.value)
 
 
 @with_kernel("survival")
-def _pooled_skewness(member: Bools, treated: Bools, contributions: Floats, score: Floats) -> Floats:
+def _pooled_skewness(member: Bools, treated: Bools, influence_values: Floats, score: Floats) -> Floats:
     pi = treated.sum(axis=1, keepdims=True) / member.sum(axis=1, keepdims=True)
-    # The contributions are about each arm's own mean. Under the null the gap between the arms is residual too.
+    # The influence values are about each arm's own mean. Under the null the gap between the arms is residual too.
     weights = member * (treated - pi) ** 2
-    u = contributions[:, 0] + score[:, None] * weights / weights.sum(axis=1, keepdims=True)
+    u = influence_values[:, 0] + score[:, None] * weights / weights.sum(axis=1, keepdims=True)
     residuals = u / (treated - pi)
     third_moment = pi * (1 - pi) * (1 - 2 * pi) * residuals * residuals * residuals
     return third_moment.sum(axis=1) / (u * u).sum(axis=1) ** 1.5
@@ -103,17 +105,17 @@ def joined(
     sets: RiskSets,
     sample: Sample,
     comparisons: list[Comparison],
-    failures: tuple[Finding, ...],
-    warnings: tuple[Finding, ...],
+    failures: tuple[Diagnostic, ...],
+    warnings: tuple[Diagnostic, ...],
 ) -> Estimate:
-    contributions = sets.unsorted(np.stack([parameter.contributions for parameter in parameters], axis=1))
+    influence_values = sets.unsorted(np.stack([parameter.influence_values for parameter in parameters], axis=1))
     value = np.stack([parameter.value for parameter in parameters], axis=1)
     variances = np.stack([parameter.variance for parameter in parameters], axis=1)
-    covariance = joint_covariance(variances, contributions, sample)
+    covariance = joint_covariance(variances, influence_values, sample)
     finite = side_by_side([parameter.finite_sample for parameter in parameters])
     arm_free = None if finite.arm_free is None else sets.unsorted(finite.arm_free)
-    finite = replace(finite, contributions=sets.unsorted(finite.contributions), arm_free=arm_free)
-    return Estimate(value, covariance, contributions, tuple(comparisons), (), failures, warnings, finite)
+    finite = replace(finite, influence_values=sets.unsorted(finite.influence_values), arm_free=arm_free)
+    return Estimate(value, covariance, influence_values, tuple(comparisons), (), failures, warnings, finite)
 
 
 def pairs(sample: Sample) -> Iterator[Pair]:
@@ -129,15 +131,15 @@ def pairs(sample: Sample) -> Iterator[Pair]:
         yield Pair(k, sets, member, treated, member & event, x, sets.score(treated, member & event, member))
 
 
-def no_events(pair: Pair, arms: tuple[str, ...]) -> Finding:
+def no_events(pair: Pair, arms: tuple[str, ...]) -> Diagnostic:
     message = f"arm {quoted(arms[pair.arm])} and the control have no events. Check the event coding."
-    return Finding("no_events", message, ~any_along(pair.event, 1))
+    return Diagnostic("no_events", message, ~any_along(pair.event, 1))
 
 
-def joint_covariance(variances: Floats, contributions: Floats, sample: Sample) -> Floats:
-    """Each statistic's own variance (R, P), with the correlations of the contributions centred within arm."""
+def joint_covariance(variances: Floats, influence_values: Floats, sample: Sample) -> Floats:
+    """Each statistic's own variance (R, P), with the correlations of the influence values centred within arm."""
     assignment = sample.assignment
-    totals = np.stack([assignment.count(contributions[:, j]) for j in range(contributions.shape[1])], axis=1)
+    totals = np.stack([assignment.count(influence_values[:, j]) for j in range(influence_values.shape[1])], axis=1)
     between_arms = ratio_or_zero(totals, assignment.count()[:, None]) @ transposed(totals)
-    within_arms = contributions @ transposed(contributions) - between_arms
+    within_arms = influence_values @ transposed(influence_values) - between_arms
     return correlation(within_arms) * outer(np.sqrt(np.maximum(variances, 0)))

@@ -14,7 +14,12 @@ from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.visits.ancova import Ancova, ancova
 from carcli.estimation.visits.by_level import pseudo_outcomes
-from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings, without_unseen_arms
+from carcli.estimation.visits.diagnostics import (
+    in_order_of_fallback,
+    model_failures,
+    model_warnings,
+    without_unseen_arms,
+)
 from carcli.estimation.visits.imputation import Imputation, imputation_from
 from carcli.estimation.visits.kenward_roger import inflation
 from carcli.estimation.visits.reml import RemlFit, fit_reml

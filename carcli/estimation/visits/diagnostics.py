@@ -10,7 +10,7 @@ from carcli.arrays import Bools, Floats, Ints, any_along
 from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few
-from carcli.estimation.estimate import Estimate, Finding, chosen, marked, without_effects
+from carcli.estimation.estimate import Diagnostic, Estimate, chosen, marked, without_effects
 from carcli.estimation.visits.visit_model import VisitModel
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
@@ -34,7 +34,7 @@ def in_order_of_fallback(plan: Plan, estimate_under: Callable[[Structure], Estim
             f"the model did not converge with the {failed} covariance": unconverged & ~apart,
         }
         steps = [
-            Finding("covariance_fallback", f"{cause}, so the plan's next, {structure}, was tried.", where)
+            Diagnostic("covariance_fallback", f"{cause}, so the plan's next, {structure}, was tried.", where)
             for cause, where in causes.items()
         ]
         earlier = [warning for warning in estimate.warnings if warning.code == "covariance_fallback"]
@@ -55,10 +55,10 @@ def _where(fails: Bools, fallback: Estimate, first: Estimate) -> Estimate:
 
 def model_failures(
     sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools, structure: Structure, converged: Bools
-) -> tuple[Finding, ...]:
+) -> tuple[Diagnostic, ...]:
     """The most specific first. `used` (R, n, V) marks the outcomes that were fitted."""
     assert sample.visits
-    failures = list[Finding]()
+    failures = list[Diagnostic]()
     for v, visit in enumerate(plan.visits):
         counts = sample.assignment.count(used[..., v])
         where = f" at {quoted(visit)}"
@@ -72,19 +72,19 @@ def model_failures(
         message = (
             f"the outcome is the same for every patient{where}. If that is the baseline, list the visits after it."
         )
-        failures.append(Finding("constant_visit", message, ~varies))
+        failures.append(Diagnostic("constant_visit", message, ~varies))
     if plan.estimator.imputes or structure != plan.model.covariance[-1]:
         failures += _never_together(sample, plan, models, structure)
     message = (
         f"the model did not converge with the {structure} covariance. Check that no visit repeats a covariate or "
         "another visit. A plan can list simpler ones to fall back on, as in covariance: [unstructured, toeplitz, ar1]."
     )
-    return (*failures, Finding("not_converged", message, ~converged))
+    return (*failures, Diagnostic("not_converged", message, ~converged))
 
 
-def _never_together(sample: Sample, plan: Plan, models: Sequence[VisitModel], structure: Structure) -> list[Finding]:
+def _never_together(sample: Sample, plan: Plan, models: Sequence[VisitModel], structure: Structure) -> list[Diagnostic]:
     """Pairs of visits whose covariance has no data. An effect does not need it, but an imputed outcome does."""
-    failures = list[Finding]()
+    failures = list[Diagnostic]()
     for model in models:
         lacks = model.structure.without_data(model.patterns.together)
         is_unknown = np.einsum("...a,...auv->...uv", lacks, model.curvature.derivatives) != 0
@@ -95,7 +95,7 @@ def _never_together(sample: Sample, plan: Plan, models: Sequence[VisitModel], st
                 f"{structure} covariance between them is unknown. Use a simpler one, such as ar1, or estimator: mmrm, "
                 "which does not need it."
             )
-            failures.append(Finding(_NEVER_TOGETHER, message, is_unknown[:, u, v]))
+            failures.append(Diagnostic(_NEVER_TOGETHER, message, is_unknown[:, u, v]))
     return failures
 
 
@@ -103,14 +103,14 @@ def without_unseen_arms(estimate: Estimate, sample: Sample, visit: str, fitted: 
     """One trial's estimate at a visit, less the mean and effects of an arm with no outcome `fitted` (1, n) there."""
     is_unseen = sample.assignment.count(fitted) == 0
     means = tuple(mean for mean in estimate.means if not is_unseen[0, mean.arm])
-    reasons = [(finding,) for finding in _unseen_arms(sample, visit, is_unseen)]
+    reasons = [(diagnostic,) for diagnostic in _unseen_arms(sample, visit, is_unseen)]
     return without_effects(replace(estimate, means=means), reasons)
 
 
-def _unseen_arms(sample: Sample, visit: str, is_unseen: Bools) -> list[Finding]:
+def _unseen_arms(sample: Sample, visit: str, is_unseen: Bools) -> list[Diagnostic]:
     """For each arm. `is_unseen` is (R, arms)."""
     return [
-        Finding(
+        Diagnostic(
             "arm_without_visit",
             f"no patient in arm {quoted(arm)} has an outcome at {quoted(visit)}, so it has no mean there. "
             "Check that the visit is spelt alike in every arm.",
@@ -120,9 +120,9 @@ def _unseen_arms(sample: Sample, visit: str, is_unseen: Bools) -> list[Finding]:
     ]
 
 
-def model_warnings(sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools) -> tuple[Finding, ...]:
+def model_warnings(sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools) -> tuple[Diagnostic, ...]:
     names = list(map(quoted, sample.covariates.names))
-    warnings = list[Finding]()
+    warnings = list[Diagnostic]()
     for v, visit in enumerate(plan.visits):
         warnings += _unseen_arms(sample, visit, sample.assignment.count(used[..., v]) == 0)
     for model in models:

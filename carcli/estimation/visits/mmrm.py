@@ -12,7 +12,12 @@ from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.leverage import Leveraged
 from carcli.estimation.visits.by_level import pseudo_outcomes
-from carcli.estimation.visits.findings import in_order_of_fallback, model_failures, model_warnings, without_unseen_arms
+from carcli.estimation.visits.diagnostics import (
+    in_order_of_fallback,
+    model_failures,
+    model_warnings,
+    without_unseen_arms,
+)
 from carcli.estimation.visits.kenward_roger import degrees_of_freedom, inflation
 from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, fit_models
 from carcli.spec.plan import Plan
@@ -61,7 +66,7 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: lis
     value = np.zeros((replicates, arms))
     model_covariance = np.zeros((replicates, arms, arms))
     fit_noise = np.zeros((replicates, arms, arms))
-    contributions = np.zeros((replicates, arms, n))
+    influence_values = np.zeros((replicates, arms, n))
     leveraged = np.zeros((replicates, arms, n))
     arm_free = np.zeros((replicates, arms, n))
     contrasts = []
@@ -76,7 +81,7 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: lis
         contrasts.append(np.concatenate([c[:, 1:] - c[:, :1], c], axis=1))
         value += (gradient * B[:, None]).sum(axis=(2, 3))
         model_covariance += c @ (model.fit.gls.Phi + 2 * Lambda) @ transposed(c)
-        contributions += model.through_coefficients(gradient)
+        influence_values += model.through_coefficients(gradient)
         leveraged += model.through_coefficients(gradient, 1 / 2) + model.through_covariance(gradient, None, 1 / 2)
         # The influence values hold Lambda once. Their squares lack the second, as Sigma was fitted to the residuals.
         fit_noise -= c @ Lambda @ transposed(c)
@@ -88,12 +93,12 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: lis
     coefficients = np.sum([(~model.fit.aliased[:, visit]).sum(axis=1, dtype=float) for model in models], axis=0)
     finite_sample = Leveraged(leveraged, fit_noise, coefficients).finite_sample(arm_free, observed)
     df = degrees_of_freedom(models, contrasts)
-    influence = contributions + arm_free
+    influence = influence_values + arm_free
     if len(models) > 1:  # the covariates' mean cancels from an effect only where the arms share their slopes
         model_covariance += arm_free @ transposed(arm_free)
     return replace(
         arm_means(
-            value, model_covariance, contributions, sample.assignment.count(sample.analysed), (), (), finite_sample
+            value, model_covariance, influence_values, sample.assignment.count(sample.analysed), (), (), finite_sample
         ),
         sandwich=influence @ transposed(influence),
         effect_df=df[:, : arms - 1],

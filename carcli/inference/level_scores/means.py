@@ -44,7 +44,7 @@ def of_means(sample: Sample, plan: Plan, fits: list[Estimate], k: int, weights: 
 def _two_means(fit: Estimate, k: int, weights: Floats) -> tuple[Floats, Floats]:
     """(R, 2) and their influences (R, 2, n). An effect that is no contrast of means is taken as one against 0."""
     comparison = fit.comparisons[k]
-    influence = fit.contributions
+    influence = fit.influence_values
     if comparison.means:
         means = fit.value[:, list(comparison.means)]
         influence = influence[:, list(comparison.means)]

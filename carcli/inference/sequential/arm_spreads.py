@@ -9,11 +9,11 @@ from carcli.estimation.estimate import Estimate
 def variance_ratios(estimate: Estimate, gradient: Floats, covariance: Floats, arm_of: Ints) -> Floats:
     """(R, K): the variance that an arm's patients add to a quantity with this gradient (R, K, P), over the reference's.
 
-    Each part is the sum of the squared contributions of that arm, which `arm_of` (R, n) gives. But those still hold
+    Each part is the sum of the squared influence values of that arm, which `arm_of` (R, n) gives. But those still hold
     what the design balances, which makes two arms look alike. So for two means the parts are also read from their
     `covariance` (R, P, P), as each one's covariance with the effect, and the larger ratio counts.
     """
-    squares = (gradient @ estimate.contributions) ** 2
+    squares = (gradient @ estimate.influence_values) ** 2
     by_parameter = gradient * (gradient @ covariance)
     ratios = []
     for k, pair in enumerate(estimate.comparisons):

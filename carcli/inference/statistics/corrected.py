@@ -13,7 +13,15 @@ from carcli.inference.statistics.proportions import ProportionScore, contrast, s
 from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
 from carcli.inference.statistics.stratified import StratifiedScore
 from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
-from carcli.inference.statistics.wald import NEGLIGIBLE, Figures, Quantities, Statistic, Student, figures_of, t_quantile
+from carcli.inference.statistics.wald import (
+    NEGLIGIBLE,
+    EstimateAndSE,
+    Quantities,
+    Statistic,
+    Student,
+    figures_of,
+    t_quantile,
+)
 from carcli.inference.variance.covariances import Covariance
 from carcli.inference.variance.shape import patients_and_df, residual_df, satterthwaite_df, shape_of, welch_df
 from carcli.spec.plan import Plan
@@ -52,7 +60,7 @@ def effect_statistic(
     return Student(replace(plain, df=shape.df), shape.skewness)
 
 
-def _of_coefficients(estimate: Estimate, effects: Quantities, plain: Figures) -> LikelihoodRoot:
+def _of_coefficients(estimate: Estimate, effects: Quantities, plain: EstimateAndSE) -> LikelihoodRoot:
     n, df = patients_and_df(estimate, effects.gradient)
     profiles = [comparison.profile for comparison in estimate.comparisons]
     if null_scores := [profile.null_scores() for profile in profiles if profile and profile.null_scores]:
@@ -73,7 +81,7 @@ def stratified_statistics(
     )
 
 
-def _of_proportions(estimate: Estimate, plain: Figures, covariance: Covariance, plan: Plan) -> ProportionScore:
+def _of_proportions(estimate: Estimate, plain: EstimateAndSE, covariance: Covariance, plan: Plan) -> ProportionScore:
     positions = np.array([comparison.means for comparison in estimate.comparisons])
     arm = side_of(estimate, positions[:, 0])
     reference = side_of(estimate, positions[:, 1])
@@ -88,7 +96,7 @@ def _of_proportions(estimate: Estimate, plain: Figures, covariance: Covariance, 
     return ProportionScore(plain, scale=plan.measure.scale, arm=arm, reference=reference, covariance=covariance)
 
 
-def _of_rates(estimate: Estimate, plain: Figures, covariance: Covariance) -> RateRatioScore:
+def _of_rates(estimate: Estimate, plain: EstimateAndSE, covariance: Covariance) -> RateRatioScore:
     positions = np.array([comparison.means for comparison in estimate.comparisons])
     arm = rates_of(estimate, positions[:, 0])
     reference = rates_of(estimate, positions[:, 1])
@@ -102,12 +110,12 @@ def _of_rates(estimate: Estimate, plain: Figures, covariance: Covariance) -> Rat
     return RateRatioScore(plain, arm=arm, reference=reference, covariance=covariance)
 
 
-def _of_ranks(estimate: Estimate, plain: Figures, covariance: Covariance, plan: Plan) -> NetBenefitScore:
+def _of_ranks(estimate: Estimate, plain: EstimateAndSE, covariance: Covariance, plan: Plan) -> NetBenefitScore:
     net = estimate.value
     gradient = np.broadcast_to(np.eye(net.shape[1]), (*net.shape, net.shape[1]))
     of_net = figures_of(Quantities(net, gradient).without(np.abs(net) > 1 - 1e-9), covariance, estimate.covariance)
     n, m = patients_and_df(estimate, gradient)
-    figures = Figures(
+    figures = EstimateAndSE(
         value=plain.value,
         se=plain.se if plan.measure.is_ratio else of_net.se,
         correlation=of_net.correlation,

@@ -14,14 +14,14 @@ from scipy.special import betainc, betaincc, betaincinv, gammaln, ndtr, ndtri
 from carcli.arrays import Bools, Floats
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.models.links import INVERSE_LINK, LINK
-from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Figures, Statistic
+from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, EstimateAndSE, Statistic
 from carcli.spec.plan import Plan
 
 _SURE = 37.0  # the z of a tail too small to be stored
 _SCORES = np.linspace(-7, 7, 561)  # the normal scores at which a beta distribution is integrated
 
 
-def exact_statistics(estimate: Estimate, figures: Figures, plan: Plan) -> tuple[Statistic, Statistic]:
+def exact_statistics(estimate: Estimate, figures: EstimateAndSE, plan: Plan) -> tuple[Statistic, Statistic]:
     """Of the effects, and of the test. Several arms are adjusted for as if independent, which errs on the safe side."""
     sizes = np.stack([mean.patients for mean in estimate.means], axis=1)
     events = np.nan_to_num(estimate.value * sizes).round()

@@ -6,7 +6,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats
 from carcli.estimation.estimate import Comparison
-from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Figures, Statistic
+from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, EstimateAndSE, Statistic
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ def no_stronger_than_exact(statistic: Statistic | None, comparisons: tuple[Compa
     return NoStrongerThanExact(statistic.figures, statistic, exact)
 
 
-def score_or_exact(scores: Figures, comparisons: tuple[Comparison, ...], margin: float, variance: str) -> Statistic:
+def score_or_exact(
+    scores: EstimateAndSE, comparisons: tuple[Comparison, ...], margin: float, variance: str
+) -> Statistic:
     """For an infinite coefficient: the test of the margin, as a statistic whose value is its z.
 
     It is the weaker of the two tests. `corrected` always takes the exact test, which its interval inverts.
@@ -77,7 +79,7 @@ def _weaker(score: Floats, exact: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class StandIn(Statistic):
+class ScoreTestFallback(Statistic):
     """The effects' statistic, and where that has no test the score's, which is only of the plan's null value."""
 
     effects: Statistic

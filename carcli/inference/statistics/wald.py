@@ -36,7 +36,7 @@ class Quantities:
 
 
 @dataclass(frozen=True)
-class Figures:
+class EstimateAndSE:
     """What every statistic knows of K quantities. Where the variance is not `usable`, se is NaN."""
 
     value: Floats  # (R, K)
@@ -50,7 +50,7 @@ class Figures:
 class Statistic:
     """Wald's statistic. Its subclasses have the same figures, and another `z`."""
 
-    figures: Figures
+    figures: EstimateAndSE
 
     @property
     def value(self) -> Floats:
@@ -136,7 +136,7 @@ def t_quantile(z: Floats | float, df: Floats) -> Floats:
     return -np.sign(z) * stdtrit(df, ndtr(-np.abs(z)))
 
 
-def figures_of(quantities: Quantities, of_parameters: Covariance, conventional: Floats) -> Figures:
+def figures_of(quantities: Quantities, of_parameters: Covariance, conventional: Floats) -> EstimateAndSE:
     covariance = of_parameters.of(quantities.gradient)
     is_defined = ~np.isnan(quantities.value)
     identity = np.eye(quantities.value.shape[1])
@@ -149,7 +149,7 @@ def figures_of(quantities: Quantities, of_parameters: Covariance, conventional: 
     usable &= _is_a_correlation(correlations)
     se = np.sqrt(np.where(usable[:, None] & is_defined, variances, np.nan))
     correlations = np.where(usable[:, None, None], correlations, identity)
-    return Figures(quantities.value, se, correlations, usable, np.full(se.shape, np.nan))
+    return EstimateAndSE(quantities.value, se, correlations, usable, np.full(se.shape, np.nan))
 
 
 def _is_a_correlation(matrices: Floats) -> Bools:

@@ -1,7 +1,7 @@
 """One design variance for every estimator (Yi and Xia, Theorem 2 and Lemma 11; Wang et al., Theorem 4.1).
 
 A cell c is a stratum and an arm. C is the covariance of the cells' imbalances under the design, C_CR the same under
-complete randomization, and a_c the mean contribution in a cell.
+complete randomization, and a_c the mean influence value in a cell.
 """
 
 from collections.abc import Sequence
@@ -30,14 +30,14 @@ class Randomization:
 
 @dataclass(frozen=True)
 class Cells:
-    """The patients and their contributions, cell by cell."""
+    """The patients and their influence values, cell by cell."""
 
     of_patient: Ints  # (R, n): stratum * arms + arm
-    contributions: Floats  # (R, P, n)
+    influence_values: Floats  # (R, P, n)
     counts: Floats  # (R, strata, arms)
     raw_means: Floats  # (R, P, strata, arms)
     means: Floats  # the same, centred within arm; 0 in an empty cell
-    features: Features | None = None  # of the measurements. The contributions are then less what those explain
+    features: Features | None = None  # of the measurements. The influence values are then less what those explain
     slopes: Floats | None = None  # (R, P, features, arms)
 
     @property
@@ -88,8 +88,10 @@ def covariances(estimate: Estimate, assignment: Assignment, design: Randomizatio
         return under | {"robust": Covariance(robust), "corrected": Covariance(corrected)}
     assignment = assignment.as_randomized or assignment
     features = Features.of(assignment) if design.scheme.measurements else None
-    plain = cells_of(estimate.contributions, assignment, features)
-    finite = cells_of(estimate.finite_sample.contributions, assignment, features) if estimate.finite_sample else plain
+    plain = cells_of(estimate.influence_values, assignment, features)
+    finite = (
+        cells_of(estimate.finite_sample.influence_values, assignment, features) if estimate.finite_sample else plain
+    )
     # A model that holds the strata has already taken the noise out of the cells' means, hence the ceilings.
     balanced = corrected - removed_by_design(finite, design)
     return under | {
@@ -117,7 +119,7 @@ def noise_in_coefficients(cells: Cells, design: Randomization) -> Floats:
         return noise
     counts = per_patient(cells.counts.reshape(len(noise), -1), cells.of_patient)
     means = cells.raw_means.reshape(*noise.shape[:2], -1)
-    residuals = cells.contributions - np.take_along_axis(means, cells.of_patient[:, None], axis=2)
+    residuals = cells.influence_values - np.take_along_axis(means, cells.of_patient[:, None], axis=2)
     reduction = _removed_with(features, features.each_slope, cells, design)
     return noise + features.noise_in_slopes(residuals, reduction, ratio_or_zero(1.0, counts))
 
@@ -125,20 +127,20 @@ def noise_in_coefficients(cells: Cells, design: Randomization) -> Floats:
 def under_independence(estimate: Estimate, variance: Variance) -> Floats:
     """(R, P, P): this covariance, had the arms been assigned independently."""
     if variance == "corrected" and (finite := estimate.finite_sample):
-        return _squares(finite.contributions, finite.arm_free) - finite.fit_noise
+        return _squares(finite.influence_values, finite.arm_free) - finite.fit_noise
     return estimate.covariance if variance == "conventional" or estimate.sandwich is None else estimate.sandwich
 
 
-def cells_of(contributions: Floats, assignment: Assignment, features: Features | None = None) -> Cells:
-    slopes, contributions = features.regressed(contributions) if features else (None, contributions)
+def cells_of(influence_values: Floats, assignment: Assignment, features: Features | None = None) -> Cells:
+    slopes, influence_values = features.regressed(influence_values) if features else (None, influence_values)
     strata = len(assignment.strata)
     arms = len(assignment.arms)
     counts = assignment.cell_counts
-    sums = _cell_sums(assignment.cell, strata * arms, contributions).reshape(len(counts), -1, strata, arms)
+    sums = _cell_sums(assignment.cell, strata * arms, influence_values).reshape(len(counts), -1, strata, arms)
     raw_means = ratio_or_zero(sums, counts[:, None])
     arm_means = ratio_or_zero(sums.sum(axis=2, keepdims=True), counts.sum(axis=1, keepdims=True)[:, None])
     means = (raw_means - arm_means) * (counts > 0)[:, None]
-    return Cells(assignment.cell, contributions, counts, raw_means, means, features, slopes)
+    return Cells(assignment.cell, influence_values, counts, raw_means, means, features, slopes)
 
 
 def under_complete_randomization(cells: Cells) -> Floats:
@@ -162,7 +164,7 @@ def under_design(coefficients: Floats, design: Randomization) -> Floats:
 
 
 def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
-    """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the contributions within the cell."""
+    """The sum of (C_CR - C)[c, c] W_c / n_c, where W_c is the covariance of the influence values within the cell."""
     counts = cells.counts
     share = cells.arm_shares
     design_variances = np.stack([bootstrap.summary.variances[: counts[0].size] for bootstrap in design.bootstraps])
@@ -178,7 +180,7 @@ def noise_in_cell_means(cells: Cells, design: Randomization) -> Floats:
 
 def _within_cell_squares(cells: Cells, weights: Floats) -> Floats:
     """(R, P, P): the weighted sum, over cells, of the squares and products of deviations from the cell's mean."""
-    squares = _weighted_squares(cells.of_patient, cells.contributions, weights.reshape(len(weights), -1))
+    squares = _weighted_squares(cells.of_patient, cells.influence_values, weights.reshape(len(weights), -1))
     return squares - _outer_sum(cells.raw_means, weights * cells.counts)
 
 
@@ -189,9 +191,9 @@ def _outer_sum(vectors: Floats, weights: Floats) -> Floats:
 
 
 @with_kernel("groups")
-def _cell_sums(cell: Ints, cells: int, contributions: Floats) -> Floats:
+def _cell_sums(cell: Ints, cells: int, influence_values: Floats) -> Floats:
     """(R, P, cells)"""
-    return np.stack([group_sums(cell, cells, contributions[:, j]) for j in range(contributions.shape[1])], axis=1)
+    return np.stack([group_sums(cell, cells, influence_values[:, j]) for j in range(influence_values.shape[1])], axis=1)
 
 
 @with_kernel("groups")

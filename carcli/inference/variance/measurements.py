@@ -1,6 +1,6 @@
 """The design variance where measurements are balanced too: their features join the cells' indicators.
 
-The contributions are regressed on all of these within each arm, and the coefficients take the place of the cells'
+The influence values are regressed on all of these within each arm, and the coefficients take the place of the cells'
 means. The features are centred within cells, so that a cell's mean and the arm's slopes are uncorrelated.
 """
 
@@ -47,11 +47,11 @@ class Features:
             x @ transposed(x),
         )
 
-    def regressed(self, contributions: Floats) -> tuple[Floats, Floats]:
-        """The slopes (R, P, F, arms), and what they leave of the contributions (R, P, n)."""
-        slopes = self.inverse @ _products_by_arm(self.arm, self.inverse.shape[1], self.centred, contributions)
+    def regressed(self, influence_values: Floats) -> tuple[Floats, Floats]:
+        """The slopes (R, P, F, arms), and what they leave of the influence values (R, P, n)."""
+        slopes = self.inverse @ _products_by_arm(self.arm, self.inverse.shape[1], self.centred, influence_values)
         fitted = _times_own_arm(self.arm, transposed(slopes).copy(), self.centred)
-        return slopes.transpose(0, 3, 2, 1), contributions - fitted
+        return slopes.transpose(0, 3, 2, 1), influence_values - fitted
 
     def coefficients(self, cell_means: Floats, slopes: Floats) -> Floats:
         """(R, P, strata and F, arms): on the indicators, and on the features as the design has them."""

@@ -1,4 +1,4 @@
-"""How far a contrast is from normal, judged by its patients' contributions u."""
+"""How far a contrast is from normal, judged by its patients' influence values u."""
 
 from dataclasses import dataclass
 
@@ -13,12 +13,12 @@ from carcli.seam import with_kernel
 class Shape:
     """Arrays are (R, K)."""
 
-    df: Floats  # min(m, 3 (sum u^2)^2 / sum u^4 * m / n): normal contributions of equal spread give m
+    df: Floats  # min(m, 3 (sum u^2)^2 / sum u^4 * m / n): normal influence values of equal spread give m
     skewness: Floats  # sum u^3 / (sum u^2)^1.5
 
 
 def shape_of(estimate: Estimate, gradient: Floats) -> Shape:
-    squares, cubes, fourths = _power_sums(gradient, (estimate.finite_sample or estimate).contributions)
+    squares, cubes, fourths = _power_sums(gradient, (estimate.finite_sample or estimate).influence_values)
     n, m = patients_and_df(estimate, gradient)
     return Shape(_satterthwaite(squares, fourths, n, m), ratio_or_zero(cubes, squares**1.5))
 
@@ -62,8 +62,8 @@ def without_skewness(t: Floats, skewness: Floats) -> Floats:
 
 
 @with_kernel("groups")
-def _power_sums(gradient: Floats, contributions: Floats) -> Floats:
+def _power_sums(gradient: Floats, influence_values: Floats) -> Floats:
     """(3, R, K): of u^2, u^3 and u^4."""
-    u = gradient @ contributions
+    u = gradient @ influence_values
     squares = u * u
     return np.stack([squares.sum(axis=2), (squares * u).sum(axis=2), (squares * squares).sum(axis=2)])

@@ -36,7 +36,7 @@ from carcli.output.words.estimand_words import (
     terms_of,
     test_name_of,
 )
-from carcli.output.words.stand_in_words import name_of_test, stand_in_words, stand_ins
+from carcli.output.words.fallback_words import fallback_words, name_of_test, stand_ins
 from carcli.output.words.trial_decision import trial_decision
 from carcli.results import Results
 
@@ -248,7 +248,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             names = in_words(of_no_effect)
             yield Paragraph(f"{names}: of no effect at all. The effect's p is against the margin.", is_note=True)
     if in_place:
-        yield Paragraph(" ".join(stand_in_words(view, row) for row in in_place), is_note=True)
+        yield Paragraph(" ".join(fallback_words(view, row) for row in in_place), is_note=True)
 
 
 def _strata_notes(view: AnalysisView, stage: int) -> Iterator[Block]:

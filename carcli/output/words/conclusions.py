@@ -17,8 +17,8 @@ from carcli.output.words.estimand_words import (
     measure_of,
     outcome_type_of,
 )
+from carcli.output.words.fallback_words import fallback_words, stand_ins
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate, p_figures
-from carcli.output.words.stand_in_words import stand_in_words, stand_ins
 from carcli.output.words.tipping_words import tipping_words
 from carcli.output.words.trial_decision import is_hypothesis, is_worse, pending_words, trial_decision
 from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
@@ -42,7 +42,7 @@ def conclusion(view: AnalysisView) -> str:
     assumption = ""
     if verdict.assumes_direction:
         assumption = f"The plan does not say clearly which way is better, so {_better(view.settings)} was assumed."
-    tests = [] if verdict.withheld or view.only_describes else [stand_in_words(view, row) for row in stand_ins(view)]
+    tests = [] if verdict.withheld or view.only_describes else [fallback_words(view, row) for row in stand_ins(view)]
     sentences = (harm_words(view), assumption, _verdict_words(verdict, view), *tests, tipping_words(view))
     words = " ".join(filter(None, sentences))
     return f"{words} {_unnamed(view, words)}".strip()

@@ -27,7 +27,7 @@ def name_of_test(view: AnalysisView, row: Any) -> str:
     return "Exact conditional" if view.variance == "corrected" and not is_held else "Weaker of score and exact"
 
 
-def stand_in_words(view: AnalysisView, row: Any) -> str:
+def fallback_words(view: AnalysisView, row: Any) -> str:
     settings = view.settings
     start = f"For {row.arm} against {row.reference}{f' in stage {row.stage}' * ('stages' in view.results.spec)}"
     null = " of the margin" if settings["inference"]["margin"] else ""

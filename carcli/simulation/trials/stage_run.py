@@ -11,7 +11,7 @@ from carcli.arrays import Bools, Floats, Ints, array_by_array
 from carcli.data.sample import Sample
 from carcli.data.subgroup_levels import read_subgroups
 from carcli.estimation.dispatch import estimate
-from carcli.estimation.estimate import Estimate, Finding, marked
+from carcli.estimation.estimate import Diagnostic, Estimate, marked
 from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.inference.contrasts import contrasts
 from carcli.inference.decision import Decision
@@ -48,7 +48,7 @@ class Cohort:
     rows: Ints
     enrolled: Enrolled | None  # let go once the batch is done
     findings: Findings | None
-    failures: dict[Variance, tuple[Finding, ...]]
+    failures: dict[Variance, tuple[Diagnostic, ...]]
 
 
 @dataclass(frozen=True)
