@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from carcli import limits
 from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, group_sums
 from carcli.data.covariates import CovariateReader, Covariates, lacks_baseline
 from carcli.data.filters import selected
@@ -150,14 +151,9 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
     if estimator.uses_visits:
         by_visit = reader.read(plan.model.covariates, plan.key("working_model")) if plan.model.shared else covariates
         visits = read_visits(frame, plan, needed, len(covariates.names) - len(by_visit.names))
-    groups = None
-    group = None
-    if plan.model.stratify:
-        groups, group = _groups(frame, plan, plan.model.stratify, ("working_model", "stratify"), assignment, analysed)
-    elif plan.platform.post_strata:
-        groups, group = _groups(
-            frame, plan, plan.platform.post_strata, ("platform", "post_strata"), assignment, analysed
-        )
+    if plan.model.calibrate and (strata := len(assignment.strata)) > limits.MODEL_COLUMNS:
+        raise SpecError(plan.key("working_model", "calibrate"), f"cannot fit {strata:,} strata. Remove this key.")
+    groups, group = _groups(frame, plan, assignment, analysed)
     return Sample(
         assignment=assignment,
         eligible=eligible,
@@ -172,7 +168,7 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
         group=group,
         groups=groups,
         exposure=None if outcomes.exposure is None else np.where(observed, outcomes.exposure, 0.0),
-        adjusts_for_post_strata=any(_is_post_stratum(term, frame, plan) for term in plan.model.covariates),
+        adjusts_for_post_strata=estimator.adjusts and any(_is_post_stratum(term, frame, plan) for term in plan.terms),
         competing=None if outcomes.competing is None else observed & outcomes.competing,
         visits=visits,
     )
@@ -253,11 +249,11 @@ def _substudies_of(frame: Frame, assignment: Assignment, key: KeyPath) -> tuple[
     return assignment.probabilities, assignment.substudy
 
 
-def _groups(
-    frame: Frame, plan: Plan, names: tuple[str, ...], path: KeyPath, assignment: Assignment, rows: Bools
-) -> tuple[Strata, Ints]:
+def _groups(frame: Frame, plan: Plan, assignment: Assignment, rows: Bools) -> tuple[Strata, Ints] | tuple[None, None]:
     """Combinations of columns. A stratification factor keeps its cuts."""
-    key = plan.key(*path)
+    if not (names := (*plan.model.stratify, *plan.platform.post_strata)):
+        return None, None
+    key = plan.key("working_model", "stratify") if plan.model.stratify else plan.key("platform", "post_strata")
     categorical = [frame.find(name) for name in plan.model.categorical]
     factors = []
     codes = []

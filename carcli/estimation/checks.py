@@ -21,7 +21,7 @@ def too_few(observed: Numbers, arms: Sequence[str], where: str = "") -> tuple[Di
 
 
 def undefined_ratio(
-    totals: Floats, observed: Floats, arms: Sequence[str], plan: Plan, where: str = ""
+    totals: Floats, observed: Numbers, arms: Sequence[str], plan: Plan, where: str = ""
 ) -> list[tuple[Diagnostic, ...]]:
     """For each arm. It is judged on the outcomes: a fitted mean would stop just short of 0, and give a huge ratio."""
     if plan.measure.scale == "identity":

@@ -6,18 +6,28 @@ import numpy as np
 
 from carcli.data.sample import Sample
 from carcli.estimation.estimate import Estimate
-from carcli.estimation.eventless_arm import eventless_arm, has_exact_test
+from carcli.estimation.eventless_arm import eventless_arm
 from carcli.estimation.models.glm_fitting import Solver
+from carcli.estimation.pairwise import in_each_population
 from carcli.spec.catalog.declarations import loaded
 from carcli.spec.plan import Plan
 
 
 def estimate(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    """Runs the estimator once in an ordinary trial, whose comparisons share a population, and otherwise for each.
+
+    A ratio of events over all of follow-up also gets an exact test, for the replicates in which an arm has no events.
+    """
+    estimator = loaded(plan.estimator.function)
     with np.errstate(all="ignore"):  # a replicate that cannot be computed is listed among the failures
-        fitted: Estimate = loaded(plan.estimator.function)(sample, plan, solver)
-    if not has_exact_test(plan):
+        if plan.in_platform:
+            return in_each_population(estimator, sample, plan, solver)
+        fitted: Estimate = estimator(sample, plan, solver)
+    measure = plan.measure
+    if not (plan.outcome_type.counts_events and measure.is_ratio) or measure.needs_horizon or plan.inference.exact:
         return fitted
-    pairs = (
-        replace(pair, eventless=eventless_arm(sample, plan, pair.arm, pair.reference)) for pair in fitted.comparisons
+    options = {"is_binary": plan.outcome.type == "binary", "is_odds_ratio": measure.scale == "logit"}
+    comparisons = (
+        replace(one, eventless=eventless_arm(sample, one.arm, one.reference, **options)) for one in fitted.comparisons
     )
-    return replace(fitted, comparisons=tuple(pairs))
+    return replace(fitted, comparisons=tuple(comparisons))

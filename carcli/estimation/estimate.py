@@ -66,6 +66,12 @@ class Comparison:
     profile: ProfileLikelihood | None = None  # if the effect is a coefficient of a model that is not linear
     eventless: EventlessArm | None = None  # if the effect is a ratio, and an arm has no events in some replicate
 
+    def moved(self, by: int) -> "Comparison":
+        """Returns the same comparison, in an estimate where `by` other parameters come before its own."""
+        effect, score = (None if position is None else position + by for position in (self.effect, self.score))
+        means = self.means and (self.means[0] + by, self.means[1] + by)
+        return replace(self, means=means, effect=effect, score=score)
+
 
 @dataclass(frozen=True)
 class Mean:

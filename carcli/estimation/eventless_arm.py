@@ -14,7 +14,6 @@ from scipy.special import gammaln, logsumexp, ndtri_exp
 from carcli.arrays import Bools, Floats, ratio_or_zero
 from carcli.data.sample import Sample
 from carcli.estimation.survival.risk_sets import RiskSets
-from carcli.spec.plan import Plan
 
 _FARTHEST = 100.0  # a log ratio that stands for an infinite one
 
@@ -41,18 +40,14 @@ class EventlessArm:
         return z
 
 
-def has_exact_test(plan: Plan) -> bool:
-    """Whether the effect is a ratio of events over all of follow-up, between arms that every patient could enter."""
-    is_ratio_of_events = plan.outcome_type.counts_events and plan.measure.is_ratio and not plan.measure.needs_horizon
-    return is_ratio_of_events and not plan.in_platform and not plan.inference.exact
-
-
-def eventless_arm(sample: Sample, plan: Plan, arm: int, reference: int) -> EventlessArm | None:
+def eventless_arm(
+    sample: Sample, arm: int, reference: int, *, is_binary: bool, is_odds_ratio: bool
+) -> EventlessArm | None:
     """For a binary outcome, a count or a time to event. It is None if no replicate has just one such arm."""
     in_arm, in_reference = (sample.observed & (sample.assignment.arm == k) for k in (arm, reference))
     events = sample.outcome if sample.event is None else sample.event
     side = _side(events > 0, in_arm, in_reference)
-    if plan.measure.scale == "logit":  # an arm with only events has none of the other outcome, whose odds are inverse
+    if is_odds_ratio:  # an arm with only events has none of the other outcome, whose odds are inverse
         only_events = (side == 0) & ((reverse := _side(events == 0, in_arm, in_reference)) != 0)
         events = np.where(only_events[:, None], 1 - events, events)
         side = np.where(only_events, -reverse, side)
@@ -63,8 +58,8 @@ def eventless_arm(sample: Sample, plan: Plan, arm: int, reference: int) -> Event
     without = np.where(has_none_in_arm, in_arm, in_reference)
     other = np.where(has_none_in_arm, in_reference, in_arm)
     total = (other * events).sum(axis=1)
-    if plan.outcome.type == "binary":
-        chance = _of_odds_ratio if plan.measure.scale == "logit" else _of_risk_ratio
+    if is_binary:
+        chance = _of_odds_ratio if is_odds_ratio else _of_risk_ratio
         return EventlessArm(where, side, partial(chance, without.sum(axis=1), other.sum(axis=1), total))
     if sample.event is not None:
         sets = RiskSets(sample.outcome[where], None if sample.group is None else sample.group[where])

@@ -17,7 +17,7 @@ from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.linear_algebra import column_sums, combined, solve
 from carcli.estimation.models.glm_fitting import Solver
-from carcli.estimation.platform.populations import population
+from carcli.estimation.pairwise import population_of
 from carcli.inference.level_scores.coefficients import of_coefficients
 from carcli.inference.level_scores.hazards import of_hazards
 from carcli.inference.level_scores.levels import Levels, Scores, Sums
@@ -55,7 +55,8 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
     for k, comparison in enumerate(whole.comparisons):
         sample, fits = versions[k if len(versions) > 1 else 0]
         with np.errstate(all="ignore"):
-            weights = _weights(sample, plan, (comparison.arm, comparison.reference)) * (levels.code >= 0)[:, None]
+            population = population_of(sample, plan, (comparison.arm, comparison.reference))
+            weights = population.weights * (levels.code >= 0)[:, None]
             if comparison.tables:
                 U, V, w = of_tables(sample, plan.measure.scale, weights > 0, levels)
             elif plan.estimator.is_conditional:
@@ -99,13 +100,6 @@ def _counted(variances: Floats, w: Floats) -> Bools:
 def _least_squares(total: Floats, w: Floats, precision: Floats) -> Floats:
     t = (precision * w * total).sum(axis=1) / (precision * w**2).sum(axis=1)
     return (precision * (total - t[:, None] * w) ** 2).sum(axis=1)
-
-
-def _weights(sample: Sample, plan: Plan, pair: tuple[int, int]) -> Floats:
-    """(R, 2, n): of each outcome in the arm, and in the reference."""
-    if plan.in_platform:
-        return population(sample, plan, pair).weights
-    return np.stack([sample.observed & (sample.assignment.arm == arm) for arm in pair], axis=1, dtype=float)
 
 
 def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -> Sums:

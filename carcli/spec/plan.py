@@ -42,6 +42,7 @@ class Plan:
     inference: Inference  # its `margin` is on the scale of the estimate
     sides: int
     alpha: float
+    in_platform: bool  # the design is a platform, so each comparison has its own population
     platform: Platform
     pairs: tuple[tuple[int, int], ...]  # the (arm, reference) comparisons
     stages: Stages | None
@@ -75,10 +76,6 @@ class Plan:
     def tail(self) -> float:
         """The probability beyond each end of an interval."""
         return self.alpha / self.sides
-
-    @property
-    def in_platform(self) -> bool:
-        return self.estimator.in_platform
 
     @property
     def has_learner(self) -> bool:

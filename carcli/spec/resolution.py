@@ -144,6 +144,7 @@ def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Pl
         inference=with_margin(analysis.inference, measure, horizon),
         sides=sides,
         alpha=analysis.inference.alpha or 0.025 * sides,
+        in_platform=is_platform,
         platform=analysis.platform,
         pairs=_listed_pairs(analysis, spec) or _default_pairs(spec, within),
         stages=spec.stages,

@@ -42,7 +42,7 @@ class Method:
         return {
             "arms": ["control", "drug"],
             "strata": ["window"],
-            "design": {"method": "platform", "probabilities": WINDOWS} if estimator.in_platform else "strpb",
+            "design": {"method": "platform", "probabilities": WINDOWS} if estimator.only_in_platform else "strpb",
             "outcome": outcome,
             "estimator": estimator.name,
             "estimand": {"measure": measure.name} | ({"horizon": 3 * unit} if measure.needs_horizon else {}),
@@ -124,7 +124,7 @@ def test_reversing_the_outcome_and_better_changes_no_verdict(method, seed):
     assert mirror.verdicts["primary"].actions == results.verdicts["primary"].actions
 
 
-@for_each([method for method in METHODS if not is_reversible(method) and not method.estimator.in_platform])
+@for_each([method for method in METHODS if not is_reversible(method) and not method.estimator.only_in_platform])
 def test_exchanging_the_arms_and_reversing_better_changes_no_verdict(method, seed):
     data = method.data(seed)
     results = method.analyze(data)

@@ -12,7 +12,7 @@ from carcli.errors import quoted
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
-from carcli.estimation.platform.populations import comparison_name
+from carcli.estimation.population import comparison_name
 from carcli.inference.contrasts import extremeness, p_value
 from carcli.inference.multiplicity.dunnett import critical_value, max_tail
 from carcli.inference.statistics.corrected import mean_intervals

@@ -1,1 +1,1 @@
-"""Estimators that standardize a mean in each arm."""
+"""Estimators of marginal effects that rest on a mean in each arm: g-computation and its weighted forms."""

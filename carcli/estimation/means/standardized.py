@@ -23,7 +23,7 @@ def predictions_for(sample: Sample, plan: Plan, solver: Solver) -> Predictions |
     """None without covariates, when every model gives the arms' own means."""
     patients = Patients.of(sample, sample.observed)
     model = working_model(plan, solver)(patients) if sample.covariates.names else None
-    return jointly_calibrated(patients, model, sample, plan, solver) if plan.model.calibrate else model
+    return jointly_calibrated(patients, model, sample, solver) if plan.model.calibrate else model
 
 
 def standardize(sample: Sample, model: Predictions | None) -> Estimate:

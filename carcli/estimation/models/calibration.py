@@ -4,32 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from carcli import limits
 from carcli.arrays import Bools, Floats, Ints
 from carcli.data.covariates import Covariates
 from carcli.data.sample import Sample
-from carcli.errors import SpecError
-from carcli.estimation.estimate import Diagnostic
 from carcli.estimation.models.glm import Glm
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.predictions import Patients, Predictions
-from carcli.spec.plan import Plan
 
 
-def jointly_calibrated(
-    patients: Patients, model: Predictions | None, sample: Sample, plan: Plan, solver: Solver
-) -> Predictions:
+def jointly_calibrated(patients: Patients, model: Predictions | None, sample: Sample, solver: Solver) -> Predictions:
     predictions = model.under_arm if model else patients.covariates.values[:, :0]
-    return calibrated(patients, model, regressors(predictions, sample, plan, sample.analysed), solver)
+    return calibrated(patients, model, regressors(predictions, sample, sample.analysed), solver)
 
 
-def regressors(predictions: Floats, sample: Sample, plan: Plan, population: Bools) -> Covariates:
+def regressors(predictions: Floats, sample: Sample, population: Bools) -> Covariates:
     """The strata's indicators, then the columns of `predictions` (R, m, n)."""
     strata = sample.assignment.strata
-    stratum = sample.assignment.stratum
-    if len(strata) > limits.MODEL_COLUMNS:
-        raise SpecError(plan.key("working_model", "calibrate"), f"cannot fit {len(strata):,} strata. Remove this key.")
-    present, columns = indicators(stratum, population)
+    present, columns = indicators(sample.assignment.stratum, population)
     of_strata = sample.covariates.emptied().with_columns(columns, [strata.describe(s) for s in present], population)
     return of_strata.with_columns(predictions, ["a prediction"] * predictions.shape[1], population)
 
@@ -44,11 +35,9 @@ def calibrated(patients: Patients, model: Predictions | None, columns: Covariate
     """Linear predictions are collinear, so dropping one is no cause for a warning. Dropping a stratum is."""
     name = f"the calibration of {patients.model_name}"
     refit = Glm("gaussian", "identity", True, solver)(replace(patients, covariates=columns, model_name=name))
-    warnings: list[Diagnostic] = [
-        warning for warning in refit.warnings if not warning.message.startswith('"a prediction"')
-    ]
+    warnings = tuple(warning for warning in refit.warnings if not warning.message.startswith('"a prediction"'))
     if model is None:
-        return replace(refit, warnings=tuple(warnings))
+        return replace(refit, warnings=warnings)
     slopes = model.other_slopes
     if fitted := model.linearization:
         # The refit takes the place of the intercepts, and of each linear predictor's scale.

@@ -1,1 +1,1 @@
-"""Estimators for platform trials (Qian et al.)."""
+"""A platform trial as a source of populations, weights and post-strata (Qian et al.)."""

@@ -56,7 +56,7 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     pseudo_sample = replace(sample, outcome=sets.unsorted(pseudo_outcome))
     model = Predictions(sets.unsorted(predictions), None, (), tuple(warnings), slopes)
     if plan.model.calibrate:
-        model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, plan, solver)
+        model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, solver)
     failures = (*horizon_failures(sample, plan.horizon), *model.failures)
     return replace(standardize(pseudo_sample, model), failures=failures, completed=partial(_completed, sample, plan))
 

@@ -189,7 +189,7 @@ def _mean_title(view: AnalysisView, flow: list[Any]) -> str:
         title = "Proportion"
     if estimator.adjusts and terms_of(view.settings):
         title = f"Adjusted {title.lower()}"
-    elif estimator.in_platform or (estimator.accepts_missing_outcomes and any(row.missing for row in flow)):
+    elif "platform" in view.settings or (estimator.accepts_missing_outcomes and any(row.missing for row in flow)):
         title = f"Estimated {title.lower()}"
     return f"{title} (SE)"
 

@@ -1,6 +1,7 @@
 """Each estimator, declared once. Validation, `build_sample`, the wording and the schema consult this."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from carcli.spec.catalog.declarations import Implementation
 
@@ -15,7 +16,10 @@ class Estimator:
     words: str  # completes "It is estimated by ..."
     measures: tuple[str, ...] = MEANS
     outcomes: tuple[str, ...] = ("continuous", "binary", "count", "time_to_event")
-    in_platform: bool = False  # it is for platform designs, and for no others
+    # What it takes from a comparison's population, to allow for propensities that differ between patients: the weights,
+    # the post-strata as its strata, or the post-strata as covariates. Declaring one lets it run in a platform.
+    takes: Literal["weights", "strata", "covariates"] | None = None
+    only_in_platform: bool = False  # it is not offered in an ordinary trial, which has `standardized` for its purpose
     adjusts: bool = True  # it reads working_model.covariates
     accepts_missing_outcomes: bool = False  # patients without an outcome stay in the analysis
     uses_visits: bool = False  # it reads every visit's outcome, working_model.shared and working_model.covariance
@@ -23,7 +27,6 @@ class Estimator:
     model_variance: str = ""  # a sentence for the methods section, if `conventional` is not the sandwich
     models_missingness: bool = False  # it reads missing.model_covariates
     stratifies: bool = False  # it reads working_model.stratify
-    post_stratifies: bool = False  # it reads platform.post_strata
     calibrates: bool = False  # it reads platform.calibrate
     takes_learner: bool = False  # it needs only a working model's predictions, and not its coefficients
     calibrates_jointly: bool = False  # it reads working_model.calibrate
@@ -41,28 +44,43 @@ class Estimator:
     assumption_unadjusted: str = ""  # in its place, when neither model has covariates
     reference: str = ""  # a source beyond the main papers, cited when there are covariates
 
+    def suits_design(self, is_platform: bool) -> bool:
+        """Whether it may be used in a platform or, if `is_platform` is false, in an ordinary trial."""
+        if is_platform:
+            return self.takes is not None or self.only_in_platform
+        return not self.only_in_platform
+
 
 _STANDARDIZING = (
     "Every patient's outcome is predicted under every arm, and an arm's mean is the mean of its predictions plus that "
     "of its residuals. The effect compares those means: it is marginal, and is not the model's coefficient."
 )
-ESTIMATORS: dict[str, Estimator] = {}
+_REPEATED = (
+    "The model has an intercept for each arm at each visit, and is fitted by restricted maximum likelihood with "
+    "{covariance}."
+)
+_MODEL_BASED = "Standard errors are the model's own. They rely on it, and treat assignments as independent."
 
 
-def declare(estimator: Estimator) -> None:
-    """The first one declared that suits an estimand and a design is their default."""
-    ESTIMATORS[estimator.name] = estimator
+def _weighting(
+    name: str, words: str, takes: Literal["weights", "strata"] | None, *, adjusts: bool = False
+) -> Estimator:
+    """Describes one of Qian et al.'s estimators, whose function has the same name."""
+    return Estimator(
+        name,
+        f"carcli.estimation.means.weighted:{name}",
+        words,
+        takes=takes,
+        only_in_platform=True,
+        adjusts=adjusts,
+        calibrates=adjusts and takes == "weights",
+        takes_learner=adjusts,
+        calibrates_jointly=adjusts,
+        steps="Each arm's predictions are averaged over the population, and its weighted residuals are added.",
+    )
 
 
-def suited_to(measure: str, is_platform: bool, outcome_type: str) -> list[Estimator]:
-    return [
-        estimator
-        for estimator in ESTIMATORS.values()
-        if measure in estimator.measures and estimator.in_platform == is_platform and outcome_type in estimator.outcomes
-    ]
-
-
-declare(
+_BUILT_IN = (
     Estimator(
         "standardized",
         "carcli.estimation.means.standardized:standardized",
@@ -71,9 +89,7 @@ declare(
         calibrates_jointly=True,
         steps=_STANDARDIZING,
         words_unadjusted="It is estimated from the arms' own means, without covariates.",
-    )
-)
-declare(
+    ),
     Estimator(
         "dr_wls",
         "carcli.estimation.means.dr_wls:dr_wls",
@@ -87,13 +103,7 @@ declare(
         "{predictors}.",
         words_unadjusted="It is estimated from each arm's observed outcomes, since neither model has covariates.",
         assumption_unadjusted="Outcomes are assumed missing completely at random within each arm.",
-    )
-)
-_REPEATED = (
-    "The model has an intercept for each arm at each visit, and is fitted by restricted maximum likelihood with "
-    "{covariance}."
-)
-declare(
+    ),
     Estimator(
         "mmrm",
         "carcli.estimation.visits.mmrm:mmrm",
@@ -108,9 +118,7 @@ declare(
         "missing at random.",
         reference="Wang and Du. Improving the mixed model for repeated measures to robustly increase precision in "
         "randomized trials.",
-    )
-)
-declare(
+    ),
     Estimator(
         "conditional_mean",
         "carcli.estimation.visits.conditional_mean:conditional_mean",
@@ -126,9 +134,7 @@ declare(
         "linearization. It is the frequentist one, which under a reference-based assumption is smaller than Rubin's.",
         reference="Wolbers, Noci, Delmar, Gower-Page, Yiu and Bartlett. Standard and reference-based conditional mean "
         "imputation.",
-    )
-)
-declare(
+    ),
     Estimator(
         "logrank",
         "carcli.estimation.survival.logrank:logrank",
@@ -140,9 +146,7 @@ declare(
         "taken off the score. The hazard ratio is not conditional on them, as a Cox model's would be.",
         reference="Ye, Shao and Yi. Covariate-adjusted log-rank test: guaranteed efficiency gain and universal "
         "applicability.",
-    )
-)
-declare(
+    ),
     Estimator(
         "cox_score",
         "carcli.estimation.survival.cox_score:cox_score",
@@ -152,18 +156,14 @@ declare(
         gives_effect=False,
         test_name="Cox score",
         steps="The arm's score is taken at a Cox model that has the covariates alone.",
-    )
-)
-declare(
+    ),
     Estimator(
         "kaplan_meier",
         "carcli.estimation.survival.kaplan_meier:kaplan_meier",
         "{curve}",
         (*AT_HORIZON, "incidence_difference"),
         steps="Each patient's jackknife pseudo-value is standardized, by a linear model in each arm.",
-    )
-)
-declare(
+    ),
     Estimator(
         "aipcw",
         "carcli.estimation.survival.aipcw:aipcw",
@@ -176,10 +176,7 @@ declare(
         words_unadjusted="It is estimated by inverse probability of censoring weighting, without covariates.",
         assumption_unadjusted="Censoring is assumed independent of the event within each arm.",
         reference="van der Laan and Robins. Unified methods for censored longitudinal data and causality.",
-    )
-)
-
-declare(
+    ),
     Estimator(
         "rates",
         "carcli.estimation.means.rates:rates",
@@ -191,9 +188,7 @@ declare(
         "the same covariates. Each is averaged over all patients under each arm, and an arm's rate is their ratio. "
         "So the effect is marginal, and differs from the coefficient of a regression with an offset.",
         words_unadjusted="It is estimated from each arm's total count over its total exposure, without covariates.",
-    )
-)
-declare(
+    ),
     Estimator(
         "ranks",
         "carcli.estimation.means.ranks:ranks",
@@ -204,12 +199,7 @@ declare(
         calibrates_jointly=True,
         steps="The placements are standardized, with a model in each arm.",
         words_unadjusted="It is estimated from all pairs of patients, as in Brunner and Munzel's test.",
-    )
-)
-
-
-_MODEL_BASED = "Standard errors are the model's own. They rely on it, and treat assignments as independent."
-declare(
+    ),
     Estimator(
         "cox",
         "carcli.estimation.coefficients.cox:cox",
@@ -223,9 +213,7 @@ declare(
         score_decides=False,
         model_variance=_MODEL_BASED,
         steps="The effects are the arms' coefficients in one model for all arms.",
-    )
-)
-declare(
+    ),
     Estimator(
         "regression",
         "carcli.estimation.coefficients.regression:regression",
@@ -238,9 +226,7 @@ declare(
         score_decides=False,
         model_variance=_MODEL_BASED,
         steps="The effects are the arms' coefficients in one model for all arms.",
-    )
-)
-declare(
+    ),
     Estimator(
         "mantel_haenszel",
         "carcli.estimation.coefficients.mantel_haenszel:mantel_haenszel",
@@ -256,31 +242,27 @@ declare(
         "Robins, Breslow and Greenland's for an odds ratio. They treat assignments as independent.",
         assumption="Each arm is compared with the control on those two arms' patients. The Cochran-Mantel-Haenszel "
         "test has no continuity correction.",
-    )
+    ),
+    _weighting("saipw", "stabilized augmented inverse probability weighting", "weights", adjusts=True),
+    _weighting("aipw", "augmented inverse probability weighting", "weights", adjusts=True),
+    _weighting("sipw", "stabilized inverse probability weighting", "weights"),
+    _weighting("ipw", "inverse probability weighting", "weights"),
+    _weighting("post_stratified", "post-stratification", "strata"),
+    _weighting("adjusted_post_stratified", "covariate-adjusted post-stratification", "strata", adjusts=True),
+    _weighting("naive", "the naive comparison of means, which is biased", None),
 )
+ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
 
 
-def _for_platforms(name: str, words: str, *, adjusts: bool = False, post_stratifies: bool = False) -> None:
-    declare(
-        Estimator(
-            name,
-            f"carcli.estimation.platform.weighting:{name}",
-            words,
-            in_platform=True,
-            adjusts=adjusts,
-            post_stratifies=post_stratifies,
-            calibrates=adjusts and not post_stratifies,
-            takes_learner=adjusts,
-            calibrates_jointly=adjusts,
-            steps="Each arm's predictions are averaged over the population, and its weighted residuals are added.",
-        )
-    )
+def declare(estimator: Estimator) -> None:
+    """Adds an estimator to the catalogue, after those that are there."""
+    ESTIMATORS[estimator.name] = estimator
 
 
-_for_platforms("saipw", "stabilized augmented inverse probability weighting", adjusts=True)
-_for_platforms("aipw", "augmented inverse probability weighting", adjusts=True)
-_for_platforms("sipw", "stabilized inverse probability weighting")
-_for_platforms("ipw", "inverse probability weighting")
-_for_platforms("post_stratified", "post-stratification", post_stratifies=True)
-_for_platforms("adjusted_post_stratified", "covariate-adjusted post-stratification", adjusts=True, post_stratifies=True)
-_for_platforms("naive", "the naive comparison of means, which is biased")
+def suited_to(measure: str, is_platform: bool, outcome_type: str) -> list[Estimator]:
+    """Lists the estimators of this estimand, for this kind of design and type of outcome. The first is the default."""
+    return [
+        estimator
+        for estimator in ESTIMATORS.values()
+        if measure in estimator.measures and estimator.suits_design(is_platform) and outcome_type in estimator.outcomes
+    ]

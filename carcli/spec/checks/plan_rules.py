@@ -189,9 +189,8 @@ def _check_platform(plan: Plan, spec: Spec) -> None:
     remedy = f"not {estimator.name}. Set it in those analyses only."
     if platform.calibrate and not estimator.calibrates:
         raise refusal("platform.calibrate", f"is for {those_that(lambda other: other.calibrates)}, {remedy}")
-    if platform.post_strata and not (
-        platform.calibrate or estimator.post_stratifies or POST_STRATUM in plan.model.covariates or plan.model.calibrate
-    ):
+    takes_post_strata = estimator.takes in ("strata", "covariates") or POST_STRATUM in plan.model.covariates
+    if platform.post_strata and not (takes_post_strata or platform.calibrate or plan.model.calibrate):
         raise refusal("platform.post_strata", f"is for the post-stratified estimators and for calibrate, {remedy}")
     if spec.design.substudies and substudy in _adjusted_for(plan, spec) and len(plan.subset_substudies) != 1:
         raise refusal(

@@ -14,7 +14,7 @@ OPTIONS = {  # each with the estimators that accept it
     "learner": lambda estimator: estimator.takes_learner,
     "calibrate": lambda estimator: estimator.calibrates_jointly,
     "calibrate_strata": lambda estimator: estimator.calibrates,
-    "post_strata": lambda estimator: estimator.post_stratifies or estimator.in_platform,
+    "post_strata": lambda estimator: estimator.only_in_platform,
     "reference_based": lambda estimator: estimator.imputes,
     "exact": lambda estimator: estimator.name == "standardized",
 }
@@ -74,7 +74,7 @@ def plain_cases():
     return [
         firsts
         | {"outcome": outcome.name, "measure": measure.name, "estimator": estimator.name}
-        | ({"design": "platform"} if estimator.in_platform else {})
+        | ({"design": "platform"} if estimator.only_in_platform else {})
         for estimator in ESTIMATORS.values()
         for outcome in OUTCOME_TYPES.values()
         for measure in outcome.measures
@@ -96,7 +96,7 @@ def is_allowed(case):
     in_platform = case["design"] == "platform"
     return (
         _suits(outcome, measure, estimator)
-        and estimator.in_platform == in_platform
+        and estimator.suits_design(in_platform)
         and all(accepts(estimator) for option, accepts in OPTIONS.items() if case[option])
         and not (case["interims"] if in_platform else case["substudies"] or case["subset"] == "substudy")
         and not (has_stages(case) and case["direction"] == "two-sided")

@@ -97,7 +97,7 @@ def _analysis(case, outcome_keys, margin):
     platform |= {"substudies": case["substudies"]} if case["substudies"] else {}
     if case["post_strata"]:
         platform["post_strata"] = ["z", "x"]
-        model["covariates"] += [] if estimator.post_stratifies else ["post_stratum"] * estimator.in_platform
+        model["covariates"] += [] if estimator.takes == "strata" else ["post_stratum"] * estimator.only_in_platform
     return {
         "outcome": {"column": "y", "type": outcome.name, "better": better} | outcome_keys,
         "estimand": {"measure": measure.name, "horizon": HORIZON if measure.needs_horizon else None},
