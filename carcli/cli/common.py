@@ -15,6 +15,7 @@ from carcli.results import Results
 if TYPE_CHECKING:
     from carcli.output.blocks import Block
     from carcli.output.plots.figures import Plot
+    from carcli.output.shown import ShownResults
 
 AnyResults = TypeVar("AnyResults", bound=Results)
 
@@ -62,7 +63,7 @@ def column_values(pairs: Iterable[str] | None) -> dict[str, str]:
 
 
 def with_extra_files(
-    results: AnyResults, plots_of: Callable[[Results], Iterable[Plot]], report: bool, docx: bool
+    results: AnyResults, plots_of: Callable[[ShownResults], Iterable[Plot]], report: bool, docx: bool
 ) -> tuple[AnyResults, dict[str, bytes]]:
     """The plots and the report, and the results with any warning that drawing them gave."""
     from carcli.output.people.labelled import labelled

@@ -8,54 +8,35 @@ from typing import Any
 import numpy as np
 
 from carcli.output.blocks import BLANK, finest, is_number, number
-from carcli.output.words.estimand_words import (
-    effect_name,
-    effect_unit,
-    estimand_words,
-    horizon_words,
-    measure_of,
-    outcome_type_of,
-)
-from carcli.output.words.graph_words import hypotheses_of, sharing_analyses
-from carcli.results import Results
-from carcli.verdicts import AnalysisResults
-
-
-def is_filtered(results: Results) -> bool:
-    """Whether the data hold only some of the patients who were randomized."""
-    return any(notice.code == "patients_filtered" for notice in results.warnings)
+from carcli.output.shown import ShownResults
+from carcli.output.words.estimand_words import effect_name, effect_unit, estimand_words, horizon_words
 
 
 class AnalysisView:
     """One analysis's rows of the result tables."""
 
-    def __init__(self, results: Results, name: str) -> None:
+    def __init__(self, results: ShownResults, name: str) -> None:
         self.results = results
         self.name = name
         self._rows: dict[tuple[str, str], list[Any]] = {}
-        self.settings = results.spec["analyses"][name]
-        inference = self.settings["inference"]
-        self.variance = inference["variance"]
-        self.level = f"{100 * (1 - 2 * inference['alpha'] / inference['sides']):g}%"
-        self.one_sided_level = f"{100 * (1 - inference['alpha'] / inference['sides']):g}%"
-        self.outcome_type = outcome_type_of(self.settings)
-        self.measure = measure_of(self.settings)
-        self.is_ratio = self.measure.is_ratio
-        self.verdict = results.verdicts.get(name) if isinstance(results, AnalysisResults) else None
-        self.looks = self.settings.get("looks")
+        self.plan = plan = results.plans[name]
+        self.schedule = plan.schedule
+        self.verdict = results.verdicts.get(name)
+        self.level = f"{100 * (1 - 2 * plan.tail):g}%"
+        self.one_sided_level = f"{100 * (1 - plan.tail):g}%"
         self.stages = sorted({row.stage for row in self.rows("flow")})
-        self.in_points = self.measure.is_proportion and not self.is_ratio
-        unit = "% points" if self.in_points else (times := effect_unit(self.settings)) and f"in {times}"
-        self.heading = effect_name(self.settings).capitalize() + (f", {unit}" if unit else "")
+        self.in_points = plan.measure.is_proportion and not plan.measure.is_ratio
+        unit = "% points" if self.in_points else (times := effect_unit(plan)) and f"in {times}"
+        self.heading = effect_name(plan).capitalize() + (f", {unit}" if unit else "")
 
     @cached_property
     def role(self) -> str:
-        spec = self.results.spec
-        if self.name == next(iter(spec["analyses"])):
+        hierarchy = self.results.spec.hierarchy
+        if self.plan is self.results.primary:
             return "primary"
-        if self.name in spec["hierarchy"]:
-            return f"step {spec['hierarchy'].index(self.name) + 1}"
-        return "confirmatory" if self.name in sharing_analyses(spec) else "supporting"
+        if self.name in hierarchy:
+            return f"step {hierarchy.index(self.name) + 1}"
+        return "confirmatory" if self.name in self.results.sharing_analyses else "supporting"
 
     @property
     def title(self) -> str:
@@ -68,48 +49,53 @@ class AnalysisView:
         verdict = self.verdict
         if verdict is None or self.role == "primary":
             return False
-        can_be_claimed = verdict.is_in_graph and (self.looks or "efficacy" in self.results.spec.get("stages", ()))
+        can_be_claimed = verdict.is_in_graph and self.schedule.tests_at_interims
         return verdict.only_describes or not (verdict.is_last or can_be_claimed)
 
     @property
     def has_dose_hypotheses(self) -> bool:
-        return any(owner == self.name and arm for owner, arm in hypotheses_of(self.results.spec).values())
+        return any(owner == self.name and arm for owner, arm in self.results.hypotheses.values())
 
     @property
-    def unit(self) -> str:
-        """What its looks count."""
-        return "events" if self.outcome_type.is_censored else "patients"
+    def chooses_arms(self) -> bool:
+        """Whether the spec names this analysis as the one on which the arms are ranked."""
+        return self.schedule.adaptation.select_on == self.name
 
     def counted(self, count: int) -> str:
         """A look's count, which leaves out the patients who have no outcome."""
-        lacks_some = self.unit == "patients" and any(row.missing for row in self.rows("flow"))
-        return f"{count:,} {self.unit}{' with an outcome' * lacks_some}"
+        unit = self.plan.count_unit
+        lacks_some = unit == "patients" and any(row.missing for row in self.rows("flow"))
+        return f"{count:,} {unit}{' with an outcome' * lacks_some}"
 
     def with_outcome(self, flow: Any) -> int:
         """The patients in a row of `flow` whose outcome is known, or is taken for a failure."""
-        return int(flow.in_subset - (0 if self.settings["missing"]["outcome"] == "failure" else flow.missing))
+        return int(flow.in_subset - (0 if self.plan.missing.outcome == "failure" else flow.missing))
 
     @property
     def estimand(self) -> str:
-        return estimand_words(self.results.spec, self.settings, is_filtered(self.results))
+        return estimand_words(self.results.spec, self.plan, self.results.is_filtered)
 
     @property
     def by_horizon(self) -> str:
         """What follows "events", if only those up to a horizon are counted."""
-        return f" by {horizon_words(self.settings)}" if self.measure.needs_horizon else ""
+        return f" by {horizon_words(self.plan)}" if self.plan.measure.needs_horizon else ""
 
-    @property
-    def sided(self) -> str:
-        return "two-sided" if self.settings["inference"]["sides"] == 2 else "one-sided"
+    def when(self, number: int) -> str:
+        """The time of an interim, as in "at look 2" or "after stage 2"."""
+        return f"{'after' if self.schedule.has_cohorts else 'at'} {self.schedule.noun} {number}"
+
+    def in_stage(self, stage: int) -> str:
+        """A suffix such as ", stage 2", or nothing if the trial has one cohort."""
+        return f", stage {stage}" if self.schedule.has_cohorts else ""
 
     def stage_title(self, stage: int) -> str:
-        planned = self.results.spec["stages"].get("sizes")
+        planned = self.schedule.cohort_sizes
         patients = sum(row.randomized for row in self.rows("flow", stage))
         return f"Stage {stage}: {patients:,} patients" + (f", of {planned[stage - 1]:,} planned" if planned else "")
 
     def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
         """Under the deciding variance, unless another is named."""
-        key = (table, variance or self.variance)
+        key = (table, variance or self.plan.variance)
         if key not in self._rows and table in self.results.tables:
             whole = self.results[table]
             is_own = np.ones(len(self.results[table]), bool)
@@ -122,9 +108,9 @@ class AnalysisView:
 
     def shown(self, effect: float) -> float:
         """A ratio as a ratio, and a difference of proportions in percentage points. It stays within its range."""
-        if self.is_ratio:
+        if self.plan.measure.is_ratio:
             return math.exp(min(effect, 700)) if effect < math.inf else effect
-        largest = self.measure.largest(self.settings["estimand"].get("horizon"))
+        largest = self.plan.measure.largest(self.plan.horizon)
         return float(np.clip(effect, -largest, largest)) * (100 if self.in_points else 1)
 
     @cached_property
@@ -136,7 +122,7 @@ class AnalysisView:
         estimate, lower, upper = map(self.shown, figures)
         gaps = (upper - lower, 2 * (estimate - lower), 2 * (upper - estimate))
         width = next(filter(is_number, gaps), None)
-        if self.is_ratio:
+        if self.plan.measure.is_ratio:
             return 0.1 if lower < 0.095 else min(estimate if estimate > 1 else 1, 10 * (width or 1))
         return 10 if self.in_points else width and 2.5 * width
 
@@ -145,7 +131,7 @@ class AnalysisView:
         if math.isinf(shown):
             return "infinity" if shown > 0 else "-infinity"
         text = number(shown, self.precision)
-        return f"<{text[:-1]}1" if self.is_ratio and shown > 0 and not float(text) else text
+        return f"<{text[:-1]}1" if self.plan.measure.is_ratio and shown > 0 and not float(text) else text
 
     def cells(self, estimate: float, lower: float, upper: float) -> tuple[str, str]:
         """An effect and its interval."""
@@ -154,13 +140,18 @@ class AnalysisView:
 
     def threshold(self, row: Any) -> float:
         """That of this row's own p-value, or NaN if only a combination over stages is tested."""
-        arms = self.verdict.arms if self.verdict and "stages" not in self.results.spec else ()
+        arms = self.verdict.arms if self.verdict and not self.schedule.has_cohorts else ()
         own = (arm.nominal.threshold for arm in arms if (arm.arm, arm.reference) == (row.arm, row.reference))
         return next(own, math.nan)
 
     def comparison(self, row: Any) -> str:
-        return row.arm if row.reference == self.results.spec["arms"][0] else f"{row.arm} vs {row.reference}"
+        return row.arm if row.reference == self.results.spec.arms[0] else f"{row.arm} vs {row.reference}"
 
     def file_name(self, plot: str) -> str:
-        position = list(self.results.spec["analyses"]).index(self.name)
+        position = list(self.results.plans).index(self.name)
         return f"{plot}_{position + 1}" if position else plot
+
+
+def views_of(results: ShownResults) -> list[AnalysisView]:
+    """A view of each analysis, the primary first."""
+    return [AnalysisView(results, name) for name in results.plans]

@@ -48,7 +48,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
     for name, overrides in (spec.analyses or {"primary": None}).items():
         written = overrides.model_dump(exclude_unset=True) if overrides else {}
         try:
-            plan = _resolve(name, Analysis.model_validate(_override(shared, written)), spec, is_platform)
+            plan = resolve_plan(name, Analysis.model_validate(_override(shared, written)), spec, is_platform)
             plan_rules.check_plan(plan, spec)
             visit_rules.check_plan(plan, spec)
             named_rules.check_plan(plan)
@@ -103,7 +103,7 @@ def _override(shared: dict[str, Any], written: dict[str, Any], section: str = ""
     return merged
 
 
-def _resolve(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Plan:
+def resolve_plan(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Plan:
     outcome = analysis.outcome
     model = analysis.working_model
     horizon = analysis.estimand.horizon

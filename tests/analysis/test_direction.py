@@ -7,6 +7,7 @@ from helpers import SURVIVAL, codes, row, with_z
 from scipy.stats import norm
 
 import carcli
+from carcli.output.people.labelled import labelled
 from carcli.output.words.graph_words import graph_words
 from carcli.simulation.check_spec import check_spec
 from carcli.spec.loading import load_spec
@@ -51,7 +52,7 @@ def test_an_inherited_direction_keeps_the_gate(chain, sides, z):
 def test_without_a_direction_only_a_difference_is_claimed(chain):
     results = carcli.analyze(gated(better=None) | chain, scores(4))
     assert "is higher with drug" in results.conclusions[1] and "better" not in results.conclusions[1]
-    assert "No direction is given for score, so there a difference either way counts" in graph_words(results.spec)
+    assert "No direction is given for score, so there a difference either way counts" in graph_words(labelled(results))
 
 
 @pytest.mark.usefixtures("rough_truth")

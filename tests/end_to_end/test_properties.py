@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import carcli
 from carcli.output.files import result_files
+from carcli.output.people.labelled import labelled
 from carcli.output.summaries import analysis_summary, simulation_summary
 from carcli.spec.loading import load_spec
 from carcli.spec.sections.whole import Spec
@@ -73,7 +74,7 @@ values = st.recursive(
 def holds(own, data):
     with contextlib.suppress(carcli.CarcliError):
         results = carcli.analyze(own, data)
-        assert list(analysis_summary.summary_blocks(results)) and result_files.json_text(results)
+        assert list(analysis_summary.summary_blocks(labelled(results))) and result_files.json_text(results)
         if "effects" in results.tables:
             effects = results.effects
             assert np.isfinite(effects.estimate).all() and not (effects.se <= 0).any()
@@ -201,5 +202,5 @@ def test_simulations(base, n, draw):
         model[draw.draw(st.sampled_from(list(SCHEMA["$defs"]["Simulation"]["properties"])))] = draw.draw(values)
     with contextlib.suppress(carcli.CarcliError), mock.patch("carcli.simulation.patients.truth._PATIENTS", 300):
         results = carcli.simulate(base | {"simulation": model}, replicates=20, workers=1)
-        assert list(simulation_summary.summary_blocks(results)) and result_files.json_text(results)
+        assert list(simulation_summary.summary_blocks(labelled(results))) and result_files.json_text(results)
         assert results.operating.query("metric in ('reject', 'failed')").value.between(0, 1).all()

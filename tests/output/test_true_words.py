@@ -260,7 +260,7 @@ def test_an_interval_is_called_walds_exactly_when_it_is(keys, variance):
     results = carcli.analyze(two_arms(inference={"variance": variance}, **keys), TWO_ARMS)
     found = row(results.effects, variance)
     is_wald = found.ci_upper == pytest.approx(found.estimate + stats.norm.isf(0.025) * found.se, rel=1e-9)
-    assert ("Wald's" in text(report_content(results).blocks)) == is_wald
+    assert ("Wald's" in text(report_content(labelled(results)).blocks)) == is_wald
 
 
 def test_no_strategy_for_intercurrent_events_is_made_up():

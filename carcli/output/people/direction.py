@@ -1,41 +1,46 @@
 """An ordinal outcome for which lower is better, turned for people so that a win is a better outcome.
 
 The files keep `estimate` as it is defined, and the spec its margin, with a higher value winning. The odds of a better
-level are turned already, so there only the margin is left to turn.
+level, and their plan's margin, point towards benefit already.
 """
 
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
-from carcli.output.words.estimand_words import measure_of, outcome_type_of
-from carcli.results import Results
-from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
+from carcli.output.shown import ShownPlan, ShownResults
+from carcli.verdicts import ArmVerdict, Verdict
 
 _LIMITS = {"ci_lower": "ci_upper", "simultaneous_lower": "simultaneous_upper"}
 _SIGNED = {"estimate": "estimate", "estimate_pooled": "estimate_pooled", "estimate_unbiased": "estimate_unbiased"}
 _OPPOSITES = _SIGNED | _LIMITS | {upper: lower for lower, upper in _LIMITS.items()}  # each is minus the other
 
 
-def turned(results: Results) -> Results:
+def turned(results: ShownResults) -> ShownResults:
+    """Reverse the effects and the margin of each ordinal outcome for which lower is better."""
     lower_wins = {
-        name: analysis
-        for name, analysis in results.spec.get("analyses", {}).items()
-        if outcome_type_of(analysis).has_levels and analysis["outcome"].get("better") == "lower"
+        name: _plan(plan)
+        for name, plan in results.plans.items()
+        if plan.outcome_type.has_levels and plan.outcome.better == "lower"
     }
     if not lower_wins:
         return results
-    names = [name for name, analysis in lower_wins.items() if not measure_of(analysis).is_of_benefit]
-    spec = deepcopy(results.spec)
-    for name in lower_wins:
-        spec["analyses"][name]["outcome"] |= {"better": "higher", "lower_wins": True}
-        spec["analyses"][name]["inference"]["margin"] *= -1
-    tables = {name: _table(name, table, names) for name, table in results.tables.items()}
-    shown = replace(results, spec=spec, tables=tables)
-    if not isinstance(shown, AnalysisResults):
-        return shown
-    verdicts = {name: _verdict(verdict) if name in names else verdict for name, verdict in shown.verdicts.items()}
-    return replace(shown, verdicts=verdicts)
+    names = [name for name, plan in lower_wins.items() if not plan.measure.is_of_benefit]
+    return replace(
+        results,
+        plans=results.plans | lower_wins,
+        tables={name: _table(name, table, names) for name, table in results.tables.items()},
+        verdicts=results.verdicts | {name: _verdict(one) for name, one in results.verdicts.items() if name in names},
+    )
+
+
+def _plan(plan: ShownPlan) -> ShownPlan:
+    margin = plan.inference.margin if plan.measure.is_of_benefit else -plan.inference.margin
+    return replace(
+        plan,
+        outcome=plan.outcome.model_copy(update={"better": "higher"}),
+        inference=plan.inference.model_copy(update={"margin": margin}),
+        lower_wins=True,
+    )
 
 
 def _table(name: str, table: Any, analyses: list[str]) -> Any:

@@ -2,37 +2,37 @@
 
 import re
 from collections import Counter
-from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from carcli.output.people.claims import with_power_of_claims
 from carcli.output.people.direction import turned
-from carcli.output.words.estimand_words import outcome_type_of
+from carcli.output.shown import ShownPlan, ShownResults
 from carcli.results import Results
 from carcli.spec.graph import renamed
-from carcli.spec.sections.graph import GraphSection
+from carcli.spec.sections.analysis import Outcome
+from carcli.spec.sections.fields import Section
+from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import label_key
-from carcli.verdicts import AnalysisResults, Verdict
+from carcli.verdicts import Verdict
 
+AnySection = TypeVar("AnySection", bound=Section)
 _ARM_COLUMNS = ("arm", "reference", "shifted")
 _YES = ("1", "yes", "y")
 
 
 class _Words:
-    def __init__(self, results: Results) -> None:
-        self.given = {label_key(name): text for name, text in results.spec.get("labels", {}).items()}
-        self.arms = results.spec["arms"]
-        self.arm_column = results.spec["data"]["arm"]
-        self.visit_column = results.spec["data"].get("visit")
-        self.analyses = self._distinct(
-            {name: self.given.get(label_key(name), name) for name in results.spec.get("analyses", ())}
-        )
+    """The label of each kind of name. A name without a label stands for itself."""
+
+    def __init__(self, results: ShownResults, variable_labels: dict[str, str]) -> None:
+        self.given = {label_key(name): text for name, text in results.spec.labels.items()}
+        self.arms = results.spec.arms
+        self.arm_column = results.spec.data.arm
+        self.visit_column = results.spec.data.visit
+        self.analyses = self._distinct({name: self.given.get(label_key(name), name) for name in results.plans})
         # A label that two of a file's columns share would merge them in a table.
-        self.of_file = {label_key(name): text for name, text in self._distinct(results.variable_labels).items()}
-        self.outcomes = {
-            name: analysis["outcome"]["column"] for name, analysis in results.spec.get("analyses", {}).items()
-        }
+        self.of_file = {label_key(name): text for name, text in self._distinct(variable_labels).items()}
+        self.outcomes = {name: plan.column for name, plan in results.plans.items()}
 
     @staticmethod
     def _distinct(labels: dict[str, str]) -> dict[str, str]:
@@ -43,6 +43,10 @@ class _Words:
         if name.endswith(" (stratum)"):
             return f"{self.column(name.removesuffix(' (stratum)'))} (stratum)"
         return self.given.get(label_key(name)) or self.of_file.get(label_key(name), name)
+
+    def columns(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The labels of several columns."""
+        return tuple(map(self.column, names))
 
     def level(self, column: Any, level: Any) -> Any:
         """A bare label of an arm is not given to the same value in other columns."""
@@ -70,18 +74,19 @@ class _Words:
         return self.analyses.get(name, name)
 
 
-def labelled(results: Results) -> Results:
-    """What people read is made from this copy."""
-    results = with_power_of_claims(turned(results))
-    if not results.spec.get("labels") and not results.variable_labels:
-        return results
-    words = _Words(results)
-    tables = {name: _table(name, table, words) for name, table in results.tables.items()}
-    shown = replace(results, spec=_spec(results.spec, words), tables=tables, variable_labels={})
-    if not isinstance(shown, AnalysisResults):
+def labelled(results: Results) -> ShownResults:
+    """The copy of the results from which everything that people read is made."""
+    shown = with_power_of_claims(turned(ShownResults.of(results)))
+    if not shown.spec.labels and not results.variable_labels:
         return shown
+    words = _Words(shown, results.variable_labels)
+    spec = _spec(shown.spec, words)
     return replace(
-        shown, verdicts={words.analysis(name): _verdict(verdict, words) for name, verdict in shown.verdicts.items()}
+        shown,
+        spec=spec,
+        plans={words.analysis(name): _plan(plan, spec, words) for name, plan in shown.plans.items()},
+        tables={name: _table(name, table, words) for name, table in shown.tables.items()},
+        verdicts={words.analysis(name): _verdict(verdict, words) for name, verdict in shown.verdicts.items()},
     )
 
 
@@ -110,68 +115,82 @@ def _table(name: str, table: Any, words: _Words) -> Any:
     return table if name == "allocations" else table.assign(**changes)
 
 
-def _spec(spec: dict[str, Any], words: _Words) -> dict[str, Any]:
-    shown: dict[str, Any] = deepcopy(spec) | {"labels": {}, "arms": list(map(words.arm, spec["arms"]))}
-    shown["hierarchy"] = list(map(words.analysis, spec["hierarchy"]))
-    if "graph" in spec:
-        graph = GraphSection.model_validate(spec["graph"])
-        shown["graph"] = renamed(graph, spec.get("analyses", ()), words.analysis, words.arm).model_dump(mode="json")
-    for balanced in (*shown["strata"], *shown["design"].get("continuous", ())):
-        balanced["column"] = words.column(balanced["column"])
-    if select_on := spec.get("stages", {}).get("select_on"):
-        shown["stages"]["select_on"] = words.analysis(select_on)
-    shown["data"]["substudy"] = words.column(spec["data"]["substudy"])
-    shown["data"]["visits"] = list(map(words.visit, spec["data"]["visits"]))
-    for analysis in shown.get("analyses", {}).values():
-        outcome = analysis["outcome"]
-        model = analysis["working_model"]
-        missing = analysis["missing"]
-        outcome["levels"] = [words.level(outcome["column"], level) for level in outcome["levels"]]
-        if outcome["type"] == "binary":
-            column = outcome["column"]
-            event = words.level(outcome["column"], outcome.get("event", "1"))
-            speaks_for_itself = words.column(column) != column and label_key(event) in _YES
-            outcome["event"] = "" if speaks_for_itself else event
-        outcome |= _event_labels(outcome, words) if outcome_type_of(analysis).is_censored else {}
-        outcome |= {key: words.column(outcome[key]) for key in ("column", "exposure") if key in outcome}
-        for section, key in (
-            (model, "covariates"),
-            (model, "shared"),
-            (model, "stratify"),
-            (missing, "model_covariates"),
-        ):
-            section |= {key: list(map(words.column, section[key]))} if key in section else {}
-        outcome |= {"at": words.visit(outcome["at"])} if "at" in outcome else {}
-        missing["shifts"] = {words.arm(arm): shifts for arm, shifts in missing["shifts"].items()}
-        analysis["subset"] = {
-            words.column(column): [words.level(column, level) for level in levels]
-            for column, levels in analysis["subset"].items()
-        }
-        for factor in analysis["subgroups"]:
-            factor["column"] = words.column(factor["column"])
-        if "platform" in analysis:
-            analysis["platform"]["comparisons"] = [
-                list(map(words.arm, pair)) for pair in analysis["platform"]["comparisons"]
-            ]
-    if "analyses" in shown:
-        shown["analyses"] = {words.analysis(name): analysis for name, analysis in shown["analyses"].items()}
-    return shown
+def _with(section: AnySection, **changes: object) -> AnySection:
+    return section.model_copy(update=changes)
 
 
-def _event_labels(outcome: dict[str, Any], words: _Words) -> dict[str, Any]:
-    """Those that there are, of a time to event. A column with competing events is no name for any one of them."""
-    labels: dict[str, Any] = {}
-    if (time := words.column(outcome["column"])) != outcome["column"]:
-        labels["time_label"] = time
-    if column := outcome.get("event_column"):
-        event = outcome.get("event", "1")
-        by_value = {value: words.level(column, value) for value in (event, *outcome["competing"])}
-        labels["competing_labels"] = {value: label for value, label in by_value.items() if label != value}
-        if by_value[event] != event:
-            labels["event_label"] = by_value[event]
-        elif label_key(column) in words.given and label_key(event) in _YES and not outcome["competing"]:
-            labels["event_label"] = words.column(column)
-    return labels
+def _spec(spec: Spec, words: _Words) -> Spec:
+    measurements = tuple(_with(one, column=words.column(one.column)) for one in spec.design.continuous)
+    return _with(
+        spec,
+        arms=tuple(map(words.arm, spec.arms)),
+        hierarchy=tuple(map(words.analysis, spec.hierarchy)),
+        graph=spec.graph and renamed(spec.graph, words.analyses, words.analysis, words.arm),
+        strata=tuple(_with(factor, column=words.column(factor.column)) for factor in spec.strata),
+        design=_with(spec.design, continuous=measurements),
+        stages=spec.stages and _with(spec.stages, select_on=words.analysis(spec.stages.select_on)),
+        data=_with(spec.data, visits=tuple(map(words.visit, spec.data.visits))),
+    )
+
+
+def _plan(plan: ShownPlan, labelled_spec: Spec, words: _Words) -> ShownPlan:
+    model, missing = plan.model, plan.missing
+    return replace(
+        _with_event_labels(plan, words) if plan.outcome_type.is_censored else plan,
+        name=words.analysis(plan.name),
+        column=words.column(plan.column),
+        outcome=_outcome(plan, words),
+        model=_with(
+            model,
+            covariates=words.columns(model.covariates),
+            shared=words.columns(model.shared),
+            stratify=words.columns(model.stratify),
+        ),
+        missing=_with(
+            missing,
+            model_covariates=missing.model_covariates and words.columns(missing.model_covariates),
+            shifts={words.arm(arm): shifts for arm, shifts in missing.shifts.items()},
+        ),
+        subset={
+            words.column(column): tuple(words.level(column, level) for level in levels)
+            for column, levels in plan.subset.items()
+        },
+        substudy_column=plan.substudy_column and words.column(plan.substudy_column),
+        subgroups=tuple(_with(factor, column=words.column(factor.column)) for factor in plan.subgroups),
+        platform=_with(plan.platform, comparisons=tuple(tuple(map(words.arm, p)) for p in plan.platform.comparisons)),
+        stages=labelled_spec.stages,
+    )
+
+
+def _outcome(plan: ShownPlan, words: _Words) -> Outcome:
+    """A binary outcome's event becomes empty if the column's label says it all, as "Died" does."""
+    outcome, column = plan.outcome, plan.column
+    event = outcome.event
+    if outcome.type == "binary":
+        event = words.level(column, event or "1")
+        event = "" if words.column(column) != column and label_key(event) in _YES else event
+    return _with(
+        outcome,
+        column=words.column(column),
+        event=event,
+        levels=tuple(words.level(column, level) for level in outcome.levels),
+        exposure=outcome.exposure and words.column(outcome.exposure),
+        at=outcome.at and words.visit(outcome.at),
+    )
+
+
+def _with_event_labels(plan: ShownPlan, words: _Words) -> ShownPlan:
+    """Add the labels of a time to event. The label of a column with competing events names none of them."""
+    outcome = plan.outcome
+    if (time := words.column(plan.column)) != plan.column:
+        plan = replace(plan, time_label=time)
+    if not (column := outcome.event_column):
+        return plan
+    event = outcome.event or "1"
+    labels = {value: text for value in (event, *outcome.competing) if (text := words.level(column, value)) != value}
+    names_event = label_key(column) in words.given and label_key(event) in _YES and not outcome.competing
+    event_label = labels.get(event, words.column(column) if names_event else "")
+    return replace(plan, event_label=event_label, competing_labels=labels)
 
 
 def _verdict(verdict: Verdict, words: _Words) -> Verdict:

@@ -8,9 +8,9 @@ import numpy as np
 from carcli.analysis.tables.curves import round_times
 from carcli.output.blocks import is_number
 from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.shown import ShownPlan, ShownResults
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, competing_words, event_words, horizon_words
-from carcli.results import Results
+from carcli.output.words.estimand_words import competing_words, event_words, horizon_words
 from carcli.spec.text.labels import label_order
 
 _MOST_PANELS = _MOST_BARS = 12
@@ -31,47 +31,42 @@ def forest_plot(view: AnalysisView) -> Plot | None:
 def survival_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("curves"):
         return None
-    kind = "Cumulative incidence" if view.settings["outcome"]["competing"] else "Kaplan-Meier"
-    caption = (
-        f"{kind} curves for {event_words(view.settings)}, without covariates, with pointwise {view.level} intervals."
-    )
-    if view.settings["outcome"]["competing"]:
-        caption += f" The competing event is {competing_words(view.settings)}."
-    if view.measure.needs_horizon:
-        caption += f" The dashed line is the horizon, {horizon_words(view.settings)}."
+    kind = "Cumulative incidence" if view.plan.outcome.competing else "Kaplan-Meier"
+    caption = f"{kind} curves for {event_words(view.plan)}, without covariates, with pointwise {view.level} intervals."
+    if view.plan.outcome.competing:
+        caption += f" The competing event is {competing_words(view.plan)}."
+    if view.plan.measure.needs_horizon:
+        caption += f" The dashed line is the horizon, {horizon_words(view.plan)}."
     return Plot(view.file_name("survival"), caption, partial(_survival, view))
 
 
 def distribution_plot(view: AnalysisView) -> Plot | None:
     if not view.rows("distribution"):
         return None
-    caption = f"The distribution of {view.settings['outcome']['column']} in each arm, without covariates."
+    caption = f"The distribution of {view.plan.column} in each arm, without covariates."
     return Plot(view.file_name("distribution"), caption, partial(_distribution, view))
 
 
 def curves_key(view: AnalysisView) -> str:
     """Analyses with the same key have the same curves."""
-    return repr((view.settings["outcome"], view.settings["subset"], view.level, view.variance))
+    return repr((view.plan.outcome_key, view.level, view.plan.variance))
 
 
-def openings_plot(results: Results) -> Plot | None:
+def openings_plot(results: ShownResults) -> Plot | None:
     if "openings" not in results.tables:
         return None
     caption = "Which arms were open to whom and when: the probability of each, and the patients who were given it."
-    return Plot("openings", caption, partial(_openings, results.openings))
+    return Plot("openings", caption, partial(_openings, results["openings"]))
 
 
 def _forest(view: AnalysisView, figure: Any) -> None:
     rows = view.rows("effects")
-    names = [
-        label(f"{row.arm} vs {row.reference}" + (f", stage {row.stage}" if "stages" in view.results.spec else ""), 44)
-        for row in rows
-    ]
+    names = [label(f"{row.arm} vs {row.reference}" + view.in_stage(row.stage), 44) for row in rows]
     (axes,) = panels(figure, 1, 1, 0.3 + len(rows) * (0.14 + 0.16 * max(len(name.splitlines()) for name in names)))
     limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
     reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
     for y, (row, ends) in enumerate(zip(rows, np.clip(limits, -reach, reach), strict=True)):
-        shade = colour(view.results.spec["arms"].index(row.arm))
+        shade = colour(view.results.spec.arms.index(row.arm))
         shown = list(map(view.shown, ends))
         if not view.has_dose_hypotheses:
             axes.plot(shown[:2], [y, y], color=shade, linewidth=1)
@@ -87,10 +82,10 @@ def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     axes.axvline(view.shown(0.0), color=GREY, linewidth=0.8)
-    if margin := view.settings["inference"]["margin"]:
+    if margin := view.plan.inference.margin:
         axes.axvline(view.shown(margin), color=GREY, linewidth=1, linestyle=":")
         axes.text(view.shown(margin), 1.02, "margin", transform=axes.get_xaxis_transform(), ha="center", color=GREY)
-    if view.is_ratio:
+    if view.plan.measure.is_ratio:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
         span = (high / low) ** (2 if is_narrow else 1)
@@ -108,7 +103,7 @@ def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    side = better_side(view.settings)
+    side = view.plan.better_side
     axes.set_xlabel(label(view.heading + (f" ({side} is better)" if side else ""), 48 if is_narrow else 90))
 
 
@@ -118,11 +113,9 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
 
     groups: dict[str, dict[str, float]] = {}
     for row in view.rows("distribution"):
-        groups.setdefault(row.arm + (f", stage {row.stage}" if "stages" in view.results.spec else ""), {})[
-            row.level
-        ] = row.proportion
+        groups.setdefault(row.arm + view.in_stage(row.stage), {})[row.level] = row.proportion
     levels = list(dict.fromkeys(level for shares in groups.values() for level in shares))
-    levels = levels if view.settings["outcome"]["levels"] else sorted(levels, key=label_order)
+    levels = levels if view.plan.outcome.levels else sorted(levels, key=label_order)
     shares = 100 * np.array([[by_level.get(level, 0) for level in levels] for by_level in groups.values()])
     if len(levels) > _MOST_BARS:
         (axes,) = panels(figure, 1, 1, 2.6)
@@ -132,7 +125,7 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
         ]
         ticks = np.linspace(0, len(levels) - 1, 8).astype(int)
         axes.set_xticks(ticks, [label(levels[tick], 10) for tick in ticks])
-        axes.set(xlabel=f"{label(view.settings['outcome']['column'], 60)}, in order", ylabel="Patients at or below (%)")
+        axes.set(xlabel=f"{label(view.plan.column, 60)}, in order", ylabel="Patients at or below (%)")
         axes.legend(lines, map(label, groups))
         return
     (axes,) = panels(figure, 1, 1, 0.7 + 0.4 * len(groups))
@@ -159,9 +152,9 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
 
 
 def _survival(view: AnalysisView, figure: Any) -> None:
-    arms = view.results.spec["arms"]
+    arms = view.results.spec.arms
     names = {arm: label(arm, 24) for arm in arms}
-    height = "incidence" if view.settings["outcome"]["competing"] else "survival"
+    height = "incidence" if view.plan.outcome.competing else "survival"
     table_height = len(arms) * (0.08 + 0.16 * max(len(name.splitlines()) for name in names.values()))
     figure.set_size_inches(8, (3.1 + table_height) * len(view.stages))
     grid = figure.subplots(2 * len(view.stages), 1, height_ratios=[2.6, table_height] * len(view.stages))
@@ -184,7 +177,7 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             at_risk = {row.time: row.at_risk for row in curve}
             for tick in ticks:
                 below.text(tick, y, f"{at_risk.get(tick, 0):,}", ha="center", va="center", color=shade)
-        if horizon := view.settings["estimand"].get("horizon"):
+        if horizon := view.plan.horizon:
             axes.axvline(horizon, color=GREY, linewidth=1, linestyle="--")
         limits = (-0.04 * end, 1.03 * end or 1)
         axes.set(
@@ -192,9 +185,9 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             ylim=(0, 1.02),
             xticks=ticks,
             ylabel="Event-free" if height == "survival" else "Cumulative incidence",
-            xlabel=label(_time_axis(view)),
+            xlabel=label(_time_axis(view.plan)),
         )
-        axes.set_title(f"Stage {stage}" if "stages" in view.results.spec else "", loc="left")
+        axes.set_title(f"Stage {stage}" if view.schedule.has_cohorts else "", loc="left")
         axes.grid(axis="y")
         axes.legend(lines, map(label, present))
         below.set(xlim=limits, ylim=(len(present) - 0.5, -0.5), xticks=[], frame_on=False)
@@ -203,11 +196,10 @@ def _survival(view: AnalysisView, figure: Any) -> None:
         below.set_title("Number at risk", loc="left", fontsize=9, color=GREY)
 
 
-def _time_axis(view: AnalysisView) -> str:
-    outcome = view.settings["outcome"]
-    if "unit" in outcome:
-        return f"{outcome.get('time_label', 'Time')}, {outcome['unit']}"
-    return str(outcome.get("time_label", f"Time, as in the column {outcome['column']}"))
+def _time_axis(plan: ShownPlan) -> str:
+    if plan.outcome.unit:
+        return f"{plan.time_label or 'Time'}, {plan.outcome.unit}"
+    return plan.time_label or f"Time, as in the column {plan.column}"
 
 
 def _openings(openings: Any, figure: Any) -> None:

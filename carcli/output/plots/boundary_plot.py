@@ -25,14 +25,14 @@ def _paths(view: AnalysisView) -> dict[str, list[float]]:
         return {}
     if verdict.look:
         now = [verdict.look.z] * verdict.look.is_due
-        earlier = view.looks["held_z"] or [None] * (len(verdict.look.information) - len(now))
-        return {verdict.arms[0].arm: [*(np.nan if z is None else z for z in earlier), *now]}
+        earlier = [np.nan if look.z is None else look.z for look in view.schedule.held]
+        return {verdict.arms[0].arm: [*earlier, *now]}
     return {arm.arm: list(arm.z_by_stage) for arm in verdict.arms}
 
 
 def _draw(view: AnalysisView, figure: Any) -> None:
     rows = view.rows("boundaries")
-    looks = view.looks
+    looks = view.schedule.is_monitored
     (axes,) = panels(figure, 1, 1, 2.7)
     x = [row.information for row in rows]
     efficacy = [row.z_efficacy if row.z_efficacy < np.inf else np.nan for row in rows]
@@ -46,12 +46,12 @@ def _draw(view: AnalysisView, figure: Any) -> None:
         lines += axes.plot(x, harm, "x:", color=colour(3), linewidth=1.2)
         names.append("Harm below")
     for arm, path in _paths(view).items():
-        lines += axes.plot(x[: len(path)], path, "o-", color=colour(view.results.spec["arms"].index(arm)), markersize=7)
+        lines += axes.plot(x[: len(path)], path, "o-", color=colour(view.results.spec.arms.index(arm)), markersize=7)
         names.append(label(arm))
     axes.axhline(0, color=GREY, linewidth=0.5)
     ticks = [f"{row.look}\n{row.count:,}" if isinstance(row.count, int) else str(row.look) for row in rows]
     axes.set_xticks(x, ticks)
     axes.set(xlim=(0, 1.05 * max(x)), ylabel="z, positive for benefit")
-    axes.set_xlabel(f"Look, and its {view.unit}" if looks else "Stage, and the patients planned by then")
+    axes.set_xlabel(f"Look, and its {view.plan.count_unit}" if looks else "Stage, and the patients planned by then")
     axes.grid(axis="y")
     figure.legend(lines, names, loc="outside right upper")

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.simulation_summary import SETTING, deciding_rows, null_scenarios
-from carcli.output.words.estimand_words import effect_name, measure_of
-from carcli.results import Results
+from carcli.output.words.estimand_words import effect_name
 from carcli.spec.sections.analysis import VARIANCES
 
 _MARKERS = {"conventional": "o", "robust": "s", "corrected": "^"}
 _MOST_PANELS = 24
 
 
-def simulation_plots(results: Results) -> list[Plot]:
-    operating = results.operating
+def simulation_plots(results: ShownResults) -> list[Plot]:
+    operating = results["operating"]
     nulls = null_scenarios(results)
     rates = operating[(operating.arm == "any") & (operating.metric == "reject")]
     null = rates[rates.scenario.isin(nulls)]
@@ -53,17 +53,13 @@ def simulation_plots(results: Results) -> list[Plot]:
     ]
 
 
-def _with_best_effect(results: Results, rates: Any) -> Any:
+def _with_best_effect(results: ShownResults, rates: Any) -> Any:
     """Adds each setting's true effect that lies furthest from the null, if all are known."""
-    truths = results.operating[results.operating.metric == "true_value"]
+    truths = results["operating"][results["operating"].metric == "true_value"]
     if truths.value.isna().any():
         return None
-    margins = truths.analysis.map(
-        {name: analysis["inference"]["margin"] for name, analysis in results.spec["analyses"].items()}
-    )
-    is_ratio = truths.analysis.map(
-        {name: measure_of(analysis).is_ratio for name, analysis in results.spec["analyses"].items()}
-    )
+    margins = truths.analysis.map({name: plan.inference.margin for name, plan in results.plans.items()})
+    is_ratio = truths.analysis.map({name: plan.measure.is_ratio for name, plan in results.plans.items()})
     shown = truths.assign(
         gap=(truths.value - margins).abs(), value=truths.value.mask(is_ratio, np.exp(truths.value * is_ratio))
     )
@@ -88,16 +84,16 @@ def _panels(figure: Any, rates: Any, by: list[str]) -> list[tuple[Any, Any]]:
     return [(panel, rows) for panel, (_, rows) in zip(axes, groups, strict=True)]
 
 
-def _nominal(results: Results, axes: Any, rows: Any) -> None:
+def _nominal(results: ShownResults, axes: Any, rows: Any) -> None:
     axes.axhline(
-        100 * results.spec["analyses"][rows.analysis.iloc[0]]["inference"]["alpha"],
+        100 * results.plans[rows.analysis.iloc[0]].alpha,
         color=GREY,
         linestyle="--",
         linewidth=1,
     )
 
 
-def _dots(results: Results, rates: Any, title: str, figure: Any) -> None:
+def _dots(results: ShownResults, rates: Any, title: str, figure: Any) -> None:
     handles = {}
     designs = list(rates.design.unique())
     split = ["scenario", "analysis"] if "sample_size" in results.tables else ["scenario", "n", "analysis"]
@@ -118,7 +114,7 @@ def _dots(results: Results, rates: Any, title: str, figure: Any) -> None:
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=3)
 
 
-def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> None:
+def _curves(results: ShownResults, rates: Any, x: str, title: str, figure: Any) -> None:
     handles = {}
     designs = list(rates.design.unique())
     for axes, rows in _panels(figure, rates, ["scenario", "analysis"] if x == "n" else ["analysis"]):
@@ -136,8 +132,8 @@ def _curves(results: Results, rates: Any, x: str, title: str, figure: Any) -> No
                 linewidth=1.2,
             )
         _nominal(results, axes, rows)
-        analysis = results.spec["analyses"][rows.analysis.iloc[0]]
-        axes.set(ylim=(0, 102), xlabel=title.format(effect=effect_name(analysis)))
+        plan = results.plans[rows.analysis.iloc[0]]
+        axes.set(ylim=(0, 102), xlabel=title.format(effect=effect_name(plan)))
     (dotted,) = axes.plot([], [], ":", color=GREY)
     names = [*map(label, designs), "conventional variance"]
     figure.supylabel("Power (%)", fontsize=10)

@@ -4,19 +4,19 @@ from functools import partial
 from typing import Any
 
 from carcli.output.plots.figures import Plot, colour, label, panels
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.size_summary import sized_views
 from carcli.output.words.protocol_paragraph import count_of
-from carcli.results import Results
 
 
-def size_plots(results: Results) -> list[Plot]:
+def size_plots(results: ShownResults) -> list[Plot]:
     caption = "Power by formula, if the assumptions hold. The dot is the planned size."
     if results["size"].simulated_power.notna().any():
         caption += " The cross is the simulated power there, with two Monte Carlo errors."
     return [Plot("power", caption, partial(_draw, results))]
 
 
-def _draw(results: Results, figure: Any) -> None:
+def _draw(results: ShownResults, figure: Any) -> None:
     views = sized_views(results)
     for axes, view in zip(panels(figure, len(views), 2, 2.9, sharey=True), views, strict=True):
         curve = view.rows("power_curve")
@@ -25,6 +25,8 @@ def _draw(results: Results, figure: Any) -> None:
         axes.plot([row.count for row in curve], [100 * row.power for row in curve], color=colour(0))
         axes.plot(planned, 100 * size.power, "o", color=colour(0))
         axes.errorbar(planned, 100 * size.simulated_power, 200 * size.power_mc_se, fmt="x", color=colour(1))
-        axes.set(ylim=(0, 102), xlabel=view.unit.capitalize(), title=label(view.name) if len(views) > 1 else "")
+        axes.set(
+            ylim=(0, 102), xlabel=view.plan.count_unit.capitalize(), title=label(view.name) if len(views) > 1 else ""
+        )
         axes.grid()
     figure.supylabel("Power (%)", fontsize=10)

@@ -5,12 +5,12 @@ from carcli.output.plots.boundary_plot import boundary_plot
 from carcli.output.plots.figures import Plot
 from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.visit_plots import tipping_plot, visit_plot
-from carcli.output.view import AnalysisView
-from carcli.results import Results
+from carcli.output.shown import ShownResults
+from carcli.output.view import views_of
 
 
-def standalone_plots(results: Results) -> list[Plot]:
-    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
+def standalone_plots(results: ShownResults) -> list[Plot]:
+    views = views_of(results)
     plots = (
         *map(survival_plot, views),
         *map(boundary_plot, views),

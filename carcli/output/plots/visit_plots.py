@@ -11,7 +11,6 @@ from carcli.output.plots.analysis_plots import effect_axis
 from carcli.output.plots.figures import GREY, Plot, colour, label, panels
 from carcli.output.summaries.visit_summary import shift_words, tipping_grids
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side
 
 _FILLED = {"marker": "o", "color": colour(0)}
 _OPPOSITE = {"marker": "v", "color": colour(1)}
@@ -36,7 +35,7 @@ def tipping_plot(view: AnalysisView) -> Plot | None:
 
 
 def sensitivity_plot(views: Sequence[AnalysisView]) -> Plot | None:
-    if not views or "stages" in views[0].results.spec:
+    if not views or views[0].schedule.has_cohorts:
         return None
     levels = " or ".join(dict.fromkeys(view.level for view in views))
     caption = f"The same effect under each analysis, with its own plain {levels} interval."
@@ -44,7 +43,7 @@ def sensitivity_plot(views: Sequence[AnalysisView]) -> Plot | None:
 
 
 def _over_visits(view: AnalysisView, figure: Any) -> None:
-    arms = view.results.spec["arms"]
+    arms = view.results.spec.arms
     table_height = 0.15 + 0.18 * len(arms)
     figure.set_size_inches(8, (3 + table_height) * len(view.stages))
     grid = figure.subplots(2 * len(view.stages), 2, height_ratios=[2.6, table_height] * len(view.stages))
@@ -63,10 +62,10 @@ def _over_visits(view: AnalysisView, figure: Any) -> None:
             for place, row in enumerate(of_arm):
                 below.text(place, y, f"{row.observed:,}", ha="center", va="center", color=shade, fontsize=8.5)
         right.axhline(0, color=GREY, linewidth=0.8)
-        side = better_side(view.settings)
-        left.set_title(label(f"Estimated mean {view.settings['outcome']['column']}", 44, 2), loc="left")
+        side = view.plan.better_side
+        left.set_title(label(f"Estimated mean {view.plan.outcome.column}", 44, 2), loc="left")
         right.set_title(label(f"Against {arms[0]}" + (f" ({side} is better)" if side else ""), 44, 2), loc="left")
-        left.set_ylabel(f"Stage {stage}" if "stages" in view.results.spec else "")
+        left.set_ylabel(f"Stage {stage}" if view.schedule.has_cohorts else "")
         for axes in (left, right):
             axes.set_xticks(range(len(visits)), [label(visit, max(5, 40 // len(visits))) for visit in visits])
             axes.set_xlim(-0.4, len(visits) - 0.6)
@@ -97,7 +96,7 @@ def _tipping(view: AnalysisView, figure: Any) -> None:
         for point in view.rows("tipping_points") if is_line else ():
             if point.shifted == rows[0].arm and is_number(point.shift):
                 handles["Tipping point"] = axes.axvline(point.shift, color="black", linestyle="--", linewidth=1)
-        if not view.settings["missing"]["shifts"]:
+        if not view.plan.missing.shifts:
             axes.locator_params(integer=True)
         axes.set_xlabel(label(shift_words(view, rows[0].arm), 44))
         axes.set_ylabel(view.heading if is_line else label(shift_words(view, rows[0].reference), 30))
@@ -107,14 +106,14 @@ def _tipping(view: AnalysisView, figure: Any) -> None:
 def _verdict_name(view: AnalysisView, row: Any) -> str:
     if not row.rejected:
         return "Not rejected"
-    side = better_side(view.settings)
+    side = view.plan.better_side
     if side is None:
         return "Higher" if row.is_higher else "Lower"
-    return "Rejected" if row.is_higher == (side == "higher") or view.settings["inference"]["sides"] == 1 else "Worse"
+    return "Rejected" if row.is_higher == (side == "higher") or view.plan.sides == 1 else "Worse"
 
 
 def _side_by_side(views: Sequence[AnalysisView], figure: Any) -> None:
-    arms = views[0].results.spec["arms"]
+    arms = views[0].results.spec.arms
     lines = [(view, row) for arm in arms for view in views for row in view.rows("effects") if row.arm == arm]
     (axes,) = panels(figure, 1, 1, 0.3 + 0.28 * len(lines))
     for y, (view, row) in enumerate(lines):

@@ -8,6 +8,7 @@ from carcli.output.plots.boundary_plot import boundary_plot
 from carcli.output.plots.figures import pictures
 from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.visit_plots import sensitivity_plot, tipping_plot, visit_plot
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.analysis_summary import arm_blocks, description_blocks, effect_blocks
 from carcli.output.summaries.baseline_summary import baseline_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
@@ -20,25 +21,24 @@ from carcli.output.summaries.visit_summary import (
     tipping_blocks,
     visit_blocks,
 )
-from carcli.output.view import AnalysisView
+from carcli.output.view import AnalysisView, views_of
 from carcli.output.words.conclusions import conclusion, harm_words
 from carcli.output.words.methods_words import methods_blocks
 from carcli.output.words.missing_words import missing_words
 from carcli.output.words.reader_warnings import for_readers
 from carcli.output.words.trial_decision import trial_decision
-from carcli.results import Results
 
 
-def report_kind(results: Results) -> str:
-    verdict = AnalysisView(results, next(iter(results.spec["analyses"]))).verdict
+def report_kind(results: ShownResults) -> str:
+    verdict = results.verdicts.get(results.primary.name)
     is_masked = results.provenance.get("masked")
     if verdict is None or verdict.is_last:
         return "Analysis report" + (", arms masked" if is_masked else "")
     return f"Interim analysis: {'arms masked' if is_masked else 'unblinded results'}"
 
 
-def analysis_body(results: Results) -> Iterator[Block]:
-    primary, *others = (AnalysisView(results, name) for name in results.spec["analyses"])
+def analysis_body(results: ShownResults) -> Iterator[Block]:
+    primary, *others = views_of(results)
     is_interim = primary.verdict is not None and not primary.verdict.is_last
     drawn = set[str]()
     if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
@@ -64,7 +64,9 @@ def analysis_body(results: Results) -> Iterator[Block]:
         yield Heading(view.title)
         yield Paragraph(f"{conclusion(view)} {missing_words(view)}".strip())
         yield from _details(view, drawn)
-        yield from _decision(view) if view.looks and view.role != "supporting" else decision_blocks(view)
+        yield from (
+            _decision(view) if view.schedule.is_monitored and view.role != "supporting" else decision_blocks(view)
+        )
     yield from baseline_blocks(results)
     if openings := analysis_plots.openings_plot(results):
         yield Heading("Randomization")
@@ -80,13 +82,13 @@ def _details(view: AnalysisView, drawn: set[str], with_arms: bool = True) -> Ite
     """Curves that are `drawn` already are not drawn again."""
     yield from description_blocks(view)
     for stage in view.stages:
-        if "stages" in view.results.spec:
+        if view.schedule.has_cohorts:
             yield Heading(view.stage_title(stage), 2)
         yield from arm_blocks(view, stage) if with_arms else ()
         yield from effect_blocks(view, stage)
         yield from pictures(*subgroup_plots(view, stage))
     # Analyses of the same outcome share one account of its visits.
-    if view.rows("visit_means") and (key := repr((view.settings["outcome"], view.settings["subset"]))) not in drawn:
+    if view.rows("visit_means") and (key := view.plan.outcome_key) not in drawn:
         drawn.add(key)
         for stage in view.stages:
             yield from (*visit_blocks(view, stage), *pattern_blocks(view, stage))

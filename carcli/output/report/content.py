@@ -6,11 +6,11 @@ from carcli.output.blocks import Block, Box, Heading, Paragraph
 from carcli.output.report.analysis_report import analysis_body, report_kind
 from carcli.output.report.simulation_report import simulation_body
 from carcli.output.report.size_report import size_body
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.appendix import appendix_blocks, provenance_blocks
 from carcli.output.summaries.overview import trial_words
 from carcli.output.summaries.simulation_summary import run_words
 from carcli.output.words.methods_words import references
-from carcli.results import Results
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,11 @@ class ReportContent:
     blocks: list[Block]
 
 
-def report_content(results: Results) -> ReportContent:
+def report_content(results: ShownResults) -> ReportContent:
     """Of results that are `labelled` already."""
     cited: list[Block] = [
         Heading("References", 2),
-        *(Paragraph(paper, is_note=True) for paper in references(results.spec)),
+        *(Paragraph(paper, is_note=True) for paper in references(results)),
     ]
     if results.command == "analyze":
         kind = report_kind(results)
@@ -49,4 +49,4 @@ def report_content(results: Results) -> ReportContent:
             *cited,
             *provenance_blocks(results),
         ]
-    return ReportContent(results.spec.get("title", "Trial"), kind, lead, blocks)
+    return ReportContent(results.spec.title or "Trial", kind, lead, blocks)

@@ -7,16 +7,16 @@ from carcli.output.plots.figures import pictures
 from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.size_plot import size_plots
 from carcli.output.report.simulation_report import model_blocks
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.size_summary import off_blocks, size_table, sized_views, success_blocks
 from carcli.output.words.methods_words import methods_blocks
-from carcli.results import Results
 
 
-def size_body(results: Results) -> Iterator[Block]:
+def size_body(results: ShownResults) -> Iterator[Block]:
     yield Heading("Size and power")
     yield from (*size_table(results), *pictures(*size_plots(results), graph_plot(results)))
     for view in sized_views(results):
         yield from (*success_blocks(view), *off_blocks(view))
     if results["size"].simulated_power.notna().any():
-        yield from model_blocks(results.spec["simulation"])
+        yield from model_blocks(results.simulation)
     yield from methods_blocks(results)

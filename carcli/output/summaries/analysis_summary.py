@@ -20,41 +20,33 @@ from carcli.output.blocks import (
     p_cell,
     percent,
 )
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.appendix import appendix_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
 from carcli.output.summaries.overview import overview_blocks, trial_words
 from carcli.output.summaries.subgroup_summary import subgroup_blocks
 from carcli.output.summaries.visit_summary import tipping_blocks, visit_blocks
-from carcli.output.view import AnalysisView
+from carcli.output.view import AnalysisView, views_of
 from carcli.output.words.conclusions import conclusion
-from carcli.output.words.estimand_words import (
-    competing_words,
-    estimator_of,
-    estimator_words,
-    filled_in,
-    score_decides,
-    terms_of,
-    test_name_of,
-)
-from carcli.output.words.fallback_words import fallback_words, name_of_test, stand_ins
+from carcli.output.words.estimand_words import competing_words, estimator_words, filled_in, score_decides, test_name_of
+from carcli.output.words.fallback_words import fallback_rows, fallback_words, name_of_test
 from carcli.output.words.trial_decision import trial_decision
-from carcli.results import Results
 
 _MOST_GRADES = 12  # of an ordinal outcome, for a table
 _LINE_BREAKS = r"(?<=^Difference,) |(?<=al) |(?<=specific) |(?<=Difference in) | (?=(by|at|up to) )"  # in a heading
 
 
-def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Block]:
+def summary_blocks(results: ShownResults, with_details: bool = False) -> Iterator[Block]:
     """Everything but the conclusions."""
-    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
-    yield Heading(results.spec.get("title", "Trial analysis"))
+    views = views_of(results)
+    yield Heading(results.spec.title or "Trial analysis")
     yield Paragraph(trial_words(results))
     for view in views:
         if len(views) > 1:
             yield Heading(view.title)
         yield from description_blocks(view)
         for stage in view.stages:
-            if "stages" in results.spec:
+            if results.schedule.has_cohorts:
                 yield Heading(view.stage_title(stage), 2)
             yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
             yield from visit_blocks(view, stage) if view.role == "primary" else ()
@@ -67,13 +59,12 @@ def summary_blocks(results: Results, with_details: bool = False) -> Iterator[Blo
         yield from overview_blocks(results, is_narrow=True)
 
 
-def conclusion_blocks(results: Results) -> Iterator[Block]:
+def conclusion_blocks(results: ShownResults) -> Iterator[Block]:
     """The whole trial's, or else the primary analysis's, comes last, where the eye falls."""
-    names = list(results.spec.get("analyses", ())) if results.command == "analyze" else []
-    if len(names) < 2:
+    views = views_of(results) if results.command == "analyze" else []
+    if len(views) < 2:
         yield from map(Paragraph, results.conclusions)
         return
-    views = [AnalysisView(results, name) for name in names]
     decision = trial_decision(results)
     for view in views if decision else (*views[1:], views[0]):
         yield Paragraph(f"{view.title}. {conclusion(view)}")
@@ -81,7 +72,7 @@ def conclusion_blocks(results: Results) -> Iterator[Block]:
 
 
 def description_blocks(view: AnalysisView) -> Iterator[Block]:
-    yield Paragraph(f"{view.estimand} {estimator_words(view.settings)}")
+    yield Paragraph(f"{view.estimand} {estimator_words(view.plan)}")
     yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
     yield from population_blocks(view)
 
@@ -117,7 +108,7 @@ def count_columns(flow: list[Any]) -> dict[str, list[str]]:
 def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
     columns = {"Arm": [row.arm for row in flow], **count_columns(flow)}
-    in_platform = "platform" in view.settings
+    in_platform = view.plan.in_platform
     columns |= {} if in_platform else _event_columns(view, flow)  # a platform's estimates use only some of an arm
     if medians:
         limits = _times([time for row in medians for time in (row.median, row.ci_lower, row.ci_upper)])
@@ -125,7 +116,7 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             "{} ({} to {})".format(*limits[k : k + 3]) for k in range(0, len(limits), 3)
         ]
         columns["Median\nfollow-up"] = _times([row.follow_up for row in medians])
-    is_share = view.measure.is_proportion
+    is_share = view.plan.measure.is_proportion
     title = _mean_title(view, flow)
     precision = finest(row.se for row in means)
     cells = [
@@ -146,7 +137,7 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             for group in flow
         }
         levels = [row.level for row in grades if row.arm == flow[0].arm]
-        yield Grid([view.settings["outcome"]["column"], *by_arm], list(zip(levels, *by_arm.values(), strict=True)))
+        yield Grid([view.plan.column, *by_arm], list(zip(levels, *by_arm.values(), strict=True)))
     if means and (medians or in_platform):
         names = {"Population": [row.comparison for row in means]} if in_platform else {}
         names |= {"Arm": [row.arm for row in means]}
@@ -154,14 +145,14 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
 
 
 def _arm_notes(view: AnalysisView, flow: list[Any], medians: list[Any]) -> Iterator[str]:
-    outcome = view.settings["outcome"]
-    if outcome["competing"]:
-        yield f"The competing event is {competing_words(view.settings)}."
-    has_failures = view.settings["missing"]["outcome"] == "failure" and any(row.missing for row in flow)
-    if has_failures and outcome.get("better") == "lower" and "platform" not in view.settings:
+    outcome = view.plan.outcome
+    if outcome.competing:
+        yield f"The competing event is {competing_words(view.plan)}."
+    has_failures = view.plan.missing.outcome == "failure" and any(row.missing for row in flow)
+    if has_failures and outcome.better == "lower" and not view.plan.in_platform:
         yield "The events include the missing outcomes, which count as failures."
-    if medians and "unit" in outcome:
-        yield f"Times are in {outcome['unit']}."
+    if medians and outcome.unit:
+        yield f"Times are in {outcome.unit}."
     if not all(is_number(time) for row in medians for time in (row.median, row.ci_lower, row.ci_upper, row.follow_up)):
         yield "NR: not reached."
 
@@ -170,24 +161,24 @@ def _event_columns(view: AnalysisView, flow: list[Any]) -> dict[str, list[str]]:
     """The events on which the estimate rests."""
     when = view.by_horizon.replace(" ", "\n", 1)
     columns = {}
-    if view.outcome_type.is_censored or view.measure.is_proportion:
+    if view.plan.outcome_type.is_censored or view.plan.measure.is_proportion:
         columns[f"Events{when}"] = [fraction(row.events_counted, view.with_outcome(row)) for row in flow]
-    elif view.outcome_type.counts_events:
+    elif view.plan.outcome_type.counts_events:
         columns["Events"] = [f"{row.events:,}" for row in flow]
-    if view.settings["outcome"]["competing"]:
+    if view.plan.outcome.competing:
         columns[f"Competing{when}" if when else "Competing\nevents"] = [f"{row.competing:,}" for row in flow]
-    if view.measure.needs_exposure:
+    if view.plan.measure.needs_exposure:
         columns["Exposure"] = [number(row.total_time, finest(arm.total_time for arm in flow)) for row in flow]
     return columns
 
 
 def _mean_title(view: AnalysisView, flow: list[Any]) -> str:
     """A mean that a model gives is never called the plain one."""
-    estimator = estimator_of(view.settings)
-    title = filled_in(view.measure.mean_heading, view.settings)
-    if view.measure.is_proportion and not view.outcome_type.is_censored:
+    estimator = view.plan.estimator
+    title = filled_in(view.plan.measure.mean_heading, view.plan)
+    if view.plan.measure.is_proportion and not view.plan.outcome_type.is_censored:
         title = "Proportion"
-    if estimator.adjusts and terms_of(view.settings):
+    if estimator.adjusts and view.plan.terms:
         title = f"Adjusted {title.lower()}"
     elif "platform" in view.settings or (estimator.accepts_missing_outcomes and any(row.missing for row in flow)):
         title = f"Estimated {title.lower()}"
@@ -207,22 +198,22 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     """Where a score test decides, its p-value stands in place of the effect's."""
     effects = view.rows("effects", stage)
     tests = view.rows("tests", stage)
-    inference = view.settings["inference"]
-    in_place = stand_ins(view, stage)
-    sided = "One-sided\n" if inference["sides"] == 1 else ""
+    inference = view.plan.inference
+    in_place = fallback_rows(view, stage)
+    sided = "One-sided\n" if view.plan.sides == 1 else ""
     # A graph with a hypothesis for each dose takes the place of Dunnett's test.
     adjusts_for_arms = len({(row.arm, row.reference) for row in (*effects, *tests)}) > 1
-    adjusts_for_arms &= not view.has_dose_hypotheses or "stages" in view.results.spec
-    adjusted_name = "Šidák p" if inference["exact"] else "Dunnett p"
-    scores = [row for row in tests if row.test != "rerandomization" and effects and score_decides(view.settings)]
+    adjusts_for_arms &= not view.has_dose_hypotheses or view.schedule.has_cohorts
+    adjusted_name = "Šidák p" if inference.exact else "Dunnett p"
+    scores = [row for row in tests if row.test != "rerandomization" and effects and score_decides(view.plan)]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
         p = [(row.p, row.p_dunnett) for row in scores] or [(row.p_wald, row.p_dunnett) for row in effects]
         columns = {
-            f"vs {view.results.spec['arms'][0]}": [view.comparison(row) for row in effects],
+            f"vs {view.results.spec.arms[0]}": [view.comparison(row) for row in effects],
             re.sub(_LINE_BREAKS, "\n", view.heading): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
-            sided + (f"{test_name_of(view.settings)} p" if scores and not in_place else "p"): [
+            sided + (f"{test_name_of(view.plan)} p" if scores and not in_place else "p"): [
                 p_beside(unadjusted, view.threshold(row))[0] for row, (unadjusted, _) in zip(effects, p, strict=True)
             ],
         }
@@ -230,7 +221,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             columns["Simultaneous CI"] = [
                 view.cells(row.estimate, row.simultaneous_lower, row.simultaneous_upper)[1] for row in effects
             ]
-            columns[adjusted_name] = [p_beside(adjusted, inference["alpha"])[0] for _, adjusted in p]
+            columns[adjusted_name] = [p_beside(adjusted, view.plan.alpha)[0] for _, adjusted in p]
         yield grid_of(columns)
     yield from _strata_notes(view, stage)
     if others := [row for row in tests if row not in scores and (is_number(row.z) or row.test != "score")]:
@@ -244,7 +235,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             columns["Adjusted for\nthe arms"] = [p_cell(row.p_dunnett, row.p_dunnett_mc_se) for row in others]
         yield grid_of(columns, 2)
         of_no_effect = dict.fromkeys(name_of_test(view, row) for row in others if row not in in_place)
-        if inference["margin"] and of_no_effect:
+        if inference.margin and of_no_effect:
             names = in_words(of_no_effect)
             yield Paragraph(f"{names}: of no effect at all. The effect's p is against the margin.", is_note=True)
     if in_place:

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, number, p_cell
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.balance_summary import balance_blocks, worst_case_blocks
-from carcli.output.view import AnalysisView
+from carcli.output.view import AnalysisView, views_of
 from carcli.output.words.estimand_words import score_decides
-from carcli.results import Results
 from carcli.spec.sections.analysis import VARIANCES
 
 
-def appendix_blocks(results: Results) -> Iterator[Block]:
+def appendix_blocks(results: ShownResults) -> Iterator[Block]:
     yield Heading("Appendix", starts_page=True)
     yield from _variance_blocks(results)
     yield from _hazard_blocks(results)
@@ -21,12 +21,12 @@ def appendix_blocks(results: Results) -> Iterator[Block]:
     yield from provenance_blocks(results)
 
 
-def _variance_blocks(results: Results) -> Iterator[Block]:
+def _variance_blocks(results: ShownResults) -> Iterator[Block]:
     by_variance = list[list[str]]()
     gains = list[list[str]]()
-    for view in (AnalysisView(results, name) for name in results.spec["analyses"]):
+    for view in views_of(results):
         for stage in view.stages:
-            names = [view.name] * (len(results.spec["analyses"]) > 1) + [f"stage {stage}"] * ("stages" in results.spec)
+            names = [view.name] * (len(results.plans) > 1) + [f"stage {stage}"] * (results.schedule.has_cohorts)
             by_variance += _rows(view, stage, names)
             gains += [
                 [
@@ -57,26 +57,26 @@ def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str
         for name in effects or scores:
             p = (
                 scores[name]
-                if score_decides(view.settings) or (scores and not is_number(effects[name].p_wald))
+                if score_decides(view.plan) or (scores and not is_number(effects[name].p_wald))
                 else effects[name].p_wald
             )
             se = number(effects[name].se * (100 if view.in_points else 1)) if effects else BLANK
-            cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.variance else ''}")
+            cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.plan.variance else ''}")
     return ([", ".join([*names, name]), *figures] for name, figures in cells.items())
 
 
-def _hazard_blocks(results: Results) -> Iterator[Block]:
+def _hazard_blocks(results: ShownResults) -> Iterator[Block]:
     if "proportional_hazards" not in results.tables:
         return
     rows = [
         [
-            row.analysis + (f", stage {row.stage}" if "stages" in results.spec else ""),
+            row.analysis + (f", stage {row.stage}" if results.schedule.has_cohorts else ""),
             row.variable,
             f"{row.statistic:.2f}",
             str(row.df),
             p_cell(row.p),
         ]
-        for row in results.proportional_hazards.itertuples()
+        for row in results["proportional_hazards"].itertuples()
     ]
     yield Heading("Proportional hazards", 2)
     yield Grid(["Analysis", "Term", "Chi-squared", "df", "p"], rows, 2)
@@ -91,7 +91,7 @@ def _gain(share: float, patients: float) -> str:
     return f"{round(share, 1) + 0.0:.1f}% ({round(patients):+,})" if is_number(share) and is_number(patients) else BLANK
 
 
-def provenance_blocks(results: Results) -> Iterator[Block]:
+def provenance_blocks(results: ShownResults) -> Iterator[Block]:
     origin = results.provenance
     seeds = {
         purpose: seed if isinstance(seed, str) else ", ".join(dict.fromkeys(seed.values()))

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from carcli.data.strata import condition
 from carcli.errors import counted
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, number
-from carcli.results import Results
+from carcli.output.shown import ShownResults
 
 _MOST_COLUMNS = 5  # of counts; more arms share one
 _MOST_ROWS = 24  # of each scope; with more, the least balanced are shown
 
 
-def balance_blocks(results: Results) -> Iterator[Block]:
-    for stage, balance in results.balance.groupby("stage"):
+def balance_blocks(results: ShownResults) -> Iterator[Block]:
+    for stage, balance in results["balance"].groupby("stage"):
         arms = list(balance[balance.scope == "overall"].arm)
         rows = []
         hidden = 0
@@ -26,7 +26,7 @@ def balance_blocks(results: Results) -> Iterator[Block]:
                 level = first.level.iloc[index]
                 group = condition(factor, level) if factor else level or "all"
                 rows.append([scope.capitalize(), group, *(f"{n:,}" for n in counts[index]), f"{worst[index]:.1f}"])
-        if results.balance.stage.max() > 1:
+        if results["balance"].stage.max() > 1:
             yield Heading(f"Stage {stage}", 2)
         if len(arms) > _MOST_COLUMNS:
             arms = [" / ".join(arms)]
@@ -38,11 +38,11 @@ def balance_blocks(results: Results) -> Iterator[Block]:
     yield from _difference_blocks(results)
 
 
-def _difference_blocks(results: Results) -> Iterator[Block]:
+def _difference_blocks(results: ShownResults) -> Iterator[Block]:
     if "differences" not in results.tables:
         return
-    rows = list(results.differences.itertuples())
-    has_stages = results.balance.stage.max() > 1
+    rows = list(results["differences"].itertuples())
+    has_stages = results["balance"].stage.max() > 1
     columns = {
         "Measurement": [row.variable + (f", stage {row.stage}" if has_stages else "") for row in rows],
         "Arm": [row.arm for row in rows],
@@ -54,10 +54,10 @@ def _difference_blocks(results: Results) -> Iterator[Block]:
     yield grid_of(columns, 2)
 
 
-def worst_case_blocks(results: Results) -> Iterator[Block]:
+def worst_case_blocks(results: ShownResults) -> Iterator[Block]:
     spec = results.spec
     start = "At worst, for an outcome that an interaction of the factors decides, this minimization"
-    if spec["design"]["method"] != "ps" or len(spec["strata"]) < 2 or "continuous" in spec["design"]:
+    if spec.design.method != "ps" or len(spec.strata) < 2 or spec.design.continuous:
         return
     if "worst_case" not in results.tables:
         yield Paragraph(
@@ -65,7 +65,7 @@ def worst_case_blocks(results: Results) -> Iterator[Block]:
             "strata, up to 100, carcli says by how much."
         )
         return
-    (worst,) = results.worst_case.itertuples()
+    (worst,) = results["worst_case"].itertuples()
     shortfall = 1 - 1 / worst.variance_ratio
     error = f"Monte Carlo error {worst.mc_se:.1%}"
     if shortfall < 0.005:

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, finest, fraction, number, percent
-from carcli.results import Results
+from carcli.output.shown import ShownResults
 
 
-def baseline_blocks(results: Results) -> Iterator[Block]:
+def baseline_blocks(results: ShownResults) -> Iterator[Block]:
     if "baseline" not in results.tables:
         return
     yield Heading("Patients at baseline")
     blanks = {"comparison": "", "arm": "All", "level": ""}
-    baseline = results.baseline.astype(dict.fromkeys(blanks, object)).fillna(blanks)
+    baseline = results["baseline"].astype(dict.fromkeys(blanks, object)).fillna(blanks)
     for (stage, comparison), population in baseline.groupby(["stage", "comparison"], sort=False):
-        if comparison or "stages" in results.spec:
+        if comparison or results.schedule.has_cohorts:
             yield Heading(f"Population of {comparison}" if comparison else f"Stage {stage}", 2)
         groups = population.groupby(["arm", "weighted"], sort=False).n.max()
         rows = []

@@ -54,9 +54,9 @@ def _interval_notes(row: Comparison) -> Iterator[str]:
         yield f"bounds are one-sided, at {view.one_sided_level}, and allow for selection and stopping"
     elif effect.is_simultaneous:
         yield "intervals allow for the several arms"
-    elif "stages" in view.results.spec:
+    elif view.schedule.has_cohorts:
         yield "intervals take no account of selection or stopping"
-    elif "looks" in view.results.spec:
+    elif view.results.schedule.is_monitored:
         yield f"intervals {'allow for' if effect.estimate_kind else 'take no account of'} the looks"
 
 
@@ -70,7 +70,7 @@ def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
     name = next(iter(columns)).lower()
     notes.sentences.append(f"A test rejects if its {name} is at most its threshold.")
     adjusted = [
-        p_beside(arm.p, row.view.settings["inference"]["alpha"])[0] if (arm := row.tested) and own else BLANK
+        p_beside(arm.p, row.view.plan.alpha)[0] if (arm := row.tested) and own else BLANK
         for row, own in zip(rows, adjustments, strict=True)
     ]
     if set(adjusted) != {BLANK}:
@@ -82,7 +82,7 @@ def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
 
 def nominal_column(rows: Sequence[Comparison], notes: Footnotes, is_only_kind: bool = False) -> Columns:
     """With stages, nothing plainer than the closed test's combined p-value is held against a threshold."""
-    heading = "Combined p" if "stages" in rows[0].view.results.spec else "p" if is_only_kind else "Nominal p"
+    heading = "Combined p" if rows[0].view.schedule.has_cohorts else "p" if is_only_kind else "Nominal p"
     return {heading: notes.marked([_nominal_cells(row)[0] for row in rows], [_p_notes(row) for row in rows])}
 
 
@@ -92,13 +92,13 @@ def _nominal_cells(row: Comparison) -> tuple[str, str]:
 
 def _p_notes(row: Comparison) -> Iterator[str]:
     view = row.view
-    inference = view.settings["inference"]
-    has_stages = "stages" in view.results.spec
+    inference = view.plan.inference
+    has_stages = view.schedule.has_cohorts
     if has_stages:
         yield "combined p-values are the closed test's, over the stages and arms"
-    if inference["sides"] == 1:
+    if view.plan.sides == 1:
         yield "p-values are one-sided, for benefit"
-    if inference["margin"]:
+    if inference.margin:
         yield "p-values are against the analysis's margin"
     if row.arm and view.verdict and (number := row.arm.nominal.analysis_number):
         look = view.verdict.look
@@ -109,15 +109,13 @@ def _p_notes(row: Comparison) -> Iterator[str]:
 
 def _adjustments(view: AnalysisView) -> list[str]:
     """What an analysis's adjusted p-value allows for. Nothing if it is the nominal or the combined one."""
-    spec = view.results.spec
     if view.verdict is None:
         return []
-    has_stages = "stages" in spec
+    has_stages = view.schedule.has_cohorts
     applies = {
         "the several arms": len(view.verdict.arms) > 1 and not view.has_dose_hypotheses,
-        "the looks": bool(view.looks),
-        "the interim analyses": has_stages and "efficacy" in spec["stages"],
-        "the graph" if "graph" in spec else "the hierarchy": view.verdict.is_in_graph,
+        "the interim analyses" if has_stages else "the looks": view.schedule.tests_at_interims,
+        "the graph" if view.results.spec.graph else "the hierarchy": view.verdict.is_in_graph,
     }
     allowed_for = [words for words, does in applies.items() if does]
     return [] if has_stages and allowed_for == ["the several arms"] else allowed_for

@@ -17,10 +17,9 @@ from carcli.output.blocks import (
     percent,
     threshold,
 )
+from carcli.output.shown import ShownResults
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, estimator_of, measure_of, outcome_type_of
-from carcli.output.words.graph_words import share_text, sharing_analyses
-from carcli.results import Results
+from carcli.output.words.graph_words import level_text
 from carcli.verdicts import ArmVerdict, Verdict
 
 _ACTIONS = {
@@ -36,37 +35,34 @@ _ACTIONS = {
 _OF_HYPOTHESIS = {"efficacy": "rejected", "continue": "pending", "futile": "futile", "harm": "harm"}
 
 
-def boundary_blocks(results: Results, name: str) -> Iterator[Block]:
+def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
     if "boundaries" not in results.tables:
         return
-    table = results.boundaries[results.boundaries.analysis == name]
+    table = results["boundaries"][results["boundaries"].analysis == name]
     if not table.alpha_spent.any():
         return
-    analysis = results.spec.get("analyses", {}).get(name)
-    looks = (analysis or results.spec).get("looks")
-    counts_only = (
-        looks
-        and analysis
-        and not (looks.get("final_se") or looks["fractions"])
-        and (estimator_of(analysis).uses_visits or not measure_of(analysis).count_is_information)
-    )
-    counts_events = looks and (looks["events"] or (analysis and outcome_type_of(analysis).is_censored))
+    plan = results.plans.get(name)  # `check` shows the boundaries of a spec without an outcome, too
+    schedule = plan.schedule if plan else results.schedule
+    counts_events = plan.outcome_type.is_censored if plan else results.spec.looks and results.spec.looks.events
+    counts_only = plan and schedule.is_monitored and schedule.planned_counts and not plan.count_is_information
     columns = {
-        "Look" if looks else "Stage": list(map(str, table.look)),
+        schedule.noun.capitalize(): list(map(str, table.look)),
         "Time": [number(time) for time in table.time],
-        "Events" if counts_events else "Patients": [f"{n:,}" if n else BLANK for n in table["count"].fillna(0)],
-        "Of the\nfinal count" if counts_only else "Information": [percent(share, 0) for share in table.information],
+        "Events" if counts_events and schedule.is_monitored else "Patients": [
+            f"{n:,}" if n else BLANK for n in table["count"].fillna(0)
+        ],
+        "Of the\nfinal count" if counts_only else "Information": [percent(part, 0) for part in table.information],
         "Alpha\nspent": [f"{alpha:.2g}" for alpha in table.alpha_spent],
         "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
         "That is,\nif p ≤": [f"{p:.3g}" if p else BLANK for p in table.p_efficacy],
         "Futile\nif p >": [BLANK if math.isnan(p) else f"{p:.3g}" for p in table.p_futility],
         "Harm\nif z <": [number(z, 0.1) for z in table.z_harm],
     }
-    is_shared = name in sharing_analyses(results.spec)
-    level = f" of {name}, at a one-sided {share_text(table.alpha_spent.max())}" if is_shared else ""
+    is_shared = name in results.sharing_analyses
+    level = f" of {name}, at a one-sided {level_text(table.alpha_spent.max())}" if is_shared else ""
     yield Heading(f"Boundaries{level}", 2)
     yield grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}})
-    if analysis and analysis["inference"]["sides"] == 2:
+    if plan and plan.sides == 2:
         yield Paragraph(
             "Alpha and these p-values are one-sided. The two-sided test's threshold is twice as large.", True
         )
@@ -78,10 +74,12 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
         return
     if verdict.look:
         yield from _look(view, verdict) if verdict.look.is_due else ()
-    elif "stages" in view.results.spec and (verdict.is_last or view.role == "primary"):
+    elif view.schedule.has_cohorts and (verdict.is_last or view.role == "primary"):
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
+        if view.plan.sides == 2:
+            yield Paragraph("A stage's p-value is one-sided, for benefit. A combined p-value is two-sided.", True)
         yield from _overall(view, verdict)
-        if view.outcome_type.is_censored:
+        if view.plan.outcome_type.is_censored:
             yield Paragraph(
                 "This test is valid only if each stage's follow-up was cut at a time fixed in advance.", True
             )
@@ -91,7 +89,7 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     (arm,) = verdict.arms
     look = verdict.look
     assert look
-    alpha = view.settings["inference"]["alpha"]
+    alpha = view.plan.alpha
     cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
     if not (look.crossed_before or view.only_describes):
         cells["Nominal p"], cells["Threshold"] = p_beside(arm.nominal.p, arm.nominal.threshold)
@@ -107,11 +105,11 @@ def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     yield Grid(list(cells), [list(cells.values())])
     if not math.isnan(look.estimate) and not view.only_describes and not verdict.is_in_graph:
         yield Grid(
-            ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.sided.capitalize()} p"],
+            ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.plan.sided.capitalize()} p"],
             [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_beside(arm.p, alpha)[0]]],
         )
     yield Paragraph(
-        f"z is positive for benefit, and p-values are {view.sided}. The plain estimate and its nominal p take no "
+        f"z is positive for benefit, and p-values are {view.plan.sided}. The plain estimate and its nominal p take no "
         "account of the looks.",
         is_note=True,
     )
@@ -125,12 +123,10 @@ def _action(arm: ArmVerdict) -> str:
 
 def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     def rejected(arm: ArmVerdict) -> str:
-        return (
-            "no" if not arm.rejected else "yes" if "efficacy" not in stages else f"stage {arm.nominal.analysis_number}"
-        )
+        when = f"stage {arm.nominal.analysis_number}" if view.schedule.efficacy else "yes"
+        return when if arm.rejected else "no"
 
-    stages = view.results.spec["stages"]
-    side = "lower" if better_side(view.settings) == "higher" else "upper"
+    side = "lower" if view.plan.direction > 0 else "upper"
     arms = verdict.arms
     columns = {"Arm": [arm.arm for arm in arms]}
     for position, stage in enumerate(view.stages):
@@ -152,7 +148,7 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
 def _combined_columns(view: AnalysisView, verdict: Verdict) -> dict[str, list[str]]:
     """The closed test's own p-value, and its threshold if a graph or an early stop makes that less than alpha."""
     p, thresholds = zip(*(p_beside(arm.nominal.p, arm.nominal.threshold) for arm in verdict.arms), strict=True)
-    has_threshold = verdict.is_in_graph or "efficacy" in view.results.spec["stages"]
+    has_threshold = verdict.is_in_graph or view.schedule.tests_at_interims
     return {"Combined p": list(p)} | ({"Threshold": list(thresholds)} if has_threshold else {})
 
 
@@ -161,7 +157,7 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     following = verdict.stage + 1
     several = sum(arm.goes_on for arm in arms) > 1
     columns = {"Arm": [arm.arm for arm in arms], "Decision": list(map(_action, arms))}
-    if "efficacy" in view.results.spec["stages"] or verdict.stage > 1:
+    if view.schedule.tests_at_interims or verdict.stage > 1:
         columns["Closed\ntest's z"] = [number(arm.z_by_stage[-1], 1) for arm in arms]
         columns |= _combined_columns(view, verdict)
     else:
@@ -172,7 +168,7 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     columns = {heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}
     yield Heading("Interim decision", 2)
     yield grid_of(columns, 2)
-    if any(arm.action == "drop" for arm in arms) and "select_on" not in view.results.spec["stages"]:
+    if any(arm.action == "drop" for arm in arms) and not view.schedule.adaptation.select_on:
         selected = in_words(arm.arm for arm in arms if arm.selected)
         yield Paragraph(
             f"Selection biases the estimate of {selected} towards benefit, and so the conditional power.", True
@@ -183,15 +179,9 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     rows = view.rows("overall")
     if not rows:
         return
-    stages = view.results.spec["stages"]
     is_selected = any(arm.action == "drop" for arm in verdict.arms)
-    cause = (
-        "selection"
-        if is_selected
-        else "stopping rules"
-        if stages.keys() & {"efficacy", "futility", "harm", "drop_above"}
-        else ""
-    )
+    may_stop = view.schedule.may_lose_arms or view.schedule.futility
+    cause = "selection" if is_selected else "stopping rules" if may_stop else ""
     columns = {"Arm": [row.arm for row in rows]}
     for name, heading in (
         ("estimate_pooled", f"Pooled, biased by {cause}" if cause else "Pooled"),

@@ -1,29 +1,29 @@
 """What a committee reads first: every analysis in one table, and enrollment against its plan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, grid_of, p_cell, percent
 from carcli.output.footnotes import Footnotes
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, p_columns
-from carcli.output.view import AnalysisView, is_filtered
-from carcli.output.words.estimand_words import better_side, design_words
-from carcli.output.words.graph_words import graph_words, sharing_analyses
+from carcli.output.view import AnalysisView, views_of
+from carcli.output.words.estimand_words import design_words
+from carcli.output.words.graph_words import graph_words
 from carcli.output.words.headline import Headline, headline
 from carcli.output.words.trial_decision import is_worse
-from carcli.results import Results
 from carcli.verdicts import ArmVerdict
 
 _NOT_SHOWN = ("no difference shown", "no benefit shown", "non-inferiority not shown", "margin not excluded")
 _AT_INTERIM = {"continue": "continue", "drop": "dropped", "futile": "futile", "harm": "harm"}
 
 
-def trial_words(results: Results) -> str:
-    overall = results.balance[results.balance.scope == "overall"]
+def trial_words(results: ShownResults) -> str:
+    overall = results["balance"][results["balance"].scope == "overall"]
     design = design_words(results.spec, assumed=results.provenance.get("assumed", ()))
-    cutoff = results.spec["report"].get("cutoff")
+    cutoff = results.spec.report.cutoff
     words = f"{overall.n.sum():,} patients were randomized by {design}."
-    if is_filtered(results):
+    if results.is_filtered:
         words = f"The data hold only {overall.n.sum():,} of the patients who were randomized by {design}."
     if cutoff:
         words += f" The data's cut-off is {cutoff}."
@@ -32,20 +32,20 @@ def trial_words(results: Results) -> str:
     return words
 
 
-def overview_blocks(results: Results, is_narrow: bool = False) -> Iterator[Block]:
+def overview_blocks(results: ShownResults, is_narrow: bool = False) -> Iterator[Block]:
     """Where the page `is_narrow`, several columns of p-values get a table of their own."""
-    views = [AnalysisView(results, name) for name in results.spec["analyses"]]
+    views = views_of(results)
     rows = [
         Comparison(view, arm, headline(view, arm) if arm else Headline())
         for view in views
         for arm in (view.verdict.arms if view.verdict else [None])
     ]
     names = {"Analysis": [_name(row) for row in rows]}
-    if len(results.spec["arms"]) > 2:
-        names[f"vs {results.spec['arms'][0]}"] = [row.view.comparison(row.arm) if row.arm else BLANK for row in rows]
+    if len(results.spec.arms) > 2:
+        names[f"vs {results.spec.arms[0]}"] = [row.view.comparison(row.arm) if row.arm else BLANK for row in rows]
     notes = Footnotes()
     effects = {"Measure": [row.measure for row in rows]} | effect_column(rows, notes)
-    if sharing_analyses(results.spec):
+    if results.sharing_analyses:
         notes.sentences.append("No interval allows for the sharing of alpha.")
     tests = p_columns(rows, notes)
     outcomes = {"Result": [_result(row.view, row.arm) if row.arm else "not computed" for row in rows]}
@@ -57,7 +57,7 @@ def overview_blocks(results: Results, is_narrow: bool = False) -> Iterator[Block
     else:
         labels = len(names) + 1
         yield replace(grid_of(names | effects | tests | outcomes, labels), is_dense=len(tests) > 1)
-    if words := " ".join(filter(None, (graph_words(results.spec), *notes.sentences))):
+    if words := " ".join(filter(None, (graph_words(results), *notes.sentences))):
         yield Paragraph(words, is_note=True)
 
 
@@ -80,15 +80,13 @@ def _result(view: AnalysisView, arm: ArmVerdict) -> str:
 
 def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     verdict = view.verdict
-    inference = view.settings["inference"]
-    better = better_side(view.settings)
-    margin = inference["margin"]
+    inference = view.plan.inference
+    better = view.plan.better_side
+    margin = inference.margin
     if verdict is None or verdict.withheld:
         return "not tested"
     if view.only_describes:
-        return (
-            "chose the arms" if view.results.spec.get("stages", {}).get("select_on") == view.name else "described only"
-        )
+        return "chose the arms" if view.chooses_arms else "described only"
     if arm.action == "continue" and verdict.is_in_graph:
         return "pending"
     if arm.action in _AT_INTERIM:
@@ -100,33 +98,36 @@ def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
         no_difference, no_benefit, not_non_inferior, within_margin = _NOT_SHOWN
         if margin:
             return not_non_inferior if tests_non_inferiority else within_margin
-        return no_benefit if inference["sides"] == 1 else no_difference
+        return no_benefit if view.plan.sides == 1 else no_difference
     if better is None:
         side = ("above margin", "below margin") if margin else ("higher", "lower")
         return side[not arm.is_higher]
-    if is_worse(view.settings, arm):
+    if is_worse(view.plan, arm):
         return "wrong side of margin" if margin else "worse"
     return "non-inferior" if tests_non_inferiority else "better"
 
 
-def enrollment_blocks(results: Results) -> Iterator[Block]:
-    spec = results.spec
-    overall = results.balance[results.balance.scope == "overall"]
+def enrollment_blocks(results: ShownResults) -> Iterator[Block]:
+    schedule = results.schedule
+    overall = results["balance"][results["balance"].scope == "overall"]
     actual = overall.groupby("stage").n.sum()
-    planned = spec["stages"].get("sizes", [None] * len(actual)) if "stages" in spec else [spec["report"].get("planned")]
+    planned: Sequence[int | None] = [results.spec.report.planned]
+    if schedule.has_cohorts:
+        planned = schedule.cohort_sizes or [None] * len(actual)
     rows = []
     for stage, size in enumerate(planned, 1):
         by_arm = dict(zip(overall.arm[overall.stage == stage], overall.n[overall.stage == stage], strict=True))
-        name = f"Patients in stage {stage}" if "stages" in spec else "Patients"
+        name = f"Patients in stage {stage}" if schedule.has_cohorts else "Patients"
         rows.append(
             [name, *_against_plan(size, actual.get(stage)), "; ".join(f"{arm}: {n:,}" for arm, n in by_arm.items())]
         )
-    names = sharing_analyses(spec) or list(spec["analyses"])[:1]
+    names = results.sharing_analyses or [results.primary.name]
     for view in (AnalysisView(results, name) for name in names):
-        if view.looks and view.verdict and view.verdict.look:
-            name = "Events" if view.unit == "events" else "Patients with an outcome"
+        if view.verdict and view.verdict.look:
+            name = "Events" if view.plan.count_unit == "events" else "Patients with an outcome"
             name += f" in {view.name}" if names[1:] else ""
-            rows.append([name, *_against_plan((view.looks[view.unit] or [None])[-1], view.verdict.look.count), ""])
+            final_count = max(view.schedule.planned_counts, default=None)
+            rows.append([name, *_against_plan(final_count, view.verdict.look.count), ""])
     yield Heading("Enrollment", 2)
     yield Grid(
         ["", "By arm", "Planned", "Actual", "Of plan"], [[name, arms, *counts] for name, *counts, arms in rows], 2

@@ -5,30 +5,28 @@ from collections.abc import Iterator
 from typing import Any
 
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, grid_of, in_words, number, percent
-from carcli.output.words.estimand_words import measure_of
-from carcli.output.words.interim_words import schedule_of
-from carcli.results import Results
+from carcli.output.shown import ShownResults
 from carcli.spec.sections.analysis import VARIANCES
 
 SETTING = ["scenario", "design", "n", "analysis"]
 _MOST_ARM_ROWS = 24  # on the terminal
 
 
-def deciding_rows(results: Results, table: Any) -> Any:
-    variance = {name: analysis["inference"]["variance"] for name, analysis in results.spec["analyses"].items()}
+def deciding_rows(results: ShownResults, table: Any) -> Any:
+    variance = {name: plan.variance for name, plan in results.plans.items()}
     return table[table.variance == table.analysis.map(variance)]
 
 
-def null_scenarios(results: Results) -> list[str]:
+def null_scenarios(results: ShownResults) -> list[str]:
     """Those in which no arm has an effect, for any analysis."""
-    nulls = results.operating[results.operating.metric == "null_holds"]
+    nulls = results["operating"][results["operating"].metric == "null_holds"]
     return [
         scenario for scenario, in_scenario in nulls.groupby("scenario", sort=False) if (in_scenario.value == 1).all()
     ]
 
 
-def summary_blocks(results: Results) -> Iterator[Block]:
-    yield Heading(results.spec.get("title", "Simulation"))
+def summary_blocks(results: ShownResults) -> Iterator[Block]:
+    yield Heading(results.spec.title or "Simulation")
     yield Paragraph(run_words(results))
     yield from size_blocks(results)
     yield from rejection_blocks(results)
@@ -41,25 +39,27 @@ def summary_blocks(results: Results) -> Iterator[Block]:
     yield from failure_blocks(results)
 
 
-def run_words(results: Results) -> str:
-    simulation = results.spec["simulation"]
-    words = f"{simulation['replicates']:,} simulated trials in each setting, with seed {simulation['seed']}."
-    if all(design["method"] in ("cr", "platform") for design in simulation["designs"]):
+def run_words(results: ShownResults) -> str:
+    simulation = results.simulation
+    words = f"{simulation.replicates:,} simulated trials in each setting, with seed {simulation.seed}."
+    if all(design.method in ("cr", "platform") for design in simulation.designs):
         return words
-    how = "once for each design and size" if simulation["imbalance_covariance"] == "once" else "in each replicate"
+    how = "once for each design and size" if simulation.imbalance_covariance == "once" else "in each replicate"
     return f"{words} The imbalance covariance was estimated {how}."
 
 
-def size_blocks(results: Results) -> Iterator[Block]:
+def size_blocks(results: ShownResults) -> Iterator[Block]:
     if "sample_size" not in results.tables:
         return
-    sizes = results.sample_size
-    looks = results.spec.get("looks")
+    sizes = results["sample_size"]
+    schedule = results.schedule
     columns = {name.capitalize(): list(sizes[name]) for name in ("scenario", "design", "analysis")}
     columns["n"] = [f"{n:,}" for n in sizes.n]
-    if looks or "stages" in results.spec:
-        heading = f"Looks at\n{schedule_of(looks)[0]}" if looks else "Stages"
-        columns[heading] = [schedule.replace(" ", ", " if looks else " + ") for schedule in sizes.schedule]
+    if schedule.has_cohorts:
+        columns["Stages"] = [counts.replace(" ", " + ") for counts in sizes.schedule]
+    elif schedule.is_sequential:
+        unit = "times" if schedule.times else results.primary.count_unit
+        columns[f"Looks at\n{unit}"] = [counts.replace(" ", ", ") for counts in sizes.schedule]
     elif sizes.events.notna().any():
         columns["Events"] = [number(events, 100) for events in sizes.events]
     for name, heading in (("power", "Power"), ("mc_se", "MC error"), ("type_one_error", "Type I\nerror")):
@@ -70,12 +70,12 @@ def size_blocks(results: Results) -> Iterator[Block]:
     yield Paragraph(files, is_note=True)
 
 
-def stopping_blocks(results: Results) -> Iterator[Block]:
-    spec = results.spec
-    if "looks" not in spec and not spec.get("stages", {}).keys() & {"efficacy", "resize", "harm", "drop_above"}:
+def stopping_blocks(results: ShownResults) -> Iterator[Block]:
+    schedule = results.schedule
+    if not (schedule.tests_at_interims or schedule.may_lose_arms or schedule.adaptation.resize):
         return
-    whole = deciding_rows(results, results.operating[results.operating.arm == "any"])
-    name = "look" if "looks" in spec else "stage"
+    whole = deciding_rows(results, results["operating"][results["operating"].arm == "any"])
+    name = schedule.noun
     varying = [column for column in SETTING if column == "scenario" or whole[column].nunique() > 1]
     means = {"mean_n": "Mean\npatients", "mean_events": "Mean\nevents", "mean_duration": "Mean\nduration"}
     means["mean_in_follow_up"] = "Still in\nfollow-up"
@@ -103,20 +103,16 @@ def stopping_blocks(results: Results) -> Iterator[Block]:
     yield grid_of(names | costs)
 
 
-def rejection_blocks(results: Results) -> Iterator[Block]:
-    whole = results.operating[results.operating.arm == "any"]
+def rejection_blocks(results: ShownResults) -> Iterator[Block]:
+    whole = results["operating"][results["operating"].arm == "any"]
     nulls = null_scenarios(results)
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
-    interims = [
-        results.spec.get("stages", {}),
-        *(analysis.get("looks", {}) for analysis in results.spec["analyses"].values()),
-    ]
-    if any(section.get("futility") or section.get("drop_above") for section in interims):
+    if any(plan.schedule.futility or plan.schedule.adaptation.drop_above for plan in results.plans.values()):
         extras["stopped_for_futility"] = "Futile"
     if (whole.metric == "stopped_for_harm").any():
         extras["stopped_for_harm"] = "Harm"
     is_shared = (whole.metric == "reject_alone").any()
-    if is_shared and "looks" not in results.spec:
+    if is_shared and not results.schedule.is_monitored:
         extras["reject_alone"] = "On its\nown"
     for scenario, in_scenario in whole.groupby("scenario", sort=False):
         mixed = scenario not in nulls and (in_scenario[in_scenario.metric == "familywise_error"].value > 0).any()
@@ -131,7 +127,7 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
                 *(percent(deciding.value.get(metric)) for metric in shown),
             ]
             rows.append([design, analysis, f"{n:,}", *cells])
-        holds = results.operating.query("metric == 'null_holds' and scenario == @scenario")
+        holds = results["operating"].query("metric == 'null_holds' and scenario == @scenario")
         is_power = (holds.groupby(SETTING).value.min() == 0).all()  # for every analysis, some effect is real
         title = "type I error" if scenario in nulls else "power" if is_power else "chance of rejecting"
         yield Heading(f"Scenario {scenario}: {title}", 2)
@@ -149,7 +145,7 @@ def rejection_blocks(results: Results) -> Iterator[Block]:
     )
 
 
-def graph_blocks(results: Results) -> Iterator[Block]:
+def graph_blocks(results: ShownResults) -> Iterator[Block]:
     headings = {
         "familywise_error_in_graph": "Familywise\nerror",
         "reject_any_in_graph": "Some\nclaim",
@@ -158,8 +154,8 @@ def graph_blocks(results: Results) -> Iterator[Block]:
     yield from _of_primary(results, "Over all the hypotheses", headings)
 
 
-def selection_blocks(results: Results) -> Iterator[Block]:
-    if not (chosen_on := results.spec.get("stages", {}).get("select_on")):
+def selection_blocks(results: ShownResults) -> Iterator[Block]:
+    if not (chosen_on := results.schedule.adaptation.select_on):
         return
     headings = {
         "selected_best": f"Best dose kept,\non {chosen_on}",
@@ -169,11 +165,11 @@ def selection_blocks(results: Results) -> Iterator[Block]:
     yield from _of_primary(results, "What the choice of arms costs", headings)
 
 
-def _of_primary(results: Results, title: str, headings: dict[str, str]) -> Iterator[Block]:
+def _of_primary(results: ShownResults, title: str, headings: dict[str, str]) -> Iterator[Block]:
     """Proportions of the whole trial. A setting in which none applies is left out."""
-    whole = deciding_rows(results, results.operating[results.operating.metric.isin(headings)])
+    whole = deciding_rows(results, results["operating"][results["operating"].metric.isin(headings)])
     rows = []
-    for (scenario, design, n), setting in whole[whole.analysis == next(iter(results.spec["analyses"]))].groupby(
+    for (scenario, design, n), setting in whole[whole.analysis == results.primary.name].groupby(
         SETTING[:3], sort=False
     ):
         value = dict(zip(setting.metric, setting.value, strict=True))
@@ -184,18 +180,18 @@ def _of_primary(results: Results, title: str, headings: dict[str, str]) -> Itera
         yield Grid(["Scenario", "Design", "n", *headings.values()], rows, 2)
 
 
-def arm_blocks(results: Results) -> Iterator[Block]:
-    by_arm = deciding_rows(results, results.operating[results.operating.arm != "any"])
-    rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if "stages" in results.spec else {})
+def arm_blocks(results: ShownResults) -> Iterator[Block]:
+    by_arm = deciding_rows(results, results["operating"][results["operating"].arm != "any"])
+    rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if results.schedule.has_cohorts else {})
     estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
     varying = [column for column in SETTING[1:] if by_arm[column].nunique() > 1]
-    is_ratio = {name: measure_of(analysis).is_ratio for name, analysis in results.spec["analyses"].items()}
+    is_ratio = {name: plan.measure.is_ratio for name, plan in results.plans.items()}
     for scenario, in_scenario in by_arm.groupby("scenario", sort=False):
         rows = []
         precision = finest(in_scenario.value[in_scenario.metric == "sd"])
         for (*labels, arm, reference), setting in in_scenario.groupby([*varying, "arm", "reference"], sort=False):
             value = dict(zip(setting.metric, setting.value, strict=True))
-            name = arm if reference == results.spec["arms"][0] else f"{arm} vs {reference}"
+            name = arm if reference == results.spec.arms[0] else f"{arm} vs {reference}"
             cells = [number(value.get(metric, float("nan")), precision) for metric in estimates]
             if is_ratio[setting.analysis.iloc[0]]:
                 cells[0] = number(math.exp(value["true_value"]), 0.1)
@@ -206,23 +202,23 @@ def arm_blocks(results: Results) -> Iterator[Block]:
                     *(percent(value.get(metric, float("nan"))) for metric in rates),
                 ]
             )
-        source = " (estimates from stage 1)" if "stages" in results.spec else ""
-        source += " (plain estimates, on stopping)" if "looks" in results.spec else ""
+        source = " (estimates from stage 1)" if results.schedule.has_cohorts else ""
+        source += " (plain estimates, on stopping)" if results.schedule.is_monitored else ""
         yield Heading(f"Scenario {scenario}: each arm{source}", 2)
         yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
     if any(is_ratio.values()):
         yield Paragraph("A true ratio is shown as a ratio. Its bias, SD and SE are of its logarithm.", is_note=True)
 
 
-def design_blocks(results: Results) -> Iterator[Block]:
-    means = results.designs.groupby(["design", "n", "metric"], sort=False).value.mean()
+def design_blocks(results: ShownResults) -> Iterator[Block]:
+    means = results["designs"].groupby(["design", "n", "metric"], sort=False).value.mean()
     means = means.unstack().reindex(means.index.droplevel("metric").unique())
     columns = {"Design": [design for design, _ in means.index], "n": [f"{n:,}" for _, n in means.index]}
     for scope, heading in (("overall", "Overall"), ("margin", "Margins"), ("stratum", "Strata")):
         columns[heading] = [f"{value:.2f}" for value in means[f"{scope}_imbalance"]]
     if "standardized_difference" in means:
         columns["Measurements,\nin SDs"] = [f"{value:.3f}" for value in means.standardized_difference]
-    yield Heading(f"Balance and predictability{' in stage 1' if 'stages' in results.spec else ''}", 2)
+    yield Heading(f"Balance and predictability{' in stage 1' if results.schedule.has_cohorts else ''}", 2)
     yield grid_of(columns | {"Next arm guessed": list(map(percent, means.correct_guesses))})
     yield Paragraph(
         "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation.",
@@ -230,9 +226,9 @@ def design_blocks(results: Results) -> Iterator[Block]:
     )
 
 
-def failure_blocks(results: Results) -> Iterator[Block]:
+def failure_blocks(results: ShownResults) -> Iterator[Block]:
     if "failures" in results.tables:
-        totals = results.failures.groupby(["analysis", "variance", "cause"], sort=False)["count"].sum()
+        totals = results["failures"].groupby(["analysis", "variance", "cause"], sort=False)["count"].sum()
         yield Heading("Trials that could not be analysed, over all settings", 2)
         yield Grid(
             ["Analysis", "Variance", "Cause", "Trials"], [[*key, f"{count:,}"] for key, count in totals.items()], 3

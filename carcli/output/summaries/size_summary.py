@@ -4,20 +4,20 @@ from collections.abc import Iterator
 from typing import Any
 
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, grid_of, in_words, is_number, number, percent
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.decision_summary import boundary_blocks
 from carcli.output.view import AnalysisView
 from carcli.output.words.protocol_paragraph import count_of
-from carcli.results import Results
 
 _ASSUMPTIONS = {"sd": "SD", "hazard_ratios": "Hazard ratios", "explained": "Share explained"}
 
 
-def sized_views(results: Results) -> list[AnalysisView]:
+def sized_views(results: ShownResults) -> list[AnalysisView]:
     """The analyses that size the trial."""
-    return [AnalysisView(results, name) for name in dict.fromkeys(results.power_curve.analysis)]
+    return [AnalysisView(results, name) for name in dict.fromkeys(results["power_curve"].analysis)]
 
 
-def first_answer(results: Results) -> str:
+def first_answer(results: ShownResults) -> str:
     """What is shown while the design is simulated."""
     (size,) = sized_views(results)[0].rows("size")
     counts = {"patients": count_of(size, "n"), "events": count_of(size, "events")}
@@ -27,9 +27,9 @@ def first_answer(results: Results) -> str:
     return f"By formula: {amount}, with {percent(size.power)} power." + " Simulating it." * bool(counts["patients"])
 
 
-def size_summary(results: Results) -> Iterator[Block]:
+def size_summary(results: ShownResults) -> Iterator[Block]:
     """Everything but the paragraphs."""
-    yield Heading(results.spec.get("title", "Sample size"))
+    yield Heading(results.spec.title or "Sample size")
     yield from size_table(results)
     for view in sized_views(results):
         yield from (*success_blocks(view), *off_blocks(view))
@@ -43,7 +43,7 @@ def _counts(rows: list[Any], column: str) -> list[str]:
     return [f"{count_of(row, column):,}" if count_of(row, column) else BLANK for row in rows]
 
 
-def size_table(results: Results) -> Iterator[Block]:
+def size_table(results: ShownResults) -> Iterator[Block]:
     rows = [row for name in results["size"].analysis for row in AnalysisView(results, name).rows("size")]
     columns = {
         "Analysis": [row.analysis for row in rows],
@@ -67,7 +67,7 @@ def size_table(results: Results) -> Iterator[Block]:
 def success_blocks(view: AnalysisView) -> Iterator[Block]:
     """The boundaries, and what an estimate must be to cross them."""
     rows = view.rows("boundaries")
-    has_interims = view.looks or "stages" in view.results.spec
+    has_interims = view.schedule.is_sequential
     yield from boundary_blocks(view.results, view.name) if has_interims else ()
     if any(is_number(row.effect_efficacy) for row in rows):
         heading = f"{view.heading}\n{'at least' if _is_higher(view) else 'at most'}"
@@ -75,7 +75,7 @@ def success_blocks(view: AnalysisView) -> Iterator[Block]:
         if not has_interims:
             columns |= {"z at least": [f"{row.z_efficacy:.3f}" for row in rows]}
             columns |= {"One-sided p at most": [f"{row.p_efficacy:.3g}" for row in rows]}
-        arm = f", for {view.results.spec['arms'][1]}" if len(view.results.spec["arms"]) > 2 else ""
+        arm = f", for {view.results.spec.arms[1]}" if len(view.results.spec.arms) > 2 else ""
         yield Heading(f"The least result{_of(view)} that succeeds{arm}", 2)
         yield grid_of(columns | {heading: [number(view.shown(row.effect_efficacy)) for row in rows]}, len(columns) == 1)
 
@@ -86,7 +86,7 @@ def _of(view: AnalysisView) -> str:
 
 def _is_higher(view: AnalysisView) -> bool:
     effect = next(row.effect_efficacy for row in view.rows("boundaries") if is_number(row.effect_efficacy))
-    return bool(effect > view.settings["inference"]["margin"])
+    return bool(effect > view.plan.inference.margin)
 
 
 def off_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -97,13 +97,13 @@ def off_blocks(view: AnalysisView) -> Iterator[Block]:
         "If it is": [row.value.replace(" ", ", ") for row in rows],
         "Patients\nneeded": _counts(rows, "n"),
         "Events\nneeded": _counts(rows, "events"),
-        "Duration": [number(row.duration) if view.outcome_type.is_censored else BLANK for row in rows],
+        "Duration": [number(row.duration) if view.plan.outcome_type.is_censored else BLANK for row in rows],
         "Power as\nplanned": [percent(row.power) for row in rows],
     }
     yield Heading(f"If the assumptions{_of(view)} are off", 2)
     yield _filled(columns, 2)
     notes = ["One changes at a time. Where the control's value changes, the effect stays the same."] * (
-        view.outcome_type.name in ("binary", "count")
+        view.plan.outcome_type.name in ("binary", "count")
     )
     if size.method == "simulation":
         notes.append("These are approximate: the nearest formula, scaled to agree with the simulation.")

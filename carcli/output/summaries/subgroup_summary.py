@@ -86,21 +86,19 @@ def _counts(view: AnalysisView, levels: list[Any], side: str) -> str:
     def total(count: str) -> str:
         return f"{sum(getattr(level, f'{count}_{side}') for level in levels):,}"
 
-    events = f"{total('events_counted')}/" if view.outcome_type.counts_events else ""
+    events = f"{total('events_counted')}/" if view.plan.outcome_type.counts_events else ""
     if _lacks_outcomes(view):
         return f"{events}{total('n')} of {total('analysed')}" if events else f"{total('analysed')} ({total('n')})"
-    return f"{events}{total('analysed')}" + (
-        f" ({total('competing')})" if view.settings["outcome"]["competing"] else ""
-    )
+    return f"{events}{total('analysed')}" + (f" ({total('competing')})" if view.plan.outcome.competing else "")
 
 
 def _counted(view: AnalysisView) -> str:
-    events = f"events{view.by_horizon}/" if view.outcome_type.counts_events else ""
+    events = f"events{view.by_horizon}/" if view.plan.outcome_type.counts_events else ""
     if _lacks_outcomes(view):
-        outcome = f"an outcome{visit_words(view.settings)}"
+        outcome = f"an outcome{visit_words(view.plan)}"
         return f"{events}patients with {outcome}, of all" if events else f"patients (those with {outcome})"
-    patients = "patients in the comparison's population" if "platform" in view.settings else "patients"
-    return events + patients + (" (competing events)" if view.settings["outcome"]["competing"] else "")
+    patients = "patients in the comparison's population" if view.plan.in_platform else "patients"
+    return events + patients + (" (competing events)" if view.plan.outcome.competing else "")
 
 
 def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
@@ -129,7 +127,7 @@ def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
 def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -> None:
     figure.set_size_inches(8, 1 + 0.19 * len(lines))
     left, axes, right = figure.subplots(1, 3, width_ratios=[3.7, 2.3, 1.9], sharey=True)
-    shade = colour(view.results.spec["arms"].index(overall.arm))
+    shade = colour(view.results.spec.arms.index(overall.arm))
     effects = np.array([line.effect for line in lines])
     low, high = _extent(effects, overall)
     for y, (line, (estimate, lower, upper)) in enumerate(zip(lines, effects, strict=True)):

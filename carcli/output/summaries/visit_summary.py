@@ -33,7 +33,7 @@ def visit_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         visit = row.visit if row.arm == means[0].arm else ""
         rows.append([visit, row.arm, f"{row.observed:,}", number(row.estimate, precision), figures])
     versus = f"Difference from {means[0].arm}\n({view.level} CI)"
-    yield Heading("At each visit" + _in_stage(view, stage), 2)
+    yield Heading("At each visit" + view.in_stage(stage), 2)
     yield Grid(["Visit", "Arm", "Patients\nobserved", "Estimated\nmean", versus], rows, 2)
     yield Paragraph(
         "Means are the model's, for all patients, observed or not. Intervals are not adjusted for multiplicity.",
@@ -57,7 +57,7 @@ def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     if others := [counts[pattern] for pattern in counts if pattern not in commonest]:
         shown[counted(len(others), "other pattern")] = {arm: sum(by_arm[arm] for by_arm in others) for arm in arms}
     totals = {arm: sum(by_arm[arm] for by_arm in counts.values()) for arm in arms}
-    yield Heading("Patterns of missing outcomes" + _in_stage(view, stage), 2)
+    yield Heading("Patterns of missing outcomes" + view.in_stage(stage), 2)
     yield Grid(
         ["Visits", *arms],
         [[name, *(fraction(by_arm[arm], totals[arm]) for arm in arms)] for name, by_arm in shown.items()],
@@ -65,20 +65,16 @@ def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     yield Paragraph("The visits are in order: ● is observed, and ○ is missing or set aside.", is_note=True)
 
 
-def _in_stage(view: AnalysisView, stage: int) -> str:
-    return f", stage {stage}" if "stages" in view.results.spec else ""
-
-
 def sensitivity_views(primary: AnalysisView, others: Sequence[AnalysisView]) -> list[AnalysisView]:
     """The primary analysis and those of the same quantity, if any of them treats missing outcomes in another way."""
 
     def quantity(view: AnalysisView) -> tuple[object, ...]:
-        given = sorted(conditioned_on(view.settings)) if view.is_ratio else []
-        return view.settings["outcome"], view.settings["subset"], view.settings["estimand"], given
+        given = sorted(conditioned_on(view.plan)) if view.plan.measure.is_ratio else []
+        return view.plan.outcome_key, view.plan.measure, view.plan.horizon, given
 
     alike = [view for view in (primary, *others) if quantity(view) == quantity(primary) and view.verdict]
     has_missing = any(row.missing for view in alike for row in view.rows("flow"))
-    return alike if has_missing and len({handling_words(view.settings) for view in alike}) > 1 else []
+    return alike if has_missing and len({handling_words(view.plan) for view in alike}) > 1 else []
 
 
 def sensitivity_blocks(views: Sequence[AnalysisView]) -> Iterator[Block]:
@@ -93,7 +89,7 @@ def sensitivity_blocks(views: Sequence[AnalysisView]) -> Iterator[Block]:
     ]
     columns = {
         "Analysis": [row.view.name for row in rows],
-        "Missing outcomes": [handling_words(row.view.settings) for row in rows],
+        "Missing outcomes": [handling_words(row.view.plan) for row in rows],
         "Arm": [row.view.comparison(row.arm) for row in rows],
     }
     has_one_measure = len({row.measure for row in rows}) == 1
@@ -114,7 +110,7 @@ def tipping_grids(view: AnalysisView) -> Iterator[list[Any]]:
 
 
 def shift_words(view: AnalysisView, arm: str) -> str:
-    return f"Shift in {arm}" if view.settings["missing"]["shifts"] else f"Successes among the missing in {arm}"
+    return f"Shift in {arm}" if view.plan.missing.shifts else f"Successes among the missing in {arm}"
 
 
 def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -132,7 +128,7 @@ def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
         if len(across) == 1:
             line = [(shift, across[0]) for shift in down]
             cells = [[f"{shifts[0]:g}", view.cell(by_shifts[shifts].estimate), p[shifts]] for shifts in line]
-            effect = view.heading + _in_stage(view, rows[0].stage)
+            effect = view.heading + view.in_stage(rows[0].stage)
             yield Grid([shift_words(view, rows[0].arm), effect, p_name.capitalize()], cells)
         else:
             cells = [[f"{first:g}", *(p[first, second] for second in across)] for first in down]
@@ -146,11 +142,11 @@ def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
     """The name and the column of the p-value that the plan's test reads, and its threshold."""
     assert view.verdict
     arm = next(arm for arm in view.verdict.arms if (arm.arm, arm.reference) == (row.arm, row.reference))
-    level = arm.alpha if view.verdict.is_in_graph else view.settings["inference"]["alpha"]
-    if "stages" in view.results.spec:
+    level = arm.alpha if view.verdict.is_in_graph else view.plan.alpha
+    if view.schedule.has_cohorts:
         return "combined p", "p", level
     if len(view.verdict.arms) > 1 and not view.has_dose_hypotheses:
-        return "Šidák p" if view.settings["inference"]["exact"] else "Dunnett p", "p", level
+        return "Šidák p" if view.plan.inference.exact else "Dunnett p", "p", level
     is_update = view.verdict.look and view.verdict.look.crossed_before
     return "nominal p", "p_nominal", math.nan if is_update else arm.nominal.threshold
 

@@ -3,19 +3,25 @@
 import math
 
 from carcli.output.blocks import in_words, p_beside, threshold
+from carcli.output.shown import ShownPlan
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import Section
-from carcli.output.words.interim_words import at_interim, stage_count
+from carcli.output.words.interim_words import futility_level, interim_p_name, one_sided
+from carcli.spec.schedule import Schedule
+from carcli.spec.sections.stopping import at_interim
 from carcli.verdicts import ArmVerdict, LookVerdict, Verdict
 
 _ALSO_FUTILE = ". Besides the harm, the futility rule is met:"
 
 
-def left_to_committee(has_harm_rule: bool) -> str:
-    reason = (
-        "The plan's boundary for harm is not crossed" if has_harm_rule else "The plan has no rule for stopping for harm"
-    )
-    return f"{reason}, so the committee must judge"
+def left_to_committee(*views: AnalysisView) -> str:
+    """The start of a sentence which says why the signs of harm in these analyses do not stop the trial."""
+    if all(map(_has_harm_boundary, views)):
+        return "The plan's boundary for harm is not crossed, so the committee must judge"
+    return "The plan has no rule for stopping for harm, so the committee must judge"
+
+
+def _has_harm_boundary(view: AnalysisView) -> bool:
+    return any(view.schedule.harm or ()) or any(not math.isnan(row.z_harm) for row in view.rows("boundaries"))
 
 
 def harm_advice(view: AnalysisView, verdict: Verdict) -> str:
@@ -32,21 +38,26 @@ def harm_advice(view: AnalysisView, verdict: Verdict) -> str:
     return f"Stop {'' if is_all else f'{in_words(harmful)} '}for harm: {crossing}."
 
 
-def stage_advice(verdict: Verdict, stages: Section) -> str:
-    """For the arms that have not stopped for efficacy."""
+def interim_advice(view: AnalysisView, verdict: Verdict) -> str:
+    """Whether to go on after an interim, for the arms that have not stopped for efficacy or harm."""
+    return _look_advice(view, verdict) if verdict.look else _stage_advice(view, verdict)
+
+
+def _stage_advice(view: AnalysisView, verdict: Verdict) -> str:
+    adaptation = view.schedule.adaptation
     kept = [arm for arm in verdict.arms if arm.goes_on]
-    futility = at_interim(stages.get("futility"), verdict.stage)
+    futility = futility_level(view.plan, verdict.stage)
     names = [arm.arm for arm in kept]
-    of = f" of {stages['select_on']}" if "select_on" in stages else ""
-    p = "stage 1 p-value" if verdict.stage == 1 else "combined p-value so far"
-    p += f"{of}, {p_beside(verdict.p_overall[-1], futility or math.nan)[0]},"
+    of = f" of {adaptation.select_on}" if adaptation.select_on else ""
+    p = f"{interim_p_name(view.plan, verdict.stage)}{of}, {p_beside(verdict.p_overall[-1], futility or math.nan)[0]},"
     if not kept:
-        bound = at_interim(stages["drop_above"], verdict.stage)
-        return f"Stop for futility: no arm is left whose own p-value{of} is within {bound:g}. The rule is not binding."
+        bound = at_interim(adaptation.drop_above, verdict.stage)
+        own = f"own {one_sided(view.plan)}p-value{of}"
+        return f"Stop for futility: no arm is left whose {own} is within {bound:g}. The rule is not binding."
     tied = [arm.arm for arm in verdict.arms if arm.tied]
     tie = f" {' and '.join(tied)} are tied, so either choice follows the rule." if tied else ""
-    needed = _needed(kept, verdict.stage + 1, stages)
-    outlook = _outlook(kept, verdict, stages)
+    needed = _needed(kept, verdict.stage + 1, view.plan)
+    outlook = _outlook(kept, verdict, view.schedule)
     if verdict.futile:
         going_on = f"; on going on with {' and '.join(names)}, {needed}" if needed else ""
         stop = f"Stop{_ALSO_FUTILE}" if any(arm.harm for arm in verdict.arms) else "Stop for futility:"
@@ -54,29 +65,28 @@ def stage_advice(verdict: Verdict, stages: Section) -> str:
     standing = f"is within the futility bound of {futility:g}" if futility else "faces no futility rule"
     going_on = f"{', '.join(names)} and {kept[0].reference}"
     if harmful := [arm.arm for arm in kept if arm.harm]:
-        judge = left_to_committee("harm" in stages)
+        judge = left_to_committee(view)
         return f"{judge} whether {in_words(harmful)} may go on. Its rules alone would keep {going_on}.{tie}"
     return f"Continue with {going_on}. The {p} {standing}{'; ' if needed else ''}{needed}.{outlook}{tie}"
 
 
-def _needed(kept: list[ArmVerdict], stage: int, stages: Section) -> str:
+def _needed(kept: list[ArmVerdict], stage: int, plan: ShownPlan) -> str:
     needed = [arm.p_needed[-1] for arm in kept]
     if any(map(math.isnan, needed)):
         return ""
     thresholds = " and ".join(map(threshold, needed))
-    aim = "success" if stage == stage_count(stages) else "success at the next interim"
+    aim = "success" if stage == plan.schedule.count else "success at the next interim"
+    p = f"{one_sided(plan)}stage {stage} p-value"
     if len(kept) == 1:
-        return f"{aim} needs a stage {stage} p-value of at most {thresholds}"
-    method = "Dunnett" if stages["intersection"] == "dunnett" else "Bonferroni"
-    return (
-        f"{method}-adjusted stage {stage} p-values of at most {thresholds} are enough for {aim}, and larger ones may be"
-    )
+        return f"{aim} needs a {p} of at most {thresholds}"
+    method = "Dunnett" if plan.schedule.intersection == "dunnett" else "Bonferroni"
+    return f"{method}-adjusted {p}s of at most {thresholds} are enough for {aim}, and larger ones may be"
 
 
-def _outlook(kept: list[ArmVerdict], verdict: Verdict, stages: Section) -> str:
+def _outlook(kept: list[ArmVerdict], verdict: Verdict, schedule: Schedule) -> str:
     if verdict.n_next is None:
         return ""
-    planned = stages["sizes"][verdict.stage]
+    planned = schedule.cohort_sizes[verdict.stage]
     size = (
         f" Enlarge stage {verdict.stage + 1} from {planned:,} to {verdict.n_next:,} patients."
         if verdict.n_next > planned
@@ -93,7 +103,7 @@ def look_place(view: AnalysisView, verdict: Verdict) -> str:
     return f"look {verdict.stage}, with {view.counted(verdict.look.count)}"
 
 
-def look_advice(view: AnalysisView, verdict: Verdict) -> str:
+def _look_advice(view: AnalysisView, verdict: Verdict) -> str:
     (arm,) = verdict.arms
     look = verdict.look
     assert look
@@ -102,14 +112,8 @@ def look_advice(view: AnalysisView, verdict: Verdict) -> str:
         stop = f"Stop at {where}{_ALSO_FUTILE}" if arm.harm else f"Stop for futility at {where}:"
         return f"{stop} {futility_words(arm, look)}. The rule is not binding.{chance_words(arm)}"
     if arm.harm:
-        return (
-            f"At {where}, z is {look.z:.2f}. {left_to_committee(has_harm_boundary(view))} whether the trial may go on."
-        )
+        return f"At {where}, z is {look.z:.2f}. {left_to_committee(view)} whether the trial may go on."
     return f"Continue after {where}: {standing_words(look)}.{chance_words(arm)}"
-
-
-def has_harm_boundary(view: AnalysisView) -> bool:
-    return any(not math.isnan(row.z_harm) for row in view.rows("boundaries"))
 
 
 def futility_words(arm: ArmVerdict, look: LookVerdict) -> str:

@@ -5,19 +5,11 @@ from dataclasses import replace
 
 from carcli.output.blocks import BLANK, in_words
 from carcli.output.people.labelled import labelled
-from carcli.output.view import AnalysisView
-from carcli.output.words.advice import harm_advice, look_advice, look_place, stage_advice
-from carcli.output.words.estimand_words import (
-    Section,
-    better_side,
-    event_words,
-    filled_in,
-    horizon_words,
-    margin_words,
-    measure_of,
-    outcome_type_of,
-)
-from carcli.output.words.fallback_words import fallback_words, stand_ins
+from carcli.output.shown import ShownPlan
+from carcli.output.view import AnalysisView, views_of
+from carcli.output.words.advice import harm_advice, interim_advice, look_place
+from carcli.output.words.estimand_words import event_words, filled_in, horizon_words, margin_words
+from carcli.output.words.fallback_words import fallback_rows, fallback_words
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate, p_figures
 from carcli.output.words.tipping_words import tipping_words
 from carcli.output.words.trial_decision import is_hypothesis, is_worse, pending_words, trial_decision
@@ -30,7 +22,7 @@ _OTHERWISE = "The corrected variance gives another verdict"
 def with_conclusions(results: AnalysisResults) -> AnalysisResults:
     """One for each analysis. The first begins with what a graph decides for the whole trial."""
     shown = labelled(results)
-    primary, *others = (conclusion(AnalysisView(shown, name)) for name in shown.spec["analyses"])
+    primary, *others = map(conclusion, views_of(shown))
     return replace(results, conclusions=[f"{trial_decision(shown)} {primary}".strip(), *others])
 
 
@@ -41,8 +33,10 @@ def conclusion(view: AnalysisView) -> str:
         return "This analysis could not be computed."
     assumption = ""
     if verdict.assumes_direction:
-        assumption = f"The plan does not say clearly which way is better, so {_better(view.settings)} was assumed."
-    tests = [] if verdict.withheld or view.only_describes else [fallback_words(view, row) for row in stand_ins(view)]
+        assumption = f"The plan does not say clearly which way is better, so {_better(view.plan)} was assumed."
+    tests = (
+        [] if verdict.withheld or view.only_describes else [fallback_words(view, row) for row in fallback_rows(view)]
+    )
     sentences = (harm_words(view), assumption, _verdict_words(verdict, view), *tests, tipping_words(view))
     words = " ".join(filter(None, sentences))
     return f"{words} {_unnamed(view, words)}".strip()
@@ -50,19 +44,19 @@ def conclusion(view: AnalysisView) -> str:
 
 def _unnamed(view: AnalysisView, words: str) -> str:
     """A time to event's event and horizon, if these words do not name them, as advice at an interim does not."""
-    if not view.outcome_type.is_censored:
+    if not view.plan.outcome_type.is_censored:
         return ""
-    names = [event_words(view.settings), *[horizon_words(view.settings)] * view.measure.needs_horizon]
+    names = [event_words(view.plan), *[horizon_words(view.plan)] * view.plan.measure.needs_horizon]
     if all(name in words for name in names):
         return ""
-    return f"The analysis is of {filled_in(view.measure.quantity, view.settings)}."
+    return f"The analysis is of {filled_in(view.plan.measure.quantity, view.plan)}."
 
 
 def harm_words(view: AnalysisView) -> str:
     """Nothing if no interval lies wholly on the side of harm."""
     assert view.verdict
     verdict = view.verdict
-    has_stages = "stages" in view.results.spec
+    has_stages = view.schedule.has_cohorts
     sentences = []
     # The claim that follows quotes the same interval, unless that allows for other arms, stages or looks.
     is_quoted = len(verdict.arms) == 1 and not (has_stages or verdict.look or verdict.withheld)
@@ -80,7 +74,7 @@ def harm_words(view: AnalysisView) -> str:
 
 def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
     if verdict.withheld:
-        start = "There is no verdict" if "stages" in view.results.spec else "Nothing is tested"
+        start = "There is no verdict" if view.schedule.has_cohorts else "Nothing is tested"
         return f"{start}, because {verdict.withheld}."
     if view.only_describes:
         return _description(verdict, view)
@@ -94,16 +88,15 @@ def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
 
 
 def _description(verdict: Verdict, view: AnalysisView) -> str:
-    when = f"At look {verdict.stage}" if verdict.look else f"After stage {verdict.stage}"
     effects = _effects(verdict, view)
     if verdict.is_awaited:
         return "This outcome is still to come, and is tested only at the end."
-    if view.results.spec.get("stages", {}).get("select_on") == view.name:
+    if view.chooses_arms:
         return f"The arms are chosen on this analysis{': ' if effects else ''}{effects}."
     if verdict.only_describes:
         return f"This analysis has no looks of its own, so it only describes{': ' if effects else ''}{effects}."
     crossing = f" In it, {_crossings(verdict)}." if any(arm.rejected for arm in verdict.arms) else ""
-    words = f"{when} this analysis only describes, and has no say in stopping"
+    words = f"{view.when(verdict.stage).capitalize()} this analysis only describes, and has no say in stopping"
     return f"{words}{': ' if effects else ''}{effects}.{crossing}"
 
 
@@ -136,7 +129,7 @@ def _in_graph(verdict: Verdict, view: AnalysisView) -> str:
         reason = "the trial ends before its first look" if arm.alpha else reason
         return f"Nothing is claimed, because {reason}." + (f" For description only: {effects}." if effects else "")
     figures = "; ".join(filter(None, ("" if look.crossed_before else effects, p_figures(view, verdict, arm))))
-    words = f"{_level(view.settings)}, {_claim(arm, view.settings)} ({figures})."
+    words = f"{_level(view.plan)}, {_claim(arm, view.plan)} ({figures})."
     if not look.crossed_before:
         return f"{words} {disagreement_words(view, arm)}".strip()
     update = f" These later data are an update: {effects}." if effects else ""
@@ -144,7 +137,6 @@ def _in_graph(verdict: Verdict, view: AnalysisView) -> str:
 
 
 def _sentences(verdict: Verdict, view: AnalysisView) -> str:
-    spec = view.results.spec
     sentences: list[str] = []
     rejected = [arm.arm for arm in verdict.arms if arm.rejected]
     if verdict.stopped_at and verdict.is_last:
@@ -155,40 +147,33 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
         update = f": {effects}" if (effects := effect_words(view, arm)) else ""
         return (
             f"The trial crossed the efficacy boundary at look {verdict.look.crossed_before}, and that verdict stands. "
-            f"{_level(view.settings)}, {_claim(arm, view.settings)} ({p_figures(view, verdict, arm)}). "
+            f"{_level(view.plan)}, {_claim(arm, view.plan)} ({p_figures(view, verdict, arm)}). "
             f"These later data are an update, which takes no account of the looks{update}."
         )
     steers = view.role == "primary"
-    if (
-        steers
-        and not verdict.is_last
-        and (chosen_on := spec.get("stages", {}).get("select_on")) not in (None, view.name)
-    ):
+    if steers and not verdict.is_last and view.plan.is_chosen_by_another:
+        chosen_on = view.schedule.adaptation.select_on
         sentences.append(f"The arms are chosen on {chosen_on}, and this outcome is tested only at the end.")
     if steers or verdict.is_last:
         sentences += filter(None, [harm_advice(view, verdict)])
     if rejected and steers and not verdict.is_last:
-        when = (
-            f"at look {verdict.stage}"
-            if verdict.look
-            else f"after stage {max(arm.stage_rejected for arm in verdict.arms)}"
-        )
+        when = view.when(verdict.stage if verdict.look else max(arm.stage_rejected for arm in verdict.arms))
         sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
     if (rejected or verdict.is_last) and any(arm.action in _CLAIMED for arm in verdict.arms):
-        names_outcome = rejected or better_side(view.settings) or view.settings["inference"]["margin"]
-        about = "" if names_outcome else f", for {filled_in(view.measure.quantity, view.settings)}"
-        sentences.append(f"{_level(view.settings)}{about}, {_claims(verdict, view)}.")
+        names_outcome = rejected or view.plan.better_side or view.plan.inference.margin
+        about = "" if names_outcome else f", for {filled_in(view.plan.measure.quantity, view.plan)}"
+        sentences.append(f"{_level(view.plan)}{about}, {_claims(verdict, view)}.")
         claimed = [arm for arm in verdict.arms if arm.action in _CLAIMED]
         sentences += filter(None, (disagreement_words(view, arm) for arm in claimed))
-    has_none_left = "stages" in spec and not verdict.is_last and not rejected and "futile" in verdict.actions
+    has_none_left = view.schedule.has_cohorts and not verdict.is_last and not rejected and "futile" in verdict.actions
     if steers and (not verdict.is_final or has_none_left):
-        sentences.append(look_advice(view, verdict) if verdict.look else stage_advice(verdict, spec["stages"]))
+        sentences.append(interim_advice(view, verdict))
     return " ".join(sentences) or f"After stage {verdict.stage}, nothing is claimed: {_effects(verdict, view)}."
 
 
 def _claims(verdict: Verdict, view: AnalysisView) -> str:
     """The effects are given under the deciding variance only."""
-    has_stages = "stages" in view.results.spec
+    has_stages = view.schedule.has_cohorts
     claims = []
     arms = [arm for arm in verdict.arms if arm.action in _CLAIMED]
     for arm in arms if has_stages else sorted(arms, key=lambda arm: not arm.rejected):
@@ -202,54 +187,53 @@ def _claims(verdict: Verdict, view: AnalysisView) -> str:
             continue
         effects = effect_words(view, arm) if verdict is view.verdict else ""
         figures = filter(None, (effects, p_figures(view, verdict, arm)))
-        claims.append(f"{_claim(arm, view.settings)} ({'; '.join(figures)})")
+        claims.append(f"{_claim(arm, view.plan)} ({'; '.join(figures)})")
     return "; ".join(claims)
 
 
-def _level(analysis: Section) -> str:
-    inference = analysis["inference"]
-    level = f"At the {'two' if inference['sides'] == 2 else 'one'}-sided {100 * inference['alpha']:g}% level"
-    return f"{level}, where better means {_better(analysis)}" if "better" in analysis["outcome"] else level
+def _level(plan: ShownPlan) -> str:
+    level = f"At the {plan.sided} {100 * plan.alpha:g}% level"
+    return f"{level}, where better means {_better(plan)}" if plan.outcome.better else level
 
 
-def _better(analysis: Section) -> str:
-    more, less = outcome_type_of(analysis).benefits
-    return filled_in(more if analysis["outcome"]["better"] in ("higher", "longer") else less, analysis)
+def _better(plan: ShownPlan) -> str:
+    more, less = plan.outcome_type.benefits
+    return filled_in(more if plan.outcome.better in ("higher", "longer") else less, plan)
 
 
-def _claim(arm: ArmVerdict, analysis: Section) -> str:
-    inference = analysis["inference"]
-    side = better_side(analysis)
-    if arm.harm and not arm.rejected and not inference["margin"]:
+def _claim(arm: ArmVerdict, plan: ShownPlan) -> str:
+    inference = plan.inference
+    side = plan.better_side
+    if arm.harm and not arm.rejected and not inference.margin:
         return f"{arm.arm} is not better than {arm.reference}, and may be worse"
-    if not arm.rejected and inference["sides"] == 2 and not inference["margin"]:
+    if not arm.rejected and plan.sides == 2 and not inference.margin:
         return f"{arm.arm} is not shown to differ from {arm.reference}"
     if side is None:
-        return _without_direction(arm, analysis)
-    if is_worse(analysis, arm):
-        return f"{arm.arm} is {_harm(arm.reference, analysis)}"
-    return f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, analysis)}"
+        return _without_direction(arm, plan)
+    if is_worse(plan, arm):
+        return f"{arm.arm} is {_harm(arm.reference, plan)}"
+    return f"{arm.arm} is {'' if arm.rejected else 'not shown to be '}{_benefit(arm.reference, plan)}"
 
 
-def _without_direction(arm: ArmVerdict, analysis: Section) -> str:
-    quantity = filled_in(measure_of(analysis).quantity, analysis)
-    if not analysis["inference"]["margin"]:
+def _without_direction(arm: ArmVerdict, plan: ShownPlan) -> str:
+    quantity = filled_in(plan.measure.quantity, plan)
+    if not plan.inference.margin:
         return f"{quantity} is {'higher' if arm.is_higher else 'lower'} with {arm.arm} than with {arm.reference}"
     side = ("above" if arm.is_higher else "below") if arm.rejected else "not shown to differ from"
-    margin = margin_words(analysis)
+    margin = margin_words(plan)
     return f"for {quantity}, the effect of {arm.arm} against {arm.reference} is {side} the margin, {margin}"
 
 
-def _benefit(reference: str, analysis: Section) -> str:
-    margin = analysis["inference"]["margin"]
+def _benefit(reference: str, plan: ShownPlan) -> str:
+    margin = plan.inference.margin
     if not margin:
         return f"better than {reference}"
-    if (margin > 0) != (better_side(analysis) == "higher"):
-        return f"non-inferior to {reference} with {margin_words(analysis)} as the margin"
-    return f"better than {reference} by more than the margin, {margin_words(analysis)}"
+    if (margin > 0) != (plan.better_side == "higher"):
+        return f"non-inferior to {reference} with {margin_words(plan)} as the margin"
+    return f"better than {reference} by more than the margin, {margin_words(plan)}"
 
 
-def _harm(reference: str, analysis: Section) -> str:
-    if not analysis["inference"]["margin"]:
+def _harm(reference: str, plan: ShownPlan) -> str:
+    if not plan.inference.margin:
         return f"worse than {reference}"
-    return f"on the wrong side of the margin, {margin_words(analysis)}, against {reference}"
+    return f"on the wrong side of the margin, {margin_words(plan)}, against {reference}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from carcli.output.blocks import BLANK, p_beside, p_words
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side, effect_name, effect_unit, score_decides, test_name_of
+from carcli.output.words.estimand_words import effect_name, effect_unit, score_decides, test_name_of
 from carcli.verdicts import ArmVerdict, Verdict
 
 
@@ -39,22 +39,22 @@ def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Hea
     look = verdict.look
     if look and not math.isnan(look.lower) and not (view.only_describes or is_plain):
         return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
-    if "stages" not in view.results.spec:
+    if not view.schedule.has_cohorts:
         if len(verdict.arms) == 1 or view.has_dose_hypotheses or is_plain:
             return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
         return Headline(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper, is_simultaneous=True)
     overall = next((row for row in view.rows("overall") if row.arm == arm.arm), None)
     if overall is None or view.only_describes:
         return Headline(latest.estimate, latest.ci_lower, latest.ci_upper, f"stage {latest.stage} ")
-    limits = (arm.bound, math.inf) if better_side(view.settings) == "higher" else (-math.inf, arm.bound)
+    limits = (arm.bound, math.inf) if view.plan.direction > 0 else (-math.inf, arm.bound)
     if math.isnan(overall.estimate_unbiased):
         return Headline(overall.estimate_pooled, *limits, "pooled ", is_bound=True)
     return Headline(overall.estimate_unbiased, *limits, "unbiased ", is_bound=True)
 
 
 def named_estimate(view: AnalysisView, estimate: str, kind: str) -> str:
-    unit = "percentage points" if view.in_points else effect_unit(view.settings)
-    name = effect_name(view.settings) + ":" * view.measure.needs_horizon
+    unit = "percentage points" if view.in_points else effect_unit(view.plan)
+    name = effect_name(view.plan) + ":" * view.plan.measure.needs_horizon
     return "" if estimate == BLANK else f"{kind}{name} {estimate} {unit}".strip()
 
 
@@ -63,11 +63,11 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
     estimate, interval = effect.cells(view)
     parts = [named_estimate(view, estimate, effect.estimate_kind)]
     if estimate == BLANK and interval != BLANK:
-        parts = [f"{effect_name(view.settings)} not estimable"]
+        parts = [f"{effect_name(view.plan)} not estimable"]
     if interval != BLANK and effect.is_bound:
         parts.append(f"{interval} with {view.one_sided_level} confidence")
     elif interval != BLANK:
-        is_plain = view.looks and not (effect.estimate_kind or view.only_describes)
+        is_plain = view.schedule.is_monitored and not (effect.estimate_kind or view.only_describes)
         kind = "simultaneous " if effect.is_simultaneous else "plain " if is_plain else ""
         parts.append(f"{kind}{view.level} CI {interval}")
     return ", ".join(filter(None, parts))
@@ -75,39 +75,38 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
 
 def p_figures(view: AnalysisView, verdict: Verdict, arm: ArmVerdict) -> str:
     """The p-value that is held against alpha, after the nominal one if looks or a graph give that a lower threshold."""
-    alpha = view.settings["inference"]["alpha"]
-    stages = view.results.spec.get("stages")
-    is_shared = bool(verdict.look or verdict.is_in_graph or (stages and "efficacy" in stages))
-    name = "adjusted p" if is_shared or (len(verdict.arms) > 1 and not stages) else "combined p" if stages else "p"
-    words = p_words(name, arm.p, alpha)
+    alpha = view.plan.alpha
+    has_cohorts = view.schedule.has_cohorts
+    is_shared = view.schedule.tests_at_interims or verdict.is_in_graph
+    name = "combined p" if has_cohorts else "adjusted p" if len(verdict.arms) > 1 else "p"
+    words = p_words("adjusted p" if is_shared else name, arm.p, alpha)
     nominal = arm.nominal
     if not (is_shared and 0 < nominal.threshold < alpha * (1 - 1e-9)):
         return words
-    own = p_words("combined p" if stages else "nominal p", nominal.p, nominal.threshold)
+    own = p_words("combined p" if has_cohorts else "nominal p", nominal.p, nominal.threshold)
     return f"{own} against a threshold of {p_beside(nominal.p, nominal.threshold)[1]}; {words}"
 
 
 def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
     """Why a claim's figures seem to contradict the claim, or each other. Usually nothing."""
     effect = headline(view, arm)
-    inference = view.settings["inference"]
+    inference = view.plan.inference
     if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p) or arm.alpha == 0:
         return ""
-    is_above = effect.lower > inference["margin"]
-    is_below = effect.upper < inference["margin"]
+    is_above = effect.lower > inference.margin
+    is_below = effect.upper < inference.margin
     excludes_null = is_above or is_below
-    if inference["sides"] == 1:
-        excludes_null = is_above if better_side(view.settings) == "higher" else is_below
+    if view.plan.sides == 1:
+        excludes_null = is_above if view.plan.better_side == "higher" else is_below
     reasons = []
     if excludes_null != arm.rejected:
         name = "bound" if effect.is_bound else "interval"
-        test = test_name_of(view.settings)
+        test = test_name_of(view.plan)
         if view.verdict and view.verdict.is_in_graph and not arm.rejected:
-            shared = "graph" if "graph" in view.results.spec else "hierarchy"
-            cause = (
-                f"the p-value allows for the {shared}{' and the looks' if view.looks else ''}, and the {name} does not"
-            )
-        elif score_decides(view.settings) and view.variance != "corrected" and not inference["exact"]:
+            shared = "graph" if view.results.spec.graph else "hierarchy"
+            looks = " and the looks" if view.schedule.is_monitored else ""
+            cause = f"the p-value allows for the {shared}{looks}, and the {name} does not"
+        elif score_decides(view.plan) and view.plan.variance != "corrected" and not inference.exact:
             test = test.replace("Log", "log")
             cause = f"the {name} rests on Wald's statistic, and the verdict on the {test} test"
         elif effect.is_bound:

@@ -3,8 +3,9 @@
 from collections import Counter, defaultdict
 
 from carcli.output.blocks import fraction, percent
+from carcli.output.shown import ShownPlan
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import ASSUMPTIONS, Section, estimator_of, has_covariates
+from carcli.output.words.estimand_words import ASSUMPTIONS, has_covariates
 
 
 def missing_words(view: AnalysisView) -> str:
@@ -16,36 +17,36 @@ def missing_words(view: AnalysisView) -> str:
     if not everyone["missing"]:
         return ""
     shares = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
-    what = "missing or set aside" if view.settings["missing"]["discard"] else "missing"
+    what = "missing or set aside" if view.plan.missing.discard else "missing"
     return (
         f"The outcome is {what} for {everyone['missing']:,} of {everyone['patients']:,} patients "
-        f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {_treatment(view.settings)}"
+        f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {_treatment(view.plan)}"
     )
 
 
-def _treatment(analysis: Section) -> str:
-    missing = analysis["missing"]
-    if missing["outcome"] == "failure":
+def _treatment(plan: ShownPlan) -> str:
+    missing = plan.missing
+    if missing.outcome == "failure":
         return "They count as failures."
-    if not estimator_of(analysis).accepts_missing_outcomes:
+    if not plan.estimator.accepts_missing_outcomes:
         return "They are left out, which assumes that they are missing completely at random."
-    if missing["assume"] == "mar":
-        return f"The analysis assumes that they are {_assumption(analysis)}."
-    start = "an intercurrent event" if "from" in missing else "dropout"
-    return f"Those after {start} are imputed by {_assumption(analysis)}, and any others as missing at random."
+    if missing.assume == "mar":
+        return f"The analysis assumes that they are {_assumption(plan)}."
+    start = "an intercurrent event" if missing.first_visit_after else "dropout"
+    return f"Those after {start} are imputed by {_assumption(plan)}, and any others as missing at random."
 
 
-def _assumption(analysis: Section) -> str:
+def _assumption(plan: ShownPlan) -> str:
     """Without covariates or earlier visits, only the arm can explain why an outcome is missing."""
-    if not (estimator_of(analysis).uses_visits or has_covariates(analysis)):
+    if not (plan.estimator.uses_visits or has_covariates(plan)):
         return "missing completely at random within each arm"
-    return ASSUMPTIONS[analysis["missing"]["assume"]][0]
+    return ASSUMPTIONS[plan.missing.assume][0]
 
 
-def handling_words(analysis: Section) -> str:
+def handling_words(plan: ShownPlan) -> str:
     """For a table's cell."""
-    missing = analysis["missing"]
-    words = _assumption(analysis) if estimator_of(analysis).accepts_missing_outcomes else "left out"
-    if missing["outcome"] == "failure":
+    missing = plan.missing
+    words = _assumption(plan) if plan.estimator.accepts_missing_outcomes else "left out"
+    if missing.outcome == "failure":
         words = "failure"
-    return words + (", and later outcomes set aside" if missing["discard"] else "")
+    return words + (", and later outcomes set aside" if missing.discard else "")

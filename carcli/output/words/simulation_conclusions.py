@@ -6,10 +6,9 @@ from typing import Any
 from carcli.errors import quoted
 from carcli.output.blocks import in_words, percent
 from carcli.output.people.labelled import labelled
+from carcli.output.shown import ShownResults
 from carcli.output.summaries.simulation_summary import SETTING, deciding_rows
 from carcli.output.words.estimand_words import DESIGNS
-from carcli.output.words.graph_words import sharing_analyses
-from carcli.output.words.interim_words import schedule_of
 from carcli.results import Results
 
 
@@ -17,23 +16,23 @@ def with_conclusions(results: Results) -> Results:
     return replace(results, conclusions=(_sizes if "sample_size" in results.tables else _rates)(labelled(results)))
 
 
-def _sizes(results: Results) -> list[str]:
+def _sizes(results: ShownResults) -> list[str]:
     sentences = []
-    for row in results.sample_size.itertuples():
-        looks = results.spec["analyses"][row.analysis].get("looks")
+    for row in results["sample_size"].itertuples():
+        plan = results.plans[row.analysis]
+        schedule = plan.schedule
         counts = [f"{float(count):,.10g}" for count in row.schedule.split()]
         size = f"{row.n:,} patients"
-        if looks:
-            unit, _ = schedule_of(looks)
-            when = f"the times {in_words(counts)}" if unit == "times" else f"{in_words(counts)} {unit}"
+        if schedule.is_monitored:
+            when = f"the times {in_words(counts)}" if schedule.times else f"{in_words(counts)} {plan.count_unit}"
             size += f", with looks at {when},"
-        elif "stages" in results.spec:
-            resize = results.spec["stages"].get("resize")
-            growth = f" (the last may grow to {resize['at_most']:,})" if resize else ""
+        elif schedule.has_cohorts:
+            resize = schedule.adaptation.resize
+            growth = f" (the last may grow to {resize.at_most:,})" if resize else ""
             size += f", in stages of {in_words(counts)}{growth},"
         elif row.events > 0:
             size += f" and about {row.events:,.0f} events"
-        is_step = row.analysis in results.spec["hierarchy"][1:]
+        is_step = row.analysis in results.spec.hierarchy[1:]
         claim = f"{_analysis(row)}{' and every step before it' if is_step else ''}"
         error = f" The type I error is {percent(row.type_one_error)}." if row.type_one_error >= 0 else ""
         sentences.append(
@@ -47,24 +46,24 @@ def _analysis(row: Any) -> str:
     return "the primary analysis" if row.analysis == "primary" else f"the analysis {quoted(row.analysis)}"
 
 
-def _design(results: Results, row: Any) -> str:
-    (design,) = (design for design in results.spec["simulation"]["designs"] if design["name"] == row.design)
-    return DESIGNS[design["method"]] + ("" if row.design == design["method"] else f" ({quoted(row.design)})")
+def _design(results: ShownResults, row: Any) -> str:
+    (design,) = (design for design in results.simulation.designs if design.name == row.design)
+    return DESIGNS[str(design.method)] + ("" if row.design == design.method else f" ({quoted(row.design)})")
 
 
-def _rates(results: Results) -> list[str]:
-    rows = deciding_rows(results, results.operating)
+def _rates(results: ShownResults) -> list[str]:
+    rows = deciding_rows(results, results["operating"])
     nulls = rows[rows.metric == "null_holds"].groupby(SETTING).value.agg(all_null="min", some_null="max")
     whole = rows[rows.arm == "any"].join(nulls, on=SETTING)
     sentences = []
-    in_graph = whole[whole.analysis.isin(sharing_analyses(results.spec))]
+    in_graph = whole[whole.analysis.isin(results.sharing_analyses)]
     some_null_in_graph = in_graph.groupby(SETTING[:3]).some_null.transform("max").reindex(whole.index)
     errors = whole[
         ((whole.metric == "familywise_error") & (whole.some_null == 1))
         | ((whole.metric == "familywise_error_in_graph") & (some_null_in_graph == 1))
     ]
     if len(errors):
-        alpha = {name: analysis["inference"]["alpha"] for name, analysis in results.spec["analyses"].items()}
+        alpha = {name: plan.alpha for name, plan in results.plans.items()}
         excess = (errors.value - errors.analysis.map(alpha)) / errors.mc_se
         verdict = "not above the nominal level by more than three Monte Carlo errors"
         if excess.max() > 3:
@@ -76,7 +75,7 @@ def _rates(results: Results) -> list[str]:
     unknown = rejections[rejections.all_null.isna()]
     if len(powers):
         best = f", highest for {_name(results, powers.loc[powers.value.idxmax()])}" if len(powers) > 1 else ""
-        arms = " to reject for at least one arm" if len(results.spec["arms"]) > 2 else ""
+        arms = " to reject for at least one arm" if len(results.spec.arms) > 2 else ""
         shared = " Where alpha is shared, that is the chance of making the claim." if len(in_graph) else ""
         sentences.append(f"The power{arms} is {_span(powers.value)}{best}.{shared}")
     if len(all_claims := whole[(whole.metric == "reject_all_in_graph") & (some_null_in_graph == 0)]):
@@ -92,7 +91,7 @@ def _span(values: Any) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _name(results: Results, row: Any) -> str:
+def _name(results: ShownResults, row: Any) -> str:
     return (
         f"{_analysis(row)} of {row.n:,} patients under {_design(results, row)}, in the scenario {quoted(row.scenario)}"
     )

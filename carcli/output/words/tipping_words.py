@@ -6,7 +6,6 @@ from typing import Any
 
 from carcli.output.blocks import number
 from carcli.output.view import AnalysisView
-from carcli.output.words.estimand_words import better_side
 
 
 def tipping_words(view: AnalysisView) -> str:
@@ -27,11 +26,11 @@ def _shift(view: AnalysisView, row: Any) -> str:
 def _successes(view: AnalysisView) -> Iterator[str]:
     """With the arm that the result favours left at no successes."""
     assert view.verdict
-    for arm in view.verdict.arms if not view.settings["missing"]["shifts"] else ():
+    for arm in view.verdict.arms if not view.plan.missing.shifts else ():
         rows = [row for row in view.rows("tipping") if (row.arm, row.reference) == (arm.arm, arm.reference)]
         if not (rows and arm.rejected):
             continue
-        favours_arm = arm.is_higher == (better_side(view.settings) != "lower")
+        favours_arm = arm.is_higher == (view.plan.better_side != "lower")
         other, changed, kept = (
             (arm.reference, "shift_reference", "shift_arm")
             if favours_arm

@@ -1,26 +1,19 @@
 """Where a trial with a graph stands as a whole: its advice, and which claims are made or pending."""
 
 from carcli.output.blocks import in_words
+from carcli.output.shown import ShownPlan, ShownResults
 from carcli.output.view import AnalysisView
-from carcli.output.words.advice import (
-    chance_words,
-    futility_words,
-    has_harm_boundary,
-    left_to_committee,
-    standing_words,
-)
-from carcli.output.words.estimand_words import Section, better_side
-from carcli.output.words.graph_words import hypotheses_of, share_text, sharing_analyses
-from carcli.results import Results
+from carcli.output.words.advice import chance_words, futility_words, left_to_committee, standing_words
+from carcli.output.words.graph_words import level_text
 from carcli.spec.text.labels import label_key
 from carcli.verdicts import ArmVerdict, Verdict
 
 
-def trial_decision(results: Results) -> str:
+def trial_decision(results: ShownResults) -> str:
     """Nothing unless alpha is shared."""
-    views = [AnalysisView(results, name) for name in sharing_analyses(results.spec)]
+    views = [AnalysisView(results, name) for name in results.sharing_analyses]
     primary = next((view.verdict for view in views if view.role == "primary"), None)
-    if primary is None or not primary.is_in_graph or ("graph" not in results.spec and not primary.look):
+    if primary is None or not primary.is_in_graph or (not results.spec.graph and not primary.look):
         return ""
     return f"{_advice(primary, views)} {_claims(views)}".strip()
 
@@ -37,7 +30,7 @@ def _advice(primary: Verdict, views: list[AnalysisView]) -> str:
         futile = in_words(view.name for view, arm in arms if arm.action == "futile")
         return f"Stop for futility at {look}: its rule is met in {futile}. The rule is not binding."
     if primary.advice == "continue" and (worrying := [view for view, arm in arms if arm.harm]):
-        judge = left_to_committee(all(map(has_harm_boundary, worrying)))
+        judge = left_to_committee(*worrying)
         return f"The data point to harm in {in_words(view.name for view in worrying)}. {judge} whether to go on."
     plain = {
         "continue": f"Continue after {look}.",
@@ -56,8 +49,8 @@ def _claims(views: list[AnalysisView]) -> str:
             continue
         for arm in [arm for arm in verdict.arms if is_hypothesis(view, arm)]:
             name = f"{view.name} for {view.comparison(arm)}" if len(verdict.arms) > 1 else view.name
-            if arm.rejected and not is_worse(view.settings, arm):
-                groups["Claimed"].append(name if better_side(view.settings) else f"{name} (a difference only)")
+            if arm.rejected and not is_worse(view.plan, arm):
+                groups["Claimed"].append(name if view.plan.better_side else f"{name} (a difference only)")
             elif arm.goes_on:
                 groups["Pending"].append(f"{name}, {level_words(view, arm)}")
             else:
@@ -68,19 +61,19 @@ def _claims(views: list[AnalysisView]) -> str:
 
 def is_hypothesis(view: AnalysisView, arm: ArmVerdict) -> bool:
     """Otherwise the graph names only other doses."""
-    doses = [dose for owner, dose in hypotheses_of(view.results.spec).values() if owner == view.name]
+    doses = [dose for owner, dose in view.results.hypotheses.values() if owner == view.name]
     return any(dose is None or label_key(dose) == label_key(arm.arm) for dose in doses)
 
 
-def is_worse(analysis: Section, arm: ArmVerdict) -> bool:
+def is_worse(plan: ShownPlan, arm: ArmVerdict) -> bool:
     """A two-sided test has rejected on the side of harm."""
-    side = better_side(analysis)
-    is_two_sided = analysis["inference"]["sides"] == 2
+    side = plan.better_side
+    is_two_sided = plan.sides == 2
     return arm.rejected and is_two_sided and side is not None and arm.is_higher != (side == "higher")
 
 
 def level_words(view: AnalysisView, arm: ArmVerdict) -> str:
-    return f"at the {view.sided} {share_text(arm.alpha)} level" if arm.alpha else "with no alpha yet"
+    return f"at the {view.plan.sided} {level_text(arm.alpha)} level" if arm.alpha else "with no alpha yet"
 
 
 def pending_words(view: AnalysisView, verdict: Verdict) -> str:
