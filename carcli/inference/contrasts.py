@@ -14,7 +14,7 @@ from carcli.inference.sequential.arm_spreads import variance_ratios
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic, stratified_statistics
 from carcli.inference.statistics.exact import exact_statistics
 from carcli.inference.statistics.infinite_ratios import ScoreTestFallback, no_stronger_than_exact, score_or_exact
-from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, figures_of
+from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, delta_method
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
@@ -62,9 +62,9 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
             assert deciding is not None
             if effects and scores and of_effects and of_scores and not plan.estimator.score_decides:
                 # Effects and scores are adjusted for as one family, so every table must have the same correlations.
-                family = figures_of(effects.or_else(scores), covariance, estimate.covariance)
+                family = delta_method(effects.or_else(scores), covariance, estimate.covariance)
                 of_effects, of_scores = (
-                    replace(statistic, figures=replace(statistic.figures, correlation=family.correlation))
+                    replace(statistic, estimates=replace(statistic.estimates, correlation=family.correlation))
                     for statistic in (of_effects, of_scores)
                 )
                 deciding = ScoreTestFallback(family, of_effects, of_scores)
@@ -90,25 +90,43 @@ def _statistics(
     """Of the effects, and of the scores."""
     of_scores: Statistic | None
     if effects and plan.inference.exact:
-        return exact_statistics(estimate, figures_of(effects, covariance, estimate.covariance), plan)
+        estimates = delta_method(effects, covariance, estimate.covariance)
+        return exact_statistics(
+            estimate, estimates, scale=plan.measure.scale, sides=plan.sides, direction=plan.direction
+        )
     if effects and scores and not plan.estimator.score_decides:  # some coefficient is infinite
         of_effects, _ = _statistics(estimate, effects, None, covariance, variance, plan)
-        figures = figures_of(scores, covariance, estimate.covariance)
-        return of_effects, score_or_exact(figures, estimate.comparisons, plan.inference.margin, variance)
+        estimates = delta_method(scores, covariance, estimate.covariance)
+        return of_effects, score_or_exact(estimates, estimate.comparisons, plan.inference.margin, variance)
     if variance == "corrected":
         if effects and scores and estimate.comparisons[0].tables:
-            of_effects, of_scores = stratified_statistics(estimate, effects, scores, covariance, plan)
+            of_effects, of_scores = stratified_statistics(
+                estimate, effects, scores, covariance, scale=plan.measure.scale
+            )
         else:
             of_scores = score = score_statistic(estimate, scores, covariance) if scores else None
-            of_effects = effect_statistic(estimate, effects, covariance, score, plan) if effects else None
+            of_effects = (
+                effect_statistic(
+                    estimate,
+                    effects,
+                    covariance,
+                    score,
+                    measure=plan.measure,
+                    outcome_type=plan.outcome_type,
+                    is_conditional=plan.estimator.is_conditional,
+                    has_margin=bool(plan.inference.margin),
+                )
+                if effects
+                else None
+            )
         pairs = estimate.comparisons
         return no_stronger_than_exact(of_effects, pairs), no_stronger_than_exact(of_scores, pairs)
     of_effects, of_scores = (
-        Statistic(figures_of(quantities, covariance, estimate.covariance)) if quantities else None
+        Statistic(delta_method(quantities, covariance, estimate.covariance)) if quantities else None
         for quantities in (effects, scores)
     )
     if variance == "conventional" and of_effects and estimate.effect_df is not None:
-        of_effects = Student(replace(of_effects.figures, df=estimate.effect_df), np.zeros(of_effects.value.shape))
+        of_effects = Student(replace(of_effects.estimates, df=estimate.effect_df), np.zeros(of_effects.value.shape))
     return of_effects, of_scores
 
 

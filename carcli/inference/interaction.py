@@ -63,7 +63,9 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
                 start = whole.value[:, comparison.effect]
                 U, V, w = of_coefficients(sample, plan, weights > 0, levels, start, solver).sums(levels)
             elif fits:
-                U, V, w = _adjusted(of_means(sample, plan, fits, k, weights, levels), sample, weights, levels)
+                U, V, w = _adjusted(
+                    of_means(sample, fits, k, weights, levels, measure=plan.measure), sample, weights, levels
+                )
             else:
                 U, V, w = _adjusted(of_hazards(sample, weights > 0, levels), sample, weights, levels)
             counted = _counted(V, w)

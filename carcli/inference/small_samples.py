@@ -1,4 +1,7 @@
-"""Where even `corrected` may miss its level. The settings are those of docs/evidence/validity.md in which it does."""
+"""Warnings that a trial is too small for its test to hold its level.
+
+The thresholds describe the settings of docs/evidence/validity.md in which even `corrected` misses it.
+"""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -19,11 +22,12 @@ _SKEWNESS = 0.03  # by Edgeworth's expansion, this moves a one-sided error of 2.
 
 
 def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Diagnostic, ...]:
+    """Marks the replicates that have few degrees of freedom, a skewed estimate or few events."""
     if plan.inference.exact:
         return ()
     statistic = contrasts.under["corrected"].deciding
     df = statistic.df
-    if plan.measure.compares_ranks and contrasts.effects:  # this test's own count only what the covariates cost
+    if plan.measure.compares_ranks and contrasts.effects:  # the rank test's own df count only the covariates
         df = np.minimum(df, residual_df(contrasts.estimate, contrasts.effects.gradient))
     causes = {"there are few patients, or a few of them dominate the estimate": any_along(df < _FEWEST_DEGREES, 1)}
     if isinstance(statistic, Student):
@@ -38,12 +42,12 @@ def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Diag
 
 
 def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Diagnostic, ...]:
-    """Of one trial: an arm has no events, and a score test shows a difference that the exact test does not."""
+    """Warns, for one trial, where an arm has no events and a score test rejects although the exact test does not."""
     tests = contrasts.under[plan.variance]
     if not (tests.scores and plan.score_tests_no_effect):
         return ()
     comparisons = contrasts.estimate.comparisons
-    exact = np.abs(ExactWithoutEvents(tests.scores.figures, comparisons, allows_for_dispersion=False).z(0.0))
+    exact = np.abs(ExactWithoutEvents(tests.scores.estimates, comparisons, allows_for_dispersion=False).z(0.0))
     quantile = -ndtri(plan.tail)
     is_overstated = (np.abs(tests.scores.z(0.0)) >= quantile) & (exact < quantile)
     messages = [
@@ -55,7 +59,7 @@ def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Diagnostic,
 
 
 def _has_few_events(sample: Sample, plan: Plan) -> Bools:
-    """For a binary outcome, the rarer of its two values counts."""
+    """Whether each replicate (R,) has too few events. For a binary outcome, the rarer of its two values counts."""
     n = sample.outcomes_by_arm.sum(axis=1)
     events = (sample.outcome if sample.event is None else sample.event).sum(axis=1)
     if plan.measure.is_proportion and sample.event is None:

@@ -117,7 +117,9 @@ def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
             lower = fitted.value - half
             upper = fitted.value + half
         if variance == "corrected" and fitted.means:
-            lower, upper = mean_intervals(fitted, se, plan)
+            lower, upper = mean_intervals(
+                fitted, se, tail=plan.tail, measure=plan.measure, outcome_type=plan.outcome_type
+            )
         columns[variance] = by_comparison(estimate=fitted.value, se=se, ci_lower=lower, ci_upper=upper)
     for mean in fitted.means:
         for variance, by_position in columns.items():

@@ -29,7 +29,7 @@ def of_tables(sample: Sample, scale: str, in_arm: Bools, levels: Levels) -> Sums
         squares = (1 - share) * (p1 * (1 - p1) + ((1 - share) * gap) ** 2) + share * (
             p0 * (1 - p0) + (share * gap) ** 2
         )
-        return by_level(weight * gap), by_level(weight * squares * ratio_or_zero(N, N - 1)), by_level(weight)
+        return Sums(by_level(weight * gap), by_level(weight * squares * ratio_or_zero(N, N - 1)), by_level(weight))
     if scale == "log":
         R, S = weight * p1, weight * p0
         variance = weight * (ratio_or_zero(tables.events1 + tables.events0, N) - p1 * p0)
@@ -39,4 +39,4 @@ def of_tables(sample: Sample, scale: str, in_arm: Bools, levels: Levels) -> Sums
         variance = (1 - P) * R + P * S + ratio_or_zero(R + S, N)
     psi = (R.sum(axis=1) / S.sum(axis=1))[:, None]
     # R and psi S have the same mean, so w takes both.
-    return by_level(R - psi * S), psi * by_level(variance), by_level(R + psi * S) / 2
+    return Sums(by_level(R - psi * S), psi * by_level(variance), by_level(R + psi * S) / 2)

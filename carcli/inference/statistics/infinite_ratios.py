@@ -6,17 +6,18 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats
 from carcli.estimation.estimate import Comparison
-from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, EstimateAndSE, Statistic
+from carcli.inference.statistics.wald import EstimateAndSE, Statistic
 
 
 @dataclass(frozen=True)
 class ExactWithoutEvents(Statistic):
-    """The exact test of any null value. It is NaN unless just one of the two arms has no events."""
+    """The exact conditional test of a ratio. It is NaN unless exactly one of the two arms has no events."""
 
     comparisons: tuple[Comparison, ...]
     allows_for_dispersion: bool
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of the exact one-sided p-value for the log ratio `null`."""
         nulls = np.broadcast_to(null, self.value.shape)
         z = np.full(nulls.shape, np.nan)
         for k, comparison in enumerate(self.comparisons):
@@ -25,28 +26,33 @@ class ExactWithoutEvents(Statistic):
         return z
 
     def null_at(self, z: Floats | float) -> Floats:
-        return self._inverted(z, LARGEST_LOG_RATIO)
+        """The exact confidence limit (R, K), which is infinite on the side of the estimate."""
+        return self._inverted(z)
 
 
 @dataclass(frozen=True)
 class NoStrongerThanExact(Statistic):
-    """A score test, and the exact test wherever an arm has no events and that is the weaker."""
+    """A score test that gives way to the exact test wherever an arm has no events and the exact test is the weaker."""
 
     score: Statistic
     exact: ExactWithoutEvents
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) the score test does not exist."""
         return self.score.is_untested
 
     @property
     def needs_no_events(self) -> bool:
+        """Whether the score test exists when every patient has the same outcome."""
         return self.score.needs_no_events
 
     def z(self, null: Floats | float) -> Floats:
+        """Whichever of the two statistics (R, K) is nearer to 0."""
         return _weaker(self.score.z(null), self.exact.z(null))
 
     def null_at(self, z: Floats | float) -> Floats:
+        """Whichever of the two confidence limits (R, K) gives the wider interval."""
         by_score = self.score.null_at(z)
         by_exact = self.exact.null_at(z)
         is_wider = np.where(np.greater(z, 0), by_exact < by_score, by_exact > by_score)
@@ -54,18 +60,20 @@ class NoStrongerThanExact(Statistic):
 
 
 def no_stronger_than_exact(statistic: Statistic | None, comparisons: tuple[Comparison, ...]) -> Statistic | None:
+    """The statistic capped by the exact test, or unchanged if every arm has events in every replicate."""
     if statistic is None or not any(comparison.eventless for comparison in comparisons):
         return statistic
-    exact = ExactWithoutEvents(statistic.figures, comparisons, allows_for_dispersion=True)
-    return NoStrongerThanExact(statistic.figures, statistic, exact)
+    exact = ExactWithoutEvents(statistic.estimates, comparisons, allows_for_dispersion=True)
+    return NoStrongerThanExact(statistic.estimates, statistic, exact)
 
 
 def score_or_exact(
     scores: EstimateAndSE, comparisons: tuple[Comparison, ...], margin: float, variance: str
 ) -> Statistic:
-    """For an infinite coefficient: the test of the margin, as a statistic whose value is its z.
+    """The test of the margin where a coefficient is infinite, as a statistic whose value is its z and whose SE is 1.
 
-    It is the weaker of the two tests. `corrected` always takes the exact test, which its interval inverts.
+    It is the weaker of the score test and the exact test. `corrected` always takes the exact test where there is one,
+    because its interval inverts that test.
     """
     is_corrected = variance == "corrected"
     score = scores.value / scores.se
@@ -80,14 +88,16 @@ def _weaker(score: Floats, exact: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ScoreTestFallback(Statistic):
-    """The effects' statistic, and where that has no test the score's, which is only of the plan's null value."""
+    """The effects' statistic, with the score test in its place where an effect cannot be tested."""
 
     effects: Statistic
     scores: Statistic
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) neither test exists."""
         return self.effects.is_untested & self.scores.is_untested
 
     def z(self, null: Floats | float) -> Floats:
+        """The statistic (R, K). The score was computed at the planned margin, so its part ignores `null`."""
         return np.where(self.effects.is_untested, self.scores.z(0.0), self.effects.z(null))

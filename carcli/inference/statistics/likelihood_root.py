@@ -17,25 +17,31 @@ from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
 from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score, t_quantile
 
 _STEPS = 30
-_CLOSE = 1e-4  # in t. One more step is taken from there
+_TOLERANCE = 1e-4  # for the statistic. The search takes one more step after it comes this close
 
 
 @dataclass(frozen=True)
 class LikelihoodRoot(Statistic):
-    """Where an arm has no events it is the exact test, although `value` and `se` do not exist."""
+    """The signed root of the likelihood ratio. Where an arm has no events, the exact test takes its place."""
 
     comparisons: tuple[Comparison, ...]
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) the coefficient is infinite and there is no exact test either."""
         return np.isnan(self.value) & np.isnan(self._exact.z(0.0))
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of t(null). Each null value takes a fit of the model for each comparison."""
         t = self._t(np.broadcast_to(null, self.value.shape))
         return np.where(np.isnan(self.value), self._exact.z(null), normal_score(t, self.df))
 
     def null_at(self, z: Floats | float) -> Floats:
-        """By the secant method from the estimate and Wald's limit, since each step takes a fit."""
+        """The profile likelihood limit (R, K), by the secant method from the estimate and Wald's limit.
+
+        A bracketing root finder would take several times as many fits, some of them so far from the estimate that they
+        fail. After a fit that fails, the search goes halfway back.
+        """
         target = t_quantile(z, self.df)
         last_theta, last_t = self.value, np.zeros(self.value.shape)
         theta = self.value - target * self.se
@@ -49,14 +55,14 @@ class LikelihoodRoot(Statistic):
             last_theta, last_t = np.where(has_failed, last_theta, theta), np.where(has_failed, last_t, t)
             theta = theta + step
             theta = np.where(np.abs(theta - self.value) > LARGEST_LOG_RATIO, np.copysign(np.inf, -target), theta)
-            is_found = (np.abs(t - target) < _CLOSE) | ~np.isfinite(theta)
+            is_found = (np.abs(t - target) < _TOLERANCE) | ~np.isfinite(theta)
             if is_found.all():
                 break
         return np.where(np.isnan(self.value), self._exact.null_at(z), np.where(is_found, theta, np.nan))
 
     @property
     def _exact(self) -> ExactWithoutEvents:
-        return ExactWithoutEvents(self.figures, self.comparisons, allows_for_dispersion=True)
+        return ExactWithoutEvents(self.estimates, self.comparisons, allows_for_dispersion=True)
 
     def _t(self, theta: Floats) -> Floats:
         theta = np.clip(theta, self.value - LARGEST_LOG_RATIO, self.value + LARGEST_LOG_RATIO)

@@ -9,40 +9,43 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.arrays import Bools, Floats
-from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score
+from carcli.inference.statistics.wald import Statistic, normal_score
 
 
 @dataclass(frozen=True)
 class NetBenefitScore(Statistic):
-    """It exists where the arms do not overlap, even if `value` and `se` do not. Arrays are (R, K)."""
+    """The score test. It exists where the arms do not overlap, even if `value` and `se` do not."""
 
     is_win_odds: bool
-    net: Floats
-    variance: Floats  # of `net`
+    net: Floats  # (R, K): the net benefit
+    variance: Floats  # (R, K): of the net benefit
     sizes: Floats  # (R, K, 2): the outcomes in the arm and in the reference
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) the net benefit itself is undefined."""
         return np.isnan(self.net)
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of the net benefit less its null value, over its standard error at that value."""
         null_net = np.tanh(null / 2) if self.is_win_odds else np.clip(null, -1, 1)
         net = np.clip(self.net, -1, 1)  # adjustment can leave it slightly outside
         with np.errstate(all="ignore"):
             # Both variances vanish as 1 - net^2 does. One patient in each arm makes up for that, so that their ratio
             # goes to 1 where the arms hardly overlap.
             one_patient = net**2 * (self.sizes**-2.0).sum(axis=2)
-            share = (self.variance + one_patient) / (self._model_variance(net) + one_patient)
-            t = np.where(net == null_net, 0.0, (net - null_net) / np.sqrt(share * self._model_variance(null_net)))
+            variance_ratio = (self.variance + one_patient) / (self._model_variance(net) + one_patient)
+            t = np.where(
+                net == null_net, 0.0, (net - null_net) / np.sqrt(variance_ratio * self._model_variance(null_net))
+            )
             return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
 
     def null_at(self, z: Floats | float) -> Floats:
-        if self.is_win_odds:
-            return self._inverted(z, LARGEST_LOG_RATIO)
-        return np.clip(self._inverted(z, 1.0), -1, 1)
+        """The confidence limit (R, K), for the net benefit or the log win odds, that inverts the score test."""
+        return self._inverted(z, is_ratio=self.is_win_odds)
 
     def _model_variance(self, net: Floats | float) -> Floats:
-        """At 0 it is Wilcoxon's, and at either end 0."""
+        """Hanley and McNeil's variance (R, K) of a net benefit. It is Wilcoxon's at 0, and vanishes at -1 and 1."""
         theta = (1 + net) / 2
         others = self.sizes.mean(axis=2) - 1
         spread = 1 + others * ((1 - theta) / (2 - theta) + theta / (1 + theta))

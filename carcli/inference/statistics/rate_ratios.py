@@ -6,34 +6,40 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
 from carcli.estimation.estimate import Estimate
-from carcli.inference.statistics.proportions import Arm, contrast
-from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score
+from carcli.inference.statistics.proportions import ArmMeans, contrast_gradient
+from carcli.inference.statistics.wald import Statistic, normal_score
 from carcli.inference.variance.covariances import Covariance
 
 _NO_EVENTS = 1e-5  # a fit stops short of a rate of 0, by fewer events than this
 
 
-def rates_of(estimate: Estimate, positions: Ints) -> Arm:
-    """Its `n` is the exposure, or without one the patients."""
+def rates_of(estimate: Estimate, positions: Ints) -> ArmMeans:
+    """The estimated rates at these `positions` (K,). Their `n` is the total exposure, or else the patients."""
     exposures = {mean.position: mean.patients if mean.exposure is None else mean.exposure for mean in estimate.means}
     exposure = np.stack([exposures[position] for position in positions], axis=1, dtype=float)
     rate = estimate.value[:, positions]
-    return Arm(positions, np.where(rate * exposure < _NO_EVENTS, 0.0, rate), exposure)
+    return ArmMeans(positions, np.where(rate * exposure < _NO_EVENTS, 0.0, rate), exposure)
 
 
 @dataclass(frozen=True)
 class RateRatioScore(Statistic):
-    """It exists where one arm has no events, even if `value` and `se` do not."""
+    """The quasi-Poisson score test. It exists where one arm has no events, even if `value` and `se` do not."""
 
-    arm: Arm
-    reference: Arm
+    arm: ArmMeans
+    reference: ArmMeans
     covariance: Covariance
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) neither arm has an event."""
         return ~(self.arm.mean + self.reference.mean > 0)
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of rate1 - exp(null) rate0 over its standard error.
+
+        The variance is Poisson's at the restricted estimates. It is multiplied by the dispersion, which is the
+        corrected variance over Poisson's at the unrestricted estimates.
+        """
         arm = self.arm
         reference = self.reference
         ratio = np.exp(null)
@@ -42,7 +48,9 @@ class RateRatioScore(Statistic):
             return rate1 / arm.n + ratio**2 * rate0 / reference.n
 
         with np.errstate(all="ignore"):
-            variance = self.covariance.variances(contrast(arm, 1.0, reference, ratio, self.covariance.matrix.shape[1]))
+            variance = self.covariance.variances(
+                contrast_gradient(arm, 1.0, reference, ratio, self.covariance.matrix.shape[1])
+            )
             dispersion = variance / poisson_variance(arm.mean, reference.mean)
             dispersion = np.where(dispersion > 1e-10, dispersion, 1.0)  # as where neither arm varies
             restricted0 = (arm.n * arm.mean + reference.n * reference.mean) / (ratio * arm.n + reference.n)
@@ -51,4 +59,5 @@ class RateRatioScore(Statistic):
             return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
 
     def null_at(self, z: Floats | float) -> Floats:
-        return self._inverted(z, LARGEST_LOG_RATIO)
+        """The confidence limit (R, K) for the log ratio that inverts the score test."""
+        return self._inverted(z)

@@ -1,7 +1,7 @@
 """Mantel and Haenszel's effects under `corrected`: a stratified score test, which at no effect is the CMH test.
 
-The estimating function's variance is taken at each stratum's most likely proportions under the null value, as in
-Miettinen and Nurminen's test, and multiplied by the share of it that the design leaves.
+The estimating function's variance is taken at each stratum's restricted maximum likelihood estimates, as in Miettinen
+and Nurminen's test, and is then scaled for the design.
 """
 
 from dataclasses import dataclass
@@ -10,38 +10,39 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, any_along
 from carcli.estimation.estimate import Tables
-from carcli.inference.statistics.proportions import Arm, restricted
-from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score
+from carcli.inference.statistics.proportions import restricted_mle
+from carcli.inference.statistics.wald import Statistic, normal_score
 
 
 @dataclass(frozen=True)
 class StratifiedScore(Statistic):
-    """It exists where an arm has no events, even if `value` and `se` do not."""
+    """The stratified score test. It exists where an arm has no events, even if `value` and `se` do not."""
 
     scale: str
     tables: tuple[Tables, ...]  # for each comparison
-    share_left: Floats  # (R, K)
+    variance_ratio: Floats  # (R, K): the score's corrected variance over its conventional one
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) the tables say nothing of the effect, so that an arbitrary null value has no statistic."""
         return np.isnan(self.z(0.1))
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of the estimating function over its standard error under `null`."""
         nulls = np.broadcast_to(null, self.value.shape)
         with np.errstate(all="ignore"):
             t = np.stack([self._t(tables, nulls[:, k, None]) for k, tables in enumerate(self.tables)], axis=1)
-            return normal_score(t / np.sqrt(self.share_left), self.df)
+            return normal_score(t / np.sqrt(self.variance_ratio), self.df)
 
     def null_at(self, z: Floats | float) -> Floats:
-        if self.scale == "identity":
-            return np.clip(self._inverted(z, 1.0), -1, 1)
-        return self._inverted(z, LARGEST_LOG_RATIO)
+        """The confidence limit (R, K) that inverts the stratified score test."""
+        return self._inverted(z, is_ratio=self.scale != "identity")
 
     def _t(self, tables: Tables, null: Floats) -> Floats:
+        """One comparison's statistic (R,) at `null` (R, 1), as if arms had been assigned independently."""
         n1 = np.maximum(tables.n1, 1)
         n0 = np.maximum(tables.n0, 1)
-        nowhere = np.zeros(0, np.intp)
-        p1, p0 = restricted(Arm(nowhere, tables.p1, n1), Arm(nowhere, tables.p0, n0), null, self.scale)
+        p1, p0 = restricted_mle(tables.p1, n1, tables.p0, n0, null, scale=self.scale)
         v1 = p1 * (1 - p1) / n1
         v0 = p0 * (1 - p0) / n0
         ratio = np.exp(null)

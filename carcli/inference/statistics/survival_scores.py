@@ -12,7 +12,7 @@ from carcli.inference.variance.shape import without_skewness
 
 @dataclass(frozen=True)
 class SkewedScore(Statistic):
-    """A score over its standard error, less the skewness that the null hypothesis implies (Hall).
+    """A score over its standard error, with Hall's transformation for the skewness that the null hypothesis implies.
 
     With few events and unequal arms that skewness would put most of the error in one tail.
     """
@@ -20,6 +20,7 @@ class SkewedScore(Statistic):
     skewness: Floats
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of the standardized score, once its skewness is removed."""
         return normal_score(without_skewness((self.value - null) / self.se, self.skewness), self.df)
 
 
@@ -37,9 +38,11 @@ class HazardRatioScore(Statistic):
 
     @property
     def is_untested(self) -> Bools:
+        """Where (R, K) the log-rank test does not exist."""
         return self.at_zero.is_untested
 
     def z(self, null: Floats | float) -> Floats:
+        """The normal score (R, K) of the adjusted log-rank statistic at the log hazard ratio `null`."""
         theta = np.broadcast_to(np.clip(null, -INFINITE, INFINITE), self.value.shape)
         is_infinite = np.isnan(self.value)
         with np.errstate(all="ignore"):
@@ -59,8 +62,9 @@ class HazardRatioScore(Statistic):
             return normal_score(symmetric, self.at_zero.df)
 
     def null_at(self, z: Floats | float) -> Floats:
-        return self._inverted(z, INFINITE)
+        """The confidence limit (R, K) for the log hazard ratio that inverts the score test."""
+        return self._inverted(z, bound=INFINITE)
 
     def _curves_at(self, theta: Floats) -> Floats:
-        """(2, R, K): the scores and the informations."""
+        """The unadjusted scores U and informations J (2, R, K) at the log hazard ratios `theta` (R, K)."""
         return np.stack([curve.at(theta[:, k]) for k, curve in enumerate(self.curves)], axis=2)

@@ -17,7 +17,7 @@ from carcli.seam import with_kernel
 
 @dataclass(frozen=True)
 class Features:
-    """F of them, in the units of z. Patients who have not entered have 0."""
+    """The F standardized features of the measurements that the design balances. They are 0 until a patient enters."""
 
     arm: Ints  # (R, n)
     centred: Floats  # (R, F, n): within the cell
@@ -28,6 +28,7 @@ class Features:
 
     @classmethod
     def of(cls, assignment: Assignment) -> "Features":
+        """Centres the assignment's features within its cells, and takes the sums that the regressions need."""
         assert assignment.features is not None
         counts = assignment.cell_counts
         x = assignment.features * (assignment.everyone / UNIT)[:, None]
@@ -48,20 +49,26 @@ class Features:
         )
 
     def regressed(self, influence_values: Floats) -> tuple[Floats, Floats]:
-        """The slopes (R, P, F, arms), and what they leave of the influence values (R, P, n)."""
+        """Regresses the influence values (R, P, n) on the features in each arm.
+
+        Returns the slopes (R, P, F, arms) and the residuals (R, P, n).
+        """
         slopes = self.inverse @ _products_by_arm(self.arm, self.inverse.shape[1], self.centred, influence_values)
         fitted = _times_own_arm(self.arm, transposed(slopes).copy(), self.centred)
         return slopes.transpose(0, 3, 2, 1), influence_values - fitted
 
     def coefficients(self, cell_means: Floats, slopes: Floats) -> Floats:
-        """(R, P, strata and F, arms): on the indicators, and on the features as the design has them."""
+        """The coefficients (R, P, strata + F, arms) of the strata's indicators and of the uncentred features."""
         intercepts = cell_means - np.einsum("rfsk,rpfk->rpsk", self.cell_means, slopes)
         return np.concatenate([intercepts, slopes], axis=2)
 
     def under_complete_randomization(self, coefficients: Floats, counts: Floats) -> Floats:
-        """(R, P, P). C_CR is (diag(pi) - pi pi') times the sum over patients of phi phi'."""
-        share = (counts.sum(axis=1) / counts.sum(axis=(1, 2))[:, None])[:, None, None]
-        centred = (coefficients - (coefficients * share).sum(axis=3, keepdims=True)) * np.sqrt(share)
+        """The variance (R, P, P) that the imbalances carry, given their `coefficients`, under complete randomization.
+
+        C_CR is diag(pi) - pi pi' times the sum over patients of phi phi', where phi holds the indicators and features.
+        """
+        pi = (counts.sum(axis=1) / counts.sum(axis=(1, 2))[:, None])[:, None, None]
+        centred = (coefficients - (coefficients * pi).sum(axis=3, keepdims=True)) * np.sqrt(pi)
         of_strata, of_features = np.split(centred, [counts.shape[1]], axis=2)
         sums = self.stratum_sums[:, None]
         weighted = np.concatenate(
@@ -75,13 +82,17 @@ class Features:
 
     @property
     def each_slope(self) -> Floats:
-        """(R, arms * F, strata and F, arms): the coefficients if one slope of one arm is 1, and all else is 0."""
+        """The coefficients (R, arms * F, strata + F, arms) if one slope of one arm is 1, and all else is 0."""
         replicates, arms, count, _ = self.inverse.shape
         slopes = np.eye(arms * count).reshape(-1, arms, count).swapaxes(1, 2)
         return self.coefficients(np.zeros(()), np.broadcast_to(slopes, (replicates, *slopes.shape)))
 
     def noise_in_slopes(self, residuals: Floats, reduction: Floats, own_leverage: Floats) -> Floats:
-        """(R, P, P): the trace of `reduction`, the C_CR - C of `each_slope`, times the slopes' covariance (HC2)."""
+        """The bias (R, P, P) that comes from estimating the slopes.
+
+        It is the trace of `reduction`, which is C_CR - C for `each_slope`, times the slopes' HC2 covariance.
+        `own_leverage` (R, n) is that of the patient's cell mean.
+        """
         replicates, arms, count, _ = self.inverse.shape
         in_arms = np.einsum("rkfkg->rkfg", reduction.reshape(replicates, arms, count, arms, count))
         weights = _quadratic_forms(self.arm, self.inverse @ in_arms @ self.inverse, self.centred)
@@ -91,17 +102,17 @@ class Features:
 
 @with_kernel("groups")
 def _products_by_arm(arm: Ints, arms: int, x: Floats, y: Floats) -> Floats:
-    """(R, arms, F, P): the sum of x y' over each arm's patients, for x (R, F, n) and y (R, P, n)."""
+    """The sum (R, arms, F, P) of x y' over each arm's patients, for x (R, F, n) and y (R, P, n)."""
     return (x[:, None] * indicators_of(arm, arms)[:, :, None]) @ transposed(y)[:, None]
 
 
 @with_kernel("groups")
 def _times_own_arm(arm: Ints, matrices: Floats, x: Floats) -> Floats:
-    """(R, P, n): M x for each patient, where M is their arm's among `matrices` (R, arms, P, F)."""
+    """The product M x (R, P, n) for each patient, where M is their arm's among `matrices` (R, arms, P, F)."""
     return np.take_along_axis(matrices @ x[:, None], arm[:, None, None], axis=1)[:, 0]
 
 
 @with_kernel("groups")
 def _quadratic_forms(arm: Ints, matrices: Floats, x: Floats) -> Floats:
-    """(R, n): x' M x, likewise."""
+    """The form x' M x (R, n) for each patient, where M is their arm's among `matrices` (R, arms, F, F)."""
     return (x * _times_own_arm(arm, matrices, x)).sum(axis=1)
