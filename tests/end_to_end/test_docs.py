@@ -77,9 +77,34 @@ def test_examples_and_links(cli, path, tmp_path):
             assert load_spec(yaml.safe_load(block))
         elif language == "python":
             exec(block, {})
-    for target, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", text):
-        headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(errors="replace"), re.M)
+    for target, anchor in re.findall(r"\]\(([\w/.-]*)(?:#([\w-]+))?\)", text):
+        linked = (path.parent / target).read_text(errors="replace") if target else text
+        headings = re.findall(r"^#+ (.*)", linked, re.M)
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in headings]
+
+
+def test_the_readme_links_to_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [path.name for path in (ROOT / "docs").glob("*.md") if f"](docs/{path.name})" not in readme] == []
+
+
+@pytest.mark.parametrize(
+    ("term", "name"),
+    [
+        ("influence function", "methods"),
+        ("g-computation", "methods"),
+        ("sandwich", "methods"),
+        ("estimand", "methods"),
+        ("alpha spending", "stopping"),
+        ("information fraction", "stopping"),
+        ("closed testing", "stopping"),
+        ("conditional power", "stopping"),
+        ("pipeline patients", "stopping"),
+    ],
+)
+def test_a_search_for_the_fields_term_finds_its_page_and_the_glossary(term, name):
+    assert term in page(name).lower()
+    assert term in page("glossary").lower()
 
 
 def parts(annotation):
@@ -116,6 +141,14 @@ def key_rows(model=Spec, prefix=""):
 def test_the_spec_reference_is_the_models():
     assert page("spec").split("|---|---|---|---|\n")[-1].splitlines() == list(key_rows())
     assert all(f"`{name}(" in page("spec") for name in FUNCTIONS | DRAWS)
+
+
+def test_every_dotted_key_that_the_manual_names_exists():
+    keys = {row.split("`")[1] for row in key_rows()}
+    sections = "|".join({key.split(".")[0] for key in keys})
+    manual = "".join(path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")))
+    named = set(re.findall(rf"`((?:{sections})(?:\.\w+)+)[`:]", manual))
+    assert {name for name in named - keys if not name.endswith((".csv", ".png", ".html", ".docx"))} == set()
 
 
 @pytest.mark.usefixtures("rough_truth")
