@@ -17,7 +17,10 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """Tables by name, also as `results["effects"]` or `results.effects`, and what it took to make them."""
+    """A command's tables, warnings and conclusions, with the resolved spec and the provenance that reproduce them.
+
+    A table can be read as `results["effects"]` or as `results.effects`.
+    """
 
     command: str
     tables: dict[str, pd.DataFrame]
@@ -42,7 +45,7 @@ class Results:
 
 
 def provenance(inputs: list[dict[str, Any]], seeds: dict[str, Any], has_learner: bool = False) -> dict[str, Any]:
-    """Versions, seeds and inputs. It holds no time or host, so that the same inputs give the same bytes."""
+    """The versions, seeds and inputs of a run. No time or host is recorded, so the same inputs give the same bytes."""
     import platform
 
     libraries = {name: _version(name) for name in ("numpy", "scipy", "statsmodels", "numba", "pandas")}

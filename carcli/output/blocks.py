@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Heading:
+    """A section's title. Level 1 is the higher, and in a report it may start a new page."""
+
     text: str
     level: int = 1
     starts_page: bool = False
@@ -14,12 +16,16 @@ class Heading:
 
 @dataclass(frozen=True)
 class Paragraph:
+    """A paragraph of text. A note is set smaller, under a table."""
+
     text: str
     is_note: bool = False
 
 
 @dataclass(frozen=True)
 class Grid:
+    """A table whose cells are formatted already."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     labels: int = 1  # leading columns of text; the rest are numbers
@@ -28,13 +34,15 @@ class Grid:
 
 @dataclass(frozen=True)
 class Picture:
+    """A plot with its caption. It is drawn only when a report asks for it."""
+
     rendered: Callable[[str], bytes]  # as "svg" or "png"
     caption: str
 
 
 @dataclass(frozen=True)
 class Box:
-    """Set apart on the page."""
+    """Paragraphs under a title, set apart from the rest of the page."""
 
     title: str
     paragraphs: Sequence[str]
@@ -46,11 +54,12 @@ BLANK = "-"
 
 
 def is_number(value: object) -> bool:
+    """Whether the value is a finite number, and so neither blank nor infinite."""
     return isinstance(value, int | float) and math.isfinite(value)
 
 
 def number(value: float, precision: float | None = None) -> str:
-    """To the third significant digit of `precision`, such as a standard error, or else of the value itself."""
+    """Format a value to the third significant digit of `precision`, such as a standard error, or else of itself."""
     if not is_number(value):
         return BLANK
     scale = abs(precision if precision and is_number(precision) else value) or 1
@@ -59,12 +68,12 @@ def number(value: float, precision: float | None = None) -> str:
 
 
 def finest(precisions: Iterable[float | None]) -> float | None:
-    """One precision for a whole column."""
+    """The smallest of these precisions, so that a whole column can have the same decimals."""
     return min((abs(precision) for precision in precisions if precision and is_number(precision)), default=None)
 
 
 def percent(value: float, decimals: int = 1) -> str:
-    """A share that is neither none nor all is never rounded to either."""
+    """Format a proportion as a percentage. One strictly between 0 and 1 is never rounded to 0% or 100%."""
     if not is_number(value):
         return BLANK
     least = 10.0 ** -(decimals + 2)
@@ -75,7 +84,7 @@ def percent(value: float, decimals: int = 1) -> str:
 
 
 def p_text(p: float) -> str:
-    """With a fourth decimal where three would not show which side of a usual level it is on."""
+    """Format a p-value to three decimals, or four if it is small or would otherwise equal a usual level."""
     if p < 0.001 or p > 0.999:
         return "< 0.001" if p < 0.001 else "> 0.999"
     return f"{p:.4f}" if p < 0.00995 or f"{p:.3f}" in ("0.010", "0.025", "0.050") else f"{p:.3f}"
@@ -105,28 +114,43 @@ def _without_zeros(text: str) -> str:
 
 
 def p_words(name: str, p: float, limit: float = math.nan) -> str:
-    """With the digits to compare it with the `limit`, if it has one."""
+    """A phrase such as "adjusted p = 0.012", with enough digits to compare it with `limit` if that is given."""
     text = p_beside(p, limit)[0]
     return f"{name} {'' if text[0] in '<>' else '= '}{text}"
 
 
 def threshold(p: float) -> str:
-    """A p-value that is to be reached keeps its digits."""
+    """Format a p-value that has to be reached. A small one keeps its digits, and never reads "< 0.001"."""
     return BLANK if not is_number(p) else f"{p:.3f}" if p >= 0.00995 else f"{p:.2g}"
 
 
 def fraction(count: float, total: float) -> str:
+    """Format a count with its total and its percentage, as in "12/40 (30.0%)"."""
     return f"{count:,.0f}/{total:,.0f} ({percent(count / total)})" if total else BLANK
 
 
 def grid_of(columns: Mapping[str, Sequence[str]], labels: int = 1) -> Grid:
+    """A table from its columns by heading. The first `labels` of them hold text."""
     return Grid(list(columns), list(zip(*columns.values(), strict=True)), labels)
 
 
+def filled_grid(columns: Mapping[str, Sequence[str]], labels: int = 1) -> Grid:
+    """A table of those columns that are not wholly blank."""
+    return grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}, labels)
+
+
+def note(*sentences: str) -> list[Block]:
+    """A note under a table, or no block at all if every sentence is empty."""
+    text = " ".join(filter(None, sentences))
+    return [Paragraph(text, is_note=True)] if text else []
+
+
 def p_cell(p: float, error: float = math.nan) -> str:
+    """Format a p-value for a table, with its Monte Carlo error if it has one."""
     return BLANK if not is_number(p) else p_text(p) + (f" (±{error:.2g})" if is_number(error) else "")
 
 
 def in_words(items: Iterable[object]) -> str:
+    """Join items as in "a, b and c". No items give "none"."""
     *others, last = [str(item) for item in items] or ["none"]
     return f"{', '.join(others)} and {last}" if others else last

@@ -8,12 +8,17 @@ _MARKS = "†‡§¶#"
 
 
 class Footnotes:
+    """Collects the sentences that go under one table, and hands out their marks."""
+
     def __init__(self) -> None:
         self.sentences: list[str] = []
         self._marks_used = 0
 
     def marked(self, cells: Sequence[str], notes: Sequence[Iterable[str]]) -> list[str]:
-        """A column's cells, from each one's notes. A note begins with a plural, as in "intervals allow for ..."."""
+        """Record each cell's notes, and return the cells with a mark for any note that is not true of all.
+
+        A note begins with a plural, as in "intervals allow for the several arms".
+        """
         of_cells = [[] if cell == BLANK else list(own) for cell, own in zip(cells, notes, strict=True)]
         filled = [own for cell, own in zip(cells, of_cells, strict=True) if cell != BLANK]
         marks = {}

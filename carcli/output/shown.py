@@ -7,13 +7,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 from carcli.errors import Notice
+from carcli.output.stored_sections import rebuilt
 from carcli.results import Results
 from carcli.spec.graph import split_name, written_out
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plan
 from carcli.spec.schedule import Schedule, schedule_of
 from carcli.spec.sections.analysis import Analysis
-from carcli.spec.sections.assume import Assume, Dropout
+from carcli.spec.sections.assume import Assume
 from carcli.spec.sections.graph import GraphSection
 from carcli.spec.sections.simulation import Simulation
 from carcli.spec.sections.whole import Spec
@@ -40,6 +41,16 @@ class ShownPlan(Plan):
         if self.outcome.better is None:
             return None
         return "higher" if self.direction > 0 else "lower"
+
+    @property
+    def tests_non_inferiority(self) -> bool:
+        """Whether the margin lies on the worse side of no effect."""
+        return bool(self.better_side) and self.direction * self.inference.margin < 0
+
+    @property
+    def arms_adjustment(self) -> str:
+        """Whose adjustment allows for several arms in a trial of one stage."""
+        return "Šidák" if self.inference.exact else "Dunnett"
 
     @property
     def sided(self) -> str:
@@ -72,18 +83,16 @@ class ShownResults:
 
     @classmethod
     def of(cls, results: Results) -> ShownResults:
-        """Parse the results' spec. It was checked before the run, so no check or warning is repeated."""
-        whole_trial = dict(results.spec)
-        analyses = whole_trial.pop("analyses", {})
-        spec = Spec.model_validate(whole_trial)
+        """Parse the results' spec into its types. No check or warning is repeated, and no label is applied."""
+        spec = rebuilt(Spec, results.spec)
         return cls(
             results.command,
             results.tables,
             results.warnings,
             results.provenance,
             results.conclusions,
-            spec,
-            {name: _plan(name, stored, spec) for name, stored in analyses.items()},
+            spec.model_copy(update={"analyses": {}}),
+            {name: _plan(name, analysis, spec) for name, analysis in spec.analyses.items() if analysis},
             results.verdicts if isinstance(results, AnalysisResults) else {},
         )
 
@@ -128,19 +137,10 @@ class ShownResults:
         return any(notice.code == "patients_filtered" for notice in self.warnings)
 
 
-def _plan(name: str, stored: dict[str, Any], spec: Spec) -> ShownPlan:
+def _plan(name: str, analysis: Analysis, spec: Spec) -> ShownPlan:
     """A stored analysis is written out in full, so it inherits nothing but the trial's rule for ending."""
-    analysis = Analysis.model_validate(stored | {"assume": None})
     plan = resolve_plan(name, analysis, spec, spec.design.method == "platform")
     looks = spec.looks and analysis.looks and analysis.looks.model_copy(update={"stop": spec.looks.stop})
     resolved = {key.name: getattr(plan, key.name) for key in fields(plan)}
     resolved |= {"inference": plan.turned_margin(), "looks": looks, "only_describes": bool(spec.looks and not looks)}
-    return ShownPlan(**resolved, assume=_assumptions(stored.get("assume", {})))
-
-
-def _assumptions(stored: dict[str, Any]) -> Assume:
-    """These are not validated, because a pilot's estimate may lie outside the range that a user may write."""
-    values: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}
-    if isinstance(dropout := stored.get("dropout"), dict):
-        values["dropout"] = Dropout(**dropout)
-    return Assume.model_construct(**values)
+    return ShownPlan(**resolved, assume=analysis.assume or Assume())

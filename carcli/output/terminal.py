@@ -17,10 +17,12 @@ WIDTH = 80
 
 
 def printable(text: str) -> str:
+    """The text with control characters written as escapes, so that it cannot act on a terminal."""
     return "".join(c if is_plain_text(c) or c == "\n" else c.encode("unicode_escape").decode() for c in text)
 
 
 def show(blocks: Iterable[Block]) -> None:
+    """Print headings, paragraphs and tables on stdout."""
     console = Console(highlight=False, markup=False, emoji=False)
     console.width = min(console.width, WIDTH)
     for block in blocks:
@@ -34,7 +36,7 @@ def show(blocks: Iterable[Block]) -> None:
 
 
 def say(message: str) -> None:
-    """On stderr, and on one line unless a person is reading."""
+    """Print a message on stderr. It is wrapped only on a terminal, so that a log has it on one line."""
     lines = printable(message).split("\n")
     if sys.stderr.isatty():
         lines = [textwrap.fill(line, WIDTH, break_long_words=False, break_on_hyphens=False) for line in lines]
@@ -42,6 +44,7 @@ def say(message: str) -> None:
 
 
 def warn(notices: Iterable[Notice]) -> None:
+    """Print each warning on stderr, with its code."""
     for notice in notices:
         say(f"Warning [{notice.code}]: {notice.message}")
 

@@ -1,4 +1,4 @@
-"""One analysis among the results."""
+"""The part of the results that belongs to one analysis."""
 
 import math
 from functools import cached_property
@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from carcli.output.blocks import BLANK, finest, is_number, number
+from carcli.output.blocks import BLANK, Block, Heading, finest, is_number, number
 from carcli.output.shown import ShownResults
 from carcli.output.words.estimand_words import effect_name, effect_unit, estimand_words, horizon_words
+from carcli.verdicts import ArmVerdict
 
 
 class AnalysisView:
-    """One analysis's rows of the result tables."""
+    """One analysis's plan, verdict and rows of the result tables, with the formats of its effects."""
 
     def __init__(self, results: ShownResults, name: str) -> None:
         self.results = results
@@ -31,6 +32,7 @@ class AnalysisView:
 
     @cached_property
     def role(self) -> str:
+        """Its place in the trial: "primary", a step of the hierarchy, "confirmatory" in a graph, or "supporting"."""
         hierarchy = self.results.spec.hierarchy
         if self.plan is self.results.primary:
             return "primary"
@@ -40,12 +42,16 @@ class AnalysisView:
 
     @property
     def title(self) -> str:
+        """Its heading, which gives its role and its name."""
         kind = f"{self.role} of the hierarchy" if self.role.startswith("step") else f"{self.role} analysis"
         return kind.capitalize() + ("" if self.name.casefold() == self.role else f" ({self.name})")
 
     @property
     def only_describes(self) -> bool:
-        """At an interim, only the primary analysis has a say, and those that share its alpha if they can be claimed."""
+        """Whether it decides nothing here.
+
+        At an interim only the primary analysis decides, with any that share its alpha and can be claimed early.
+        """
         verdict = self.verdict
         if verdict is None or self.role == "primary":
             return False
@@ -54,6 +60,7 @@ class AnalysisView:
 
     @property
     def has_dose_hypotheses(self) -> bool:
+        """Whether the graph has hypotheses for single arms of it, in place of Dunnett's test."""
         return any(owner == self.name and arm for owner, arm in self.results.hypotheses.values())
 
     @property
@@ -62,39 +69,45 @@ class AnalysisView:
         return self.schedule.adaptation.select_on == self.name
 
     def counted(self, count: int) -> str:
-        """A look's count, which leaves out the patients who have no outcome."""
+        """A look's count with its unit. It says "with an outcome" if some patients have none."""
         unit = self.plan.count_unit
         lacks_some = unit == "patients" and any(row.missing for row in self.rows("flow"))
         return f"{count:,} {unit}{' with an outcome' * lacks_some}"
 
     def with_outcome(self, flow: Any) -> int:
-        """The patients in a row of `flow` whose outcome is known, or is taken for a failure."""
+        """The number of patients in a row of `flow` whose outcome is known or counts as a failure."""
         return int(flow.in_subset - (0 if self.plan.missing.outcome == "failure" else flow.missing))
 
     @property
     def estimand(self) -> str:
+        """The sentences that state its estimand."""
         return estimand_words(self.results.spec, self.plan, self.results.is_filtered)
 
     @property
     def by_horizon(self) -> str:
-        """What follows "events", if only those up to a horizon are counted."""
+        """A suffix such as " by 12 months", if only the events up to a horizon are counted."""
         return f" by {horizon_words(self.plan)}" if self.plan.measure.needs_horizon else ""
 
     def when(self, number: int) -> str:
         """The time of an interim, as in "at look 2" or "after stage 2"."""
         return f"{'after' if self.schedule.has_cohorts else 'at'} {self.schedule.noun} {number}"
 
+    def stage_name(self, stage: int) -> str:
+        """A name such as "stage 2", or nothing if the trial has one cohort."""
+        return f"stage {stage}" if self.schedule.has_cohorts else ""
+
     def in_stage(self, stage: int) -> str:
         """A suffix such as ", stage 2", or nothing if the trial has one cohort."""
-        return f", stage {stage}" if self.schedule.has_cohorts else ""
+        return (name := self.stage_name(stage)) and f", {name}"
 
-    def stage_title(self, stage: int) -> str:
-        planned = self.schedule.cohort_sizes
+    def stage_heading(self, stage: int) -> list[Block]:
+        """A heading with the stage's actual and planned size, or no block if the trial has one cohort."""
         patients = sum(row.randomized for row in self.rows("flow", stage))
-        return f"Stage {stage}: {patients:,} patients" + (f", of {planned[stage - 1]:,} planned" if planned else "")
+        planned = f", of {sizes[stage - 1]:,} planned" if (sizes := self.schedule.cohort_sizes) else ""
+        return [Heading(f"Stage {stage}: {patients:,} patients{planned}", 2)] if self.schedule.has_cohorts else []
 
     def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
-        """Under the deciding variance, unless another is named."""
+        """Its rows of a table, in one stage or all. They are under the deciding variance unless another is named."""
         key = (table, variance or self.plan.variance)
         if key not in self._rows and table in self.results.tables:
             whole = self.results[table]
@@ -106,8 +119,26 @@ class AnalysisView:
             self._rows[key] = [SimpleNamespace(**dict(zip(columns, row, strict=True))) for row in cells]
         return [row for row in self._rows.get(key, ()) if stage is None or row.stage == stage]
 
+    def rows_like(self, comparison: Any, table: str, stage: int | None = None) -> list[Any]:
+        """The rows that have the same arm and reference as this row or verdict."""
+        pair = (comparison.arm, comparison.reference)
+        return [row for row in self.rows(table, stage) if (row.arm, row.reference) == pair]
+
+    def rows_by_comparison(self, table: str) -> list[list[Any]]:
+        """The rows of each pair of an arm and its reference."""
+        examples = {(row.arm, row.reference): row for row in self.rows(table)}
+        return [self.rows_like(row, table) for row in examples.values()]
+
+    def arm_verdict(self, row: Any) -> ArmVerdict | None:
+        """The verdict on this row's comparison, if there is one."""
+        arms = self.verdict.arms if self.verdict else ()
+        return next((arm for arm in arms if (arm.arm, arm.reference) == (row.arm, row.reference)), None)
+
     def shown(self, effect: float) -> float:
-        """A ratio as a ratio, and a difference of proportions in percentage points. It stays within its range."""
+        """An effect on the reader's scale: a ratio for a log ratio, and percentage points for proportions.
+
+        A difference is clipped to its possible range.
+        """
         if self.plan.measure.is_ratio:
             return math.exp(min(effect, 700)) if effect < math.inf else effect
         largest = self.plan.measure.largest(self.plan.horizon)
@@ -115,7 +146,7 @@ class AnalysisView:
 
     @cached_property
     def precision(self) -> float | None:
-        """Of every effect of this analysis: as fine as its narrowest interval warrants."""
+        """The precision to which all its effects are shown, which its narrowest interval sets."""
         return finest(self._precision_of(row.estimate, row.ci_lower, row.ci_upper) for row in self.rows("effects"))
 
     def _precision_of(self, *figures: float) -> float | None:
@@ -127,6 +158,7 @@ class AnalysisView:
         return 10 if self.in_points else width and 2.5 * width
 
     def cell(self, effect: float) -> str:
+        """Format an effect on the reader's scale. A tiny ratio never reads as 0."""
         shown = self.shown(effect)
         if math.isinf(shown):
             return "infinity" if shown > 0 else "-infinity"
@@ -134,20 +166,21 @@ class AnalysisView:
         return f"<{text[:-1]}1" if self.plan.measure.is_ratio and shown > 0 and not float(text) else text
 
     def cells(self, estimate: float, lower: float, upper: float) -> tuple[str, str]:
-        """An effect and its interval."""
+        """Format an estimate and its interval as two cells."""
         has_interval = not (math.isnan(lower) or math.isnan(upper))
         return self.cell(estimate), f"{self.cell(lower)} to {self.cell(upper)}" if has_interval else BLANK
 
     def threshold(self, row: Any) -> float:
-        """That of this row's own p-value, or NaN if only a combination over stages is tested."""
-        arms = self.verdict.arms if self.verdict and not self.schedule.has_cohorts else ()
-        own = (arm.nominal.threshold for arm in arms if (arm.arm, arm.reference) == (row.arm, row.reference))
-        return next(own, math.nan)
+        """The threshold of this row's own p-value, or NaN if only a combination over stages is tested."""
+        arm = self.arm_verdict(row)
+        return arm.nominal.threshold if arm and not self.schedule.has_cohorts else math.nan
 
     def comparison(self, row: Any) -> str:
+        """The row's arm, followed by its reference if that is not the control."""
         return row.arm if row.reference == self.results.spec.arms[0] else f"{row.arm} vs {row.reference}"
 
     def file_name(self, plot: str) -> str:
+        """The name of a plot's file, which is numbered for each analysis after the first."""
         position = list(self.results.plans).index(self.name)
         return f"{plot}_{position + 1}" if position else plot
 

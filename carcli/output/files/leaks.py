@@ -16,7 +16,10 @@ from carcli.verdicts import AnalysisResults
 
 
 def refuse_leaks(results: AnalysisResults, extras: Mapping[str, bytes]) -> None:
-    """results.json holds every table, and the plots show nothing that it lacks."""
+    """Raise an error if an arm's name is in results.json or in a report.
+
+    Those are enough to search, because results.json holds every table and the plots show nothing that it lacks.
+    """
     texts = {MANIFEST: "\n".join(_strings(json.loads(json_text(results))))}
     if "report.html" in extras:
         texts["report.html"] = html.unescape(

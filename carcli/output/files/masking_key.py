@@ -20,7 +20,7 @@ NAME = "key.csv"
 
 
 def codes_for(spec: Spec, path: Path, notices: Notices) -> dict[str, str]:
-    """From the file if it exists, and otherwise drawn at random."""
+    """Each arm's code, read from the key file if that exists and otherwise drawn at random."""
     arms = spec.arms
     if not path.exists():
         if path.suffix.lower() in (*WORKBOOKS, *STATISTICAL, *PARQUET):
@@ -52,7 +52,7 @@ def _codes_in(table: Table, arms: Sequence[str]) -> dict[str, str] | None:
 
 
 def _arm_meant(cell: str, arms: Sequence[str]) -> str:
-    """A spreadsheet saves 0.50 as 0.5, and 01 as 1."""
+    """The arm that a cell names, allowing for a spreadsheet that saved 0.50 as 0.5, or 01 as 1."""
     if (position := find_label(cell, arms)) is not None:
         return arms[position]
     is_word, number, _ = label_order(label_key(cell))
@@ -61,6 +61,7 @@ def _arm_meant(cell: str, arms: Sequence[str]) -> str:
 
 
 def save(codes: Mapping[str, str], path: Path) -> None:
+    """Write the key so that only its owner can read it. An existing key is left as it is."""
     if path.exists():
         return
     text = csv_text({"arm": list(codes), "code": list(codes.values())}, "\t" if path.suffix.lower() == ".tsv" else ",")

@@ -24,6 +24,7 @@ _IRREPLACEABLE = ("allocations.csv", "lists.csv")  # they may have come from a s
 
 
 def csv_text(columns: Mapping[str, Sequence[Any]], separator: str = ",") -> str:
+    """The columns as CSV text that a spreadsheet can open safely."""
     out = io.StringIO()
     writer = csv.writer(out, delimiter=separator, lineterminator="\r\n")
     writer.writerow(map(_cell, columns))
@@ -41,7 +42,7 @@ def columns_of(table: Any) -> dict[str, list[Any]]:
 
 
 def json_text(results: Results, files: Sequence[str] = ()) -> str:
-    """Indented, except that each row of a table takes one line."""
+    """The text of results.json. It is indented, except that each row of a table takes one line."""
     head = {
         "format_version": FORMAT_VERSION,
         "command": results.command,
@@ -61,7 +62,10 @@ def json_text(results: Results, files: Sequence[str] = ()) -> str:
 
 
 def save_results(results: Results, folder: Path, extras: Mapping[str, bytes]) -> tuple[str, Path | None]:
-    """Returns the text of results.json, and the folder to which earlier allocations were copied, if any were."""
+    """Write each table, the `extras` and results.json in place of an earlier run's files.
+
+    Returns the text of results.json, and the folder to which earlier allocations were copied, if any were.
+    """
     contents = {
         f"{name}.csv": csv_text(columns_of(table)).encode(errors="replace") for name, table in results.tables.items()
     }
@@ -87,13 +91,14 @@ def save_results(results: Results, folder: Path, extras: Mapping[str, bytes]) ->
 
 
 def save_files(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Write these files into the folder. None is replaced until all are on disk."""
     with _staged(folder, contents) as drafts:
         for name in contents:
             (drafts / name).replace(folder / name)
 
 
 def check_writable(folder: Path) -> None:
-    """Lets a long run fail at its start, not its end."""
+    """Raise an error if the folder cannot be written to, so that a long run fails at its start."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{folder}: is not a folder that can be written to. Choose another with --out.")

@@ -23,13 +23,16 @@ class _Dumper(yaml.SafeDumper):
     """Only short sections go on one line, and nothing is an alias."""
 
     def represent_mapping(self, tag: str, mapping: Any, flow_style: bool | None = None) -> yaml.MappingNode:
+        """Write a mapping on several lines if it is too long for one."""
         return super().represent_mapping(tag, mapping, False if len(str(mapping)) > 80 else flow_style)
 
     def ignore_aliases(self, data: object) -> bool:
+        """Write a repeated value in full each time."""
         return True
 
 
 def spec_file(content: dict[str, Any], comment: str, source: Source, folder: Path) -> bytes:
+    """The spec as YAML under a comment, with its relative paths rewritten to start from `folder`."""
     in_analyses = [("analyses", name, *key) for name in content.get("analyses", ()) for key in _IN_ANALYSIS]
     for key in (*_PATHS, *_IN_ANALYSIS, *in_analyses):
         content = _rebased(content, key, source, folder)

@@ -3,20 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from carcli.output.people.claims import with_power_of_claims
 from carcli.output.people.direction import turned
 from carcli.output.shown import ShownPlan, ShownResults
+from carcli.output.stored_sections import AnySection
 from carcli.results import Results
 from carcli.spec.graph import renamed
 from carcli.spec.sections.analysis import Outcome
-from carcli.spec.sections.fields import Section
 from carcli.spec.sections.whole import Spec
 from carcli.spec.text.labels import label_key
 from carcli.verdicts import Verdict
 
-AnySection = TypeVar("AnySection", bound=Section)
 _ARM_COLUMNS = ("arm", "reference", "shifted")
 _YES = ("1", "yes", "y")
 
@@ -40,6 +39,7 @@ class _Words:
         return {name: text if uses[text] == 1 else name for name, text in labels.items()}
 
     def column(self, name: str) -> str:
+        """A column's label from the spec, or else from the data file."""
         if name.endswith(" (stratum)"):
             return f"{self.column(name.removesuffix(' (stratum)'))} (stratum)"
         return self.given.get(label_key(name)) or self.of_file.get(label_key(name), name)
@@ -49,28 +49,32 @@ class _Words:
         return tuple(map(self.column, names))
 
     def level(self, column: Any, level: Any) -> Any:
-        """A bare label of an arm is not given to the same value in other columns."""
+        """The label of a column's value. An arm's label is not given to the same value in another column."""
         if not isinstance(level, str) or not isinstance(column, str):
             return self.stratum(level) if isinstance(level, str) else level
         bare = level if column != self.arm_column and level in self.arms else self.given.get(label_key(level), level)
         return self.given.get(label_key(f"{column}={level}"), bare)
 
     def stratum(self, text: str) -> str:
-        """As in sex=F, age<65."""
+        """Label each column and value in a stratum's description, such as "sex=F, age<65"."""
         parts = (re.fullmatch(r"(.*?)(=|(?=[<>])|$)(.*)", part, re.S) for part in text.split(", "))
         return ", ".join(f"{self.column(part[1])}{part[2]}{self.level(part[1], part[3])}" for part in parts if part)
 
     def arm(self, name: Any) -> Any:
+        """An arm's label. Anything that is not an arm, such as "any", is returned as it is."""
         return self.level(self.arm_column, name) if name in self.arms else name
 
     def comparison(self, text: Any) -> Any:
+        """Label both arms of a text such as "high vs control"."""
         pairs = ((a, b) for a in self.arms for b in self.arms if text == f"{a} vs {b}")
         return next((f"{self.arm(a)} vs {self.arm(b)}" for a, b in pairs), text)
 
     def visit(self, name: str) -> str:
+        """A visit's label. It is a value of the visit column in long data, and otherwise a column."""
         return self.level(self.visit_column, name) if self.visit_column else self.column(name)
 
     def analysis(self, name: Any) -> Any:
+        """An analysis's label, unless another analysis has the same one."""
         return self.analyses.get(name, name)
 
 

@@ -7,28 +7,28 @@ import numpy as np
 
 from carcli.analysis.tables.curves import round_times
 from carcli.output.blocks import is_number
-from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.plots.figures import GREY, Plot, colour, count_table, label, panels
 from carcli.output.shown import ShownPlan, ShownResults
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import competing_words, event_words, horizon_words
 from carcli.spec.text.labels import label_order
 
 _MOST_PANELS = _MOST_BARS = 12
+# The ticks in each decade, for an axis whose ends differ by less than each factor.
+_LOG_TICKS = {3: (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9), 30: (1, 1.5, 2, 3, 5, 7), 3e4: (1, 2, 5)}
 
 
 def forest_plot(view: AnalysisView) -> Plot | None:
+    """Each comparison's effect and interval, if there are at least two to compare."""
     if sum(is_number(row.estimate) for row in view.rows("effects")) < 2:
         return None
     is_joint = len(view.rows("effects", 1)) > 1 and not view.has_dose_hypotheses
     joint = ", and simultaneous intervals as thin lines" if is_joint else ""
-    return Plot(
-        "forest",
-        f"Effects with {view.level} intervals{joint}.",
-        partial(_forest, view),
-    )
+    return Plot("forest", f"Effects with {view.level} intervals{joint}.", partial(_forest, view))
 
 
 def survival_plot(view: AnalysisView) -> Plot | None:
+    """Kaplan-Meier or cumulative incidence curves with the numbers at risk, for a time to event."""
     if not view.rows("curves"):
         return None
     kind = "Cumulative incidence" if view.plan.outcome.competing else "Kaplan-Meier"
@@ -41,6 +41,7 @@ def survival_plot(view: AnalysisView) -> Plot | None:
 
 
 def distribution_plot(view: AnalysisView) -> Plot | None:
+    """The distribution of an ordinal outcome in each arm."""
     if not view.rows("distribution"):
         return None
     caption = f"The distribution of {view.plan.column} in each arm, without covariates."
@@ -48,11 +49,12 @@ def distribution_plot(view: AnalysisView) -> Plot | None:
 
 
 def curves_key(view: AnalysisView) -> str:
-    """Analyses with the same key have the same curves."""
+    """A key that is equal for analyses whose curves are the same."""
     return repr((view.plan.outcome_key, view.level, view.plan.variance))
 
 
 def openings_plot(results: ShownResults) -> Plot | None:
+    """A platform's randomization probabilities, by enrollment window and eligibility."""
     if "openings" not in results.tables:
         return None
     caption = "Which arms were open to whom and when: the probability of each, and the patients who were given it."
@@ -78,7 +80,7 @@ def _forest(view: AnalysisView, figure: Any) -> None:
 
 
 def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
-    """With lines at no effect and at the margin, on a log scale for a ratio."""
+    """Make the horizontal axis one of effects, with lines at no effect and the margin. A ratio's is logarithmic."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     axes.axvline(view.shown(0.0), color=GREY, linewidth=0.8)
@@ -89,15 +91,7 @@ def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
         span = (high / low) ** (2 if is_narrow else 1)
-        ticks = (
-            (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
-            if span < 3
-            else (1, 1.5, 2, 3, 5, 7)
-            if span < 30
-            else (1, 2, 5)
-            if span < 3e4
-            else (1,)
-        )
+        ticks = next((multiples for widest, multiples in _LOG_TICKS.items() if span < widest), (1,))
         axes.xaxis.set_major_locator(LogLocator(subs=ticks))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
@@ -108,20 +102,20 @@ def effect_axis(view: AnalysisView, axes: Any, is_narrow: bool = False) -> None:
 
 
 def _distribution(view: AnalysisView, figure: Any) -> None:
-    """Stacked bars, or for many values the cumulative curves."""
+    """Draw stacked bars or, if there are many levels, cumulative curves."""
     from matplotlib import colormaps
 
     groups: dict[str, dict[str, float]] = {}
     for row in view.rows("distribution"):
         groups.setdefault(row.arm + view.in_stage(row.stage), {})[row.level] = row.proportion
-    levels = list(dict.fromkeys(level for shares in groups.values() for level in shares))
+    levels = list(dict.fromkeys(level for by_level in groups.values() for level in by_level))
     levels = levels if view.plan.outcome.levels else sorted(levels, key=label_order)
-    shares = 100 * np.array([[by_level.get(level, 0) for level in levels] for by_level in groups.values()])
+    percentages = 100 * np.array([[by_level.get(level, 0) for level in levels] for by_level in groups.values()])
     if len(levels) > _MOST_BARS:
         (axes,) = panels(figure, 1, 1, 2.6)
         lines = [
             axes.step(range(len(levels)), in_group.cumsum(), where="post", color=colour(k))[0]
-            for k, in_group in enumerate(shares)
+            for k, in_group in enumerate(percentages)
         ]
         ticks = np.linspace(0, len(levels) - 1, 8).astype(int)
         axes.set_xticks(ticks, [label(levels[tick], 10) for tick in ticks])
@@ -130,20 +124,13 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
         return
     (axes,) = panels(figure, 1, 1, 0.7 + 0.4 * len(groups))
     bars = []
-    for position, at_level in enumerate(shares.T):
+    for position, at_level in enumerate(percentages.T):
         tone = position / max(len(levels) - 1, 1)
         shade = colormaps["Blues"](0.1 + 0.85 * tone)
-        bars.append(
-            axes.barh(
-                range(len(groups)), at_level, 0.7, shares[:, :position].sum(axis=1), color=shade, edgecolor="white"
-            )
-        )
-        axes.bar_label(
-            bars[-1],
-            [(f"{share:.0f}%" if share >= 4 else "") for share in at_level],
-            label_type="center",
-            color="white" if tone > 0.5 else "black",
-        )
+        start = percentages[:, :position].sum(axis=1)
+        bars.append(axes.barh(range(len(groups)), at_level, 0.7, start, color=shade, edgecolor="white"))
+        texts = [f"{value:.0f}%" if value >= 4 else "" for value in at_level]
+        axes.bar_label(bars[-1], texts, label_type="center", color="white" if tone > 0.5 else "black")
     axes.set_yticks(range(len(groups)), map(label, groups))
     axes.set(xlim=(0, 100), ylim=(len(groups) - 0.5, -0.5), xticks=[], frame_on=False)
     axes.tick_params(length=0)
@@ -187,13 +174,10 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             ylabel="Event-free" if height == "survival" else "Cumulative incidence",
             xlabel=label(_time_axis(view.plan)),
         )
-        axes.set_title(f"Stage {stage}" if view.schedule.has_cohorts else "", loc="left")
+        axes.set_title(view.stage_name(stage).capitalize(), loc="left")
         axes.grid(axis="y")
         axes.legend(lines, map(label, present))
-        below.set(xlim=limits, ylim=(len(present) - 0.5, -0.5), xticks=[], frame_on=False)
-        below.set_yticks(range(len(present)), [names[arm] for arm in present])
-        below.tick_params(length=0, pad=10)
-        below.set_title("Number at risk", loc="left", fontsize=9, color=GREY)
+        count_table(below, "Number at risk", [names[arm] for arm in present], limits, pad=10)
 
 
 def _time_axis(plan: ShownPlan) -> str:
@@ -214,24 +198,11 @@ def _openings(openings: Any, figure: Any) -> None:
             x = windows.index(row.window)
             y = arms.index(row.arm)
             is_open = row.probability > 0
-            axes.barh(
-                y,
-                0.98,
-                0.85,
-                x - 0.49,
-                color=colour(y) if is_open else "#f1f3f5",
-                alpha=0.15 + 0.5 * row.probability if is_open else 1,
-            )
+            shade, opacity = (colour(y), 0.15 + 0.5 * row.probability) if is_open else ("#f1f3f5", 1)
+            axes.barh(y, 0.98, 0.85, x - 0.49, color=shade, alpha=opacity)
             text = f"{100 * row.probability:.3g}%" + (f"  (n = {row.n:,})" if len(windows) <= 6 else "")
-            axes.text(
-                x,
-                y,
-                text if is_open else "closed",
-                ha="center",
-                va="center",
-                color="black" if is_open else GREY,
-                fontsize=8.5,
-            )
+            text, ink = (text, "black") if is_open else ("closed", GREY)
+            axes.text(x, y, text, ha="center", va="center", color=ink, fontsize=8.5)
         axes.set(xlim=(-0.5, len(windows) - 0.5), ylim=(len(arms) - 0.5, -0.5), frame_on=False)
         axes.set_xticks(np.arange(len(windows)), [label(window, max(8, 80 // len(windows))) for window in windows])
         axes.set_yticks(np.arange(len(arms)), map(label, arms))

@@ -11,6 +11,7 @@ from carcli.output.view import AnalysisView
 
 
 def boundary_plot(view: AnalysisView) -> Plot | None:
+    """The boundaries against the information fraction, with each arm's z so far, if any alpha is spent."""
     if not any(row.alpha_spent for row in view.rows("boundaries")) or view.verdict is None:
         return None
     path = (

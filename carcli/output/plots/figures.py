@@ -28,12 +28,17 @@ _STYLE: Any = {
 
 @dataclass(frozen=True)
 class Plot:
+    """A plot that has yet to be drawn. Its name is that of its file."""
+
     name: str
     caption: str
     draw: Callable[[Any], None]  # on an empty Figure
 
     def rendered(self, kind: str, undrawn: set[str] | None = None) -> bytes:
-        """Characters that no font has are added to `undrawn`. In an SVG they are left for the browser to draw."""
+        """Draw the plot as "png" or "svg".
+
+        Characters that no font has are added to `undrawn`. In an SVG they are left for the browser to draw.
+        """
         import matplotlib
         from matplotlib.figure import Figure
 
@@ -51,14 +56,17 @@ class Plot:
 
 
 def pictures(*plots: Plot | None) -> Iterator[Picture]:
+    """A report's block for each of these plots that exists."""
     return (Picture(plot.rendered, plot.caption) for plot in plots if plot)
 
 
 def colour(index: int) -> str:
+    """The colour of the arm or design at this position."""
     return COLOURS[index % len(COLOURS)]
 
 
 def label(text: object, width: int = 32, lines: int = 3) -> str:
+    """A user's text, wrapped or cut to fit in this many characters and lines."""
     shown = printable(str(text))
     if lines == 1:
         return shown if len(shown) <= width else f"{shown[: width - 1]}…"
@@ -66,7 +74,7 @@ def label(text: object, width: int = 32, lines: int = 3) -> str:
 
 
 def panels(figure: Any, count: int, columns: int, height: float, **shared: Any) -> list[Any]:
-    """`count` axes on a page 8 inches wide."""
+    """Lay out `count` axes in rows of this `height`, on a figure 8 inches wide."""
     columns = min(columns, count)
     rows = -(-count // columns)
     figure.set_size_inches(8, 0.5 + height * rows)
@@ -74,3 +82,11 @@ def panels(figure: Any, count: int, columns: int, height: float, **shared: Any) 
     for spare in axes[count:]:
         spare.set_visible(False)
     return axes[:count]
+
+
+def count_table(axes: Any, title: str, arms: list[str], limits: tuple[float, float], pad: float = 3.5) -> None:
+    """Lay out the axes under a plot that hold a row of counts for each arm. `limits` are the plot's own, across."""
+    axes.set(xlim=limits, ylim=(len(arms) - 0.5, -0.5), xticks=[], frame_on=False)
+    axes.set_yticks(range(len(arms)), arms)
+    axes.tick_params(length=0, pad=pad)
+    axes.set_title(title, loc="left", fontsize=9, color=GREY)

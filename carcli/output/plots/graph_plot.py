@@ -1,4 +1,4 @@
-"""The graph of hypotheses: each one's share of alpha, where it passes, and which are claimed."""
+"""The graph of hypotheses: each one's alpha weight, where it passes, and which are claimed."""
 
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ _FILLS = {"claimed": "#bfe3d3", "pending": "#fdf0c9", "not claimed": "#eceff2", 
 
 
 def graph_plot(results: ShownResults) -> Plot | None:
+    """A diagram of the graph, unless it has only one hypothesis or too many to draw."""
     if not results.spec.graph or not 1 < len(results.hypotheses) <= _MOST_DRAWN:
         return None
     arrows = " and, on the arrows, the part that it passes on" if results.graph.passes else ""
@@ -47,7 +48,7 @@ def _draw(results: ShownResults, figure: Any) -> None:
         box = {"boxstyle": "round,pad=0.5", "facecolor": _FILLS[status], "edgecolor": GREY}
         boxes[name] = axes.text(*places[name], text, ha="center", va="center", bbox=box).get_bbox_patch()
     for name, targets in graph.passes.items():
-        for to in [to for to, share in targets.items() if share]:
+        for to in [to for to, weight in targets.items() if weight]:
             bend = 0.08 if graph.passes.get(to, {}).get(name) else 0
             arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": GREY}
             ends = {"patchA": boxes[name], "patchB": boxes[to]}

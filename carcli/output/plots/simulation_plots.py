@@ -16,6 +16,7 @@ _MOST_PANELS = 24
 
 
 def simulation_plots(results: ShownResults) -> list[Plot]:
+    """The type I error, and the power against the size or the effect if either varies enough for a curve."""
     operating = results["operating"]
     nulls = null_scenarios(results)
     rates = operating[(operating.arm == "any") & (operating.metric == "reject")]
@@ -23,34 +24,26 @@ def simulation_plots(results: ShownResults) -> list[Plot]:
     plots = []
     bars = "Bars are two Monte Carlo errors, and the dashed line is the nominal level."
     if len(null):
-        plots.append(
-            Plot(
-                "type_one_error",
-                f"Type I error under each variance. {bars}",
-                partial(_dots, results, null, "Type I error (%)"),
-            )
-        )
+        draw = partial(_dots, results, null, "Type I error (%)")
+        plots.append(Plot("type_one_error", f"Type I error under each variance. {bars}", draw))
     if len(null) == len(rates):
         return plots
     effective = rates[~rates.scenario.isin(nulls)]
     by_effect = _with_best_effect(results, rates)
-    if "sample_size" in results.tables or (
-        rates.n.nunique() == 1 and (by_effect is None or by_effect.scenario.nunique() < 3)
-    ):
-        return [
-            *plots,
-            Plot("power", f"Power under each variance. {bars}", partial(_dots, results, effective, "Power (%)")),
-        ]
+    has_sizes = rates.n.nunique() > 1
+    has_effects = by_effect is not None and by_effect.scenario.nunique() >= 3
     caption = (
         "Power to reject for at least one arm. Solid lines use the deciding variance, and "
         "dotted lines the conventional one."
     )
-    if rates.n.nunique() > 1:
-        return [*plots, Plot("power", caption, partial(_curves, results, effective, "n", "Patients"))]
-    return [
-        *plots,
-        Plot("power", caption, partial(_curves, results, by_effect, "effect", "True {effect} of the best arm")),
-    ]
+    if "sample_size" in results.tables or not (has_sizes or has_effects):
+        caption = f"Power under each variance. {bars}"
+        draw = partial(_dots, results, effective, "Power (%)")
+    elif has_sizes:
+        draw = partial(_curves, results, effective, "n", "Patients")
+    else:
+        draw = partial(_curves, results, by_effect, "effect", "True {effect} of the best arm")
+    return [*plots, Plot("power", caption, draw)]
 
 
 def _with_best_effect(results: ShownResults, rates: Any) -> Any:
@@ -75,22 +68,14 @@ def _panels(figure: Any, rates: Any, by: list[str]) -> list[tuple[Any, Any]]:
     groups = groups[:_MOST_PANELS]
     axes = panels(figure, len(groups), 2 if len(groups) == 4 else 3, 2.9, sharey=True)
     for panel, (key, _) in zip(axes, groups, strict=True):
-        panel.set_title(
-            label(
-                ", ".join(f"n = {part}" if column == "n" else str(part) for column, part in zip(by, key, strict=True))
-            )
-        )
+        parts = (f"n = {part}" if column == "n" else str(part) for column, part in zip(by, key, strict=True))
+        panel.set_title(label(", ".join(parts)))
         panel.grid(axis="y")
     return [(panel, rows) for panel, (_, rows) in zip(axes, groups, strict=True)]
 
 
 def _nominal(results: ShownResults, axes: Any, rows: Any) -> None:
-    axes.axhline(
-        100 * results.plans[rows.analysis.iloc[0]].alpha,
-        color=GREY,
-        linestyle="--",
-        linewidth=1,
-    )
+    axes.axhline(100 * results.plans[rows.analysis.iloc[0]].alpha, color=GREY, linestyle="--", linewidth=1)
 
 
 def _dots(results: ShownResults, rates: Any, title: str, figure: Any) -> None:
@@ -123,14 +108,8 @@ def _curves(results: ShownResults, rates: Any, x: str, title: str, figure: Any) 
             deciding = deciding_rows(results, of_design)
             conventional = of_design[of_design.variance == "conventional"]
             axes.plot(conventional[x], 100 * conventional.value, ":", color=shade, linewidth=1.3)
-            (handles[design],) = axes.plot(
-                deciding[x],
-                100 * deciding.value,
-                "osD^v"[designs.index(design) % 5] + "-",
-                color=shade,
-                fillstyle="none",
-                linewidth=1.2,
-            )
+            style = {"marker": "osD^v"[designs.index(design) % 5], "fillstyle": "none", "linewidth": 1.2}
+            (handles[design],) = axes.plot(deciding[x], 100 * deciding.value, color=shade, **style)
         _nominal(results, axes, rows)
         plan = results.plans[rows.analysis.iloc[0]]
         axes.set(ylim=(0, 102), xlabel=title.format(effect=effect_name(plan)))

@@ -10,6 +10,7 @@ from carcli.output.words.protocol_paragraph import count_of
 
 
 def size_plots(results: ShownResults) -> list[Plot]:
+    """The power curve of each analysis that sizes the trial, in one plot."""
     caption = "Power by formula, if the assumptions hold. The dot is the planned size."
     if results["size"].simulated_power.notna().any():
         caption += " The cross is the simulated power there, with two Monte Carlo errors."

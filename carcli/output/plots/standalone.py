@@ -10,6 +10,7 @@ from carcli.output.view import views_of
 
 
 def standalone_plots(results: ShownResults) -> list[Plot]:
+    """Every plot of an analysis's results that gets a PNG file."""
     views = views_of(results)
     plots = (
         *map(survival_plot, views),

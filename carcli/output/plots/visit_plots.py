@@ -8,7 +8,7 @@ import numpy as np
 
 from carcli.output.blocks import is_number
 from carcli.output.plots.analysis_plots import effect_axis
-from carcli.output.plots.figures import GREY, Plot, colour, label, panels
+from carcli.output.plots.figures import GREY, Plot, colour, count_table, label, panels
 from carcli.output.summaries.visit_summary import shift_words, tipping_grids
 from carcli.output.view import AnalysisView
 
@@ -19,6 +19,7 @@ _STYLES = {"Rejected": _FILLED, "Higher": _FILLED, "Not rejected": _HOLLOW, "Wor
 
 
 def visit_plot(view: AnalysisView) -> Plot | None:
+    """The estimated means and effects at each visit, if the estimator gives them."""
     if not view.rows("visit_means"):
         return None
     caption = (
@@ -28,6 +29,7 @@ def visit_plot(view: AnalysisView) -> Plot | None:
 
 
 def tipping_plot(view: AnalysisView) -> Plot | None:
+    """The verdict at each point of the tipping-point analysis, if there is one."""
     if len(view.rows("tipping")) < 2:
         return None
     caption = "The verdict if the missing outcomes were other than the analysis takes them to be."
@@ -35,6 +37,7 @@ def tipping_plot(view: AnalysisView) -> Plot | None:
 
 
 def sensitivity_plot(views: Sequence[AnalysisView]) -> Plot | None:
+    """The effects of several analyses of one estimand. A trial with stages has no such plot."""
     if not views or views[0].schedule.has_cohorts:
         return None
     levels = " or ".join(dict.fromkeys(view.level for view in views))
@@ -65,15 +68,12 @@ def _over_visits(view: AnalysisView, figure: Any) -> None:
         side = view.plan.better_side
         left.set_title(label(f"Estimated mean {view.plan.outcome.column}", 44, 2), loc="left")
         right.set_title(label(f"Against {arms[0]}" + (f" ({side} is better)" if side else ""), 44, 2), loc="left")
-        left.set_ylabel(f"Stage {stage}" if view.schedule.has_cohorts else "")
+        left.set_ylabel(view.stage_name(stage).capitalize())
         for axes in (left, right):
             axes.set_xticks(range(len(visits)), [label(visit, max(5, 40 // len(visits))) for visit in visits])
             axes.set_xlim(-0.4, len(visits) - 0.6)
             axes.grid(axis="y")
-        below.set(xlim=left.get_xlim(), ylim=(len(present) - 0.5, -0.5), xticks=[], frame_on=False)
-        below.set_yticks(range(len(present)), [label(arm, 14, 1) for arm in present])
-        below.tick_params(length=0)
-        below.set_title("Number observed", loc="left", fontsize=9, color=GREY)
+        count_table(below, "Number observed", [label(arm, 14, 1) for arm in present], left.get_xlim())
         spare.set_axis_off()
         spare.legend(lines, [label(arm, 20, 1) for arm in present], loc="center", ncols=2)
 

@@ -30,6 +30,7 @@ from carcli.output.words.trial_decision import trial_decision
 
 
 def report_kind(results: ShownResults) -> str:
+    """The report's subtitle, which says whether it is an interim's and whether the arms are masked."""
     verdict = results.verdicts.get(results.primary.name)
     is_masked = results.provenance.get("masked")
     if verdict is None or verdict.is_last:
@@ -38,6 +39,7 @@ def report_kind(results: ShownResults) -> str:
 
 
 def analysis_body(results: ShownResults) -> Iterator[Block]:
+    """The conclusion and overview, then each analysis in detail, the baseline table and the methods."""
     primary, *others = views_of(results)
     is_interim = primary.verdict is not None and not primary.verdict.is_last
     drawn = set[str]()
@@ -79,11 +81,10 @@ def _decision(view: AnalysisView) -> Iterator[Block]:
 
 
 def _details(view: AnalysisView, drawn: set[str], with_arms: bool = True) -> Iterator[Block]:
-    """Curves that are `drawn` already are not drawn again."""
+    """An analysis's tables and plots. `drawn` has the keys of those that an earlier analysis has shown."""
     yield from description_blocks(view)
     for stage in view.stages:
-        if view.schedule.has_cohorts:
-            yield Heading(view.stage_title(stage), 2)
+        yield from view.stage_heading(stage)
         yield from arm_blocks(view, stage) if with_arms else ()
         yield from effect_blocks(view, stage)
         yield from pictures(*subgroup_plots(view, stage))

@@ -15,6 +15,8 @@ from carcli.output.words.methods_words import references
 
 @dataclass(frozen=True)
 class ReportContent:
+    """A report's title, subtitle (`kind`), opening sentence (`lead`) and body."""
+
     title: str
     kind: str
     lead: str
@@ -22,31 +24,19 @@ class ReportContent:
 
 
 def report_content(results: ShownResults) -> ReportContent:
-    """Of results that are `labelled` already."""
-    cited: list[Block] = [
-        Heading("References", 2),
-        *(Paragraph(paper, is_note=True) for paper in references(results)),
-    ]
+    """The report of an analysis, a size or a simulation."""
+    title = results.spec.title or "Trial"
+    cited: list[Block] = [Heading("References", 2), *(Paragraph(paper, is_note=True) for paper in references(results))]
     if results.command == "analyze":
-        kind = report_kind(results)
-        lead = trial_words(results)
         blocks = [*analysis_body(results), *cited, *appendix_blocks(results)]
-    else:  # its reader is still planning, and can act on advice
-        is_size = results.command == "size"
-        boxes = [
-            *(
-                [Box("For the protocol", [words]) for words in results.conclusions]
-                if is_size
-                else [Box("Conclusion", results.conclusions)]
-            ),
-            Box("Warnings", [notice.message for notice in results.warnings], True),
-        ]
-        kind = "Sample size report" if is_size else "Simulation report"
-        lead = "The figures hold only as far as the assumptions do." if is_size else run_words(results)
-        blocks = [
-            *(box for box in boxes if box.paragraphs),
-            *(size_body if is_size else simulation_body)(results),
-            *cited,
-            *provenance_blocks(results),
-        ]
-    return ReportContent(results.spec.title or "Trial", kind, lead, blocks)
+        return ReportContent(title, report_kind(results), trial_words(results), blocks)
+    if results.command == "size":
+        kind, lead = "Sample size report", "The figures hold only as far as the assumptions do."
+        boxes, body = [Box("For the protocol", [words]) for words in results.conclusions], size_body(results)
+    else:
+        kind, lead = "Simulation report", run_words(results)
+        boxes, body = [Box("Conclusion", results.conclusions)], simulation_body(results)
+    # Whoever plans a trial can still act on a warning's advice, so it is given in full.
+    boxes.append(Box("Warnings", [notice.message for notice in results.warnings], is_warning=True))
+    blocks = [*(box for box in boxes if box.paragraphs), *body, *cited, *provenance_blocks(results)]
+    return ReportContent(title, kind, lead, blocks)

@@ -10,6 +10,7 @@ from carcli.output.terminal import printable
 
 
 def report_html(content: ReportContent) -> bytes:
+    """The report as one HTML file, with its plots embedded as SVG."""
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,

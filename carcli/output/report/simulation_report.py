@@ -14,6 +14,7 @@ from carcli.spec.sections.simulation import Simulation
 
 
 def simulation_body(results: ShownResults) -> Iterator[Block]:
+    """The operating characteristics, the estimates' properties, the designs, the model and the methods."""
     simulation = results.simulation
     yield Heading("Type I error and power")
     yield from simulation_summary.size_blocks(results)
@@ -43,6 +44,7 @@ def simulation_body(results: ShownResults) -> Iterator[Block]:
 
 
 def model_blocks(simulation: Simulation) -> Iterator[Block]:
+    """How each column is drawn, and each scenario's parameters."""
     yield Heading("The simulated model")
     if simulation.baseline_from:
         yield Paragraph(f"Patients are resampled from {simulation.baseline_from}.")

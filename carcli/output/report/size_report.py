@@ -13,6 +13,7 @@ from carcli.output.words.methods_words import methods_blocks
 
 
 def size_body(results: ShownResults) -> Iterator[Block]:
+    """The sizes, the boundaries, the sensitivity to the assumptions and the methods."""
     yield Heading("Size and power")
     yield from (*size_table(results), *pictures(*size_plots(results), graph_plot(results)))
     for view in sized_views(results):

@@ -26,6 +26,7 @@ _NO_DATE = datetime(2000, 1, 1)  # so that the same inputs give the same bytes
 
 
 def report_docx(content: ReportContent) -> bytes:
+    """The report as the bytes of a Word file. The same content always gives the same bytes."""
     document = _styled_document(printable(content.title))
     document.add_paragraph(printable(content.title), "Title")
     document.add_paragraph(content.kind, "Subtitle")
@@ -103,7 +104,7 @@ def _add_picture(document: Any, picture: Picture) -> None:
 
 
 def _add_table(document: Any, grid: Grid) -> None:
-    """With rules above and below the header, which is repeated on each page, and below the last row."""
+    """Add a table with rules around its header, which is repeated on each page, and below its last row."""
     lines = [grid.header, *grid.rows]
     table = document.add_table(0, len(grid.header))
     table.autofit = False
@@ -132,15 +133,15 @@ def _add_table(document: Any, grid: Grid) -> None:
 
 
 def _widths(lines: Sequence[Sequence[str]]) -> list[float]:
-    """In millimetres. Each column has room for its longest word, and the rest goes by its longest line."""
+    """The columns' widths in millimetres. Each fits its longest word, and spare room goes to long lines."""
     columns = list(zip(*lines, strict=True))
     words = [4.5 + 2 * max(len(word) for cell in column for word in [*cell.split(), ""]) for column in columns]
     whole = [4.5 + 2 * max(len(line) for cell in column for line in cell.split("\n")) for column in columns]
     if not sum(words) < _WIDTH < sum(whole):
         widths = words if sum(words) >= _WIDTH else whole
         return [width * _WIDTH / sum(widths) for width in widths]
-    share = (_WIDTH - sum(words)) / (sum(whole) - sum(words))
-    return [least + share * (most - least) for least, most in zip(words, whole, strict=True)]
+    stretch = (_WIDTH - sum(words)) / (sum(whole) - sum(words))
+    return [least + stretch * (most - least) for least, most in zip(words, whole, strict=True)]
 
 
 def _element(name: str, **attributes: str) -> Any:

@@ -15,6 +15,7 @@ from carcli.output.blocks import (
     grid_of,
     in_words,
     is_number,
+    note,
     number,
     p_beside,
     p_cell,
@@ -37,7 +38,7 @@ _LINE_BREAKS = r"(?<=^Difference,) |(?<=al) |(?<=specific) |(?<=Difference in) |
 
 
 def summary_blocks(results: ShownResults, with_details: bool = False) -> Iterator[Block]:
-    """Everything but the conclusions."""
+    """What `analyze` prints before its warnings and conclusions."""
     views = views_of(results)
     yield Heading(results.spec.title or "Trial analysis")
     yield Paragraph(trial_words(results))
@@ -46,8 +47,7 @@ def summary_blocks(results: ShownResults, with_details: bool = False) -> Iterato
             yield Heading(view.title)
         yield from description_blocks(view)
         for stage in view.stages:
-            if results.schedule.has_cohorts:
-                yield Heading(view.stage_title(stage), 2)
+            yield from view.stage_heading(stage)
             yield from (*arm_blocks(view, stage), *effect_blocks(view, stage), *subgroup_blocks(view, stage))
             yield from visit_blocks(view, stage) if view.role == "primary" else ()
         yield from tipping_blocks(view)
@@ -60,7 +60,7 @@ def summary_blocks(results: ShownResults, with_details: bool = False) -> Iterato
 
 
 def conclusion_blocks(results: ShownResults) -> Iterator[Block]:
-    """The whole trial's, or else the primary analysis's, comes last, where the eye falls."""
+    """The conclusions. The whole trial's, or else the primary analysis's, comes last, where the eye falls."""
     views = views_of(results) if results.command == "analyze" else []
     if len(views) < 2:
         yield from map(Paragraph, results.conclusions)
@@ -72,26 +72,27 @@ def conclusion_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def description_blocks(view: AnalysisView) -> Iterator[Block]:
+    """The estimand and the estimator, and why the analysis failed if it did."""
     yield Paragraph(f"{view.estimand} {estimator_words(view.plan)}")
     yield from (Paragraph(f"It could not be computed. {row.message}") for row in view.rows("errors"))
     yield from population_blocks(view)
 
 
 def population_blocks(view: AnalysisView) -> Iterator[Block]:
-    rows = view.rows("populations")
-    for pair in dict.fromkeys((row.arm, row.reference) for row in rows):
-        of_pair = [row for row in rows if (row.arm, row.reference) == pair and row.n]
+    """For each of a platform's comparisons, who is in its population, who is left out, and why."""
+    for rows in view.rows_by_comparison("populations"):
+        of_pair = [row for row in rows if row.n]
         parts = []
         for reason in dict.fromkeys(row.reason for row in sorted(of_pair, key=lambda row: not row.included)):
             group = [row for row in of_pair if row.reason == reason]
             strata = "; ".join(row.stratum for row in group[:8]) + ("; ..." if len(group) > 8 else "")
             verb = "are in its population" if group[0].included else "are left out"
             parts.append(f"{sum(row.n for row in group):,} patients {verb}, because {reason} to them ({strata}).")
-        yield Paragraph(f"{pair[0]} vs {pair[1]}: {' '.join(parts)}")
+        yield Paragraph(f"{rows[0].arm} vs {rows[0].reference}: {' '.join(parts)}")
 
 
 def count_columns(flow: list[Any]) -> dict[str, list[str]]:
-    """Those that say something."""
+    """The counts of patients in these rows of `flow`, without the columns that would add nothing."""
     headings = {
         "randomized": "Randomized",
         "analysed": "Analysed",
@@ -106,6 +107,7 @@ def count_columns(flow: list[Any]) -> dict[str, list[str]]:
 
 
 def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    """Each arm's patients, events, and mean or median in one stage."""
     flow, means, medians = (view.rows(table, stage) for table in ("flow", "means", "medians"))
     columns = {"Arm": [row.arm for row in flow], **count_columns(flow)}
     in_platform = view.plan.in_platform
@@ -116,20 +118,18 @@ def arm_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             "{} ({} to {})".format(*limits[k : k + 3]) for k in range(0, len(limits), 3)
         ]
         columns["Median\nfollow-up"] = _times([row.follow_up for row in medians])
-    is_share = view.plan.measure.is_proportion
     title = _mean_title(view, flow)
     precision = finest(row.se for row in means)
     cells = [
         f"{percent(min(max(row.estimate, 0), 1))} ({percent(row.se)})"
-        if is_share
+        if view.plan.measure.is_proportion
         else f"{number(row.estimate, precision)} ({number(row.se, precision)})"
         for row in means
     ]
     if means and not medians and not in_platform:
         columns[re.sub(r"(?<=^Adjusted) |(?<=^Estimated) | (?=by )", "\n", title)] = cells
     yield grid_of(columns)
-    if notes := " ".join(_arm_notes(view, flow, medians)):
-        yield Paragraph(notes, is_note=True)
+    yield from note(*_arm_notes(view, flow, medians))
     grades = view.rows("distribution", stage)
     if 0 < len(grades) <= _MOST_GRADES * len(flow):
         by_arm = {
@@ -158,7 +158,7 @@ def _arm_notes(view: AnalysisView, flow: list[Any], medians: list[Any]) -> Itera
 
 
 def _event_columns(view: AnalysisView, flow: list[Any]) -> dict[str, list[str]]:
-    """The events on which the estimate rests."""
+    """The events, competing events and exposure on which the estimate rests."""
     when = view.by_horizon.replace(" ", "\n", 1)
     columns = {}
     if view.plan.outcome_type.is_censored or view.plan.measure.is_proportion:
@@ -173,20 +173,20 @@ def _event_columns(view: AnalysisView, flow: list[Any]) -> dict[str, list[str]]:
 
 
 def _mean_title(view: AnalysisView, flow: list[Any]) -> str:
-    """A mean that a model gives is never called the plain one."""
+    """The heading of the arms' means, which says whether a model adjusted or estimated them."""
     estimator = view.plan.estimator
     title = filled_in(view.plan.measure.mean_heading, view.plan)
     if view.plan.measure.is_proportion and not view.plan.outcome_type.is_censored:
         title = "Proportion"
     if estimator.adjusts and view.plan.terms:
         title = f"Adjusted {title.lower()}"
-    elif "platform" in view.settings or (estimator.accepts_missing_outcomes and any(row.missing for row in flow)):
+    elif view.plan.in_platform or (estimator.accepts_missing_outcomes and any(row.missing for row in flow)):
         title = f"Estimated {title.lower()}"
     return f"{title} (SE)"
 
 
 def _times(values: list[float]) -> list[str]:
-    """To one precision: that of the data, if they have at most one decimal."""
+    """Format times to one precision, which is that of the data if they have at most one decimal."""
     reached = list(filter(is_number, values))
     precision = next(
         (100 / 10**k for k in (0, 1) if all(value == round(value, k) for value in reached)), finest(reached)
@@ -195,16 +195,14 @@ def _times(values: list[float]) -> list[str]:
 
 
 def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
-    """Where a score test decides, its p-value stands in place of the effect's."""
+    """One stage's effects, intervals and tests. If a score test decides, the p-value shown is that test's."""
     effects = view.rows("effects", stage)
     tests = view.rows("tests", stage)
-    inference = view.plan.inference
-    in_place = fallback_rows(view, stage)
+    fallbacks = fallback_rows(view, stage)
     sided = "One-sided\n" if view.plan.sides == 1 else ""
     # A graph with a hypothesis for each dose takes the place of Dunnett's test.
     adjusts_for_arms = len({(row.arm, row.reference) for row in (*effects, *tests)}) > 1
     adjusts_for_arms &= not view.has_dose_hypotheses or view.schedule.has_cohorts
-    adjusted_name = "Šidák p" if inference.exact else "Dunnett p"
     scores = [row for row in tests if row.test != "rerandomization" and effects and score_decides(view.plan)]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
@@ -213,7 +211,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             f"vs {view.results.spec.arms[0]}": [view.comparison(row) for row in effects],
             re.sub(_LINE_BREAKS, "\n", view.heading): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
-            sided + (f"{test_name_of(view.plan)} p" if scores and not in_place else "p"): [
+            sided + (f"{test_name_of(view.plan)} p" if scores and not fallbacks else "p"): [
                 p_beside(unadjusted, view.threshold(row))[0] for row, (unadjusted, _) in zip(effects, p, strict=True)
             ],
         }
@@ -221,7 +219,7 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
             columns["Simultaneous CI"] = [
                 view.cells(row.estimate, row.simultaneous_lower, row.simultaneous_upper)[1] for row in effects
             ]
-            columns[adjusted_name] = [p_beside(adjusted, view.plan.alpha)[0] for _, adjusted in p]
+            columns[f"{view.plan.arms_adjustment} p"] = [p_beside(adjusted, view.plan.alpha)[0] for _, adjusted in p]
         yield grid_of(columns)
     yield from _strata_notes(view, stage)
     if others := [row for row in tests if row not in scores and (is_number(row.z) or row.test != "score")]:
@@ -234,12 +232,11 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         if adjusts_for_arms:
             columns["Adjusted for\nthe arms"] = [p_cell(row.p_dunnett, row.p_dunnett_mc_se) for row in others]
         yield grid_of(columns, 2)
-        of_no_effect = dict.fromkeys(name_of_test(view, row) for row in others if row not in in_place)
-        if inference.margin and of_no_effect:
+        of_no_effect = dict.fromkeys(name_of_test(view, row) for row in others if row not in fallbacks)
+        if view.plan.inference.margin and of_no_effect:
             names = in_words(of_no_effect)
             yield Paragraph(f"{names}: of no effect at all. The effect's p is against the margin.", is_note=True)
-    if in_place:
-        yield Paragraph(" ".join(fallback_words(view, row) for row in in_place), is_note=True)
+    yield from note(*(fallback_words(view, row) for row in fallbacks))
 
 
 def _strata_notes(view: AnalysisView, stage: int) -> Iterator[Block]:

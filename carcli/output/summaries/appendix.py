@@ -11,6 +11,7 @@ from carcli.spec.sections.analysis import VARIANCES
 
 
 def appendix_blocks(results: ShownResults) -> Iterator[Block]:
+    """The results under every variance, the test of proportional hazards, the balance and the provenance."""
     yield Heading("Appendix", starts_page=True)
     yield from _variance_blocks(results)
     yield from _hazard_blocks(results)
@@ -69,14 +70,9 @@ def _hazard_blocks(results: ShownResults) -> Iterator[Block]:
     if "proportional_hazards" not in results.tables:
         return
     rows = [
-        [
-            row.analysis + (f", stage {row.stage}" if results.schedule.has_cohorts else ""),
-            row.variable,
-            f"{row.statistic:.2f}",
-            str(row.df),
-            p_cell(row.p),
-        ]
-        for row in results["proportional_hazards"].itertuples()
+        [view.name + view.in_stage(row.stage), row.variable, f"{row.statistic:.2f}", str(row.df), p_cell(row.p)]
+        for view in views_of(results)
+        for row in view.rows("proportional_hazards")
     ]
     yield Heading("Proportional hazards", 2)
     yield Grid(["Analysis", "Term", "Chi-squared", "df", "p"], rows, 2)
@@ -87,11 +83,13 @@ def _hazard_blocks(results: ShownResults) -> Iterator[Block]:
     )
 
 
-def _gain(share: float, patients: float) -> str:
-    return f"{round(share, 1) + 0.0:.1f}% ({round(patients):+,})" if is_number(share) and is_number(patients) else BLANK
+def _gain(percentage: float, patients: float) -> str:
+    is_known = is_number(percentage) and is_number(patients)
+    return f"{round(percentage, 1) + 0.0:.1f}% ({round(patients):+,})" if is_known else BLANK
 
 
 def provenance_blocks(results: ShownResults) -> Iterator[Block]:
+    """The inputs' checksums, the libraries' versions and the seeds."""
     origin = results.provenance
     seeds = {
         purpose: seed if isinstance(seed, str) else ", ".join(dict.fromkeys(seed.values()))

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from carcli.data.strata import condition
 from carcli.errors import counted
 from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, number
@@ -11,7 +13,14 @@ _MOST_COLUMNS = 5  # of counts; more arms share one
 _MOST_ROWS = 24  # of each scope; with more, the least balanced are shown
 
 
+def arm_sizes(results: ShownResults) -> pd.DataFrame:
+    """The rows of the balance table that give each arm's number of patients in each stage."""
+    balance = results["balance"]
+    return balance[balance.scope == "overall"]
+
+
 def balance_blocks(results: ShownResults) -> Iterator[Block]:
+    """The arms' counts overall, in each margin and in each stratum, and their means of any measurements."""
     for stage, balance in results["balance"].groupby("stage"):
         arms = list(balance[balance.scope == "overall"].arm)
         rows = []
@@ -55,6 +64,7 @@ def _difference_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def worst_case_blocks(results: ShownResults) -> Iterator[Block]:
+    """How far Pocock-Simon minimization on several factors can make the conventional variance too small."""
     spec = results.spec
     start = "At worst, for an outcome that an interaction of the factors decides, this minimization"
     if spec.design.method != "ps" or len(spec.strata) < 2 or spec.design.continuous:

@@ -8,6 +8,7 @@ from carcli.output.shown import ShownResults
 
 
 def baseline_blocks(results: ShownResults) -> Iterator[Block]:
+    """A table of baseline characteristics by arm, for each stage or each of a platform's populations."""
     if "baseline" not in results.tables:
         return
     yield Heading("Patients at baseline")

@@ -14,13 +14,15 @@ Columns = dict[str, list[str]]
 
 @dataclass(frozen=True)
 class Comparison:
+    """One row of a table: an arm against its reference in one analysis, with the effect to quote."""
+
     view: AnalysisView
     arm: ArmVerdict | None  # None if the analysis could not be computed
     effect: Headline
 
     @property
     def tested(self) -> ArmVerdict | None:
-        """The arm's verdict, if a p-value may be shown for it."""
+        """The arm's verdict, or None if no p-value may be shown for it."""
         verdict = self.view.verdict
         if not (verdict and self.arm) or verdict.withheld or self.view.only_describes or self.arm.action == "drop":
             return None
@@ -28,11 +30,12 @@ class Comparison:
 
     @property
     def measure(self) -> str:
+        """The name of the effect, with the kind of estimate if that is not the plain one."""
         return f"{self.effect.estimate_kind}{self.view.heading}".capitalize() if self.arm else BLANK
 
 
 def effect_column(rows: Sequence[Comparison], notes: Footnotes, heading: str = "Effect") -> Columns:
-    """Each estimate with its interval. The level is in the heading if all have the same one."""
+    """A column of estimates with their intervals. The level is in the heading if all have the same one."""
     levels = {row.view.level for row in rows}
     cells = []
     for row in rows:
@@ -61,7 +64,7 @@ def _interval_notes(row: Comparison) -> Iterator[str]:
 
 
 def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
-    """The p-value alone or, where any is adjusted, the nominal one beside its threshold and then the adjusted one."""
+    """The nominal p-values and, if any analysis adjusts them, their thresholds and the adjusted p-values."""
     adjustments = [_adjustments(row.view) for row in rows]
     columns = nominal_column(rows, notes, is_only_kind=not any(adjustments))
     if not any(adjustments):
@@ -81,7 +84,7 @@ def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
 
 
 def nominal_column(rows: Sequence[Comparison], notes: Footnotes, is_only_kind: bool = False) -> Columns:
-    """With stages, nothing plainer than the closed test's combined p-value is held against a threshold."""
+    """The p-values that are held against a threshold. With stages they are the closed test's combined ones."""
     heading = "Combined p" if rows[0].view.schedule.has_cohorts else "p" if is_only_kind else "Nominal p"
     return {heading: notes.marked([_nominal_cells(row)[0] for row in rows], [_p_notes(row) for row in rows])}
 
@@ -108,7 +111,7 @@ def _p_notes(row: Comparison) -> Iterator[str]:
 
 
 def _adjustments(view: AnalysisView) -> list[str]:
-    """What an analysis's adjusted p-value allows for. Nothing if it is the nominal or the combined one."""
+    """What an analysis's adjusted p-value allows for, or nothing if it equals the nominal or the combined one."""
     if view.verdict is None:
         return []
     has_stages = view.schedule.has_cohorts

@@ -9,6 +9,7 @@ from carcli.output.blocks import (
     Grid,
     Heading,
     Paragraph,
+    filled_grid,
     grid_of,
     in_words,
     number,
@@ -36,6 +37,7 @@ _OF_HYPOTHESIS = {"efficacy": "rejected", "continue": "pending", "futile": "futi
 
 
 def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
+    """An analysis's table of efficacy, futility and harm boundaries, if it spends any alpha."""
     if "boundaries" not in results.tables:
         return
     table = results["boundaries"][results["boundaries"].analysis == name]
@@ -43,14 +45,13 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
         return
     plan = results.plans.get(name)  # `check` shows the boundaries of a spec without an outcome, too
     schedule = plan.schedule if plan else results.schedule
-    counts_events = plan.outcome_type.is_censored if plan else results.spec.looks and results.spec.looks.events
-    counts_only = plan and schedule.is_monitored and schedule.planned_counts and not plan.count_is_information
+    looks = results.spec.looks
+    counts_events = looks and (plan.outcome_type.is_censored if plan else looks.events)
+    counts_only = looks and plan and schedule.planned_counts and not plan.count_is_information
     columns = {
         schedule.noun.capitalize(): list(map(str, table.look)),
         "Time": [number(time) for time in table.time],
-        "Events" if counts_events and schedule.is_monitored else "Patients": [
-            f"{n:,}" if n else BLANK for n in table["count"].fillna(0)
-        ],
+        "Events" if counts_events else "Patients": [f"{n:,}" if n else BLANK for n in table["count"].fillna(0)],
         "Of the\nfinal count" if counts_only else "Information": [percent(part, 0) for part in table.information],
         "Alpha\nspent": [f"{alpha:.2g}" for alpha in table.alpha_spent],
         "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
@@ -61,7 +62,7 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
     is_shared = name in results.sharing_analyses
     level = f" of {name}, at a one-sided {level_text(table.alpha_spent.max())}" if is_shared else ""
     yield Heading(f"Boundaries{level}", 2)
-    yield grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}})
+    yield filled_grid(columns)
     if plan and plan.sides == 2:
         yield Paragraph(
             "Alpha and these p-values are one-sided. The two-sided test's threshold is twice as large.", True
@@ -69,6 +70,7 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
 
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
+    """The test and the decision at the latest look or stage. A fixed trial has no such table."""
     verdict = view.verdict
     if verdict is None or verdict.withheld:
         return
@@ -165,9 +167,8 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     needed = f"Adjusted stage {following} p\nthat is enough" if several else f"Stage {following} p needed"
     columns[needed] = [threshold(arm.p_needed[-1]) for arm in arms]
     columns["Conditional\npower"] = [percent(arm.conditional_power, 0) for arm in arms]
-    columns = {heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}
     yield Heading("Interim decision", 2)
-    yield grid_of(columns, 2)
+    yield filled_grid(columns, 2)
     if any(arm.action == "drop" for arm in arms) and not view.schedule.adaptation.select_on:
         selected = in_words(arm.arm for arm in arms if arm.selected)
         yield Paragraph(
@@ -182,14 +183,13 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     is_selected = any(arm.action == "drop" for arm in verdict.arms)
     may_stop = view.schedule.may_lose_arms or view.schedule.futility
     cause = "selection" if is_selected else "stopping rules" if may_stop else ""
-    columns = {"Arm": [row.arm for row in rows]}
-    for name, heading in (
-        ("estimate_pooled", f"Pooled, biased by {cause}" if cause else "Pooled"),
-        ("estimate_unbiased", "Unbiased"),
-    ):
-        cells = [view.cell(getattr(row, name)) for row in rows]
-        columns |= {heading: cells} if set(cells) != {BLANK} else {}
+    unbiased = [view.cell(row.estimate_unbiased) for row in rows]
+    columns = {
+        "Arm": [row.arm for row in rows],
+        f"Pooled, biased by {cause}" if cause else "Pooled": [view.cell(row.estimate_pooled) for row in rows],
+        "Unbiased": unbiased,
+    }
     yield Heading(f"{view.heading}, over all stages", 2)
-    yield grid_of(columns)
-    if is_selected and "Unbiased" not in columns and verdict.is_last:
+    yield filled_grid(columns)
+    if is_selected and set(unbiased) == {BLANK} and verdict.is_last:
         yield Paragraph("The last stage's own estimate is unbiased.", is_note=True)

@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, grid_of, p_cell, percent
+from carcli.output.blocks import BLANK, Block, Grid, Heading, grid_of, note, p_cell, percent
 from carcli.output.footnotes import Footnotes
 from carcli.output.shown import ShownResults
+from carcli.output.summaries.balance_summary import arm_sizes
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, p_columns
 from carcli.output.view import AnalysisView, views_of
 from carcli.output.words.estimand_words import design_words
@@ -19,7 +20,8 @@ _AT_INTERIM = {"continue": "continue", "drop": "dropped", "futile": "futile", "h
 
 
 def trial_words(results: ShownResults) -> str:
-    overall = results["balance"][results["balance"].scope == "overall"]
+    """How many patients were randomized and by what design, with any cut-off date or masking."""
+    overall = arm_sizes(results)
     design = design_words(results.spec, assumed=results.provenance.get("assumed", ()))
     cutoff = results.spec.report.cutoff
     words = f"{overall.n.sum():,} patients were randomized by {design}."
@@ -33,7 +35,7 @@ def trial_words(results: ShownResults) -> str:
 
 
 def overview_blocks(results: ShownResults, is_narrow: bool = False) -> Iterator[Block]:
-    """Where the page `is_narrow`, several columns of p-values get a table of their own."""
+    """Every comparison's effect, p-values and result. If the page `is_narrow`, they may take two tables."""
     views = views_of(results)
     rows = [
         Comparison(view, arm, headline(view, arm) if arm else Headline())
@@ -57,12 +59,11 @@ def overview_blocks(results: ShownResults, is_narrow: bool = False) -> Iterator[
     else:
         labels = len(names) + 1
         yield replace(grid_of(names | effects | tests | outcomes, labels), is_dense=len(tests) > 1)
-    if words := " ".join(filter(None, (graph_words(results), *notes.sentences))):
-        yield Paragraph(words, is_note=True)
+    yield from note(graph_words(results), *notes.sentences)
 
 
 def _name(row: Comparison) -> str:
-    """Only in an analysis's first row."""
+    """The analysis's name and role, which only its first row shows."""
     view = row.view
     if view.verdict and row.arm is not view.verdict.arms[0]:
         return ""
@@ -80,9 +81,7 @@ def _result(view: AnalysisView, arm: ArmVerdict) -> str:
 
 def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
     verdict = view.verdict
-    inference = view.plan.inference
-    better = view.plan.better_side
-    margin = inference.margin
+    margin = view.plan.inference.margin
     if verdict is None or verdict.withheld:
         return "not tested"
     if view.only_describes:
@@ -93,23 +92,23 @@ def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
         return _AT_INTERIM[arm.action]
     if p_cell(arm.p) == BLANK or arm.alpha == 0:
         return "not tested"
-    tests_non_inferiority = better and margin and (margin > 0) != (better == "higher")
     if not arm.rejected:
         no_difference, no_benefit, not_non_inferior, within_margin = _NOT_SHOWN
         if margin:
-            return not_non_inferior if tests_non_inferiority else within_margin
+            return not_non_inferior if view.plan.tests_non_inferiority else within_margin
         return no_benefit if view.plan.sides == 1 else no_difference
-    if better is None:
+    if view.plan.better_side is None:
         side = ("above margin", "below margin") if margin else ("higher", "lower")
         return side[not arm.is_higher]
     if is_worse(view.plan, arm):
         return "wrong side of margin" if margin else "worse"
-    return "non-inferior" if tests_non_inferiority else "better"
+    return "non-inferior" if view.plan.tests_non_inferiority else "better"
 
 
 def enrollment_blocks(results: ShownResults) -> Iterator[Block]:
+    """The patients, and the events or outcomes that time the looks, against their planned numbers."""
     schedule = results.schedule
-    overall = results["balance"][results["balance"].scope == "overall"]
+    overall = arm_sizes(results)
     actual = overall.groupby("stage").n.sum()
     planned: Sequence[int | None] = [results.spec.report.planned]
     if schedule.has_cohorts:
@@ -135,5 +134,5 @@ def enrollment_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def _against_plan(planned: int | None, actual: int | None) -> list[str]:
-    share = percent(actual / planned, 0) if planned and actual else BLANK
-    return [f"{planned:,}" if planned else "not given", f"{actual:,}" if actual else BLANK, share]
+    of_plan = percent(actual / planned, 0) if planned and actual else BLANK
+    return [f"{planned:,}" if planned else "not given", f"{actual:,}" if actual else BLANK, of_plan]

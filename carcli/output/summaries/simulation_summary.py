@@ -1,6 +1,7 @@
 """A simulation as blocks of text and tables."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,12 +14,18 @@ _MOST_ARM_ROWS = 24  # on the terminal
 
 
 def deciding_rows(results: ShownResults, table: Any) -> Any:
+    """The table's rows that are under each analysis's deciding variance."""
     variance = {name: plan.variance for name, plan in results.plans.items()}
     return table[table.variance == table.analysis.map(variance)]
 
 
+def _values(setting: Any) -> dict[str, float]:
+    """One setting's figures by metric. A metric that it lacks reads as NaN."""
+    return defaultdict(lambda: math.nan, zip(setting.metric, setting.value, strict=True))
+
+
 def null_scenarios(results: ShownResults) -> list[str]:
-    """Those in which no arm has an effect, for any analysis."""
+    """The scenarios in which no arm has an effect in any analysis."""
     nulls = results["operating"][results["operating"].metric == "null_holds"]
     return [
         scenario for scenario, in_scenario in nulls.groupby("scenario", sort=False) if (in_scenario.value == 1).all()
@@ -26,6 +33,7 @@ def null_scenarios(results: ShownResults) -> list[str]:
 
 
 def summary_blocks(results: ShownResults) -> Iterator[Block]:
+    """What `simulate` prints before its warnings and conclusions."""
     yield Heading(results.spec.title or "Simulation")
     yield Paragraph(run_words(results))
     yield from size_blocks(results)
@@ -40,6 +48,7 @@ def summary_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def run_words(results: ShownResults) -> str:
+    """The number of trials, the seed, and how often the imbalance covariance was estimated."""
     simulation = results.simulation
     words = f"{simulation.replicates:,} simulated trials in each setting, with seed {simulation.seed}."
     if all(design.method in ("cr", "platform") for design in simulation.designs):
@@ -49,6 +58,7 @@ def run_words(results: ShownResults) -> str:
 
 
 def size_blocks(results: ShownResults) -> Iterator[Block]:
+    """The sizes that a search for a target power found."""
     if "sample_size" not in results.tables:
         return
     sizes = results["sample_size"]
@@ -71,6 +81,7 @@ def size_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def stopping_blocks(results: ShownResults) -> Iterator[Block]:
+    """The chance of ending at each look or stage, and the expected size, if the trial can stop or grow."""
     schedule = results.schedule
     if not (schedule.tests_at_interims or schedule.may_lose_arms or schedule.adaptation.resize):
         return
@@ -82,8 +93,7 @@ def stopping_blocks(results: ShownResults) -> Iterator[Block]:
     means = {metric: heading for metric, heading in means.items() if whole[whole.metric == metric].value.any()}
     numbers = range(1, whole.metric.drop_duplicates().str.startswith(f"stop_{name}").sum() + 1)
     by_setting = {
-        ", ".join(map(str, labels)): dict(zip(setting.metric, setting.value, strict=True))
-        for labels, setting in whole.groupby(varying, sort=False)
+        ", ".join(map(str, labels)): _values(setting) for labels, setting in whole.groupby(varying, sort=False)
     }
     names = {", ".join(varying).capitalize(): list(by_setting)}
     stops = {
@@ -93,10 +103,7 @@ def stopping_blocks(results: ShownResults) -> Iterator[Block]:
         ]
         for k in numbers
     }
-    costs = {
-        heading: [number(value.get(metric, math.nan)) for value in by_setting.values()]
-        for metric, heading in means.items()
-    }
+    costs = {heading: [number(value[metric]) for value in by_setting.values()] for metric, heading in means.items()}
     yield Heading("When the trial stops", 2)
     yield grid_of(names | stops)
     yield Paragraph(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.", True)
@@ -104,6 +111,7 @@ def stopping_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def rejection_blocks(results: ShownResults) -> Iterator[Block]:
+    """For each scenario, the type I error or the power under each variance."""
     whole = results["operating"][results["operating"].arm == "any"]
     nulls = null_scenarios(results)
     extras = {"failed": "Failed"} if "failures" in results.tables else {}
@@ -146,6 +154,7 @@ def rejection_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def graph_blocks(results: ShownResults) -> Iterator[Block]:
+    """The familywise error of a graph or hierarchy, and its chances of some claim and of every claim."""
     headings = {
         "familywise_error_in_graph": "Familywise\nerror",
         "reject_any_in_graph": "Some\nclaim",
@@ -155,6 +164,7 @@ def graph_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def selection_blocks(results: ShownResults) -> Iterator[Block]:
+    """How well the arms are chosen, if a named analysis chooses them."""
     if not (chosen_on := results.schedule.adaptation.select_on):
         return
     headings = {
@@ -166,21 +176,22 @@ def selection_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def _of_primary(results: ShownResults, title: str, headings: dict[str, str]) -> Iterator[Block]:
-    """Proportions of the whole trial. A setting in which none applies is left out."""
+    """A table of metrics of the whole trial, which are in the primary analysis's rows."""
     whole = deciding_rows(results, results["operating"][results["operating"].metric.isin(headings)])
     rows = []
     for (scenario, design, n), setting in whole[whole.analysis == results.primary.name].groupby(
         SETTING[:3], sort=False
     ):
-        value = dict(zip(setting.metric, setting.value, strict=True))
+        value = _values(setting)
         if setting.value.notna().any():
-            rows.append([scenario, design, f"{n:,}", *(percent(value.get(metric, math.nan)) for metric in headings)])
+            rows.append([scenario, design, f"{n:,}", *(percent(value[metric]) for metric in headings)])
     if rows:
         yield Heading(title, 2)
         yield Grid(["Scenario", "Design", "n", *headings.values()], rows, 2)
 
 
 def arm_blocks(results: ShownResults) -> Iterator[Block]:
+    """For each scenario and arm, the true effect, the bias, SD and mean SE, and the rejection and coverage rates."""
     by_arm = deciding_rows(results, results["operating"][results["operating"].arm != "any"])
     rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if results.schedule.has_cohorts else {})
     estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
@@ -190,18 +201,13 @@ def arm_blocks(results: ShownResults) -> Iterator[Block]:
         rows = []
         precision = finest(in_scenario.value[in_scenario.metric == "sd"])
         for (*labels, arm, reference), setting in in_scenario.groupby([*varying, "arm", "reference"], sort=False):
-            value = dict(zip(setting.metric, setting.value, strict=True))
+            value = _values(setting)
             name = arm if reference == results.spec.arms[0] else f"{arm} vs {reference}"
-            cells = [number(value.get(metric, float("nan")), precision) for metric in estimates]
+            cells = [number(value[metric], precision) for metric in estimates]
             if is_ratio[setting.analysis.iloc[0]]:
                 cells[0] = number(math.exp(value["true_value"]), 0.1)
-            rows.append(
-                [
-                    ", ".join([*map(str, labels), name]),
-                    *cells,
-                    *(percent(value.get(metric, float("nan"))) for metric in rates),
-                ]
-            )
+            cells += [percent(value[metric]) for metric in rates]
+            rows.append([", ".join([*map(str, labels), name]), *cells])
         source = " (estimates from stage 1)" if results.schedule.has_cohorts else ""
         source += " (plain estimates, on stopping)" if results.schedule.is_monitored else ""
         yield Heading(f"Scenario {scenario}: each arm{source}", 2)
@@ -211,6 +217,7 @@ def arm_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def design_blocks(results: ShownResults) -> Iterator[Block]:
+    """Each design's imbalance, and how often its next allocation can be guessed."""
     means = results["designs"].groupby(["design", "n", "metric"], sort=False).value.mean()
     means = means.unstack().reindex(means.index.droplevel("metric").unique())
     columns = {"Design": [design for design, _ in means.index], "n": [f"{n:,}" for _, n in means.index]}
@@ -227,6 +234,7 @@ def design_blocks(results: ShownResults) -> Iterator[Block]:
 
 
 def failure_blocks(results: ShownResults) -> Iterator[Block]:
+    """How many simulated trials could not be analysed, by cause."""
     if "failures" in results.tables:
         totals = results["failures"].groupby(["analysis", "variance", "cause"], sort=False)["count"].sum()
         yield Heading("Trials that could not be analysed, over all settings", 2)

@@ -3,7 +3,19 @@
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, grid_of, in_words, is_number, number, percent
+from carcli.output.blocks import (
+    BLANK,
+    Block,
+    Heading,
+    Paragraph,
+    filled_grid,
+    grid_of,
+    in_words,
+    is_number,
+    note,
+    number,
+    percent,
+)
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.decision_summary import boundary_blocks
 from carcli.output.view import AnalysisView
@@ -13,12 +25,12 @@ _ASSUMPTIONS = {"sd": "SD", "hazard_ratios": "Hazard ratios", "explained": "Shar
 
 
 def sized_views(results: ShownResults) -> list[AnalysisView]:
-    """The analyses that size the trial."""
+    """A view of each analysis that sizes the trial."""
     return [AnalysisView(results, name) for name in dict.fromkeys(results["power_curve"].analysis)]
 
 
 def first_answer(results: ShownResults) -> str:
-    """What is shown while the design is simulated."""
+    """The formula's answer, which is shown while the design is being simulated."""
     (size,) = sized_views(results)[0].rows("size")
     counts = {"patients": count_of(size, "n"), "events": count_of(size, "events")}
     amount = in_words(f"{count:,} {unit}" for unit, count in counts.items() if count)
@@ -28,15 +40,11 @@ def first_answer(results: ShownResults) -> str:
 
 
 def size_summary(results: ShownResults) -> Iterator[Block]:
-    """Everything but the paragraphs."""
+    """What `size` prints before its paragraphs for the protocol."""
     yield Heading(results.spec.title or "Sample size")
     yield from size_table(results)
     for view in sized_views(results):
         yield from (*success_blocks(view), *off_blocks(view))
-
-
-def _filled(columns: dict[str, list[str]], labels: int = 1) -> Grid:
-    return grid_of({heading: cells for heading, cells in columns.items() if set(cells) != {BLANK}}, labels)
 
 
 def _counts(rows: list[Any], column: str) -> list[str]:
@@ -44,6 +52,7 @@ def _counts(rows: list[Any], column: str) -> list[str]:
 
 
 def size_table(results: ShownResults) -> Iterator[Block]:
+    """Each analysis's patients, events and power, by formula and by simulation."""
     rows = [row for name in results["size"].analysis for row in AnalysisView(results, name).rows("size")]
     columns = {
         "Analysis": [row.analysis for row in rows],
@@ -57,7 +66,7 @@ def size_table(results: ShownResults) -> Iterator[Block]:
     for name, heading in (("n", "Patients"), ("events", "Events")):
         if _counts(rows, f"{name}_unadjusted") != columns[heading]:
             columns[f"{heading} if\nunadjusted"] = _counts(rows, f"{name}_unadjusted")
-    yield _filled(columns)
+    yield filled_grid(columns)
     if len(rows) > len(sized_views(results)):
         yield Paragraph(
             "A supporting analysis has the size that it would need alone. It does not size the trial.", True
@@ -65,7 +74,7 @@ def size_table(results: ShownResults) -> Iterator[Block]:
 
 
 def success_blocks(view: AnalysisView) -> Iterator[Block]:
-    """The boundaries, and what an estimate must be to cross them."""
+    """The boundaries, and the least effect that would cross each of them."""
     rows = view.rows("boundaries")
     has_interims = view.schedule.is_sequential
     yield from boundary_blocks(view.results, view.name) if has_interims else ()
@@ -90,6 +99,7 @@ def _is_higher(view: AnalysisView) -> bool:
 
 
 def off_blocks(view: AnalysisView) -> Iterator[Block]:
+    """The size needed and the power reached if one assumption at a time is wrong."""
     rows = view.rows("sensitivity")
     (size,) = view.rows("size")
     columns = {
@@ -101,7 +111,7 @@ def off_blocks(view: AnalysisView) -> Iterator[Block]:
         "Power as\nplanned": [percent(row.power) for row in rows],
     }
     yield Heading(f"If the assumptions{_of(view)} are off", 2)
-    yield _filled(columns, 2)
+    yield filled_grid(columns, 2)
     notes = ["One changes at a time. Where the control's value changes, the effect stays the same."] * (
         view.plan.outcome_type.name in ("binary", "count")
     )
@@ -109,4 +119,4 @@ def off_blocks(view: AnalysisView) -> Iterator[Block]:
         notes.append("These are approximate: the nearest formula, scaled to agree with the simulation.")
     if not all(count_of(row, "n") or count_of(row, "events") for row in rows):
         notes.append("A blank size cannot be reached with these patients.")
-    yield from [Paragraph(" ".join(notes), is_note=True)] if notes else ()
+    yield from note(*notes)

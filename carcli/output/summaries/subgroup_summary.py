@@ -42,9 +42,6 @@ class _Line:
 
 
 def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
-    def of_pair(table: str) -> list[Any]:
-        return [row for row in view.rows(table, stage) if (row.arm, row.reference) == (overall.arm, overall.reference)]
-
     def line(name: str, levels: list[Any], row: Any, reason: object = None) -> _Line:
         counts = [_counts(view, levels, side) for side in ("arm", "reference")]
         effect = (row.estimate, row.ci_lower, row.ci_upper)
@@ -55,8 +52,8 @@ def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
         text = reason if isinstance(reason, str) else text
         return _Line(name, (counts[0], counts[1]), text, effect)
 
-    levels = of_pair("subgroups")
-    tests = of_pair("interactions")
+    levels = view.rows_like(overall, "subgroups", stage)
+    tests = view.rows_like(overall, "interactions", stage)
     yield line("Overall", [level for level in levels if level.factor == tests[0].factor], overall)
     for test in tests:
         left_out = test.left_out.split("; ") if isinstance(test.left_out, str) and is_number(test.p) else []
@@ -81,7 +78,7 @@ def _lacks_outcomes(view: AnalysisView) -> bool:
 
 
 def _counts(view: AnalysisView, levels: list[Any], side: str) -> str:
-    """Of one arm over these levels, in the form that `_counted` describes."""
+    """One arm's counts over these levels, in the form that `_counted` describes."""
 
     def total(count: str) -> str:
         return f"{sum(getattr(level, f'{count}_{side}') for level in levels):,}"
@@ -102,6 +99,7 @@ def _counted(view: AnalysisView) -> str:
 
 
 def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    """For each comparison, a table of the effect in each level, with each factor's interaction test."""
     for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
         header = ["Subgroup", overall.arm, overall.reference, f"{view.heading} ({view.level} CI)"]
         yield Heading(f"Subgroups: {overall.arm} vs {overall.reference}", 2)
@@ -110,6 +108,7 @@ def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
 
 
 def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
+    """For each comparison, a forest plot of the subgroups, split into pages if it is long."""
     for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
         lines = list(_lines(view, stage, overall))
         caption = (
@@ -156,7 +155,7 @@ def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -
 
 
 def _extent(effects: Any, overall: Any) -> tuple[float, float]:
-    """A very wide interval is cut off, so that the others stay legible."""
+    """The ends of the axis. A very wide interval is cut off, so that the others stay legible."""
     finite = np.append(effects[np.isfinite(effects)], 0)
     reach = 4 * (overall.ci_upper - overall.ci_lower)
     low, high = (np.nan_to_num(overall.estimate + side * reach, nan=side * np.inf) for side in (-1, 1))

@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from carcli.errors import counted
-from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, fraction, grid_of, number, p_beside
+from carcli.output.blocks import (
+    Block,
+    Grid,
+    Heading,
+    Paragraph,
+    finest,
+    fraction,
+    grid_of,
+    note,
+    number,
+    p_beside,
+)
 from carcli.output.footnotes import Footnotes
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, nominal_column
 from carcli.output.view import AnalysisView
@@ -21,6 +32,7 @@ _MOST_SHIFTS = 9  # of each arm, in a table
 
 
 def visit_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    """The estimated means and effects at each visit of one stage."""
     means = view.rows("visit_means", stage)
     if not means:
         return
@@ -42,6 +54,7 @@ def visit_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
 
 
 def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
+    """The commonest patterns of observed and missing visits, by arm."""
     counts: dict[str, dict[str, int]] = defaultdict(dict)
     for row in view.rows("patterns", stage):
         counts[row.pattern][row.arm] = row.n
@@ -66,7 +79,7 @@ def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
 
 
 def sensitivity_views(primary: AnalysisView, others: Sequence[AnalysisView]) -> list[AnalysisView]:
-    """The primary analysis and those of the same quantity, if any of them treats missing outcomes in another way."""
+    """The analyses of the primary's estimand, or none unless they treat missing outcomes in different ways."""
 
     def quantity(view: AnalysisView) -> tuple[object, ...]:
         given = sorted(conditioned_on(view.plan)) if view.plan.measure.is_ratio else []
@@ -78,7 +91,10 @@ def sensitivity_views(primary: AnalysisView, others: Sequence[AnalysisView]) -> 
 
 
 def sensitivity_blocks(views: Sequence[AnalysisView]) -> Iterator[Block]:
-    """No row allows for the arms, the looks or a graph, since only some analyses could."""
+    """A table of these analyses' effects and nominal p-values.
+
+    No row is adjusted for the arms, the looks or a graph, because only some of the analyses could be.
+    """
     if not views:
         return
     rows = [
@@ -98,22 +114,22 @@ def sensitivity_blocks(views: Sequence[AnalysisView]) -> Iterator[Block]:
     figures = effect_column(rows, notes, rows[0].measure if has_one_measure else "Effect") | nominal_column(rows, notes)
     yield Heading("Sensitivity to missing outcomes", 2)
     yield grid_of(columns | figures, len(columns))
-    yield from [Paragraph(" ".join(notes.sentences), is_note=True)] if notes.sentences else ()
+    yield from note(*notes.sentences)
 
 
 def tipping_grids(view: AnalysisView) -> Iterator[list[Any]]:
-    """Each comparison's rows, of its latest stage."""
-    rows = view.rows("tipping")
-    for pair in dict.fromkeys((row.arm, row.reference) for row in rows):
-        of_pair = [row for row in rows if (row.arm, row.reference) == pair]
-        yield [row for row in of_pair if row.stage == of_pair[-1].stage]
+    """For each comparison, the rows of the tipping table that belong to its latest stage."""
+    for rows in view.rows_by_comparison("tipping"):
+        yield [row for row in rows if row.stage == rows[-1].stage]
 
 
 def shift_words(view: AnalysisView, arm: str) -> str:
+    """What the tipping-point analysis varies in this arm."""
     return f"Shift in {arm}" if view.plan.missing.shifts else f"Successes among the missing in {arm}"
 
 
 def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
+    """For each comparison, the p-value under each assumption about the missing outcomes."""
     for rows in tipping_grids(view):
         down, across = (
             _spaced(sorted({getattr(row, name) for row in rows})) for name in ("shift_arm", "shift_reference")
@@ -140,13 +156,13 @@ def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
 
 def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
     """The name and the column of the p-value that the plan's test reads, and its threshold."""
-    assert view.verdict
-    arm = next(arm for arm in view.verdict.arms if (arm.arm, arm.reference) == (row.arm, row.reference))
+    arm = view.arm_verdict(row)
+    assert view.verdict and arm
     level = arm.alpha if view.verdict.is_in_graph else view.plan.alpha
     if view.schedule.has_cohorts:
         return "combined p", "p", level
     if len(view.verdict.arms) > 1 and not view.has_dose_hypotheses:
-        return "Šidák p" if view.plan.inference.exact else "Dunnett p", "p", level
+        return f"{view.plan.arms_adjustment} p", "p", level
     is_update = view.verdict.look and view.verdict.look.crossed_before
     return "nominal p", "p_nominal", math.nan if is_update else arm.nominal.threshold
 

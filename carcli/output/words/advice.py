@@ -25,7 +25,7 @@ def _has_harm_boundary(view: AnalysisView) -> bool:
 
 
 def harm_advice(view: AnalysisView, verdict: Verdict) -> str:
-    """Nothing unless a boundary for harm has been crossed."""
+    """The advice to stop the arms that have crossed the boundary for harm, or nothing if none has."""
     harmful = [arm.arm for arm in verdict.arms if arm.action == "harm"]
     if not harmful:
         return ""
@@ -99,6 +99,7 @@ def _outlook(kept: list[ArmVerdict], verdict: Verdict, schedule: Schedule) -> st
 
 
 def look_place(view: AnalysisView, verdict: Verdict) -> str:
+    """A phrase such as "look 2, with 260 events"."""
     assert verdict.look
     return f"look {verdict.stage}, with {view.counted(verdict.look.count)}"
 
@@ -117,10 +118,12 @@ def _look_advice(view: AnalysisView, verdict: Verdict) -> str:
 
 
 def futility_words(arm: ArmVerdict, look: LookVerdict) -> str:
+    """The look's p-value beside the futility bound that it exceeds."""
     return "the one-sided p-value, {}, is above {}".format(*p_beside(arm.p_by_stage[0], look.futility_p))
 
 
 def standing_words(look: LookVerdict) -> str:
+    """The look's z beside its efficacy boundary, with enough decimals to tell them apart."""
     if look.boundary == math.inf:
         return f"z is {look.z:.2f}, and no alpha is spent"
     decimals = next((count for count in range(2, 12) if round(look.z, count) != round(look.boundary, count)), 2)
@@ -128,6 +131,7 @@ def standing_words(look: LookVerdict) -> str:
 
 
 def chance_words(arm: ArmVerdict) -> str:
+    """A sentence with the conditional power, unless that is unknown or the data point to harm."""
     if math.isnan(arm.conditional_power) or arm.harm:
         return ""
     return f" If the effect is as estimated, the chance of success is {_chance(arm.conditional_power)}."

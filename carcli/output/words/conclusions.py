@@ -20,14 +20,14 @@ _OTHERWISE = "The corrected variance gives another verdict"
 
 
 def with_conclusions(results: AnalysisResults) -> AnalysisResults:
-    """One for each analysis. The first begins with what a graph decides for the whole trial."""
+    """Add each analysis's conclusion to the results. The first begins with any decision of the whole graph."""
     shown = labelled(results)
     primary, *others = map(conclusion, views_of(shown))
     return replace(results, conclusions=[f"{trial_decision(shown)} {primary}".strip(), *others])
 
 
 def conclusion(view: AnalysisView) -> str:
-    """Harm comes first, and then any doubt about which way is better."""
+    """An analysis's verdict in sentences. Signs of harm come first, and then any doubt about the direction."""
     verdict = view.verdict
     if verdict is None:
         return "This analysis could not be computed."
@@ -43,7 +43,7 @@ def conclusion(view: AnalysisView) -> str:
 
 
 def _unnamed(view: AnalysisView, words: str) -> str:
-    """A time to event's event and horizon, if these words do not name them, as advice at an interim does not."""
+    """A sentence that names a time to event's event and horizon, if these words do not."""
     if not view.plan.outcome_type.is_censored:
         return ""
     names = [event_words(view.plan), *[horizon_words(view.plan)] * view.plan.measure.needs_horizon]
@@ -53,7 +53,7 @@ def _unnamed(view: AnalysisView, words: str) -> str:
 
 
 def harm_words(view: AnalysisView) -> str:
-    """Nothing if no interval lies wholly on the side of harm."""
+    """A sentence for each arm whose interval lies wholly on the side of harm."""
     assert view.verdict
     verdict = view.verdict
     has_stages = view.schedule.has_cohorts
@@ -106,7 +106,7 @@ def _effects(verdict: Verdict, view: AnalysisView) -> str:
 
 
 def _crossings(verdict: Verdict) -> str:
-    """Where an interim stands, without advice."""
+    """Which boundary an interim has crossed, without any advice."""
     if rejected := [arm.arm for arm in verdict.arms if arm.rejected]:
         return f"{in_words(rejected)} {'cross' if len(rejected) > 1 else 'crosses'} the efficacy boundary"
     if any(arm.action == "harm" for arm in verdict.arms):
@@ -115,7 +115,7 @@ def _crossings(verdict: Verdict) -> str:
 
 
 def _in_graph(verdict: Verdict, view: AnalysisView) -> str:
-    """With looks. The advice is the whole trial's, so none is given here."""
+    """The verdict on a graph's hypothesis at a look. It gives no advice, since that is for the whole trial."""
     (arm,) = verdict.arms
     look = verdict.look
     assert look
@@ -172,11 +172,10 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
 
 
 def _claims(verdict: Verdict, view: AnalysisView) -> str:
-    """The effects are given under the deciding variance only."""
-    has_stages = view.schedule.has_cohorts
+    """Each arm's claim with its figures. Effects are quoted only under the deciding variance."""
     claims = []
     arms = [arm for arm in verdict.arms if arm.action in _CLAIMED]
-    for arm in arms if has_stages else sorted(arms, key=lambda arm: not arm.rejected):
+    for arm in arms if view.schedule.has_cohorts else sorted(arms, key=lambda arm: not arm.rejected):
         if verdict.is_in_graph and not arm.alpha:
             reason = "no alpha reaches it" if is_hypothesis(view, arm) else "it is outside the graph"
             described = f" ({effects})" if verdict is view.verdict and (effects := effect_words(view, arm)) else ""
@@ -225,10 +224,9 @@ def _without_direction(arm: ArmVerdict, plan: ShownPlan) -> str:
 
 
 def _benefit(reference: str, plan: ShownPlan) -> str:
-    margin = plan.inference.margin
-    if not margin:
+    if not plan.inference.margin:
         return f"better than {reference}"
-    if (margin > 0) != (plan.better_side == "higher"):
+    if plan.tests_non_inferiority:
         return f"non-inferior to {reference} with {margin_words(plan)} as the margin"
     return f"better than {reference} by more than the margin, {margin_words(plan)}"
 

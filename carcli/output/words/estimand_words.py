@@ -44,7 +44,7 @@ ASSUMPTIONS = {  # each with its name, and what completes "After dropout, ..."
 
 
 def design_words(spec: Spec, design: Design | None = None, assumed: Collection[str] = ()) -> str:
-    """`assumed` names settings that nobody stated."""
+    """A phrase that describes the spec's design, or another. `assumed` names the settings left to defaults."""
     design = design or spec.design
     method = str(design.method)
     ratio = whole_ratio(design.ratio) if design.ratio else ()
@@ -64,58 +64,63 @@ def design_words(spec: Spec, design: Design | None = None, assumed: Collection[s
 
 
 def has_covariates(plan: ShownPlan) -> bool:
-    """In the working model, or in the model for being observed."""
+    """Whether the working model, or the model for being observed, has any covariate."""
     estimator = plan.estimator
     of_missingness = estimator.models_missingness and plan.missing.model_covariates
     return bool((estimator.adjusts and plan.terms) or of_missingness)
 
 
 def is_modified_poisson(plan: ShownPlan) -> bool:
-    """Whether a Poisson regression is fitted to what is no count."""
+    """Whether a Poisson regression is fitted to an outcome that is not a count."""
     is_poisson = plan.estimator.name == "regression" and plan.model.family == "poisson"
     return is_poisson and plan.outcome.type != "count"
 
 
 def conditioned_on(plan: ShownPlan) -> list[str]:
+    """The covariates and strata on which the effect is conditional."""
     estimator = plan.estimator
     covariates = plan.terms if estimator.is_conditional and estimator.adjusts else ()
     return [*covariates, *plan.model.stratify]
 
 
 def ratio_kind(plan: ShownPlan) -> str:
+    """Whether a ratio is "marginal" or "conditional", with "cause-specific" if events compete."""
     kind = "conditional" if conditioned_on(plan) else "marginal"
     return f"{kind} cause-specific" if plan.outcome.competing else kind
 
 
 def effect_name(plan: ShownPlan) -> str:
-    """A ratio says whether it is marginal or conditional."""
+    """The effect's name in a sentence. A ratio's says whether it is marginal or conditional."""
     measure = plan.measure
     has_kind = measure.is_ratio and not measure.compares_ranks
     return f"{ratio_kind(plan)} {measure_name(plan)}" if has_kind else measure_name(plan)
 
 
 def measure_name(plan: ShownPlan) -> str:
+    """The measure's name in lower case, with its horizon if it has one."""
     return plan.measure.heading.lower().format(horizon=horizon_words(plan))
 
 
 def time_words(plan: ShownPlan, time: float) -> str:
-    """A column's name is never taken for the unit."""
+    """A time with the outcome's unit, or as in "time 12" if the spec gives no unit."""
     if unit := plan.outcome.unit:
         return f"{time:g} {unit.removesuffix('s') if time == 1 else unit}"
     return f"time {time:g}"
 
 
 def horizon_words(plan: ShownPlan) -> str:
+    """The estimand's horizon, with its unit."""
     return time_words(plan, plan.horizon or 0)
 
 
 def effect_unit(plan: ShownPlan) -> str:
-    """That of the times, for a difference in restricted means. Otherwise nothing."""
+    """The unit of time for a difference in restricted means, and nothing for any other effect."""
     measure = plan.measure
     return (plan.outcome.unit or "") if measure.needs_horizon and not measure.is_proportion else ""
 
 
 def event_condition(plan: ShownPlan) -> str:
+    """The condition on the data that marks an event, such as "status = 1"."""
     outcome = plan.outcome
     if outcome.event_column:
         return f"{outcome.event_column} = {outcome.event or '1'}"
@@ -123,12 +128,13 @@ def event_condition(plan: ShownPlan) -> str:
 
 
 def event_words(plan: ShownPlan) -> str:
-    """Of a time to event: its label, or else the value that marks it, and the endpoint if the plan names one."""
+    """The event's label, or else the condition that marks it, with the endpoint if the plan names one."""
     endpoint = _row_words(plan) or plan.time_label
     return plan.event_label or f"the event {event_condition(plan)}" + (f" in {endpoint}" if endpoint else "")
 
 
 def competing_words(plan: ShownPlan) -> str:
+    """The competing events, by their labels or by the values that mark them."""
     outcome = plan.outcome
     labels = plan.competing_labels
     return " or ".join(labels.get(value) or f"{outcome.event_column} = {value}" for value in outcome.competing)
@@ -140,10 +146,12 @@ def _row_words(plan: ShownPlan) -> str:
 
 
 def test_name_of(plan: ShownPlan) -> str:
+    """The name of the analysis's exact or score test, or nothing if it has neither."""
     return "Fisher's exact" if plan.inference.exact else plan.estimator.test_name
 
 
 def score_decides(plan: ShownPlan) -> bool:
+    """Whether that test decides, and not the Wald test of the effect."""
     return bool(test_name_of(plan)) and plan.estimator.score_decides and not plan.inference.margin
 
 
@@ -154,16 +162,18 @@ def is_coefficient(plan: ShownPlan) -> bool:
 
 
 def is_linear_regression(plan: ShownPlan) -> bool:
+    """Whether the effect is the arm's coefficient in a linear model."""
     return plan.estimator.name == "regression" and plan.model.family == "gaussian"
 
 
 def visit_words(plan: ShownPlan) -> str:
+    """A suffix such as " at week 12", if the spec names the visit that is analysed."""
     at = plan.outcome.at
     return f" at {'' if label_order(at)[0] else 'visit '}{at}" if at else ""
 
 
 def intercurrent_words(plan: ShownPlan) -> str:
-    """What is done with missing outcomes. An intercurrent event is spoken of only if the plan names one."""
+    """How missing outcomes are handled. An intercurrent event is mentioned only if the plan names one."""
     missing = plan.missing
     event = (
         f"an intercurrent event (from the visit in {missing.first_visit_after})" if missing.first_visit_after else ""
@@ -185,7 +195,7 @@ def intercurrent_words(plan: ShownPlan) -> str:
 
 
 def filled_in(text: str, plan: ShownPlan) -> str:
-    """A declaration's text, for this analysis."""
+    """A text from the catalog of outcomes and estimators, with this analysis's words in its placeholders."""
     model = plan.model
     column = plan.column
     levels = plan.outcome.levels
@@ -211,6 +221,7 @@ def filled_in(text: str, plan: ShownPlan) -> str:
 
 
 def margin_words(plan: ShownPlan) -> str:
+    """The margin on the reader's scale, as in "a ratio of 1.3"."""
     margin = plan.inference.margin
     measure = plan.measure
     if plan.lower_wins:
@@ -225,7 +236,10 @@ def margin_words(plan: ShownPlan) -> str:
 
 
 def estimand_words(spec: Spec, plan: ShownPlan, is_filtered: bool = False) -> str:
-    """`is_filtered` says that `data.where` left some of the randomized patients out."""
+    """The effect, the comparison, the population and the handling of intercurrent events, in sentences.
+
+    `is_filtered` says that `data.where` left some of the randomized patients out.
+    """
     pairs = plan.platform.comparisons
     versus = (
         in_words(f"{arm} against {reference}" for arm, reference in pairs)
@@ -262,6 +276,7 @@ def estimand_words(spec: Spec, plan: ShownPlan, is_filtered: bool = False) -> st
 
 
 def estimator_words(plan: ShownPlan) -> str:
+    """A sentence that names the estimator, its covariates and its strata."""
     model = plan.model
     estimator = plan.estimator
     adjusts = plan.terms and estimator.adjusts

@@ -1,4 +1,4 @@
-"""Which test speaks for a ratio that is 0 or infinite."""
+"""The score-test fallback in words: which test decides where a ratio is 0 or infinite."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from carcli.output.words.inference_words import is_held_to_exact_test
 
 
 def fallback_rows(view: AnalysisView, stage: int | None = None) -> list[Any]:
-    """A row for each comparison that the estimator's usual test does not decide alone."""
+    """A row for each comparison in which a score test or an exact test is the fallback for the usual one."""
     tests = [row for row in view.rows("tests", stage) if row.test != "rerandomization" and is_number(row.z)]
     if is_held_to_exact_test(view.plan):
         rows = tests if score_decides(view.plan) else view.rows("effects", stage)
@@ -18,7 +18,7 @@ def fallback_rows(view: AnalysisView, stage: int | None = None) -> list[Any]:
 
 
 def name_of_test(view: AnalysisView, row: Any) -> str:
-    """For the cell beside a row of `tests`."""
+    """The name of the test in a row of `tests`."""
     if row.test == "rerandomization":
         return "Re-randomization"
     is_held = is_held_to_exact_test(view.plan)
@@ -28,8 +28,10 @@ def name_of_test(view: AnalysisView, row: Any) -> str:
 
 
 def fallback_words(view: AnalysisView, row: Any) -> str:
+    """A sentence that says which test decides this comparison, and why the usual one cannot."""
     plan = view.plan
-    start = f"For {row.arm} against {row.reference}{f' in stage {row.stage}' * (view.schedule.has_cohorts)}"
+    stage = view.stage_name(row.stage)
+    start = f"For {row.arm} against {row.reference}" + (stage and f" in {stage}")
     null = " of the margin" if plan.inference.margin else ""
     if not (cause := _cause(view, row)):
         return f"{start} the model's coefficient is infinite, so the score test{null} decides."
@@ -46,7 +48,7 @@ def fallback_words(view: AnalysisView, row: Any) -> str:
 
 
 def _cause(view: AnalysisView, row: Any) -> str:
-    """Nothing unless just one of the two arms has no events or, for an odds ratio, only events."""
+    """Why the ratio is 0 or infinite: just one arm has no events or, for an odds ratio, only events."""
     if not view.plan.outcome_type.counts_events:
         return ""
     flow = [arm for arm in view.rows("flow", row.stage) if arm.arm in (row.arm, row.reference)]

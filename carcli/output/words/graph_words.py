@@ -1,6 +1,8 @@
-"""A graph or a hierarchy, as the plan has it."""
+"""Sentences that describe a planned graph or hierarchy."""
 
-from carcli.output.blocks import in_words
+from collections.abc import Iterator
+
+from carcli.output.blocks import Block, Paragraph, in_words
 from carcli.output.shown import ShownResults
 from carcli.spec.look_plans import stops_with_primary
 
@@ -42,6 +44,12 @@ def _sharing_words(results: ShownResults, success: str) -> str:
     return f"Alpha is shared through a graph. At the start, {starts} of it." + (
         f" On showing {success}, {passes}." if passes else ""
     )
+
+
+def multiplicity_blocks(results: ShownResults) -> Iterator[Block]:
+    """A paragraph on how alpha is shared and when the trial ends, if it is shared."""
+    if words := graph_words(results):
+        yield Paragraph(f"{words} {ending_words(results)}".strip())
 
 
 def ending_words(results: ShownResults) -> str:

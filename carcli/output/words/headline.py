@@ -11,6 +11,8 @@ from carcli.verdicts import ArmVerdict, Verdict
 
 @dataclass(frozen=True)
 class Headline:
+    """An estimate with the interval or the bound that is quoted beside it."""
+
     estimate: float = math.nan
     lower: float = math.nan
     upper: float = math.nan
@@ -19,20 +21,22 @@ class Headline:
     is_bound: bool = False  # only the limit on the side of benefit is given
 
     def cells(self, view: AnalysisView) -> tuple[str, str]:
+        """Format the estimate, and the interval or bound, as two cells."""
         estimate, interval = view.cells(self.estimate, self.lower, self.upper)
         if not self.is_bound or interval == BLANK:
             return estimate, interval
-        return (
-            estimate,
-            f"at least {view.cell(self.lower)}" if self.upper == math.inf else f"at most {view.cell(self.upper)}",
-        )
+        bound = f"at least {view.cell(self.lower)}" if self.upper == math.inf else f"at most {view.cell(self.upper)}"
+        return estimate, bound
 
 
 def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Headline:
-    """One that `is_plain` allows for neither the arms nor the looks, so that analyses can be compared."""
+    """The effect to quote for this arm, adjusted for the arms, selection or stopping where that is possible.
+
+    If it `is_plain`, it allows for neither the arms nor the looks, so that analyses can be compared.
+    """
     verdict = view.verdict
     assert verdict
-    effects = [row for row in view.rows("effects") if (row.arm, row.reference) == (arm.arm, arm.reference)]
+    effects = view.rows_like(arm, "effects")
     if not effects or verdict.withheld:
         return Headline()
     latest = effects[-1]
@@ -53,12 +57,14 @@ def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Hea
 
 
 def named_estimate(view: AnalysisView, estimate: str, kind: str) -> str:
+    """A formatted estimate with its kind, its name and its unit, as in "pooled difference 1.2 days"."""
     unit = "percentage points" if view.in_points else effect_unit(view.plan)
     name = effect_name(view.plan) + ":" * view.plan.measure.needs_horizon
     return "" if estimate == BLANK else f"{kind}{name} {estimate} {unit}".strip()
 
 
 def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
+    """The arm's headline estimate and its interval or bound, as a phrase."""
     effect = headline(view, arm)
     estimate, interval = effect.cells(view)
     parts = [named_estimate(view, estimate, effect.estimate_kind)]
@@ -88,7 +94,7 @@ def p_figures(view: AnalysisView, verdict: Verdict, arm: ArmVerdict) -> str:
 
 
 def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
-    """Why a claim's figures seem to contradict the claim, or each other. Usually nothing."""
+    """Why a claim's figures seem to contradict the claim or each other, in the rare case that they do."""
     effect = headline(view, arm)
     inference = view.plan.inference
     if math.isnan(effect.lower) or math.isnan(effect.upper) or math.isnan(arm.p) or arm.alpha == 0:
@@ -101,13 +107,12 @@ def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
     reasons = []
     if excludes_null != arm.rejected:
         name = "bound" if effect.is_bound else "interval"
-        test = test_name_of(view.plan)
         if view.verdict and view.verdict.is_in_graph and not arm.rejected:
             shared = "graph" if view.results.spec.graph else "hierarchy"
             looks = " and the looks" if view.schedule.is_monitored else ""
             cause = f"the p-value allows for the {shared}{looks}, and the {name} does not"
         elif score_decides(view.plan) and view.plan.variance != "corrected" and not inference.exact:
-            test = test.replace("Log", "log")
+            test = test_name_of(view.plan).replace("Log", "log")
             cause = f"the {name} rests on Wald's statistic, and the verdict on the {test} test"
         elif effect.is_bound:
             cause = "the bound allows for every arm in each stage, and so is stricter than the test"

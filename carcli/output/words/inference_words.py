@@ -12,7 +12,7 @@ from carcli.output.words.estimand_words import (
 
 
 def variance_words(plan: ShownPlan, is_adaptive: bool) -> str:
-    """Only a design that `is_adaptive` leaves anything for the variance to take credit for."""
+    """What the standard errors rely on. They account for the randomization only if the design `is_adaptive`."""
     estimator = plan.estimator
     variance = plan.variance
     if plan.inference.exact:
@@ -30,7 +30,7 @@ def variance_words(plan: ShownPlan, is_adaptive: bool) -> str:
 
 
 def correction_words(plan: ShownPlan, is_adaptive: bool) -> str:
-    """It stands alone, so that a methods section need say it only once."""
+    """What the corrected variance adds. The sentences stand alone, so that a report need give them only once."""
     if plan.variance != "corrected" or plan.inference.exact:
         return ""
     return (
@@ -41,7 +41,7 @@ def correction_words(plan: ShownPlan, is_adaptive: bool) -> str:
 
 
 def statistic_words(plan: ShownPlan) -> str:
-    """The test that decides, and how the interval relates to it."""
+    """Which test decides, and how the interval relates to it."""
     estimator = plan.estimator
     variance = plan.variance
     if plan.inference.exact:
@@ -75,7 +75,7 @@ def is_held_to_exact_test(plan: ShownPlan) -> bool:
 
 
 def eventless_words(plan: ShownPlan) -> str:
-    """What is done if a ratio turns out to be 0 or infinite."""
+    """Which test is the fallback if a ratio turns out to be 0 or infinite."""
     if is_held_to_exact_test(plan):
         fallback = "the exact conditional test decides if it is the weaker"
     elif not (is_coefficient(plan) and plan.outcome_type.counts_events):
@@ -89,7 +89,7 @@ def eventless_words(plan: ShownPlan) -> str:
 
 
 def _has_score_test(plan: ShownPlan) -> bool:
-    """Under the corrected variance."""
+    """Whether the corrected variance comes with a score test for this estimand."""
     measure = plan.measure
     if plan.estimator.is_conditional:
         return plan.estimator.name == "mantel_haenszel"

@@ -16,7 +16,7 @@ from carcli.output.words.estimand_words import (
     margin_words,
     measure_name,
 )
-from carcli.output.words.graph_words import ending_words, graph_words
+from carcli.output.words.graph_words import ending_words, multiplicity_blocks
 from carcli.output.words.inference_words import correction_words, eventless_words, statistic_words, variance_words
 from carcli.output.words.interim_words import look_words, stage_words
 
@@ -62,13 +62,12 @@ def testing_words(results: ShownResults, name: str) -> str:
         return f"{words}. {look_words(plan, is_alone, has_say=is_primary or not is_alone)}"
     if any(owner == name and arm for owner, arm in results.hypotheses.values()):
         return f"{words}. The graph allows for the several arms."
-    adjustment = "Šidák" if plan.inference.exact else "Dunnett"
     comparisons = len(plan.platform.comparisons or results.spec.arms[1:])
-    return words + (f" and {adjustment}'s adjustment for multiplicity." if comparisons > 1 else ".")
+    return words + (f" and {plan.arms_adjustment}'s adjustment for multiplicity." if comparisons > 1 else ".")
 
 
 def methods_blocks(results: ShownResults) -> Iterator[Block]:
-    """What is true of every analysis once, and then what is true of each."""
+    """The methods section. It says once what is true of every analysis, and then what is true of each."""
     spec = results.spec
     by_name = {name: _sentences(results, name) for name in results.plans}
     first, *others = by_name
@@ -85,8 +84,7 @@ def methods_blocks(results: ShownResults) -> Iterator[Block]:
         is_described = results.command == "analyze" and name != first  # beside its results
         if own := [sentence for sentence in sentences[2 * is_described :] if sentence not in common]:
             yield Paragraph(f"In the analysis {name}: {' '.join(own)}")
-    if words := graph_words(results):
-        yield Paragraph(f"{words} {ending_words(results)}".strip())
+    yield from multiplicity_blocks(results)
     if any(plan.subgroups for plan in results.plans.values()):
         yield Paragraph(
             "Each subgroup is analysed as the whole trial is. Interaction tests are score tests of one common effect, "
@@ -145,7 +143,7 @@ def _steps(plan: ShownPlan, has_medians: bool) -> Iterator[str]:
 
 
 def _sentences(results: ShownResults, name: str) -> list[str]:
-    """The first two are the estimand and the estimator."""
+    """An analysis's methods. The first two items are its estimand and its estimator."""
     spec = results.spec
     plan = results.plans[name]
     inference = plan.inference
@@ -155,10 +153,7 @@ def _sentences(results: ShownResults, name: str) -> list[str]:
     designs = results.simulation.designs
     if len(designs) > 1:
         method = next((design.method for design in designs if design.method != "cr"), method)
-    sentences = [
-        estimand_words(spec, plan, results.is_filtered),
-        estimator_words(plan),
-    ]
+    sentences = [estimand_words(spec, plan, results.is_filtered), estimator_words(plan)]
     is_adaptive = method not in ("cr", "platform")
     of_variance = (variance_words(plan, is_adaptive), correction_words(plan, is_adaptive))
     sentences += filter(None, (*of_variance, statistic_words(plan), eventless_words(plan)))

@@ -9,18 +9,18 @@ from carcli.output.words.estimand_words import ASSUMPTIONS, has_covariates
 
 
 def missing_words(view: AnalysisView) -> str:
-    """Nothing if every outcome is known."""
+    """How many outcomes are missing in each arm and how they are handled, or nothing if none is."""
     by_arm: dict[str, Counter[str]] = defaultdict(Counter)
     for row in view.rows("flow"):
         by_arm[row.arm].update(missing=row.missing, patients=row.in_subset)
     everyone = sum(by_arm.values(), Counter[str]())
     if not everyone["missing"]:
         return ""
-    shares = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
+    in_arms = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
     what = "missing or set aside" if view.plan.missing.discard else "missing"
     return (
         f"The outcome is {what} for {everyone['missing']:,} of {everyone['patients']:,} patients "
-        f"({percent(everyone['missing'] / everyone['patients'])}): {shares}. {_treatment(view.plan)}"
+        f"({percent(everyone['missing'] / everyone['patients'])}): {in_arms}. {_treatment(view.plan)}"
     )
 
 
@@ -44,7 +44,7 @@ def _assumption(plan: ShownPlan) -> str:
 
 
 def handling_words(plan: ShownPlan) -> str:
-    """For a table's cell."""
+    """How missing outcomes are handled, in a few words for a table's cell."""
     missing = plan.missing
     words = _assumption(plan) if plan.estimator.accepts_missing_outcomes else "left out"
     if missing.outcome == "failure":

@@ -32,13 +32,14 @@ _FROM_PILOT = {
 
 
 def with_paragraphs(results: Results) -> Results:
-    """One for each analysis that sizes the trial."""
+    """Add a paragraph for the protocol to the results, for each analysis that sizes the trial."""
     shown = labelled(results)
     names = dict.fromkeys(shown["power_curve"].analysis)
     return replace(results, conclusions=[paragraph(AnalysisView(shown, name)) for name in names])
 
 
 def paragraph(view: AnalysisView) -> str:
+    """The size and the power, with the assumptions, the test and the method that gave them."""
     (size,) = view.rows("size")
     spec = view.results.spec
     assume = view.plan.assume
@@ -60,7 +61,7 @@ def paragraph(view: AnalysisView) -> str:
 
 
 def count_of(row: Any, column: str) -> int:
-    """0 if it is blank."""
+    """A row's whole number in this column, or 0 if it is blank."""
     value = getattr(row, column)
     return value if isinstance(value, int) else 0
 
@@ -79,7 +80,7 @@ def _size(view: AnalysisView, size: Any) -> str:
     ratio = _ratio(view)
     amount = f"{n:,} patients"
     if not view.schedule.has_cohorts and not n % sum(ratio):
-        amount += f" ({_figures([n // sum(ratio) * share for share in ratio], spec.arms, '{:,}')})"
+        amount += f" ({_figures([n // sum(ratio) * places for places in ratio], spec.arms, '{:,}')})"
     if events := count_of(size, "events"):
         amount = f"{events:,} events" + (f" among {amount}" if n else "")
     claim = f"to claim {view.name}" if view.results.sharing_analyses else "to reject the null hypothesis"

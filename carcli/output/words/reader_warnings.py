@@ -48,7 +48,7 @@ _IN_OTHER_WORDS = {
 
 
 def for_readers(notices: list[Notice]) -> list[str]:
-    """Those about a subgroup's level are marked in its own table."""
+    """The warnings in a committee's words. Those about a subgroup are left to that subgroup's table."""
     about_trial = (notice for notice in notices if not isinstance(notice, SubgroupNotice))
     return list(dict.fromkeys(filter(None, map(_meaning, about_trial))))
 

@@ -13,6 +13,7 @@ from carcli.results import Results
 
 
 def with_conclusions(results: Results) -> Results:
+    """Add sentences on the sizes that a search found, or else on the error rates and the power."""
     return replace(results, conclusions=(_sizes if "sample_size" in results.tables else _rates)(labelled(results)))
 
 

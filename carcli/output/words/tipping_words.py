@@ -9,6 +9,7 @@ from carcli.output.view import AnalysisView
 
 
 def tipping_words(view: AnalysisView) -> str:
+    """A sentence for each tipping point, or nothing if the analysis makes no claim that could be lost."""
     if view.verdict is None or view.verdict.withheld or view.verdict.stopped_at or view.only_describes:
         return ""
     return " ".join(filter(None, (*(_shift(view, row) for row in view.rows("tipping_points")), *_successes(view))))
@@ -24,10 +25,10 @@ def _shift(view: AnalysisView, row: Any) -> str:
 
 
 def _successes(view: AnalysisView) -> Iterator[str]:
-    """With the arm that the result favours left at no successes."""
+    """How many missing outcomes of the other arm must be successes to lose a result, if the favoured arm's all fail."""
     assert view.verdict
     for arm in view.verdict.arms if not view.plan.missing.shifts else ():
-        rows = [row for row in view.rows("tipping") if (row.arm, row.reference) == (arm.arm, arm.reference)]
+        rows = view.rows_like(arm, "tipping")
         if not (rows and arm.rejected):
             continue
         favours_arm = arm.is_higher == (view.plan.better_side != "lower")

@@ -10,7 +10,7 @@ from carcli.verdicts import ArmVerdict, Verdict
 
 
 def trial_decision(results: ShownResults) -> str:
-    """Nothing unless alpha is shared."""
+    """The whole trial's advice and the state of each claim, or nothing unless alpha is shared."""
     views = [AnalysisView(results, name) for name in results.sharing_analyses]
     primary = next((view.verdict for view in views if view.role == "primary"), None)
     if primary is None or not primary.is_in_graph or (not results.spec.graph and not primary.look):
@@ -19,7 +19,7 @@ def trial_decision(results: ShownResults) -> str:
 
 
 def _advice(primary: Verdict, views: list[AnalysisView]) -> str:
-    """With stages, the primary analysis gives it."""
+    """What the trial should do after a look. With stages, the primary analysis's conclusion says that."""
     arms = [(view, arm) for view in views if view.verdict for arm in view.verdict.arms]
     look = f"look {primary.stage}"
     if primary.advice == "harm":
@@ -60,24 +60,25 @@ def _claims(views: list[AnalysisView]) -> str:
 
 
 def is_hypothesis(view: AnalysisView, arm: ArmVerdict) -> bool:
-    """Otherwise the graph names only other doses."""
+    """Whether the graph tests this arm, and not only other arms of the same analysis."""
     doses = [dose for owner, dose in view.results.hypotheses.values() if owner == view.name]
     return any(dose is None or label_key(dose) == label_key(arm.arm) for dose in doses)
 
 
 def is_worse(plan: ShownPlan, arm: ArmVerdict) -> bool:
-    """A two-sided test has rejected on the side of harm."""
+    """Whether a two-sided test has rejected on the side of harm."""
     side = plan.better_side
     is_two_sided = plan.sides == 2
     return arm.rejected and is_two_sided and side is not None and arm.is_higher != (side == "higher")
 
 
 def level_words(view: AnalysisView, arm: ArmVerdict) -> str:
+    """The level that a hypothesis has reached in the graph, as a phrase."""
     return f"at the {view.plan.sided} {level_text(arm.alpha)} level" if arm.alpha else "with no alpha yet"
 
 
 def pending_words(view: AnalysisView, verdict: Verdict) -> str:
-    """Of a hypothesis with looks."""
+    """Where a hypothesis stands that has looks and is not yet decided."""
     (arm,) = verdict.arms
     look = verdict.look
     assert look
