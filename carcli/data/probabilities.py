@@ -1,4 +1,4 @@
-"""A platform trial's table of assignment probabilities."""
+"""A platform trial's table of assignment probabilities, which are its known propensities."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ _KEY = ("design", "probabilities")
 
 @dataclass(frozen=True)
 class Probabilities:
-    """The table, looked up for each stratum."""
+    """The probability of each sub-study and arm, for a patient in each stratum."""
 
     strata: Strata
     substudies: tuple[str, ...]
@@ -34,9 +34,11 @@ class Probabilities:
 
     @property
     def by_arm(self) -> Floats:
+        """The propensity (strata, arms) of each arm, through whichever sub-study."""
         return self.joint.sum(axis=1)
 
     def positions(self, names: Sequence[str], key: KeyPath) -> list[int]:
+        """Finds these sub-studies by name, and blames `key` for one that does not exist."""
         positions = [find_label(name, self.substudies) for name in names]
         if None in positions:
             stray = names[positions.index(None)]
@@ -44,27 +46,29 @@ class Probabilities:
         return [position for position in positions if position is not None]
 
     def given(self, substudies: Sequence[int]) -> "Probabilities":
-        """The probabilities of a patient who is known to be in one of these sub-studies."""
+        """Conditions the probabilities on the patient's being in one of these sub-studies."""
         joint = self.joint * np.isin(np.arange(len(self.substudies)), substudies)[:, None]
         return replace(self, joint=ratio_or_zero(joint, joint.sum(axis=(1, 2), keepdims=True)))
 
     def check_covered(self, frame: Frame, stratum: Ints) -> None:
+        """Refuses the data if a patient is in a stratum for which the table has no row."""
         lacking = self.by_arm.sum(axis=1) == 0
         if lacking.any() and (rows := lacking[stratum]).any():
             first = stratum[rows][0]
-            problem = (
-                f"design.probabilities has no row for {self.strata.describe(first)}. Add one, or correct the data."
-            )
-            frame.reject(stratum == first, None, problem)
+            problem = f"design.probabilities has no row for {self.strata.describe(first)}."
+            frame.reject(stratum == first, None, f"{problem} Add one, or correct the data.")
 
 
 @dataclass(frozen=True)
 class ProbabilityTable:
+    """The table as the user wrote it, in which one row may cover several strata."""
+
     table: Table
     substudies: tuple[str, ...]
     joint: Floats  # (rows, sub-studies or 1, arms)
 
     def for_strata(self, strata: Strata) -> Probabilities:
+        """Finds the row that applies to each stratum, and refuses a stratum that has two."""
         applies = np.ones((len(self.table), len(strata)), bool)
         for position, factor in enumerate(strata.factors):
             level = strata.members[:, position]
@@ -77,17 +81,17 @@ class ProbabilityTable:
             self.table.reject(
                 applies[None, :, stratum], None, f"{strata.describe(stratum)} is given twice. Keep one row."
             )
-        return Probabilities(
-            strata, self.substudies, self.joint[applies.argmax(axis=0)] * applies.sum(axis=0)[:, None, None]
-        )
+        joint = self.joint[applies.argmax(axis=0)] * applies.sum(axis=0)[:, None, None]
+        return Probabilities(strata, self.substudies, joint)
 
     def rows(self) -> list[dict[str, Any]]:
-        """The table as inline rows."""
+        """Returns the table as the rows that a spec would list inline."""
         cells = {name: self.table.cells(name) for name in self.table.columns}
         return [{name: column[row] for name, column in cells.items() if column[row]} for row in range(len(self.table))]
 
 
 def read_probabilities(spec: Spec, source: Source, notices: Notices) -> ProbabilityTable:
+    """Reads design.probabilities from a file or from the spec itself, and checks that each row sums to 1."""
     given = required(spec.design.probabilities, _KEY, "probabilities: table.csv")
     substudies = tuple(spec.design.substudies)
     factors = [stratum.column for stratum in spec.strata]
@@ -103,10 +107,8 @@ def read_probabilities(spec: Spec, source: Source, notices: Notices) -> Probabil
     used = [table.find(name) for name in (*factors, *options)]
     for name in [name for name in table.columns if name not in used]:
         kind = "a sub-study" if substudies else "an arm"
-        notices.add(
-            "unused_setting",
-            f"design.probabilities: {quoted(name)} is neither a stratum nor {kind}, and was ignored.",
-        )
+        problem = f"{quoted(name)} is neither a stratum nor {kind}, and was ignored."
+        notices.add("unused_setting", f"design.probabilities: {problem}")
         del table.columns[name]
     for name in factors:
         table.reject_values(name, np.array([table.cells(name)]) == "", lambda _: f"is blank. Write a level, or {ANY}.")
@@ -117,13 +119,12 @@ def read_probabilities(spec: Spec, source: Source, notices: Notices) -> Probabil
         problem = f"the probabilities sum to {totals[row]:.7g}, not 1. Correct them; a third can be written 1/3."
         table.reject(np.arange(len(table))[None] == row, None, problem)
     probabilities /= totals[:, None]
-    return ProbabilityTable(
-        table, substudies, probabilities[:, :, None] * _shares(spec) if substudies else probabilities[:, None]
-    )
+    joint = probabilities[:, :, None] * _allocation_proportions(spec) if substudies else probabilities[:, None]
+    return ProbabilityTable(table, substudies, joint)
 
 
 def read_substudies(frame: Frame, spec: Spec, probabilities: Probabilities, stratum: Ints, arm: Ints) -> Ints | None:
-    """Each patient's sub-study, if the data have it, after checking that every assignment was possible."""
+    """Checks that every assignment was possible, and returns each patient's sub-study if the data have it."""
     probabilities.check_covered(frame, stratum)
 
     def refuse(impossible: Bools, column: str) -> None:
@@ -157,17 +158,17 @@ def _probabilities(table: Table, name: str) -> Floats:
     return values
 
 
-def _shares(spec: Spec) -> Floats:
-    """(sub-studies, arms): the chance of each arm within each sub-study."""
-    shares = np.zeros((len(spec.design.substudies), len(spec.arms)))
+def _allocation_proportions(spec: Spec) -> Floats:
+    """Computes the probability (sub-studies, arms) of each arm within each sub-study."""
+    ratios = np.zeros((len(spec.design.substudies), len(spec.arms)))
     for row, (name, arms) in enumerate(spec.design.substudies.items()):
-        for arm, share in arms.items():
+        for arm, ratio in arms.items():
             position = find_label(arm, spec.arms)
             if position is None:
                 raise SpecError(("design", "substudies", name), not_an_arm(arm, spec.arms))
-            shares[row, position] = share
-    if not shares.any(axis=0).all():
+            ratios[row, position] = ratio
+    if not ratios.any(axis=0).all():
         raise InputError(
-            f"The arm {quoted(spec.arms[int(shares.any(axis=0).argmin())])} is in no sub-study. Add it to one."
+            f"The arm {quoted(spec.arms[int(ratios.any(axis=0).argmin())])} is in no sub-study. Add it to one."
         )
-    return shares / shares.sum(axis=1, keepdims=True)
+    return ratios / ratios.sum(axis=1, keepdims=True)

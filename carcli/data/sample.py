@@ -33,26 +33,28 @@ class Assignment:
     probabilities: Probabilities | None = None  # a platform's probabilities
     substudy: Ints | None = None
     estimates_probabilities: bool = False
-    entered: Bools | None = None  # in a batch of trials of different sizes: the first so many patients of each
+    entered: Bools | None = None  # who is in the trial, if a batch's trials differ in size or arms are left out
     features: Ints | None = None  # (R, features, n): of the measurements that the design balances
-    as_randomized: "Assignment | None" = None  # if some arms are left out of this one, and their patients not `entered`
+    as_randomized: "Assignment | None" = None  # the assignment to all arms, if this one leaves some out
 
     @cached_property
     def cell(self) -> Ints:
+        """Each patient's cell (R, n), which numbers the combinations of stratum and arm."""
         return self.stratum * len(self.arms) + self.arm
 
     @cached_property
     def cell_counts(self) -> Floats:
-        """(R, strata, arms)"""
+        """The number of patients (R, strata, arms) in each cell."""
         counts = group_sums(self.cell, len(self.strata) * len(self.arms), self.everyone)
         return counts.reshape(len(counts), -1, len(self.arms))
 
     @cached_property
     def everyone(self) -> Bools:
+        """Marks the patients (R, n) who are in the trial."""
         return np.ones(self.arm.shape, bool) if self.entered is None else self.entered
 
     def repeated(self, count: int) -> "Assignment":
-        """One trial, as so many replicates."""
+        """Copies a single trial into `count` identical replicates."""
         of_patients = ("arm", "stratum", "substudy", "entered", "features")
         arrays: dict[str, Any] = {
             name: values.repeat(count, axis=0) for name in of_patients if (values := getattr(self, name)) is not None
@@ -60,20 +62,20 @@ class Assignment:
         return replace(self, **arrays, as_randomized=self.as_randomized and self.as_randomized.repeated(count))
 
     def among(self, arms: Sequence[int]) -> "Assignment":
-        """Only these arms are compared, the control first."""
+        """Keeps only these arms, and renumbers them in this order, so that the first is the control."""
         position = np.zeros(len(self.arms), np.intp)
         position[list(arms)] = range(len(arms))
         labels = tuple(self.arms[arm] for arm in arms)
         return replace(self, arms=labels, arm=position[self.arm], entered=np.isin(self.arm, arms), as_randomized=self)
 
     def count(self, rows: Numbers | None = None) -> Floats:
-        """(R, arms): the number of patients, or the sum of `rows`, in each arm."""
+        """Counts the patients (R, arms) in each arm or, if `rows` (R, n) is given, sums it in each arm."""
         return self.cell_counts.sum(axis=1) if rows is None else group_sums(self.arm, len(self.arms), rows)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Arrays are (R, n) and hold every randomized patient. The outcome is 0 where it is not `observed`."""
+    """The data of one analysis, as arrays (R, n) of every randomized patient. The outcome is 0 unless `observed`."""
 
     assignment: Assignment
     eligible: Bools  # in the subset
@@ -88,33 +90,34 @@ class Sample:
     group: Ints | None  # the analysis stratum of a time to event, or a platform's own post-stratum
     groups: Strata | None
     exposure: Floats | None  # of a rate; 0 where it is not `observed`
-    adjusts_for_post_strata: bool
+    adjusts_for_post_strata: bool  # each comparison's post-strata are to be added to the covariates
     competing: Bools | None = None  # the time ended in an event that prevents this one
     visits: Visits | None = None  # for an estimator that uses them. They count only where a patient is `analysed`
 
     @cached_property
     def outcomes_by_arm(self) -> Floats:
-        """(R, arms): how many are observed."""
+        """The number of observed outcomes (R, arms) in each arm."""
         is_everyone = np.array_equal(self.observed, self.assignment.everyone)
         return self.assignment.count(None if is_everyone else self.observed)
 
     @property
     def informative(self) -> Bools:
-        """What a look counts: the events of a time to event, and otherwise the patients with an outcome."""
+        """Marks the patients whom a look counts: those with the event, or for other outcomes those with an outcome."""
         return self.observed if self.event is None else self.event
 
     @property
     def ended(self) -> Bools:
-        """Whose time ended in any event, and was not censored."""
+        """Marks the patients whose time ended in the event or a competing one, and so was not censored."""
         assert self.event is not None
         return self.event if self.competing is None else self.event | self.competing
 
     def unadjusted(self) -> "Sample":
+        """Returns the same sample without any covariates."""
         none = self.covariates.emptied()
         return replace(self, covariates=none, missingness_covariates=none, adjusts_for_post_strata=False)
 
     def within(self, rows: Bools) -> "Sample":
-        """Only these patients are analysed. The covariates stay as they were coded and imputed for all."""
+        """Analyses only the marked patients. The covariates stay as they were coded and imputed for everyone."""
         narrowed: dict[str, Any] = {
             name: values * rows
             for name in ("eligible", "analysed", "observed", "lost", "outcome", "event", "exposure", "competing")
@@ -123,7 +126,7 @@ class Sample:
         return replace(self, **narrowed)
 
     def reallocated(self, assignment: Assignment) -> "Sample":
-        """The patients of one trial under each of R other allocations."""
+        """Repeats the patients of a single trial under each of R other allocations, for a re-randomization test."""
 
         def repeated(value: Any) -> Any:
             return array_by_array([value], lambda only: only[0].repeat(len(assignment.arm), axis=0))
@@ -133,7 +136,7 @@ class Sample:
 
 
 def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools | bool = True) -> Sample:
-    """`among` narrows the plan's subset, as to a subgroup."""
+    """Reads a plan's outcome, covariates and strata from the data. `among` narrows its subset, as to a subgroup."""
     estimator = plan.estimator
     eligible, assignment = _in_subset(frame, plan, assignment)
     eligible &= among
@@ -175,7 +178,11 @@ def build_sample(frame: Frame, plan: Plan, assignment: Assignment, among: Bools 
 
 
 def _analysed(frame: Frame, plan: Plan, eligible: Bools, observed: Bools) -> Bools:
-    """A platform's arms lose outcomes from different strata, so dropping those patients would tilt its population."""
+    """Marks the patients who stay in the analysis.
+
+    A platform keeps those without an outcome. Its arms lose outcomes from different strata, so dropping those patients
+    would tilt its population.
+    """
     if plan.estimator.accepts_missing_outcomes or plan.platform.substudies:
         return eligible
     if not plan.in_platform or (observed == eligible).all():
@@ -184,12 +191,12 @@ def _analysed(frame: Frame, plan: Plan, eligible: Bools, observed: Bools) -> Boo
 
 
 def _is_post_stratum(term: str, frame: Frame, plan: Plan) -> bool:
-    """A column of that name comes first."""
+    """Whether this covariate stands for a platform's post-strata. A real column of that name takes precedence."""
     return plan.in_platform and term == POST_STRATUM and term not in frame
 
 
 def _covariates(reader: CovariateReader, frame: Frame, plan: Plan) -> tuple[Covariates, Covariates]:
-    """Of the working model, and of the model for being observed."""
+    """Reads the covariates of the working model, and those of the model for being observed."""
     terms = [term for term in plan.terms if not _is_post_stratum(term, frame, plan)]
     covariates = reader.read(terms if plan.estimator.adjusts else (), plan.key("working_model", "covariates"))
     if not plan.estimator.models_missingness or plan.missing.model_covariates is None:
@@ -198,7 +205,7 @@ def _covariates(reader: CovariateReader, frame: Frame, plan: Plan) -> tuple[Cova
 
 
 def _in_subset(frame: Frame, plan: Plan, assignment: Assignment) -> tuple[Bools, Assignment]:
-    """A subset of sub-studies makes the probabilities conditional on being in one of them."""
+    """Marks the plan's subset. Choosing sub-studies also makes the probabilities conditional on being in one."""
     eligible = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
     if assignment.entered is not None:
         eligible &= assignment.entered
@@ -250,7 +257,7 @@ def _substudies_of(frame: Frame, assignment: Assignment, key: KeyPath) -> tuple[
 
 
 def _groups(frame: Frame, plan: Plan, assignment: Assignment, rows: Bools) -> tuple[Strata, Ints] | tuple[None, None]:
-    """Combinations of columns. A stratification factor keeps its cuts."""
+    """Finds the analysis strata or post-strata that the plan names, if any. A stratification factor keeps its cuts."""
     if not (names := (*plan.model.stratify, *plan.platform.post_strata)):
         return None, None
     key = plan.key("working_model", "stratify") if plan.model.stratify else plan.key("platform", "post_strata")

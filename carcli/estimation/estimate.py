@@ -1,4 +1,4 @@
-"""What every estimator returns."""
+"""What every estimator returns. In the shapes, R counts replicates, P parameters and n patients."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +21,7 @@ class Diagnostic:
     where: Bools
 
     def only(self, replicates: Bools) -> "Diagnostic":
+        """Keeps the diagnostic only in the marked replicates."""
         return replace(self, where=self.where & replicates)
 
 
@@ -35,21 +36,23 @@ class Tables:
 
     @property
     def p1(self) -> Floats:
+        """The proportion with an event in the arm, or 0 where the arm is empty."""
         return ratio_or_zero(self.events1, self.n1)
 
     @property
     def p0(self) -> Floats:
+        """The proportion with an event in the reference, or 0 where it is empty."""
         return ratio_or_zero(self.events0, self.n0)
 
     @property
     def weight(self) -> Floats:
-        """Mantel and Haenszel's. It is 0 where an arm is empty."""
+        """Mantel and Haenszel's weight, n1 n0 / (n1 + n0), which is 0 where an arm is empty."""
         return ratio_or_zero(self.n1 * self.n0, self.n1 + self.n0)
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Which parameters compare an arm with its reference: two means or an effect, and perhaps a score to test by."""
+    """Says which parameters compare an arm with its reference: two means or an effect, and perhaps a score."""
 
     arm: int
     reference: int
@@ -57,7 +60,7 @@ class Comparison:
     means: tuple[int, int] | None = None
     effect: int | None = None
     score: int | None = None
-    no_effect: tuple[Diagnostic, ...] = ()  # where this effect is undefined. The other comparisons stand
+    no_effect: tuple[Diagnostic, ...] = ()  # where this effect is undefined, although others may not be
     no_score: tuple[Diagnostic, ...] = ()
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
     null_skewness: Floats | None = None  # (R,): the score's, if the arms' residuals are alike as the null says
@@ -75,6 +78,8 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Mean:
+    """Says which parameter is an arm's mean, and how many patients it rests on."""
+
     arm: int
     position: int
     patients: Ints  # (R,)
@@ -84,7 +89,7 @@ class Mean:
 
 @dataclass(frozen=True)
 class FiniteSample:
-    """Each patient's influence, with the terms that only a large trial can neglect. `corrected` is built on it."""
+    """Influence values with the terms that only a large trial can neglect. The `corrected` variance starts here."""
 
     influence_values: Floats  # (R, P, n): with each residual scaled up for its leverage
     arm_free: Floats | None  # (R, P, n): the rest of the influence, which the arm does not affect; None if it is 0
@@ -93,7 +98,7 @@ class FiniteSample:
     coefficients: Floats  # (R, P): how many were fitted to them
 
     def combined(self, gradient: Floats) -> "FiniteSample":
-        """Of the sums (R, K, P) of parameters that share their patients."""
+        """Applies the delta method, for K functions with this gradient (R, K, P) of parameters that share patients."""
         shape = gradient.shape[:2]
         return FiniteSample(
             gradient @ self.influence_values,
@@ -105,7 +110,7 @@ class FiniteSample:
 
 
 def side_by_side(parts: Sequence[FiniteSample]) -> FiniteSample:
-    """Of parameters from separate fits."""
+    """Joins the finite-sample terms of parameters that come from separate fits."""
 
     def joined(name: str) -> Floats:
         return np.concatenate([getattr(part, name) for part in parts], axis=1)
@@ -122,6 +127,8 @@ def side_by_side(parts: Sequence[FiniteSample]) -> FiniteSample:
 
 @dataclass(frozen=True)
 class Estimate:
+    """An estimator's parameters, covariance and influence values, before any allowance for the randomization."""
+
     value: Floats  # (R, P)
     covariance: Floats  # (R, P, P), as if arms had been assigned independently
     influence_values: Floats  # (R, P, n): the part of each patient's influence that depends on the arm
@@ -130,15 +137,15 @@ class Estimate:
     failures: tuple[Diagnostic, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
     finite_sample: FiniteSample | None = None  # without it, `corrected` starts from `covariance` and `influence_values`
-    # From each patient's level of a factor (R, n), which is -1 for none, and the number of levels: pseudo-outcomes
-    # (R, n) that allow for loss or censoring. Their plain means and spreads in each level and arm are that level's.
-    # If they differ between comparisons, they are (comparisons, R, n).
+    # For subgroups. It takes each patient's level of a factor (R, n), with -1 for none, and the number of levels. It
+    # returns pseudo-outcomes (R, n) that allow for loss or censoring, so that their plain mean and variance in each
+    # level and arm estimate that level's. If they differ between comparisons, they are (comparisons, R, n).
     completed: Callable[[Ints, int], Floats] | None = None
-    # Where `covariance` is a model's own, as a textbook gives it:
+    # These are set where `covariance` is model-based, as a textbook gives it:
     sandwich: Floats | None = None  # what `robust` starts from in its place
     effect_df: Floats | None = None  # (R, comparisons): of Student's t, to which `conventional` is referred
     mean_df: Floats | None = None  # (R, P)
-    # Of one trial, from the same fit:
+    # For a single trial, these give other estimates from the same fit:
     at_visit: Callable[[int], "Estimate"] | None = None
     shifted: Callable[[Floats], "Estimate"] | None = None  # a replicate for each row of shifts (R, arms)
 
@@ -152,7 +159,7 @@ def arm_means(
     warnings: tuple[Diagnostic, ...] = (),
     finite_sample: FiniteSample | None = None,
 ) -> Estimate:
-    """An estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
+    """Builds an estimate of one mean for each arm, each compared with the control. `patients` is (R, arms)."""
     arms = range(value.shape[1])
     patients = patients.astype(np.intp)
     comparisons = tuple(Comparison(arm, 0, patients.sum(axis=1), means=(arm, 0)) for arm in arms[1:])
@@ -167,7 +174,7 @@ def without_effects(estimate: Estimate, by_arm: Sequence[tuple[Diagnostic, ...]]
 
 
 def chosen(where: Bools, estimate: Estimate, otherwise: Estimate) -> Estimate:
-    """Replicate by replicate, one of two estimates of the same parameters."""
+    """Takes `estimate` in the replicates marked `where`, and `otherwise` in the rest. Their parameters must match."""
     failures = (
         *(failure.only(where) for failure in estimate.failures),
         *(failure.only(~where) for failure in otherwise.failures),
@@ -177,7 +184,7 @@ def chosen(where: Bools, estimate: Estimate, otherwise: Estimate) -> Estimate:
 
 
 def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
-    """g(mean) and its derivative, where the effect is g(arm's mean) - g(reference's mean)."""
+    """Returns g(mean) and its derivative, where the effect is g(arm's mean) - g(reference's mean)."""
     if measure.scale == "log":
         return np.log(mean), 1 / mean
     if measure.scale == "logit":
@@ -188,7 +195,7 @@ def on_scale(mean: Floats, measure: Measure) -> tuple[Floats, Floats]:
 
 
 def marked(reasons: Sequence[Diagnostic], replicates: int) -> Bools:
-    """(R,): where there is any of these diagnostics."""
+    """Marks the replicates (R,) that have any of these diagnostics."""
     where = np.zeros(replicates, bool)
     for diagnostic in reasons:
         where |= diagnostic.where
@@ -196,5 +203,5 @@ def marked(reasons: Sequence[Diagnostic], replicates: int) -> Bools:
 
 
 def diagnostics(code: str, where: Bools, messages: list[str]) -> tuple[Diagnostic, ...]:
-    """One diagnostic for each column of `where` (R, len(messages)) that is true somewhere."""
+    """Makes one diagnostic for each column of `where` (R, len(messages)) that is true in some replicate."""
     return tuple(Diagnostic(code, messages[column], where[:, column]) for column in np.flatnonzero(where.any(axis=0)))

@@ -20,7 +20,7 @@ _FARTHEST = 100.0  # a log ratio that stands for an infinite one
 
 @dataclass(frozen=True)
 class EventlessArm:
-    """The other arrays have a row for each replicate that `where` marks."""
+    """The exact test for the replicates marked `where`. The other arrays have a row for each of those only."""
 
     where: Bools  # (R,)
     side: Floats  # -1 if the ratio is 0, and +1 if it is infinite
@@ -28,9 +28,10 @@ class EventlessArm:
     dispersion: Floats | float = 1.0  # of counts, beside Poisson's; at least 1
 
     def z(self, log_ratio: Floats, *, allows_for_dispersion: bool) -> Floats:
-        """(R,): the normal score of the exact p-value, with the sign of the effect; 0 where that p is over a half.
+        """Computes the normal score (R,) of the exact p-value for this null `log_ratio`, with the sign of the effect.
 
-        Counts that are D times as variable as Poisson's hold the information of 1 / D as many events.
+        It is 0 where the p-value is over a half. Counts that are D times as variable as Poisson's hold the information
+        of 1 / D as many events, which is how the dispersion is allowed for.
         """
         with np.errstate(all="ignore"):
             log_p = self.log_chance(np.clip(-self.side * log_ratio[self.where], -_FARTHEST, _FARTHEST))
@@ -43,7 +44,10 @@ class EventlessArm:
 def eventless_arm(
     sample: Sample, arm: int, reference: int, *, is_binary: bool, is_odds_ratio: bool
 ) -> EventlessArm | None:
-    """For a binary outcome, a count or a time to event. It is None if no replicate has just one such arm."""
+    """Sets up the test for a binary outcome, a count or a time to event.
+
+    It returns None unless some replicate has events in exactly one of the two arms.
+    """
     in_arm, in_reference = (sample.observed & (sample.assignment.arm == k) for k in (arm, reference))
     events = sample.outcome if sample.event is None else sample.event
     side = _side(events > 0, in_arm, in_reference)
@@ -72,26 +76,26 @@ def eventless_arm(
 
 
 def _side(has_event: Bools, in_arm: Bools, in_reference: Bools) -> Floats:
-    """(R,): 0 where both arms have events, or neither; and where either has no patient."""
+    """Gives (R,) +1 if only the arm has events and -1 if only the reference has. It is 0 if either has no patient."""
     both_have_patients = in_arm.any(axis=1) & in_reference.any(axis=1)
     side = (in_arm & has_event).any(axis=1).astype(float) - (in_reference & has_event).any(axis=1)
     return np.where(both_have_patients, side, 0.0)
 
 
 def _binomial(odds: Floats, events: Floats, log_ratio: Floats) -> Floats:
-    """Each of the `events` (R, m) falls in the eventless arm with these `odds` (R, m), times the ratio."""
+    """Computes the log chance that no event (R, m) falls in an arm, if each has these `odds` times the ratio."""
     return -(events * np.log1p(odds * np.exp(log_ratio)[:, None])).sum(axis=1)
 
 
 def _of_odds_ratio(without: Floats, other: Floats, total: Floats, log_ratio: Floats) -> Floats:
-    """The log chance of 0 in Fisher's noncentral hypergeometric distribution, for arms of these two sizes."""
+    """Computes the log chance of 0 in Fisher's noncentral hypergeometric distribution, for arms of these two sizes."""
     x = np.arange(total.max() + 1)
     log_weights = _log_choose(without[:, None], x) + _log_choose(other[:, None], total[:, None] - x)
     return log_weights[:, 0] - logsumexp(log_weights + x * log_ratio[:, None], axis=1)
 
 
 def _of_risk_ratio(without: Floats, other: Floats, total: Floats, log_ratio: Floats) -> Floats:
-    """Fisher's, at the odds ratio of the likeliest risks that have this ratio (Miettinen and Nurminen).
+    """Computes Fisher's log chance at the odds ratio of the likeliest risks with this ratio (Miettinen and Nurminen).
 
     As the other arm's risk nears 1 that odds ratio vanishes. The split of Poisson events then bounds the chance.
     """
@@ -109,7 +113,7 @@ def _log_choose(n: Floats, k: Floats) -> Floats:
 
 
 def _dispersion(counts: Floats, exposure: Floats) -> Floats:
-    """(R,): the squared residuals of one arm's counts (R, n) over their sum, which is Poisson's variance."""
+    """Estimates the overdispersion (R,) of one arm's counts (R, n): their squared residuals over Poisson's variance."""
     total = counts.sum(axis=1)
     residuals = counts - exposure * ratio_or_zero(total, exposure.sum(axis=1))[:, None]
     n = (exposure > 0).sum(axis=1)

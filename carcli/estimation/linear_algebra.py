@@ -1,4 +1,4 @@
-"""Normal equations in which some columns may be aliased. The columns have unit scale."""
+"""Batched normal equations, in which some columns may be aliased. The columns are assumed to have unit scale."""
 
 import numpy as np
 
@@ -6,18 +6,18 @@ from carcli.arrays import Bools, Floats, Numbers, diagonals
 
 
 def solve(gram: Floats, right: Floats, left_out: Bools | None = None) -> tuple[Floats, Bools]:
-    """Solutions (R, p) of gram (R, p, p) x = right, and which columns were aliased."""
+    """Solves gram (R, p, p) x = right (R, p). It returns x, with 0 for an aliased column, and marks those columns."""
     solution, aliased = _eliminate(gram, right[..., None], left_out)
     return solution[..., 0], aliased
 
 
 def inverse(gram: Floats, left_out: Bools) -> Floats:
-    """(R, p, p), with zeros for an aliased column."""
+    """Inverts gram (R, p, p), with zeros for the columns that are aliased or `left_out` (R, p)."""
     return _eliminate(gram, np.broadcast_to(np.eye(gram.shape[1]), gram.shape), left_out)[0]
 
 
 def _eliminate(gram: Floats, right: Floats, left_out: Bools | None) -> tuple[Floats, Bools]:
-    """Gauss-Jordan elimination. As in R, a column that the earlier ones explain is aliased, and gets 0."""
+    """Runs Gauss-Jordan elimination. As in R, a column that the earlier ones explain is aliased, and gets 0."""
     p = gram.shape[1]
     rows = np.concatenate([gram, right], axis=2, dtype=float)
     aliased = np.zeros(gram.shape[:2], bool) if left_out is None else left_out.copy()
@@ -32,15 +32,15 @@ def _eliminate(gram: Floats, right: Floats, left_out: Bools | None) -> tuple[Flo
 
 
 def combined(coefficients: Floats, columns: Floats) -> Floats:
-    """(R, n): the columns (R, p, n) times their coefficients (R, p), summed."""
+    """Computes the linear combination (R, n) of the columns (R, p, n) with these coefficients (R, p)."""
     return (coefficients[:, None] @ columns)[:, 0]
 
 
 def column_sums(columns: Floats, weights: Numbers) -> Floats:
-    """(R, p): the sum over patients of the columns (R, p, n) times the weights (R, n)."""
+    """Sums each of the columns (R, p, n) over the patients, with these weights (R, n), giving (R, p)."""
     return (columns @ np.asarray(weights, float)[..., None])[..., 0]
 
 
 def weighted_products(left: Floats, weights: Numbers, right: Floats) -> Floats:
-    """(R, p, q): the weighted sum over patients of left (R, p, n) times right (R, q, n)."""
+    """Computes the weighted cross-products (R, p, q) of left (R, p, n) and right (R, q, n) over the patients."""
     return (left * weights[:, None]) @ right.swapaxes(1, 2)

@@ -1,8 +1,8 @@
 """The score test that the levels of a subgroup factor have the same effect.
 
 Fit a baseline for each level and one common effect on the estimand's scale. With that fit's residuals r, a patient's
-score is u = (I(treated) - the level's share) r. Each level has U = sum u, V = sum u^2 and w, the derivative of U by the
-effect. The statistic is the least value over t of the sum of (U - t w)^2 / V.
+score is u = (I(treated) - the level's proportion treated) r. Each level has U = sum u, V = sum u^2 and w, the
+derivative of U by the effect. The statistic is the least value over t of the sum of (U - t w)^2 / V.
 """
 
 from collections.abc import Iterator
@@ -30,22 +30,24 @@ from carcli.spec.text.labels import Text
 
 @dataclass(frozen=True)
 class Interaction:
-    """Of one comparison."""
+    """The test of one comparison across the levels of one factor."""
 
     statistic: Floats  # (R,); NaN with under two levels
     counted: Bools  # (R, levels): those that say anything about the effect
 
     @property
     def df(self) -> Ints:
+        """The degrees of freedom (R,), which are one fewer than the levels that count."""
         return np.maximum(self.counted.sum(axis=1) - 1, 0)
 
     @property
     def p(self) -> Floats:
+        """The p-value (R,), from the chi-squared distribution."""
         return chdtrc(self.df, self.statistic)
 
 
 def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solver: Solver) -> Iterator[Interaction]:
-    """For each comparison of the `whole` sample's estimate.
+    """Tests for an interaction with the factor `level`, in each comparison of the `whole` sample's estimate.
 
     A conditional effect keeps its covariates and strata. A marginal one is estimated in each level without covariates,
     which enter afterwards, since a small level cannot support a model.
@@ -76,7 +78,7 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
 def _with_level_fits(
     sample: Sample, plan: Plan, whole: Estimate, levels: Levels, solver: Solver
 ) -> Iterator[tuple[Sample, list[Estimate]]]:
-    """The sample to test, with each level's plain estimate: one for all comparisons, or one for each."""
+    """Yields the sample to test with each level's unadjusted estimate, once for all comparisons or once for each."""
     plain_plan = plan.unadjusted
     samples = [sample]
     if whole.completed is not None:
@@ -96,18 +98,21 @@ def _with_level_fits(
 
 
 def _counted(variances: Floats, w: Floats) -> Bools:
+    """Marks the levels (R, levels) whose score both varies and depends on the effect."""
     return (w > 0) & (variances > 1e-12 * variances.max(axis=1, keepdims=True))
 
 
 def _least_squares(total: Floats, w: Floats, precision: Floats) -> Floats:
+    """Minimizes over t the sum over levels of precision (total - t w)^2. The arrays are (R, levels)."""
     t = (precision * w * total).sum(axis=1) / (precision * w**2).sum(axis=1)
     return (precision * (total - t[:, None] * w) ** 2).sum(axis=1)
 
 
 def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -> Sums:
-    """Of the scores less what the arms' chance imbalance in the covariates explains, with one slope for all levels.
+    """Sums the scores after removing what the arms' chance imbalance in the covariates explains.
 
-    Randomization gives each level's imbalance a mean of 0, so the test stays valid whatever the slopes are.
+    All levels have the same slopes. Randomization gives each level's imbalance a mean of 0, so the test stays valid
+    whatever the slopes are.
     """
     if not sample.covariates.names:
         return scores.sums(levels)
@@ -124,6 +129,6 @@ def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -
     for column in range(covariates.shape[1]):
         level_means = levels.sums(levels.shares(member) * covariates[:, column])
         imbalance[:, column] = centred_arm * (covariates[:, column] - levels.spread(level_means))
-    # Fitting the slopes takes as large a share of U's variance as of V, so V needs no allowance for them.
+    # Fitting the slopes takes as large a fraction of U's variance as of V, so V needs no allowance for them.
     slopes, _ = solve(imbalance @ transposed(imbalance), column_sums(imbalance, u))
     return Scores(u - combined(slopes, imbalance), scores.w * counted, scores.inflation).sums(levels)

@@ -25,6 +25,8 @@ from carcli.spec.text.labels import find_label
 
 @dataclass(frozen=True)
 class Plan:
+    """Everything that is specified about one analysis of one outcome."""
+
     name: str
     column: str
     outcome: Outcome
@@ -54,22 +56,23 @@ class Plan:
     assumes_direction: bool = False  # the spec does not clearly say which way is better
 
     def key(self, *path: str | int) -> KeyPath:
+        """Returns the path in the spec of one of this analysis's keys, for an error message."""
         return ("analyses", self.name, *path)
 
     @cached_property
     def schedule(self) -> Schedule:
-        """Its sequence of analyses, however the spec spells it."""
+        """The sequence of analyses, whether the spec writes it as stages, as looks or not at all."""
         return schedule_of(self.stages, self.looks)
 
     @property
     def direction(self) -> int:
-        """+1 if a larger effect is better. A longer time means a smaller hazard ratio."""
+        """It is +1 if a larger effect is better, and otherwise -1. A longer time means a smaller hazard ratio."""
         more_is_better = self.outcome.better not in ("lower", "shorter")
         return 1 if self.measure.is_of_benefit or more_is_better == self.measure.rises_with_outcome else -1
 
     @property
     def variance(self) -> Variance:
-        """The one that decides."""
+        """The variance on which the conclusion rests."""
         return self.inference.variance
 
     @property
@@ -79,56 +82,64 @@ class Plan:
 
     @property
     def has_learner(self) -> bool:
+        """Whether the working model is a cross-fitted learner, and not a generalized linear model."""
         return self.model.learner in LEARNERS
 
     @property
     def unadjusted(self) -> "Plan":
+        """The same analysis without covariates. It keeps its strata."""
         model = WorkingModel(stratify=self.model.stratify, covariance=self.model.covariance)
         return replace(self, model=model, missing=self.missing.model_copy(update={"model_covariates": None}))
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """Of the working model. Those with one slope for all visits come last."""
+        """The working model's covariate terms. Those with one slope for all visits come last."""
         return (*self.model.covariates, *self.model.shared)
 
     @property
     def is_conditional(self) -> bool:
-        """On covariates or strata. Otherwise the effect is marginal."""
+        """Whether the effect is conditional on covariates or strata, and not marginal."""
         return bool(self.model.stratify or (self.estimator.is_conditional and self.estimator.adjusts and self.terms))
 
     @property
     def score_tests_no_effect(self) -> bool:
-        """A score that stands in for an infinite effect is taken at the margin, and Fisher's z is of one tail."""
+        """Whether the score statistic tests the hypothesis of no effect.
+
+        It does not when it replaces an infinite estimate in a test of a margin, nor under Fisher's exact test, whose z
+        is of one tail.
+        """
         return not self.inference.exact and (self.estimator.score_decides or not self.inference.margin)
 
     @property
     def count_is_information(self) -> bool:
-        """Or the looks do not rely on a count."""
+        """Whether the planned counts are proportional to the information, or the looks use a standard error instead."""
         if self.looks and self.looks.final_se:
             return True
         return self.measure.count_is_information and not self.estimator.uses_visits
 
     @property
     def is_chosen_by_another(self) -> bool:
-        """Its arms are chosen on another analysis, so it may lack outcomes at an interim, and for dropped arms."""
+        """Whether another analysis selects the arms. This one may then lack interim outcomes, or a dropped arm's."""
         return bool(self.stages and self.stages.select_on not in (None, self.name))
 
     @property
     def has_harm_rule(self) -> bool:
+        """Whether an interim analysis can stop an arm for harm."""
         interims = self.stages or self.looks
         return bool(interims and interims.harm)
 
     def turned_margin(self) -> Inference:
-        """`inference` with its margin taken from the spec's scale to the estimate's, or back.
+        """Returns `inference` with its margin converted from the spec's scale to the estimate's, or back.
 
-        A spec's margin always has a higher outcome as the larger effect. The odds of a better level run the other
-        way if lower is better.
+        A spec's margin always has a higher outcome as the larger effect. The odds of a better level run the other way
+        if lower is better.
         """
         if self.measure.is_of_benefit and self.outcome.better == "lower" and self.inference.margin:
             return self.inference.model_copy(update={"margin": -self.inference.margin})
         return self.inference
 
     def at_visits(self, visits: tuple[str, ...], columns: tuple[str, ...]) -> "Plan":
+        """Returns the plan with these visits and their columns, set to analyse outcome.at or else the last visit."""
         at = len(visits) - 1 if self.outcome.at is None else find_label(self.outcome.at, visits)
         if at is None:
             problem = f"{quoted(self.outcome.at)} is not one of the visits ({listed(visits, 30)})."
@@ -136,7 +147,7 @@ class Plan:
         return replace(self, visits=visits, visit_columns=columns, at=at, column=columns[at])
 
     def eligible_for(self, pair: tuple[int, int]) -> tuple[int, ...]:
-        """The arms that must have been open to a platform's patient, to be in this comparison's population."""
+        """Lists the arms that must have been open to a platform's patient who is in this comparison's population."""
         return (
             tuple(sorted({arm for compared in self.pairs for arm in compared}))
             if self.platform.population == "common"
@@ -145,6 +156,7 @@ class Plan:
 
     @property
     def outcome_columns(self) -> tuple[str, ...]:
+        """The outcome's column, followed by that of its event indicator or its exposure if it has one."""
         status = self.outcome.event_column or self.outcome.censor_column
         other = (
             status if self.outcome_type.is_censored else self.outcome.exposure if self.measure.needs_exposure else None
@@ -158,10 +170,11 @@ class Plan:
 
     @property
     def subset_substudies(self) -> tuple[str, ...]:
+        """The sub-studies of a platform that `subset` chooses, if any."""
         return self.subset[self.substudy_column] if self.substudy_column else ()
 
     def settings(self) -> dict[str, Any]:
-        """This analysis as it would be written in full in a spec."""
+        """Returns this analysis as it would be written in full in a spec."""
         glm = {"family": self.family, "link": self.link} if self.outcome_type.family and not self.has_learner else {}
         unused = {} if self.has_learner else dict.fromkeys(("folds", "seed", "tuning"))
         unused |= {} if self.estimator.reads_ties else {"ties": None}

@@ -38,6 +38,7 @@ _ALTERNATIVES = {
 
 
 def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]:
+    """Makes a checked plan for each analysis, from the spec's shared settings and that analysis's overrides."""
     plan_rules.check_trial(spec, is_platform)
     interim_rules.check_trial(spec, is_platform)
     visit_rules.check_trial(spec)
@@ -73,7 +74,7 @@ def resolve_plans(spec: Spec, is_platform: bool, notices: Notices) -> list[Plan]
 
 
 def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict[str, Any]:
-    """The spec with its defaults written out. It is itself a valid spec, and gives the same results."""
+    """Writes out the spec with its defaults. The result is itself a valid spec, and gives the same results."""
     content = spec.model_dump(
         mode="json", exclude_none=True, exclude={*Analysis.model_fields, "analyses", "simulation"} - {"looks"}
     )
@@ -88,7 +89,10 @@ def resolved_spec(spec: Spec, design: dict[str, Any], plans: list[Plan]) -> dict
 
 
 def _override(shared: dict[str, Any], written: dict[str, Any], section: str = "") -> dict[str, Any]:
-    """Key by key. An empty value clears the shared one, and so does a key that stands in its place."""
+    """Merges an analysis's settings into the shared ones, key by key.
+
+    An empty value clears the shared one, and so does a key that is an alternative to it.
+    """
     alternatives = _ALTERNATIVES.get(section, set())
     if written.keys() & alternatives:
         shared = {key: value for key, value in shared.items() if key not in alternatives}
@@ -153,7 +157,7 @@ def resolve_plan(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -
 
 
 def _measure(analysis: Analysis, outcome_type: OutcomeType) -> Measure:
-    """By default the first that suits the exposure. A regression's is its own coefficient's."""
+    """Chooses the estimand. The default is the first that suits the exposure, or for a regression its link."""
     options = sorted(
         outcome_type.measures, key=lambda measure: measure.needs_exposure != bool(analysis.outcome.exposure)
     )
@@ -168,21 +172,21 @@ def _measure(analysis: Analysis, outcome_type: OutcomeType) -> Measure:
 
 
 def _shared_measure(spec: Spec) -> str | None:
-    """The estimand at the top of the spec, as written or by default."""
+    """Names the estimand at the top of the spec, as written or by default."""
     if spec.estimand.measure or not spec.outcome.type:
         return spec.estimand.measure
     return _measure(spec, OUTCOME_TYPES[spec.outcome.type]).name
 
 
 def _without_inherited(outcome: Outcome, outcome_type: OutcomeType) -> Outcome:
-    """Keys that only another type of outcome has."""
+    """Clears the keys that only another type of outcome has, which an analysis may have inherited."""
     applies = {"levels": outcome_type.has_levels, "competing": outcome_type.is_censored}
     cleared: dict[str, Any] = {key: () for key, does in applies.items() if not does}
     return outcome.model_copy(update=cleared | ({} if outcome_type.is_censored else {"unit": None}))
 
 
 def _as_stratified(factor: Stratum, spec: Spec) -> Stratum:
-    """A bare column that is a stratification factor keeps its cuts and levels."""
+    """Gives a subgroup factor the cuts and levels of the stratification factor of that name, unless it has its own."""
     stratified = [stratum for stratum in spec.strata if label_key(stratum.column) == label_key(factor.column)]
     return stratified[0] if stratified and not (factor.cuts or factor.levels) else factor
 
@@ -247,7 +251,7 @@ def _listed_pairs(analysis: Analysis, spec: Spec) -> tuple[tuple[int, int], ...]
 
 
 def _default_pairs(spec: Spec, substudies: tuple[str, ...]) -> tuple[tuple[int, int], ...]:
-    """Each arm against the control. Where sub-studies are chosen, only the arms that they hold."""
+    """Compares each arm with the control. Where sub-studies are chosen, only the arms that they hold are compared."""
     chosen = [arms for name, arms in spec.design.substudies.items() if find_label(name, substudies) is not None]
     held = {find_label(arm, spec.arms) for arms in chosen for arm in arms}
     experimental = range(1, len(spec.arms))

@@ -4,13 +4,14 @@ Each is the mean of a working model's predictions plus a weighted mean of its re
 fits the models, and `inverse_weighting.py` has the formulas.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from carcli.arrays import Floats
 from carcli.errors import quoted
-from carcli.estimation.checks import too_few, undefined_ratio
+from carcli.estimation.checks import with_arm_checks
 from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, Mean
 from carcli.estimation.means.inverse_weighting import TwoMeans, aipw_means, finite_sample, post_stratified_means
 from carcli.estimation.means.standardized import standardize
@@ -27,7 +28,8 @@ def naive(sample: ComparisonSample, plan: Plan, solver: Solver) -> Estimate:
     """Takes the two arms' plain means, which differing propensities confound (Qian et al., equation 2)."""
     message = "the naive estimator is biased whenever probabilities differ between patients. Use saipw."
     biased = Diagnostic("biased_estimator", message, np.ones(len(sample.outcome), bool))
-    return _with_checks(replace(standardize(sample, None), warnings=(biased,)), sample, plan)
+    estimate = replace(standardize(sample, None), warnings=(biased,))
+    return with_arm_checks(estimate, sample, plan, f" in the population of {sample.population.name}")
 
 
 def aipw(sample: ComparisonSample, plan: Plan, solver: Solver, *, stabilized: bool = False) -> Estimate:
@@ -37,7 +39,7 @@ def aipw(sample: ComparisonSample, plan: Plan, solver: Solver, *, stabilized: bo
     strata = population.post_strata() if plan.platform.calibrate else None
     predictions = _predictions(models, population)
     means = aipw_means(sample.outcome, predictions, population, stabilized=stabilized, calibrate_in=strata)
-    return _with_checks(_as_estimate(means, models, sample, population.failures), sample, plan)
+    return _as_estimate(means, models, sample, plan, population.failures)
 
 
 def saipw(sample: ComparisonSample, plan: Plan, solver: Solver) -> Estimate:
@@ -49,7 +51,7 @@ def adjusted_post_stratified(sample: ComparisonSample, plan: Plan, solver: Solve
     """Averages the post-strata's means by their sizes, after adjusting each by a working model."""
     models = _working_models(sample, plan, solver)
     means = post_stratified_means(sample.outcome, _predictions(models, sample.population), sample.population)
-    return _with_checks(_as_estimate(means, models, sample, ()), sample, plan)
+    return _as_estimate(means, models, sample, plan)
 
 
 # These are declared not to adjust, so they fit no working model and their predictions are 0.
@@ -65,7 +67,7 @@ def _working_models(sample: ComparisonSample, plan: Plan, solver: Solver) -> lis
     population = sample.population
     one_arm = np.zeros_like(sample.assignment.arm)
     sides = []
-    for side, label in enumerate(_labels(sample)):
+    for side, label in enumerate(reversed(sample.assignment.arms)):
         name = f"the working model of arm {quoted(label)} in {population.name}"
         sides.append(Patients((label,), one_arm, sample.covariates, sample.outcome, population.assigned[:, side], name))
     models = [working_model(plan, solver)(patients) for patients in sides]
@@ -80,11 +82,6 @@ def _working_models(sample: ComparisonSample, plan: Plan, solver: Solver) -> lis
     return [calibrated(patients, model, refit_on, solver) for patients, model in zip(sides, models, strict=True)]
 
 
-def _labels(sample: ComparisonSample) -> tuple[str, ...]:
-    """Names the arm and then the reference, which is the order of a population's arrays."""
-    return sample.assignment.arms[::-1]
-
-
 def _predictions(models: list[Predictions], population: Population) -> Floats:
     """Returns both models' predictions (R, 2, n), which are 0 outside the population and where there is no model."""
     if not models:
@@ -93,17 +90,22 @@ def _predictions(models: list[Predictions], population: Population) -> Floats:
 
 
 def _as_estimate(
-    means: TwoMeans, models: list[Predictions], sample: ComparisonSample, of_weights: tuple[Diagnostic, ...]
+    means: TwoMeans,
+    models: list[Predictions],
+    sample: ComparisonSample,
+    plan: Plan,
+    of_weights: Sequence[Diagnostic] = (),
 ) -> Estimate:
+    """Packs the two means, with the diagnostics of the working models, the weights and the post-strata."""
     population = sample.population
     failures = [*(failure for model in models for failure in model.failures), *of_weights]
     if means.strata and (small := means.strata.with_fewer_than(2)):
         message = (
             f"{population.name}: the post-stratum {small.stratum} has fewer than two patients in arm "
-            f"{quoted(_labels(sample)[small.side])}. Use coarser post-strata, or sipw or saipw."
+            f"{quoted(sample.assignment.arms[1 - small.side])}. Use coarser post-strata, or sipw or saipw."
         )
         failures.append(Diagnostic("small_post_stratum", message, small.where))
-    return Estimate(
+    estimate = Estimate(
         means.value,
         means.covariance,
         means.influence,
@@ -113,13 +115,4 @@ def _as_estimate(
         tuple(warning for model in models for warning in model.warnings),
         finite_sample(means, population, models or [None, None]),
     )
-
-
-def _with_checks(estimate: Estimate, sample: ComparisonSample, plan: Plan) -> Estimate:
-    """Adds a failure where an arm has under two outcomes, and marks the effect where a ratio is undefined."""
-    population = sample.population
-    within = f" in the population of {population.name}"
-    totals = np.einsum("rsn,rn->rs", population.assigned, sample.outcome)
-    no_effect = sum(undefined_ratio(totals, population.outcomes, _labels(sample), plan, within), ())
-    failures = (*too_few(population.outcomes, _labels(sample), within), *estimate.failures)
-    return replace(estimate, comparisons=(replace(estimate.comparisons[0], no_effect=no_effect),), failures=failures)
+    return with_arm_checks(estimate, sample, plan, f" in the population of {population.name}")

@@ -8,6 +8,7 @@ from carcli.spec.plan import Plan
 
 
 def working_model(plan: Plan, solver: Solver) -> WorkingModel:
+    """Returns the plan's cross-fitted learner if it names one, and otherwise its generalized linear model."""
     if plan.has_learner:
         return CrossFitted(plan.model, plan.key("working_model", "learner"))
     return Glm(plan.family, plan.link, plan.model.by_arm, solver)

@@ -1,4 +1,4 @@
-"""The fit for real data."""
+"""Fits a generalized linear model to real data, with statsmodels."""
 
 import warnings
 from typing import Any
@@ -14,6 +14,7 @@ _MAY_OVERSTEP = (*BOUNDED_LINKS, ("gaussian", "log"))
 
 
 def fit_statsmodels(problem: Problem) -> Fit:
+    """Fits each replicate in turn, without its aliased columns. A fit that raises is marked as not converged."""
     from statsmodels.genmod.generalized_linear_model import GLM
 
     _, aliased = solve(weighted_products(problem.design, problem.weights, problem.design), problem.start)

@@ -15,6 +15,8 @@ from carcli.estimation.models.predictions import Patients, Predictions
 
 @dataclass(frozen=True)
 class Glm:
+    """Calling it fits the model to some patients, and predicts the outcome of each of them under every arm."""
+
     family: str
     link: str
     by_arm: bool  # whether each arm has its own slopes
@@ -46,21 +48,10 @@ class Glm:
             saturated, crowded = _size_in_tightest_arm(patients, ~is_aliased)
         else:
             saturated, crowded = model_size((~is_aliased).sum(axis=1), arms, used.sum(axis=1), name)
+        data = (patients.arm, covariates, design, patients.outcome, patients.weights)
         return Predictions(
             predictions,
-            Linearization(
-                self.family,
-                self.link,
-                by_arm,
-                patients.arm,
-                covariates,
-                design,
-                patients.outcome,
-                patients.weights,
-                predictions,
-                fit,
-                is_flat,
-            ),
+            Linearization(self.family, self.link, by_arm, *data, predictions, fit, is_flat),
             failures=(saturated, fit.not_converged(name)),
             warnings=(
                 *aliased_columns(is_aliased & ~any_along(is_flat, 1)[:, None], slopes, name),
@@ -71,6 +62,7 @@ class Glm:
 
 
 def _size_in_tightest_arm(patients: Patients, has_slope: Bools) -> tuple[Diagnostic, Diagnostic]:
+    """Applies `model_size` to the arm that has the fewest patients to spare over its own slopes."""
     arms = len(patients.arms)
     replicates = np.arange(len(has_slope))
     counts = group_sums(patients.arm, arms, patients.weights > 0)
@@ -80,7 +72,7 @@ def _size_in_tightest_arm(patients: Patients, has_slope: Bools) -> tuple[Diagnos
 
 
 def _arms_at_edge(patients: Patients, family: str) -> Floats:
-    """(R, arms): 0 or 1 where every outcome in the arm is that end of the family's range, and otherwise NaN."""
+    """Gives (R, arms) 0 or 1 where every outcome in the arm is that end of the family's range, and otherwise NaN."""
 
     def is_all(value: float) -> Bools:
         return group_sums(patients.arm, len(patients.arms), (patients.weights > 0) & (patients.outcome != value)) == 0

@@ -1,4 +1,4 @@
-"""Fitting a GLM, by a Solver: `fit_statsmodels` for real data, and `fit_by_scoring` for batches."""
+"""Fits a generalized linear model with a Solver: `fit_statsmodels` for real data, or `fit_by_scoring` for batches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,6 +17,8 @@ _SIZES = (1e-6, 1e5)  # the negative binomial size is kept in this range; the up
 
 @dataclass(frozen=True)
 class Problem:
+    """The data, family, link and starting values of R generalized linear models, as a Solver takes them."""
+
     design: Floats  # (R, p, n)
     outcome: Floats  # (R, n)
     weights: Floats  # (R, n); 0 leaves a patient out
@@ -29,12 +31,15 @@ class Problem:
 
 @dataclass(frozen=True)
 class Fit:
+    """The maximum likelihood estimates that a Solver returns."""
+
     coefficients: Floats  # (R, p); 0 where aliased
     aliased: Bools  # (R, p)
     converged: Bools  # (R,)
     dispersion: Floats | None = None  # (R,), for the negative binomial
 
     def not_converged(self, model: str) -> Diagnostic:
+        """Fails the replicates in which this fit did not converge. `model` names it in the message."""
         message = f"{model} did not converge. Use fewer covariates, or the default link: the estimand stays the same."
         return Diagnostic("not_converged", message, ~self.converged)
 
@@ -52,7 +57,11 @@ def fit_glm(
     solver: Solver,
     offset: Floats | None = None,
 ) -> Fit:
-    """The first `intercepts` columns of `design` are indicators that split the patients."""
+    """Fits a generalized linear model by maximum likelihood, for a `design` (R, p, n) and `prior` weights (R, n).
+
+    The first `intercepts` columns of the design must be indicators that split the patients, and the fit starts from
+    those groups' means.
+    """
     weights = np.asarray(prior, float)
     shift, scale = _outcome_units(outcome, weights, family, link)
     scaled = outcome if shift is None else (outcome - shift) / scale
@@ -79,10 +88,12 @@ def fit_glm(
 
 
 def fitted_means(design: Floats, fit: Fit, link: str, offset: Floats) -> Floats:
+    """Computes each patient's fitted mean (R, n) from a design matrix (R, p, n) and an offset (R, n)."""
     return INVERSE_LINK[link](combined(fit.coefficients, design) + offset)
 
 
 def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: str) -> tuple[Diagnostic, ...]:
+    """Warns if a fitted mean is at the edge of its range, which means that some coefficient is infinite."""
     if family in ("gaussian", "gamma") or len(arm) > 1:  # a batch's warnings are not shown
         return ()
     fitted = under_own_arm(predictions, arm)
@@ -95,7 +106,7 @@ def separation(predictions: Floats, arm: Ints, used: Bools, family: str, model: 
 
 
 def arm_design(arm: Ints, arms: int, covariates: Floats, by_arm: bool) -> Floats:
-    """(R, p, n): an intercept for each arm, then the slopes, common or arm by arm."""
+    """Builds the design matrix (R, p, n): an intercept for each arm, then common slopes or each arm's own."""
     in_arm = indicators_of(arm, arms)
     slopes = [covariates * in_arm[:, k, None] for k in range(arms)] if by_arm else [covariates]
     return np.concatenate([in_arm, *slopes], axis=1, dtype=float)
@@ -103,14 +114,14 @@ def arm_design(arm: Ints, arms: int, covariates: Floats, by_arm: bool) -> Floats
 
 @with_kernel("glm")
 def predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link: str) -> Floats:
-    """(R, arms, n): each patient's prediction under each arm, from a fit to `arm_design`."""
+    """Predicts each patient's outcome under each arm (R, arms, n), from coefficients fitted to an `arm_design`."""
     replicates, columns, _ = covariates.shape
     slopes = coefficients[:, arms:].reshape(replicates, -1 if columns else 1, columns)
     return INVERSE_LINK[link](coefficients[:, :arms, None] + slopes @ covariates)
 
 
 def _outcome_units(outcome: Floats, weights: Floats, family: str, link: str) -> tuple[Floats | None, Floats]:
-    """A shift and scale that make a measurement's units irrelevant to convergence."""
+    """Finds a shift and a scale that make the units of a continuous outcome irrelevant to convergence."""
     if family not in ("gaussian", "gamma"):
         return None, np.ones(())
 
@@ -123,7 +134,7 @@ def _outcome_units(outcome: Floats, weights: Floats, family: str, link: str) -> 
 
 
 def _fit_negative_binomial(problem: Problem, solver: Solver) -> Fit:
-    """Maximum likelihood, alternating between the coefficients and the dispersion as MASS::glm.nb does."""
+    """Maximizes the likelihood by alternating between the coefficients and the dispersion, as MASS::glm.nb does."""
     for _ in range(50):
         fit = solver(problem)
         dispersion = _dispersion(problem, fitted_means(problem.design, fit, problem.link, problem.offset))
@@ -136,6 +147,7 @@ def _fit_negative_binomial(problem: Problem, solver: Solver) -> Fit:
 
 
 def _dispersion(problem: Problem, means: Floats) -> Floats:
+    """Solves the score equation for the negative binomial dispersion (R,), with the `means` (R, n) held fixed."""
     from scipy.optimize.elementwise import find_root
 
     def score(log_size: Floats, unsolved: Floats) -> Floats:

@@ -24,6 +24,8 @@ _FEWEST_TO_LEARN = 12  # with fewer in a training set, the arms' means are the p
 
 @dataclass(frozen=True)
 class CrossFitted:
+    """Calling it splits the patients into folds, and predicts each fold by a learner trained on the others."""
+
     settings: WorkingModel
     key: KeyPath
 
@@ -55,7 +57,7 @@ class CrossFitted:
         return Predictions(predictions, None, (failure,), rare)
 
     def _predicted(self, x: Floats, y: Floats, arm: Ints, arms: int, training: Bools, held_out: Bools) -> Floats:
-        """(arms, patients held out). One fit for all arms sees the arm as more columns."""
+        """Predicts the held-out patients under each arm (arms, patients). A common fit sees the arm as columns."""
         means = np.bincount(arm[training], y[training], arms) / np.bincount(arm[training], minlength=arms)
         deviations = y - means[arm]
         predictions = np.repeat(means[:, None], held_out.sum(), axis=1)
@@ -96,14 +98,14 @@ class CrossFitted:
             return RandomForestRegressor(
                 tuning.trees, min_samples_leaf=tuning.leaf_size, max_features=tuning.column_share, random_state=seed
             )
-        keeps_none = max(np.abs(x.T @ y).max() / len(y), 1e-9)  # the least penalty that does
+        keeps_none = max(np.abs(x.T @ y).max() / len(y), 1e-9)  # the smallest penalty that sets every slope to 0
         penalties = np.geomspace(keeps_none, keeps_none / (30 if x.shape[1] > len(y) else 300), tuning.penalties or 2)
         return LassoCV(alphas=penalties, cv=KFold(5, shuffle=True, random_state=seed))
 
 
 @cache
 def _thread_pools() -> Any:
-    """scikit-learn is loaded first, since only the pools of loaded libraries are found."""
+    """Returns the controller of thread pools, after loading scikit-learn so that its pools are found."""
     import sklearn.ensemble  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
@@ -111,7 +113,7 @@ def _thread_pools() -> Any:
 
 
 def _folds(group: Ints, folds: int, seed: int) -> Ints:
-    """Each group's patients are shuffled, and dealt out in turn."""
+    """Assigns patients to folds, by shuffling each group and dealing it out in turn."""
     order = np.lexsort((np.random.default_rng(seed).random(len(group)), group))
     fold = np.empty(len(group), np.intp)
     fold[order] = np.arange(len(group)) % folds
@@ -119,7 +121,7 @@ def _folds(group: Ints, folds: int, seed: int) -> Ints:
 
 
 def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Diagnostic, ...]:
-    """Of a single trial: the categories that no fit could both learn and predict."""
+    """Warns, for a single trial, of each variable with a category that no fit could both learn and predict."""
     by_variable: dict[str, list[Floats]] = {}
     for name, column in zip(patients.covariates.names, patients.covariates.values[0][:, used], strict=True):
         others = column[column != column[0]]
@@ -129,10 +131,7 @@ def _in_one_fold(patients: Patients, fold: Ints, used: Bools) -> tuple[Diagnosti
     for name, columns in by_variable.items():
         category = np.unique(columns, axis=1, return_inverse=True)[1].ravel()
         if any(len(set(fold[used][category == code])) == 1 for code in range(category.max() + 1)):
-            message = (
-                f"a category of {quoted(name)} is in one fold only, so nothing is "
-                "learnt about it. The result is valid. "
-                "Consider merging small categories."
-            )
+            problem = f"a category of {quoted(name)} is in one fold only, so nothing is learnt about it."
+            message = f"{problem} The result is valid. Consider merging small categories."
             rare.append(Diagnostic("rare_category", message, np.ones(1, bool)))
     return tuple(rare)

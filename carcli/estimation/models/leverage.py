@@ -13,12 +13,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, indicators_of, transposed, under_own_arm
 from carcli.estimation.estimate import FiniteSample
-from carcli.estimation.linear_algebra import (
-    column_sums,
-    combined,
-    inverse,
-    weighted_products,
-)
+from carcli.estimation.linear_algebra import column_sums, combined, inverse, weighted_products
 from carcli.estimation.models.linearization import Linearization
 from carcli.estimation.models.predictions import Predictions
 from carcli.seam import with_kernel
@@ -28,7 +23,7 @@ _FITTED_EXACTLY = 1 - 1e-4  # such a patient, as the only one at a site, has no 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Arrays are (R, n). The estimator adds each arm's `weights` times `values` to its mean prediction."""
+    """The residuals that an estimator adds, with these weights, to each arm's mean prediction. Arrays are (R, n)."""
 
     arms: int
     arm: Ints
@@ -39,12 +34,14 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Leveraged:
+    """Influence values that are corrected for leverage, with the noise and the size of the fit behind them."""
+
     influence_values: Floats  # (R, arms, n)
     fit_noise: Floats  # (R, arms, arms)
     coefficients: Floats  # (R,)
 
     def finite_sample(self, arm_free: Floats, patients: Numbers) -> FiniteSample:
-        """`patients` (R,) counts the residuals."""
+        """Adds the influence that is `arm_free` (R, arms, n), and the number of `patients` (R,) who have a residual."""
         each = np.ones(arm_free.shape[1])
         return FiniteSample(
             self.influence_values, arm_free, self.fit_noise, patients[:, None] * each, self.coefficients[:, None] * each
@@ -52,7 +49,11 @@ class Leveraged:
 
 
 def leveraged(residuals: Residuals, model: Predictions | None) -> Leveraged:
-    """Slopes whose leverages are not known are given the average one, on the residuals and again on the estimate."""
+    """Computes the influence values above, for the estimator with these residuals and this working model.
+
+    A model may have slopes whose leverages are not known, as after calibration. They are given the average leverage,
+    once for the residuals and once for the estimate.
+    """
     fit = _by_leverage(residuals, model.linearization if model else None)
     if model is None or model.other_slopes is None:
         return fit
@@ -105,28 +106,30 @@ def _with_coefficients(
     h: Floats,
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
-    """The influence values, and the sum of G_i Cov(beta) G_i'. `slopes` (R, arms, n) is each arm's d mean / d eta."""
+    """Computes the influence values (R, arms, n), and the fit's noise (R, arms, arms), the sum of G_i Cov(beta) G_i'.
+
+    G_i is the derivative by the coefficients of patient i's centred predictions, over n. `x` (R, p, n) is the design
+    matrix, and `slopes` (R, arms, n) holds d mean / d eta under each arm. The other names are as in the formula above.
+    """
     arms = slopes.shape[1]
     q = covariates.shape[1]
     fisher_weights = s * under_own_arm(slopes, arm)
     solved = inverse(weighted_products(x, fisher_weights, x), aliased) @ x  # J^-1 x_i
     inflation = hc2_factor(fisher_weights * (x * solved).sum(axis=1))
-    on_beta = (
-        solved * (s * (y - under_own_arm(h, arm)) * inflation)[:, None]
-    )  # each patient's influence on the coefficients
+    on_beta = solved * (s * (y - under_own_arm(h, arm)) * inflation)[:, None]  # the influence on the coefficients
     cov_beta = on_beta @ transposed(on_beta)
 
     # h_k depends only on arm k's intercept and slopes, so g_k is kept for those columns alone.
     columns = [[k, *(arms + np.arange(q) + (k * q if x.shape[1] > arms + q else 0))] for k in range(arms)]
     one_and_covariates = np.concatenate([np.ones((len(x), 1, x.shape[2])), covariates], axis=1)
-    share = population / population.sum(axis=1, keepdims=True)
+    averaging = population / population.sum(axis=1, keepdims=True)
     influence_values = []
     G = []
     for k in range(arms):
         g = slopes[:, k, None] * one_and_covariates
         w_k = w * (arm == k)
-        influence_values.append(w_k * r * inflation + combined(column_sums(g, share - w_k), on_beta[:, columns[k]]))
-        G.append((g - column_sums(g, share)[..., None]) * share[:, None])
+        influence_values.append(w_k * r * inflation + combined(column_sums(g, averaging - w_k), on_beta[:, columns[k]]))
+        G.append((g - column_sums(g, averaging)[..., None]) * averaging[:, None])
     noise = np.empty((len(x), arms, arms))
     for k, j in product(range(arms), repeat=2):
         noise[:, k, j] = (cov_beta[:, columns[k]][:, :, columns[j]] * (G[k] @ transposed(G[j]))).sum(axis=(1, 2))

@@ -13,6 +13,8 @@ from carcli.spec.checks.plan_rules import CANONICAL
 
 @dataclass(frozen=True)
 class Linearization:
+    """A fitted generalized linear model with its data, from which influence values are computed."""
+
     family: str
     link: str
     by_arm: bool
@@ -27,18 +29,18 @@ class Linearization:
 
     @property
     def slopes(self) -> Floats:
-        """(R, arms, n): the derivative of each prediction by its linear predictor."""
+        """The derivative (R, arms, n) of each prediction by its linear predictor."""
         slopes = mean_slope(self.predictions, self.link)
         return np.where(self.is_flat[..., None], 0.0, slopes) if self.is_flat.any() else slopes
 
     @property
     def fitted(self) -> Floats:
-        """(R, n): each patient's prediction under their own arm."""
+        """Each patient's prediction (R, n) under their own arm."""
         return under_own_arm(self.predictions, self.arm)
 
     @property
     def score_weights(self) -> Numbers:
-        """(R, n): what multiplies x times the residual in the score equations."""
+        """The factor (R, n) that multiplies x times the residual in the score equations."""
         if (self.family, self.link) in CANONICAL:
             return self.weights
         fitted = self.fitted
@@ -47,14 +49,10 @@ class Linearization:
         )
 
     def information(self) -> Floats:
-        """(R, p, p)"""
-        fitted = self.fitted
-        fisher = ratio_or_zero(
-            mean_slope(fitted, self.link) ** 2, variance_function(fitted, self.family, self.fit.dispersion)
-        )
-        return weighted_products(self.design, self.weights * fisher, self.design)
+        """Computes the Fisher information (R, p, p) of the coefficients."""
+        return weighted_products(self.design, self.score_weights * mean_slope(self.fitted, self.link), self.design)
 
-    def gradient(self, arm: int, shares: Floats) -> Floats:
-        """(R, p): the derivative, by the coefficients, of an arm's predictions averaged with `shares` (R, n)."""
+    def gradient(self, arm: int, weights: Floats) -> Floats:
+        """Differentiates an arm's mean prediction, taken with `weights` (R, n), by the coefficients, giving (R, p)."""
         design = arm_design(np.full_like(self.arm, arm), self.predictions.shape[1], self.covariates, self.by_arm)
-        return (design @ (shares * self.slopes[:, arm])[..., None])[..., 0]
+        return (design @ (weights * self.slopes[:, arm])[..., None])[..., 0]

@@ -28,7 +28,7 @@ BOUNDED_LINKS = (  # finite coefficients can give a mean on the edge of the fami
 
 
 def mean_slope(mean: Floats, link: str) -> Floats:
-    """The derivative of the mean by the linear predictor."""
+    """Computes the derivative of the mean by the linear predictor, from the mean."""
     if link == "logit":
         return mean * (1 - mean)
     if link == "probit":
@@ -39,7 +39,7 @@ def mean_slope(mean: Floats, link: str) -> Floats:
 
 
 def variance_function(mean: Floats, family: str, dispersion: Floats | None) -> Floats:
-    """`dispersion` (R,) is the negative binomial's."""
+    """Computes the family's variance at each mean (R, n). Only the negative binomial uses `dispersion` (R,)."""
     if family == "binomial":
         return mean * (1 - mean)
     if family == "negative_binomial" and dispersion is not None:

@@ -12,7 +12,7 @@ from carcli.estimation.models.linearization import Linearization
 
 @dataclass(frozen=True)
 class Patients:
-    """Arrays are (R, n). Everyone is predicted, and those with a positive weight are learnt from."""
+    """A working model's data, as arrays (R, n). It is fitted to those with a positive weight, and predicts all."""
 
     arms: tuple[str, ...]
     arm: Ints
@@ -23,16 +23,19 @@ class Patients:
 
     @classmethod
     def of(cls, sample: Sample, weights: Numbers) -> "Patients":
+        """Takes a sample's arms, covariates and outcome, to be fitted with these weights."""
         return cls(sample.assignment.arms, sample.assignment.arm, sample.covariates, sample.outcome, weights)
 
 
 @dataclass(frozen=True)
 class Predictions:
+    """Each patient's predicted outcome under every arm, with the diagnostics of the fit."""
+
     under_arm: Floats  # (R, arms, n)
     linearization: Linearization | None = None  # how they depend on the outcomes, if the model has coefficients
     failures: tuple[Diagnostic, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
-    other_slopes: Numbers | None = None  # (R,): how many more were fitted to the same outcomes than it has
+    other_slopes: Numbers | None = None  # (R,): slopes fitted to the same outcomes, beyond the linearization's
 
 
 WorkingModel = Callable[[Patients], Predictions]

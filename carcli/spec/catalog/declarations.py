@@ -14,6 +14,7 @@ Implementation = str | Callable[..., Any]
 
 
 def loaded(implementation: Implementation) -> Callable[..., Any]:
+    """Returns the function, importing it first if it was declared by name."""
     if not isinstance(implementation, str):
         return implementation
     module, function = implementation.split(":")

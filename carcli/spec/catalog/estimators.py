@@ -11,6 +11,8 @@ AT_HORIZON = ("rmst_difference", "survival_difference")
 
 @dataclass(frozen=True)
 class Estimator:
+    """An estimator's function, what it accepts, and the words that describe it in a report."""
+
     name: str
     function: Implementation  # (sample, plan, solver) -> Estimate
     words: str  # completes "It is estimated by ..."

@@ -15,30 +15,31 @@ class Measure:
     heading: str  # of a column of effects
     words: str  # completes "The estimand is ..."
     quantity: str  # what is higher in one arm than in another
-    scale: Literal["identity", "log", "logit", "win_odds"] = (
-        "identity"  # the effect is a difference of means on this scale
-    )
+    scale: Literal["identity", "log", "logit", "win_odds"] = "identity"  # on which the effect is a difference of means
     is_ratio: bool = False  # the effect is a logarithm, and is shown as a ratio
     is_proportion: bool = False  # each arm's mean lies within 0 and 1
     needs_horizon: bool = False
     needs_exposure: bool = False
     compares_ranks: bool = False  # it comes from two arms' whole distributions, and lies within -1 and 1 before `scale`
     rises_with_outcome: bool = True
-    is_of_benefit: bool = False  # it is turned, so that a larger effect is always better
+    is_of_benefit: bool = False  # its sign follows outcome.better, so that a larger effect is always better
     mean_heading: str = "Mean"
 
     @property
     def plain(self) -> str:
-        """The estimand that stands in where this ratio is undefined."""
+        """The name of the estimand to suggest where this ratio is undefined."""
         return "net_benefit" if self.compares_ranks else "rate_difference" if self.needs_exposure else "difference"
 
     @property
     def count_is_information(self) -> bool:
-        """Whether a look's count measures its information. A rate's grows with exposure, and a horizon's with time."""
+        """Whether information is proportional to a look's count of patients or events.
+
+        It is not for a rate, whose information grows with exposure, nor at a horizon, where it grows with follow-up.
+        """
         return not (self.needs_exposure or self.needs_horizon)
 
     def largest(self, horizon: float | None) -> float:
-        """The size that no effect can reach."""
+        """Returns the bound that the size of an effect cannot reach, which may be infinite."""
         if self.is_ratio:
             return math.inf
         return 1 if self.is_proportion or self.compares_ranks else horizon or math.inf
@@ -46,6 +47,8 @@ class Measure:
 
 @dataclass(frozen=True)
 class OutcomeType:
+    """A type of outcome: how it is read, which estimands it has, and how a benefit is worded."""
+
     name: str
     reader: Implementation  # (frame, plan, rows) -> data.outcomes.Outcomes
     measures: tuple[Measure, ...]  # the first is the default
@@ -57,6 +60,7 @@ class OutcomeType:
     has_levels: bool = False
 
     def measure(self, name: str) -> Measure:
+        """Finds one of this type's estimands by its name."""
         return next(measure for measure in self.measures if measure.name == name)
 
 
@@ -198,5 +202,5 @@ OUTCOME_TYPES = {
 
 
 def measures_by_name() -> dict[str, Measure]:
-    """One of each name, for what does not depend on the outcome's type."""
+    """Returns one estimand of each name, for questions that do not depend on the type of outcome."""
     return {measure.name: measure for declared in OUTCOME_TYPES.values() for measure in declared.measures}

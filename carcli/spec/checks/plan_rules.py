@@ -1,4 +1,4 @@
-"""Combinations of keys that are refused. Keys are blamed relative to the analysis."""
+"""The combinations of keys that are refused within one analysis. An error's key is relative to that analysis."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -19,12 +19,14 @@ NO_LEARNERS = (
 
 
 def check_trial(spec: Spec, is_platform: bool) -> None:
+    """Refuses data.where on a platform's sub-study, which would leave its probabilities wrong."""
     if is_platform and label_key(spec.data.substudy) in map(label_key, spec.data.where):
         problem = "would leave the probabilities of the whole platform in use. Choose sub-studies with subset instead."
         raise refusal("data.where", f"choosing rows by {quoted(spec.data.substudy)} {problem}")
 
 
 def check_plan(plan: Plan, spec: Spec) -> None:
+    """Raises a SpecError for the first setting that does not suit the plan's outcome, estimator or design."""
     _check_outcome(plan)
     _check_working_model(plan, spec)
     _check_learner(plan)
@@ -37,12 +39,20 @@ def check_plan(plan: Plan, spec: Spec) -> None:
 
 
 def refusal(key: str, problem: str) -> SpecError:
+    """Makes the error that blames a dotted key, such as inference.margin."""
     return SpecError(tuple(key.split(".")), problem)
 
 
 def those_that(have: Callable[[Estimator], bool]) -> str:
+    """Lists, for a message, the estimators that have this property."""
     *others, last = (name for name, estimator in ESTIMATORS.items() if have(estimator))
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def _require(plan: Plan, key: str, accepts: Callable[[Estimator], bool]) -> None:
+    """Refuses a key that the plan's estimator does not accept, and names the estimators that do."""
+    if not accepts(plan.estimator):
+        raise refusal(key, f"is for {those_that(accepts)}, not {plan.estimator.name}. Set it in those analyses only.")
 
 
 def _check_outcome(plan: Plan) -> None:
@@ -59,16 +69,10 @@ def _check_outcome(plan: Plan) -> None:
         raise refusal("outcome.better", problem)
     if measure.needs_exposure and not outcome.exposure:
         raise refusal("outcome", f"{measure.name} needs each patient's time at risk. Name its column in exposure.")
-    if (
-        outcome.exposure
-        and not measure.needs_exposure
-        and any(other.needs_exposure for other in plan.outcome_type.measures)
-    ):
-        problem = (
-            f"{measure.name} would ignore the exposure. Use log_rate_ratio or "
-            "rate_difference, or clear outcome.exposure."
-        )
-        raise refusal("estimand", problem)
+    has_rates = any(other.needs_exposure for other in plan.outcome_type.measures)
+    if outcome.exposure and has_rates and not measure.needs_exposure:
+        remedy = "Use log_rate_ratio or rate_difference, or clear outcome.exposure."
+        raise refusal("estimand", f"{measure.name} would ignore the exposure. {remedy}")
     if outcome.levels and outcome.better == "lower":
         raise refusal(
             "outcome.better",
@@ -84,7 +88,7 @@ def _check_outcome(plan: Plan) -> None:
 
 
 def _adjusted_for(plan: Plan, spec: Spec) -> set[str]:
-    """The keys of the columns that any model uses, and of those from which they are derived."""
+    """Collects the label keys of the columns that any model uses, and of those from which they are derived."""
     model = plan.model
     terms = (*plan.terms, *model.stratify, *(plan.missing.model_covariates or ()), *plan.platform.post_strata)
     return {key for term in terms for part in term.split(":") for key in ancestors(part.strip(), spec.derive)}
@@ -123,17 +127,13 @@ def _check_working_model(plan: Plan, spec: Spec) -> None:
 
 def _check_learner(plan: Plan) -> None:
     model = plan.model
-    name = plan.estimator.name
-    if model.calibrate and not plan.estimator.calibrates_jointly:
-        others = those_that(lambda other: other.calibrates_jointly)
-        raise refusal("working_model.calibrate", f"is for {others}, not {name}. Set it in those analyses only.")
+    if model.calibrate:
+        _require(plan, "working_model.calibrate", lambda estimator: estimator.calibrates_jointly)
     if not plan.has_learner:
         if model.tuning.model_dump(exclude_none=True):
             raise refusal("working_model.tuning", "is for a learner. Name one, or remove this.")
         return
-    if not plan.estimator.takes_learner:
-        others = those_that(lambda other: other.takes_learner)
-        raise refusal("working_model.learner", f"is for {others}, not {name}. Set it in those analyses only.")
+    _require(plan, "working_model.learner", lambda estimator: estimator.takes_learner)
     if model.family or model.link:
         raise refusal("working_model", f"family and link are for a glm, not {model.learner}. Remove them.")
     if find_spec("sklearn") is None:
@@ -149,11 +149,8 @@ def _check_subgroups(plan: Plan, spec: Spec) -> None:
         drawn.append(spec.data.substudy)
     for factor in plan.subgroups:
         if set(ancestors(factor.column, spec.derive)) & set(map(label_key, drawn)):
-            problem = (
-                f"{quoted(factor.column)} is not known before randomization, so its "
-                "levels are not randomized comparisons."
-            )
-            raise refusal("subgroups", f"{problem} Use baseline columns.")
+            problem = "is not known before randomization, so its levels are not randomized comparisons."
+            raise refusal("subgroups", f"{quoted(factor.column)} {problem} Use baseline columns.")
 
 
 def _check_inference(plan: Plan) -> None:
@@ -187,8 +184,8 @@ def _check_platform(plan: Plan, spec: Spec) -> None:
     estimator = plan.estimator
     substudy = label_key(spec.data.substudy)
     remedy = f"not {estimator.name}. Set it in those analyses only."
-    if platform.calibrate and not estimator.calibrates:
-        raise refusal("platform.calibrate", f"is for {those_that(lambda other: other.calibrates)}, {remedy}")
+    if platform.calibrate:
+        _require(plan, "platform.calibrate", lambda other: other.calibrates)
     takes_post_strata = estimator.takes in ("strata", "covariates") or POST_STRATUM in plan.model.covariates
     if platform.post_strata and not (takes_post_strata or platform.calibrate or plan.model.calibrate):
         raise refusal("platform.post_strata", f"is for the post-stratified estimators and for calibrate, {remedy}")
