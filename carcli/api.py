@@ -27,18 +27,17 @@ def analyze(
     final: bool = False,
     previous: str | PathLike[str] | Results | None = None,
 ) -> Results:
-    """Analyse a trial. `spec` is a path or a mapping; `data` replaces the spec's data file.
+    """Analyse a trial. `spec` is a path or a mapping, and `data` replaces the spec's data file.
 
-    `stage_complete` accepts a stage that ended short of its planned size. With looks, `final` makes this one the last,
-    and `previous` gives the results of the one before, or their folder.
+    `stage_complete` accepts a stage that ended short of its planned size. In a trial with looks, `final` makes this
+    look the last, and `previous` gives the results of the look before, or the folder that holds them.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
     from carcli.output.words.conclusions import with_conclusions
     from carcli.spec.loading import load_spec
 
-    results = _warned(
-        with_conclusions(analyze_trial(*load_spec(spec), data, stage_complete, is_final=final, previous=previous))
-    )
+    analysed = analyze_trial(*load_spec(spec), data, stage_complete, is_final=final, previous=previous)
+    results = _issue_warnings(with_conclusions(analysed))
     raise_if_incomplete(results)
     return results
 
@@ -62,7 +61,7 @@ def randomize(
 
     earlier = history if isinstance(history, list | tuple) else [history]
     kept = None if keep is None else [label_of(arm) for arm in (keep if isinstance(keep, list | tuple) else [keep])]
-    return _warned(randomize_patients(*load_spec(spec), patients, seed, earlier, kept, stage))
+    return _issue_warnings(randomize_patients(*load_spec(spec), patients, seed, earlier, kept, stage))
 
 
 def simulate(
@@ -75,7 +74,10 @@ def simulate(
     target_power: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
 ) -> Results:
-    """Simulate operating characteristics. Finished work is kept in the file `checkpoint`, and reused from it."""
+    """Simulate a design's operating characteristics, or with `target_power` find the size that has that power.
+
+    Finished work is saved in the file `checkpoint`, so that an interrupted run can resume from it.
+    """
     from carcli.output.words.simulation_conclusions import with_conclusions
     from carcli.simulation.running import Execution
     from carcli.simulation.simulate import simulate_study
@@ -83,7 +85,7 @@ def simulate(
 
     execution = Execution(workers, scheduler, Path(checkpoint) if checkpoint else None)
     loaded = load_with_flags(spec, {"replicates": replicates, "seed": seed})
-    return _warned(with_conclusions(simulate_study(*loaded, execution, target_power)))
+    return _issue_warnings(with_conclusions(simulate_study(*loaded, execution, target_power)))
 
 
 def size(
@@ -94,17 +96,17 @@ def size(
     seed: int | None = None,
     workers: int | None = None,
 ) -> Results:
-    """Find the size, or the power, from the spec's `assume`. To `confirm` it, that design is then simulated."""
+    """Find the sample size, or the power, from the spec's `assume`. With `confirm`, a simulation checks it."""
     from carcli.output.words.protocol_paragraph import with_paragraphs
     from carcli.simulation.running import Execution
     from carcli.sizing.size import Sizing
     from carcli.spec.loading import load_spec
 
     sizing = Sizing(*load_spec(spec), replicates, seed)
-    return _warned(with_paragraphs(sizing.confirmed(Execution(workers)) if confirm else sizing.by_formula()))
+    return _issue_warnings(with_paragraphs(sizing.confirmed(Execution(workers)) if confirm else sizing.by_formula()))
 
 
-def _warned(results: Results) -> Results:
+def _issue_warnings(results: Results) -> Results:
     for notice in results.warnings:
         warnings.warn(notice.message, CarcliWarning, stacklevel=3)
     return results

@@ -58,7 +58,7 @@ class Notice:
 
 
 class SubgroupNotice(Notice):
-    """One that concerns levels of a subgroup, and not the trial's result."""
+    """A warning about the levels of a subgroup, which does not bear on the trial's main result."""
 
 
 class Notices:
@@ -68,6 +68,7 @@ class Notices:
         self._seen: dict[Notice, None] = {}
 
     def add(self, code: str, message: str, kind: type[Notice] = Notice) -> None:
+        """Record a warning, unless the same one has been recorded already."""
         self._seen[kind(code, message)] = None
 
     def __iter__(self) -> Iterator[Notice]:
@@ -75,29 +76,34 @@ class Notices:
 
 
 def dotted(key: KeyPath) -> str:
+    """A key's path as messages write it, such as `strata[0].cuts`."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key).removeprefix(".")
 
 
 def quoted(text: object) -> str:
+    """A value in double quotes for a message, on one line and cut short if it is long."""
     shown = str(text).replace("\n", "\\n")
     return f'"{shown}"' if len(shown) <= 80 else f'"{shown[:77]}..."'
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
+    """The items with commas between them. Any beyond the first `most` are only counted."""
     shown = [str(item)[:80] for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun in the singular or the plural, such as "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
-    """' Did you mean ...?' for the nearest option, or nothing."""
+    """The sentence " Did you mean ...?" with the nearest option, or an empty string if none is near."""
     by_lower_case = {option.lower(): option for option in options}
     nearest = difflib.get_close_matches(word.lower()[:200], by_lower_case, n=1)
     return f" Did you mean {quoted(by_lower_case[nearest[0]])}?" if nearest else ""
 
 
 def not_an_arm(name: str, arms: Sequence[str]) -> str:
+    """The message for a name that is not one of the arms, with a suggestion if it is near one."""
     return f"{quoted(name)} is not one of the arms ({listed(arms)}).{suggestion(name, arms)}"

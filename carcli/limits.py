@@ -1,4 +1,4 @@
-"""Sizes beyond which carcli refuses, rather than running out of time or memory. Listed in docs/data.md."""
+"""The sizes beyond which carcli refuses, rather than run out of time or memory. docs/data.md lists them."""
 
 SPEC_BYTES = 1_000_000
 YAML_NODES = 100_000  # after aliases are expanded
@@ -19,7 +19,7 @@ VISITS = 30
 RATIO_SUM = 100
 BLOCK_SIZE = 1_000
 STRATIFICATION_FACTORS = 20
-MEASUREMENTS = 10  # that a design balances
+MEASUREMENTS = 10  # continuous covariates that a design balances
 CUTS = 1_000
 STRATA = 100_000
 SUBGROUP_LEVELS = 40

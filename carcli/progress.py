@@ -1,4 +1,4 @@
-"""Lets long work deep in an analysis say how far it is, to whoever is listening."""
+"""Lets a long computation report its progress without knowing whether anything displays it."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -7,5 +7,6 @@ listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("liste
 
 
 def report(task: str, done: int, total: int) -> None:
+    """Tell the listener, if there is one, that `done` of a task's `total` steps are finished."""
     if listen := listener.get():
         listen(task, done, total)

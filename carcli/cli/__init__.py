@@ -1,1 +1,1 @@
-"""One module per command: flags in, one library call, output."""
+"""The command line. Each command has a module, which reads the flags, calls the library and writes the output."""

@@ -35,9 +35,9 @@ def analyze(
     as_json: common.JsonOption = False,
     strict: common.StrictOption = False,
 ) -> None:
-    """Estimate and test the effects.
+    """Estimate and test the treatment effects.
 
-    With stages or looks, also give the interim or the final decision.
+    In a trial with stages or looks, also give the interim or the final decision.
     """
     from carcli.analysis.analyze import analyze_trial, raise_if_incomplete
     from carcli.output import terminal
@@ -71,7 +71,7 @@ def analyze(
             )
         )
     if previous:
-        folder = _next_to(previous, out, folder, results.provenance.get("look", {}).get("number", "next"))
+        folder = _folder_for_look(previous, out, folder, results.provenance.get("look", {}).get("number", "next"))
     results, extras = common.with_extra_files(results, standalone_plots, report, docx)
     if codes:
         refuse_leaks(results, extras)
@@ -83,8 +83,8 @@ def analyze(
     common.exit_on_warning(results, strict)
 
 
-def _next_to(previous: Path, out: Path | None, usual: Path, number: object) -> Path:
-    """A look never takes the place of the one that it reads."""
+def _folder_for_look(previous: Path, out: Path | None, usual: Path, number: object) -> Path:
+    """The folder for this look's results, which must not be the one that holds the previous look's."""
     folder = out or usual.with_name(f"{usual.name}-look-{number}")
     if folder.resolve() == (previous if previous.is_dir() else previous.parent).resolve():
         raise InputError(f"--out: {folder} holds the look before, which would be lost. Choose another folder.")

@@ -45,10 +45,11 @@ def _options(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and turn any error into a message and an exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a label must not fail on a narrow code page
-    with suppress(ValueError):  # only the main thread may
+    with suppress(ValueError):  # only the main thread may set a handler
         signal.signal(signal.SIGTERM, _terminate)
     try:
         app(arguments, prog_name="carcli")
@@ -63,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _terminate(number: int, frame: object) -> None:
-    """Python's default would end at once, and leave the workers running."""
+    """Exit by an exception, so that workers are stopped. Python's default would leave them running."""
     sys.exit(128 + number)
 
 

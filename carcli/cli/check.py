@@ -7,9 +7,9 @@ def check(
     as_json: common.JsonOption = False,
     strict: common.StrictOption = False,
 ) -> None:
-    """Validate the spec and its data.
+    """Check the spec and its data.
 
-    Describes the planned analysis, and shows no outcome by arm.
+    The planned analysis is described, and no outcome is shown by arm.
     """
     from carcli.output import terminal
     from carcli.output.files.result_files import json_text

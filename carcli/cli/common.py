@@ -39,6 +39,7 @@ StageOption = Annotated[int | None, typer.Option(metavar="N", help="With --keep:
 
 
 def out_folder(out: Path | None, spec: Path, command: str) -> Path:
+    """The folder for a command's results, checked to be writable before any work is done."""
     from carcli.output.files.result_files import check_writable
 
     folder = out or Path("results") / spec.stem / command
@@ -47,10 +48,12 @@ def out_folder(out: Path | None, spec: Path, command: str) -> Path:
 
 
 def comma_list(text: str) -> list[str]:
+    """Split a flag's value at its commas."""
     return [part.strip() for part in text.split(",") if part.strip()]
 
 
 def column_values(pairs: Iterable[str] | None) -> dict[str, str]:
+    """Parse arguments of the form COLUMN=VALUE into a dictionary."""
     values: dict[str, str] = {}
     for pair in pairs or ():
         name, equals, value = pair.partition("=")
@@ -65,7 +68,7 @@ def column_values(pairs: Iterable[str] | None) -> dict[str, str]:
 def with_extra_files(
     results: AnyResults, plots_of: Callable[[ShownResults], Iterable[Plot]], report: bool, docx: bool
 ) -> tuple[AnyResults, dict[str, bytes]]:
-    """The plots and the report, and the results with any warning that drawing them gave."""
+    """Render the plots and any reports. Return the results with any warning about fonts, and the files by name."""
     from carcli.output.people.labelled import labelled
 
     extras = {}
@@ -123,6 +126,7 @@ def deliver(
 
 
 def exit_on_warning(results: Results, strict: bool) -> None:
+    """Under --fail-on-warning, exit with code 4 if there is a warning that the spec does not accept."""
     from carcli.output.terminal import say
 
     accepted = results.spec["accept_warnings"]

@@ -34,12 +34,8 @@ def enroll(
     from carcli.spec.loading import load_spec
 
     pairs = list(arguments or ())
-    spec = (
-        Path(pairs.pop(0))
-        if pairs and ("=" not in pairs[0] or pairs[0].endswith((".yaml", ".yml")))
-        else common.DEFAULT_SPEC
-    )
-    loaded, source = load_spec(spec)
+    names_spec = pairs and ("=" not in pairs[0] or pairs[0].endswith((".yaml", ".yml")))
+    loaded, source = load_spec(Path(pairs.pop(0)) if names_spec else common.DEFAULT_SPEC)
     about_spec = list(source.notices())
     terminal.warn(about_spec)  # before any of its labels is recorded
     done = events.enroll(loaded, source, ledger, patient, common.column_values(pairs), seed)
@@ -52,10 +48,8 @@ def enroll(
     if as_json:
         print(json.dumps(asdict(done), indent=2))
     else:
-        print(
-            terminal.printable(f"{done.id}: {done.arm}" + (f" (sub-study {done.substudy})" if done.substudy else "")),
-            flush=True,
-        )
+        substudy = f" (sub-study {done.substudy})" if done.substudy else ""
+        print(terminal.printable(f"{done.id}: {done.arm}{substudy}"), flush=True)
     terminal.warn(notice for notice in done.warnings if notice not in about_spec)
     stratum = "".join(f", {condition(name, level)}" for name, level in done.levels.items())
     terminal.say(

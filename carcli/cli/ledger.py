@@ -27,7 +27,7 @@ def verify(
         typer.Option("--hash", metavar="HASH", help="A hash noted earlier, which must still be in the chain."),
     ] = None,
 ) -> None:
-    """Check the chain and replay every allocation."""
+    """Check the hashes and replay every allocation."""
     from carcli.randomization.ledger import audit
 
     replay = audit.verify(ledger, known_hash)
@@ -44,16 +44,15 @@ def export(
         Path | None, typer.Option(metavar="PATH", help="A .csv file, or a folder for ledger.csv.  [default: stdout]")
     ] = None,
 ) -> None:
-    """Verify, then write the allocations as CSV."""
+    """Verify a ledger and write its allocations as CSV."""
     from carcli.output import terminal
     from carcli.output.files import result_files
     from carcli.randomization.ledger import audit
 
     text = result_files.csv_text(audit.export(ledger))
     if out is None:
-        sys.stdout.buffer.write(
-            (terminal.printable(text.replace("\r\n", "\n")) if sys.stdout.isatty() else text).encode()
-        )
+        shown = terminal.printable(text.replace("\r\n", "\n")) if sys.stdout.isatty() else text
+        sys.stdout.buffer.write(shown.encode())
         return
     path = out if out.suffix.lower() == ".csv" else out / "ledger.csv"
     if path.exists() and path.samefile(ledger):
@@ -74,9 +73,8 @@ def open_stage(
     from carcli.randomization.ledger import events
 
     record = events.open_stage(ledger, common.comma_list(keep), stage)
-    _recorded(
-        f"Stage {record.body.get('stage', 2)} is open to the control and {', '.join(record.body['keep'])}.", record
-    )
+    kept = ", ".join(record.body["keep"])
+    _print_saved(f"Stage {record.body.get('stage', 2)} is open to the control and {kept}.", record)
 
 
 @app.command()
@@ -89,10 +87,8 @@ def correct(
     """Record a patient's true stratum."""
     from carcli.randomization.ledger import events
 
-    _recorded(
-        f"Corrected {patient}. The allocation stands.",
-        events.correct(ledger, patient, common.column_values(values), reason),
-    )
+    record = events.correct(ledger, patient, common.column_values(values), reason)
+    _print_saved(f"Corrected {patient}. The allocation stands.", record)
 
 
 @app.command()
@@ -100,7 +96,7 @@ def mistake(ledger: Ledger, patient: Patient, reason: Reason) -> None:
     """Mark an enrollment as a mistake."""
     from carcli.randomization.ledger import events
 
-    _recorded(f"Marked {patient} as a mistake. The allocation stands.", events.mark_mistake(ledger, patient, reason))
+    _print_saved(f"Marked {patient} as a mistake. The allocation stands.", events.mark_mistake(ledger, patient, reason))
 
 
 @app.command()
@@ -113,10 +109,10 @@ def amend(ledger: Ledger, reason: Reason, spec: common.SpecArgument = common.DEF
     loaded, source = load_spec(spec)
     terminal.warn(source.notices())
     record, changes = events.amend(loaded, source, ledger, reason)
-    _recorded("\n".join(["Amended the design:", *changes]), record)
+    _print_saved("\n".join(["Amended the design:", *changes]), record)
 
 
-def _recorded(message: str, record: Record) -> None:
+def _print_saved(message: str, record: Record) -> None:
     from carcli.output.terminal import printable
     from carcli.randomization.ledger.store import SHORT_HASH
 

@@ -29,7 +29,8 @@ def lists(
 ) -> None:
     """Write allocation lists in advance.
 
-    One list for each stratum, for cr and strpb. Several design.block_sizes are drawn at random.
+    Each stratum gets a list of its own, under cr or strpb. If design.block_sizes has several sizes, each block's size
+    is drawn at random.
     """
     from carcli.output.summaries.allocation_summary import lists_blocks
     from carcli.randomization.lists import make_lists
@@ -37,7 +38,6 @@ def lists(
 
     folder = common.out_folder(out, spec, "lists")
     kept = None if keep is None else common.comma_list(keep)
-    results = make_lists(
-        *load_spec(spec), per_stratum, seed, kept, group_column if form is Format.redcap else None, stage
-    )
+    redcap_group = group_column if form is Format.redcap else None
+    results = make_lists(*load_spec(spec), per_stratum, seed, kept, redcap_group, stage)
     common.deliver(results, folder, lists_blocks(results), as_json, strict)

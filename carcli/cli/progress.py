@@ -7,25 +7,18 @@ from typing import Any
 from carcli import progress
 
 
-def _bar(*counted: str) -> Any:
+def _bar(*unit: str) -> Any:
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
     console = Console(stderr=True)
-    columns: tuple[Any, ...] = (
-        "{task.description}",
-        BarColumn(),
-        MofNCompleteColumn(),
-        *counted,
-        TimeRemainingColumn(),
-        "left",
-    )
+    columns: list[Any] = ["{task.description}", BarColumn(), MofNCompleteColumn(), *unit, TimeRemainingColumn(), "left"]
     return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
 
 
 @contextmanager
 def analysis_progress() -> Iterator[None]:
-    """A bar for each kind of long work, while it lasts."""
+    """Show a bar for each long computation of an analysis, for as long as it runs."""
     with _bar() as bar:
         tasks = {}
 
@@ -45,6 +38,7 @@ def analysis_progress() -> Iterator[None]:
 
 @contextmanager
 def simulation_progress() -> Iterator[Callable[[int, int, int], None]]:
+    """Show a bar, and yield the function that updates it with the trials done, their total and those resumed."""
     with _bar("trials,") as bar:
         task = bar.add_task("Preparing", total=None)
 

@@ -31,8 +31,8 @@ def randomize(
 ) -> None:
     """Allocate a file of patients in row order.
 
-    Flags override the spec. --design, --patients, --arms and --strata together need no spec, and then trial.yaml is
-    not read unless it is named.
+    Flags override the spec. No spec is needed if --design, --patients, --arms and --strata are all given, and
+    trial.yaml is then read only if it is named.
     """
     from carcli.output.summaries.allocation_summary import randomize_blocks
     from carcli.randomization.batch import randomize_patients

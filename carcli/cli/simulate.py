@@ -42,7 +42,7 @@ def simulate(
     An interrupted run resumes when the same command is run again.
     """
     from carcli.output import terminal
-    from carcli.output.files import result_files
+    from carcli.output.files.result_files import columns_of, csv_text, save_files
     from carcli.output.files.spec_files import spec_file
     from carcli.output.people.labelled import labelled
     from carcli.output.plots.simulation_plots import simulation_plots
@@ -60,9 +60,7 @@ def simulate(
                 f"--write-trial: {write_trial} exists, and could be real data. Remove it, or name another file."
             )
         trial = simulated_trial(*loaded, scenario, 1 if replicate is None else replicate, look)
-        result_files.save_files(
-            write_trial.parent, {write_trial.name: result_files.csv_text(result_files.columns_of(trial)).encode()}
-        )
+        save_files(write_trial.parent, {write_trial.name: csv_text(columns_of(trial)).encode()})
         terminal.say(f"Wrote {len(trial):,} simulated patients to {write_trial}.")
         return
     if (scenario, replicate, look) != (None, None, None):
@@ -76,9 +74,8 @@ def simulate(
         results = with_conclusions(simulate_study(*loaded, execution, target_power))
     results, extras = common.with_extra_files(results, simulation_plots, report, docx)
     for name, content in results.specs.items():
-        extras[name] = spec_file(
-            content, f"The design that was found for {100 * (target_power or 0):g}% power.", loaded[1], folder
-        )
+        heading = f"The design that was found for {100 * (target_power or 0):g}% power."
+        extras[name] = spec_file(content, heading, loaded[1], folder)
     common.deliver(results, folder, summary_blocks(labelled(results)), as_json, False, extras)
     (folder / CHECKPOINT).unlink(missing_ok=True)
     common.exit_on_warning(results, strict)

@@ -1,1 +1,1 @@
-"""Files and DataFrames to typed arrays."""
+"""Reads data files and DataFrames into typed arrays."""

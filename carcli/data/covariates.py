@@ -1,4 +1,4 @@
-"""Covariate terms to the columns of a design matrix."""
+"""Turns covariate terms into the columns of a design matrix."""
 
 import itertools
 import math
@@ -22,21 +22,23 @@ Columns = list[tuple[str, Floats]]
 
 @dataclass(frozen=True)
 class Covariates:
-    """Columns centred and scaled over the analysed patients, so that units do not matter, and 0 for the others."""
+    """The columns of a design matrix. They are standardized over the analysed patients, and are 0 for the others."""
 
     values: Floats  # (R, columns, n)
     names: tuple[str, ...]
 
     def emptied(self) -> "Covariates":
+        """A design matrix with no columns, for the same patients."""
         return Covariates(self.values[:, :0], ())
 
     def with_columns(self, columns: Floats, names: Sequence[str], analysed: Bools) -> "Covariates":
+        """A copy with `columns` (R, added, n) standardized and added at the end."""
         added = _standardized(np.array(columns, float), analysed)
         return Covariates(np.concatenate([self.values, added], axis=1), (*self.names, *names))
 
 
 class CovariateReader:
-    """Reads each column once, imputing if the plan says so, and remembers for whom."""
+    """Reads each covariate once, imputes it if the plan says so, and records whose values were `imputed`."""
 
     def __init__(self, frame: Frame, plan: Plan, eligible: Bools, analysed: Bools) -> None:
         self.frame = frame
@@ -49,6 +51,7 @@ class CovariateReader:
             frame.require(name, plan.key("working_model", "categorical"))
 
     def read(self, terms: Sequence[str], key: KeyPath) -> Covariates:
+        """The design matrix of the terms, with indicators for categories and products for terms such as a:b."""
         split = [_names_in(term, self.frame) for term in terms]
         in_model = {frozenset(), *map(frozenset, split)}
         columns: Columns = []
@@ -75,9 +78,8 @@ class CovariateReader:
         value = self._variables[name]
         if not isinstance(value, Text):
             return [(name, value)]
-        present = np.flatnonzero(
-            Text(np.broadcast_to(value.codes, self.analysed.shape)[self.analysed], value.labels).counts()
-        )
+        codes = np.broadcast_to(value.codes, self.analysed.shape)
+        present = np.flatnonzero(Text(codes[self.analysed], value.labels).counts())
         self._check_size(len(present) - 1, key)
         levels = present[1:] if drop_first and len(present) > 1 else present
         return [(f"{name}={value.labels[level]}", value.codes == level) for level in levels]
@@ -113,7 +115,7 @@ class CovariateReader:
 
 
 def lacks_baseline(frame: Frame, plan: Plan) -> Bools:
-    """The patients with a blank post-stratum, or a blank covariate that is not to be imputed."""
+    """Which patients (R, n) have a missing post-stratum, or a missing covariate that is not to be imputed."""
     terms = plan.terms if plan.estimator.adjusts and plan.missing.covariates == "error" else ()
     values = [_value_of(name, frame, plan) for term in terms for name in _names_in(term, frame) if name in frame]
     values += [frame.categories(name) for name in plan.platform.post_strata if name in frame]
@@ -130,6 +132,7 @@ def _names_in(term: str, frame: Frame) -> tuple[str, ...]:
 
 
 def _standardized(matrix: Floats, analysed: Bools) -> Floats:
+    """Centre and scale each column in place, so that units do not matter. A constant column becomes 0."""
     everyone = analysed.all()
     count = np.maximum(analysed.sum(axis=1), 1)[:, None, None]
     if not everyone:

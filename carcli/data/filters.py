@@ -1,4 +1,4 @@
-"""Rows chosen by their values: `data.where` and `subset`."""
+"""Selects rows by their values, for `data.where` and `subset`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,10 @@ _CONDITION = re.compile(r"(<=?|>=?|!=|==?|[≤≥])\s*(.+)")
 
 
 def selected(frame: Frame, filters: Mapping[str, Sequence[str]], key: KeyPath, allow_missing: bool) -> Bools:
-    """The rows that hold one of the listed values in each column."""
+    """Which rows (R, n) hold one of the listed values in every column.
+
+    A listed value that no row holds gives a warning. It is an error if no row is selected.
+    """
     rows = np.ones(frame.shape, bool)
     for name, values in filters.items():
         frame.require(name, (*key, name))
@@ -47,6 +50,7 @@ def _condition_hint(name: str, value: str) -> str:
 
 
 def rows_where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
+    """The table with only the rows that pass `data.where`."""
     if not filters:
         return table
     rows = selected(table, filters, ("data", "where"), True)
@@ -55,6 +59,7 @@ def rows_where(table: Table, filters: Mapping[str, Sequence[str]]) -> Table:
 
 
 def warn_of_blanks(table: Table, filters: Mapping[str, Sequence[str]], among: Bools | bool = True) -> None:
+    """Warn of rows that `data.where` left out only because a column was blank."""
     columns = {name: table.categories(name, values) for name, values in filters.items()}
     not_ruled_out = np.all([text.codes < len(filters[name]) for name, text in columns.items()], axis=0)
     for name, text in columns.items():
@@ -69,7 +74,7 @@ def warn_of_blanks(table: Table, filters: Mapping[str, Sequence[str]], among: Bo
 
 
 def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id_column: str) -> None:
-    """A filter on a column that varies within patients chooses among their rows, and may leave someone with none."""
+    """Warn of patients who have no row left after a filter on a column that varies within patients."""
     ids = as_text(table.stored(id_column))
     patient = ids.codes[0]
     in_trial = patient >= 0

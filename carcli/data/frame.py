@@ -14,7 +14,7 @@ from carcli.spec.text.labels import Text, Value, as_text, find_label, is_missing
 
 
 class Frame:
-    """Columns that are already typed, as simulated ones are. `Table` adds the parsing of cells."""
+    """Columns that are already typed, as simulated ones are. The subclass `Table` parses the cells of a file."""
 
     name = "the simulated data"
 
@@ -27,15 +27,12 @@ class Frame:
         return self.find(name) is not None
 
     def indexed(self, index: Any) -> "Frame":
-        """Some replicates or patients, or the patients in another order."""
-        columns: dict[str, Value] = {
-            name: Text(value.codes[index], value.labels) if isinstance(value, Text) else value[index]
-            for name, value in self.columns.items()
-        }
+        """A frame with every column indexed by `index`, which selects or reorders replicates or patients."""
+        columns: dict[str, Value] = {name: value[index] for name, value in self.columns.items()}
         return Frame(columns, np.broadcast_to(False, self.shape)[index].shape, self.notices)
 
     def find(self, name: str) -> str | None:
-        """The column's own spelling of a name in the spec."""
+        """The frame's own spelling of a column that the spec names, or None if it has no such column."""
         if name in self.columns:
             return name
         names = list(self.columns)
@@ -43,11 +40,13 @@ class Frame:
         return None if position is None else names[position]
 
     def require(self, name: str, key: KeyPath) -> None:
+        """Refuse the spec at `key` if there is no such column, and suggest the nearest name."""
         if name not in self:
             hint = suggestion(name, self.columns) or f" Its columns are {listed(self.columns) or 'none'}."
             raise SpecError(key, f"there is no column {quoted(name)} in {self.name}.{hint}")
 
     def stored(self, name: str) -> Value:
+        """The column as it is held, without parsing or checks."""
         return self.columns[self.find(name) or name]
 
     def value(self, name: str) -> Value:
@@ -55,24 +54,26 @@ class Frame:
         return self.stored(name)
 
     def numbers(self, name: str) -> Floats:
+        """The column as numbers, with NaN for missing values. Text is refused."""
         value = self.stored(name)
         if isinstance(value, Text):
             self.reject(value.codes >= 0, name, "holds text where numbers are needed.")
         return value
 
     def dates(self, name: str) -> Floats:
+        """The column as days since 1970, with NaN for missing values."""
         return self.numbers(name)
 
     def categories(self, name: str, declared: Sequence[str] = ()) -> Text:
-        """The column as labels: first those declared, in their order, then any others that occur, sorted."""
+        """The column as labels. The `declared` ones come first, in their order, and any others follow, sorted.
+
+        Spellings of one label are merged under the most frequent, and markers such as NA become missing values.
+        """
         stored = self.stored(name)
-        are_plain_numbers = not isinstance(stored, Text) and not self.has_value_labels(name)
-        if (
-            declared
-            and are_plain_numbers
-            and (number_codes := _codes_of_numbers(np.asarray(stored), declared)) is not None
-        ):
-            return Text(number_codes, tuple(declared))
+        if declared and not isinstance(stored, Text) and not self.has_value_labels(name):
+            number_codes = _codes_of_numbers(stored, declared)
+            if number_codes is not None:
+                return Text(number_codes, tuple(declared))
         text = as_text(stored)
         counts = text.counts()
         used = sorted(np.flatnonzero(counts).tolist(), key=lambda code: (-counts[code], text.labels[code]))
@@ -85,7 +86,7 @@ class Frame:
             if position is not None:
                 renumbered[code] = position
             elif not self._is_marker(name, label):
-                others.setdefault(self._spelling_key(name, label), []).append(code)
+                others.setdefault(self._spelling_key(label), []).append(code)
         spellings = sorted(others.values(), key=lambda codes: label_order(text.labels[codes[0]]))
         for position, codes in enumerate(spellings, len(declared)):
             renumbered[codes] = position
@@ -99,7 +100,10 @@ class Frame:
         return Text(renumbered[text.codes], (*declared, *undeclared))
 
     def only(self, name: str, allowed: Sequence[str], what: str, remedy: str = "") -> Text:
-        """The column as one of the allowed labels in every row. `remedy` is another way out of a refusal."""
+        """The column as labels, refusing any row that is missing or not `allowed`.
+
+        In the message, `what` describes the allowed labels, and `remedy` offers a further way to put it right.
+        """
         text = self.categories(name, allowed)
         if len(text.labels) > len(allowed):
             first = text.codes[text.codes >= len(allowed)][0]
@@ -111,16 +115,18 @@ class Frame:
         return text
 
     def has_value_labels(self, name: str) -> bool:
+        """Whether the column's codes have labels, as they may in a Stata or SPSS file."""
         return False
 
     def names_of_codes(self, name: str) -> dict[float, str]:
-        """The words that a file gives to a column's numbers, in the numbers' order."""
+        """The value labels of the column's numeric codes, in the order of the codes."""
         return {}
 
     def warn_of_markers(self, name: str) -> None:
-        """For a column whose missing values are passed over, if one of them could be a level."""
+        """Warn if a cell such as NA was read as missing, though it could be one of the column's levels."""
 
     def complete(self, value: Value, name: str, rows: Bools | bool = True, remedy: str = "Fill them in.") -> None:
+        """Refuse the column if it has a missing value in any of the `rows`."""
         missing = is_missing(value)
         if missing.any() and (missing := missing & rows).any():
             self.reject(missing, name, f"has {counted(int(missing.sum()), 'missing value')}. {remedy}")
@@ -136,14 +142,20 @@ class Frame:
             raise SpecError(key, f"{error}{where}") from None
 
     def place(self, rows: Bools, name: str | None = None) -> str:
+        """Where the marked rows are, for a message. In a file that is its name and their lines."""
         return self.name
 
     def reject(self, rows: Bools, name: str | None, problem: str) -> NoReturn:
+        """Raise an InputError that names the marked rows, the column and the problem."""
         column = f", column {quoted(self.find(name) or name)}" if name else ""
         raise InputError(f"{self.place(rows, name)}{column}: {problem}")
 
+    def reject_cells(self, name: str, rows: Bools, problem: str) -> None:
+        """Refuse the marked rows, if there are any, with a message that is the first one's value and then `problem`."""
+        self.reject_values(name, rows, lambda cell: f"{cell} {problem}")
+
     def reject_values(self, name: str, rows: Bools, problem: Callable[[str], str]) -> None:
-        """Refuse the rows, if there are any, showing the first one's value."""
+        """Refuse the marked rows, if there are any. `problem` makes the message from the first one's value."""
         if rows.any():
             text = as_text(self.stored(name))
             code = text.codes[rows][0]
@@ -152,7 +164,7 @@ class Frame:
     def _declared_position(self, name: str, label: str, declared: Sequence[str]) -> int | None:
         return find_label(label, declared)
 
-    def _spelling_key(self, name: str, label: str) -> str:
+    def _spelling_key(self, label: str) -> str:
         return label_key(label, case_sensitive=True)
 
     def _is_marker(self, name: str, label: str) -> bool:
@@ -168,7 +180,7 @@ class Frame:
 
 
 def _codes_of_numbers(values: Floats, declared: Sequence[str]) -> Ints | None:
-    """The quick way, for simulated strata: a few whole numbers, every one of them declared."""
+    """A fast path for simulated strata. It gives None unless every value is among a few declared whole numbers."""
     if len(declared) > 12 or not all(re.fullmatch(r"0|-?[1-9][0-9]{0,8}", label) for label in declared):
         return None
     codes = np.full(values.shape, -1, np.int8)

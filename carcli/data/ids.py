@@ -21,12 +21,13 @@ _WITHOUT_DIGITS = str.maketrans("123456789", "0" * 9)
 
 
 def keys_of(table: Table, names: Sequence[str]) -> list[Key]:
+    """Each row's values in these columns, in a form under which different spellings are equal."""
     exact = table.origin.options.case_sensitive
     return list(zip(*([label_key(cell, exact) for cell in table.cells(name)] for name in names), strict=True))
 
 
 def unique_keys(table: Table, names: Sequence[str], remedy: str) -> dict[Key, int]:
-    """The row of each combination of the columns, which must be filled in and must not repeat."""
+    """The row number of each key. The columns must have no missing value, and no key may repeat."""
     for name in names:
         table.complete(as_text(table.stored(name)), name)
     keys = keys_of(table, names)
@@ -34,25 +35,24 @@ def unique_keys(table: Table, names: Sequence[str], remedy: str) -> dict[Key, in
     if len(rows) < len(keys):
         twice = next(key for row, key in enumerate(keys) if rows[key] != row)
         repeated = np.array([[key == twice for key in keys]])
-        table.reject_values(names[0], repeated, lambda cell: f"{cell} appears more than once. {remedy}")
+        table.reject_cells(names[0], repeated, f"appears more than once. {remedy}")
     return rows
 
 
 def unpadded(key: str) -> Key:
-    """Equal for 001 and 1, and for P-01 and P1, but not for 1-11 and 11-1."""
+    """An ID's parts without zeros or punctuation, so that 001 matches 1 and P-01 matches P1, but 1-11 is not 11-1."""
     return tuple(_PART.findall(key)) or (key,)
 
 
 def warn_of_similar_ids(tables: Sequence[Table], name: str) -> None:
-    """A spreadsheet drops leading zeros, and one patient then has two IDs."""
+    """Warn of IDs that differ only in leading zeros or punctuation, as when a spreadsheet has dropped the zeros."""
     if _are_laid_out_alike([label for table in tables for label in as_text(table.stored(name)).labels]):
         return
     spellings: dict[Key, dict[str, tuple[str, Table]]] = defaultdict(dict)
     for table in tables:
-        ids = as_text(table.stored(name))
-        for code in np.flatnonzero(ids.counts()):
-            key = label_key(ids.labels[code], table.origin.options.case_sensitive)
-            spellings[unpadded(key)].setdefault(key, (ids.labels[code], table))
+        for label in as_text(table.stored(name)).occurring():
+            key = label_key(label, table.origin.options.case_sensitive)
+            spellings[unpadded(key)].setdefault(key, (label, table))
     similar = [list(by_key.values()) for by_key in spellings.values() if len(by_key) > 1]
     if not similar:
         return
@@ -69,13 +69,14 @@ def warn_of_similar_ids(tables: Sequence[Table], name: str) -> None:
 
 
 def _are_laid_out_alike(ids: list[str]) -> bool:
-    """As in most trials: plain whole numbers, or one pattern with its digits in the same places. It saves time."""
+    """Whether the IDs are all plain numbers or all follow one pattern. Most are, and then need no closer look."""
     if all(label.isdecimal() and label[0] != "0" for label in ids):
         return True
     return len(set("\0".join(ids).translate(_WITHOUT_DIGITS).split("\0"))) == 1
 
 
 def named_like_ids(table: Table) -> list[str]:
+    """The columns whose names suggest that they identify patients."""
     names = [name for name in table.columns if _PATIENT_ID.fullmatch(_plain_name(name))]
     # In CDISC data USUBJID is the patient, and SUBJID may start again at each site.
     return [name for name in names if _plain_name(name) == "usubjid"] or names
@@ -86,7 +87,7 @@ def _plain_name(name: str) -> str:
 
 
 def warn_of_repeated_ids(table: Table) -> None:
-    """Without `data.id` nothing else shows that the rows are visits or events, and not patients."""
+    """Warn if a column that is named like an ID has repeats, since the rows may then be visits and not patients."""
     for name in named_like_ids(table):
         counts = as_text(table.stored(name)).counts()
         patients = int((counts > 0).sum())

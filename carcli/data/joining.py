@@ -1,4 +1,4 @@
-"""`data.join`: a second file with more columns for the same patients."""
+"""Implements `data.join`, which adds columns from a second file about the same patients."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -16,10 +16,11 @@ from carcli.spec.loading import Source
 from carcli.spec.sections.data import Join
 from carcli.spec.text.labels import Text, as_text, blanked, concatenated, take
 
-_REMEASURED = 0.1  # a column that changes within this share of the patients was measured anew, and not mistyped
+_REMEASURED = 0.1  # a column that varies within more than this proportion of patients was remeasured, not mistyped
 
 
 def read_joined(table: Table, join: Join, source: Source) -> Table:
+    """Read the file that `data.join` names, and check that both files have the columns to join by."""
     options = join.model_copy(update={"case_sensitive": table.origin.options.case_sensitive})
     other = read_table(source.path(join.path), "join", options, join.by, table.notices)
     other.declared = table.declared
@@ -31,15 +32,14 @@ def read_joined(table: Table, join: Join, source: Source) -> Table:
 
 
 def with_absent_patients(rows: Table, subjects: Table, by: Sequence[str]) -> Table:
-    """With a row for each patient whom only the joined file has."""
+    """The long table with one more row for each patient who is only in the joined file."""
     present = set(keys_of(rows, by))
     absent = np.flatnonzero([key not in present for key in keys_of(subjects, by)])[None]
     if not absent.size:
         return rows
+    blank = np.full(absent.shape, np.nan)
     columns = {
-        name: concatenated(
-            [value, take(subjects.stored(name), absent) if name in subjects else np.full(absent.shape, np.nan)]
-        )
+        name: concatenated([value, take(subjects.stored(name), absent) if name in subjects else blank])
         for name, value in rows.columns.items()
     }
     longer = Table(columns, replace(rows.origin, lines=np.append(rows.origin.lines, 0 * absent)), rows.notices)
@@ -50,11 +50,13 @@ def with_absent_patients(rows: Table, subjects: Table, by: Sequence[str]) -> Tab
 
 
 def add_joined_columns(table: Table, other: Table, by: Sequence[str], needed: Bools, filters: Collection[str]) -> Ints:
-    """Returns each row's partner, or -1. Only the `needed` rows must have one. `filters` are the columns of data.where.
+    """Add the other file's columns to the table, and return each row's position in that file, or -1 if it has none.
 
-    A column that both files have is refused once it is used, if they differ. Otherwise the joined file fills its
-    blanks, unless a blank means something, as in a flag. One that is measured in each of a patient's rows cannot be the
-    joined file's column of that name, and is left as it is.
+    Only the `needed` rows must have a match. `filters` are the columns of `data.where`.
+
+    If a column is in both files and they disagree, it is refused when it is used. If they agree, the joined file fills
+    its blanks, unless a blank has a meaning, as it does in a flag. A column that is remeasured in each of a patient's
+    rows cannot be the joined file's column of that name, and is left as it is.
     """
     keys = keys_of(table, by)
     partner = _partners(table, keys, other, by, needed)
@@ -78,13 +80,14 @@ def add_joined_columns(table: Table, other: Table, by: Sequence[str], needed: Bo
 
 
 def warn_of_unjoined_rows(table: Table, other: Table, partner: Ints) -> None:
+    """Warn of patients in the joined file who have no row in the main file."""
     if (unused := ~np.isin(np.arange(len(other)), partner)[None]).any():
         message = f"{other.place(unused)}: not in {table.name}, so not in the trial. If they were randomized, add them."
         table.notices.add("rows_not_joined", message)
 
 
 def _partners(table: Table, keys: list[Key], other: Table, by: Sequence[str], needed: Bools) -> Ints:
-    """Each row's in the joined file, or -1."""
+    """Each row's position in the joined file, or -1 if it has none."""
     row_of = unique_keys(other, by, "The joined file needs one row for each patient.")
     for name in by:
         table.complete(as_text(table.stored(name)), name, needed)
@@ -97,12 +100,12 @@ def _partners(table: Table, keys: list[Key], other: Table, by: Sequence[str], ne
             cells = " and ".join(quoted(match.cells(name)[0]) for name in by)
             line = f"{match.origin.unit} {match.origin.lines[0]}"
             remedy = f"Its {line} has {cells}. If that is the same patient, write the ID the same way in both."
-        table.reject_values(by[0], alone, lambda cell: f"{cell} has no row in {other.name}. {remedy}")
+        table.reject_cells(by[0], alone, f"has no row in {other.name}. {remedy}")
     return partner
 
 
 def _is_remeasured(table: Table, name: str, patient: Ints) -> bool:
-    """Rows whose `patient` is -1 are passed over."""
+    """Whether the column varies within many patients. Rows whose `patient` is -1 are ignored."""
     if np.bincount(patient + 1)[1:].max(initial=0) < 2:
         return False
     codes, meanings = table.meanings(name)
@@ -112,7 +115,7 @@ def _is_remeasured(table: Table, name: str, patient: Ints) -> bool:
 
 
 def _compare(table: Table, aligned: Table, name: str, is_compared: Bools, may_fill: bool) -> None:
-    """Records the rows in which the two files differ. A blank on either side is no conflict."""
+    """Record the rows in which the two files disagree, and fill blanks from the joined file. A blank is no conflict."""
     own_codes, own = table.meanings(name)
     other_codes, other = aligned.meanings(name)
     exact = table.origin.options.case_sensitive
@@ -130,8 +133,8 @@ def _compare(table: Table, aligned: Table, name: str, is_compared: Bools, may_fi
         codes[0, rows] = range(len(rows))
         table.conflicts[name] = Text(codes, tuple(said))
     fills = is_compared & np.array([not first and bool(second) for first, second in pairs])[pair_of_row]
-    # Each file has its own codes for labelled values, and its own marks in numbers.
+    # Cells cannot be copied across if either file has its own value labels, or dots that may group thousands.
     is_plain = not any(file.has_value_labels(name) for file in (table, aligned)) and not aligned.origin.dots_may_group
     if may_fill and is_plain and fills.any():
         both = concatenated([table.stored(name), aligned.stored(name)])
-        table.columns[name] = take(both, (np.arange(len(table)) + len(table) * fills)[None])
+        table.columns[name] = both[:, np.arange(len(table)) + len(table) * fills]

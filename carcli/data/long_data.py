@@ -1,4 +1,4 @@
-"""A file with several rows for each patient, as ADaM's BDS files have, to one row for each patient and analysis."""
+"""Reshapes long data, such as an ADaM BDS file, to one row for each patient in each analysis."""
 
 import re
 from collections import Counter
@@ -23,13 +23,16 @@ _NO_VISIT = re.compile(r"99+(\.\d+)?")  # the usual numbers of an unscheduled or
 
 @dataclass(frozen=True)
 class LongData:
+    """A trial's data with several rows for each patient."""
+
     rows: Table  # every row of the trial's patients
     settings: Data
     patient: Ints  # of each row, numbered in order of their first rows
-    conditions: dict[str, Bools]  # by column: who passes those of data.where that choose among a patient's rows
+    conditions: dict[str, Bools]  # the rows that pass data.where, for each column that varies within patients
 
     @cached_property
     def is_kept(self) -> Bools:
+        """Which rows pass every condition of `data.where`."""
         return self._passing(self.conditions.values())
 
     def _passing(self, conditions: Iterable[Bools]) -> Bools:
@@ -37,10 +40,14 @@ class LongData:
 
     @cached_property
     def first_rows(self) -> Ints:
+        """The position of each patient's first row."""
         return np.unique(self.patient, return_index=True)[1]
 
     def patients(self, of_outcome: Mapping[str, Bools] | None = None) -> Table:
-        """`of_outcome` adds the conditions of an analysis's outcome.where."""
+        """A table with a row for each patient, and the columns that have one value for each.
+
+        `of_outcome` adds the conditions of an analysis's `outcome.where`.
+        """
         conditions = [*self.conditions.items(), *(of_outcome or {}).items()]
         table = self.rows.take(self.first_rows)
         table.varying = {}
@@ -54,10 +61,11 @@ class LongData:
         return table
 
     def _source_of(self, name: str, conditions: list[tuple[str, Bools]]) -> tuple[Ints, tuple[int, int] | None]:
-        """Each patient's row for this column, or two rows that conflict.
+        """The row from which each patient's value of this column is read, and two rows that conflict if any do.
 
-        A column that differs between a patient's rows, as BASE does by parameter, is read from those that pass the
-        conditions. A flag such as ANL01FL is lifted if that brings no conflict, since a patient may have no such row.
+        A column that differs between a patient's rows, as BASE does between parameters, is read from the rows that pass
+        the conditions. A condition such as ANL01FL is waived if that brings no conflict, since a patient may have no
+        row that passes it.
         """
         is_filled = ~self.rows.is_blank(name)[0]
 
@@ -76,16 +84,12 @@ class LongData:
         return source, conflict
 
     def visits(self) -> tuple[str, ...]:
-        """As they are listed, or else by their numbers."""
+        """The visits in order: those in `data.visits`, or else the numbers that the visit column holds."""
         name = self.settings.visit
         if name is None:
             return ()
         text = self.rows.categories(name, self.settings.visits)
-        held = [
-            label
-            for label, count in zip(text.labels, Text(text.codes[:, self.is_kept], text.labels).counts(), strict=True)
-            if count
-        ]
+        held = text[:, self.is_kept].occurring()
         if self.settings.visits:
             spellings = {_letters(visit): visit for visit in self.settings.visits}
             for code, label in enumerate(text.labels):
@@ -93,13 +97,13 @@ class LongData:
                     problem = f"{quoted(label)} would not be used as the visit {quoted(meant)}. Correct its spelling."
                     self.rows.reject(text.codes == code, name, problem)
             return self.settings.visits
-        if any(label_order(label)[0] for label in held) or len(held) > limits.VISITS:
+        if any(label_order(label).is_word for label in held) or len(held) > limits.VISITS:
             problem = f"are needed, because column {quoted(name)} holds {listed(held)}. List those to use, in order."
             raise SpecError(("data", "visits"), problem)
         return tuple(held)
 
     def for_analysis(self, plan: Plan) -> tuple[Plan, Table]:
-        """The plan with its visits, and the patients with its outcome at each of them."""
+        """The plan with its visits filled in, and a table of the patients with a column for the outcome at each."""
         key = plan.key("outcome", "where")
         chosen = self.is_kept & selected(self.rows, plan.outcome.where, key, True)[0]
         for name in plan.outcome_columns:
@@ -121,7 +125,7 @@ class LongData:
         return plan, table
 
     def _is_at_visits(self, plan: Plan, chosen: Bools) -> bool:
-        """A time to event is not, nor is a joined file's column or a parameter whose rows have no visit."""
+        """Whether the outcome is measured at visits. A time to event is not, nor is a column of the joined file."""
         if not self.settings.visit or plan.outcome_type.is_censored or self.rows.find(plan.column) in self.rows.joined:
             return False
         self.rows.require(self.settings.visit, ("data", "visit"))
@@ -136,7 +140,7 @@ class LongData:
         return replace(plan.at_visits(visits, columns), outcome=plan.outcome.model_copy(update={"at": visits[at]}))
 
     def _add_visits(self, plan: Plan, chosen: Bools, table: Table, is_named: bool) -> None:
-        """`is_named` says that the spec chose the visit that is analysed."""
+        """Add the outcome's column for each visit that is used. `is_named` says that the spec chose the visit."""
         name = str(self.settings.visit)
         (visit,) = self.rows.categories(name, plan.visits).codes
         unplaced = chosen & (visit < 0) & ~self.rows.is_blank(plan.column)
@@ -159,22 +163,19 @@ class LongData:
         self._warn_of_stray_visits(observed, visit, expected, used)
 
     def _only_rows(self, rows: Bools, what: str) -> Ints:
-        """Each patient's one among these rows, or -1."""
+        """Each patient's only row among these, or -1 if there is none. A patient with several is refused."""
         counts = np.bincount(self.patient[rows], minlength=len(self.first_rows))
         if (counts > 1).any():
             repeated = rows & (self.patient == (counts > 1).argmax())
             remedy = "Keep one with data.where or outcome.where, as in {ANL01FL: Y} or {PARAMCD: ...}."
-            self.rows.reject(
-                repeated[None],
-                None,
-                f"patient {self._id(repeated.argmax())} has {repeated.sum()} rows for {what}. {remedy}",
-            )
+            problem = f"patient {self._id(repeated.argmax())} has {repeated.sum()} rows for {what}."
+            self.rows.reject(repeated[None], None, f"{problem} {remedy}")
         source = np.full(len(counts), -1)
         source[self.patient[rows]] = np.flatnonzero(rows)
         return source
 
     def _copy(self, name: str, source: Ints, table: Table, new_name: str) -> None:
-        """From each patient's `source` row, so that an error still names its line."""
+        """Copy a column from each patient's `source` row, keeping that row's line number for error messages."""
         name = self.rows.find(name) or name
         new_name = name if label_key(new_name) == label_key(name) else new_name
         origin = self.rows.origin_of(name)
@@ -198,7 +199,7 @@ class LongData:
         return quoted(self.rows.take(np.array([row])).cells(str(self.settings.id))[0])
 
     def _rare_visits(self, plan: Plan, visit_of_outcomes: Ints) -> list[int]:
-        """Without data.visits every number in the column is a visit, though it may be a slip or an unscheduled one."""
+        """The visits that may be unscheduled or mistyped. Only without `data.visits` can such a one be used."""
         if self.settings.visits:
             return []
         outcomes = np.bincount(visit_of_outcomes, minlength=len(plan.visits))
@@ -222,7 +223,7 @@ class LongData:
         self.rows.notices.add("stray_visit", message)
 
     def _warn_of_stray_visits(self, observed: Bools, visit: Ints, in_plan: Sequence[int], used: Sequence[int]) -> None:
-        """A rare visit that is not listed may be the one that its patient lacks, misspelt or left blank."""
+        """Warn of an outcome at a rare, unlisted visit if its patient lacks a listed one, as it may be that one."""
         outcomes_at = Counter(visit[observed].tolist())
         most = max(outcomes_at[v] for v in in_plan)
         routine = [v for v, outcomes in outcomes_at.items() if outcomes >= most / 2]  # such as screening
@@ -241,9 +242,9 @@ class LongData:
 
 
 def long_data(rows: Table, settings: Data, is_absent: Bools) -> LongData:
-    """After data.where. A condition on a column that varies within patients takes rows away, and never a patient.
+    """Apply `data.where` to long data. A condition that varies within patients removes rows, but never a patient.
 
-    The rows that `is_absent` marks stand for patients whom only the joined file has.
+    `is_absent` marks the rows that stand for patients who are only in the joined file.
     """
     patient = _numbered(rows, str(settings.id))
     conditions = {}
@@ -273,7 +274,7 @@ def _numbered(rows: Table, name: str) -> Ints:
 
 
 def _one_row_each(rows: Table, name: str, patient: Ints, candidates: Bools) -> tuple[Ints, tuple[int, int] | None]:
-    """Each patient's first candidate, or -1; and two of one patient's that differ in this column, if any do."""
+    """Each patient's first candidate row, or -1, and two rows of one patient that differ in this column if any do."""
     positions = np.flatnonzero(candidates)
     present, firsts = np.unique(patient[positions], return_index=True)
     source = np.full(patient.max() + 1, -1)
@@ -282,9 +283,7 @@ def _one_row_each(rows: Table, name: str, patient: Ints, candidates: Bools) -> t
     (cells,) = stored.codes if isinstance(stored, Text) else stored
     for row in positions[cells[positions] != cells[source[patient[positions]]]]:
         first = source[patient[row]]
-        if not isinstance(stored, Text) or label_key(stored.labels[cells[row]]) != label_key(
-            stored.labels[cells[first]]
-        ):
+        if not isinstance(stored, Text) or len({label_key(stored.labels[cells[r]]) for r in (first, row)}) > 1:
             return source, (int(first), int(row))
     return source, None
 

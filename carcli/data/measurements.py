@@ -1,7 +1,8 @@
-"""The measurements that a design balances without cutting them, as features (Ma, Li, Zhang and Hu).
+"""The features by which a design balances continuous covariates without cutting them (Ma, Li, Zhang and Hu).
 
-Each gives two: z = (x - mean) / sd, kept within 4 either way, and (z^2 - 1) / 2. They are whole numbers of a fixed
-unit, so that an allocation replays exactly on any machine. The format is frozen: see docs/allocation.md.
+Each covariate gives two features: z = (x - mean) / sd, truncated at -4 and 4, and (z^2 - 1) / 2. They are whole
+multiples of 1 / UNIT, so that an allocation replays exactly on any machine. The format is frozen: see
+docs/allocation.md.
 """
 
 from collections.abc import Sequence
@@ -22,34 +23,29 @@ _FEWEST_TO_JUDGE = 20  # patients, for their mean and SD
 
 
 def read_features(frame: Frame, scheme: Scheme) -> Ints | None:
-    """(R, features, n), if the design has measurements."""
+    """The features (R, features, n) in units of 1 / UNIT, or None if the design has no continuous covariates."""
     if not scheme.measurements:
         return None
     features = np.empty((frame.shape[0], 2 * len(scheme.measurements), frame.shape[1]), np.intp)
     for index, measured in enumerate(scheme.measurements):
-        z = np.rint(
-            UNIT * np.clip(_standardized(frame, measured, (*scheme.key, "continuous", index)), -_FARTHEST, _FARTHEST)
-        )
+        standardized = _standardized(frame, measured, (*scheme.key, "continuous", index))
+        z = np.rint(UNIT * np.clip(standardized, -_FARTHEST, _FARTHEST))
         features[:, 2 * index] = z
         features[:, 2 * index + 1] = np.rint((z * z - UNIT**2) / (2 * UNIT))
     return features
 
 
 def _standardized(frame: Frame, measured: Measurement, key: KeyPath) -> Floats:
-    values = read_measurement(frame, measured.column, key)
+    frame.require(measured.column, key)
+    values = frame.numbers(measured.column)
+    frame.complete(values, measured.column, remedy="The design balances it, so every patient needs a value.")
     if measured.mean is None or measured.sd is None:
         raise SpecError(key, lacks_scale(measured, values))
     return (values - measured.mean) / measured.sd
 
 
-def read_measurement(frame: Frame, column: str, key: KeyPath) -> Floats:
-    frame.require(column, key)
-    values = frame.numbers(column)
-    frame.complete(values, column, remedy="The design balances it, so every patient needs a value.")
-    return values
-
-
 def lacks_scale(measured: Measurement, values: Floats | None = None) -> str:
+    """The message for a covariate with no stated mean and SD. It suggests them if there are enough `values`."""
     problem = f"needs the expected mean and sd of {quoted(measured.column)}."
     if values is None or values.size < _FEWEST_TO_JUDGE:
         return f"{problem} Add them. Given data, carcli check suggests them."
@@ -61,7 +57,7 @@ def _observed(measured: Measurement, values: Floats) -> str:
 
 
 def warn_of_far_values(frame: Frame, measurements: Sequence[Measurement], notices: Notices) -> None:
-    """They may be in another unit. The features have been read, so the values are known to be there."""
+    """Warn of values far from the stated mean, which may be in another unit. Call it after `read_features`."""
     for measured in measurements:
         assert measured.mean is not None and measured.sd is not None
         values = frame.numbers(measured.column)
@@ -80,11 +76,12 @@ def warn_of_far_values(frame: Frame, measurements: Sequence[Measurement], notice
 
 
 def feature_names(measurements: Sequence[Measurement]) -> list[str]:
+    """The names of the features, in the order in which `read_features` returns them."""
     return [name for measured in measurements for name in (measured.column, f"{measured.column} squared")]
 
 
 def measured_columns(spec: Spec) -> list[str]:
-    """Whose balance is shown as a standardized difference: those that a design balances whole, or cut."""
+    """The continuous covariates that any design balances, with or without cuts. Each gets a standardized difference."""
     designs = (spec.design, *(spec.simulation.designs if spec.simulation else ()))
     cut = [stratum.column for stratum in spec.strata if stratum.cuts and not stratum.cuts_are_dates]
     names = [*(measured.column for design in designs for measured in design.continuous), *cut]

@@ -1,4 +1,4 @@
-"""What is known of the file behind a column, for reading its cells and naming its lines."""
+"""Records the file behind a column, so that its cells can be parsed and its lines named in messages."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

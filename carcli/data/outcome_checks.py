@@ -23,7 +23,7 @@ _YES = ("y", "yes", "censored", "event")
 
 
 def mark_imputed_rows(table: Table) -> None:
-    """A file's DTYPE describes each of its columns."""
+    """Record, for every column of the table, the rows that ADaM's DTYPE marks as imputed or derived."""
     if DTYPE in table:
         codes, meanings = table.meanings(DTYPE)
         labels = tuple(meaning[0] if meaning else "" for meaning in meanings)
@@ -32,7 +32,7 @@ def mark_imputed_rows(table: Table) -> None:
 
 
 def outcome_doubts(table: Table, plan: Plan, sample: Sample, derive: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-    """Codes and messages of warnings. None depends on the arms."""
+    """Yield the code and the message of each warning about the outcomes. None of them depends on the arms."""
     if message := _imputed_outcomes(table, plan, sample):
         yield "carried_forward", message
     if message := _swapped_events(table, plan, sample, derive):
@@ -59,7 +59,7 @@ def _imputed_outcomes(table: Table, plan: Plan, sample: Sample) -> str | None:
 
 
 def _swapped_events(table: Table, plan: Plan, sample: Sample, derive: Mapping[str, str]) -> str | None:
-    """Looks at the column that marks events and at those from which it is derived, by their names and values."""
+    """A warning if the name of the event column, or of one that it is derived from, suggests the opposite coding."""
     outcome = plan.outcome
     status = outcome.event_column or outcome.censor_column
     if sample.event is None or status is None:
@@ -67,9 +67,9 @@ def _swapped_events(table: Table, plan: Plan, sample: Sample, derive: Mapping[st
     event = sample.event[sample.observed]
     for name in filter(None, map(table.find, sorted(ancestors(status, derive)))):
         is_censoring = bool(_CENSORING.search(name))
-        # Only ADaM's name has a fixed meaning. For any other, outcome.event settles it.
-        is_settled = outcome.event is not None and "cnsr" not in name.lower()
-        if is_settled or not (is_censoring or (outcome.censor_column and _EVENT.search(name))):
+        # Only ADaM's name has a fixed meaning. For any other, outcome.event confirms the coding.
+        is_confirmed = outcome.event is not None and "cnsr" not in name.lower()
+        if is_confirmed or not (is_censoring or (outcome.censor_column and _EVENT.search(name))):
             continue
         if (is_set := _flags(table, name, sample.observed)) is None:
             continue
@@ -90,7 +90,7 @@ def _swapped_events(table: Table, plan: Plan, sample: Sample, derive: Mapping[st
 
 
 def _flags(table: Table, name: str, rows: Bools) -> Bools | None:
-    """For these rows, whether the column says yes or holds a positive whole number; None if it is no such column."""
+    """Whether each of these rows says yes or holds a positive whole number, or None if the column is not a flag."""
     codes, meanings = table.meanings(name)
     keys = [label_key(meaning[-1]) if meaning else "0" for meaning in meanings]
     is_flag = np.array([key in _NO or key in _YES or key.isdecimal() for key in keys])

@@ -1,4 +1,4 @@
-"""The spec's `data` and `derive` sections: from a file to one row for each patient."""
+"""Applies the spec's `data` and `derive` sections, to get from a file to one row for each patient."""
 
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from carcli.spec.text.labels import as_text, label_key
 
 
 def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
-    """The spec's data, or `data` in its place: joined, filtered and with its IDs checked."""
+    """Read the spec's data, or `data` in its place, then join and filter it and check its IDs."""
     if is_long(spec):
         return load_long_data(spec, source, data, notices).patients()
     every_row = read_main_file(spec, source, data, notices)
@@ -52,6 +52,7 @@ def load_patients(spec: Spec, source: Source, data: DataLike | None, notices: No
 
 
 def is_long(spec: Spec) -> bool:
+    """Whether the spec describes data with several rows for each patient."""
     return bool(spec.data.id and (spec.data.visit or any(analysis.outcome.where for analysis in _analyses(spec))))
 
 
@@ -60,7 +61,7 @@ def _analyses(spec: Spec) -> list[Analysis]:
 
 
 def load_long_data(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> LongData:
-    """A joined file that has the arm also supplies the patients who have no row."""
+    """Read, join and filter long data. A joined file that has the arm also supplies patients who have no row."""
     rows = read_main_file(spec, source, data, notices)
     in_file = len(rows)
     if join := spec.data.join:
@@ -76,7 +77,7 @@ def load_long_data(spec: Spec, source: Source, data: DataLike | None, notices: N
 
 
 def read_main_file(spec: Spec, source: Source, data: DataLike | None, notices: Notices) -> Table:
-    """Every row, as yet neither joined nor filtered. `data` may be a table that was read in this way."""
+    """Read every row, without joining or filtering. If `data` is a table that was read already, it is returned."""
     if isinstance(data, Table):
         return data
     if data is None:
@@ -88,25 +89,27 @@ def read_main_file(spec: Spec, source: Source, data: DataLike | None, notices: N
 
 
 def read_other_patients(data: DataLike, role: str, spec: Spec, options: Reading, notices: Notices) -> Table:
-    """Patients from outside the spec's data, with the derived columns that the strata need."""
+    """Read patients from outside the spec's data, and add the derived columns that the strata need."""
     table = read_table(data, role, options, expected_columns(spec), notices)
     derive_strata(table, spec)
     return table
 
 
 def read_resampled_patients(path: Path, spec: Spec, notices: Notices) -> Table:
-    """`simulation.baseline_from`, less the rows that data.where leaves out by the columns that this file has."""
+    """Read `simulation.baseline_from`, applying `data.where` on those of its columns that this file has."""
     options = Reading(**spec.data.model_dump(include={"missing_values", "date_order", "case_sensitive"}))
     table = read_table(path, "pilot", options, expected_columns(spec), notices)
     return rows_where(table, {name: values for name, values in spec.data.where.items() if name in table})
 
 
 def expected_columns(spec: Spec) -> list[str]:
+    """The columns that the spec names, by which a reader recognizes the header, the separator and the sheet."""
     names = [spec.data.arm, spec.data.id, spec.outcome.column, *spec.balanced_columns]
     return [name for name in (*names, *spec.working_model.covariates, *spec.data.where) if name]
 
 
 def derive_all(table: Table, spec: Spec) -> None:
+    """Add every column under `derive`. One that is derived from imputed values counts as imputed too."""
     for name, expression in spec.derive.items():
         if name in table.columns:
             raise SpecError(("derive", name), f"{table.name} already has this column. Give the new one another name.")
@@ -117,13 +120,14 @@ def derive_all(table: Table, spec: Spec) -> None:
 
 
 def derive_strata(frame: Frame, spec: Spec) -> None:
-    """Only what the strata need: at allocation there are no outcomes yet."""
+    """Add only the derived columns that allocation needs, since there are no outcomes yet."""
     for name, expression in strata_derivations(spec).items():
         if name not in frame.columns:
             frame.add(name, parse(expression), ("derive", name))
 
 
 def strata_derivations(spec: Spec) -> dict[str, str]:
+    """The entries of `derive` that the balanced columns depend on, in their original order."""
     needed = set(map(label_key, spec.balanced_columns))
     for name, expression in reversed(spec.derive.items()):
         if label_key(name) in needed:
@@ -132,7 +136,7 @@ def strata_derivations(spec: Spec) -> dict[str, str]:
 
 
 def enrollment_order(table: Table, spec: Spec) -> Ints:
-    """Row numbers in order of enrollment. Ties keep their row order."""
+    """The row numbers in order of enrollment. Tied rows keep the order of the file."""
     name = spec.data.order
     if name is None:
         return np.arange(len(table))

@@ -1,4 +1,4 @@
-"""The one reader of data, for every command."""
+"""The entry point through which every command reads data."""
 
 import hashlib
 import os
@@ -19,13 +19,16 @@ from carcli.data.table import Table
 from carcli.errors import InputError, Notices, listed
 from carcli.spec.sections.data import Reading
 from carcli.spec.text.decoding import FALLBACK_ENCODING, read_bytes
-from carcli.spec.text.labels import Text, as_text, text_of_cells
+from carcli.spec.text.labels import Text, text_of_cells
 
 DataLike = Any  # a path or a DataFrame; pandas is not imported just to say so
 
 
 def read_table(data: DataLike, role: str, options: Reading, expected: Collection[str], notices: Notices) -> Table:
-    """`expected` column names help to find the header, the separator and the sheet."""
+    """Read a file or a DataFrame, and record its provenance under `role`.
+
+    The `expected` column names help to find the header, the separator and the sheet.
+    """
     if isinstance(data, str | os.PathLike):
         path = Path(data)
         content = read_bytes(path, limits.FILE_BYTES)
@@ -59,10 +62,9 @@ def read_table(data: DataLike, role: str, options: Reading, expected: Collection
 
 
 def table_of_rows(rows: Sequence[Mapping[str, str]], origin: Origin, notices: Notices) -> Table:
-    """Rows written in a spec, on the command line or in a ledger."""
+    """Make a table of rows that were written in a spec, on the command line or in a ledger."""
     names = dict.fromkeys(name for row in rows for name in row)
-    texts = {name: text_of_cells([row.get(name, "") for row in rows]) for name in names}
-    return Table({name: Text(text.codes[None], text.labels) for name, text in texts.items()}, origin, notices)
+    return Table({name: text_of_cells([row.get(name, "") for row in rows]) for name in names}, origin, notices)
 
 
 def _parse_file(path: Path, content: bytes, options: Reading, expected: Collection[str]) -> Parsed:
@@ -83,7 +85,7 @@ def _parse_file(path: Path, content: bytes, options: Reading, expected: Collecti
 def _digest(parsed: Parsed) -> str:
     digest = hashlib.sha256()
     for name, value in parsed.columns.items():
-        labels = as_text(value).labels if isinstance(value, Text) else ()
+        labels = value.labels if isinstance(value, Text) else ()
         digest.update(ascii((name, labels)).encode())
         digest.update(np.asarray(value.codes if isinstance(value, Text) else value, "<f8").tobytes())
     return digest.hexdigest()

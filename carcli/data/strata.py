@@ -1,4 +1,4 @@
-"""Stratification factors, and strata identified by codes, never by joined labels."""
+"""Stratification factors and their strata. A stratum is identified by codes, since joined labels could collide."""
 
 import math
 from collections.abc import Sequence
@@ -19,12 +19,16 @@ from carcli.spec.text.labels import Text, label_key, label_order
 
 @dataclass(frozen=True)
 class Factor:
+    """A stratification factor and its levels."""
+
     name: str
     levels: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Strata:
+    """A set of strata, each of which is a combination of the factors' levels."""
+
     factors: tuple[Factor, ...]
     members: Ints  # (strata, factors): the level of each factor in each stratum
 
@@ -32,22 +36,24 @@ class Strata:
         return len(self.members)
 
     def levels(self, stratum: int) -> dict[str, str]:
+        """The level of each factor in one stratum."""
         pairs = zip(self.factors, self.members[stratum], strict=True)
         return {factor.name: factor.levels[level] for factor, level in pairs}
 
     def describe(self, stratum: int) -> str:
+        """A stratum in words, such as "sex=F, age<65", or "all" if there are no factors."""
         return ", ".join(condition(name, level) for name, level in self.levels(stratum).items()) or "all"
 
 
 def condition(factor: str, level: str) -> str:
-    """sex=F, or for an interval age<65."""
+    """A factor's level in words, such as "sex=F", or "age<65" for an interval."""
     return f"{factor}{'' if level.startswith(('<', '>')) else '='}{level}"
 
 
 def read_factors(
     frame: Frame, spec: Spec, known: Sequence[Factor] | None = None
 ) -> tuple[tuple[Factor, ...], list[Ints]]:
-    """The factors and each patient's level of them. `known` levels keep their codes, and new ones follow."""
+    """The factors, and each patient's level (R, n) of each. `known` levels keep their codes, and new ones follow."""
     factors = []
     codes = []
     for index, stratum in enumerate(spec.strata):
@@ -84,7 +90,7 @@ def _is_declared_categorical(stratum: Stratum, spec: Spec) -> bool:
 
 
 def declared_levels(stratum: Stratum, spec: Spec) -> tuple[str, ...]:
-    """The levels that the spec settles without data. A platform's table refers to intervals by number."""
+    """The levels that the spec gives without data. A platform's table refers to intervals by their numbers."""
     cuts = stratum.cuts
     if stratum.levels or not cuts:
         return stratum.levels
@@ -94,11 +100,12 @@ def declared_levels(stratum: Stratum, spec: Spec) -> tuple[str, ...]:
 
 
 def interval_names(cuts: Sequence[str]) -> tuple[str, ...]:
+    """The names of the intervals that the cuts make, such as "<50", "50 to <65" and ">=65"."""
     return (f"<{cuts[0]}", *(f"{low} to <{high}" for low, high in pairwise(cuts)), f">={cuts[-1]}")
 
 
 def observed_strata(factors: Sequence[Factor], codes: Sequence[Ints], shape: tuple[int, ...]) -> tuple[Strata, Ints]:
-    """The combinations that occur, in order, and each patient's."""
+    """The combinations of levels that occur, in order, and each patient's index (R, n) among them."""
     stratum = np.zeros(shape, np.intp)
     members = np.zeros((1, 0), np.intp)
     for factor, level in zip(factors, codes, strict=True):
@@ -127,6 +134,7 @@ def all_strata(factors: Sequence[Factor]) -> Strata:
 
 
 def combination_codes(factors: Sequence[Factor], codes: Sequence[Ints], shape: tuple[int, ...]) -> Ints:
+    """Each patient's index (R, n) among all combinations of levels, with the last factor varying fastest."""
     stratum = np.zeros(shape, np.intp)
     for factor, level in zip(factors, codes, strict=True):
         stratum *= len(factor.levels)
@@ -134,8 +142,8 @@ def combination_codes(factors: Sequence[Factor], codes: Sequence[Ints], shape: t
     return stratum
 
 
-def place_in(strata: Strata, frame: Frame, spec: Spec) -> Ints:
-    """Each simulated patient's stratum among `all_strata`."""
+def stratum_codes(strata: Strata, frame: Frame, spec: Spec) -> Ints:
+    """Each simulated patient's index (R, n) among `all_strata`. A level that the strata lack is refused."""
     factors, levels = read_factors(frame, spec, strata.factors)
     for index, (drawn, known) in enumerate(zip(factors, strata.factors, strict=True)):
         if drawn != known:
@@ -146,16 +154,18 @@ def place_in(strata: Strata, frame: Frame, spec: Spec) -> Ints:
 
 
 def looks_like_id(text: Text) -> bool:
+    """Whether a column has so many distinct labels that it is probably an identifier."""
     levels = len(text.labels)
     patients = text.codes.shape[-1]
     return levels == patients >= 15 or levels > max(30, patients / 2)
 
 
 def looks_measured(text: Text) -> bool:
+    """Whether a column is probably a measurement or an identifier, and not a set of categories."""
     orders = [label_order(label) for label in text.labels]
-    if looks_like_id(text) or any(kind for kind, _, _ in orders):
+    if looks_like_id(text) or any(order.is_word for order in orders):
         return looks_like_id(text)
-    values = [value for _, value, _ in orders]
+    values = [order.number for order in orders]
     if any(value % 1 for value in values):
         return len(values) > 10
     padded = any(label.startswith("0") and len(label) > 1 for label in text.labels)

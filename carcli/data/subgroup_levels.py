@@ -1,7 +1,5 @@
 """The levels of a subgroup factor."""
 
-from functools import partial
-
 import numpy as np
 
 from carcli import limits
@@ -13,7 +11,7 @@ from carcli.spec.text.labels import Text, in_natural_order
 
 
 def read_subgroups(frame: Frame, plan: Plan) -> dict[str, Text]:
-    """By column. A patient whose value is missing has no level."""
+    """Each patient's level of each subgroup factor, by column. A patient whose value is missing has no level."""
     factors = {}
     for index, factor in enumerate(plan.subgroups):
         name = factor.column
@@ -29,10 +27,8 @@ def read_subgroups(frame: Frame, plan: Plan) -> dict[str, Text]:
                 frame.warn_of_markers(name)
                 text = in_natural_order(text)
         if factor.levels:
-            problem = "{} is not one of this subgroup's levels ({levels}). Correct it, or list it."
-            frame.reject_values(
-                name, text.codes >= len(factor.levels), partial(problem.format, levels=listed(factor.levels))
-            )
+            problem = f"is not one of this subgroup's levels ({listed(factor.levels)}). Correct it, or list it."
+            frame.reject_cells(name, text.codes >= len(factor.levels), problem)
         if len(text.labels) > limits.SUBGROUP_LEVELS:
             problem = (
                 f"{quoted(name)} has {len(text.labels):,} different values, and a subgroup "

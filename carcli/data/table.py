@@ -1,6 +1,5 @@
 """The cells of a data file, parsed on demand, with errors that name the line."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
@@ -9,20 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints
-from carcli.data.cells import GROUPED, LOOKS_NUMERIC, MARKERS, NUMBER, NUMBER_MARKERS, number_remedy, to_number
+from carcli.data.cells import GROUPED, LOOKS_NUMERIC, MARKERS, NUMBER_MARKERS, number_remedy, to_number
 from carcli.data.frame import Frame
 from carcli.data.origin import Origin
 from carcli.data.readers.grid import ValueLabels
+from carcli.data.value_labels import are_numbers, numbers_meant, numeric_codes
 from carcli.errors import InputError, KeyPath, Notices, counted, listed, quoted
 from carcli.spec.sections.data import Stratum
 from carcli.spec.text.dates import parse_date, possible_orders
 from carcli.spec.text.labels import Text, Value, as_text, find_label, label_key, take
 
-_MEANS_MISSING = re.compile(
-    r"missing|unknown|refused|no (answer|data|response)|(don'?t|do not) know|lost to|^n[/.]?[ad]\.?$"
-    r"|not (done|applicable|assessed|available|evaluable|known|measured|recorded|reported)",
-    re.I,
-)
 _ADAM_VALUES = {
     "AVAL": "{}",
     "AVALC": "{}",
@@ -36,7 +31,7 @@ Parsed = TypeVar("Parsed")
 
 
 def _once_for_each_column(parse: Callable[["Table", str], Parsed]) -> Callable[["Table", str], Parsed]:
-    """Every analysis and subgroup reads the same columns. One that has been replaced is parsed again."""
+    """Cache a parsed column, since every analysis and subgroup reads it. One that is replaced is parsed again."""
 
     @wraps(parse)
     def remembered(table: "Table", name: str) -> Parsed:
@@ -50,7 +45,7 @@ def _once_for_each_column(parse: Callable[["Table", str], Parsed]) -> Callable[[
 
 
 class Table(Frame):
-    """One trial's rows, as a batch of one."""
+    """The rows of one real trial, held as a batch of one replicate."""
 
     def __init__(self, columns: Mapping[str, Value], origin: Origin, notices: Notices) -> None:
         super().__init__(columns, (1, len(origin.lines)), notices)
@@ -58,17 +53,18 @@ class Table(Frame):
         self.name = origin.name
         self.joined: dict[str, Origin] = {}
         self.records: list[dict[str, Any]] = []  # for the provenance
-        self.varying: dict[str, str] = {}  # of long data: columns that a patient has no one value of, with the error
-        self.conflicts: dict[str, Text] = {}  # by column: in the rows where a joined file differs, what it says
+        self.varying: dict[str, str] = {}  # the error for each column of long data that varies within a patient
+        self.conflicts: dict[str, Text] = {}  # by column: the joined file's value, in rows where it disagrees
         self.imputed_by: dict[str, Text] = {}  # by column: ADaM's DTYPE of the row that each value came from
-        self.rare_visits: tuple[str, ...] = ()  # of long data: those that are used, though few patients have them
-        self.declared: set[tuple[str, str]] = set()  # the keys of columns and of their levels
-        self.parsed: dict[tuple[object, str], tuple[Value, Any]] = {}  # a column's cells, and what they gave
+        self.rare_visits: tuple[str, ...] = ()  # visits of long data that are used, though few patients have them
+        self.declared: set[tuple[str, str]] = set()  # the keys of each column and level that the spec lists
+        self.parsed: dict[tuple[object, str], tuple[Value, Any]] = {}  # the cells that were parsed, and the result
 
     def __len__(self) -> int:
         return self.shape[1]
 
     def take(self, rows: Ints) -> "Table":
+        """A table of the rows at these positions, which keep their line numbers."""
         columns = {name: take(value, rows[None]) for name, value in self.columns.items()}
         table = Table(columns, replace(self.origin, lines=self.origin.lines[rows]), self.notices)
         table.joined = {name: replace(origin, lines=origin.lines[rows]) for name, origin in self.joined.items()}
@@ -81,23 +77,27 @@ class Table(Frame):
         return table
 
     def require(self, name: str, key: KeyPath) -> None:
+        """Refuse a column that is absent, that varies within a patient, or that the joined file contradicts."""
         if name not in self and (position := find_label(name, list(self.varying))) is not None:
             raise InputError(list(self.varying.values())[position])
         super().require(name, key)
         if (conflicts := self.conflicts.get(self.find(name) or name)) and (rows := conflicts.codes >= 0).any():
             other = conflicts.labels[conflicts.codes[rows][0]]
             remedy = "Correct the wrong one. If the two columns mean different things, rename one."
-            self.reject_values(name, rows, lambda cell: f"{cell} differs from {other}. {remedy}")
+            self.reject_cells(name, rows, f"differs from {other}. {remedy}")
 
     def is_blank(self, name: str) -> Bools:
-        """Or marked as missing."""
+        """Which rows (1, n) are empty, or hold a marker of a missing value."""
         stored = self.stored(name)
         if not isinstance(stored, Text):
             return np.isnan(stored)
         return (stored.codes < 0) | stored.marks([self._is_marker(name, label) for label in stored.labels])
 
     def meanings(self, name: str) -> tuple[Ints, list[tuple[str, ...]]]:
-        """Each row's code, and what each code stands for: its cell, or its label and number. A blank, last, is ()."""
+        """Each row's code (n,), and the spellings of each code: the cell, or else its value label and its number.
+
+        A missing value has no spellings. The list ends with such an entry, so that the code -1 finds it.
+        """
         text = as_text(self.stored(name))
         labels = self._value_labels(name)
         spelled = [(labels.label(cell) or cell, labels.code(cell)) if labels else (cell,) for cell in text.labels]
@@ -106,7 +106,7 @@ class Table(Frame):
         return text.codes[0], [*(() if marker else both for marker, both in zip(is_marker, spelled, strict=True)), ()]
 
     def variable_labels(self) -> dict[str, str]:
-        """What a SAS, Stata or SPSS file calls its columns."""
+        """The descriptions that a SAS, Stata or SPSS file gives its columns."""
         labels = {name: label for name in self.columns if (label := self.origin_of(name).variable_labels.get(name))}
         # ADaM labels every measurement "Analysis Value", and says what it is in PARAM.
         parameters = self.categories("PARAM").labels if "PARAM" in self.columns else ()
@@ -115,16 +115,18 @@ class Table(Frame):
         return labels
 
     def cells(self, name: str) -> list[str]:
+        """The column's cells as text, with an empty string for a blank."""
         text = as_text(self.stored(name))
         return np.array([*text.labels, ""], object)[text.codes[0]].tolist()
 
     @_once_for_each_column
     def value(self, name: str) -> Value:
+        """The column as numbers or as categories, whichever its cells are. A mixture of the two is refused."""
         stored = self.stored(name)
         if not isinstance(stored, Text):
             return self.numbers(name)
         numbers = [to_number(label) for label in stored.labels]
-        if self._value_labels(name) and not self._labels_are_numbers(name):
+        if (labels := self._value_labels(name)) and not are_numbers(labels, self._cells_in_use(name)):
             return self.categories(name)
         counts = stored.counts()
         is_number = np.array([number is not None for number in numbers], bool)
@@ -138,19 +140,16 @@ class Table(Frame):
                 return self.numbers(name)  # refuses: these are numbers in a spelling that cannot be read
             return self.categories(name)
         stray = is_word if counts[is_word].sum() <= counts[is_number].sum() else is_number
-        self.reject_values(
-            name,
-            stored.marks(list(stray)),
-            lambda cell: (
-                f"{cell} is {'not a number, unlike most of' if stray is is_word else 'a number in'} a column "
-                f"that mixes numbers and text. {number_remedy(cell)} "
-                "For categories, list it in working_model.categorical."
-            ),
-        )
+        what = "not a number, unlike most of" if stray is is_word else "a number in"
+        problem = f"is {what} a column that mixes numbers and text."
+        remedy = "For categories, list it in working_model.categorical."
+        rows = stored.marks(list(stray))
+        self.reject_values(name, rows, lambda cell: f"{cell} {problem} {number_remedy(cell)} {remedy}")
         return stored
 
     @_once_for_each_column
     def numbers(self, name: str) -> Floats:
+        """The column as numbers, with NaN for blanks and markers. Any other cell that is no number is refused."""
         stored = self.stored(name)
         origin = self.origin_of(name)
         if isinstance(stored, Text) or self._value_labels(name):
@@ -158,92 +157,42 @@ class Table(Frame):
         elif origin.options.missing_values:
             markers = [number for marker in origin.options.missing_values if (number := to_number(marker)) is not None]
             stored = np.where(np.isin(stored, markers), np.nan, stored)
-        self.reject_values(name, np.abs(stored) > _LARGEST, lambda cell: f"{cell} is too large a number. Correct it.")
+        self.reject_cells(name, np.abs(stored) > _LARGEST, "is too large a number. Correct it.")
         return stored
 
     def _parsed_numbers(self, name: str, text: Text) -> Floats:
-        spelled = self._numbers_meant(name, text)
+        spelled = {}
+        if labels := self._value_labels(name):
+            has_markers = self.origin_of(name).options.missing_values is not None
+            spelled = numbers_meant(self, name, labels, self._cells_in_use(name), has_markers)
         parsed = [
             np.nan if self._is_marker(name, cell, True) else to_number(spelled.get(cell, cell)) for cell in text.labels
         ]
         unread = text.marks([number is None for number in parsed])
         self.reject_values(name, unread, lambda cell: f"{cell} is not a number. {number_remedy(cell)}")
         if self.origin_of(name).dots_may_group:
-            self.reject_values(
-                name,
-                text.marks([bool(GROUPED.fullmatch(label)) for label in text.labels]),
-                lambda cell: (
-                    f"the point in {cell} could mark decimals or thousands. "
-                    'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
-                ),
-            )
+            unclear = text.marks([bool(GROUPED.fullmatch(label)) for label in text.labels])
+            problem = "could mark decimals or thousands."
+            remedy = 'Set data.decimal: "." if it marks decimals; otherwise save without thousands separators.'
+            self.reject_values(name, unclear, lambda cell: f"the point in {cell} {problem} {remedy}")
         return text.lookup([np.nan if number is None else number for number in parsed], np.nan)
 
-    def _numbers_meant(self, name: str, text: Text) -> dict[str, str]:
-        """The number that each cell of a labelled column stands for: its code, unless the labels are numbers."""
-        labels = self._value_labels(name)
-        if labels is None:
-            return {}
-        cells = self._cells_in_use(name)
-        column = f"{self.name}, column {quoted(name)}"
-        shown = {cell: label for cell in cells if (label := labels.label(cell))}
-        renumbered = [
-            cell for cell, label in shown.items() if to_number(label) not in (None, to_number(labels.code(cell)))
-        ]
-        if renumbered:
-            example = f"code {labels.code(renumbered[0])} has the label {quoted(shown[renumbered[0]])}"
-            if not self._labels_are_numbers(name):
-                problem = (
-                    f"{example}, but not every value has a number for its label, so it is unclear which are meant. "
-                    'Use it as a category, or make the numbers under derive, as in where(x == "0", 0, 1).'
-                )
-                self.reject(text.codes == text.labels.index(renumbered[0]), name, problem)
-            self.notices.add(
-                "labels_as_numbers", f"{column}: {example}. The labels were used as numbers, not the codes."
-            )
-            return shown
-        self._check_missing_codes(name, text, labels)
-        return {cell: labels.code(cell) for cell in cells}
-
-    def _check_missing_codes(self, name: str, text: Text, labels: ValueLabels) -> None:
-        """A code such as 99 "Not done" must not be averaged with the rest in silence."""
-        codes = {cell: code for cell in self._cells_in_use(name) if (code := to_number(labels.code(cell))) is not None}
-        suspects = [cell for cell in codes if _MEANS_MISSING.search(labels.label(cell) or "")]
-        others = [code for cell, code in codes.items() if cell not in suspects]
-        low = min(others, default=0)
-        high = max(others, default=0)
-        for cell in suspects:
-            labelled = f"code {labels.code(cell)} has the label {quoted(labels.label(cell))}"
-            remedy = "If it marks a missing value, add it to data.missing_values."
-            is_far_out = codes[cell] < 0 <= low or max(low - codes[cell], codes[cell] - high) > max((high - low) / 2, 1)
-            if is_far_out and self.origin_of(name).options.missing_values is None:
-                problem = f"{labelled}. {remedy} If it is a real value, set data.missing_values: []."
-                self.reject(text.codes == text.labels.index(cell), name, problem)
-            message = f"{self.name}, column {quoted(name)}: {labelled}, and was used as a number. {remedy}"
-            self.notices.add("labelled_as_missing", message)
-
     def _cells_in_use(self, name: str) -> list[str]:
-        text = as_text(self.stored(name))
-        used = (cell for cell, count in zip(text.labels, text.counts(), strict=True) if count)
-        return [cell for cell in used if not self._is_marker(name, cell, True)]
-
-    def _labels_are_numbers(self, name: str) -> bool:
-        labels = self._value_labels(name)
-        return labels is not None and all(
-            NUMBER.fullmatch(labels.label(cell) or "") for cell in self._cells_in_use(name)
-        )
+        return [cell for cell in as_text(self.stored(name)).occurring() if not self._is_marker(name, cell, True)]
 
     def has_value_labels(self, name: str) -> bool:
+        """Whether the file gives labels to the column's codes."""
         return self._value_labels(name) is not None
 
     def names_of_codes(self, name: str) -> dict[float, str]:
+        """The value labels of the codes that occur, in the codes' order, unless the labels are themselves numbers."""
         labels = self._value_labels(name)
-        if labels is None or self._labels_are_numbers(name):
+        if labels is None or are_numbers(labels, cells := self._cells_in_use(name)):
             return {}
-        codes = {cell: to_number(labels.code(cell)) for cell in self._cells_in_use(name)}
-        return dict(sorted((code, labels.label(cell) or cell) for cell, code in codes.items() if code is not None))
+        return dict(sorted((code, labels.label(cell) or cell) for cell, code in numeric_codes(labels, cells).items()))
 
     def warn_of_markers(self, name: str) -> None:
+        """Warn if a word such as NA was read as missing in a column of categories, where it could be a level."""
         stored = self.stored(name)
         if not isinstance(stored, Text) or self.origin_of(name).options.missing_values is not None:
             return
@@ -258,7 +207,7 @@ class Table(Frame):
             )
 
     def declare(self, factors: Iterable[Stratum]) -> None:
-        """A level that the spec lists is no marker of a missing value, wherever its column is used."""
+        """Record the levels that the spec lists, so that one such as NA is never read as a missing value."""
         self.parsed.clear()
         for factor in factors:
             self.declared |= {(label_key(factor.column), label_key(level)) for level in factor.levels}
@@ -268,27 +217,25 @@ class Table(Frame):
         return labelled.get(self.find(name) or name) if labelled else None
 
     def dates(self, name: str) -> Floats:
+        """The column as days since 1970. It is refused if the order of day and month matters and is unknown."""
         text = as_text(self.stored(name))
         present = [label for label in text.labels if not self._is_marker(name, label, True)]
         given = self.origin_of(name).options.date_order
         orders = [given] if given else possible_orders(present)
-        days = {label: parse_date(label, orders[0] if orders else "dmy") for label in present}
+        order = orders[0] if orders else "dmy"
+        days = {label: parse_date(label, order) for label in present}
         unread = text.marks([days.get(label, 0) is None for label in text.labels])
-        self.reject_values(
-            name, unread, lambda cell: f"{cell} is not a date that fits the rest. Write dates as 2022-01-14."
-        )
+        self.reject_cells(name, unread, "is not a date that fits the rest. Write dates as 2022-01-14.")
         if len(orders) > 1:
             differs = [label in days and days[label] != parse_date(label, "mdy") for label in text.labels]
-            self.reject_values(
-                name,
-                text.marks(differs),
-                lambda cell: f"{cell} could be day/month or month/day. Set data.date_order to dmy or mdy.",
-            )
+            problem = "could be day/month or month/day. Set data.date_order to dmy or mdy."
+            self.reject_cells(name, text.marks(differs), problem)
         if days and any(parse_date(label) is None for label in present) and self.records:
-            self.records[0]["detected"].setdefault("date_order", {})[name] = orders[0] if orders else "dmy"
+            self.records[0]["detected"].setdefault("date_order", {})[name] = order
         return text.lookup([np.nan if days.get(label) is None else days[label] for label in text.labels], np.nan)
 
     def place(self, rows: Bools, name: str | None = None) -> str:
+        """The file and the lines of the marked rows, for a message. A joined column names its own file."""
         origin = self.origin_of(name)
         if not origin.unit:
             return origin.name
@@ -299,27 +246,26 @@ class Table(Frame):
         return f"{origin.name}, {origin.unit}{'s' if len(lines) > 1 else ''} {listed(lines, 5)}"
 
     def origin_of(self, name: str | None) -> Origin:
+        """The file that the column came from."""
         return self.joined.get(self.find(name or "") or "", self.origin) if self.joined else self.origin
 
     def _declared_position(self, name: str, label: str, declared: Sequence[str]) -> int | None:
-        """A value in the spec is a label first, and a code only if it is no label."""
+        """A cell's position among the `declared` values, which are matched to value labels first and then to codes."""
         labels = self._value_labels(name)
         if labels is None:
-            return self._same_spelling(name, label, declared)
-        position = self._same_spelling(name, labels.label(label) or "", declared)
+            return self._same_spelling(label, declared)
+        position = self._same_spelling(labels.label(label) or "", declared)
         code = labels.code(label)
         if position is None and find_label(code, list(labels.label_by_code.values())) is None:
-            return self._same_spelling(name, code, declared)
+            return self._same_spelling(code, declared)
         return position
 
-    def _same_spelling(self, name: str, label: str, declared: Sequence[str]) -> int | None:
+    def _same_spelling(self, label: str, declared: Sequence[str]) -> int | None:
         position = find_label(label, declared) if declared else None
-        is_same = position is not None and self._spelling_key(name, label) == self._spelling_key(
-            name, declared[position]
-        )
+        is_same = position is not None and self._spelling_key(label) == self._spelling_key(declared[position])
         return position if is_same else None
 
-    def _spelling_key(self, name: str, label: str) -> str:
+    def _spelling_key(self, label: str) -> str:
         return label_key(label, self.origin.options.case_sensitive)
 
     def _is_marker(self, name: str, label: str, among_numbers: bool = False) -> bool:
@@ -336,7 +282,7 @@ class Table(Frame):
 
 
 def _of_rows(by_column: Mapping[str, Text], rows: Ints) -> dict[str, Text]:
-    """What several columns share stays shared."""
+    """Take the rows of each column. Columns that share one object go on sharing one, which saves time and memory."""
     distinct = {id(text): text for text in by_column.values()}
-    taken = {key: Text(text.codes[:, rows], text.labels) for key, text in distinct.items()}
+    taken = {key: text[:, rows] for key, text in distinct.items()}
     return {name: taken[id(text)] for name, text in by_column.items()}

@@ -1,4 +1,4 @@
-"""An outcome at every visit, and each patient's intercurrent event."""
+"""Reads an outcome at every visit, and the time of each patient's intercurrent event."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from carcli.spec.text.labels import Text, label_order
 
 @dataclass(frozen=True)
 class Visits:
+    """The outcomes at every visit, for a longitudinal model."""
+
     outcomes: Floats  # (R, n, visits); 0 where it is not `seen`
     seen: Bools  # (R, n, visits): observed, and not set aside
     first_after: Ints  # (R, n): the first visit after the intercurrent event, or the number of visits if there is none
@@ -21,7 +23,7 @@ class Visits:
 
 
 def read_visits(frame: Frame, plan: Plan, rows: Bools, shared_columns: int) -> Visits:
-    """Without `missing.from`, the event comes after the last visit that was observed."""
+    """Read the outcome at each visit. Without `missing.from`, the event follows the last visit that was observed."""
     for name in plan.visit_columns:
         frame.require(name, plan.key("outcome", "earlier"))
     outcomes = np.stack([frame.numbers(name) for name in plan.visit_columns], axis=2)
@@ -36,7 +38,11 @@ def read_visits(frame: Frame, plan: Plan, rows: Bools, shared_columns: int) -> V
 
 
 def first_visits_after(frame: Frame, plan: Plan) -> Ints:
-    """The column holds a visit's name. Where the visits are columns, it may hold their number, counting from 1."""
+    """The position (R, n) of each patient's first visit after their intercurrent event, from `missing.from`.
+
+    That column holds a visit's name or, where the visits are columns, may hold its number, counting from 1. A patient
+    with no such event gets the number of visits.
+    """
     name = str(plan.missing.first_visit_after)
     frame.require(name, plan.key("missing", "from"))
     are_columns = plan.visit_columns == (*plan.outcome.earlier, plan.outcome.column)
@@ -57,10 +63,8 @@ def first_visits_after(frame: Frame, plan: Plan) -> Ints:
 
 
 def _as_numbers(labels: Sequence[str]) -> Floats | None:
-    """None unless they are numbers that rise."""
-    places = list(map(label_order, labels))
-    return (
-        None
-        if any(is_word for is_word, _, _ in places) or places != sorted(places)
-        else np.array([x for _, x, _ in places])
-    )
+    """The labels as numbers, or None unless they are all numbers and in increasing order."""
+    orders = list(map(label_order, labels))
+    if any(order.is_word for order in orders) or orders != sorted(orders):
+        return None
+    return np.array([order.number for order in orders])

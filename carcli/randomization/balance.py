@@ -1,4 +1,4 @@
-"""A randomization's balance: overall, on each margin, within each stratum and on each measurement."""
+"""Tables of the balance of an allocation: overall, on each margin, in each stratum and on continuous covariates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +15,7 @@ from carcli.spec.sections.whole import Spec
 
 
 def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, stage: int) -> pd.DataFrame:
+    """Each arm's count beside its expected count: overall, at each level of each factor, and in each stratum."""
     strata = rule.strata
     counts = cell_counts(rule, stratum, arm)[0]
     expected = counts.sum(axis=1, keepdims=True) * rule.targets
@@ -44,7 +45,7 @@ def balance_table(rule: Rule, arms: tuple[str, ...], stratum: Ints, arm: Ints, s
 
 
 def standardized_differences(values: Floats, arm: Ints, arms: int) -> tuple[Floats, Floats]:
-    """Each arm's mean (R, arms), and its difference from the control's over the SD of all the patients."""
+    """Each arm's mean (R, arms), and its difference from the control's mean divided by the SD of all the patients."""
     with np.errstate(all="ignore"):
         means = group_sums(arm, arms, values) / group_counts(arm, arms)
         spread = np.sqrt(values.var(axis=1, keepdims=True) * values.shape[1] / (values.shape[1] - 1))
@@ -54,7 +55,7 @@ def standardized_differences(values: Floats, arm: Ints, arms: int) -> tuple[Floa
 def difference_rows(
     frames: Sequence[Frame], spec: Spec, arms: tuple[str, ...], arm: Ints, stage: int
 ) -> list[dict[str, Any]]:
-    """For each measurement that the design balances, whole or cut, and each experimental arm."""
+    """A row for each experimental arm and each continuous covariate that the design balances, with or without cuts."""
     rows = []
     for column in measured_columns(spec.model_copy(update={"simulation": None})):
         values = np.concatenate([frame.numbers(column) for frame in frames], axis=1)

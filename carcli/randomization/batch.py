@@ -1,4 +1,4 @@
-"""Allocate a file of patients, perhaps continuing from earlier ones."""
+"""Allocates a file of patients, continuing from any earlier allocations."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,7 @@ import pandas as pd
 from carcli.arrays import Ints
 from carcli.data.ids import unique_keys, warn_of_repeated_ids, warn_of_similar_ids
 from carcli.data.measurements import read_features, warn_of_far_values
-from carcli.data.patients import (
-    derive_strata,
-    enrollment_order,
-    expected_columns,
-    load_patients,
-    read_other_patients,
-)
+from carcli.data.patients import derive_strata, enrollment_order, expected_columns, load_patients, read_other_patients
 from carcli.data.reading import DataLike, read_table
 from carcli.data.strata import Strata, observed_strata, read_factors
 from carcli.data.table import Table
@@ -22,7 +16,13 @@ from carcli.errors import InputError, Notices, quoted
 from carcli.randomization import stream
 from carcli.randomization.balance import balance_table, difference_rows
 from carcli.randomization.history import ARM, SLOT, check_possible, earlier_slots, has_hidden_draws
-from carcli.randomization.later_stages import check_stage, of_stage, stage_column, stage_shown, stage_to_allocate
+from carcli.randomization.later_stages import (
+    check_stage,
+    inferred_stage,
+    rows_of_stage,
+    stage_column,
+    stage_to_allocate,
+)
 from carcli.randomization.rule import allocate
 from carcli.randomization.setup import set_up
 from carcli.results import Results, provenance
@@ -43,6 +43,11 @@ def randomize_patients(
     keep: Sequence[str] | None = None,
     stage: int | None = None,
 ) -> Results:
+    """Allocate the patients in order of enrollment, and tabulate the balance that results.
+
+    `history` holds earlier allocations to continue from. With `keep`, a later `stage` is allocated among the control
+    and those arms. The result's rows are in the order of the file.
+    """
     notices = source.notices()
     seed = stream.seed_or_random(seed)
     with source.locating():
@@ -51,15 +56,15 @@ def randomize_patients(
         arms = tuple(spec.arms[position] for position in positions)
         if patients is None and spec.data.path is None:
             raise InputError("There are no patients to allocate. Give --patients FILE, or data.path in the spec.")
-        table = load_patients(spec, source, None, notices) if patients is None else _given(patients, spec, notices)
+        table = load_patients(spec, source, None, notices) if patients is None else _read_all(patients, spec, notices)
         output = pd.DataFrame({name: table.cells(name) for name in table.columns})
         derive_strata(table, spec)
         table, order = _in_order(table, spec)
         files = [read_other_patients(past, "history", spec, spec.data, notices) for past in history]
-        shown = stage_shown(table, files, spec, arms) if keep is not None and stage is None else None
-        stage = stage_to_allocate(spec, keep, stage or shown, notices)
+        inferred = inferred_stage(table, files, spec, arms) if keep is not None and stage is None else None
+        stage = stage_to_allocate(spec, keep, stage or inferred, notices)
         check_stage(table, spec, stage)
-        earlier = [rows for past in files if len(rows := of_stage(_in_order(past, spec)[0], spec, stage, arms))]
+        earlier = [rows for past in files if len(rows := rows_of_stage(_in_order(past, spec)[0], spec, stage, arms))]
         _check_new_ids([*earlier, table], spec)
         rule_strata, stratum = _shared_strata([*earlier, table], spec)
         rule = setup.rule(rule_strata, positions)
@@ -98,20 +103,16 @@ def randomize_patients(
     }
     if differences := difference_rows([*earlier, table], spec, arms, allocation.arm, stage):
         tables["differences"] = pd.DataFrame(differences)
-    inputs = [
-        *source.records(),
-        *table.records,
-        *setup.records(),
-        *(record for past in files for record in past.records),
-    ]
+    inputs = [*source.records(), *table.records, *setup.records()]
+    inputs += [record for past in files for record in past.records]
     resolved = resolved_spec(spec, setup.scheme.settings(), [])
     origin = provenance(inputs, {"allocation": str(seed)})
     origin["allocated"] = {"stage": stage, "arms": list(arms), "design": rule.scheme.settings()}
     return Results("randomize", tables, list(notices), resolved, origin)
 
 
-def _given(patients: DataLike, spec: Spec, notices: Notices) -> Table:
-    """Every row is allocated: `where` and `join` describe the spec's own file."""
+def _read_all(patients: DataLike, spec: Spec, notices: Notices) -> Table:
+    """Read patients who are given directly. `data.where` and `data.join` apply only to the spec's own file."""
     table = read_table(patients, "patients", spec.data, expected_columns(spec), notices)
     if spec.data.id and spec.data.id in table:
         unique_keys(table, [spec.data.id], "Keep one row for each patient.")
@@ -126,21 +127,20 @@ def _in_order(table: Table, spec: Spec) -> tuple[Table, Ints]:
 
 
 def _check_new_ids(tables: list[Table], spec: Spec) -> None:
-    name = spec.data.id
+    if not (name := spec.data.id):
+        return
+    with_ids = [table for table in tables if name in table]
     seen = set[tuple[str, ...]]()
-    for table in tables if name and len(tables) > 1 else ():
-        if name and name in table:
-            keys = unique_keys(table, [name], "Keep one row for each patient.")
-            again = np.array([[key in seen for key in keys]])
-            table.reject_values(
-                name, again, lambda cell: f"{cell} was already allocated in the history. Leave this row out."
-            )
-            seen.update(keys)
-    if name:
-        warn_of_similar_ids([table for table in tables if name in table], name)
+    for table in with_ids if len(tables) > 1 else ():
+        keys = unique_keys(table, [name], "Keep one row for each patient.")
+        again = np.array([[key in seen for key in keys]])
+        table.reject_cells(name, again, "was already allocated in the history. Leave this row out.")
+        seen.update(keys)
+    warn_of_similar_ids(with_ids, name)
 
 
 def _shared_strata(tables: list[Table], spec: Spec) -> tuple[Strata, Ints]:
+    """The strata that occur in any of the tables, and each patient's (1, n), one table after another."""
     factors = None
     levels = []
     for table in tables:

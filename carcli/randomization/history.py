@@ -1,4 +1,4 @@
-"""Earlier allocations, read back as the slots that allocation continues from."""
+"""Reads earlier allocations back, so that a design can continue from them."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ SLOT = "design_slot"
 
 
 def has_hidden_draws(rule: Rule) -> bool:
-    """Whether later allocations depend on a virtual arm or a block size, which the arm alone does not tell."""
+    """Whether later allocations depend on a virtual arm or a block size, which the assigned arm does not reveal."""
     return rule.scheme.adaptive and len(rule.arm_of_slot) > rule.arms
 
 
@@ -27,6 +27,11 @@ def earlier_slots(
     features: Ints | None,
     notices: Notices,
 ) -> Ints | None:
+    """The slot (n,) of each earlier patient, or None if there are no such patients.
+
+    A slot is the arm together with any virtual arm or block size. It is read from the history's own column, or else
+    recovered by replaying the allocation with this seed. Failing both, patients are spread evenly over virtual arms.
+    """
     if not earlier:
         return None
     arm = np.concatenate(
@@ -63,6 +68,7 @@ def earlier_slots(
 
 
 def arm_column(past: Table, spec: Spec) -> str:
+    """The name of the column in which a history holds each patient's arm."""
     name = ARM if ARM in past else spec.data.arm
     if name not in past:
         raise InputError(
@@ -71,10 +77,11 @@ def arm_column(past: Table, spec: Spec) -> str:
     return name
 
 
-def check_possible(earlier: list[Table], chance: Floats) -> None:
+def check_possible(earlier: list[Table], probability: Floats) -> None:
+    """Refuse the first earlier allocation whose `probability` (n,) under this design was 0."""
     start = 0
     for past in earlier:
-        impossible = ~(chance[None, start : start + len(past)] > 0)
+        impossible = ~(probability[None, start : start + len(past)] > 0)
         if impossible.any():
             problem = "this design could not have made this allocation. Check the design, the strata and the row order."
             past.reject(impossible & (impossible.cumsum(axis=1) == 1), None, problem)

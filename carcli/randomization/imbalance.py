@@ -1,7 +1,8 @@
 """The bootstrap of the imbalance covariance (Zhao et al., equation 5).
 
-A cell is a stratum and an arm, numbered stratum * arms + arm. D is the cells' counts less their targets. The features
-of a design's measurements follow the strata, and their D is each arm's sum less its target.
+A cell is a stratum and an arm, numbered stratum * arms + arm. The imbalance D is each cell's count less its expected
+count. If the design balances continuous covariates, their features come after the strata, and a feature's D is its sum
+in each arm less the expected sum.
 """
 
 from collections.abc import Iterator
@@ -19,26 +20,30 @@ from carcli.randomization.rule import OVERALL, STRATUM, Rule, allocate
 from carcli.seam import allocation_work, uses_kernels, work_of
 
 MATRIX_CELLS = 1500  # with more cells the covariance matrix is never formed
-_VALUES_DRAWN = 30_000  # at a time. It fixes which random numbers a replicate gets, and so the published variances
+_VALUES_DRAWN = 30_000  # drawn at a time; changing it changes every replicate's random numbers, and so the variances
 _VALUES_SIDE_BY_SIDE = 1_000_000
 
 
 @dataclass(frozen=True)
 class Summary:
-    matrix: Floats | None  # the covariance of D
+    """What the bootstrap found about the imbalances D."""
+
+    matrix: Floats | None  # the covariance of D, unless it has too many cells
     variances: Floats  # its diagonal
-    plausible_discrepancy: float  # beyond any `discrepancy` that the design gave
+    plausible_discrepancy: float  # a `discrepancy` above this is implausible under the design
 
 
 @dataclass(frozen=True)
 class Bootstrap:
+    """Allocates many resampled trials under a design, to estimate the covariance of its imbalances."""
+
     rule: Rule
     pools: tuple[Ints, ...]  # a patient's stratum is the sum of one draw from each
     tracked: Ints  # the strata of the rule that the trial has, in the trial's order
     patients: int
     replicates: int
     seed: int
-    features: Ints | None = None  # (features, patients). Beside a single pool, they are those of its patients
+    features: Ints | None = None  # (features, patients); with a single pool, in the order of that pool
 
     @cached_property
     def _tracked_rows(self) -> Ints:
@@ -46,14 +51,16 @@ class Bootstrap:
 
     @property
     def cells(self) -> int:
+        """The length of D for the strata that the trial has, and its features."""
         return len(self._tracked_rows) * self.rule.arms
 
     @property
     def work(self) -> int:
+        """The cost of allocating every replicate, which decides whether compiling a kernel pays."""
         return allocation_work(self.replicates, self.patients, self._trials_in(_VALUES_SIDE_BY_SIDE))
 
     def imbalances(self) -> Iterator[Floats]:
-        """D of each replicate, (batch, all the rule's strata and features, arms). The same on every call."""
+        """Yield D in batches (replicates, the rule's strata and features, arms). Every call yields the same values."""
         with work_of(allocated=self.work):
             is_compiled = uses_kernels("allocation")
         # A kernel is quickest on what fits the cache, and NumPy on many trials at once. Both get the same draws.
@@ -64,9 +71,8 @@ class Bootstrap:
         random = np.random.default_rng(self.seed)
         for done in range(0, self.replicates, batch):
             progress.report("Bootstrapping the design", done, self.replicates)
-            sizes = np.diff(
-                [*range(done, min(done + batch, self.replicates), drawn_together), min(done + batch, self.replicates)]
-            )
+            stop = min(done + batch, self.replicates)
+            sizes = np.diff([*range(done, stop, drawn_together), stop])
             with work_of(allocated=self.work):
                 totals = self._totals(sizes.tolist(), random)
             yield deviations(totals, self.rule)
@@ -78,7 +84,7 @@ class Bootstrap:
         return max(1, values // max(self.patients, len(self.rule.strata) * self.rule.arms))
 
     def _totals(self, sizes: list[int], random: np.random.Generator) -> Numbers:
-        """Of as many trials as `sizes` add up to."""
+        """The `arm_totals` of sum(sizes) resampled trials. Each of `sizes` is a group that is drawn together."""
         state = self.rule.new_state()
         totals: Numbers = np.zeros((), np.intp)
         for start in range(0, self.patients, _VALUES_DRAWN):
@@ -95,11 +101,9 @@ class Bootstrap:
                         drawn if len(self.pools) == 1 else random.integers(self.features.shape[1], size=shape)
                     )
                 random.random(out=uniforms[first:last])
-            features = (
-                None
-                if self.features is None
-                else np.ascontiguousarray(self.features.take(patient, axis=1).swapaxes(0, 1), np.intp)
-            )
+            features = None
+            if self.features is not None:
+                features = np.ascontiguousarray(self.features.take(patient, axis=1).swapaxes(0, 1), np.intp)
             arm = allocate(self.rule, stratum, uniforms, features, state=state).arm
             totals = totals + arm_totals(self.rule, stratum, arm, features)
         return totals
@@ -109,18 +113,22 @@ class Bootstrap:
         return [pool.astype(np.min_scalar_type(len(self.rule.strata))) for pool in self.pools]
 
     def project(self, cell_means: Floats) -> Floats:
-        """The covariance (R, P, P) of the sum of D times `cell_means` (R, P, cells)."""
+        """The covariance (R, P, P) of P linear combinations of D, with coefficients `cell_means` (R, P, cells)."""
         if self.summary.matrix is not None:
             return cell_means @ self.summary.matrix @ transposed(cell_means)
-        sums = _Moments()
+        sums = _RunningCovariance()
         for batch in self.imbalances():  # Yi and Xia, Lemma 11
             sums.add(cell_means @ batch[:, self._tracked_rows].reshape(len(batch), -1).T)
         return sums.covariance()
 
     @cached_property
     def summary(self) -> Summary:
-        cells = _Moments()
-        sizes = _Moments()
+        """The covariance of D, and the largest discrepancy that is plausible under the design.
+
+        That bound is the largest that was drawn, or the mean plus six standard deviations if that is more.
+        """
+        cells = _RunningCovariance()
+        sizes = _RunningCovariance()
         largest = 0.0
         has_matrix = self.cells <= MATRIX_CELLS
         for batch in self.imbalances():
@@ -139,7 +147,10 @@ class Bootstrap:
 def bootstrap_of_sample(
     rule: Rule, stratum: Ints, independent: bool, replicates: int, seed: int, features: Ints | None = None
 ) -> Bootstrap:
-    """Draws from one trial's patients (n,), or from the product of their margins. Row order makes no difference."""
+    """The bootstrap that resamples one trial's strata (n,), or each factor on its own if they are `independent`.
+
+    The order of the trial's rows makes no difference.
+    """
     strata = rule.strata
     pool, features = in_fixed_order(stratum, features)
     if not independent or not strata.factors:
@@ -152,7 +163,7 @@ def bootstrap_of_sample(
 
 
 def in_fixed_order(stratum: Ints, features: Ints | None) -> tuple[Ints, Ints | None]:
-    """A pool of patients (n,), with their features (features, n) if they have any."""
+    """Sort patients' strata (n,) and any features (features, n), so that resampling does not depend on row order."""
     if features is None:
         return np.sort(stratum), None
     order = np.lexsort((*features, stratum))
@@ -160,12 +171,12 @@ def in_fixed_order(stratum: Ints, features: Ints | None) -> tuple[Ints, Ints | N
 
 
 def cell_counts(rule: Rule, stratum: Ints, arm: Ints) -> Ints:
-    """(R, strata, arms)"""
+    """The number of patients in each stratum and arm, (R, strata, arms)."""
     return group_counts(stratum * rule.arms + arm, len(rule.strata) * rule.arms).reshape(len(arm), -1, rule.arms)
 
 
 def arm_totals(rule: Rule, stratum: Ints, arm: Ints, features: Ints | None) -> Numbers:
-    """(R, strata and features, arms): the cells' counts, and then each feature's sum."""
+    """Each arm's count in each stratum, followed by its sum of each feature, (R, strata and features, arms)."""
     counts = cell_counts(rule, stratum, arm)
     if features is None:
         return counts
@@ -174,12 +185,12 @@ def arm_totals(rule: Rule, stratum: Ints, arm: Ints, features: Ints | None) -> N
 
 
 def deviations(totals: Numbers, rule: Rule) -> Floats:
-    """D from totals (..., strata and any features, arms)."""
+    """The imbalances D, which are the `totals` (..., strata and features, arms) less their expected values."""
     return totals - totals.sum(axis=-1, keepdims=True) * (rule.targets[0] if rule.scheme.adaptive else rule.targets)
 
 
 def discrepancy(d: Floats, rule: Rule) -> Floats:
-    """(R,): the squared imbalance in what the design balances: its strata, or for ps its margins, and its features."""
+    """The sum of squared imbalances (R,) over what the design balances: strata, or margins for ps, and features."""
     of_strata, of_features = np.split(d, [len(rule.strata)], axis=1)
     balanced = [of_strata]
     if STRATUM not in rule.counters:
@@ -191,14 +202,14 @@ def discrepancy(d: Floats, rule: Rule) -> Floats:
 
 
 def margin_deviations(d: Floats, rule: Rule, factor: int) -> Floats:
-    """(R, arms, levels): D summed over the strata that share a level of the factor."""
+    """The marginal imbalances (R, arms, levels), which are D summed over the strata at each level of the factor."""
     by_arm = transposed(d).reshape(-1, d.shape[1])
     level = np.broadcast_to(rule.strata.members[:, factor], by_arm.shape)
     return group_sums(level, len(rule.strata.factors[factor].levels), by_arm).reshape(len(d), rule.arms, -1)
 
 
-class _Moments:
-    """A running covariance of observations that arrive along the last axis. Their mean is near 0."""
+class _RunningCovariance:
+    """The covariance of observations that arrive along the last axis. Raw sums are safe, as their mean is near 0."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -215,7 +226,10 @@ class _Moments:
 
 
 def _exchangeable(matrix: Floats, ratio: tuple[int, ...]) -> Floats:
-    """Average over arms of equal ratio, which every design treats alike. Then their order does not matter."""
+    """Average the covariance over arms with the same allocation ratio, which every design treats alike.
+
+    The result then does not depend on the order in which such arms are listed.
+    """
     arms = len(ratio)
     by_pair = matrix.reshape(-1, arms, len(matrix) // arms, arms).transpose(1, 3, 0, 2).copy()
     kinds = np.array([[(a * 1000 + b) * 2 + (j == k) for k, b in enumerate(ratio)] for j, a in enumerate(ratio)])

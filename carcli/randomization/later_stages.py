@@ -13,10 +13,12 @@ from carcli.spec.sections.whole import Spec
 
 
 def stage_column(spec: Spec) -> str:
+    """The name of the column that holds each patient's stage."""
     return spec.stages.column if spec.stages else "stage"
 
 
 def stage_to_allocate(spec: Spec, keep: Sequence[str] | None, given: int | None, notices: Notices) -> int:
+    """The stage to allocate: 1 unless arms are kept, and otherwise the one `given`, or 2 by default."""
     last = spec.stages.count if spec.stages else limits.STAGES
     if keep is None:
         if given not in (None, 1):
@@ -29,8 +31,12 @@ def stage_to_allocate(spec: Spec, keep: Sequence[str] | None, given: int | None,
     return given or 2
 
 
-def stage_shown(patients: Table, history: list[Table], spec: Spec, arms: Sequence[str]) -> int | None:
-    """That of the patients' own column. Else the history's latest stage, or the next if that one had other arms."""
+def inferred_stage(patients: Table, history: list[Table], spec: Spec, arms: Sequence[str]) -> int | None:
+    """The stage that the data point to in a trial of three stages or more, or None if they do not say.
+
+    The patients' own stage column decides. Without one it is the history's latest stage, or the stage after that if the
+    latest is stage 1 or had arms that are now dropped.
+    """
     if not spec.stages or spec.stages.count == 2:
         return None
     if (stated := _stages(patients, spec, 2)) is not None:
@@ -52,6 +58,7 @@ def stage_shown(patients: Table, history: list[Table], spec: Spec, arms: Sequenc
 
 
 def check_stage(table: Table, spec: Spec, stage: int) -> None:
+    """Refuse patients who belong to another stage. When stage 1 is allocated, only warn of them."""
     stages = _stages(table, spec, stage)
     if stages is None or (stages == stage).all():
         return
@@ -63,8 +70,8 @@ def check_stage(table: Table, spec: Spec, stage: int) -> None:
     table.notices.add("stage_ignored", f"{problem} Allocate them on their own, with --keep.")
 
 
-def of_stage(past: Table, spec: Spec, stage: int, arms: Sequence[str]) -> Table:
-    """Each stage starts afresh, so the patients of earlier ones are no part of its history."""
+def rows_of_stage(past: Table, spec: Spec, stage: int, arms: Sequence[str]) -> Table:
+    """The rows of a history that belong to this stage. Each stage starts afresh, so earlier stages are left out."""
     name = stage_column(spec)
     stages = _stages(past, spec, stage)
     if stages is None and stage > 1:
@@ -78,7 +85,10 @@ def of_stage(past: Table, spec: Spec, stage: int, arms: Sequence[str]) -> Table:
 
 
 def _stages(table: Table, spec: Spec, stage: int) -> Ints | None:
-    """A column named stage is the disease's, not the trial's, unless the spec has stages or arms were kept."""
+    """Each patient's stage (1, n), or None if the table does not give it.
+
+    A column named stage is taken for the stage of the disease, unless the spec has stages or arms were kept.
+    """
     if stage_column(spec) not in table or not (spec.stages or stage > 1):
         return None
     labels = spec.stages.labels if spec.stages else [str(number) for number in range(1, stage + 1)]

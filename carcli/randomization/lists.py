@@ -31,7 +31,10 @@ def make_lists(
     redcap_group: str | None = None,
     stage: int | None = None,
 ) -> Results:
-    """With `redcap_group`, the name of the arm's column, the table is in REDCap's form."""
+    """Make an allocation list for each stratum, with at least `per_stratum` entries and ending with a whole block.
+
+    With `redcap_group`, which names the arm's column, the result is in the form of REDCap's allocation table.
+    """
     notices = source.notices()
     seed = stream.seed_or_random(seed)
     stage = stage_to_allocate(spec, keep, stage, notices)
@@ -81,6 +84,7 @@ def make_lists(
 
 
 def _factors(spec: Spec, source: Source, notices: Notices) -> tuple[Sequence[Factor], list[dict[str, object]]]:
+    """The factors with their levels, and the provenance of the data if any levels had to be read from them."""
     factors = [Factor(stratum.column, declared_levels(stratum, spec)) for stratum in spec.strata]
     undeclared = [index for index, factor in enumerate(factors) if not factor.levels]
     if not undeclared:

@@ -13,7 +13,7 @@ from carcli.randomization import methods
 from carcli.seam import allocation_work, work_of
 from carcli.spec.scheme import MINIMIZATION, Scheme, whole_ratio
 
-# The counters that are not the margin of factor 0, 1, ...
+# A counter is the margin of factor 0, 1, ..., or one of these two.
 OVERALL = -2
 STRATUM = -1
 _LARGEST_WEIGHT = 1000
@@ -29,10 +29,12 @@ class Rule:
 
     @property
     def arms(self) -> int:
+        """The number of arms."""
         return len(self.scheme.ratio)
 
     @cached_property
     def arm_of_slot(self) -> Ints:
+        """The arm of each slot. A slot is an arm together with a sub-study, a block size or a virtual arm."""
         arms = np.arange(self.arms)
         if self.probabilities:
             return np.tile(arms, self.probabilities.joint.shape[1])
@@ -42,13 +44,13 @@ class Rule:
 
     @cached_property
     def targets(self) -> Floats:
-        """(strata, arms): the probability of each arm before any earlier patient is looked at."""
+        """The target allocation proportions (strata, arms), which take no account of earlier patients."""
         ratio = np.array(self.scheme.ratio)
         return self.probabilities.by_arm if self.probabilities else np.tile(ratio / ratio.sum(), (len(self.strata), 1))
 
     @cached_property
     def _weights(self) -> tuple[int, ...]:
-        """Whole, so that ties are exact. With measurements they are kept small, so that no score can overflow."""
+        """The weights as whole numbers, so that ties are exact. With features they are capped, to prevent overflow."""
         weights = whole_ratio((*self.scheme.weights, *(measured.weight for measured in self.scheme.measurements)))
         if self.scheme.measurements and max(weights) > _LARGEST_WEIGHT:
             return tuple(-(-weight * _LARGEST_WEIGHT // max(weights)) for weight in weights)
@@ -56,7 +58,10 @@ class Rule:
 
     @cached_property
     def counters(self) -> dict[int, int]:
-        """What the design counts patients by, and each one's weight. An indicator is a feature of one whole unit."""
+        """The weight of each imbalance that the design tracks: overall, within the stratum, or on a factor's margin.
+
+        With continuous covariates the weights are scaled up, so that an indicator counts as a feature of one unit.
+        """
         if not self.scheme.adaptive:
             return {}
         unit = UNIT**2 if self.scheme.measurements else 1
@@ -65,12 +70,12 @@ class Rule:
 
     @cached_property
     def feature_weights(self) -> Ints:
-        """Their sums are the last rows of the state."""
+        """The weight of each feature of the continuous covariates, whose sums are the last rows of the state."""
         return np.repeat(np.array(self._weights[len(self.scheme.weights) :], np.intp), 2)
 
     @cached_property
     def rows(self) -> Ints:
-        """(strata, counters): the rows of the state that a patient in each stratum reads and updates."""
+        """The rows of the state that a patient in each stratum reads and updates, (strata, counters)."""
         strata = self.strata
         start = 0
         rows = np.empty((len(strata), len(self.counters)), np.intp)
@@ -84,12 +89,15 @@ class Rule:
         return rows
 
     def new_state(self) -> Ints:
+        """The design's counts before any patient is allocated."""
         width = self.arms + 2 if self.scheme.method == "strpb" else len(self.arm_of_slot)
         return np.zeros((int(self.rows.max(initial=0)) + 1 + len(self.feature_weights), width), np.int64)
 
 
 @dataclass(frozen=True)
 class Allocation:
+    """Each patient's slot and arm, and the probabilities with which the arm was drawn."""
+
     slot: Ints  # (R, n)
     arm: Ints
     probabilities: Floats  # (R, n, arms) if asked for
@@ -105,9 +113,10 @@ def allocate(
     given: Ints | None = None,
     state: Ints | None = None,
 ) -> Allocation:
-    """Allocate R trials in patient order. `given` fixes the first slots; `state` is continued from and updated.
+    """Allocate R trials in patient order, from each patient's stratum and uniform number, both (R, n).
 
-    `features` (R, features, n) are those of the design's measurements.
+    `features` (R, features, n) are those of the design's continuous covariates. `given` fixes the slots of the first
+    patients. Allocation continues from the counts in `state`, and updates them.
     """
     scheme = rule.scheme
     trials, n = stratum.shape
@@ -118,9 +127,7 @@ def allocate(
         if scheme.method in MINIMIZATION:
             arm_of = tuple(rule.arm_of_slot.tolist())
             weights = tuple(rule.counters.values())
-            features = (
-                np.empty((trials, 0, n), np.intp) if features is None else np.ascontiguousarray(features, np.intp)
-            )
+            features = np.ascontiguousarray(np.empty((trials, 0, n)) if features is None else features, np.intp)
             assert features.shape[1] == len(rule.feature_weights)
             measured = (features, rule.feature_weights)
             p = scheme.written.p

@@ -1,4 +1,4 @@
-"""From a spec to the rule that allocates a stage."""
+"""Builds the rule that allocates a stage from a spec."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,22 +16,23 @@ from carcli.spec.text.labels import find_label
 
 @dataclass(frozen=True)
 class Setup:
-    """A spec's design, with a platform's table read."""
+    """A spec's design, together with the table of allocation probabilities if it is a platform."""
 
     spec: Spec
     scheme: Scheme
     probabilities: ProbabilityTable | None
 
     def rule(self, strata: Strata, arms: Sequence[int] | None = None) -> Rule:
-        """For all arms, or afresh among those that continue."""
+        """The allocation rule for these strata, among all the arms or among those at the positions in `arms`."""
         scheme = self.scheme if arms is None or len(arms) == len(self.spec.arms) else self.scheme.among(arms)
         return Rule(scheme, strata, self.probabilities.for_strata(strata) if self.probabilities else None)
 
     def records(self) -> list[dict[str, Any]]:
+        """The provenance of a platform's table of probabilities."""
         return self.probabilities.table.records if self.probabilities else []
 
     def continuing(self, keep: Sequence[str] | None) -> list[int]:
-        """The positions of the control and the kept arms; all arms if `keep` is None."""
+        """The positions of the control and the kept arms, or of all the arms if `keep` is None."""
         arms = self.spec.arms
         if keep is None:
             return list(range(len(arms)))
@@ -49,5 +50,6 @@ class Setup:
 
 
 def set_up(spec: Spec, source: Source, notices: Notices) -> Setup:
+    """Check the spec's design, fill in its defaults, and read a platform's table."""
     scheme = resolve_design(spec, notices)
     return Setup(spec, scheme, read_probabilities(spec, source, notices) if scheme.method == "platform" else None)

@@ -25,10 +25,12 @@ def uniforms(seed: int, stream: str, start: int, count: int) -> Floats:
 
 
 def stage_stream(stage: int) -> str:
+    """The name of a stage's stream. It is hashed, so changing it would change every allocation."""
     return f"stage {stage}"
 
 
 def seed_or_random(seed: int | None) -> int:
+    """The given seed, once it is checked, or else 128 random bits from the operating system."""
     if seed is None:
         return secrets.randbits(128)
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**256:

@@ -18,27 +18,33 @@ _MOST_CELLS = 200
 
 @dataclass(frozen=True)
 class WorstCase:
+    """The largest factor by which the conventional variance can be too small, and its Monte Carlo standard error."""
+
     variance_ratio: float  # of the true variance to the conventional one, for the least favourable outcome
     mc_se: float
 
 
 def can_understate(rule: Rule) -> bool:
-    """Every other design balances the strata themselves, or nothing. With measurements it is not worked out."""
+    """Whether the design is minimization on several margins, which can make the conventional variance too small.
+
+    Every other design balances the strata themselves, or nothing. Continuous covariates are not covered.
+    """
     return rule.scheme.method == "ps" and len(rule.counters) > 1 and not rule.scheme.measurements
 
 
 def worst_case(rule: Rule, pool: Ints, patients: int) -> WorstCase | None:
-    """The largest eigenvalue of C relative to C_CR, for strata drawn from `pool`. None if there are too many.
+    """The largest eigenvalue of the imbalance covariance, relative to that under complete randomization.
 
-    A sample's largest eigenvalue is too large, so each half of the replicates finds the direction for the other.
+    Patients' strata are drawn from `pool`, and the result is None if there are too many strata. A sample's largest
+    eigenvalue is biased upwards, so each half of the replicates finds the eigenvector for the other half.
     """
-    shares = np.bincount(pool, minlength=len(rule.strata)) / len(pool)
+    proportions = np.bincount(pool, minlength=len(rule.strata)) / len(pool)
     n = min(patients, _MOST_PATIENTS)
-    present = np.flatnonzero(shares)
+    present = np.flatnonzero(proportions)
     if len(present) * rule.arms > _MOST_CELLS:
         return None
     bootstrap = Bootstrap(rule, (np.sort(pool),), present, n, _REPLICATES, 0)
-    under_cr = np.sqrt(n * shares[:, None] * rule.targets)[present]  # in these units C_CR is a projection
+    under_cr = np.sqrt(n * proportions[:, None] * rule.targets)[present]  # scales CR's covariance to a projection
     scaled = np.concatenate([batch[:, present] / under_cr for batch in bootstrap.imbalances()])
     first, second = scaled.reshape(2, _REPLICATES // 2, -1)
     squares = np.concatenate(

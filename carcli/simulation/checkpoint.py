@@ -1,4 +1,4 @@
-"""Finished chunks, one JSON line each, so that an interrupted run resumes."""
+"""Saves each finished chunk of a simulation as a line of JSON, so that an interrupted run can resume."""
 
 import json
 from collections import Counter
@@ -11,7 +11,10 @@ from carcli.simulation.tallying.tallies import Sums, Tallies, Tally
 
 
 class Checkpoint:
-    """A chunk's key holds its setting's fingerprint, so a line from another spec or version is never used."""
+    """The file of finished chunks. Without a path, nothing is saved.
+
+    A chunk's key holds its setting's fingerprint, so a line from another spec or version is never used.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
@@ -22,15 +25,17 @@ class Checkpoint:
                 self._lines[key] = content
 
     def get(self, key: str) -> Tallies | None:
+        """The saved tallies of a chunk, or None if it has yet to be run."""
         try:
-            return Tallies({name: _restored(**saved) for name, saved in json.loads(self._lines[key]).items()})
+            return Tallies({name: _from_json(**saved) for name, saved in json.loads(self._lines[key]).items()})
         except (KeyError, ValueError, TypeError, AttributeError):  # not run yet, or cut short by the interruption
             return None
 
     def add(self, key: str, tallies: Tallies) -> None:
+        """Append a finished chunk to the file."""
         if self.path is None:
             return
-        saved = {name: _plain(tally) for name, tally in tallies.items()}
+        saved = {name: _as_json(tally) for name, tally in tallies.items()}
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("a") as file:
@@ -41,10 +46,10 @@ class Checkpoint:
             ) from None
 
 
-def _plain(tally: Tally) -> dict[str, object]:
+def _as_json(tally: Tally) -> dict[str, object]:
     sums = {metric: np.array([sums.count, sums.total, sums.squares]).tolist() for metric, sums in tally.sums.items()}
     return {"sums": sums, "causes": tally.causes}
 
 
-def _restored(sums: dict[str, list[list[float]]], causes: dict[str, int]) -> Tally:
+def _from_json(sums: dict[str, list[list[float]]], causes: dict[str, int]) -> Tally:
     return Tally({metric: Sums(*np.array(saved)) for metric, saved in sums.items()}, Counter(causes))

@@ -1,4 +1,4 @@
-"""Splits settings into chunks, and runs them here, on local processes or on a Dask cluster."""
+"""Splits a simulation into chunks of replicates, and runs them on local processes or on a Dask cluster."""
 
 import time
 import warnings
@@ -32,7 +32,7 @@ _RESUME = "Finished chunks were kept, so running the same command again resumes.
 
 @dataclass(frozen=True)
 class Execution:
-    """Where the work runs. None of it affects the results."""
+    """Where a simulation runs and how it reports its progress. None of this affects the results."""
 
     workers: int | None = None  # None for all cores
     scheduler: str | None = None
@@ -51,18 +51,22 @@ class Execution:
 
 @dataclass(frozen=True)
 class Chunk:
+    """A run of consecutive replicates of one setting, which is the unit of work that a worker is given."""
+
     setting: Setting
-    start: int  # replicates
+    start: int  # the first replicate, counting from 0
     stop: int
     work: int  # the patients analysed in the whole run
     allocated: int  # the `allocation_work` of the whole run
 
     @property
     def key(self) -> str:
+        """The chunk's name in a checkpoint. It changes whenever the setting does."""
         return f"{self.setting.fingerprint}-{self.start}-{self.stop}"
 
 
 def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
+    """Simulate a chunk's trials, and return its key and their tallies. The worker must have this `version`."""
     if version != __version__:
         raise InputError(
             f"--scheduler: a worker has carcli {__version__}, not {version}. Install the same version everywhere."
@@ -106,7 +110,10 @@ def _tally(setting: Setting, batches: list[list[Trials]], count: int, tallies: T
 
 
 def run_settings(settings: Sequence[Setting], replicates: int, execution: Execution) -> list[Tallies]:
-    """Each setting's tallies. Chunks are added in their own order, so the sums do not depend on who ran them."""
+    """Simulate every setting, resuming from any checkpoint, and return the tallies of each.
+
+    Chunks are added up in a fixed order, so the sums do not depend on which worker finished first.
+    """
     work = replicates * sum(setting.work for setting in settings)
     allocated = sum(allocation_work_of(setting, replicates) for setting in settings)
     by_setting = [_chunks(setting, replicates, work, allocated) for setting in settings]
@@ -137,7 +144,10 @@ def run_settings(settings: Sequence[Setting], replicates: int, execution: Execut
 
 
 def allocation_work_of(setting: Setting, replicates: int) -> int:
-    """Large trials go only a few to a batch, so even a short run of them repays a kernel."""
+    """The cost of allocating a setting's replicates, which decides whether compiling a kernel pays.
+
+    Only a few large trials fit in a batch, so even a short run of them can cost enough.
+    """
     return allocation_work(replicates, sum(setting.largest_sizes), batch_size(setting))
 
 
@@ -198,7 +208,7 @@ def _on_cluster(chunks: list[Chunk], address: str, warn: Callable[[Notice], None
 
 
 def _await_a_worker(client: Any, warn: Callable[[Notice], None]) -> None:
-    """Dask itself would wait for ever, and in silence."""
+    """Wait a limited time for a worker to join. Dask itself would wait for ever, and say nothing."""
     if client.nthreads():
         return
     warn(Notice("no_workers", f"The cluster has no workers. Waiting {WORKER_WAIT_SECONDS:g} s for one to join."))

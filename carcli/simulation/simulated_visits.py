@@ -10,6 +10,7 @@ from carcli.spec.text.labels import find_label, label_key
 
 
 def as_simulated(plans: list[Plan], spec: Spec) -> list[Plan]:
+    """The plans, changed to read each visit from its own simulated column instead of from rows."""
     by_columns: dict[tuple[str, ...], Plan] = {}
     for plan in plans:
         other = by_columns.setdefault(plan.outcome_columns, plan)
@@ -18,10 +19,10 @@ def as_simulated(plans: list[Plan], spec: Spec) -> list[Plan]:
                 f"cannot tell this outcome from that of {quoted(other.name)} in a simulation, which has no such rows."
             )
             raise SpecError(plan.key("outcome", "where"), f"{problem} Give each a column of its own.")
-    return [_with_columns(plan, spec) for plan in plans] if spec.data.visit else plans
+    return [_with_visit_columns(plan, spec) for plan in plans] if spec.data.visit else plans
 
 
-def _with_columns(plan: Plan, spec: Spec) -> Plan:
+def _with_visit_columns(plan: Plan, spec: Spec) -> Plan:
     columns = (*plan.outcome.earlier, plan.column)
     visits = spec.data.visits
     is_last = plan.outcome.at is None or (bool(visits) and find_label(plan.outcome.at, visits) == len(visits) - 1)
@@ -34,7 +35,10 @@ def _with_columns(plan: Plan, spec: Spec) -> Plan:
 
 
 def in_long_form(table: pd.DataFrame, spec: Spec, plans: list[Plan]) -> pd.DataFrame:
-    """A row for each patient and visit. A patient keeps their first row even if it has no outcome."""
+    """Reshape a simulated trial to a row for each patient and visit.
+
+    Rows without an outcome are left out, except for each patient's first.
+    """
     by_column = {
         str(plan.outcome.column): (*plan.outcome.earlier, str(plan.outcome.column))
         for plan in plans

@@ -17,7 +17,7 @@ OUTCOME_FLAGS = tuple(_OUTCOMES)
 
 
 def plain_trial(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """What the flags do not set. The assumed effect is taken to be the good one."""
+    """The parts of a spec that the flags do not set. The assumed effect is taken to be in the direction of benefit."""
     given = [name for name in _OUTCOMES if flags.get(name)]
     if len(given) > 1:
         raise InputError(f"{' and '.join('--' + name.replace('_', '-') for name in given)}: give one of them.")

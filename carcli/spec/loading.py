@@ -1,4 +1,4 @@
-"""A file or a mapping to a validated Spec, with errors that name the line."""
+"""Loads a file or a mapping as a validated Spec, with errors that name the line."""
 
 import hashlib
 import os
@@ -47,7 +47,7 @@ class Source:
     encoding: str = "utf-8"
 
     def notices(self) -> Notices:
-        """A run's warnings, beginning with any about the spec's own file."""
+        """Start a run's list of warnings, with any about the spec's own file."""
         notices = Notices()
         if self.encoding == FALLBACK_ENCODING:
             message = f"{self.name} is not UTF-8 and was read as cp1252. Check its labels, and save it as UTF-8."
@@ -55,13 +55,15 @@ class Source:
         return notices
 
     def path(self, written: str) -> Path:
-        """A path in the spec. Backslashes are read as folder separators, so that a spec from Windows works anywhere."""
+        """Resolve a path that the spec gives. Backslashes separate folders, so a spec from Windows works anywhere."""
         return self.folder / written.replace("\\", "/")
 
     def records(self) -> list[dict[str, Any]]:
+        """The provenance of the spec's file, which is empty if the spec was a mapping."""
         return [{"role": "spec", "name": Path(self.name).name, "sha256": self.sha256}] if self.sha256 else []
 
     def message(self, key: KeyPath, problem: str) -> str:
+        """An error message that begins with the flag that set the key, or else with its file, line and path."""
         key = self._as_written(key)
         prefixes = [key[:length] for length in range(len(key), 0, -1)]
         if flag := next((self.flags[prefix] for prefix in prefixes if prefix in self.flags), None):
@@ -70,7 +72,7 @@ class Source:
         return f"{self.name}{line}{', ' + dotted(key) if key else ''}: {problem}"
 
     def _as_written(self, key: KeyPath) -> KeyPath:
-        """A key of an analysis stands either under that analysis or at the top, where analyses inherit it."""
+        """Where an analysis's key was written: under that analysis, or at the top, from where it is inherited."""
         if key[:1] != ("analyses",) or len(key) < 3 or key[:4] in self.lines:
             return key
         if not self.lines:
@@ -79,7 +81,7 @@ class Source:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Adds the file and line to a SpecError raised inside."""
+        """Add the file and the line to any SpecError that is raised inside the block."""
         try:
             yield
         except SpecError as error:
@@ -87,6 +89,7 @@ class Source:
 
 
 def load_spec(spec: SpecLike) -> tuple[Spec, Source]:
+    """Read and validate a spec, and return it with a record of where it came from."""
     content, source = read_spec(spec)
     return validate(content, source), source
 
@@ -109,6 +112,7 @@ def read_spec(spec: SpecLike) -> tuple[dict[str, Any], Source]:
 
 
 def validate(content: Mapping[str, Any], source: Source) -> Spec:
+    """Build a Spec from its content, or raise one InputError that lists up to ten of its problems."""
     if str(content.get("version") or 1) not in ("1", "1.0"):
         problem = f"this carcli reads version 1, not {quoted(content['version'])}. Upgrade carcli."
         raise InputError(source.message(("version",), problem))

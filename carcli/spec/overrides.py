@@ -1,4 +1,4 @@
-"""Command-line flags laid over a spec, so that errors blame the flag and not the file."""
+"""Applies command-line flags to a spec, so that an error blames the flag and not the file."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,7 +31,10 @@ _KEYS: dict[str, tuple[str, ...]] = {
 def load_with_flags(
     spec: SpecLike | None, flags: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
 ) -> tuple[Spec, Source]:
-    """A flag whose value is None was not given. With no `spec`, the flags and the `defaults` are all there is."""
+    """Load a spec, and override its keys with the flags whose values are not None.
+
+    Without a `spec`, it is built from the `defaults` and the flags alone.
+    """
     content, source = (dict(defaults or {}), Source("flags")) if spec is None else read_spec(spec)
     written = validate(content, source)
     given = {name: value for name, value in flags.items() if value is not None}

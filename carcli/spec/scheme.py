@@ -27,6 +27,8 @@ SETTINGS = {  # the keys that each method reads
 
 @dataclass(frozen=True)
 class Scheme:
+    """A randomization design with every setting resolved. `written` is its section, and `key` that section's path."""
+
     name: str
     method: Method
     ratio: tuple[int, ...]  # in lowest terms
@@ -37,15 +39,17 @@ class Scheme:
 
     @property
     def adaptive(self) -> bool:
+        """Whether an allocation depends on the allocations before it."""
         return self.method not in ("cr", "platform")
 
     @property
     def bounds_imbalance(self) -> bool:
-        """Within strata, so that in a large trial the imbalances' covariance is negligible."""
+        """Whether imbalances within strata stay bounded, so that their covariance is negligible in a large trial."""
         return self.method in ("strpb", "hh", "biased_coin") and not self.measurements
 
     @property
     def measurements(self) -> tuple[Measurement, ...]:
+        """The continuous covariates that the design balances without cutting them."""
         return self.written.continuous
 
     @property
@@ -55,12 +59,12 @@ class Scheme:
         return [key for key in ("block_sizes", "p") if key in SETTINGS[self.method] and key not in given]
 
     def among(self, arms: Sequence[int]) -> "Scheme":
-        """The design for stage 2. An explicit block size keeps the number of places that it gave each arm."""
-        shares = [self.ratio[arm] for arm in arms]
-        ratio = whole_ratio(shares)
-        sizes = tuple(size // sum(self.ratio) * sum(shares) for size in self.written.block_sizes or ())
+        """The design for a later stage with these arms. Explicit block sizes keep each arm's places in a block."""
+        parts = [self.ratio[arm] for arm in arms]
+        ratio = whole_ratio(parts)
+        sizes = tuple(size // sum(self.ratio) * sum(parts) for size in self.written.block_sizes or ())
         scheme = replace(self, ratio=ratio, block_sizes=sizes or (2 * sum(ratio),))
-        _check_preference(scheme)
+        _check_coin_bias(scheme)
         return scheme
 
     def settings(self) -> dict[str, Any]:
@@ -75,6 +79,7 @@ class Scheme:
 
 
 def resolve_design(spec: Spec, notices: Notices, design: Design | None = None, key: KeyPath = ("design",)) -> Scheme:
+    """Check the spec's design, or another `design` that is written at `key`, and fill in its defaults."""
     design = design or spec.design
     arms = len(required(spec.arms, ("arms",), "arms: [placebo, active]"))
     if design.method is None:
@@ -94,7 +99,7 @@ def resolve_design(spec: Spec, notices: Notices, design: Design | None = None, k
         raise SpecError((*key, "block_sizes"), f"must be multiples of {sum(ratio)}, the sum of the ratio.")
     weights = _weights(design, len(spec.strata), key)
     scheme = Scheme(design.name or design.method, design.method, ratio, sizes, weights, design, key)
-    _check_preference(scheme)
+    _check_coin_bias(scheme)
     if design.method in MINIMIZATION and design.p == 1:
         notices.add(
             "predictable_design", "With p: 1 the next arm is predictable from earlier patients. Use 0.8 to 0.9."
@@ -102,9 +107,9 @@ def resolve_design(spec: Spec, notices: Notices, design: Design | None = None, k
     return scheme
 
 
-def whole_ratio(shares: Sequence[float]) -> tuple[int, ...]:
+def whole_ratio(parts: Sequence[float]) -> tuple[int, ...]:
     """The smallest whole numbers in the same proportions, allowing for rounding in the input."""
-    fractions = [Fraction(share / max(shares)).limit_denominator(1_000_000) for share in shares]
+    fractions = [Fraction(part / max(parts)).limit_denominator(1_000_000) for part in parts]
     scale = min(math.lcm(*(fraction.denominator for fraction in fractions)), 10**9)
     whole = [round(fraction * scale) for fraction in fractions]
     return tuple(value // math.gcd(*whole) for value in whole)
@@ -117,7 +122,7 @@ def _check_measurements(design: Design, key: KeyPath) -> None:
         raise SpecError((*key, "continuous"), "lists a column twice. Keep one.")
 
 
-def _check_preference(scheme: Scheme) -> None:
+def _check_coin_bias(scheme: Scheme) -> None:
     places = sum(scheme.ratio)
     p = scheme.written.p
     if scheme.method in MINIMIZATION and p <= 1 / places + 1e-12:

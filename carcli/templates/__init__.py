@@ -9,7 +9,7 @@ TEMPLATES = ("single-stage", "seamless", "survival", "event-driven", "oncology",
 
 
 def write_template(name: str, folder: Path) -> tuple[Path, Path]:
-    """Write trial.yaml, and trial.csv from its own simulation section. Nothing is overwritten."""
+    """Write a template as trial.yaml, and one trial simulated from it as trial.csv. Nothing is overwritten."""
     from carcli.output.files.result_files import columns_of, csv_text, save_files
     from carcli.simulation.trials.one_trial import simulated_trial
     from carcli.spec.loading import load_spec

@@ -9,12 +9,13 @@ from carcli.arrays import Floats
 from carcli.data.readers.grid import Parsed, check_size, column_names, damage_reported
 from carcli.errors import InputError
 from carcli.spec.text.decoding import FALLBACK_ENCODING
-from carcli.spec.text.labels import Text, Value, label_of, text_of_cells
+from carcli.spec.text.labels import Value, label_of, text_of_cells
 
 PARQUET = (".parquet", ".pq")
 
 
 def read_parquet(content: bytes, name: str) -> Parsed:
+    """Read a Parquet file, which needs the optional pyarrow."""
     try:
         import pyarrow
         from pyarrow import parquet
@@ -31,6 +32,7 @@ def read_parquet(content: bytes, name: str) -> Parsed:
 
 
 def read_frame(frame: Any, name: str) -> Parsed:
+    """Read a DataFrame's numeric columns as numbers, and its other columns as labels."""
     check_size(name, *frame.shape)
     if not len(frame):
         raise InputError(f"{name}: has no rows. Add a row for each patient.")
@@ -46,7 +48,7 @@ def read_frame(frame: Any, name: str) -> Parsed:
 
 
 def widened(values: Floats, size: int) -> Floats:
-    """Floats of `size` bytes as the decimals that were typed. Widened bit by bit, 7.1 would be below a cut at 7.1."""
+    """Convert floats of `size` bytes to doubles by way of their decimals, so that 7.1 is not below a cut at 7.1."""
     distinct, positions = np.unique(values.astype(f"f{size}"), return_inverse=True)
     return distinct.astype(str).astype(float)[positions].reshape(values.shape)
 
@@ -61,8 +63,7 @@ def _column(series: Any) -> Value:
         if not (np.abs(numbers) >= 2**53).any():  # long IDs do not fit a float
             return numbers
     cells = ["" if missing else _cell(cell) for cell, missing in zip(series.tolist(), series.isna(), strict=True)]
-    text = text_of_cells(cells)
-    return Text(text.codes[None], text.labels)
+    return text_of_cells(cells)
 
 
 def _cell(value: object) -> str:

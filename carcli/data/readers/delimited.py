@@ -1,4 +1,4 @@
-"""CSV and TSV, with the encoding, separator and decimal mark detected."""
+"""Reads CSV and TSV files, detecting the encoding, the separator and the decimal mark."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from carcli import limits
-from carcli.data.readers.grid import HEADER_SEARCH, Parsed, check_size, matches, parse_grid
+from carcli.data.readers.grid import HEADER_SEARCH, Parsed, check_size, count_expected, parse_grid
 from carcli.errors import InputError
 from carcli.spec.sections.data import Reading
 from carcli.spec.text.decoding import decode
@@ -23,6 +23,7 @@ _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_delimited(content: bytes, name: str, options: Reading, expected: Collection[str]) -> Parsed:
+    """Read a delimited text file, and record the encoding, separator and decimal mark that were used."""
     text, encoding = decode(content, name, options.encoding)
     if "\0" in text:
         raise InputError(f"{name}: is not a text file. Give it the ending of its format, or set data.encoding.")
@@ -66,7 +67,7 @@ def _reader(text: str, separator: str) -> Any:
 
 
 def _separator(text: str, expected: Collection[str]) -> str:
-    """The one that reveals the expected columns, and then splits the most lines into the same number of fields."""
+    """The separator that reveals the most expected columns, and then that gives the most lines of one width."""
     start = list(islice(filter(str.strip, text[:1_000_000].splitlines()), 2 * HEADER_SEARCH))
 
     def score(separator: str) -> tuple[int, int]:
@@ -75,14 +76,14 @@ def _separator(text: str, expected: Collection[str]) -> str:
         except csv.Error:
             return 0, 0
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max((matches(row, expected) for row in rows), default=0), max(widths.values(), default=0)
+        return max((count_expected(row, expected) for row in rows), default=0), max(widths.values(), default=0)
 
     best = max(_SEPARATORS, key=score)
     return best if score(best)[1] else ","
 
 
 def _decimal_mark(columns: Collection[Text]) -> str | None:
-    """The mark in most of the numbers that cannot be thousands."""
+    """The decimal mark of most numbers, leaving out those in which it could be a thousands separator."""
     votes: Counter[str] = Counter()
     for column in columns:
         for label in column.labels:
@@ -93,6 +94,7 @@ def _decimal_mark(columns: Collection[Text]) -> str | None:
 
 
 def read_decimal_commas(parsed: Parsed) -> None:
+    """Rewrite the decimal commas of every text column as points, in place."""
     for column, value in parsed.columns.items():
         if isinstance(value, Text):
             parsed.columns[column] = Text(value.codes, tuple(map(_with_point, value.labels)))

@@ -1,4 +1,4 @@
-"""Rows of cells, from a text file or a worksheet, to named columns."""
+"""Turns rows of cells, from a text file or a worksheet, into named columns."""
 
 import re
 from collections import Counter
@@ -32,15 +32,17 @@ class ValueLabels:
         return {label: code for code, label in self.label_by_code.items()}
 
     def code(self, cell: str) -> str:
+        """The code that a cell stands for."""
         return self._code_by_label.get(cell, cell) if self.are_shown else cell
 
     def label(self, cell: str) -> str | None:
+        """The label that a cell stands for, or None if its code has no label."""
         return cell if self.are_shown else self.label_by_code.get(cell)
 
 
 @dataclass
 class Parsed:
-    """What a reader returns."""
+    """The columns that a reader found, and what it detected about the file."""
 
     columns: dict[str, Value]  # each of shape (1, n)
     lines: Ints
@@ -53,6 +55,7 @@ class Parsed:
 
 
 def check_size(name: str, rows: int, columns: int) -> None:
+    """Refuse a file that has more rows or columns than carcli's limits allow."""
     for count, limit, what in ((rows, limits.ROWS, "rows"), (columns, limits.COLUMNS, "columns")):
         if count > limit:
             raise InputError(f"{name}: has over {limit:,} {what}, the limit. Keep only what this trial needs.")
@@ -60,6 +63,7 @@ def check_size(name: str, rows: int, columns: int) -> None:
 
 @contextmanager
 def damage_reported(name: str, kind: str) -> Iterator[None]:
+    """Turn any error that a library raises inside the block into a message that the file cannot be read."""
     try:
         yield
     except CarcliError:
@@ -71,6 +75,7 @@ def damage_reported(name: str, kind: str) -> Iterator[None]:
 
 
 def column_names(header: Sequence[str], place: str) -> list[str]:
+    """The header's names, trimmed. A blank one is named by its position, and a repeated one is refused."""
     names = [unescaped(trimmed(cell)) or f"column {position}" for position, cell in enumerate(header, 1)]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"{place}: two columns are named {quoted(twice[0])}. Rename one.")
@@ -82,7 +87,8 @@ def unescaped(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and FORMULA_START.match(cell) else cell
 
 
-def matches(row: Sequence[str], expected: Collection[str]) -> int:
+def count_expected(row: Sequence[str], expected: Collection[str]) -> int:
+    """How many of the expected column names appear in the row."""
     return len({label_key(trimmed(cell)) for cell in row} & {label_key(name) for name in expected})
 
 
@@ -112,7 +118,7 @@ def parse_grid(rows: list[list[str]], lines: list[int], name: str, unit: str, ex
     for position, column in enumerate(column_names(header, f"{name}, {unit} {lines[top]}")):
         text = text_of_cells([row[position] for row in kept])
         if header[position].strip() or text.labels:
-            columns[column] = Text(text.codes[None], tuple(map(unescaped, text.labels)))
+            columns[column] = Text(text.codes, tuple(map(unescaped, text.labels)))
     detected = {f"header_{unit}": lines[top], "empty_rows": filled[-1] - top - len(body)}
     skipped = [lines[index] for index in filled if index < top and _width(rows[index]) > max(2, _width(header) / 2)]
     return Parsed(columns, np.array(lines)[body], unit, detected, full_rows_skipped=skipped)
@@ -127,12 +133,12 @@ def _filled(rows: list[list[str]]) -> Iterator[int]:
 
 
 def header_row(rows: list[list[str]], name: str, expected: Collection[str]) -> int:
-    """The first row that names the most expected columns, or failing that the first that is more than half full."""
+    """The index of the first row that names the most expected columns, or else of the first that is over half full."""
     candidates = list(islice(_filled(rows), HEADER_SEARCH))
     if not candidates:
         raise InputError(f"{name}: is empty. It needs a header and a row for each patient.")
-    best = max(candidates, key=lambda index: matches(rows[index], expected))
-    if matches(rows[best], expected):
+    best = max(candidates, key=lambda index: count_expected(rows[index], expected))
+    if count_expected(rows[best], expected):
         return best
     widths = [_width(rows[index]) for index in candidates]
     return next(index for index, width in zip(candidates, widths, strict=True) if width > max(widths) / 2)

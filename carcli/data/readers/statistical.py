@@ -1,4 +1,4 @@
-"""SAS, Stata and SPSS files, through pyreadstat: pandas' own reader turns a transport file's zeros into 5.4e-79."""
+"""Reads SAS, Stata and SPSS files with pyreadstat, since pandas turns a transport file's zeros into 5.4e-79."""
 
 import codecs
 import re
@@ -35,6 +35,7 @@ _CARD = 80  # a transport file is written in records of this many bytes
 
 
 def read_statistical(path: Path, content: bytes, options: Reading) -> Parsed:
+    """Read a SAS, Stata or SPSS file, with its dates, value labels and variable labels."""
     name = str(path)
     kind = STATISTICAL[path.suffix.lower()]
     with damage_reported(name, f"{path.suffix} file"):
@@ -84,7 +85,7 @@ def _iconv_name(encoding: str) -> str:
 
 
 def _transport_rows(content: bytes, name: str, meta: Any) -> int:
-    """About how many rows there are, after checking for what pyreadstat would read as patients, or pass over."""
+    """The approximate number of rows. It refuses a truncated file or several data sets, which pyreadstat misreads."""
     headers = [
         header for header in re.finditer(rb"HEADER RECORD\*{7}(MEMB|OBS)", content) if header.start() % _CARD == 0
     ]
@@ -100,7 +101,7 @@ def _transport_rows(content: bytes, name: str, meta: Any) -> int:
 
 
 def _as_typed(values: Floats, kind: str, meta: Any, variable: str) -> Floats:
-    """Numbers that were stored in under eight bytes, as their shortest decimals."""
+    """Recover the decimals that were typed from numbers that were stored in fewer than eight bytes."""
     if meta.readstat_variable_types.get(variable) == "float":
         return widened(values, 4)
     width = meta.variable_storage_width.get(variable, 8)
@@ -122,7 +123,7 @@ def _shortest_decimal(value: float, step: float) -> float:
 
 
 def _dated(values: Floats, kind: str, display_format: str) -> Value:
-    """A date as text. A time of day or a duration stays a number of seconds."""
+    """Convert a column with a date format to text. A time of day or a duration stays a number of seconds."""
     epoch, formats = _CALENDARS[kind]
     seconds = next((unit for pattern, unit in formats.items() if re.match(pattern, display_format, re.I)), None)
     if seconds is None:
@@ -142,7 +143,7 @@ def _labelled(value: Value, labels: dict[Any, Any]) -> tuple[Value, ValueLabels]
     """A column in which every code has a label of its own shows the labels. Any other keeps its codes."""
     label_by_code = {label_of(code): label_of(label) for code, label in labels.items() if label_of(label)}
     codes = as_text(value)
-    used = [code for code, count in zip(codes.labels, codes.counts(), strict=True) if count]
+    used = codes.occurring()
     if all(code in label_by_code for code in used) and len(set(label_by_code.values())) == len(label_by_code):
         shown = Text(codes.codes, tuple(label_by_code.get(code, "") for code in codes.labels))
         return shown, ValueLabels(label_by_code, are_shown=True)

@@ -1,6 +1,6 @@
-"""What calamine does not tell of a workbook, from its XML.
+"""Reads from a workbook's XML what the calamine library does not report.
 
-calamine holds a sheet as one rectangle, so a single far cell can ask for more memory than there is, which ends the
+calamine holds a sheet as one rectangle, so a single distant cell can ask for more memory than there is, which ends the
 process. Such a sheet must be noticed before it is loaded.
 """
 
@@ -37,6 +37,7 @@ def first_rows(content: bytes, rows: int) -> bytes:
 
 
 def check_extent(content: bytes, name: str, title: str) -> None:
+    """Refuse an .xlsx sheet whose filled cells span too large a rectangle to load."""
     book = _archive(content, "xl/workbook.xml")
     if book is None:
         return
@@ -55,6 +56,7 @@ def check_extent(content: bytes, name: str, title: str) -> None:
 
 
 def open_document_merges(content: bytes, title: str) -> list[Range]:
+    """The merged ranges of a sheet in an OpenDocument workbook. For any other format the list is empty."""
     book = _archive(content, "content.xml")
     if book is None or b"-spanned" not in (xml := book.read("content.xml")):
         return []

@@ -5,7 +5,15 @@ from collections.abc import Collection
 from typing import Any
 
 from carcli.data.readers import workbook_xml
-from carcli.data.readers.grid import HEADER_SEARCH, Parsed, check_size, damage_reported, header_row, matches, parse_grid
+from carcli.data.readers.grid import (
+    HEADER_SEARCH,
+    Parsed,
+    check_size,
+    count_expected,
+    damage_reported,
+    header_row,
+    parse_grid,
+)
 from carcli.data.readers.workbook_xml import Range
 from carcli.errors import InputError, listed, quoted
 from carcli.spec.sections.data import Reading
@@ -16,6 +24,7 @@ _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 
 
 def read_workbook(content: bytes, name: str, options: Reading, expected: Collection[str]) -> Parsed:
+    """Read the sheet that is named or that holds the data, giving every cell of a merged range its value."""
     from python_calamine import PasswordError
 
     protected = InputError(f"{name}: is protected by a password. Save a copy without one.")
@@ -64,7 +73,7 @@ def _chosen_sheet(book: Any, name: str, options: Reading, expected: Collection[s
     if len(titles) == 1:
         return titles[0]
     tops = {title: _cells(book.get_sheet_by_name(title), HEADER_SEARCH) for title in visible}
-    fit = {title: max(matches(row, expected) for row in rows) for title, rows in tops.items() if rows}
+    fit = {title: max(count_expected(row, expected) for row in rows) for title, rows in tops.items() if rows}
     best = [title for title in fit if fit[title] == max(fit.values())]
     if len(best) != 1 or (expected and not fit[best[0]]):
         raise InputError(f"{name}: does not have exactly one visible sheet with the data. {remedy}")
@@ -72,7 +81,7 @@ def _chosen_sheet(book: Any, name: str, options: Reading, expected: Collection[s
 
 
 def _fill_merged(rows: list[list[str]], ranges: list[Range], header: int) -> None:
-    """A merged range keeps its value in its first cell, but shows it to everyone as that of all its cells."""
+    """Copy a merged range's value to all its cells. It is stored in the first, but is seen as belonging to all."""
     for (top, left), (bottom, right) in ranges:
         if header < top < len(rows) and left < len(rows[top]):
             for row in rows[top : bottom + 1]:

@@ -1,4 +1,4 @@
-"""Replay a ledger, and export it."""
+"""Verifies a ledger by replaying it, and exports its allocations."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,7 +12,7 @@ from carcli.randomization.ledger.store import SHORT_HASH, Record
 
 @dataclass
 class Replay:
-    """A ledger that has passed verification."""
+    """The state of a trial, rebuilt from its ledger one record at a time."""
 
     header: dict[str, Any]
     design: FrozenDesign
@@ -24,11 +24,12 @@ class Replay:
     patients: dict[str | None, list[Record]] = field(default_factory=dict)  # the enrollment, then later events
 
     def apply(self, record: Record) -> None:
+        """Take in the next record. Raise ValueError if it is out of place, or its allocation cannot be reproduced."""
         body = record.body
         if record.kind == "design":
             self.design = FrozenDesign(body["design"], self.header)
         elif record.kind == "stage" and body.get("stage", 2) == self.stage + 1:
-            self.stage = self.stage + 1
+            self.stage += 1
             self.keep = body["keep"]
         elif record.kind in ("correction", "mistake") and record.patient in self.patients:
             self.patients[record.patient].append(record)
@@ -37,8 +38,8 @@ class Replay:
             and record.patient == self.design.key(body["id"])
             and record.patient not in self.patients
         ):
-            placed = self.design.place(body["id"], body["values"], self.keep)
-            again = self.design.enrollment(placed, int(self.header["seed"]), self.stage, self.counts.get)
+            patient = self.design.stratify(body["id"], body["values"], self.keep)
+            again = self.design.enrollment(patient, int(self.header["seed"]), self.stage, self.counts.get)
             if wrong := [name for name in again if body[name] != again[name]]:
                 raise ValueError(f"replaying the allocation gives another {listed(wrong)}")
             self.counts |= again["counts"]
@@ -50,7 +51,7 @@ class Replay:
 
 
 def verify(path: Path, known_hash: str | None = None) -> Replay:
-    """Check the chain and redo every allocation. `known_hash`, noted earlier, must be that of some record."""
+    """Check the chain of hashes and reproduce every allocation. Any `known_hash` must be that of some record."""
     if known_hash is not None and len(known_hash) < SHORT_HASH:
         raise InputError(f"--hash: needs at least {SHORT_HASH} characters, as `enroll` prints them.")
     with store.opened(path, write=False) as ledger:
@@ -71,17 +72,18 @@ def verify(path: Path, known_hash: str | None = None) -> Replay:
     if replay is None:
         raise _failure(path, "record 1 is missing")
     if stray := index ^ replay.index:
-        raise _failure(
-            path,
-            f"record {min((n for _, n in stray if isinstance(n, int)), default=1)} does not match the index of counts",
-        )
+        first = min((number for _, number in stray if isinstance(number, int)), default=1)
+        raise _failure(path, f"record {first} does not match the index of counts")
     if known_hash and not any(record.hash.startswith(known_hash.lower()) for record in records):
         raise _failure(path, f"no record has the hash {quoted(known_hash)}, so records were removed or rewritten")
     return replay
 
 
 def export(path: Path) -> dict[str, list[Any]]:
-    """Columns with one row for each patient, in order, with strata as they were used in the allocation."""
+    """Verify a ledger, and return its patients as columns, in order of enrollment.
+
+    The strata are those that the allocation used. Corrected values have columns of their own.
+    """
     replay = verify(path)
     design = replay.design
     names = replay.header["columns"]
@@ -90,11 +92,8 @@ def export(path: Path) -> dict[str, list[Any]]:
     for enrollment, *events in replay.patients.values():
         body = enrollment.body
         corrected = [body, *(event.body for event in events if event.kind == "correction")][-1]["values"]
-        row = {
-            names["id"]: body["id"],
-            names["arm"]: body["arm"],
-            **{name: body["values"][name] for name in design.inputs},
-        }
+        row = {names["id"]: body["id"], names["arm"]: body["arm"]}
+        row |= {name: body["values"][name] for name in design.inputs}
         assigned = {names["substudy"]: body["substudy"]} if design.spec.design.substudies else {}
         assigned |= {
             names["stage"] or "trial_stage": body["stage"],
@@ -113,7 +112,7 @@ def export(path: Path) -> dict[str, list[Any]]:
 
 
 def _in_open_blocks(replay: Replay) -> set[int]:
-    """With random block sizes, the probabilities in an unfinished block would give away its remaining arms."""
+    """The records whose probabilities are withheld, since with random block sizes they could reveal the next arms."""
     scheme = replay.design.setup.scheme
     if scheme.method != "strpb" or len(scheme.block_sizes) == 1:
         return set()

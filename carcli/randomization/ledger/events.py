@@ -22,7 +22,7 @@ from carcli.spec.text.labels import is_plain_text, trimmed
 
 @dataclass(frozen=True)
 class Enrollment:
-    """What the person enrolling may see. The probabilities are left out: they could reveal the rest of a block."""
+    """What the person who enrolls may see. It has no probabilities, as they could reveal the rest of a block."""
 
     id: str
     arm: str
@@ -39,8 +39,12 @@ class Enrollment:
 def enroll(
     spec: Spec, source: Source, given: Path | None, patient: str, values: Mapping[str, str], seed: int | None = None
 ) -> Enrollment:
+    """Allocate one patient and record it, creating the ledger if there is none.
+
+    `given` is the ledger's path from the command line. Enrolling a patient again returns the first allocation.
+    """
     notices = source.notices()
-    patient = _text(patient, "--id")
+    patient = _checked_text(patient, "--id")
     path = _ledger_path(spec, source, given)
     values = {name: trimmed(value) for name, value in values.items()}
     with source.locating():
@@ -50,9 +54,9 @@ def enroll(
     if not is_new:
         with store.opened(path, write=False) as ledger:
             _check_unchanged(ledger, design, source)
-            _, keep = _open_stage(ledger)
+            _, keep = _current_stage(ledger)
     # A dry run, so that bad values leave no file behind.
-    design.enrollment(design.place(patient, values, keep), 0, 1, lambda _: None)
+    design.enrollment(design.stratify(patient, values, keep), 0, 1, lambda _: None)
     if is_new:
         columns = {"id": spec.data.id or "id", "arm": spec.data.arm, "substudy": spec.data.substudy}
         columns["stage"] = spec.stages.column if spec.stages else ""
@@ -69,20 +73,21 @@ def enroll(
     with store.opened(path, write=True) as ledger:
         _check_unchanged(ledger, design, source)
         header = ledger.first().body
-        stage, keep = _open_stage(ledger)
+        stage, keep = _current_stage(ledger)
         design = FrozenDesign(design.content, header)
         secret_seed = int(header["seed"])
         if seed is not None and seed != secret_seed:
             raise InputError(f"--seed: {path} was created with another seed. Leave --seed out.")
-        placed = design.place(patient, values, keep)
+        stratified = design.stratify(patient, values, keep)
         if earlier := ledger.of_patient(design.key(patient)):
-            _check_same_values(design, earlier, placed.values, path, notices)
+            _check_same_values(design, earlier, stratified.values, path, notices)
             record = earlier[0]
         else:
-            body = design.enrollment(placed, secret_seed, stage, ledger.counts)
-            for doubt in placed.warnings:
-                notices.add(doubt.code, f"{doubt.message} If it is wrong, record the right value with ledger correct.")
-            for stratum, level in zip(design.spec.strata, placed.levels.values(), strict=True):
+            body = design.enrollment(stratified, secret_seed, stage, ledger.counts)
+            for notice in stratified.warnings:
+                remedy = "If it is wrong, record the right value with ledger correct."
+                notices.add(notice.code, f"{notice.message} {remedy}")
+            for stratum, level in zip(design.spec.strata, stratified.levels.values(), strict=True):
                 if not stratum.levels and ledger.counts(design.level_counter(stratum.column, level)) is None:
                     notices.add(
                         "new_level",
@@ -109,10 +114,13 @@ def _ledger_path(spec: Spec, source: Source, given: Path | None) -> Path:
 
 
 def open_stage(path: Path, keep: Sequence[str], number: int | None = None) -> Record:
-    """Until the open stage has a patient, or if it is the last that was planned, a repeat returns its record."""
+    """Record that the next stage is open to the control and the arms in `keep`.
+
+    Repeating the call returns the same record while the open stage has no patient, or if it is the last planned.
+    """
     with store.opened(path, write=True) as ledger:
-        design = current_design(ledger)
-        current, open_arms = _open_stage(ledger)
+        design = _current_design(ledger)
+        current, open_arms = _current_stage(ledger)
         positions = design.setup.continuing(keep)
         design.setup.scheme.among(positions)  # refuses a p that fewer arms make too small
         kept = [design.spec.arms[position] for position in positions[1:]]
@@ -136,35 +144,35 @@ def open_stage(path: Path, keep: Sequence[str], number: int | None = None) -> Re
 
 
 def correct(path: Path, patient: str, values: Mapping[str, str], reason: str) -> Record:
-    """Record a patient's true values. Allocation goes on counting the patient as randomized."""
+    """Record a patient's true values. Later allocations still count the patient in the stratum that was used."""
     with store.opened(path, write=True) as ledger:
-        design = current_design(ledger)
+        design = _current_design(ledger)
         earlier = _enrolled(ledger, design, patient)
         latest = [record.body["values"] for record in earlier if record.kind != "mistake"][-1]
-        placed = design.place(
-            patient, latest | design.named({name: trimmed(value) for name, value in values.items()}), None
-        )
-        if placed.values == latest:
+        corrections = design.named({name: trimmed(value) for name, value in values.items()})
+        stratified = design.stratify(patient, latest | corrections, None)
+        if stratified.values == latest:
             raise InputError(f"Patient {quoted(patient)} already has these values. Give COLUMN=VALUE for what differs.")
-        body = {"values": placed.values, "levels": placed.levels, "reason": _text(reason, "--reason")}
+        body = {"values": stratified.values, "levels": stratified.levels, "reason": _checked_text(reason, "--reason")}
         return ledger.append("correction", earlier[0].patient, body)
 
 
 def mark_mistake(path: Path, patient: str, reason: str) -> Record:
+    """Record that an enrollment was a mistake. The allocation stands, and a repeat returns the first record."""
     with store.opened(path, write=True) as ledger:
-        earlier = _enrolled(ledger, current_design(ledger), patient)
+        earlier = _enrolled(ledger, _current_design(ledger), patient)
         marked = [record for record in earlier if record.kind == "mistake"]
-        return (
-            marked[0] if marked else ledger.append("mistake", earlier[0].patient, {"reason": _text(reason, "--reason")})
-        )
+        if marked:
+            return marked[0]
+        return ledger.append("mistake", earlier[0].patient, {"reason": _checked_text(reason, "--reason")})
 
 
 def amend(spec: Spec, source: Source, path: Path, reason: str) -> tuple[Record, list[str]]:
-    """Adopt the spec's new levels or, in a platform, new windows and arms. Returns what changed."""
+    """Adopt the spec's new levels or, in a platform, its new windows and arms. Return the record and the changes."""
     with source.locating():
         content = freeze(set_up(spec, source, Notices()))
     with store.opened(_ledger_path(spec, source, path), write=True) as ledger:
-        old = current_design(ledger)
+        old = _current_design(ledger)
         new = FrozenDesign(content, ledger.first().body)
         changes = list(differences(old.content, new.content))
         if not changes:
@@ -179,27 +187,28 @@ def amend(spec: Spec, source: Source, path: Path, reason: str) -> tuple[Record, 
         for record in ledger.records():
             if record.kind == "enrollment":
                 _check_unaffected(record.body, new)
-        return ledger.append("design", None, {"design": new.content, "reason": _text(reason, "--reason")}), changes
+        body = {"design": new.content, "reason": _checked_text(reason, "--reason")}
+        return ledger.append("design", None, body), changes
 
 
-def current_design(ledger: Store) -> FrozenDesign:
+def _current_design(ledger: Store) -> FrozenDesign:
     return FrozenDesign(ledger.required(ledger.latest("design")).body["design"], ledger.first().body)
 
 
-def _open_stage(ledger: Store) -> tuple[int, list[str] | None]:
-    """Its number, and the arms that were kept for it. In format 1 only stage 2 could be opened."""
+def _current_stage(ledger: Store) -> tuple[int, list[str] | None]:
+    """The open stage's number, and the arms that were kept for it. In format 1 only stage 2 could be opened."""
     opened = ledger.latest("stage")
     return (opened.body.get("stage", 2), opened.body["keep"]) if opened else (1, None)
 
 
-def _text(given: str, flag: str) -> str:
+def _checked_text(given: str, flag: str) -> str:
     if not trimmed(given) or not is_plain_text(trimmed(given)):
         raise InputError(f"{flag}: must be printable text, and not empty.")
     return trimmed(given)
 
 
 def _enrolled(ledger: Store, design: FrozenDesign, patient: str) -> list[Record]:
-    if not (records := ledger.of_patient(design.key(_text(patient, "--id")))):
+    if not (records := ledger.of_patient(design.key(_checked_text(patient, "--id")))):
         raise InputError(
             f"{ledger.path}: has no patient {quoted(patient)}. Check the ID against `carcli ledger export`."
         )
@@ -232,6 +241,7 @@ def _check_same_values(
 
 
 def _unamendable(design: FrozenDesign) -> dict[str, Any]:
+    """The parts of a design that no amendment may change."""
     content = design.content
     is_platform = design.setup.probabilities is not None
     strata = [{"column": s["column"], "cuts": None if is_platform else s["cuts"]} for s in content["strata"]]
@@ -239,11 +249,15 @@ def _unamendable(design: FrozenDesign) -> dict[str, Any]:
 
 
 def _check_unaffected(body: dict[str, Any], design: FrozenDesign) -> None:
-    """The analysis reads one table for everyone, so it must still give earlier patients the chances that they had."""
-    placed = design.place(body["id"], body["values"], None)
-    same = all(design.key(level) == design.key(body["levels"][name]) for name, level in placed.levels.items())
-    if placed.rule.probabilities:
-        same &= np.allclose(placed.rule.targets[0], [body["probabilities"].get(arm, 0) for arm in placed.arms], 0, 1e-9)
+    """Refuse an amendment that changes an enrolled patient's stratum or allocation probabilities.
+
+    The analysis reads one table of probabilities for everyone, so that table must stay true of earlier patients.
+    """
+    stratified = design.stratify(body["id"], body["values"], None)
+    same = all(design.key(level) == design.key(body["levels"][name]) for name, level in stratified.levels.items())
+    if stratified.rule.probabilities:
+        recorded = [body["probabilities"].get(arm, 0) for arm in stratified.arms]
+        same &= np.allclose(stratified.rule.targets[0], recorded, rtol=0, atol=1e-9)
     if not same:
         raise InputError(
             f"The amendment would change the stratum or the probabilities of patient {quoted(body['id'])}, who is "

@@ -25,7 +25,7 @@ CountsOf = Callable[[str], list[int] | None]
 
 
 def freeze(setup: Setup) -> dict[str, Any]:
-    """Everything that allocation depends on, as a spec that needs no other file and no default."""
+    """Everything that allocation depends on, as a spec that needs no other file and relies on no default."""
     spec = setup.spec
     design = setup.scheme.settings()
     if setup.probabilities:
@@ -37,12 +37,12 @@ def freeze(setup: Setup) -> dict[str, Any]:
     strata = [{"column": s.column, "cuts": list(s.cuts), "levels": list(declared_levels(s, spec))} for s in spec.strata]
     data = spec.data.model_dump(mode="json", include={"case_sensitive", "date_order", "missing_values"})
     derive = list(strata_derivations(spec).items())
-    return json.loads(
-        json.dumps({"arms": spec.arms, "strata": strata, "design": design, "derive": derive, "data": data})
-    )
+    content = {"arms": spec.arms, "strata": strata, "design": design, "derive": derive, "data": data}
+    return json.loads(json.dumps(content))  # as it will be read back, with lists for tuples
 
 
 def differences(frozen: Any, current: Any, key: str = "") -> Iterator[str]:
+    """Yield a line of text for each key at which the ledger's design and the spec's design differ."""
     if isinstance(frozen, dict) and isinstance(current, dict):
         for name in frozen | current:
             yield from differences(frozen.get(name), current.get(name), f"{key}.{name}".lstrip("."))
@@ -51,15 +51,13 @@ def differences(frozen: Any, current: Any, key: str = "") -> Iterator[str]:
             old, new = (items[index] if index < len(items) else None for items in (frozen, current))
             yield from differences(old, new, f"{key}[{index}]")
     elif frozen != current:
-        shown = [
-            json.dumps(value, ensure_ascii=False) if value is not None else "nothing" for value in (frozen, current)
-        ]
-        yield f"  {key}: {shown[0]} in the ledger, {shown[1]} in the spec"
+        old, new = ("nothing" if side is None else json.dumps(side, ensure_ascii=False) for side in (frozen, current))
+        yield f"  {key}: {old} in the ledger, {new} in the spec"
 
 
 @dataclass(frozen=True)
-class Placed:
-    """A patient's values, and the stratum that they give."""
+class StratifiedPatient:
+    """A patient's values, the stratum that they give, and what is needed to allocate in that stratum."""
 
     values: dict[str, str]
     levels: dict[str, str]
@@ -70,6 +68,8 @@ class Placed:
 
 
 class FrozenDesign:
+    """The design that a ledger holds, rebuilt so that it can allocate."""
+
     def __init__(self, content: dict[str, Any], header: Mapping[str, Any]) -> None:
         """`header` is the ledger's first record. Format 1 does not say whether the block size was a default."""
         self.content = content
@@ -86,7 +86,7 @@ class FrozenDesign:
         self.inputs = [name for name in dict.fromkeys(used) if find_label(name, list(self.spec.derive)) is None]
 
     def named(self, given: Mapping[str, str]) -> dict[str, str]:
-        """The values under the spec's own column names."""
+        """The given values, keyed by the spec's spelling of each column. An unknown or repeated column is refused."""
         values = {}
         for name, value in given.items():
             position = find_label(name, self.inputs)
@@ -98,7 +98,8 @@ class FrozenDesign:
             values[self.inputs[position]] = value
         return values
 
-    def place(self, patient: str, given: Mapping[str, str], keep: list[str] | None) -> Placed:
+    def stratify(self, patient: str, given: Mapping[str, str], keep: list[str] | None) -> StratifiedPatient:
+        """Check a patient's values and find their stratum, for allocation among the control and the arms in `keep`."""
         values = self.named(given)
         if lacking := [name for name in self.inputs if not values.get(name)]:
             raise InputError(f"Patient {quoted(patient)} has no value for {listed(lacking)}. Add {lacking[0]}=VALUE.")
@@ -114,21 +115,27 @@ class FrozenDesign:
         notices = Notices()
         warn_of_far_values(table, rule.scheme.measurements, notices)
         arms = [self.spec.arms[position] for position in positions]
-        return Placed(values, strata.levels(0), rule, arms, features, list(notices))
+        return StratifiedPatient(values, strata.levels(0), rule, arms, features, list(notices))
 
     def key(self, label: str) -> str:
+        """The form of an ID or a level under which its spellings are equal."""
         return label_key(label, self.spec.data.case_sensitive)
 
     def enrolled_counter(self, stage: int) -> str:
+        """The name of the counter of a stage's patients, which is also the position in its random stream."""
         return json.dumps([stage, "enrolled"])
 
     def level_counter(self, column: str, level: str) -> str:
+        """The name of the counter of patients at one level of a factor, over all stages."""
         return json.dumps(["level", column, self.key(level)])
 
-    def enrollment(self, placed: Placed, seed: int, stage: int, counts_of: CountsOf) -> dict[str, Any]:
-        """The allocation and the counts after it. `enroll` stores this, and `verify` works it out again."""
-        rule = placed.rule
-        keys = [self.key(level) for level in placed.levels.values()]
+    def enrollment(self, patient: StratifiedPatient, seed: int, stage: int, counts_of: CountsOf) -> dict[str, Any]:
+        """Allocate the patient, and return the body of the record, which includes the updated counts.
+
+        `enroll` stores this body, and `verify` computes it again. `counts_of` gives the latest value of a counter.
+        """
+        rule = patient.rule
+        keys = [self.key(level) for level in patient.levels.values()]
         levels = {OVERALL: [], STRATUM: keys, **{factor: [key] for factor, key in enumerate(keys)}}
         names = {
             json.dumps([stage, c, *levels[c]]): int(row) for c, row in zip(rule.counters, rule.rows[0], strict=True)
@@ -142,22 +149,21 @@ class FrozenDesign:
         (position,) = counts_of(enrolled) or [0]
         uniform = stream.uniforms(seed, stream.stage_stream(stage), position, 1)
         allocation = allocate(
-            rule, np.zeros((1, 1), np.intp), uniform[None], placed.features, with_probabilities=True, state=state
+            rule, np.zeros((1, 1), np.intp), uniform[None], patient.features, with_probabilities=True, state=state
         )
         slot = int(allocation.slot[0, 0])
+        substudies = rule.probabilities.substudies if rule.probabilities else ()
         counts = {enrolled: [position + 1], **{name: state[row].tolist() for name, row in names.items()}}
-        for column, level in placed.levels.items():
+        for column, level in patient.levels.items():
             name = self.level_counter(column, level)
             counts[name] = [(counts_of(name) or [0])[0] + 1]
         return {
             "stage": stage,
-            "values": placed.values,
-            "levels": placed.levels,
-            "arm": placed.arms[int(allocation.arm[0, 0])],
-            "substudy": rule.probabilities.substudies[slot // rule.arms]
-            if rule.probabilities and rule.probabilities.substudies
-            else None,
+            "values": patient.values,
+            "levels": patient.levels,
+            "arm": patient.arms[int(allocation.arm[0, 0])],
+            "substudy": substudies[slot // rule.arms] if substudies else None,
             "slot": slot,
-            "probabilities": dict(zip(placed.arms, allocation.probabilities[0, 0].round(12).tolist(), strict=True)),
+            "probabilities": dict(zip(patient.arms, allocation.probabilities[0, 0].round(12).tolist(), strict=True)),
             "counts": counts,
         }

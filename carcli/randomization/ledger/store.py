@@ -52,6 +52,8 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class Record:
+    """One event in a ledger. Its hash covers its own fields and the hash of the record before it."""
+
     number: int
     time: str
     kind: str  # design, enrollment, stage, correction or mistake
@@ -61,9 +63,11 @@ class Record:
 
     @property
     def body(self) -> dict[str, Any]:
+        """The details of the event, parsed from its JSON text."""
         return json.loads(self.text)
 
     def follows(self, previous: "Record | None") -> bool:
+        """Whether the hash matches this record's fields and the `previous` record."""
         return self.hash == _hash(previous, self.number, self.time, self.kind, self.patient, self.text)
 
 
@@ -79,6 +83,7 @@ class Store:
         self.path = path
 
     def append(self, kind: str, patient: str | None, body: dict[str, Any]) -> Record:
+        """Add a record at the end of the chain, and index any counters that it updates."""
         previous = self.latest()
         time = datetime.now(UTC).isoformat(timespec="seconds")
         fields = ((previous.number if previous else 0) + 1, time, kind, patient, json.dumps(body, sort_keys=True))
@@ -89,32 +94,35 @@ class Store:
         return record
 
     def first(self) -> Record:
+        """The first record, which holds the seed and the original design."""
         return self.required(self._checked("number = 1"))
 
     def latest(self, kind: str | None = None) -> Record | None:
-        return (
-            self._checked("kind = ? ORDER BY number DESC LIMIT 1", kind)
-            if kind
-            else self._checked("1 ORDER BY number DESC LIMIT 1")
-        )
+        """The last record, or the last of one kind, or None if there is none."""
+        if kind:
+            return self._checked("kind = ? ORDER BY number DESC LIMIT 1", kind)
+        return self._checked("1 ORDER BY number DESC LIMIT 1")
 
     def of_patient(self, patient: str) -> list[Record]:
+        """A patient's records in order: the enrollment, then any later events."""
         numbers = self.connection.execute("SELECT number FROM records WHERE patient = ? ORDER BY number", (patient,))
         return [self.required(self._checked("number = ?", number)) for (number,) in numbers.fetchall()]
 
     def counts(self, counter: str) -> list[int] | None:
-        """A counter as the last patient to touch it left it. The index makes this independent of the trial's size."""
+        """A counter's latest value, or None if it has none. An index keeps this quick however large the trial."""
         record = self._checked("number = (SELECT max(record) FROM counts WHERE counter = ?)", counter)
         return record.body["counts"][counter] if record else None
 
     def records(self) -> Iterator[Record]:
-        """Every record in order, unchecked."""
+        """Every record in order, without checking the hashes."""
         return (Record(*row) for row in self.connection.execute("SELECT * FROM records ORDER BY number"))
 
     def index(self) -> set[tuple[str, int]]:
+        """Every pair of a counter and the number of a record that updated it."""
         return set(self.connection.execute("SELECT counter, record FROM counts"))
 
     def required(self, record: Record | None) -> Record:
+        """The record itself. If it is None, the ledger has lost a record and fails verification."""
         if record is None:
             raise VerificationError(
                 f"{self.path}: a record is missing. Run `carcli ledger verify`, and restore a backup."
@@ -122,7 +130,7 @@ class Store:
         return record
 
     def _checked(self, condition: str, *values: object) -> Record | None:
-        """Nothing is allocated from a record that does not match its hash."""
+        """The record that meets an SQL condition. Its hash is checked, so that no edit can affect an allocation."""
         record = self._select(condition, *values)
         if record and not record.follows(self._select("number = ?", record.number - 1)):
             raise VerificationError(
@@ -138,8 +146,8 @@ class Store:
 
 @contextmanager
 def opened(path: Path, write: bool) -> Iterator[Store]:
-    """A transaction that is committed if the block ends normally, and otherwise leaves the file as it was."""
-    with _reported(path):
+    """Open a transaction, which is committed if the block ends normally and otherwise leaves the file as it was."""
+    with _errors_explained(path):
         if not path.is_file():
             raise InputError(f"{path}: there is no such ledger. `carcli enroll` creates one with its first patient.")
         if write and not path.stat().st_mode & 0o200:  # honoured for root too
@@ -152,9 +160,12 @@ def opened(path: Path, write: bool) -> Iterator[Store]:
 
 
 def create(path: Path, header: dict[str, Any], has_measurements: bool = False) -> bool:
-    """Build the file aside and link it into place, so that it appears whole. False if another process was first."""
+    """Create a ledger whose first record is `header`. Return False if another process created it first.
+
+    The file is built under another name and then linked into place, so that it appears whole or not at all.
+    """
     draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}.tmp")
-    with _reported(path):
+    with _errors_explained(path):
         os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         try:
             with closing(_connect(draft)) as connection:
@@ -199,7 +210,7 @@ def _creation_lock(path: Path) -> Iterator[None]:
 
 
 def uri_of(path: PurePath) -> str:
-    """SQLite refuses a host in a URI, so a Windows share's server goes into the path."""
+    """The SQLite URI of an existing file. SQLite refuses a host, so a Windows share's server goes into the path."""
     location = path.as_uri().removeprefix("file:")
     return f"file:{location if location.startswith('///') else '//' + location}?mode=rw"
 
@@ -216,9 +227,8 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 
 def _check_format(connection: sqlite3.Connection, path: Path) -> None:
-    (application,), (version,) = (
-        connection.execute(f"PRAGMA {name}").fetchone() for name in ("application_id", "user_version")
-    )
+    (application,) = connection.execute("PRAGMA application_id").fetchone()
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
     if application != APPLICATION_ID:
         raise InputError(f"{path}: {_REMEDIES['SQLITE_NOTADB']}")
     if not 1 <= version <= FORMAT_VERSION:
@@ -228,7 +238,7 @@ def _check_format(connection: sqlite3.Connection, path: Path) -> None:
 
 
 @contextmanager
-def _reported(path: Path) -> Iterator[None]:
+def _errors_explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

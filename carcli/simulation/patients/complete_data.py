@@ -1,7 +1,7 @@
-"""The simulated model as it would be had no outcome been lost or censored.
+"""Derives the complete-data model: the simulation as it would be if no outcome were missing or censored.
 
-Each `where` and `min` that leads to the outcome is tried in turn on a pilot draw. It is switched off if that leaves
-every outcome that was seen as it was: then it only hid outcomes, and had no part in making them.
+Each `where` and `min` that leads to the outcome is switched off in turn on a pilot draw. It stays off if every observed
+outcome is unchanged, because it then only hid outcomes and had no part in generating them.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,7 +26,7 @@ _MINIMA = ("min", "min_known")
 
 @dataclass(frozen=True)
 class _Switch:
-    """In a column's expression, keep only one branch of a `where`, or take one argument out of a `min`."""
+    """An edit to a column's expression, which keeps one branch of a `where` or takes one argument out of a `min`."""
 
     column: str
     path: tuple[int, ...]  # argument by argument, down to the call
@@ -34,7 +34,10 @@ class _Switch:
 
 
 def without_loss(model: PatientModel, plan: Plan, arms: int) -> PatientModel:
-    """A blank that carries the outcome, as in `not missing(day)`, is no loss and stays."""
+    """The model with its missing-data mechanism removed.
+
+    A missing value that defines the outcome, as in `not missing(day)`, is not a lost outcome, and it stays.
+    """
 
     def outcomes(frame: Frame) -> Floats:
         rows = selected(frame, plan.baseline_subset, plan.key("subset"), allow_missing=False)
@@ -42,7 +45,7 @@ def without_loss(model: PatientModel, plan: Plan, arms: int) -> PatientModel:
             [rows, *(np.where(rows, values, 0) for values in read_outcome(frame, plan, rows).columns)]
         )
 
-    original = _pilot(model, arms, outcomes)
+    original = _pilot_draw(model, arms, outcomes)
     seen = ~np.isnan(original)
     if seen.all():
         return model
@@ -51,11 +54,11 @@ def without_loss(model: PatientModel, plan: Plan, arms: int) -> PatientModel:
         for column, path, call in _calls(model, plan.outcome_columns)
         if call.function == "where" and any(argument is MISSING for argument in call.arguments[1:])
     ]
-    return _switched(model, switches, lambda tried: bool((_pilot(tried, arms, outcomes) == original)[seen].all()))
+    return _switched(model, switches, lambda tried: bool((_pilot_draw(tried, arms, outcomes) == original)[seen].all()))
 
 
 def without_censoring(model: PatientModel, plan: Plan, arms: int) -> PatientModel | None:
-    """A model whose time column is the time of the event. None if the censoring cannot be told from the failure."""
+    """The model with the failure time in its time column, or None if censoring cannot be told apart from failure."""
 
     def times(frame: Frame) -> Floats:
         return frame.numbers(plan.column)
@@ -63,13 +66,13 @@ def without_censoring(model: PatientModel, plan: Plan, arms: int) -> PatientMode
     def censored(frame: Frame) -> Floats:
         return 1 - np.asarray(read_outcome(frame, plan, np.ones(frame.shape, bool)).event)
 
-    observed = _pilot(model, arms, times)
-    is_censored = _pilot(model, arms, censored) == 1
+    observed = _pilot_draw(model, arms, times)
+    is_censored = _pilot_draw(model, arms, censored) == 1
     is_event = ~is_censored & ~np.isnan(observed)
     timed = _up_to(model, plan.column)
 
     def only_prolongs(tried: PatientModel) -> bool:
-        time = _pilot(tried, arms, times)
+        time = _pilot_draw(tried, arms, times)
         return bool((time == observed)[is_event].all() and (time >= observed)[is_censored].all())
 
     calls = list(_calls(timed, (plan.column,)))
@@ -81,13 +84,13 @@ def without_censoring(model: PatientModel, plan: Plan, arms: int) -> PatientMode
     ]
     uncensored = _switched(timed, switches, only_prolongs) if is_censored.any() else timed
     matters = is_censored & (observed <= (plan.horizon or np.inf))
-    unmoved = matters & (_pilot(uncensored, arms, times) == observed)
+    unmoved = matters & (_pilot_draw(uncensored, arms, times) == observed)
     is_rounded = any(call.function == "floor" for _, _, call in calls)  # then an event may share its censoring's day
     return uncensored if unmoved.sum() <= (matters.sum() / 2 if is_rounded else 0) else None
 
 
-def _pilot(model: PatientModel, arms: int, read: Callable[[Frame], Floats]) -> Floats:
-    """What `read` finds under each arm, side by side. The random numbers are the same on every call."""
+def _pilot_draw(model: PatientModel, arms: int, read: Callable[[Frame], Floats]) -> Floats:
+    """What `read` finds in a pilot sample under each arm, side by side. Every call uses the same random numbers."""
     baseline = model.baseline(stream(0, "pilot baseline"), (1, _PILOT_PATIENTS))
     frames = (model.respond(baseline, np.full(baseline.shape, k), stream(0, "pilot response")) for k in range(arms))
     return np.hstack([read(frame) for frame in frames])
@@ -98,7 +101,10 @@ def _definitions(model: PatientModel) -> dict[str, str]:
 
 
 def _up_to(model: PatientModel, column: str) -> PatientModel:
-    """Without the later columns, which an endless time could break. Earlier ones stay, for their random numbers."""
+    """The model without the columns after this one, which an unbounded time could break.
+
+    Earlier columns stay even if they are not needed, so that the random numbers are used in the same order.
+    """
     stated = [name for target, text in model.replaced.items() for name in (target, *names_in(parse(text)))]
     needed = {key for name in (column, *stated) for key in ancestors(name, _definitions(model))}
     response = list(model.settings.response.items())
@@ -108,7 +114,7 @@ def _up_to(model: PatientModel, column: str) -> PatientModel:
 
 
 def _calls(model: PatientModel, columns: tuple[str, ...]) -> Iterator[tuple[str, tuple[int, ...], Call]]:
-    """Every call in the expressions that lead to these columns, with its column and path."""
+    """Yield every call in the expressions that lead to these columns, with its column and its path."""
 
     def within(node: Node, path: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Call]]:
         if isinstance(node, Call):
@@ -126,6 +132,7 @@ def _calls(model: PatientModel, columns: tuple[str, ...]) -> Iterator[tuple[str,
 def _switched(
     model: PatientModel, switches: list[_Switch], is_harmless: Callable[[PatientModel], bool]
 ) -> PatientModel:
+    """The model with every switch that proves harmless when it is added to those already accepted."""
     accepted = list[_Switch]()
     result = model
     definitions = _definitions(model)
@@ -143,7 +150,7 @@ def _switched(
 
 
 def _rewritten(node: Node, path: tuple[int, ...], switches: list[_Switch]) -> Node:
-    """Every argument is still evaluated, so that later draws use the same random numbers."""
+    """Apply the switches to a tree. Every argument is still evaluated, so later draws get the same random numbers."""
     if not isinstance(node, Call):
         return node
     arguments = [_rewritten(argument, (*path, position), switches) for position, argument in enumerate(node.arguments)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from carcli.arrays import Floats, Ints
 from carcli.data.frame import Frame
-from carcli.data.strata import place_in
+from carcli.data.strata import stratum_codes
 from carcli.errors import SpecError
 from carcli.randomization.rule import Rule
 from carcli.spec.expressions.draws import Draws
@@ -21,13 +21,14 @@ ARM = "arm"
 
 
 def stream(seed: int, name: str, *key: int) -> np.random.Generator:
+    """A random number generator for one purpose, independent of those with another name or key."""
     words = np.frombuffer(hashlib.sha256(name.encode()).digest()[:16], "<u4").tolist()
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(*words, *key))))
 
 
 @dataclass(frozen=True)
 class PatientModel:
-    """One scenario's model."""
+    """The data-generating model of one scenario."""
 
     settings: Simulation
     derive: Mapping[str, str]
@@ -36,16 +37,18 @@ class PatientModel:
     pilot_rows: int
     substudy_column: str = ""
     substudies: tuple[str, ...] = ()
-    rewritten: Mapping[str, Node] = field(default_factory=dict)  # for true values: in place of a column's expression
-    replaced: Mapping[str, str] = field(default_factory=dict)  # for true values: `simulation.truth`
+    rewritten: Mapping[str, Node] = field(default_factory=dict)  # complete-data expressions, by column
+    replaced: Mapping[str, str] = field(default_factory=dict)  # `simulation.truth`, when true values are computed
 
     @property
     def uses_substudy(self) -> bool:
+        """Whether any expression depends on the sub-study that a patient enters."""
         expressions = (*self.settings.response.values(), *self.replaced.values(), *self.derive.values())
         used = {label_key(name) for expression in expressions for name in names_in(parse(expression))}
         return bool(self.substudies) and label_key(self.substudy_column) in used
 
     def baseline(self, random: np.random.Generator, shape: tuple[int, int]) -> Frame:
+        """Draw the baseline columns (R, n), after resampling the rows of any pilot data."""
         columns: dict[str, Value] = {
             name: np.broadcast_to(value, shape) for name, value in self.parameters.items() if isinstance(value, float)
         }
@@ -57,7 +60,7 @@ class PatientModel:
         return frame
 
     def in_order_of_entry(self, baseline: Frame, random: np.random.Generator) -> tuple[Frame, Floats]:
-        """The patients, and their times of entry."""
+        """Draw the times of entry (R, n), and return the patients and those times, both sorted by entry."""
         node = parse(self.settings.entry or "0")
         entry = self.entry(baseline, random)
         if not names_in(node):  # then the patients are in a random order already
@@ -66,6 +69,7 @@ class PatientModel:
         return baseline.indexed(order), entry[order]
 
     def entry(self, baseline: Frame, random: np.random.Generator) -> Floats:
+        """Draw each patient's calendar time of entry (R, n)."""
         frame = Frame(baseline.columns, baseline.shape)
         key = ("simulation", "entry")
         frame.add("simulation.entry", parse(self.settings.entry or "0"), key, Draws(random, frame.shape))
@@ -75,7 +79,10 @@ class PatientModel:
         return entry
 
     def respond(self, baseline: Frame, arm: Ints, random: np.random.Generator, substudy: Ints | None = None) -> Frame:
-        """`arm` and `substudy` hold positions in the spec. Without the second, sub-studies take turns."""
+        """Draw the response columns of patients who were allocated to `arm` (R, n).
+
+        `arm` and `substudy` hold positions in the spec's lists. Without `substudy`, the sub-studies take turns.
+        """
         by_arm = {name: np.take(value, arm) for name, value in self.parameters.items() if isinstance(value, tuple)}
         frame = Frame(baseline.columns | by_arm, baseline.shape)
         expressions = (*self.settings.response.values(), *self.replaced.values())
@@ -99,7 +106,7 @@ class PatientModel:
             self._derive(frame, replacements, draws)
 
     def _derive(self, frame: Frame, replacements: dict[str, str], draws: Draws) -> None:
-        """Each derived column is added once its inputs exist, unless the simulation draws it directly."""
+        """Add each derived column whose inputs exist, unless the simulation draws that column itself."""
         _replace_columns(frame, replacements, draws)
         for name, expression in self.derive.items():
             drawn = name in frame.columns or name in self.settings.baseline or name in self.settings.response
@@ -109,15 +116,15 @@ class PatientModel:
 
 
 def _replace_columns(frame: Frame, waiting: dict[str, str], draws: Draws) -> None:
-    """Each as soon as it can be, so that the columns after it see the new values."""
+    """Replace each waiting column as soon as its inputs exist, so that later columns see the new values."""
     for name, expression in list(waiting.items()):
         if all(used in frame for used in (name, *names_in(parse(expression)))):
             frame.add(frame.find(name) or name, parse(waiting.pop(name)), ("simulation", "truth", name), draws)
 
 
 def strata_of(baseline: Frame, rule: Rule, spec: Spec) -> Ints:
-    """Each drawn patient's stratum, which must be one that the rule can allocate."""
-    stratum = place_in(rule.strata, baseline, spec)
+    """Each simulated patient's stratum (R, n). A stratum that the rule cannot allocate is refused."""
+    stratum = stratum_codes(rule.strata, baseline, spec)
     if rule.probabilities:
         rule.probabilities.check_covered(baseline, stratum)
     return stratum

@@ -1,4 +1,4 @@
-"""The scenarios of a simulation: their names checked, their models built and their strata found."""
+"""Checks the scenarios of a simulation, and builds each one's model and strata."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,14 +24,16 @@ _STRATA_DRAW = 200_000
 
 @dataclass(frozen=True)
 class Scenario:
+    """A named data-generating model, with a large sample of its patients for the bootstrap to draw from."""
+
     name: str
     model: PatientModel
     strata: Strata
-    pool: Ints  # the strata of a large draw
-    measured: Frame  # its measurements, in the same order
+    pool: Ints  # the strata of the large sample, sorted
+    measured: Frame  # the sample's continuous covariates, in the same order
 
     def without_effects(self) -> "Scenario":
-        """With the control's parameters in every arm."""
+        """The null version of the scenario, in which every arm has the control's parameters."""
         alike = {
             name: (value[0],) * len(value) if isinstance(value, tuple) else value
             for name, value in self.model.parameters.items()
@@ -42,6 +44,7 @@ class Scenario:
 def read_scenarios(
     spec: Spec, settings: Simulation, plans: list[Plan], pilot: Table | None, notices: Notices
 ) -> list[Scenario]:
+    """Build each scenario of the spec, or a single one named "default" if it has none."""
     scenarios = []
     for name, given in (settings.scenarios or {"default": {}}).items():
         parameters = given or {}
@@ -61,15 +64,12 @@ def read_scenarios(
         factors, levels = read_factors(frame, spec)
         strata = all_strata(factors)
         (stratum,) = combination_codes(factors, levels, frame.shape)
-        order = np.argsort(stratum.astype(np.min_scalar_type(len(strata))), kind="stable")
-        measured = Frame(
-            {column: frame.numbers(column)[:, order] for column in measured_columns(spec) if column in frame},
-            frame.shape,
-        )
+        stratum = stratum.astype(np.min_scalar_type(len(strata)))
+        order = np.argsort(stratum, kind="stable")
+        columns = {column: frame.numbers(column)[:, order] for column in measured_columns(spec) if column in frame}
+        measured = Frame(columns, frame.shape)
         measured.name = frame.name
-        scenarios.append(
-            Scenario(name, model, strata, stratum[order].astype(np.min_scalar_type(len(strata))), measured)
-        )
+        scenarios.append(Scenario(name, model, strata, stratum[order], measured))
     return scenarios
 
 
@@ -109,7 +109,7 @@ def _check_names(settings: Simulation, arms: int, scenario: str, parameters: dic
 def _pilot_columns(
     spec: Spec, settings: Simulation, plans: list[Plan], pilot: Table | None, parameters: dict[str, Any]
 ) -> dict[str, Value]:
-    """The pilot's columns that something uses, and that the simulation does not draw itself."""
+    """The columns of the pilot data that the spec uses, and that the simulation does not draw itself."""
     if pilot is None:
         return {}
     expressions = (
@@ -134,10 +134,10 @@ def _pilot_columns(
         if name in pilot and label_key(name) not in drawn:
             if name in dates:
                 columns[name] = pilot.dates(name)
+            elif name in computed:
+                columns[name] = pilot.value(name)
             else:
-                columns[name] = (
-                    pilot.value(name) if name in computed else pilot.categories(name, declared.get(name, ()))
-                )
+                columns[name] = pilot.categories(name, declared.get(name, ()))
             if any(name == stratum.column for stratum in spec.strata):
                 pilot.complete(columns[name], name)
     return columns

@@ -1,1 +1,1 @@
-"""What is refused, and what is doubted."""
+"""The checks that refuse a spec, or warn about it."""

@@ -1,4 +1,4 @@
-"""Patients who are chosen or grouped by something that treatment may have changed."""
+"""Warns when patients are selected, grouped or adjusted for by a column that treatment may have changed."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +15,10 @@ _ADJUSTS = "Comparing patients who are alike in it is not a randomized compariso
 
 
 def warn_of_later_columns(spec: Spec, plans: Sequence[Plan], notices: Notices) -> None:
-    """Any analysis's outcome counts. `plan_rules` refuses a covariate or subgroup that rests on the analysis's own."""
+    """Warn of each filter, stratum, subgroup or covariate that depends on the arm or on any analysis's outcome.
+
+    A covariate or subgroup that depends on its own analysis's outcome is refused by `plan_rules` instead.
+    """
 
     def warn(subject: str, column: str, consequence: str, later: dict[str, set[str]]) -> None:
         sources = _revealed_by(column, spec)
@@ -42,15 +45,15 @@ def warn_of_later_columns(spec: Spec, plans: Sequence[Plan], notices: Notices) -
 
 
 def adjusted_columns(plan: Plan) -> list[str]:
-    """Those that any of its models uses."""
+    """The columns that any of the plan's models adjusts for or stratifies by."""
     terms = (*plan.terms, *plan.model.stratify, *(plan.missing.model_covariates or ()), *plan.platform.post_strata)
     return [part.strip() for term in terms for part in term.split(":")]
 
 
 def _outcomes(spec: Spec, plans: Sequence[Plan]) -> Iterator[tuple[str, set[str]]]:
-    """Each outcome in words, and columns of the file that are together enough to reveal it.
+    """Yield each outcome in words, with the columns of the file that are together enough to reveal it.
 
-    Of a change that is derived as y - base, y alone is enough if a model or the design shows that base is a baseline.
+    For a change that is derived as y - base, y alone is enough if a model or the design shows that base is a baseline.
     """
     at_baseline = [*spec.balanced_columns, *(column for plan in plans for column in adjusted_columns(plan))]
     baseline = {key for column in at_baseline for key in _sources(column, spec)}
@@ -67,7 +70,10 @@ def _sources(column: str, spec: Spec) -> set[str]:
 
 
 def _revealed_by(column: str, spec: Spec) -> set[str]:
-    """One of ADaM's forms of a value reveals the others, unless it is picked by a visit that may be the baseline."""
+    """The columns of the file that this one reveals.
+
+    Any of ADaM's forms of a value reveals the others, unless it is picked by a visit, which may be the baseline.
+    """
     keys = _sources(column, spec)
     is_picked = bool(spec.data.visit and label_key(spec.data.visit) in keys)
     return keys | _ADAM_VALUES if keys & _ADAM_VALUES and not is_picked else keys

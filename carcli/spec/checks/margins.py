@@ -1,4 +1,4 @@
-"""The margin: on the estimand's scale, possible there, and not a number that was meant for another scale."""
+"""Puts the margin on the estimand's scale, and refuses one that is impossible or meant for another scale."""
 
 import math
 
@@ -40,4 +40,5 @@ def with_margin(inference: Inference, measure: Measure, horizon: float | None) -
 
 
 def as_ratio(margin: float) -> float:
+    """The ratio whose logarithm is the margin, capped so that it cannot overflow."""
     return math.exp(min(margin, 700))

@@ -1,4 +1,4 @@
-"""What visits, and the handling of missing outcomes, need of a spec."""
+"""Checks the keys that concern visits and the handling of missing outcomes."""
 
 from carcli.errors import SpecError, not_an_arm, quoted
 from carcli.spec.checks.plan_rules import refusal, those_that
@@ -8,6 +8,7 @@ from carcli.spec.text.labels import find_label
 
 
 def check_trial(spec: Spec) -> None:
+    """Refuse `data.visits` without `data.visit`, and `data.visit` without `data.id`."""
     if spec.data.visits and not spec.data.visit:
         raise refusal("data.visits", "are values of a column. Name it in data.visit.")
     if spec.data.visit and not spec.data.id:
@@ -15,6 +16,7 @@ def check_trial(spec: Spec) -> None:
 
 
 def check_plan(plan: Plan, spec: Spec) -> None:
+    """Refuse an analysis whose keys for visits or missing outcomes do not suit its data or its estimator."""
     outcome = plan.outcome
     if outcome.where and not spec.data.id:
         raise refusal("outcome.where", "needs the column that identifies a patient. Name it in data.id.")
@@ -60,7 +62,7 @@ def _check_missing(plan: Plan, spec: Spec) -> None:
     if missing.assume != "mar" and plan.model.by_arm:
         problem = f"gives each arm its own covariance, and {missing.assume} needs one for all. Set it to false here."
         raise refusal("working_model.by_arm", problem)
-    if missing.assume != "mar" and not missing.first_visit_after and (spec.looks or plan.looks or plan.stages):
+    if missing.assume != "mar" and not missing.first_visit_after and (spec.looks or plan.schedule.is_sequential):
         problem = (
             f"{missing.assume} would take a patient who is still in follow-up at an interim for a dropout. Name the "
             "column with each patient's first visit after an intercurrent event in missing.from."

@@ -47,7 +47,7 @@ _CONDITIONS: dict[str, tuple[str, Callable[..., Bools]]] = {
 
 @dataclass(frozen=True)
 class Draws:
-    """Draws one value per patient."""
+    """Draws a value for each patient from a named distribution, after checking its parameters."""
 
     random: np.random.Generator
     shape: tuple[int, ...]

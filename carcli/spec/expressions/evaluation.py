@@ -12,11 +12,11 @@ from carcli.errors import Notices, listed, quoted
 from carcli.seam import with_kernel
 from carcli.spec.expressions.syntax import COMPARISONS, DRAWS, MISSING, Call, Constant, Name, Node
 from carcli.spec.text.dates import parse_date
-from carcli.spec.text.labels import Text, Value, as_text, find_label, is_missing, trimmed
+from carcli.spec.text.labels import Text, Value, as_text, find_label, is_missing, trimmed, with_same_labels
 
 
 class ExpressionError(Exception):
-    """`rows` marks the patients for whom the expression fails, if it does not fail for all."""
+    """An expression cannot be evaluated. `rows` marks the patients for whom it fails, unless it fails for all."""
 
     def __init__(self, problem: str, rows: Bools | None = None) -> None:
         super().__init__(problem)
@@ -24,16 +24,25 @@ class ExpressionError(Exception):
 
 
 class Columns(Protocol):
+    """What evaluation needs of a table. `data.frame.Frame` provides it."""
+
     shape: tuple[int, ...]
     notices: Notices
 
-    def value(self, name: str) -> Value: ...
-    def numbers(self, name: str) -> Floats: ...
-    def dates(self, name: str) -> Floats: ...
-    def categories(self, name: str, declared: tuple[str, ...] = ()) -> Text: ...
+    def value(self, name: str) -> Value:
+        """The column as numbers if it holds numbers, and otherwise as labels."""
+
+    def numbers(self, name: str) -> Floats:
+        """The column as numbers."""
+
+    def dates(self, name: str) -> Floats:
+        """The column as days since 1970."""
+
+    def categories(self, name: str, declared: tuple[str, ...] = ()) -> Text:
+        """The column as labels, with the `declared` ones first."""
 
 
-Draw = Callable[[str, list[Floats], Bools], Floats]  # distribution, parameters, the rows that count
+Draw = Callable[[str, list[Floats], Bools], Floats]  # takes a distribution, its parameters and the rows in use
 
 
 @with_kernel("glm")
@@ -48,10 +57,10 @@ def _normal_cdf(x: Floats) -> Floats:
     return ndtr(x)
 
 
-def _logical(a: Floats, b: Floats, settles: bool) -> Floats:
-    """`or` is settled by a true side and `and` by a false one, even when the other is missing."""
-    settled = (np.abs(a) > 0) | (np.abs(b) > 0) if settles else (a == 0) | (b == 0)
-    return np.where(settled, float(settles), np.where(np.isnan(a + b), np.nan, float(not settles)))
+def _logical(a: Floats, b: Floats, is_or: bool) -> Floats:
+    """Three-valued logic, as in R: one true side decides `or` and one false side `and`, even if the other is NaN."""
+    is_decided = (np.abs(a) > 0) | (np.abs(b) > 0) if is_or else (a == 0) | (b == 0)
+    return np.where(is_decided, float(is_or), np.where(np.isnan(a + b), np.nan, float(not is_or)))
 
 
 def _comparison(compare: Callable[..., Bools]) -> Callable[..., Floats]:
@@ -70,8 +79,8 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
     "*": np.multiply,
     "/": np.divide,
     "**": lambda a, b: a**b + 0.0 * a + 0.0 * b,
-    "and": lambda a, b: _logical(a, b, False),
-    "or": lambda a, b: _logical(a, b, True),
+    "and": lambda a, b: _logical(a, b, is_or=False),
+    "or": lambda a, b: _logical(a, b, is_or=True),
     "not": lambda a: (a == 0) + 0.0 * a,
     "abs": np.abs,
     "floor": np.floor,
@@ -89,6 +98,7 @@ _ARITHMETIC: dict[str, Callable[..., Floats]] = {
 
 
 def evaluate(node: Node, columns: Columns, draw: Draw | None = None) -> Value:
+    """The expression's value for every row. Random draws are refused unless `draw` is given."""
     value = _Evaluator(columns, draw, np.array(True)).value(node)
     if isinstance(value, Text):
         return Text(np.broadcast_to(value.codes, columns.shape), value.labels)
@@ -192,13 +202,8 @@ class _Evaluator:
         ]
         if not any(isinstance(value, Text) for _, value in branches):
             return _chosen([(mask, np.asarray(value)) for mask, value in branches])
-        texts = [(mask, as_text(value)) for mask, value in branches]
-        labels = tuple(dict.fromkeys(label for _, text in texts for label in text.labels))
-        position = {label: index for index, label in enumerate(labels)}
-        codes = np.array(-1)
-        for mask, text in texts:
-            codes = np.where(mask, text.lookup([position[label] for label in text.labels], -1), codes)
-        return Text(codes, labels)
+        texts = with_same_labels([value for _, value in branches])
+        return Text(np.select(masks, [text.codes for text in texts], -1), texts[0].labels)
 
 
 def _chosen(branches: list[tuple[Bools, Floats]]) -> Floats:

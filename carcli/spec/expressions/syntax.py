@@ -1,4 +1,4 @@
-"""The expression language: text to a tree. Nothing here or downstream hands a spec's text to Python."""
+"""Parses the expression language into a tree. A spec's text is never evaluated as Python."""
 
 import math
 import re
@@ -40,16 +40,22 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class Constant:
+    """A number or a piece of quoted text."""
+
     value: float | str
 
 
 @dataclass(frozen=True)
 class Name:
+    """A reference to a column."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Call:
+    """A function or an operator, applied to its arguments."""
+
     function: str
     arguments: tuple["Node", ...]
     depth: int = 1
@@ -71,6 +77,7 @@ def parse(text: str) -> Node:
 
 
 def names_in(node: Node) -> list[str]:
+    """The column names that an expression uses, in order and with any repeats."""
     if isinstance(node, Call):
         return [name for argument in node.arguments for name in names_in(argument)]
     return [node.name] if isinstance(node, Name) else []
@@ -90,7 +97,7 @@ def ancestors(name: str, definitions: Mapping[str, str]) -> set[str]:
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
-    """(kind, text) pairs, last first."""
+    """Split the text into (kind, text) pairs, in reverse order so that the next can be popped."""
     tokens = []
     position = 0
     end = len(text.rstrip())

@@ -10,16 +10,7 @@ from carcli.spec.catalog.estimators import ESTIMATORS
 from carcli.spec.catalog.outcome_types import OUTCOME_TYPES, measures_by_name
 from carcli.spec.sections.assume import Assume
 from carcli.spec.sections.data import Factors, Filter, Reading
-from carcli.spec.sections.fields import (
-    WHOLE,
-    Label,
-    Labels,
-    Section,
-    Seed,
-    aliases,
-    one_or_more,
-    shorthand,
-)
+from carcli.spec.sections.fields import WHOLE, Label, Labels, Section, Seed, aliases, one_or_more, shorthand
 from carcli.spec.sections.looks import Looks
 
 Variance = Literal["conventional", "robust", "corrected"]

@@ -18,15 +18,15 @@ def _not_a_percentage(given: Any) -> Any:
     return given
 
 
-_PROPORTION = BeforeValidator(_not_a_percentage)
-Share = Annotated[float, Field(ge=0, lt=1), _PROPORTION]
-Chance = Annotated[float, Field(ge=1e-9, lt=1), _PROPORTION]
+_NO_PERCENTAGE = BeforeValidator(_not_a_percentage)
+Proportion = Annotated[float, Field(ge=0, lt=1), _NO_PERCENTAGE]
+Probability = Annotated[float, Field(ge=1e-9, lt=1), _NO_PERCENTAGE]
 Amount = Annotated[float, Field(ge=1e-9, le=1e9)]
 Time = Annotated[float, Field(ge=0, le=1e9)]
 
 
 class Dropout(Section):
-    share: Share
+    share: Proportion
     """The share of patients who would drop out."""
     by: Positive
     """The time by which they would, at a constant hazard."""
@@ -37,13 +37,13 @@ def _dropout(given: Any) -> Any:
 
 
 class Assume(Section):
-    power: Chance | None = None
+    power: Probability | None = None
     """The power to reach; 0.9 by default. Leave it out, and give the size, to find the power."""
     means: Annotated[tuple[Annotated[float, Field(ge=-1e12, le=1e12)], ...], one_or_more(float)] = ()
     """continuous: each arm's mean, the control first."""
     sd: Amount | None = None
     """continuous: the standard deviation within an arm."""
-    proportions: Annotated[tuple[Chance | Literal["pilot"], ...], one_or_more(float)] = ()
+    proportions: Annotated[tuple[Probability | Literal["pilot"], ...], one_or_more(float)] = ()
     """binary: each arm's proportion. The control's may be the word pilot."""
     rates: Annotated[tuple[Amount | Literal["pilot"], ...], one_or_more(float)] = ()
     """count: each arm's events in a unit of time. The control's may be the word pilot."""
@@ -61,9 +61,9 @@ class Assume(Section):
     """The number randomized, if it is fixed."""
     events: Annotated[int, Field(ge=1, le=limits.SIMULATED_PATIENTS), WHOLE] | None = None
     """time_to_event: the final number of events, if it is fixed."""
-    dropout: Annotated[Dropout | Share | None, BeforeValidator(_dropout)] = None
+    dropout: Annotated[Dropout | Proportion | None, BeforeValidator(_dropout)] = None
     """The share of outcomes that are lost or, for a rate or a time to event, a share by a time."""
-    explained: Share | None = None
+    explained: Proportion | None = None
     """The share of the variance that the covariates and the strata explain."""
     pilot: Label | None = None
     """A data file from which that is estimated, and any SD, dispersion or median that is not given."""

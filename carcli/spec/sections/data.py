@@ -5,15 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from carcli import limits
-from carcli.spec.sections.fields import (
-    KeyProblem,
-    Label,
-    Labels,
-    Scalar,
-    Section,
-    one_or_more,
-    shorthand,
-)
+from carcli.spec.sections.fields import KeyProblem, Label, Labels, Scalar, Section, one_or_more, shorthand
 from carcli.spec.text.dates import parse_date
 
 Filter = dict[Label, Annotated[Labels, Field(min_length=1)]]
@@ -85,10 +77,12 @@ class Stratum(Section):
 
     @property
     def cuts_are_dates(self) -> bool:
+        """Whether the column is cut at dates, and not at numbers."""
         return bool(self.cuts) and _number(self.cuts[0]) is None
 
     @property
     def cut_points(self) -> list[float]:
+        """The cuts as numbers. A date is its days since 1970."""
         points = map(parse_date if self.cuts_are_dates else _number, self.cuts)
         return [point for point in points if point is not None]
 

@@ -5,15 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from carcli import limits
-from carcli.spec.sections.fields import (
-    WHOLE,
-    Label,
-    Positive,
-    Scalar,
-    Section,
-    one_or_more,
-    shorthand,
-)
+from carcli.spec.sections.fields import WHOLE, Label, Positive, Scalar, Section, one_or_more, shorthand
 
 Method = Literal["cr", "strpb", "ps", "hh", "biased_coin", "urn", "platform"]
 

@@ -1,6 +1,7 @@
 """The building blocks of the spec's models."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import date
 from os import PathLike, fspath
 from typing import Annotated, Any, TypeVar
@@ -18,6 +19,8 @@ Scalar = str | float | bool
 
 
 class Section(BaseModel):
+    """The base of every section of a spec. A section is immutable, and has no keys but its fields."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, serialize_by_alias=True
     )
@@ -25,7 +28,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        """Refuses unknown keys, and reads a key with no value as its default."""
+        """Refuse unknown keys, and read a key with no value as its default."""
         if not isinstance(given, Mapping):
             return given
         fields = {field.alias or name: field for name, field in cls.model_fields.items()}
@@ -43,7 +46,7 @@ class Section(BaseModel):
 
 
 class KeyProblem(ValueError):
-    """Lets a section's validator blame one of its keys."""
+    """An error that a section's validator raises to blame one of its keys."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
@@ -51,14 +54,14 @@ class KeyProblem(ValueError):
 
 
 def required(value: Item | None, key: tuple[str, ...], example: str) -> Item:
-    """A part of the spec that is optional in general, but that the command at hand needs."""
+    """Return a part of the spec that is optional in general, or refuse if this command needs it and it is absent."""
     if not value:
         raise SpecError(key, f"is needed here. Add it, for example: {example}")
     return value
 
 
 def shorthand(key: str, long_form: type) -> BeforeValidator:
-    """Accepts `value` for `{key: value}`."""
+    """A validator that accepts `value` in place of `{key: value}`."""
 
     def expand(given: Any) -> Any:
         return {key: given} if isinstance(given, str | int | float) else given
@@ -67,7 +70,7 @@ def shorthand(key: str, long_form: type) -> BeforeValidator:
 
 
 def one_or_more(item: Any) -> BeforeValidator:
-    """Accepts `value` for `[value]`."""
+    """A validator that accepts `value` in place of `[value]`."""
 
     def wrap(given: Any) -> Any:
         return given if isinstance(given, list | tuple | range | np.ndarray) else [given]
@@ -76,6 +79,7 @@ def one_or_more(item: Any) -> BeforeValidator:
 
 
 def aliases(**meanings: str) -> Callable[[Any], Any]:
+    """A function that replaces each of these short names by its meaning, and leaves other values alone."""
     return lambda given: meanings.get(given, given) if isinstance(given, str) else given
 
 
@@ -105,12 +109,10 @@ def _distinct(labels: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _whole(given: Any) -> Any:
-    """Reads 1e5 as a whole number."""
+    """Convert text such as 12 or 1e5 to a number, for a field that takes whole numbers."""
     if isinstance(given, str) and "e" in given.lower():
-        try:
+        with suppress(ValueError):
             return float(given)
-        except ValueError:
-            pass
     return int(given) if isinstance(given, str) and given.isascii() and given.isdigit() else given
 
 

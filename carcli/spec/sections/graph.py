@@ -10,19 +10,19 @@ from carcli.spec.sections.fields import Label, Labels, Section
 
 
 def _fraction(given: Any) -> Any:
-    """A third can be written 1/3."""
+    """Read text such as 1/3 as a number."""
     with suppress(ValueError, ArithmeticError):
         return float(Fraction(given)) if isinstance(given, str) and "/" in given else given
     return given
 
 
-Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_fraction, json_schema_input_type=float | str)]
+AlphaWeight = Annotated[float, Field(ge=0, le=1), BeforeValidator(_fraction, json_schema_input_type=float | str)]
 
 
 class GraphSection(Section):
-    shares: dict[Label, Share] = {}
+    shares: dict[Label, AlphaWeight] = {}
     """Each hypothesis's share of alpha at the start. A name is an analysis, or analysis/arm."""
-    passes: dict[Label, dict[Label, Share]] = {}
+    passes: dict[Label, dict[Label, AlphaWeight]] = {}
     """For each hypothesis, the shares of its alpha that pass to others once it is rejected."""
     holm: Labels = ()
     """In place of those two: hypotheses that share alpha equally, and pass it on equally."""

@@ -9,14 +9,7 @@ from carcli import limits
 from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.data import Data, Factors
 from carcli.spec.sections.design import Design
-from carcli.spec.sections.fields import (
-    WHOLE,
-    Expression,
-    KeyProblem,
-    Label,
-    Labels,
-    shorthand,
-)
+from carcli.spec.sections.fields import WHOLE, Expression, KeyProblem, Label, Labels, shorthand
 from carcli.spec.sections.graph import GraphSection
 from carcli.spec.sections.report import Report
 from carcli.spec.sections.simulation import Simulation
@@ -62,12 +55,12 @@ class Spec(Analysis):
 
     @property
     def balanced_columns(self) -> list[str]:
-        """What an allocation reads."""
+        """The columns that allocation reads: the stratification factors, then the continuous covariates."""
         return [*(stratum.column for stratum in self.strata), *(measured.column for measured in self.design.continuous)]
 
     @model_validator(mode="before")
     @classmethod
-    def _every_promising_arm(cls, given: Any) -> Any:
+    def _default_keep(cls, given: Any) -> Any:
         """With `drop_above`, `keep` is by default every arm."""
         stages = given.get("stages") if isinstance(given, Mapping) else None
         if isinstance(stages, Mapping) and stages.get("drop_above") and stages.get("keep") is None:

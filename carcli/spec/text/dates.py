@@ -1,4 +1,4 @@
-"""The usual spellings of a date, as days since 1970."""
+"""Reads the usual spellings of a date as days since 1970."""
 
 import re
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ _MONTH_DAY = re.compile(r"(?P<month>[a-z]{3,9})\.? (?P<day>\d{1,2})(?:st|nd|rd|t
 
 
 def parse_date(text: str, order: str | None = None) -> float | None:
-    """Days since 1970 with the time as a fraction, or None. Dates like 03/04/2022 need an `order`, dmy or mdy."""
+    """The days since 1970, with any time as a fraction, or None. A date like 03/04/2022 needs an `order`."""
     day_text, fraction = _split_time(text)
     parts = _year_month_day(day_text.lower(), order)
     if parts is None:
@@ -31,7 +31,7 @@ def parse_date(text: str, order: str | None = None) -> float | None:
 
 
 def possible_orders(texts: Iterable[str]) -> list[str]:
-    """Those of dmy and mdy that can read every date which depends on the order."""
+    """The orders, among dmy and mdy, that can read all the dates. If both give the same days, only dmy is returned."""
     dependent = [text for text in texts if _YEAR_LAST.fullmatch(_split_time(text)[0])]
     if all(parse_date(text, "dmy") == parse_date(text, "mdy") for text in dependent):
         return ["dmy"]
@@ -39,11 +39,12 @@ def possible_orders(texts: Iterable[str]) -> list[str]:
 
 
 def format_date(days: float) -> str:
+    """Write a number of days since 1970 as an ISO date."""
     return (_EPOCH + timedelta(days=days // 1)).isoformat()
 
 
 def _split_time(text: str) -> tuple[str, float]:
-    """A time zone is ignored: cuts and orders are in the time as written."""
+    """Split off a time of day, as a fraction of a day. A time zone is ignored, so times are taken as written."""
     if not (match := _TIME.search(text)):
         return text, 0.0
     hour = int(match[1])
@@ -57,9 +58,7 @@ def _year_month_day(text: str, order: str | None) -> tuple[int, int, int] | None
         year, month, day = (int(part) for part in match.groups() if part)
         return year, month, day
     if (match := _YEAR_LAST.fullmatch(text)) and order:
-        first = int(match[1])
-        second = int(match[3])
-        year = int(match[4])
+        first, second, year = map(int, match.group(1, 3, 4))
         return (year, second, first) if order == "dmy" else (year, first, second)
     if match := _DAY_MONTH.fullmatch(text) or _MONTH_DAY.fullmatch(text):
         for month, name in enumerate(_MONTH_NAMES.split(), 1):

@@ -1,4 +1,4 @@
-"""Bytes on disk to text, for specs and data files alike."""
+"""Reads and decodes files, both specs and data."""
 
 import codecs
 from pathlib import Path
@@ -16,6 +16,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Read a file of at most `limit` bytes, and turn any failure into a message that says what to do."""
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1) if path.stat().st_size <= limit else None
@@ -31,7 +32,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
-    """The text and its encoding: the one given, the one marked, UTF-8, or failing those the Western code page."""
+    """The text and its encoding. Unless one is given, a byte-order mark decides, then UTF-8 is tried, then cp1252."""
     for candidate in [encoding] if encoding else _candidates(content):
         try:
             return content.decode(candidate).removeprefix("\ufeff").rstrip("\x1a"), candidate
@@ -46,6 +47,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> tuple[str,
 
 
 def unknown_encoding(encoding: str) -> InputError:
+    """The error for a `data.encoding` that is not the name of an encoding."""
     return InputError(f'data.encoding: "{encoding}" is not an encoding. Try utf-8 or cp1252.')
 
 

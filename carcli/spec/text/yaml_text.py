@@ -1,4 +1,4 @@
-"""YAML to plain data in which every scalar is still the text that the user wrote.
+"""Parses YAML into plain data in which every scalar is still the text that the user wrote.
 
 YAML's own typing would turn the arm `no` into False and `01` into 1. The models convert what should be a number.
 """
