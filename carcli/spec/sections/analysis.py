@@ -33,36 +33,36 @@ class Outcome(Section):
     censor_column: Label | None = None
     """time_to_event: the column that marks censoring, as ADaM's CNSR does: 0 is the event."""
     competing: Labels = ()
-    """time_to_event: the values of `event_column` that prevent the event."""
+    """time_to_event: the values of `event_column` that are competing events, which prevent the event."""
     unit: Literal["days", "weeks", "months", "years"] | None = None
     """time_to_event: the unit of the times and of the horizon, for sentences and axes. It converts nothing."""
     exposure: Label | None = None
     """count: the column with each patient's time at risk. The estimand is then a rate."""
     levels: Labels = ()
-    """ordinal: the values, worst first. They are needed unless the column holds numbers."""
+    """ordinal: the outcome's values, worst first. They are needed unless the column holds numbers."""
     better: Literal["higher", "lower", "longer", "shorter"] | None = None
-    """Which way is good: longer or shorter for a time to event. A one-sided test takes higher or longer by default."""
+    """The direction of benefit: longer or shorter for a time. A one-sided test assumes higher or longer."""
     at: Label | None = None
     """With `data.visit`: the visit that is analysed; the last by default."""
     earlier: Annotated[Labels, Field(max_length=limits.VISITS - 1)] = ()
     """With one row for each patient, and in a simulation: the columns of the earlier visits, in order."""
     where: Filter = {}
-    """The rows that hold this outcome, so that one file serves several analyses. It needs `data.id`."""
+    """The rows of long data that hold this outcome, as in {PARAMCD: SYSBP}. It needs `data.id`."""
 
 
 class Tuning(Section):
-    """Of a learner. Each has its own defaults, and refuses the keys that it does not use."""
+    """The hyperparameters of a learner. Each has its own defaults, and refuses the keys that it does not use."""
 
     trees: Annotated[int, Field(ge=1, le=10_000), WHOLE] | None = None
-    """gradient_boosting, random_forest: how many trees. Boosting stops sooner once a held-out tenth stops gaining."""
+    """gradient_boosting, random_forest: the number of trees. Boosting may stop early, judged on a held-out tenth."""
     depth: Annotated[int, Field(ge=1, le=100), WHOLE] | None = None
     """gradient_boosting: the depth of a tree."""
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
-    """gradient_boosting: the share of each tree that is added."""
+    """gradient_boosting: the shrinkage, by which each tree's prediction is multiplied."""
     leaf_size: Annotated[int, Field(ge=1, le=100_000), WHOLE] | None = None
     """gradient_boosting, random_forest: the fewest patients in a leaf."""
     column_share: Annotated[float, Field(gt=0, le=1)] | None = None
-    """random_forest: the share of the columns that each split chooses from."""
+    """random_forest: the proportion of the columns that each split chooses from."""
     penalties: Annotated[int, Field(ge=2, le=1_000), WHOLE] | None = None
     """lasso: how many penalties are compared, by cross-validation within the training folds."""
 
@@ -79,31 +79,31 @@ class WorkingModel(Section):
     covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] = ()
     """Column names, or a:b for a product. Text columns are categorical. In a platform, also `post_stratum`."""
     shared: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] = ()
-    """Covariates with one slope for all visits. Those in `covariates` have one at each."""
+    """Covariates that have one slope for all visits. Those in `covariates` have a slope for each visit."""
     covariance: Annotated[tuple[Structure, ...], Field(min_length=1), one_or_more(Structure)] = ("unstructured",)
-    """mmrm, conditional_mean: of the visits. unstructured by default. A list is tried until a fit converges."""
+    """mmrm, conditional_mean: the covariance structure, unstructured by default. A list is tried in turn."""
     categorical: Labels = ()
     """Numeric columns to treat as categories."""
     family: Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"] | None = None
-    """By default gaussian, binomial or poisson, to suit the outcome."""
+    """The GLM family. By default it is gaussian, binomial or poisson, to suit the outcome."""
     link: Literal["identity", "log", "logit", "probit", "cloglog"] | None = None
-    """By default the canonical link, and log for gamma and negative_binomial."""
+    """The GLM link. By default it is the canonical one, or log for gamma and negative_binomial."""
     by_arm: bool = False
-    """Whether each arm has its own slopes."""
+    """Whether each arm has its own slopes, as with treatment-by-covariate interactions."""
     stratify: Labels = ()
     """Columns whose combinations have their own baseline hazards or, for mantel_haenszel, their own tables."""
     ties: Literal["efron", "breslow"] = "efron"
     """cox: how tied events are handled."""
     learner: Literal["glm", "gradient_boosting", "random_forest", "lasso"] = "glm"
-    """Any but glm is cross-fitted, and needs carcli's `ml` extra."""
+    """How the outcome is predicted. Any learner but glm is cross-fitted, and needs carcli's `ml` extra."""
     folds: Annotated[int, Field(ge=2, le=100), WHOLE] = 5
-    """A learner predicts each fold from the others."""
+    """The number of folds for cross-fitting, in which a learner predicts each fold from the others."""
     seed: Seed = 0
     """The seed of a learner and of its folds."""
     tuning: Tuning = Tuning()
-    """A learner's settings."""
+    """The learner's hyperparameters."""
     calibrate: Literal["joint"] | None = None
-    """Refit linearly on every arm's predictions and the strata, so that a bad model does no harm in large samples."""
+    """Refit linearly on every arm's predictions and the strata, so a poor model does no harm in large samples."""
 
 
 class Estimand(Section):
@@ -114,9 +114,9 @@ class Estimand(Section):
             json_schema_input_type=MeasureName | Literal["ate", "logrr", "lor"],
         ),
     ] = None
-    """By default difference, or as the outcome needs log_hazard_ratio, log_rate_ratio or net_benefit."""
+    """The effect measure: by default difference, log_hazard_ratio, log_rate_ratio or net_benefit, by outcome."""
     horizon: Annotated[float, Field(gt=0)] | None = None
-    """The time at which survival, or up to which the restricted mean, is compared."""
+    """The time at which survival is compared, or up to which the restricted mean survival time is taken."""
 
 
 Shifts = Annotated[
@@ -126,19 +126,19 @@ Shifts = Annotated[
 
 class Missing(Section):
     outcome: Literal["error", "drop", "failure"] = "error"
-    """What to do with a missing outcome. failure counts a binary one as the worse. Some estimators need no setting."""
+    """How to treat a missing outcome. failure imputes a binary one as the worse. Some estimators need no setting."""
     covariates: Literal["error", "impute"] = "error"
-    """What to do with a missing covariate. impute uses the median or mode over all arms."""
+    """How to treat a missing covariate. impute uses the median or the mode over all arms."""
     model_covariates: Annotated[Labels, Field(max_length=limits.MODEL_COLUMNS)] | None = None
-    """The covariates of the model for being observed (dr_wls) or censored (aipcw); the working model's by default."""
+    """The covariates of the missingness (dr_wls) or censoring (aipcw) model; the working model's by default."""
     assume: Literal["mar", "jump_to_reference", "copy_reference", "copy_increments"] = "mar"
-    """conditional_mean: a patient's mean from their intercurrent event on."""
+    """conditional_mean: the assumption under which outcomes after an intercurrent event are imputed."""
     first_visit_after: Label | None = Field(default=None, alias="from")
-    """The column with each patient's first visit after an intercurrent event. By default, the one after their last."""
+    """The column with each patient's first visit after an intercurrent event; by default, after the last seen."""
     discard: bool = False
-    """Whether to set aside what was observed from that visit on."""
+    """Whether to set aside the outcomes that were observed from the visit in `missing.from` on."""
     shifts: dict[Label, Shifts] = {}
-    """conditional_mean: for each arm that is shifted, the amounts that are added in turn to its imputed outcomes."""
+    """conditional_mean: the deltas of a tipping-point analysis, added in turn to each arm's imputed outcomes."""
 
 
 def _pmf_choice(given: Any) -> Any:
@@ -158,17 +158,17 @@ class BootstrapSettings(Section):
 
 class Inference(Section):
     sides: Annotated[Literal[1, 2], WHOLE] | None = None
-    """2 by default, and 1 with looks. Trials with stages are always one-sided."""
+    """Whether tests are one-sided or two-sided. The default is 2, or 1 in a trial with stages or looks."""
     alpha: Annotated[float, Field(ge=1e-12, lt=0.5)] | None = None
-    """0.05 when two-sided and 0.025 when one-sided."""
+    """The significance level. By default it is 0.05 when two-sided and 0.025 when one-sided."""
     margin: Annotated[float, Field(ge=-1e100, le=1e100)] = 0
     """The null value, on the estimand's scale: a difference of 10 points is 0.1, and a ratio is its logarithm."""
     margin_ratio: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
     """The null value of a ratio, as a ratio such as 1.3. It stands in place of `margin`."""
     variance: Variance = "robust"
-    """The variance that decides. Choose `corrected` in a new analysis plan."""
+    """The variance estimator on which the decision rests. Choose `corrected` in a new analysis plan."""
     exact: bool = False
-    """binary: whether Fisher's exact test decides."""
+    """binary: whether the decision rests on Fisher's exact test."""
     bootstrap: BootstrapSettings = BootstrapSettings()
     """The bootstrap of the imbalance covariance."""
     rerandomizations: Annotated[int, Field(ge=0, le=limits.RESAMPLES), WHOLE] = 0
@@ -177,34 +177,34 @@ class Inference(Section):
 
 class Platform(Section):
     comparisons: Annotated[tuple[tuple[Label, Label], ...], Field(max_length=limits.ARMS)] = ()
-    """Pairs [arm, reference]. By default each arm is compared with the control."""
+    """The comparisons, as pairs [arm, reference]. By default each arm is compared with the control."""
     population: Literal["pairwise", "common"] = "pairwise"
-    """Those eligible for both arms of a comparison, or for every arm that is compared."""
+    """The target population: those eligible for both arms of a comparison, or for every arm that is compared."""
     post_strata: Labels = ()
     """The columns whose combinations are the post-strata. By default, the distinct pairs of probabilities."""
     calibrate: bool = False
     """aipw, saipw: shift the predictions by each post-stratum's mean residual."""
     substudies: Labels = ()
-    """Use outcomes from these sub-studies only, or with `own` from those that hold both arms."""
+    """The only sub-studies whose outcomes are used. `own` means those that hold both arms of a comparison."""
 
 
 class Analysis(Section):
     outcome: Outcome = Outcome()
     """What is measured."""
     working_model: WorkingModel = WorkingModel()
-    """The model used for adjustment. It need not be right."""
+    """The model that is used for covariate adjustment. It need not be correctly specified."""
     estimand: Annotated[Estimand, shorthand("measure", Estimand)] = Estimand()
     """The effect to estimate."""
     estimator: Annotated[str, OneOf(ESTIMATORS.keys)] | None = None
-    """By default the first that suits the estimand; saipw for a platform."""
+    """The estimator. By default it is the first that suits the estimand, or saipw in a platform trial."""
     missing: Missing = Missing()
     """How missing values are handled."""
     subset: Filter = {}
-    """Who is analysed. The others still count as randomized."""
+    """The patients who are analysed: a value or a list for each column. The others still count as randomized."""
     subgroups: Factors = ()
     """Baseline columns within whose levels the effect is also estimated. They take the keys of `strata`."""
     inference: Inference = Inference()
-    """Tests and intervals."""
+    """How hypotheses are tested and confidence intervals are formed."""
     platform: Platform = Platform()
     """Choices for the analysis of a platform trial."""
     looks: Looks | None = None

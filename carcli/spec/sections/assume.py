@@ -27,9 +27,9 @@ Time = Annotated[float, Field(ge=0, le=1e9)]
 
 class Dropout(Section):
     share: Proportion
-    """The share of patients who would drop out."""
+    """The proportion of patients who would drop out."""
     by: Positive
-    """The time by which they would, at a constant hazard."""
+    """The time by which that proportion would have dropped out, at a constant hazard."""
 
 
 def _dropout(given: Any) -> Any:
@@ -46,24 +46,24 @@ class Assume(Section):
     proportions: Annotated[tuple[Probability | Literal["pilot"], ...], one_or_more(float)] = ()
     """binary: each arm's proportion. The control's may be the word pilot."""
     rates: Annotated[tuple[Amount | Literal["pilot"], ...], one_or_more(float)] = ()
-    """count: each arm's events in a unit of time. The control's may be the word pilot."""
+    """count: each arm's mean number of events in a unit of time. The control's may be the word pilot."""
     dispersion: Time | None = None
-    """count: a count's variance is its mean + dispersion * mean². 0 is Poisson."""
+    """count: the negative binomial dispersion. The variance is mean + dispersion * mean², so 0 is Poisson."""
     hazard_ratios: Annotated[tuple[Amount, ...], one_or_more(float)] = ()
-    """time_to_event: each arm's hazard over the control's, so 1 first."""
+    """time_to_event: each arm's hazard ratio against the control, beginning with the control's own 1."""
     median: Amount | None = None
-    """time_to_event: the control's median. Without it, only the events are found."""
+    """time_to_event: the control's median time to event. Without it, only the number of events is found."""
     accrual: Time | None = None
-    """The time over which patients enter, at an even pace."""
+    """The length of the accrual period, over which patients enter at a constant rate."""
     follow_up: Amount | None = None
-    """Each patient's time in the trial or, for a time to event, the last patient's."""
+    """Each patient's follow-up time or, for a time to event, that of the last patient to enter."""
     patients: Patients | None = None
     """The number randomized, if it is fixed."""
     events: Annotated[int, Field(ge=1, le=limits.SIMULATED_PATIENTS), WHOLE] | None = None
     """time_to_event: the final number of events, if it is fixed."""
     dropout: Annotated[Dropout | Proportion | None, BeforeValidator(_dropout)] = None
-    """The share of outcomes that are lost or, for a rate or a time to event, a share by a time."""
+    """The proportion of outcomes that are lost or, for a rate or a time to event, a proportion by a time."""
     explained: Proportion | None = None
-    """The share of the variance that the covariates and the strata explain."""
+    """The proportion of the outcome's variance that the covariates and the strata explain (R²)."""
     pilot: Label | None = None
-    """A data file from which that is estimated, and any SD, dispersion or median that is not given."""
+    """A data file from which `explained` is estimated, and any SD, dispersion or median that is not given."""

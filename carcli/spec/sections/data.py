@@ -54,7 +54,7 @@ class Data(Reading):
     visit: Label | None = None
     """The column that holds the visit, in a file with a row for each patient and visit. It needs `id`."""
     visits: Annotated[Labels, Field(max_length=limits.VISITS)] = ()
-    """The visits, in order. They are needed unless they are numbers. Other visits are not used."""
+    """The visits to use, in order. They must be listed unless they are numbers."""
     order: Label | None = None
     """A number or date column that gives the order of enrollment. Without it, row order does."""
     substudy: Label = "substudy"
@@ -69,7 +69,7 @@ class Stratum(Section):
     column: Label
     """The column to stratify by."""
     cuts: Annotated[Labels, Field(max_length=limits.CUTS)] = ()
-    """Increasing numbers or dates at which to cut the column. A value equal to a cut goes up."""
+    """Increasing numbers or dates at which to cut the column. A value equal to a cut is in the upper interval."""
     levels: Labels = ()
     """The allowed values. With `cuts`, the names of the intervals."""
     categorical: bool = False

@@ -23,20 +23,20 @@ class Weights(Section):
 
 class Measurement(Section):
     column: Label
-    """The column to balance, without cutting it."""
+    """The continuous covariate to balance, without cutting it."""
     mean: Annotated[float, Field(ge=-1e100, le=1e100)] | None = None
     """Its expected mean. `carcli check` suggests this and the SD from data."""
     sd: Annotated[float, Field(ge=1e-100, le=1e100)] | None = None
     """Its expected standard deviation."""
     weight: Positive = 1
-    """What it counts for, on the scale of `weights`."""
+    """The weight of its imbalance, on the same scale as `weights`."""
 
 
 class Urn(Section):
     initial: Annotated[int, Field(ge=0, le=10_000), WHOLE] = 1
-    """The balls of each arm at the start."""
+    """The number of balls for each arm at the start."""
     added: Annotated[int, Field(ge=1, le=10_000), WHOLE] = 1
-    """The balls of every other arm added after a draw."""
+    """The number of balls that are added for every other arm after a draw."""
 
 
 def _equal_shares(given: Any) -> Any:
@@ -66,22 +66,22 @@ class Design(Section):
     ratio: Ratio | None = None
     """The allocation ratio, one number for each arm; equal by default."""
     block_sizes: Annotated[tuple[BlockSize, ...], Field(min_length=1, max_length=20), one_or_more(int)] | None = None
-    """strpb: twice the sum of the ratio by default. With several, each block's size is drawn at random."""
+    """strpb: the block size, by default twice the sum of the ratio. Given several, each block draws one."""
     p: Annotated[float, Field(gt=0, le=1)] = 0.85
-    """ps, hh, biased_coin: the chance of the arm that balances best."""
+    """ps, hh, biased_coin: the probability of choosing the arm that would leave the least imbalance."""
     weights: Weights = Weights()
-    """ps, hh: what each kind of imbalance counts for."""
+    """ps, hh: the weights of the overall, within-stratum and marginal imbalances."""
     continuous: Annotated[
         tuple[Annotated[Measurement, shorthand("column", Measurement)], ...],
         Field(max_length=limits.MEASUREMENTS),
         one_or_more(str | Measurement),
     ] = ()
-    """ps, hh: measurements whose mean and spread are balanced too."""
+    """ps, hh: continuous covariates whose mean and variance are also balanced."""
     urn: Urn = Urn()
-    """urn: Wei's urn."""
+    """urn: the settings of Wei's urn design."""
     probabilities: Label | tuple[dict[Label, Label], ...] | None = None
-    """platform: a file or inline rows, with a column for each stratum and for each arm or sub-study."""
+    """platform: the allocation probabilities, as a file or as rows, by stratum and by arm or sub-study."""
     substudies: dict[Label, SubStudy] = {}
     """platform: the arms of each sub-study, as a list or with their ratio."""
     propensity: Literal["known", "estimated"] = "known"
-    """platform: whether weights use the table's probabilities or each stratum's observed shares."""
+    """platform: whether weights use the known probabilities or each stratum's observed allocation proportions."""

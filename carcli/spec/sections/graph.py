@@ -21,8 +21,8 @@ AlphaWeight = Annotated[float, Field(ge=0, le=1), BeforeValidator(_fraction, jso
 
 class GraphSection(Section):
     shares: dict[Label, AlphaWeight] = {}
-    """Each hypothesis's share of alpha at the start. A name is an analysis, or analysis/arm."""
+    """Each hypothesis's initial weight, which is its fraction of alpha. A name is an analysis, or analysis/arm."""
     passes: dict[Label, dict[Label, AlphaWeight]] = {}
-    """For each hypothesis, the shares of its alpha that pass to others once it is rejected."""
+    """The transition weights: the fractions of a hypothesis's alpha that pass to others once it is rejected."""
     holm: Labels = ()
-    """In place of those two: hypotheses that share alpha equally, and pass it on equally."""
+    """In place of `shares` and `passes`: hypotheses to be tested by Holm's procedure, with equal weights."""

@@ -27,26 +27,26 @@ class Simulation(Section):
     replicates: Annotated[int, Field(ge=1, le=limits.REPLICATES), WHOLE] = 10_000
     """How many trials are simulated for each scenario, design and size."""
     seed: Seed = 1
-    """The only source of randomness."""
+    """The seed from which every random number of the simulation comes."""
     n: Annotated[tuple[Patients, ...], one_or_more(int)] = ()
-    """One or more trial sizes. With stages, totals that are split as `stages.sizes` is."""
+    """One or more trial sizes. With stages, each is a total that is split in proportion to `stages.sizes`."""
     designs: Designs = ()
     """The designs to compare; `design` by default."""
     baseline_from: Label | None = None
-    """A data file whose rows are resampled."""
+    """A data file whose rows are resampled to give the patients' baseline columns."""
     baseline: dict[Label, Expression] = {}
-    """Columns drawn in order, before allocation."""
+    """Expressions for the columns that are drawn before allocation, in order."""
     entry: Expression | None = None
     """With `looks`: the calendar time at which a patient enters, in the outcome's unit. By default 0."""
     delay: Annotated[tuple[Annotated[float, Field(ge=0, le=1e100)], ...], one_or_more(float), ONE_AS_NUMBER] | None = (
         None
     )
-    """With `looks`: the time from entry to an outcome that is no time to event. One number, or one for each visit."""
+    """With `looks`: the delay from entry to an outcome that is not a time. One number, or one for each visit."""
     response: dict[Label, Expression] = {}
-    """Columns drawn in order, after allocation."""
+    """Expressions for the columns that are drawn after allocation, in order."""
     scenarios: dict[Label, dict[Label, Parameter | tuple[Parameter, ...]] | None] = {}
     """Named sets of parameters. A list has one value for each arm; a number is a constant."""
     truth: dict[Label, Expression] = {}
-    """Columns to replace when true values are computed, so that nothing is lost or censored."""
+    """Expressions that replace columns when true effects are computed, so that nothing is missing or censored."""
     imbalance_covariance: Literal["once", "each_replicate"] = "once"
     """Whether the bootstrap runs once for each design and size, or in every trial."""

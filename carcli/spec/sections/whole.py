@@ -31,25 +31,25 @@ class Spec(Analysis):
     arms: Annotated[Labels, Field(max_length=limits.ARMS)] = ()
     """The arms. The first is the control."""
     labels: dict[Label, Label] = {}
-    """What people read for a column, an arm, a level or an analysis. `sex=1` names one column's level."""
+    """The names that reports show for columns, arms, levels and analyses. The key `sex=1` names a level."""
     strata: Factors = ()
     """The factors that the randomization balances."""
     design: Annotated[Design, shorthand("method", Design)] = Design()
-    """The randomization."""
+    """The randomization design."""
     ledger: Label | None = None
     """The trial's ledger, relative to the spec. `enroll` then needs no `--ledger`, and refuses any other file."""
     stages: Stages | None = None
     """Makes the trial a seamless phase II/III trial."""
     hierarchy: Annotated[Labels, Field(max_length=limits.HYPOTHESES)] = ()
-    """Analyses that are tested in this order, each only if all before it succeed."""
+    """Analyses for fixed-sequence testing: each is tested only if all those before it succeed."""
     graph: GraphSection | None = None
-    """In place of `hierarchy`: hypotheses that share alpha, and pass it on when they are rejected."""
+    """In place of `hierarchy`: a graphical procedure, in which a rejected hypothesis passes its alpha on."""
     accept_warnings: Labels = ()
     """The codes of warnings that do not make `--fail-on-warning` fail. They are still shown."""
     report: Report = Report()
     """What the report shows."""
     analyses: Annotated[dict[Label, Analysis | None], Field(max_length=limits.ANALYSES)] = {}
-    """Named analyses, each overriding the keys above one by one."""
+    """Named analyses. Each inherits the top-level keys of an analysis, and may override them one by one."""
     simulation: Simulation | None = None
     """The model that `carcli simulate` draws from."""
 
