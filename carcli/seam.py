@@ -36,24 +36,36 @@ def work_of(*, allocated: int = 0, analysed: int = 0) -> Iterator[None]:
 
 
 def allocation_work(trials: int, patients: int, side_by_side: int) -> int:
-    """NumPy takes one step for the next patient of several trials, and a step costs as much as 1,000 patients."""
+    """The cost of allocating these trials in NumPy, counted in patients.
+
+    One step allocates the next patient of `side_by_side` trials, and its overhead costs as much as 1,000 patients.
+    """
     return patients * (trials + 1000 * -(-trials // side_by_side))
 
 
 def uses_kernels(module: str) -> bool:
+    """Whether the work that `work_of` has declared is large enough to repay compiling this module of kernels."""
     return _analysed.get() >= FEWEST_ANALYSED or (module == "allocation" and _allocated.get() >= FEWEST_ALLOCATED)
 
 
 def with_kernel(module: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Marks a definition for which `carcli.kernels.<module>` has a function of the same name and arguments."""
+    """Marks a definition for which `carcli.kernels.<module>` has a function of the same name and arguments.
+
+    Where the definition returns a named tuple, the kernel returns a plain one in the same order, and gets the names
+    here.
+    """
 
     def decorate(definition: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         name = f"{module}.{definition.__name__.lstrip('_')}"
         DEFINITIONS[name] = definition
+        as_named_tuple = getattr(definition.__annotations__["return"], "_make", None)
 
         @wraps(definition)
         def chosen(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            return (kernel(name) if uses_kernels(module) else definition)(*arguments, **keywords)
+            if not uses_kernels(module):
+                return definition(*arguments, **keywords)
+            result = kernel(name)(*arguments, **keywords)
+            return as_named_tuple(result) if as_named_tuple else result
 
         return chosen
 
@@ -62,5 +74,6 @@ def with_kernel(module: str) -> Callable[[Callable[Arguments, Result]], Callable
 
 @cache
 def kernel(name: str) -> Callable[..., Any]:
+    """Imports the kernel named `module.function`. The first call loads numba."""
     module, function = name.split(".")
     return getattr(import_module(f"carcli.kernels.{module}"), function)

@@ -7,8 +7,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, Numbers, array_by_array, ratio_or_zero, transposed
 from carcli.estimation.eventless_arm import EventlessArm
-from carcli.estimation.profile_likelihood import ProfileLikelihood
-from carcli.estimation.survival.score_curve import ScoreCurve
+from carcli.estimation.profile_likelihood import ProfileLikelihood, ScoreCurve
 from carcli.spec.catalog.outcome_types import Measure
 
 

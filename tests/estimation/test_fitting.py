@@ -14,7 +14,7 @@ from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.estimation.models.glm_fitting import Problem, fit_glm, separation
 from carcli.estimation.models.links import INVERSE_LINK, LINK, mean_slope, variance_function
-from carcli.estimation.newton import maximize
+from carcli.estimation.newton import Derivatives, maximize
 
 LINKS = {name.lower(): getattr(sm.families.links, name)() for name in ("Identity", "Log", "Logit", "Probit", "CLogLog")}
 FAMILIES = {name.lower(): getattr(sm.families, name) for name in ("Gaussian", "Binomial", "Poisson", "Gamma")}
@@ -50,11 +50,11 @@ def test_elimination_is_least_squares_without_the_aliased_columns():
 
 
 def logistic(x, y):
-    def score_and_information(beta):
-        p = special.expit(beta @ x)
-        return (y - p) @ x.T, (x * (p * (1 - p))[:, None]) @ x.T
+    def derivatives(beta, rows):
+        p = special.expit(beta[rows] @ x)
+        return Derivatives((y - p) @ x.T, (x * (p * (1 - p))[:, None]) @ x.T)
 
-    return score_and_information
+    return derivatives
 
 
 def test_newtons_method_comes_back_from_a_step_that_goes_too_far():

@@ -22,7 +22,9 @@ def hazard_rows(trial: Trial, result: StageResult) -> Iterator[Row]:
     if plan.measure.name != "log_hazard_ratio":
         return
     with np.errstate(all="ignore"):
-        checks = hazard_checks(result.sample.unadjusted() if plan.estimator.name == "logrank" else result.sample, plan)
+        checks = hazard_checks(
+            result.sample.unadjusted() if plan.estimator.name == "logrank" else result.sample, ties=plan.model.ties
+        )
     for term, statistic, df in checks:
         p = chdtrc(df, statistic)
         yield result.row(variable=term, statistic=statistic, df=df, p=p)

@@ -22,12 +22,11 @@ from carcli.arrays import (
 )
 from carcli.data.sample import Sample
 from carcli.errors import quoted
-from carcli.estimation.checks import aliased_columns, constant_outcome, model_size, too_few
+from carcli.estimation.checks import aliased_columns, model_size, too_few
 from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, FiniteSample, marked
 from carcli.estimation.linear_algebra import combined, weighted_products
 from carcli.estimation.models.leverage import hc2_factor
 from carcli.estimation.profile_likelihood import ProfileLikelihood
-from carcli.spec.plan import Plan
 
 _RIDGE = 1e-8  # keeps the information invertible. The columns have unit scale
 _INFINITE_VARIANCE = 1e4
@@ -35,7 +34,7 @@ _INFINITE_VARIANCE = 1e4
 
 @dataclass(frozen=True)
 class Fitted:
-    """The model's first columns are the indicators of the experimental arms, and the covariates follow."""
+    """A fitted model, whose first columns are the indicators of the experimental arms. The covariates follow."""
 
     coefficients: Floats  # (R, p)
     scores: Floats  # (R, p, n): each patient's
@@ -49,19 +48,34 @@ class Fitted:
     baseline_factor: Floats | None = None  # (R,): a Cox model's `baseline_inflation`, as it has no intercept
 
 
-# From the columns that are fitted, an offset (R, n), and the columns (R, arms - 1 + q, n) whose scores are wanted.
+# Fits a model, given the columns (R, p, n) to fit, an offset (R, n), and the columns whose scores are wanted.
 Fitter = Callable[[Floats, Floats, Floats], Fitted]
 
 
 def model_columns(sample: Sample) -> Floats:
+    """The experimental arms' indicators and then the covariates (R, arms - 1 + q, n), all 0 without an outcome."""
     in_arm = indicators_of(sample.assignment.arm, len(sample.assignment.arms))[:, 1:]
     return np.concatenate([in_arm, sample.covariates.values], axis=1, dtype=float) * sample.observed[:, None]
 
 
-def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: Fitter | None = None) -> Estimate:
-    """The model's own covariance is the inverse information, and a patient's influence is that times their score.
+def arm_coefficients(
+    sample: Sample,
+    fit: Fitter,
+    *,
+    name: str,
+    margin: float,
+    counts_events: bool,
+    is_odds_ratio: bool = False,
+    has_free_dispersion: bool = False,
+    refit: Fitter | None = None,
+) -> Estimate:
+    """Fits a model, and gives the experimental arms' coefficients as an estimate.
 
-    `refit` is a quicker fitter of the same model, for the many fits with an arm's coefficient held fixed.
+    The conventional covariance is the inverse information, and a patient's influence is that times their score. Where a
+    coefficient is infinite, each arm's score at the `margin` is added as a parameter to test by.
+
+    `name` is the model's in messages. `has_free_dispersion` says that the outcome's variance may be any multiple of the
+    model's. `refit` is a quicker fitter of the same model, for the many fits with a coefficient held fixed.
     """
     x = model_columns(sample)
     K = len(sample.assignment.arms) - 1
@@ -77,19 +91,21 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: 
 
     n = sample.observed.sum(axis=1)
     is_linear = fitted.dispersion is not None
+    refit = refit or fit
+    extremes = _extreme_arms(sample, is_odds_ratio=is_odds_ratio) if counts_events else {}
     comparisons = [
         Comparison(
             k + 1,
             0,
             n,
             effect=k,
-            no_effect=_why_infinite(sample, plan, k + 1, is_infinite[:, k], name),
-            profile=None if is_linear else _profile(x, k, fitted, 1 / inverse[:, k, k], refit or fit, plan),
+            no_effect=_why_infinite(sample, k + 1, is_infinite[:, k], name, extremes),
+            profile=None if is_linear else _profile(x, k, fitted, 1 / inverse[:, k, k], refit, has_free_dispersion),
         )
         for k in range(K)
     ]
     if is_infinite.any() and not is_linear:
-        scores, variances = _scores_at_margin(x, K, plan.inference.margin, refit or fit, is_infinite)
+        scores, variances = _scores_at_margin(x, K, margin, refit, is_infinite)
         value = np.concatenate([value, scores.sum(axis=2)], axis=1)
         influence = np.concatenate([influence, scores], axis=1)
         leveraged = np.concatenate([leveraged, scores], axis=1)
@@ -105,21 +121,18 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: 
         ]
 
     each = np.ones(value.shape)
-    constant = [constant_outcome(sample, plan)] if sample.event is None else []
     slopes = ~fitted.aliased[:, K : x.shape[1]]
     residual_df = n[:, None] - K - 1 - slopes.sum(axis=1, keepdims=True)
     saturated, crowded = model_size(slopes.sum(axis=1), K + 1, n, name)
-    others_diverge = any_along((diagonals(inverse)[:, K : x.shape[1]] > _INFINITE_VARIANCE) & slopes, 1) & slopes.all(
-        axis=1
-    )
+    others_diverge = any_along(diagonals(inverse)[:, K : x.shape[1]] > _INFINITE_VARIANCE, 1) & slopes.all(axis=1)
     message = f"{name} has an infinite coefficient, as when a category has no events. Consider merging categories."
     sandwich = influence @ transposed(influence)
     return Estimate(
         value,
-        sandwich if is_modified_poisson(plan) else covariance,
+        covariance,
         influence,
         tuple(comparisons),
-        failures=(*too_few(sample.outcomes_by_arm, sample.assignment.arms), saturated, *constant),
+        failures=(*too_few(sample.outcomes_by_arm, sample.assignment.arms), saturated),
         warnings=(
             *aliased_columns(~slopes, list(map(quoted, sample.covariates.names)), name),
             Diagnostic("infinite_coefficient", message, others_diverge),
@@ -133,19 +146,14 @@ def arm_coefficients(sample: Sample, plan: Plan, fit: Fitter, name: str, refit: 
     )
 
 
-def is_modified_poisson(plan: Plan) -> bool:
-    """Whether a Poisson model is fitted to what is no count. Only the sandwich is then a variance (Zou)."""
-    return plan.family == "poisson" and plan.outcome.type != "count"
-
-
 def _inverse(information: Floats) -> Floats:
-    """A direction in which the likelihood is flat, or rises for ever, gets a huge variance."""
+    """The inverse information (R, p, p). A direction in which the likelihood is flat gets a huge variance."""
     ridged = np.nan_to_num(information, posinf=0, neginf=0) + _RIDGE * np.eye(information.shape[1])
     return np.asarray(np.linalg.inv(ridged), float)
 
 
 def _hc2_factors(x: Floats, fitted: Fitted) -> Floats:
-    """(R, n), from each patient's leverage in the weighted regression on an intercept and x."""
+    """The factors 1 / sqrt(1 - h) (R, n), where h is the leverage in the weighted regression on an intercept and x."""
     weights = fitted.weights
     design = np.concatenate([np.ones((len(x), 1, x.shape[2])), x], axis=1)
     leverage = weights * (design * (_inverse(weighted_products(design, weights, design)) @ design)).sum(axis=1)
@@ -167,9 +175,10 @@ def _efficient_scores(restricted: Fitted, k: int) -> tuple[Floats, Floats]:
     return combined(inverse[:, k], restricted.scores) * variance[:, None], variance
 
 
-def _profile(x: Floats, k: int, fitted: Fitted, information: Floats, fit: Fitter, plan: Plan) -> ProfileLikelihood:
-    """Nothing is fitted until it is asked for, and a value that was just asked for is not fitted again."""
-    has_free_dispersion = plan.family in ("poisson", "negative_binomial") and not plan.measure.is_proportion
+def _profile(
+    x: Floats, k: int, fitted: Fitted, information: Floats, fit: Fitter, has_free_dispersion: bool
+) -> ProfileLikelihood:
+    """The profile likelihood of column k. It fits nothing until it is asked, and remembers its latest values."""
 
     @lru_cache(8)
     def deviance_at(values: bytes) -> Floats:
@@ -190,7 +199,7 @@ def _profile(x: Floats, k: int, fitted: Fitted, information: Floats, fit: Fitter
 
 
 def _dispersion(fitted: Fitted, tested: Fitted, k: int) -> Floats:
-    """(R,): the squared residuals over the model's variances, with the weights of column k's score at `tested`.
+    """The squared residuals over the model's variances (R,), with the weights of column k's score at `tested`.
 
     At the estimate nearly all the weight is on an arm with few events, which can say little of the dispersion.
     """
@@ -212,27 +221,30 @@ def _scores_at_margin(x: Floats, K: int, margin: float, fit: Fitter, wanted: Boo
     return scores, variances
 
 
-def _why_infinite(sample: Sample, plan: Plan, arm: int, is_infinite: Bools, name: str) -> tuple[Diagnostic, ...]:
+def _extreme_arms(sample: Sample, *, is_odds_ratio: bool) -> dict[str, Bools]:
+    """The arms (R, arms) whose outcomes alone make a ratio infinite, by the code of the diagnostic."""
+    events = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
+    return {"no_events": events == 0} | ({"only_events": events == sample.outcomes_by_arm} if is_odds_ratio else {})
+
+
+def _why_infinite(
+    sample: Sample, arm: int, is_infinite: Bools, name: str, extremes: dict[str, Bools]
+) -> tuple[Diagnostic, ...]:
     arms = sample.assignment.arms
     reasons = list[Diagnostic]()
     blank = f"so the effect of arm {quoted(arms[arm])} is infinite."
-    if plan.outcome_type.counts_events:
-        events = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
-        lacks = {"no_events": events == 0}
-        if plan.measure.scale == "logit":
-            lacks["only_events"] = events == sample.outcomes_by_arm
-        for code, by_arm in lacks.items():
-            words = code.replace("_", " ")
-            in_both = by_arm[:, arm] & by_arm[:, 0]
-            message = (
-                f"arm {quoted(arms[arm])} and the control both have {words}, so the data say nothing of their ratio. "
-                "Check the event coding."
-            )
-            reasons.append(Diagnostic(code, message, is_infinite & in_both))
-            reasons += [
-                Diagnostic(code, f"arm {quoted(arms[k])} has {words}, {blank}", is_infinite & by_arm[:, k] & ~in_both)
-                for k in (arm, 0)
-            ]
+    for code, by_arm in extremes.items():
+        words = code.replace("_", " ")
+        in_both = by_arm[:, arm] & by_arm[:, 0]
+        message = (
+            f"arm {quoted(arms[arm])} and the control both have {words}, so the data say nothing of their ratio. "
+            "Check the event coding."
+        )
+        reasons.append(Diagnostic(code, message, is_infinite & in_both))
+        reasons += [
+            Diagnostic(code, f"arm {quoted(arms[k])} has {words}, {blank}", is_infinite & by_arm[:, k] & ~in_both)
+            for k in (arm, 0)
+        ]
     message = (
         f"{name} diverges: the arm and the covariates separate the outcomes, {blank} Use fewer covariates, if any."
     )

@@ -5,6 +5,7 @@ S, where R = w p1 and S = w p0 for risks, and R = w p1 (1 - p0) and S = w p0 (1 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,18 +20,19 @@ from carcli.spec.plan import Plan
 
 
 def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    """The parameters are, for each experimental arm, the effect and the score."""
+    """Compares each experimental arm with the control. The parameters are each arm's common effect and CMH score."""
     arms = sample.assignment.arms
+    scale = plan.measure.scale
+    remedy = without_a_ratio(plan) if plan.inference.margin else ""  # without a margin the CMH test decides
     stratum = np.zeros(sample.outcome.shape, np.intp) if sample.group is None else sample.group
     strata = len(sample.groups) if sample.groups else 1
     control = sample.observed & (sample.assignment.arm == 0)
     values, variances, influences, comparisons = [], [], [], []
     for k in range(1, len(arms)):
         treated = sample.observed & (sample.assignment.arm == k)
-        counted_rows = (treated * sample.outcome, treated, control * sample.outcome, control)
-        tables = Tables(*(group_sums(stratum, strata, rows) for rows in counted_rows))
+        tables = two_by_two(stratum, strata, treated, control, sample.outcome)
         patients = _Patients(stratum, treated, control, sample.outcome)
-        effect, variance, influence = _effect(tables, patients, plan.measure.scale)
+        effect, variance, influence = _effect(tables, patients, scale)
         score, null_variance, terms = _score(tables, patients)
         is_finite = np.isfinite(effect)
         values += [np.where(is_finite, effect, 0.0), score]
@@ -46,7 +48,7 @@ def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
                 (treated | control).sum(axis=1),
                 effect=2 * k - 2,
                 score=2 * k - 1,
-                no_effect=(_why_undefined(arms[k], plan, ~is_finite),),
+                no_effect=(_why_undefined(arms[k], ~is_finite, scale, remedy),),
                 no_score=(Diagnostic("no_events", no_score, null_variance <= 0),),
                 tables=tables,
             )
@@ -66,6 +68,23 @@ def mantel_haenszel(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     )
 
 
+def two_by_two(stratum: Ints, strata: int, treated: Bools, control: Bools, y: Floats) -> Tables:
+    """Counts each stratum's events and patients in the arm and in the control. The arrays are (R, n)."""
+    return Tables(*(group_sums(stratum, strata, rows) for rows in (treated * y, treated, control * y, control)))
+
+
+def ratio_terms(tables: Tables, scale: str) -> tuple[Floats, Floats]:
+    """Each stratum's R and S (R, strata), for a ratio of risks on the `log` scale, or of odds on the `logit` scale."""
+    w, p1, p0 = tables.weight, tables.p1, tables.p0
+    return (w * p1, w * p0) if scale == "log" else (w * p1 * (1 - p0), w * p0 * (1 - p1))
+
+
+class _Parameter(NamedTuple):
+    value: Floats  # (R,)
+    variance: Floats  # (R,): the textbook's
+    influence: Floats  # (R, n)
+
+
 @dataclass(frozen=True)
 class _Patients:
     stratum: Ints
@@ -74,23 +93,24 @@ class _Patients:
     y: Floats
 
     def influence(self, tables: Tables, term: Floats, by_p1: Floats, by_p0: Floats) -> Floats:
-        """(R, n): on the sum of w times `term`, which has these derivatives by each stratum's two proportions."""
+        """The influence values (R, n) of the sum of w times `term`, whose derivatives by p1 and p0 are given."""
         N = tables.n1 + tables.n0
         total = np.zeros(self.y.shape)
         for in_arm, p, other, by_p in (
             (self.treated, tables.p1, tables.n0, by_p1),
             (self.control, tables.p0, tables.n1, by_p0),
         ):
-            share = ratio_or_zero(other, N)  # w / the arm's size, and the root of w's derivative by that size
+            of_other_arm = ratio_or_zero(other, N)  # it is w / n_k, and its square is the derivative of w by n_k
             residual = self.y - per_patient(p, self.stratum)
             total += in_arm * (
-                per_patient(share * by_p, self.stratum) * residual + per_patient(share**2 * term, self.stratum)
+                per_patient(of_other_arm * by_p, self.stratum) * residual
+                + per_patient(of_other_arm**2 * term, self.stratum)
             )
         return total
 
 
-def _effect(tables: Tables, patients: _Patients, scale: str) -> tuple[Floats, Floats, Floats]:
-    """The estimate, its textbook variance, and each patient's influence."""
+def _effect(tables: Tables, patients: _Patients, scale: str) -> _Parameter:
+    """The common difference or log ratio, with its textbook variance and its influence values."""
     w = tables.weight
     p1 = tables.p1
     p0 = tables.p0
@@ -102,8 +122,8 @@ def _effect(tables: Tables, patients: _Patients, scale: str) -> tuple[Floats, Fl
         Q = w * (p1 * (1 - p0) + p0 * (1 - p1)) / 2
         variance = (difference * P.sum(axis=1) + Q.sum(axis=1)) / w.sum(axis=1) ** 2  # Sato
         influence = patients.influence(tables, p1 - p0 - difference[:, None], one, -one)
-        return difference, variance, influence / w.sum(axis=1, keepdims=True)
-    R, S = (w * p1, w * p0) if scale == "log" else (w * p1 * (1 - p0), w * p0 * (1 - p1))
+        return _Parameter(difference, variance, influence / w.sum(axis=1, keepdims=True))
+    R, S = ratio_terms(tables, scale)
     R_sum = R.sum(axis=1)
     S_sum = S.sum(axis=1)
     ratio = (R_sum / S_sum)[:, None]
@@ -119,20 +139,22 @@ def _effect(tables: Tables, patients: _Patients, scale: str) -> tuple[Floats, Fl
         ) / 2
         by_p1, by_p0 = 1 - p0 + ratio * p0, -p1 - ratio * (1 - p1)
     influence = patients.influence(tables, ratio_or_zero(R - ratio * S, w), by_p1, by_p0)
-    return np.log(ratio[:, 0]), variance, influence / R_sum[:, None]
+    return _Parameter(np.log(ratio[:, 0]), variance, influence / R_sum[:, None])
 
 
-def _score(tables: Tables, patients: _Patients) -> tuple[Floats, Floats, Floats]:
-    """The sum of observed less expected events, its hypergeometric variance, and terms whose squares add up to that."""
+def _score(tables: Tables, patients: _Patients) -> _Parameter:
+    """The sum of observed less expected events, its hypergeometric variance, and terms whose squares sum to that."""
     N = tables.n1 + tables.n0
     pooled = ratio_or_zero(tables.events1 + tables.events0, N)
     variance = ratio_or_zero(tables.weight * pooled * (1 - pooled) * N, N - 1).sum(axis=1)
     centred_arm = patients.treated - per_patient(ratio_or_zero(tables.n1, N), patients.stratum)
     terms = (patients.treated | patients.control) * centred_arm * (patients.y - per_patient(pooled, patients.stratum))
-    return terms.sum(axis=1), variance, terms * np.sqrt(ratio_or_zero(variance, (terms**2).sum(axis=1)))[:, None]
+    return _Parameter(
+        terms.sum(axis=1), variance, terms * np.sqrt(ratio_or_zero(variance, (terms**2).sum(axis=1)))[:, None]
+    )
 
 
-def _why_undefined(arm: str, plan: Plan, where: Bools) -> Diagnostic:
-    lacking = "no events or only events" if plan.measure.scale == "logit" else "no events"
+def _why_undefined(arm: str, where: Bools, scale: str, remedy: str) -> Diagnostic:
+    lacking = "no events or only events" if scale == "logit" else "no events"
     message = f"in their shared strata arm {quoted(arm)} or the control has {lacking}, so the effect is undefined."
-    return Diagnostic("no_events", f"{message} {without_a_ratio(plan) if plan.inference.margin else ''}".strip(), where)
+    return Diagnostic("no_events", f"{message} {remedy}".strip(), where)

@@ -10,6 +10,7 @@ where dM is the patient's event indicator less its hazard.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +36,12 @@ _BLOCKS = 100  # beyond this many event times in an arm, neighbours share their 
 
 
 def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    """Each arm's survival or restricted mean at the horizon, by augmented inverse probability of censoring weighting.
+
+    The pseudo-outcomes go through the standardized estimator, with Q(0) as the working model's prediction.
+    """
     assert plan.horizon is not None
+    is_survival = plan.measure.is_proportion
     arms = sample.assignment.arms
     follow_up = _FollowUp.of(sample, plan.horizon, None)
     sets = follow_up.sets
@@ -46,7 +52,7 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     for k, name in enumerate(arms):
         member = sets.sorted(sample.observed & (sample.assignment.arm == k))
         event, censoring = follow_up.models(sample, member, name)
-        at_start, correction = follow_up.pseudo_outcomes(plan, member, event, censoring)
+        at_start, correction = follow_up.pseudo_outcomes(member, event, censoring, is_survival=is_survival)
         predictions[:, k] = at_start
         pseudo_outcome += member * (at_start + correction)
         slopes += event.slopes
@@ -58,17 +64,17 @@ def aipcw(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     if plan.model.calibrate:
         model = jointly_calibrated(Patients.of(pseudo_sample, sample.observed), model, sample, solver)
     failures = (*horizon_failures(sample, plan.horizon), *model.failures)
-    return replace(standardize(pseudo_sample, model), failures=failures, completed=partial(_completed, sample, plan))
+    completed = partial(_completed, sample, horizon=plan.horizon, is_survival=is_survival)
+    return replace(standardize(pseudo_sample, model), failures=failures, completed=completed)
 
 
-def _completed(sample: Sample, plan: Plan, codes: Ints, levels: int) -> Floats:
-    """(R, n): the pseudo-outcomes when both Cox models of each arm are stratified by level.
+def _completed(sample: Sample, codes: Ints, levels: int, *, horizon: float, is_survival: bool) -> Floats:
+    """The pseudo-outcomes (R, n) for an interaction test, with both Cox models of each arm stratified by level.
 
     A level in which an arm's follow-up ends before the horizon gets NaN.
     """
-    assert plan.horizon is not None
-    by_level = _FollowUp.of(sample, plan.horizon, codes + 1)
-    together = _FollowUp.of(sample, plan.horizon, None)
+    by_level = _FollowUp.of(sample, horizon, codes + 1)
+    together = _FollowUp.of(sample, horizon, None)
     sets = together.sets
 
     def within(model: _Cox, member: Bools) -> _Cox:
@@ -81,7 +87,9 @@ def _completed(sample: Sample, plan: Plan, codes: Ints, levels: int) -> Floats:
         event, censoring = by_level.models(sample, by_level.sets.sorted(in_arm), name)
         for code in range(levels):
             member = sets.sorted(in_arm & (codes == code))
-            parts = together.pseudo_outcomes(plan, member, within(event, member), within(censoring, member))
+            parts = together.pseudo_outcomes(
+                member, within(event, member), within(censoring, member), is_survival=is_survival
+            )
             last = np.where(member, sets.time, 0.0).max(axis=1, keepdims=True)
             is_cut_short = any_along(member & together.is_censored & (sets.time == last), 1)
             completed += np.where(member, np.where(is_cut_short[:, None], np.nan, sum(parts)), 0.0)
@@ -100,11 +108,12 @@ class _Cox:
 
 @dataclass(frozen=True)
 class _FollowUp:
-    """How it ended before the horizon. Arrays are (R, n), in the order of the risk sets."""
+    """How each patient's follow-up ended, if before the horizon. Arrays are (R, n), in the order of the risk sets."""
 
     sets: RiskSets
     has_event: Bools
     is_censored: Bools
+    horizon: float
 
     @classmethod
     def of(cls, sample: Sample, horizon: float, group: Ints | None) -> "_FollowUp":
@@ -114,18 +123,19 @@ class _FollowUp:
         sets = RiskSets(np.where(sample.event, time, time * (1 + 3 * TIE_TOLERANCE) + 1e-300), group)
         has_event = sample.event & (time <= horizon * (1 + TIE_TOLERANCE))
         is_censored = sample.observed & ~sample.event & (time < horizon * (1 - TIE_TOLERANCE))
-        return cls(sets, sets.sorted(has_event), sets.sorted(is_censored))
+        return cls(sets, sets.sorted(has_event), sets.sorted(is_censored), horizon)
 
     def models(self, sample: Sample, member: Bools, arm: str) -> tuple[_Cox, _Cox]:
-        """For the event, and for censoring."""
+        """Fits one arm's two Cox models: that of the event, and that of censoring."""
         name = f"model of arm {quoted(arm)}"
         return (
             _cox(self.sets, sample.covariates, member, self.has_event, f"the event {name}"),
             _cox(self.sets, sample.missingness_covariates, member, self.is_censored, f"the censoring {name}"),
         )
 
-    def pseudo_outcomes(self, plan: Plan, member: Bools, event: _Cox, censoring: _Cox) -> tuple[Floats, Floats]:
-        assert plan.horizon is not None
+    def pseudo_outcomes(
+        self, member: Bools, event: _Cox, censoring: _Cox, *, is_survival: bool
+    ) -> tuple[Floats, Floats]:
         return _pseudo_outcomes(
             self.sets.time,
             self.sets.new_time,
@@ -135,8 +145,8 @@ class _FollowUp:
             event.hazard,
             censoring.risk,
             self.sets.so_far(censoring.hazard),
-            plan.horizon,
-            plan.measure.is_proportion,
+            self.horizon,
+            is_survival,
             _BLOCKS,
         )
 
@@ -190,7 +200,7 @@ def _pseudo_outcomes(
     is_survival: bool,
     most_blocks: int,
 ) -> tuple[Floats, Floats]:
-    """Q(0) of everyone, and the sum over event times of the arm's members."""
+    """The pseudo-outcome's two terms (R, n): Q(0) for every patient, and the sum over event times for the members."""
     at_start = np.empty(time.shape)
     correction = np.zeros(time.shape)
     for r in range(len(time)):
@@ -226,6 +236,12 @@ def _exp(x: Floats) -> Floats:
     return np.exp(np.minimum(np.maximum(x, -36), 36))
 
 
+class _Stretches(NamedTuple):
+    spans: Floats  # the length of each stretch of time
+    mean_hazards: Floats  # minus the log of the mean survival over it, given survival to its start
+    steps: Floats  # the rise in the cumulative hazard from its start to its end
+
+
 @dataclass(frozen=True)
 class _Curve:
     """One arm's baseline survival in one trial, at each of its event times."""
@@ -249,11 +265,8 @@ class _Curve:
             np.minimum(time[position], horizon), position, step, chances_before, np.cumsum(has_event)[tie], horizon
         )
 
-    def stretches(self, middles: Ints) -> tuple[Floats, Floats, Floats]:
-        """From 0 to the first of these times, from each to the next, and on to the horizon.
-
-        Each has its length, the one hazard that gives its mean survival, and the hazard up to its end.
-        """
+    def stretches(self, middles: Ints) -> _Stretches:
+        """Divides the time from 0 to the horizon at the event times whose indices are `middles`."""
         starts = np.append(0, middles + 1)  # among the intervals between event times
         widths = np.diff(self.time, prepend=0, append=self.horizon)
         cumulative = np.append(0, np.cumsum(self.step))
@@ -261,4 +274,4 @@ class _Curve:
         spans = np.bincount(stretch, widths).astype(float)
         areas = np.bincount(stretch, widths * np.exp(cumulative[starts][stretch] - cumulative))
         mean_hazards = -np.log(np.where(spans > 0, np.maximum(ratio_or_zero(areas, spans), 1e-300), 1))
-        return spans, mean_hazards, np.diff(cumulative[starts], append=cumulative[-1])
+        return _Stretches(spans, mean_hazards, np.diff(cumulative[starts], append=cumulative[-1]))

@@ -17,15 +17,19 @@ from carcli.estimation.survival.two_arms import (
     Parameter,
     baseline_inflation,
     finite_sample_of_sum,
-    joined,
-    no_events,
-    null_skewness,
+    joint_estimate,
     pairs,
+    score_comparison,
 )
 from carcli.spec.plan import Plan
 
 
 def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    """Tests each arm by its score in a Cox model that is fitted on the covariates alone. It estimates no effect.
+
+    With the score residuals O, the score is the sum of O and its variance the sum of O^2. Their ratio is T_R in Zhao et
+    al., section 3.1.
+    """
     arms = sample.assignment.arms
     failures = too_few(sample.outcomes_by_arm, arms)
     warnings = tuple[Diagnostic, ...]()
@@ -33,22 +37,11 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     comparisons = list[Comparison]()
     for pair in pairs(sample):
         fit = fit_cox(pair.risk_sets, pair.covariates, pair.member, pair.event)
-        at_fit = pair.risk_sets.score(pair.treated, pair.event, fit.risk)
+        at_fit = pair.risk_sets.score_residuals(pair.treated, pair.event, fit.risk)
         residuals = at_fit.residuals
-        finite_sample = _finite_sample(pair, fit, at_fit.share)
+        finite_sample = _finite_sample(pair, fit, at_fit.mean)
         score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals, finite_sample)
-        patients = pair.member.sum(axis=1)
-        comparisons.append(
-            Comparison(
-                pair.arm,
-                0,
-                patients,
-                score=len(scores),
-                no_score=(no_events(pair, arms),),
-                null_skewness=null_skewness(pair, score),
-                sizes=pair.sizes,
-            )
-        )
+        comparisons.append(score_comparison(pair, score, len(scores), arms))
         scores.append(score)
 
         model = f"the Cox model for arm {quoted(arms[pair.arm])}"
@@ -61,20 +54,24 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         )
         warnings += aliased_columns(fit.aliased, list(map(quoted, sample.covariates.names)), model)
         warnings += (Diagnostic("cox_diverges", infinite, fit.is_infinite),)
-    return joined(scores, pair.risk_sets, sample, comparisons, failures, warnings)
+    return joint_estimate(scores, pair.risk_sets, sample, comparisons, failures, warnings)
 
 
-def _finite_sample(pair: Pair, fit: CoxFit, share: Floats) -> FiniteSample:
-    """The fit absorbs the part of the arm that the covariates explain, and shrinks the residuals by slopes / events."""
+def _finite_sample(pair: Pair, fit: CoxFit, risk_set_mean: Floats) -> FiniteSample:
+    """The small-sample terms of the score, which allow for the fitted covariates.
+
+    The fit absorbs the part of the arm's indicator that the covariates explain, and shrinks the residuals' variance by
+    the number of slopes over the number of events.
+    """
     sets = pair.risk_sets
     x = pair.covariates
     with_arm = np.concatenate([pair.treated[:, None], x], axis=1, dtype=float)
     information = PartialLikelihood(sets, with_arm, pair.event, fit.risk).information()
     explained, _ = solve(information[:, 1:, 1:], information[:, 1:, 0])
-    residuals = sets.score(pair.treated - combined(explained, x), pair.event, fit.risk).residuals
+    residuals = sets.score_residuals(pair.treated - combined(explained, x), pair.event, fit.risk).residuals
     slopes = (~fit.aliased).sum(axis=1)
     events = pair.event.sum(axis=1)
-    inflation = baseline_inflation(pair.event, share, pair.at_null.total)
+    inflation = baseline_inflation(pair.event, risk_set_mean, pair.at_null.at_risk)
     inflation *= np.sqrt(events / np.maximum(events - slopes, 1))
-    finite = finite_sample_of_sum(pair, residuals, x[:, :0], inflation)
+    finite = finite_sample_of_sum(pair, residuals, inflation)
     return replace(finite, coefficients=finite.coefficients + slopes[:, None])

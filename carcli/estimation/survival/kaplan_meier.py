@@ -18,6 +18,11 @@ from carcli.spec.plan import Plan
 
 
 def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
+    """Each arm's survival, cumulative incidence or restricted mean at the plan's horizon.
+
+    With covariates, the pseudo-values (the arm's estimate plus n_k times the patient's influence) are standardized by a
+    linear model with slopes by arm.
+    """
     assert plan.horizon is not None
     assignment = sample.assignment
     failures = horizon_failures(sample, plan.horizon)
@@ -35,6 +40,7 @@ def kaplan_meier(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
 
 
 def horizon_failures(sample: Sample, horizon: float) -> tuple[Diagnostic, ...]:
+    """Marks the replicates with too few patients, follow-up that ends before the horizon, or no events by then."""
     assert sample.event is not None
     assignment = sample.assignment
     follow_up = _known_until(sample)
@@ -52,13 +58,13 @@ def horizon_failures(sample: Sample, horizon: float) -> tuple[Diagnostic, ...]:
 
 
 def last_times(sample: Sample) -> Floats:
-    """(R, arms): the end of each arm's follow-up."""
+    """The longest follow-up (R, arms) in each arm."""
     arms = range(len(sample.assignment.arms))
     return np.stack([(sample.outcome * (sample.assignment.arm == arm)).max(axis=1) for arm in arms], axis=1)
 
 
 def _known_until(sample: Sample) -> Floats:
-    """(R, arms): the end of follow-up, or for ever if the curve has reached 0 there."""
+    """The time (R, arms) up to which each curve is known: the end of follow-up, or infinity if it has reached 0."""
     assert sample.event is not None
     assignment = sample.assignment
     ends = last_times(sample)
@@ -68,7 +74,10 @@ def _known_until(sample: Sample) -> Floats:
 
 
 def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False) -> Estimate:
-    """Unadjusted. `horizons` has one value, or one for each replicate."""
+    """Each arm's Kaplan-Meier estimate at the horizon, or with `restricted_mean` the area under it up to there.
+
+    `horizons` has one value, or one for each replicate. The influence values' squares add up to Greenwood's variance.
+    """
     assert sample.event is not None
     assignment = sample.assignment
     horizon = horizons[:, None]
@@ -91,14 +100,18 @@ def survival_at(sample: Sample, horizons: Floats, restricted_mean: bool = False)
     else:
         value = np.exp(group_sums(sets.group, arms, log_factor)).round(200)
         at_stake = per_patient(value, sets.group)
-    # A patient's event costs the estimate `jump`, and each event that they were at risk for gives back their share.
+    # A patient's own event lowers the estimate by `jump`. Being at risk at an event raises it by jump / at_risk.
     jump = event * ratio_or_zero(at_stake, at_risk - events)
     influence = sets.unsorted(member * (sets.so_far(ratio_or_zero(jump, at_risk)) - jump))
     return _of_arms(sample, value, influence)
 
 
 def incidence_at(sample: Sample, horizons: Floats) -> Estimate:
-    """Aalen and Johansen's F(horizon), the sum over the event's times t of S(t-) / the number at risk."""
+    """Each arm's cumulative incidence at the horizon, by Aalen and Johansen's estimator.
+
+    It is the sum over the events of interest of S(t-) / Y(t), where S is the probability of no event of any kind and Y
+    is the number at risk. `horizons` has one value, or one for each replicate.
+    """
     assert sample.event is not None
     sets = RiskSets(sample.outcome, sample.assignment.arm)
     member = sets.sorted(sample.observed)
@@ -116,7 +129,10 @@ def incidence_at(sample: Sample, horizons: Floats) -> Estimate:
 
 
 def log_factors(event: Bools, events: Floats, at_risk: Floats) -> Floats:
-    """Tied events share their time's factor. A factor of 0 is kept just above it so that logarithms add."""
+    """Each event's part (R, n) of log(1 - d / Y), for d tied `events` among Y `at_risk`.
+
+    Their running sum is the log of the Kaplan-Meier curve. A factor of 0 is kept just above 0, so that it has a log.
+    """
     return ratio_or_zero(event * np.log(np.maximum(1 - ratio_or_zero(events, at_risk), 1e-300)), events)
 
 

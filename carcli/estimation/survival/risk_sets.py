@@ -1,7 +1,6 @@
 """Sums over risk sets, from one sort. Every time-to-event method is built on these, so each is O(n log n)."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +11,12 @@ from carcli.seam import with_kernel
 TIE_TOLERANCE = 1e-8  # times this close, relative to their size, are tied
 
 
-@dataclass(frozen=True)
-class Score:
-    """Arrays are (R, n), in the order of the risk sets."""
+class ScoreResiduals(NamedTuple):
+    """The parts of a Cox score for one covariate x. Arrays are (R, n), in the order of the risk sets."""
 
-    residuals: Floats
-    share: Floats  # the covariate's risk-weighted mean at the patient's time
-    total: Floats  # the risk set's sum of risks
+    residuals: Floats  # the integral of x - xbar(t) by the patient's martingale. They add up to the score
+    mean: Floats  # xbar(t), the risk-weighted mean of x in the risk set at the patient's time
+    at_risk: Floats  # the sum of the risks in that set, which is the number at risk if every risk is 1
 
 
 class RiskSets:
@@ -28,50 +26,52 @@ class RiskSets:
         self.order = _order_of(time, group)
         self.time = self.sorted(time)
         self.group = np.zeros(time.shape, np.intp) if group is None else self.sorted(group)
-        # Each marks where a run starts, with an extra mark at the end.
+        # (R, n + 1): true at the first patient of each group, or of each tied time, and once more at the end.
         self.new_group, self.new_time = _starts(self.time, self.group, TIE_TOLERANCE)
 
     def sorted(self, values: NDArray[Item]) -> NDArray[Item]:
+        """Puts values that are in the sample's order into the order of the risk sets."""
         return _gathered(_as_columns(values), self.order).reshape(values.shape)
 
     def unsorted(self, values: Floats) -> Floats:
+        """Puts values that are in the order of the risk sets back into the sample's order."""
         return _scattered(_as_columns(values), self.order).reshape(values.shape)
 
     def at_risk(self, values: Numbers) -> Floats:
-        """The sum over the group's patients whose time is this one or later."""
+        """For each patient, the sum over the patients of their group whose time is the same or later."""
         return _running_sums(_as_columns(values), self.new_group, self.new_time, True).reshape(values.shape)
 
     def so_far(self, values: Numbers) -> Floats:
-        """The sum over the group's patients whose time is this one or earlier."""
+        """For each patient, the sum over the patients of their group whose time is the same or earlier."""
         return _running_sums(_as_columns(values), self.new_group, self.new_time, False).reshape(values.shape)
 
     def tied(self, values: Numbers) -> Floats:
+        """For each patient, the sum over the patients of their group whose time is the same."""
         return _running_sums(_as_columns(values), self.new_time, self.new_time, False).reshape(values.shape)
 
-    def score(self, treated: Numbers, event: Bools, risk: Numbers) -> Score:
-        """For the covariate `treated`, with Breslow ties. Patients with no `risk` and no `event` take no part."""
-        return Score(*_score_residuals(treated, event, risk, self.new_group, self.new_time))
+    def score_residuals(self, x: Numbers, event: Bools, risk: Numbers) -> ScoreResiduals:
+        """The score residuals of the covariate `x`, given each patient's relative `risk`, with Breslow's ties.
+
+        They are the O_i of Zhao et al., section 3.1. A patient with no risk and no event takes no part.
+        """
+        return _score_residuals(x, event, risk, self.new_group, self.new_time)
 
 
 @with_kernel("survival")
-def _score_residuals(
-    x: Numbers, event: Bools, risk: Numbers, new_group: Bools, new_time: Bools
-) -> tuple[Floats, Floats, Floats]:
-    """The integral of (x - its mean among those at risk) dM; that mean; and the sum of their risks."""
-
+def _score_residuals(x: Numbers, event: Bools, risk: Numbers, new_group: Bools, new_time: Bools) -> ScoreResiduals:
     def sums(values: Numbers, backward: bool) -> Floats:
         return _running_sums(values[:, None], new_group, new_time, backward)[:, 0]
 
-    total = sums(risk, backward=True)
-    share = ratio_or_zero(sums(risk * x, backward=True), total)
-    hazard = ratio_or_zero(event, total)
-    expected = risk * (x * sums(hazard, backward=False) - sums(share * hazard, backward=False))
-    return event * (x - share) - expected, share, total
+    at_risk = sums(risk, backward=True)
+    mean = ratio_or_zero(sums(risk * x, backward=True), at_risk)
+    hazard = ratio_or_zero(event, at_risk)
+    expected = risk * (x * sums(hazard, backward=False) - sums(mean * hazard, backward=False))
+    return ScoreResiduals(event * (x - mean) - expected, mean, at_risk)
 
 
 @with_kernel("survival")
 def _running_sums(values: Numbers, restarts: Bools, new_time: Bools, backward: bool) -> Floats:
-    """(R, q, n): from the latest restart to the end of each patient's tie, or the same from the other end."""
+    """The sums (R, q, n) from the latest restart to the end of each patient's tie, or the same from the other end."""
     if backward:
         return _running_sums(values[..., ::-1], restarts[:, ::-1], new_time[:, ::-1], False)[..., ::-1]
     position = np.arange(restarts.shape[1])

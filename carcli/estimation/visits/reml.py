@@ -7,12 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carcli.arrays import Bools, Floats, all_along, any_along, correlation, diagonals, outer, ratio_or_zero, transposed
+from carcli.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    all_along,
+    any_along,
+    correlation,
+    diagonals,
+    ratio_or_zero,
+    transposed,
+)
 from carcli.estimation.linear_algebra import solve
+from carcli.estimation.newton import Derivatives, maximize
 from carcli.estimation.visits.patterns import Patterns, kronecker_sum, summed_products
 from carcli.estimation.visits.structures import CovarianceModel
-
-_ITERATIONS = 300
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,8 @@ class Gls:
 
 @dataclass(frozen=True)
 class RemlFit:
+    """The REML estimates of Sigma's parameters theta, and the generalized least squares fit of B at them."""
+
     theta: Floats  # (R, A)
     gls: Gls
     aliased: Bools  # (R, V, m)
@@ -34,7 +45,10 @@ class RemlFit:
 
 
 def coefficient_layout(visits: int, terms: int, shared: int) -> Floats:
-    """(V m, p): which coefficient each element of B is. The last `shared` terms have one for all visits."""
+    """The indicator matrix (V m, p) that says which of the p free coefficients each element of B is.
+
+    The last `shared` terms have one coefficient for all visits, and the others have one for each visit.
+    """
     number = np.arange(visits * terms).reshape(visits, terms)
     number[:, terms - shared :] = number[-1, terms - shared :]
     return (number.reshape(-1, 1) == np.unique(number)).astype(float)
@@ -56,46 +70,35 @@ def fit_reml(patterns: Patterns, layout: Floats, structure: CovarianceModel, sta
         squares = diagonals(_residual_squares(patterns, _gls(patterns, layout, aliased, identity).B))
         variances = ratio_or_zero((squares * patterns.visits).sum(axis=1), diagonals(together))
         start = structure.start(np.where(diagonals(together) > 0, variances, variances.max(axis=1, keepdims=True)))
-    theta = np.array(np.broadcast_to(start, (replicates, start.shape[1])))
-    step = np.zeros(theta.shape)
-    gain = np.zeros(replicates)
-    converged = np.zeros(replicates, bool)
-    rows = np.flatnonzero(is_positive_definite(structure.matrix(theta)))  # the fits that go on
-    for _ in range(_ITERATIONS):
-        if not len(rows):
-            break
+
+    def derivatives(theta: Floats, rows: Ints) -> Derivatives:
         part = patterns.of(rows)
         Sigma = structure.matrix(theta[rows])
         is_valid = is_positive_definite(Sigma)
         gls = _gls(part, layout, aliased[rows], np.where(is_valid[:, None, None], Sigma, identity[rows]))
-        derivatives = structure.derivatives(theta[rows])
-        score = (derivatives * _slope(part, gls)[:, None]).sum(axis=(2, 3))
-        information = _traces(derivatives, gls.W, part.count[..., None, None] * gls.W) / 2
+        Sigma_a = structure.derivatives(theta[rows])
+        score = (Sigma_a * _slope(part, gls)[:, None]).sum(axis=(2, 3))
+        information = _traces(Sigma_a, gls.W, part.count[..., None, None] * gls.W) / 2
         if lacks_data[rows].any():
             W_complete = np.linalg.inv(gls.Sigma).astype(float)[:, None]
-            information += lacks_data[rows, None, None] * _traces(derivatives, W_complete, W_complete) / 2
-        scale = np.sqrt(np.abs(diagonals(information)))
-        newton, unidentified = solve(ratio_or_zero(information, outer(scale)), ratio_or_zero(score, scale))
-        newton = ratio_or_zero(newton, scale)
-        overshot = ~(is_valid & ((score * step[rows]).sum(axis=1) >= -gain[rows] / 2))
-        step[rows] = np.where(overshot[:, None], step[rows] / 2, newton)
-        theta[rows] += np.where(overshot[:, None], -step[rows], step[rows])
-        gain[rows] = np.where(overshot, gain[rows] / 2, (score * newton).sum(axis=1))
-        is_done = ~overshot & ((gain[rows] < 1e-13) | unidentified.any(axis=1))
-        converged[rows] = is_done & ~unidentified.any(axis=1)
-        rows = rows[~is_done]
-    Sigma = np.where(converged[:, None, None], structure.matrix(theta), identity)
+            information += lacks_data[rows, None, None] * _traces(Sigma_a, W_complete, W_complete) / 2
+        return Derivatives(np.where(is_valid[:, None], score, np.nan), information)
+
+    start = np.broadcast_to(start, (replicates, start.shape[1]))
+    best = maximize(derivatives, start, tolerance=1e-13, iterations=300, full_rank=True)
+    Sigma = np.where(best.converged[:, None, None], structure.matrix(best.coefficients), identity)
     of_elements = (aliased @ layout.T > 0).reshape(replicates, visits, terms)
-    return RemlFit(theta, _gls(patterns, layout, aliased, Sigma), of_elements, converged)
+    return RemlFit(best.coefficients, _gls(patterns, layout, aliased, Sigma), of_elements, best.converged)
 
 
 def inverses(Sigma: Floats, visits: Bools) -> Floats:
-    """(R, G, V, V): W for each pattern (G, V)."""
+    """Each pattern's W (R, G, V, V), from Sigma (R, V, V) and the `visits` (G, V) that the patterns have."""
     both_seen = visits[:, :, None] & visits[:, None]
     return np.linalg.inv(np.where(both_seen, Sigma[:, None], np.eye(visits.shape[1]))) * both_seen
 
 
 def is_positive_definite(matrices: Floats) -> Bools:
+    """Whether each matrix (R, V, V) is finite and positive definite, judged on its correlations."""
     has_variances = all_along(diagonals(matrices) > 0, 1) & all_along(np.isfinite(matrices), (1, 2))
     return has_variances & (np.linalg.eigvalsh(np.nan_to_num(correlation(matrices)))[:, 0] > 1e-8)
 
@@ -110,13 +113,13 @@ def _gls(patterns: Patterns, layout: Floats, aliased: Bools, Sigma: Floats) -> G
 
 
 def _residual_squares(patterns: Patterns, B: Floats) -> Floats:
-    """(R, G, V, V): the sum of r r'. Unseen visits hold nonsense, which W takes out."""
+    """Each pattern's sum (R, G, V, V) of r r'. The entries of missed visits are arbitrary, and W takes them out."""
     cross = patterns.yz @ transposed(B)[:, None]
     return patterns.yy - cross - transposed(cross) + B[:, None] @ patterns.zz @ transposed(B)[:, None]
 
 
 def _weighted_squares(patterns: Patterns, gls: Gls) -> Floats:
-    """(R, G, V, V): the sum of W (r r' + D Phi D') W. The second term is what fitting B takes from the residuals."""
+    """Each pattern's sum (R, G, V, V) of W (r r' + D Phi D') W. The second term is what fitting B takes from r r'."""
     replicates, groups, visits, terms = patterns.yz.shape
     Phi = gls.Phi.reshape(replicates, visits, terms, visits, terms).transpose(0, 2, 4, 1, 3)
     fitted = patterns.zz.reshape(replicates, groups, -1) @ Phi.reshape(replicates, terms**2, -1)
@@ -124,12 +127,12 @@ def _weighted_squares(patterns: Patterns, gls: Gls) -> Floats:
 
 
 def _slope(patterns: Patterns, gls: Gls) -> Floats:
-    """(R, V, V): the derivative of the restricted log likelihood by Sigma."""
+    """The derivative (R, V, V) of the restricted log likelihood by Sigma."""
     return (_weighted_squares(patterns, gls) - patterns.count[..., None, None] * gls.W).sum(axis=1) / 2
 
 
 def _traces(derivatives: Floats, W: Floats, M: Floats) -> Floats:
-    """(R, A, A): the sum over patterns of tr(Sigma_a W Sigma_b M)."""
+    """The sum (R, A, A) over patterns of tr(Sigma_a W Sigma_b M)."""
     flat = derivatives.reshape(*derivatives.shape[:2], -1)
     products = summed_products(W, M).transpose(0, 4, 1, 2, 3).reshape(len(W), flat.shape[2], flat.shape[2])
     return flat @ products @ transposed(flat)
@@ -147,6 +150,7 @@ class Curvature:
 
 
 def curvature_at(fit: RemlFit, patterns: Patterns, structure: CovarianceModel) -> Curvature:
+    """Kenward and Roger's P_a, and the covariance of theta from the observed information, at the REML fit."""
     gls = fit.gls
     theta = np.where(fit.converged[:, None], fit.theta, 0.0)
     derivatives = structure.derivatives(theta)

@@ -3,6 +3,7 @@
 A level's coefficient is conditional on that level's own slopes, so the level keeps them where it can support them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +15,15 @@ from carcli.estimation.coefficients.m_estimator import Fitter
 from carcli.estimation.coefficients.regression import regression_fitter
 from carcli.estimation.linear_algebra import combined, solve
 from carcli.estimation.models.glm_fitting import Solver
-from carcli.estimation.survival.score_curve import INFINITE
+from carcli.estimation.survival.logrank import INFINITE
 from carcli.inference.level_scores.hazards import of_hazards, strata_within
 from carcli.inference.level_scores.levels import Levels, Scores
 from carcli.spec.plan import Plan
 
 _FOR_EACH_COEFFICIENT = 10  # outcomes or events, for a model of a level's own (Peduzzi et al.'s rule)
 _TOLERANCE = 1e-4  # of the common effect, in standard errors
+
+_FitterOf = Callable[[Sample], Fitter]
 
 
 def of_coefficients(sample: Sample, plan: Plan, in_arm: Bools, levels: Levels, start: Floats, solver: Solver) -> Scores:
@@ -31,13 +34,20 @@ def of_coefficients(sample: Sample, plan: Plan, in_arm: Bools, levels: Levels, s
     """
     pair = sample.within(in_arm[:, 0] | in_arm[:, 1])
     slopes = len(sample.covariates.names)
-    stands_alone = _information_in(pair, plan, levels) >= _FOR_EACH_COEFFICIENT * (slopes + 1)
+    information = _information_in(
+        pair, levels, counts_events=plan.outcome_type.counts_events, is_proportion=plan.measure.is_proportion
+    )
+    stands_alone = information >= _FOR_EACH_COEFFICIENT * (slopes + 1)
+
+    def fitter(part: Sample) -> Fitter:
+        return regression_fitter(part, plan, solver) if part.event is None else cox_fitter(part, ties=plan.model.ties)
+
     models = [
-        _of_one_level(pair, plan, in_arm[:, 0], levels, stands_alone & (np.arange(levels.count) == code), solver)
+        _of_one_level(pair, fitter, in_arm[:, 0], levels, stands_alone & (np.arange(levels.count) == code))
         for code in np.flatnonzero(stands_alone.any(axis=0))
     ]
     if (is_small := ~stands_alone & (levels.sums(pair.observed) > 0)).any():
-        models.append(_of_everyone(pair, plan, in_arm[:, 0], levels, is_small, solver))
+        models.append(_of_everyone(pair, fitter, in_arm[:, 0], levels, is_small))
     theta = start
     for _ in range(2 * INFINITE):
         u = np.zeros(levels.code.shape)
@@ -62,13 +72,13 @@ def of_coefficients(sample: Sample, plan: Plan, in_arm: Bools, levels: Levels, s
     return Scores(u, w, inflation)
 
 
-def _information_in(sample: Sample, plan: Plan, levels: Levels) -> Floats:
-    """(R, levels): the events, or the outcomes of the rarer kind, or else the outcomes."""
+def _information_in(sample: Sample, levels: Levels, *, counts_events: bool, is_proportion: bool) -> Floats:
+    """What each level (R, levels) has to fit a model to: its events, its rarer outcomes, or else its outcomes."""
     outcomes = levels.sums(sample.informative)
-    if sample.event is not None or not plan.outcome_type.counts_events:
+    if sample.event is not None or not counts_events:
         return outcomes
     events = levels.sums(sample.outcome > 0)
-    return np.minimum(events, outcomes - events) if plan.measure.is_proportion else events
+    return np.minimum(events, outcomes - events) if is_proportion else events
 
 
 @dataclass(frozen=True)
@@ -97,17 +107,18 @@ class _Model:
         return np.where(self.levels.spread(counts) > 0, u, 0.0), np.where(counts, w, 0.0)
 
 
-def _of_one_level(sample: Sample, plan: Plan, treated: Bools, levels: Levels, used: Bools, solver: Solver) -> _Model:
+def _of_one_level(sample: Sample, fitter: _FitterOf, treated: Bools, levels: Levels, used: Bools) -> _Model:
+    """The model of the one level that is `used`, with its own slopes."""
     level = sample.within(levels.code == used.any(axis=0).argmax())
-    fit = regression_fitter(level, plan, solver) if sample.event is None else cox_fitter(level, plan)
+    fit = fitter(level)
     return _Model(fit, 1.0 * treated * level.observed, sample.covariates.values * level.observed[:, None], levels, used)
 
 
-def _of_everyone(sample: Sample, plan: Plan, treated: Bools, levels: Levels, used: Bools, solver: Solver) -> _Model:
+def _of_everyone(sample: Sample, fitter: _FitterOf, treated: Bools, levels: Levels, used: Bools) -> _Model:
+    """The model of all patients, with common slopes and an intercept or baseline hazard for each level."""
     others = sample.covariates.values
     if sample.event is None:
-        fit = regression_fitter(sample, plan, solver)
         others = np.concatenate([indicators_of(levels.code, levels.count)[:, 1:], others], axis=1)
     else:
-        fit = cox_fitter(replace(sample, group=strata_within(sample, levels)), plan)
-    return _Model(fit, treated.astype(float), others * sample.observed[:, None], levels, used)
+        sample = replace(sample, group=strata_within(sample, levels))
+    return _Model(fitter(sample), treated.astype(float), others * sample.observed[:, None], levels, used)

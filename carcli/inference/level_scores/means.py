@@ -7,7 +7,7 @@ from carcli.data.sample import Sample
 from carcli.estimation.estimate import Estimate, marked
 from carcli.estimation.models.links import mean_slope
 from carcli.estimation.roots import decreasing_root
-from carcli.estimation.survival.score_curve import INFINITE
+from carcli.estimation.survival.logrank import INFINITE
 from carcli.inference.level_scores.levels import Levels, Scores
 from carcli.inference.statistics.proportions import restricted_mle
 from carcli.spec.catalog.outcome_types import Measure

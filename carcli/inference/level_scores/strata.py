@@ -1,8 +1,8 @@
 """Scores for Mantel and Haenszel's common effect, with a two by two table for each stratum of each level."""
 
-from carcli.arrays import Bools, Floats, group_sums, ratio_or_zero
+from carcli.arrays import Bools, Floats, ratio_or_zero
 from carcli.data.sample import Sample
-from carcli.estimation.estimate import Tables
+from carcli.estimation.coefficients.mantel_haenszel import ratio_terms, two_by_two
 from carcli.inference.level_scores.hazards import strata_within
 from carcli.inference.level_scores.levels import Levels, Sums
 
@@ -15,8 +15,7 @@ def of_tables(sample: Sample, scale: str, in_arm: Bools, levels: Levels) -> Sums
     """
     cell = strata_within(sample, levels)
     strata = len(sample.groups) if sample.groups else 1
-    counted = (in_arm[:, 0] * sample.outcome, in_arm[:, 0], in_arm[:, 1] * sample.outcome, in_arm[:, 1])
-    tables = Tables(*(group_sums(cell, strata * (levels.count + 1), rows) for rows in counted))
+    tables = two_by_two(cell, strata * (levels.count + 1), in_arm[:, 0], in_arm[:, 1], sample.outcome)
     weight, p1, p0 = tables.weight, tables.p1, tables.p0
     N = tables.n1 + tables.n0
 
@@ -25,16 +24,13 @@ def of_tables(sample: Sample, scale: str, in_arm: Bools, levels: Levels) -> Sums
 
     if scale == "identity":
         gap = p1 - p0 - ((weight * (p1 - p0)).sum(axis=1) / weight.sum(axis=1))[:, None]
-        share = ratio_or_zero(tables.n1, N)
-        squares = (1 - share) * (p1 * (1 - p1) + ((1 - share) * gap) ** 2) + share * (
-            p0 * (1 - p0) + (share * gap) ** 2
-        )
+        pi = ratio_or_zero(tables.n1, N)
+        squares = (1 - pi) * (p1 * (1 - p1) + ((1 - pi) * gap) ** 2) + pi * (p0 * (1 - p0) + (pi * gap) ** 2)
         return Sums(by_level(weight * gap), by_level(weight * squares * ratio_or_zero(N, N - 1)), by_level(weight))
+    R, S = ratio_terms(tables, scale)
     if scale == "log":
-        R, S = weight * p1, weight * p0
         variance = weight * (ratio_or_zero(tables.events1 + tables.events0, N) - p1 * p0)
     else:
-        R, S = weight * p1 * (1 - p0), weight * p0 * (1 - p1)
         P = ratio_or_zero(tables.events1 + tables.n0 - tables.events0, N)
         variance = (1 - P) * R + P * S + ratio_or_zero(R + S, N)
     psi = (R.sum(axis=1) / S.sum(axis=1))[:, None]

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.arrays import Bools, Floats, ratio_or_zero
-from carcli.estimation.survival.score_curve import INFINITE, ScoreCurve
+from carcli.estimation.profile_likelihood import ScoreCurve
+from carcli.estimation.survival.logrank import INFINITE
 from carcli.inference.statistics.wald import Statistic, normal_score
 from carcli.inference.variance.shape import without_skewness
 
@@ -67,4 +68,4 @@ class HazardRatioScore(Statistic):
 
     def _curves_at(self, theta: Floats) -> Floats:
         """The unadjusted scores U and informations J (2, R, K) at the log hazard ratios `theta` (R, K)."""
-        return np.stack([curve.at(theta[:, k]) for k, curve in enumerate(self.curves)], axis=2)
+        return np.stack([curve(theta[:, k]) for k, curve in enumerate(self.curves)], axis=2)
