@@ -19,12 +19,13 @@ Record = TypeVar("Record")
 
 @with_kernel("groups")
 def group_sums(group: Ints, groups: int, values: Numbers) -> Floats:
-    """Sum `values` (R, n) by `group` (R, n). Returns (R, groups)."""
+    """The sums (R, groups) of `values` (R, n) in each `group` (R, n)."""
     weights = np.broadcast_to(values, group.shape).ravel()
     return np.asarray(np.bincount(_flat(group, groups), weights, len(group) * groups), float).reshape(-1, groups)
 
 
 def group_counts(group: Ints, groups: int) -> Ints:
+    """The number of patients (R, groups) in each `group` (R, n)."""
     return np.bincount(_flat(group, groups), minlength=len(group) * groups).reshape(-1, groups)
 
 
@@ -33,21 +34,23 @@ def _flat(group: Ints, groups: int) -> Ints:
 
 
 def per_patient(by_group: NDArray[Item], group: Ints) -> NDArray[Item]:
-    """Give each patient the value (R, groups) of their group (R, n)."""
+    """Gives each patient the value (R, groups) of their `group` (R, n)."""
     return by_group.ravel().take(group + by_group.shape[1] * np.arange(len(group))[:, None])
 
 
 def ratio_or_zero(numerator: Numbers | float, denominator: Numbers) -> Floats:
+    """Divides element by element, and gives 0 wherever the denominator is not positive."""
     out = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
     return np.divide(numerator, denominator, out=out, where=denominator > 0)
 
 
 def any_along(marks: Bools, axis: int | tuple[int, ...]) -> Bools:
-    """`marks.any(axis)`, which NumPy's stubs say may be a scalar."""
+    """The same as `marks.any(axis)`, but typed as an array. NumPy's stubs say that it may be a scalar."""
     return np.asarray(marks.any(axis=axis))
 
 
 def all_along(marks: Bools, axis: int | tuple[int, ...]) -> Bools:
+    """The same as `marks.all(axis)`, but typed as an array."""
     return np.asarray(marks.all(axis=axis))
 
 
@@ -57,37 +60,42 @@ def first_marked(marks: Bools) -> tuple[int, ...]:
 
 
 def outer(vectors: Floats) -> Floats:
-    """(..., K, K) from (..., K)."""
+    """The outer product (..., K, K) of each vector (..., K) with itself."""
     return vectors[..., :, None] * vectors[..., None, :]
 
 
 def transposed(matrices: NDArray[Item]) -> NDArray[Item]:
+    """Swaps the last two axes, which transposes each matrix of a stack."""
     return matrices.swapaxes(-1, -2)
 
 
 def diagonals(matrices: Floats) -> Floats:
+    """The diagonal (..., K) of each matrix (..., K, K)."""
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
 def correlation(covariance: Floats) -> Floats:
-    """Correlation matrices. A variable without positive variance is uncorrelated with the rest."""
+    """The correlations of each covariance (..., K, K). A variable without positive variance gets correlations of 0."""
     scale = np.sqrt(np.maximum(diagonals(covariance), 0))
     scaled = ratio_or_zero(covariance, outer(scale))
     return np.where(np.eye(covariance.shape[-1], dtype=bool), 1.0, scaled)
 
 
 def indicators_of(group: Ints, groups: int) -> Bools:
-    """(R, groups, n), from (R, n)."""
+    """An indicator (R, groups, n) for each value of `group` (R, n)."""
     return group[:, None] == np.arange(groups)[:, None]
 
 
 def under_own_arm(by_arm: Floats, arm: Ints) -> Floats:
-    """(R, n), from (R, arms, n)."""
+    """Picks from `by_arm` (R, arms, n) each patient's value (R, n) under the arm that they were assigned."""
     return np.take_along_axis(by_arm, arm[:, None], axis=1)[:, 0]
 
 
 def array_by_array(records: Sequence[Record], join: Callable[[Sequence[NDArray[Any]]], NDArray[Any]]) -> Record:
-    """One like the first, in which each array is joined with its fellows. Dataclasses and dicts are looked into."""
+    """A copy of the first record, in which each array is the `join` of the same array of all the records.
+
+    Dataclasses and dicts are searched to any depth, and any other value is taken from the first record.
+    """
     first: Any = records[0]
     if isinstance(first, np.ndarray):
         first = join(cast(Sequence[NDArray[Any]], records))

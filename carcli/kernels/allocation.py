@@ -15,6 +15,7 @@ ONE = 2**53
 def permuted_blocks(
     strata: Ints, uniforms: Floats, given: Ints, blocks: Ints, state: Ints, probabilities: Floats
 ) -> Ints:
+    """Stands in for `methods.permuted_blocks`: the slots (R, n) from permuted blocks within each stratum."""
     slots = np.empty(strata.shape, np.intp)
     start = state.copy()
     sizes, arms = blocks.shape
@@ -59,6 +60,7 @@ def urn(
     state: Ints,
     probabilities: Floats,
 ) -> Ints:
+    """Stands in for `methods.urn`: the slots (R, n) from Wei's urn within each stratum."""
     slots = np.empty(strata.shape, np.intp)
     start = state.copy()
     options = len(arm_of)
@@ -98,7 +100,10 @@ def minimization(
     state: Ints,
     probabilities: Floats,
 ) -> Ints:
-    """Taking tuples makes numba unroll the inner loops, which halves the time."""
+    """Stands in for `methods.minimization`: the slots (R, n) from a coin that favours the least imbalance.
+
+    `arm_of` and `weights` are tuples so that numba unrolls the inner loops, which halves the time.
+    """
     slots = np.empty(strata.shape, np.intp)
     start = state.copy()
     options = len(arm_of)
@@ -147,7 +152,7 @@ def minimization(
 
 @helper
 def _restart(state: Ints, start: Ints) -> None:
-    """A slice would take far longer to compile."""
+    """Copies `start` into `state`. A slice assignment would take far longer to compile."""
     for row in range(state.shape[0]):
         for column in range(state.shape[1]):
             state[row, column] = start[row, column]

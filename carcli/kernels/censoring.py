@@ -21,6 +21,7 @@ def pseudo_outcomes(
     is_survival: bool,
     most_blocks: int,
 ) -> tuple[Floats, Floats]:
+    """Stands in for `aipcw._pseudo_outcomes`: Q(0) and the sum over event times, both (R, n)."""
     replicates, n = time.shape
     at_start = np.empty((replicates, n))
     correction = np.zeros((replicates, n))

@@ -15,19 +15,21 @@ _compile = partial(numba.njit, nogil=True, error_model="numpy")
 
 
 def helper(function: Function) -> Function:
-    """For kernels to call. It is inlined, or the last digit would depend on which copy of it had been cached.
+    """Compiles a function that only kernels call.
 
-    numba renews a kernel's cache only when the kernel's own file changes, so touch that too after editing a helper.
+    It is inlined, or the last digit would depend on which copy of it had been cached. numba renews a kernel's cache
+    only when the kernel's own file changes, so touch that too after editing a helper.
     """
     return _compile(fastmath=_SIMD, forceinline=True)(function)
 
 
 def exact_kernel(function: Function) -> Function:
-    """With strict floating-point arithmetic."""
+    """Compiles and caches a kernel with strict floating-point arithmetic, in the order in which it is written."""
     return _cached(function, False)
 
 
 def kernel(function: Function) -> Function:
+    """Compiles and caches a kernel whose sums may be reordered, so that they can use SIMD instructions."""
     return _cached(function, _SIMD)
 
 

@@ -12,7 +12,7 @@ _FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma")
 _LINKS = ("identity", "log", "logit", "probit", "cloglog")
 GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA = range(5)
 IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
-_LONG_STEP = 1e-2
+_LARGE_GAIN = 1e-2  # as in `estimation/newton.py`
 
 
 def fisher_scoring(
@@ -25,12 +25,17 @@ def fisher_scoring(
     start: Floats,
     offset: Floats,
 ) -> tuple[Floats, Bools, Bools]:
+    """Stands in for `fit_scoring._fisher_scoring`: the coefficients, which are aliased, and which fits converged.
+
+    It takes the steps of `newton.maximize`, which compiled code cannot call, for one replicate at a time.
+    """
     return _fisher_scoring(
         design, outcome, prior, _FAMILIES.index(family), _LINKS.index(link), dispersion, start, offset
     )
 
 
 def predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link: str) -> Floats:
+    """Stands in for `glm_fitting.predict_every_arm`: each patient's prediction (R, arms, n) under each arm."""
     return _predict_every_arm(coefficients, arms, covariates, _LINKS.index(link))
 
 
@@ -38,7 +43,7 @@ def predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link:
 def _working_values(
     family: int, link: int, dispersion: float, eta: Floats, y: Floats, prior: Floats, weight: Floats, score: Floats
 ) -> bool:
-    """Each patient's Fisher weight and score for `eta`. False if a mean is outside the family's range."""
+    """Fills `weight` and `score` for each patient's `eta`. Returns whether every mean is in the family's range."""
     n = len(eta)
     if link == LOGIT:
         for i in range(n):
@@ -130,7 +135,7 @@ def _fisher_scoring(
                     frozen[j] = aliased[r, j]
                 solve_one(gram, newton, frozen if iteration else aliased[r])  # later, separation can freeze a direction
                 for j in range(p):
-                    overshot |= frozen[j] and not aliased[r, j] and gain > _LONG_STEP
+                    overshot |= frozen[j] and not aliased[r, j] and gain > _LARGE_GAIN
             if overshot:
                 for j in range(p):
                     step[j] /= 2
@@ -172,6 +177,7 @@ def _predict_every_arm(coefficients: Floats, arms: int, covariates: Floats, link
 
 
 def expit(x: Floats) -> Floats:
+    """Stands in for `evaluation._expit`: the logistic function 1 / (1 + exp(-x)), element by element."""
     return _expit(np.ravel(x)).reshape(np.shape(x))
 
 

@@ -12,12 +12,14 @@ _FEW_GROUPS = 4  # up to here, a masked sum for each beats scattering
 
 
 def group_sums(group: Ints, groups: int, values: Numbers) -> Floats:
+    """Stands in for `arrays.group_sums`: the sums (R, groups) of the values in each group."""
     spread: Any = values if values.shape == group.shape else np.broadcast_to(values, group.shape)
     return cell_sums(group, groups, spread[:, None])[:, 0]
 
 
 @kernel
 def cell_sums(cell: Ints, cells: int, values: Numbers) -> Floats:
+    """Stands in for `covariances._cell_sums`: the sums (R, P, cells) of the values (R, P, n) in each cell."""
     replicates, parameters, n = values.shape
     sums = np.zeros((replicates, parameters, cells))
     for r in range(replicates):
@@ -37,6 +39,7 @@ def cell_sums(cell: Ints, cells: int, values: Numbers) -> Floats:
 
 @kernel
 def weighted_squares(cell: Ints, a: Floats, weights: Floats) -> Floats:
+    """Stands in for `covariances._weighted_squares`: the sum (R, P, P) of a a', weighted by cell."""
     replicates, parameters, n = a.shape
     sums = np.empty((replicates, parameters, parameters))
     weight = np.empty(n)
@@ -54,6 +57,7 @@ def weighted_squares(cell: Ints, a: Floats, weights: Floats) -> Floats:
 
 @kernel
 def squares(a: Floats, b: Floats | None) -> Floats:
+    """Stands in for `covariances._squares`: the sum (R, P, P) over patients of (a + b)(a + b)'."""
     replicates, parameters, n = a.shape
     sums = np.empty((replicates, parameters, parameters))
     both = np.empty((parameters, n))
@@ -68,6 +72,7 @@ def squares(a: Floats, b: Floats | None) -> Floats:
 
 @kernel
 def power_sums(gradient: Floats, influence_values: Floats) -> Floats:
+    """Stands in for `shape._power_sums`: the sums (3, R, K) of the contrasts' influence values to powers 2 to 4."""
     replicates, contrasts, parameters = gradient.shape
     n = influence_values.shape[2]
     sums = np.empty((3, replicates, contrasts))
@@ -94,6 +99,7 @@ def power_sums(gradient: Floats, influence_values: Floats) -> Floats:
 
 @kernel
 def products_by_arm(arm: Ints, arms: int, x: Floats, y: Floats) -> Floats:
+    """Stands in for `measurements._products_by_arm`: the sum (R, arms, F, P) of x y' in each arm."""
     replicates, features, n = x.shape
     sums = np.empty((replicates, arms, features, y.shape[1]))
     in_arm = np.empty(n)
@@ -109,6 +115,7 @@ def products_by_arm(arm: Ints, arms: int, x: Floats, y: Floats) -> Floats:
 
 @kernel
 def times_own_arm(arm: Ints, matrices: Floats, x: Floats) -> Floats:
+    """Stands in for `measurements._times_own_arm`: each patient's x times their arm's matrix, as (R, P, n)."""
     replicates, arms, parameters, features = matrices.shape
     products = np.zeros((replicates, parameters, x.shape[2]))
     for r in range(replicates):
@@ -123,6 +130,7 @@ def times_own_arm(arm: Ints, matrices: Floats, x: Floats) -> Floats:
 
 @kernel
 def quadratic_forms(arm: Ints, matrices: Floats, x: Floats) -> Floats:
+    """Stands in for `measurements._quadratic_forms`: each patient's x' M x (R, n), with their arm's M."""
     replicates, arms, features, _ = matrices.shape
     forms = np.zeros((replicates, x.shape[2]))
     for r in range(replicates):

@@ -13,6 +13,10 @@ _FITTED_EXACTLY = 1 - 1e-4
 def lemma_11(
     arm: Ints, used: Floats, outcome: Floats, predictions: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
+    """Stands in for `standardized._lemma_11`: the standardized means and their covariance, by Yi and Xia's Lemma 11.
+
+    The arrays are the fields of that definition's named tuple, in their order.
+    """
     replicates, arms, n = predictions.shape
     value = np.empty((replicates, arms))
     patients = np.empty((replicates, arms))
@@ -28,9 +32,9 @@ def lemma_11(
         h = arm_free[r]  # h is the centred predictions over the total
         for k in range(arms):
             mean = dot(predictions[r, k], used[r]) / total
-            share = 1 / total
+            reciprocal = 1 / total
             for i in range(n):
-                h[k, i] = (predictions[r, k, i] - mean) * used[r, i] * share
+                h[k, i] = (predictions[r, k, i] - mean) * used[r, i] * reciprocal
         for k in range(arms):
             for i in range(n):
                 member[i] = used[r, i] * (arm[r, i] == k)
@@ -39,13 +43,13 @@ def lemma_11(
             mean_h = dot(member, h[k]) / count * total
             value[r, k] = mean_y - mean_h
             a = influence_values[r, k]
-            share = 1 / count
+            reciprocal = 1 / count
             for i in range(n):
                 y[i] = (outcome[r, i] - mean_y) * member[i]
             for i in range(n):
-                a[i] = (y[i] - member[i] * (h[k, i] * total - mean_h)) * share
+                a[i] = (y[i] - member[i] * (h[k, i] * total - mean_h)) * reciprocal
             add_multiple(residuals[r], count, a)
-            add_multiple(weights[r], share, member)
+            add_multiple(weights[r], reciprocal, member)
             covariance[r, k, k] += dot(a, a) * count / (count - 1)
             for j in range(arms):
                 q = dot(y, h[j]) / (count - 1)
@@ -56,6 +60,7 @@ def lemma_11(
 
 @kernel
 def of_means_alone(arm: Ints, values: Floats, weights: Floats, arms: int) -> Floats:
+    """Stands in for `leverage._of_means_alone`: the HC2 influence values (R, arms, n) of weighted means."""
     replicates, n = arm.shape
     influence_values = np.empty((replicates, arms, n))
     for r in range(replicates):
@@ -86,6 +91,10 @@ def with_coefficients(
     predictions: Floats,
     slopes: Floats,
 ) -> tuple[Floats, Floats]:
+    """Stands in for `leverage._with_coefficients`: the HC2 influence values of a GLM's standardized means.
+
+    They are (R, arms, n), and come with the noise (R, arms, arms) that the fitted coefficients add.
+    """
     replicates, arms, n = slopes.shape
     p = design.shape[1]
     q = covariates.shape[1]
@@ -107,13 +116,13 @@ def with_coefficients(
         for j in range(q):
             for i in range(n):
                 z[j + 1, i] = covariates[r, j, i]
-        share = 1 / dot(population[r], population[r])
+        reciprocal = 1 / dot(population[r], population[r])
         for k in range(arms):
             a = influence_values[r, k]
             for i in range(n):
                 weight = weights[r, i] * (arm[r, i] == k)
                 a[i] = weight * values[r, i] * inflation[i]
-                scratch[i] = (population[r, i] * share - weight) * slopes[r, k, i]
+                scratch[i] = (population[r, i] * reciprocal - weight) * slopes[r, k, i]
             for j in range(q + 1):
                 add_multiple(a, dot(scratch, z[j]), influence[columns[k, j]])
         _fit_noise(z, slopes[r], population[r], influence, columns, noise[r])
@@ -122,7 +131,7 @@ def with_coefficients(
 
 @helper
 def _columns_of_each_arm(arms: int, q: int, p: int) -> Ints:
-    """(arms, 1 + q): where an arm's intercept and slopes are among the p coefficients."""
+    """The indices (arms, 1 + q) of each arm's intercept and slopes among the p coefficients."""
     columns = np.empty((arms, q + 1), np.intp)
     for k in range(arms):
         columns[k, 0] = k

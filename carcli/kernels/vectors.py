@@ -12,7 +12,10 @@ _TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
 
 @helper
 def fast_exp(x: float) -> float:
-    """exp(x / 128) ** 128, good to 1e-13 within +-36. Unlike the C library's exp, it compiles to SIMD."""
+    """The exponential, as exp(x / 128) ** 128 with x clipped to +-36, where it is good to 1e-13.
+
+    Unlike the C library's exp, it compiles to SIMD.
+    """
     x = min(max(x, -36.0), 36.0) / 128
     power = 0.0
     for coefficient in _TAYLOR:
@@ -24,6 +27,7 @@ def fast_exp(x: float) -> float:
 
 @helper
 def dot(a: Floats, b: Floats) -> float:
+    """The inner product of two vectors."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -32,7 +36,7 @@ def dot(a: Floats, b: Floats) -> float:
 
 @helper
 def weighted_gram(x: Floats, weight: Floats, scratch: Floats, gram: Floats) -> None:
-    """Fill `gram` (p, p) with the weighted sum over patients of x x', for x (p, n)."""
+    """Fills `gram` (p, p) with the weighted sum over patients of x x', for x (p, n)."""
     for j in range(len(x)):
         for i in range(len(weight)):
             scratch[i] = weight[i] * x[j, i]
@@ -42,13 +46,14 @@ def weighted_gram(x: Floats, weight: Floats, scratch: Floats, gram: Floats) -> N
 
 @helper
 def add_multiple(total: Floats, factor: float, values: Floats) -> None:
+    """Adds `factor` times `values` to `total`, in place."""
     for i in range(len(total)):
         total[i] += factor * values[i]
 
 
 @helper
 def invert_one(gram: Floats, aliased: Bools) -> None:
-    """Overwrite `gram` with its inverse, by Gauss-Jordan elimination. An aliased column gets zeros."""
+    """Overwrites `gram` with its inverse, as `linear_algebra.inverse` gives it. An aliased column gets zeros."""
     diagonal = np.empty(len(gram))
     for j in range(len(gram)):
         diagonal[j] = gram[j, j]
@@ -71,9 +76,10 @@ def invert_one(gram: Floats, aliased: Bools) -> None:
 
 @helper
 def solve_one(gram: Floats, solution: Floats, aliased: Bools) -> None:
-    """Overwrite `solution` with gram^-1 solution, by an LDL' factorization in the lower triangle of `gram`.
+    """Overwrites `solution` with gram^-1 solution, by an LDL' factorization in the lower triangle of `gram`.
 
-    A column that earlier ones explain, or that is already marked, is marked in `aliased` and gets 0.
+    As in `linear_algebra.solve`, a column that earlier ones explain, or that is already marked, is marked in `aliased`
+    and gets 0.
     """
     size = len(solution)
     for j in range(size):

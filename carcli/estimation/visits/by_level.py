@@ -54,12 +54,12 @@ class _CellFit:
 
     @cached_property
     def outcomes(self) -> Floats:
-        """How many (R, cells, V) were fitted."""
+        """The number of outcomes (R, cells, V) that were fitted."""
         return self.cells.sums(self.model.patterns.visits[self.model.pattern].astype(float))
 
     @cached_property
     def means(self) -> Floats:
-        """(R, cells, V), at the level's mean covariates. They are 0 in the cells of other arms."""
+        """The cells' means (R, cells, V) at the level's mean covariates. They are 0 in the cells of other arms."""
         intercepts = slice(len(self.model.arms))
         fitted = self.model.z[..., intercepts] @ transposed(self.model.fit.gls.B[..., intercepts])
         sizes = self.cells.sums(np.ones((*self.cells.code.shape, 1)))
@@ -96,9 +96,10 @@ def pseudo_outcomes(
 
 
 def _widening(sizes: Floats, outcomes: Floats) -> Floats:
-    """(R, levels), from two arms' counts (R, levels, 2): a baseline takes more from few residuals than from all.
+    """The factor (R, levels) that makes up for a baseline taking more from few residuals than it would from all.
 
-    If v is the variance of an arm's mean, its squared residuals have the mean 1 - v + (1 - its share)^2 (v0 + v1).
+    The arguments (R, levels, 2) count the two arms' patients and outcomes. If v is the variance of an arm's mean and pi
+    its proportion of the patients, its squared residuals have the mean 1 - v + (1 - pi)^2 (v0 + v1).
     """
     of_other_arm = 1 - ratio_or_zero(sizes, sizes.sum(axis=2, keepdims=True))
 
@@ -115,20 +116,20 @@ def _beyond_common_effect(means: Floats, sizes: Floats, k: int) -> Floats:
 
     All are (R, levels, arms, V). The weights are those of the test.
     """
-    share = ratio_or_zero(sizes[:, :, k], sizes[:, :, k] + sizes[:, :, 0])
-    weights = share * sizes[:, :, 0]
+    pi = ratio_or_zero(sizes[:, :, k], sizes[:, :, k] + sizes[:, :, 0])
+    weights = pi * sizes[:, :, 0]
     weights[:, 0] = 0  # these patients have no level
     effects = means[:, :, k] - means[:, :, 0]
     common = ratio_or_zero((weights * effects).sum(axis=1), weights.sum(axis=1))
     interaction = (effects - common[:, None]) * (weights > 0)
     excess = np.zeros(means.shape)
-    excess[:, :, k] = (1 - share) * interaction
-    excess[:, :, 0] = -share * interaction
+    excess[:, :, k] = (1 - pi) * interaction
+    excess[:, :, 0] = -pi * interaction
     return excess
 
 
 def _of_fit(sample: Sample, fit: _CellFit, excess: Floats, assume: str, y: Floats, visit: int, k: int) -> Floats:
-    """(R, n), for the comparison of arm k. The patients of other arms than the model's have 0."""
+    """One model's pseudo-outcomes (R, n) for the comparison of arm k. Patients outside the model's arms have 0."""
     model, cells, gls = fit.model, fit.cells, fit.model.fit.gls
     arm = sample.assignment.arm
     reference = cells.code - arm

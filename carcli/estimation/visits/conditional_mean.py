@@ -23,27 +23,30 @@ from carcli.estimation.visits.diagnostics import (
 from carcli.estimation.visits.imputation import Imputation, imputation_from
 from carcli.estimation.visits.kenward_roger import inflation
 from carcli.estimation.visits.reml import RemlFit, fit_reml
-from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, fit_models, leverage_scale
+from carcli.estimation.visits.visit_model import VisitModel, VisitOptions, centred_outcomes, fit_models, leverage_scale
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
 
-MOST_FOR_JACKKNIFE = 250_000_000  # of `jackknife_work`. With more, and in a simulation, its linearization stands in
+MOST_FOR_JACKKNIFE = 250_000_000  # of `jackknife_work`. Beyond it, and in a simulation, the jackknife is linearized
 _VALUES_AT_ONCE = 3_000_000
 
 
 def conditional_mean(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    return in_order_of_fallback(plan, partial(_under, sample, plan))
+    """Each arm's mean of the completed outcome at the primary visit, with the jackknife's covariance."""
+    options = VisitOptions.of(plan)
+    return in_order_of_fallback(options.structures, partial(_under, sample, options))
 
 
-def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
+def _under(sample: Sample, options: VisitOptions, structure: Structure) -> Estimate:
+    """The estimate under one covariance structure."""
     assert sample.visits
     y, origin = centred_outcomes(sample)
     used = sample.visits.seen & sample.analysed[..., None]
-    if plan.missing.assume != "mar":  # what follows an event says nothing of the model without one
+    if options.assume != "mar":  # what follows an event says nothing of the model without one
         used = used & (np.arange(y.shape[2]) < sample.visits.first_after[..., None])
-    models = fit_models(sample, plan, structure, y, used)
+    models = fit_models(sample, y, used, structure=structure, by_arm=options.by_arm)
     analysis = _Analysis(
-        sample, plan.model.by_arm, models, [imputation_from(m, sample, plan.missing.assume, y) for m in models]
+        sample, options.by_arm, models, [imputation_from(m, sample, options.assume, y) for m in models]
     )
     converged = np.all([model.curvature.is_maximum for model in models], axis=0)
     if converged.all() and analysis.is_jackknifed:
@@ -52,28 +55,29 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
     def at_visit(visit: int) -> Estimate:
         means = analysis.means(visit)
         estimate = analysis.estimate(replace(means, value=means.value + origin), visit)
-        return without_unseen_arms(estimate, sample, plan.visits[visit], used[..., visit])
+        return without_unseen_arms(estimate, sample, options.visits[visit], used[..., visit])
 
     def completed(codes: Ints, levels: int) -> Floats:
         return (
-            pseudo_outcomes(sample, models, plan.missing.assume, y, plan.at, codes, levels) + origin * sample.analysed
+            pseudo_outcomes(sample, models, options.assume, y, options.primary, codes, levels)
+            + origin * sample.analysed
         )
 
-    unshifted = analysis.means(plan.at)
+    unshifted = analysis.means(options.primary)
 
     @cache
     def for_each_unit() -> _Means:
-        return analysis.of_unit_shifts(plan.at)
+        return analysis.of_unit_shifts(options.primary)
 
     def shifted(shifts: Floats) -> Estimate:
         """The estimate and its influences are linear in the shifts (G, arms)."""
         means = array_by_array([unshifted, for_each_unit()], lambda both: both[0] + np.tensordot(shifts, both[1], 1))
-        return analysis.estimate(replace(means, value=means.value + origin), plan.at)
+        return analysis.estimate(replace(means, value=means.value + origin), options.primary)
 
     return replace(
-        analysis.estimate(replace(unshifted, value=unshifted.value + origin), plan.at),
-        failures=model_failures(sample, plan, models, used, structure, converged),
-        warnings=model_warnings(sample, plan, models, used),
+        analysis.estimate(replace(unshifted, value=unshifted.value + origin), options.primary),
+        failures=model_failures(sample, options, models, used, structure, converged),
+        warnings=model_warnings(sample, options, models, used),
         completed=completed,
         at_visit=at_visit,
         shifted=shifted,
@@ -91,6 +95,8 @@ class _Means:
 
 @dataclass(frozen=True)
 class _Analysis:
+    """The linear model of the completed outcomes, and how the imputation models' noise passes through it."""
+
     sample: Sample
     by_arm: bool
     models: list[VisitModel]
@@ -98,6 +104,7 @@ class _Analysis:
 
     @property
     def is_jackknifed(self) -> bool:
+        """Whether each patient is really deleted in turn, which is done for a single trial that is not too large."""
         is_one_fit = len(self.sample.analysed) == 1 and all(model.fit.converged.all() for model in self.models)
         return is_one_fit and self.jackknife_work <= MOST_FOR_JACKKNIFE
 
@@ -119,12 +126,14 @@ class _Analysis:
         return [inflation(model) for model in self.models]
 
     def completed(self, fits: Sequence[RemlFit], visit: int) -> Floats:
+        """Each patient's outcome (R, n) at the visit, or else its conditional mean under these fits."""
         by_model = [
             imputation.completed(fit.gls, visit) for imputation, fit in zip(self.imputations, fits, strict=True)
         ]
         return np.sum(by_model, axis=0)
 
     def means(self, visit: int) -> _Means:
+        """The arms' means at the visit, with influence values that allow for the estimation of B and Sigma."""
         means = self._of(lambda fits: self.completed(fits, visit))
         influence = means.influence
         leveraged = means.leveraged
@@ -154,7 +163,7 @@ class _Analysis:
         return noise
 
     def of_unit_shifts(self, visit: int) -> _Means:
-        """Of one trial, with a replicate for each arm: what adding 1 to its imputed outcomes adds."""
+        """What adding 1 to an arm's imputed outcomes adds to one trial's means, with a replicate for each arm."""
         assert self.sample.visits
         is_imputed = ~self.sample.visits.seen[..., visit] & self.sample.analysed
 
@@ -213,7 +222,7 @@ class _Analysis:
 
 
 def _without(model: VisitModel, patients: Ints) -> RemlFit:
-    """Only B and Sigma are kept, to save memory."""
+    """The model of one trial, refitted without each of these patients. Only B and Sigma are kept, to save memory."""
     patterns = model.patterns.without(model.pattern[0, patients], model.z[0, patients], model.y[0, patients])
     fit = fit_reml(patterns, model.layout, model.structure, model.fit.theta)
     return replace(fit, gls=replace(fit.gls, W=np.empty(0), Phi=np.empty(0)))

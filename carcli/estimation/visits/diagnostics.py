@@ -11,17 +11,16 @@ from carcli.data.sample import Sample
 from carcli.errors import quoted
 from carcli.estimation.checks import aliased_columns, model_size, too_few
 from carcli.estimation.estimate import Diagnostic, Estimate, chosen, marked, without_effects
-from carcli.estimation.visits.visit_model import VisitModel
-from carcli.spec.plan import Plan
+from carcli.estimation.visits.visit_model import VisitModel, VisitOptions
 from carcli.spec.sections.analysis import Structure
 
 _NEVER_TOGETHER = "visits_never_together"
 
 
-def in_order_of_fallback(plan: Plan, estimate_under: Callable[[Structure], Estimate]) -> Estimate:
-    first, *others = plan.model.covariance
-    estimate = estimate_under(first)
-    for failed, structure in pairwise((first, *others)):
+def in_order_of_fallback(structures: Sequence[Structure], estimate_under: Callable[[Structure], Estimate]) -> Estimate:
+    """Estimates under each covariance structure in turn, and keeps for each replicate the first that can be fitted."""
+    estimate = estimate_under(structures[0])
+    for failed, structure in pairwise(structures):
         apart, unconverged = (
             marked([failure for failure in estimate.failures if failure.code == code], len(estimate.value))
             for code in (_NEVER_TOGETHER, "not_converged")
@@ -44,7 +43,7 @@ def in_order_of_fallback(plan: Plan, estimate_under: Callable[[Structure], Estim
 
 
 def _where(fails: Bools, fallback: Estimate, first: Estimate) -> Estimate:
-    """Each replicate's pseudo-outcomes also come from the structure that it was fitted with."""
+    """The `fallback` estimate in the replicates that fail, and the `first` in the others, pseudo-outcomes included."""
 
     def completed(codes: Ints, levels: int) -> Floats:
         assert fallback.completed and first.completed
@@ -54,27 +53,31 @@ def _where(fails: Bools, fallback: Estimate, first: Estimate) -> Estimate:
 
 
 def model_failures(
-    sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools, structure: Structure, converged: Bools
+    sample: Sample,
+    options: VisitOptions,
+    models: Sequence[VisitModel],
+    used: Bools,
+    structure: Structure,
+    converged: Bools,
 ) -> tuple[Diagnostic, ...]:
-    """The most specific first. `used` (R, n, V) marks the outcomes that were fitted."""
+    """The reasons why a fit cannot be used, the most specific first. `used` (R, n, V) marks the fitted outcomes."""
     assert sample.visits
     failures = list[Diagnostic]()
-    for v, visit in enumerate(plan.visits):
+    for v, visit in enumerate(options.visits):
         counts = sample.assignment.count(used[..., v])
         where = f" at {quoted(visit)}"
-        if v != plan.at:  # one outcome will do, and under missing at random one arm that has any
-            counts = 2 * (counts if plan.missing.assume != "mar" else counts.sum(axis=1, keepdims=True) + counts)
+        if v != options.primary:  # another visit needs one outcome in each arm, or under MAR one in any arm
+            counts = 2 * (counts if options.assume != "mar" else counts.sum(axis=1, keepdims=True) + counts)
         failures += too_few(counts, sample.assignment.arms, where)
         outcomes = sample.visits.outcomes[..., v]
-        varies = outcomes.max(axis=1, where=used[..., v], initial=-np.inf) > outcomes.min(
-            axis=1, where=used[..., v], initial=np.inf
-        )
+        highest = outcomes.max(axis=1, where=used[..., v], initial=-np.inf)
+        lowest = outcomes.min(axis=1, where=used[..., v], initial=np.inf)
         message = (
             f"the outcome is the same for every patient{where}. If that is the baseline, list the visits after it."
         )
-        failures.append(Diagnostic("constant_visit", message, ~varies))
-    if plan.estimator.imputes or structure != plan.model.covariance[-1]:
-        failures += _never_together(sample, plan, models, structure)
+        failures.append(Diagnostic("constant_visit", message, ~(highest > lowest)))
+    if options.imputes or structure != options.structures[-1]:
+        failures += _never_together(sample, options, models, structure)
     message = (
         f"the model did not converge with the {structure} covariance. Check that no visit repeats a covariate or "
         "another visit. A plan can list simpler ones to fall back on, as in covariance: [unstructured, toeplitz, ar1]."
@@ -82,7 +85,9 @@ def model_failures(
     return (*failures, Diagnostic("not_converged", message, ~converged))
 
 
-def _never_together(sample: Sample, plan: Plan, models: Sequence[VisitModel], structure: Structure) -> list[Diagnostic]:
+def _never_together(
+    sample: Sample, options: VisitOptions, models: Sequence[VisitModel], structure: Structure
+) -> list[Diagnostic]:
     """Pairs of visits whose covariance has no data. An effect does not need it, but an imputed outcome does."""
     failures = list[Diagnostic]()
     for model in models:
@@ -91,9 +96,9 @@ def _never_together(sample: Sample, plan: Plan, models: Sequence[VisitModel], st
         who = f" in arm {quoted(sample.assignment.arms[model.arms[0]])}" if len(models) > 1 else ""
         for u, v in np.argwhere(np.triu(is_unknown.any(axis=0), 1)):
             message = (
-                f"no patient{who} has an outcome at both {quoted(plan.visits[u])} and {quoted(plan.visits[v])}, so the "
-                f"{structure} covariance between them is unknown. Use a simpler one, such as ar1, or estimator: mmrm, "
-                "which does not need it."
+                f"no patient{who} has an outcome at both {quoted(options.visits[u])} and {quoted(options.visits[v])}, "
+                f"so the {structure} covariance between them is unknown. Use a simpler one, such as ar1, or "
+                "estimator: mmrm, which does not need it."
             )
             failures.append(Diagnostic(_NEVER_TOGETHER, message, is_unknown[:, u, v]))
     return failures
@@ -108,7 +113,7 @@ def without_unseen_arms(estimate: Estimate, sample: Sample, visit: str, fitted: 
 
 
 def _unseen_arms(sample: Sample, visit: str, is_unseen: Bools) -> list[Diagnostic]:
-    """For each arm. `is_unseen` is (R, arms)."""
+    """A diagnostic for each arm, in the replicates where `is_unseen` (R, arms) says that it lacks the visit."""
     return [
         Diagnostic(
             "arm_without_visit",
@@ -120,10 +125,13 @@ def _unseen_arms(sample: Sample, visit: str, is_unseen: Bools) -> list[Diagnosti
     ]
 
 
-def model_warnings(sample: Sample, plan: Plan, models: Sequence[VisitModel], used: Bools) -> tuple[Diagnostic, ...]:
+def model_warnings(
+    sample: Sample, options: VisitOptions, models: Sequence[VisitModel], used: Bools
+) -> tuple[Diagnostic, ...]:
+    """Warns of an arm without outcomes at a visit, of aliased covariates, and of too many slopes for the outcomes."""
     names = list(map(quoted, sample.covariates.names))
     warnings = list[Diagnostic]()
-    for v, visit in enumerate(plan.visits):
+    for v, visit in enumerate(options.visits):
         warnings += _unseen_arms(sample, visit, sample.assignment.count(used[..., v]) == 0)
     for model in models:
         name = f"the model of arm {quoted(sample.assignment.arms[model.arms[0]])}" if len(models) > 1 else "the model"

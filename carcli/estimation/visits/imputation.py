@@ -19,7 +19,10 @@ from carcli.estimation.visits.visit_model import VisitModel, matrix_times, of_ea
 
 @dataclass(frozen=True)
 class Imputation:
-    """Arrays are (R, n, ...). They have one replicate where the fits have several, as in the jackknife."""
+    """The patients whose outcomes one model completes.
+
+    Arrays are (R, n, ...). In the jackknife they have one replicate, and are broadcast against the many fits.
+    """
 
     assume: str
     y: Floats  # 0 where it is not seen
@@ -30,11 +33,11 @@ class Imputation:
     z_gap: Floats  # z as if the patient were in the reference arm, less z
 
     def completed(self, gls: Gls, visit: int) -> Floats:
-        """Each patient's outcome at the visit (R, n), or else its conditional mean."""
+        """Each patient's outcome (R, n) at the visit if it was observed, and otherwise its conditional mean."""
         return self.completed_about(self._means(gls.B), gls, visit)
 
     def completed_about(self, means: Floats, gls: Gls, visit: int) -> Floats:
-        """The same, for these assumed means (R, n, V)."""
+        """The completed outcomes (R, n) at the visit, given each patient's assumed means (R, n, V)."""
         regression = self._regression(gls, visit)
         return (regression * self.y + (np.eye(self.y.shape[2])[visit] - regression) * means).sum(axis=2)
 
@@ -43,12 +46,15 @@ class Imputation:
         return own + matrix_times(self._T, gap)
 
     def loadings(self, gls: Gls, visit: int) -> tuple[Floats, Floats]:
-        """e and e' T, both (R, n, V): a completed outcome's derivatives by the own arm's means, and by the gap."""
+        """A completed outcome's derivatives (R, n, V) by the own arm's means and by the gap, which are e and e' T."""
         e = np.eye(self.y.shape[2])[visit] - self._regression(gls, visit)
         return e, np.einsum("rnu,rnuv->rnv", e, self._T)
 
     def gradients(self, gls: Gls, visit: int, weights: Floats) -> tuple[Floats, Floats]:
-        """By B and by Sigma, of the sums of the completed outcomes with these `weights` (R, K, n)."""
+        """The gradients by B (R, K, V, m) and by Sigma (R, K, V, V) of K weighted sums of the completed outcomes.
+
+        The `weights` are (R, K, n).
+        """
         e, e_T = self.loadings(gls, visit)
         W = of_each_patient(inverses(gls.Sigma, self.visits), self.pattern)
 
@@ -58,21 +64,21 @@ class Imputation:
         return summed(e, self.z) + summed(e_T, self.z_gap), summed(e, matrix_times(W, self.y - self._means(gls.B)))
 
     def of_assumed_means(self, visit: int, weights: Floats) -> Floats:
-        """The gradient by B (R, K, V, m) of those sums, had every outcome been at its assumed mean."""
+        """The gradient by B (R, K, V, m) of the weighted sums, had every outcome been at its assumed mean."""
         own = np.eye(self.y.shape[2])[visit][:, None] * (weights @ self.z)[:, :, None]
         return own + (weights[:, :, None] * transposed(self._T[:, :, visit])[:, None]) @ self.z_gap[:, None]
 
     def _regression(self, gls: Gls, visit: int) -> Floats:
-        """(R, n, V)"""
+        """The coefficients (R, n, V) of the regression of the visit on each patient's observed visits."""
         return of_each_patient(matrix_times(inverses(gls.Sigma, self.visits), gls.Sigma[:, None, visit]), self.pattern)
 
     def _means(self, B: Floats) -> Floats:
-        """(R, n, V)"""
+        """Each patient's assumed means (R, n, V) under the coefficients B."""
         return self.assumed_means(self.z @ transposed(B), self.z_gap @ transposed(B))
 
     @cached_property
     def _T(self) -> Floats:
-        """(R, n, V, V)"""
+        """The matrices (R, n, V, V) that say how much of the gap to the reference each patient's means take on."""
         visit = np.arange(self.y.shape[2])
         first = np.arange(len(visit) + 1)[:, None, None]  # after the event; the last stands for no event
         jump = np.eye(len(visit)) * (visit >= first)
@@ -86,7 +92,7 @@ class Imputation:
 
 
 def imputation_from(model: VisitModel, sample: Sample, assume: str, y: Floats) -> Imputation:
-    """For the patients of the model's arms. The others' completed outcomes are 0."""
+    """Prepares to impute for the patients of the model's arms. The other patients' completed outcomes are 0."""
     assert sample.visits
     is_member = (np.isin(sample.assignment.arm, model.arms) & sample.analysed)[..., None]
     visits, pattern = pattern_numbers(sample.visits.seen & is_member)

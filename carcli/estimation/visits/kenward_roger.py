@@ -32,7 +32,10 @@ def inflation(model: VisitModel) -> Floats:
 
 
 def degrees_of_freedom(models: Sequence[VisitModel], contrasts: Sequence[Floats]) -> Floats:
-    """(R, K): 2 variance^2 / the variance of that variance, for sums of contrasts (R, K, V m) of independent fits."""
+    """The degrees of freedom (R, K) of sums of contrasts (R, K, V m) of independent fits.
+
+    They are twice the squared variance, over the variance of that variance by the delta method.
+    """
     variance = np.zeros(contrasts[0].shape[:2])
     its_variance = np.zeros(variance.shape)
     for model, c in zip(models, contrasts, strict=True):

@@ -19,20 +19,23 @@ from carcli.estimation.visits.diagnostics import (
     without_unseen_arms,
 )
 from carcli.estimation.visits.kenward_roger import degrees_of_freedom, inflation
-from carcli.estimation.visits.visit_model import VisitModel, centred_outcomes, fit_models
+from carcli.estimation.visits.visit_model import VisitModel, VisitOptions, centred_outcomes, fit_models
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Structure
 
 
 def mmrm(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
-    return in_order_of_fallback(plan, partial(_under, sample, plan))
+    """Each arm's mean at the primary visit, with Kenward and Roger's covariance as the conventional one."""
+    options = VisitOptions.of(plan)
+    return in_order_of_fallback(options.structures, partial(_under, sample, options))
 
 
-def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
+def _under(sample: Sample, options: VisitOptions, structure: Structure) -> Estimate:
+    """The estimate under one covariance structure."""
     assert sample.visits
     y, origin = centred_outcomes(sample)
     used = sample.visits.seen & sample.analysed[..., None]
-    models = fit_models(sample, plan, structure, y, used)
+    models = fit_models(sample, y, used, structure=structure, by_arm=options.by_arm)
     Lambdas = [inflation(model) for model in models]
     converged = np.all([model.curvature.is_maximum for model in models], axis=0)
 
@@ -41,15 +44,15 @@ def _under(sample: Sample, plan: Plan, structure: Structure) -> Estimate:
         return replace(means, value=means.value + origin)
 
     def at_visit(visit: int) -> Estimate:
-        return without_unseen_arms(means_at(visit), sample, plan.visits[visit], used[..., visit])
+        return without_unseen_arms(means_at(visit), sample, options.visits[visit], used[..., visit])
 
     def completed(codes: Ints, levels: int) -> Floats:
-        return pseudo_outcomes(sample, models, "mar", y, plan.at, codes, levels) + origin * sample.analysed
+        return pseudo_outcomes(sample, models, "mar", y, options.primary, codes, levels) + origin * sample.analysed
 
     return replace(
-        means_at(plan.at),
-        failures=model_failures(sample, plan, models, used, structure, converged),
-        warnings=model_warnings(sample, plan, models, used),
+        means_at(options.primary),
+        failures=model_failures(sample, options, models, used, structure, converged),
+        warnings=model_warnings(sample, options, models, used),
         completed=completed,
         at_visit=at_visit,
     )
@@ -59,9 +62,9 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: lis
     """Each arm's mean at one visit. `Lambdas` holds each model's `inflation`."""
     replicates, n = sample.analysed.shape
     arms = len(sample.assignment.arms)
-    shares = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
-    x_mean = column_sums(sample.covariates.values, shares)
-    x_centred = (sample.covariates.values - x_mean[..., None]) * shares[:, None]
+    weights = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
+    x_mean = column_sums(sample.covariates.values, weights)
+    x_centred = (sample.covariates.values - x_mean[..., None]) * weights[:, None]
 
     value = np.zeros((replicates, arms))
     model_covariance = np.zeros((replicates, arms, arms))

@@ -1,5 +1,6 @@
 """The model for repeated measures as fitted to a sample, and each patient's influence on what is made from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,24 @@ _ROUNDING = 1e-8  # a leverage this close to 1 is 1
 
 
 @dataclass(frozen=True)
+class VisitOptions:
+    """The choices that an analysis of repeated measures is made with."""
+
+    visits: Sequence[str]
+    primary: int  # the index of the visit at which the arms are compared
+    structures: Sequence[Structure]  # of the covariance, in the order in which they are tried
+    by_arm: bool  # each arm has its own slopes and covariance
+    assume: str  # what follows an intercurrent event: "mar", or one of the reference-based assumptions
+    imputes: bool
+
+    @classmethod
+    def of(cls, plan: Plan) -> "VisitOptions":
+        """Reads the choices from a plan."""
+        model = plan.model
+        return cls(plan.visits, plan.at, model.covariance, model.by_arm, plan.missing.assume, plan.estimator.imputes)
+
+
+@dataclass(frozen=True)
 class Leverages:
     """Each patient's block H of the hat matrix, in the directions in which it is diagonal."""
 
@@ -24,7 +43,7 @@ class Leverages:
     values: Floats  # (R, n, V)
 
     def weighted(self, residuals: Floats, power: float, at_least: Floats | float = 0.0) -> Floats:
-        """W r (R, n, V), after the whitened residuals are multiplied by (I - H)^-power.
+        """The weighted residuals W r (R, n, V), after the whitened residuals are multiplied by (I - H)^-power.
 
         The power 1/2 is Bell and McCaffrey's CR2, and the power 1 gives the residuals of a fit without the patient.
         """
@@ -34,7 +53,7 @@ class Leverages:
 
 @dataclass(frozen=True)
 class VisitModel:
-    """Of all arms, or under `by_arm` of one. Patients are along axis 1."""
+    """One fitted model, which holds all the arms or under `by_arm` one of them. Patients are along axis 1."""
 
     arms: list[int]
     z: Floats  # (R, n, m): an indicator of each of those arms, then the covariates
@@ -47,19 +66,22 @@ class VisitModel:
 
     @cached_property
     def curvature(self) -> Curvature:
+        """The second derivatives of the restricted likelihood at the fit."""
         return curvature_at(self.fit, self.patterns, self.structure)
 
     @cached_property
     def W(self) -> Floats:
-        """(R, n, V, V)"""
+        """Each patient's inverse of Sigma on their observed visits (R, n, V, V), with zeros for the other visits."""
         return of_each_patient(self.fit.gls.W, self.pattern)
 
     @cached_property
     def residuals(self) -> Floats:
+        """The residuals y - B z (R, n, V). Those of missed visits are arbitrary, and W takes them out."""
         return self.y - self.z @ transposed(self.fit.gls.B)
 
     @cached_property
     def leverages(self) -> Leverages:
+        """The eigenvalues and eigenvectors of each patient's block W^(1/2) D Phi D' W^(1/2) of the hat matrix."""
         replicates, visits, terms = self.fit.gls.B.shape
         Phi = self.fit.gls.Phi.reshape(replicates, visits, terms, -1)
         D_Phi_D = np.stack(
@@ -72,7 +94,7 @@ class VisitModel:
         return Leverages(root @ directions, values)
 
     def weighted_residuals(self, power: float = 0) -> Floats:
-        """W r (R, n, V), scaled by this power of the leverages."""
+        """The weighted residuals W r (R, n, V), corrected for leverage by (I - H)^-power."""
         return self.leverages.weighted(self.residuals, power) if power else matrix_times(self.W, self.residuals)
 
     def through_coefficients(self, by_B: Floats, power: float = 0) -> Floats:
@@ -98,42 +120,43 @@ class VisitModel:
         return scores - self.through_coefficients((by_score @ t).reshape(by_B.shape), power)
 
     def _on_outcomes(self, gradient: Floats) -> Floats:
-        """(R, K, n, V): D Phi c"""
+        """The products D Phi c (R, K, n, V), for the gradients c (R, K, V, m)."""
         Phi_c = (gradient.reshape(*gradient.shape[:2], -1) @ self.fit.gls.Phi).reshape(gradient.shape)
         return self.z[:, None] @ transposed(Phi_c)
 
 
 def leverage_scale(leverage: Floats, power: float) -> Floats:
-    """(1 - leverage)^-power. A leverage of 1 leaves no residual, and gets 0, as in Moore and Penrose's inverse."""
+    """The factor (1 - leverage)^-power. A leverage of 1 leaves no residual, and gets 0, as in a pseudoinverse."""
     has_residual = leverage < 1 - _ROUNDING
     return has_residual / np.where(has_residual, 1 - leverage, 1.0) ** power
 
 
 def of_each_patient(by_pattern: Floats, pattern: Ints) -> Floats:
-    """(R, n, ...), from (R, G, ...)."""
+    """Gives each patient the array of their `pattern` (R, n), which turns (R, G, ...) into (R, n, ...)."""
     return by_pattern[np.arange(len(by_pattern))[:, None], pattern]
 
 
 def matrix_times(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiplies each matrix (..., U, V) by its own vector (..., V)."""
     return np.einsum("...uv,...v->...u", matrices, vectors)
 
 
 def centred_outcomes(sample: Sample) -> tuple[Floats, Floats]:
-    """The outcomes (R, n, V) less one number (R, 1), so that their squares keep their digits; and that number."""
+    """The outcomes (R, n, V) less their overall mean, so that their squares keep their digits, and that mean (R, 1)."""
     assert sample.visits
     seen = sample.visits.seen & sample.analysed[..., None]
     origin = ratio_or_zero((sample.visits.outcomes * seen).sum(axis=(1, 2)), seen.sum(axis=(1, 2)))[:, None]
     return (sample.visits.outcomes - origin[..., None]) * seen, origin
 
 
-def fit_models(sample: Sample, plan: Plan, structure: Structure, y: Floats, used: Bools) -> list[VisitModel]:
-    """To the outcomes `y` (R, n, V) that are `used`."""
+def fit_models(sample: Sample, y: Floats, used: Bools, *, structure: Structure, by_arm: bool) -> list[VisitModel]:
+    """Fits the outcomes `y` (R, n, V) that are `used`, with one model for all arms or with one for each."""
     assert sample.visits
     every_arm = list(range(len(sample.assignment.arms)))
     x = transposed(sample.covariates.values)
     of_visits = covariance_model(structure, y.shape[2])
     models = []
-    for arms in [[k] for k in every_arm] if plan.model.by_arm else [every_arm]:
+    for arms in [[k] for k in every_arm] if by_arm else [every_arm]:
         in_arm = sample.assignment.arm[..., None] == np.array(arms)
         seen = used & in_arm.any(axis=2, keepdims=True)
         z = np.concatenate([in_arm, x], axis=2)
