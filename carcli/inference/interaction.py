@@ -123,11 +123,11 @@ def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -
     member = weights.sum(axis=1) > 0
     n1, n0 = (levels.sums(weights[:, side] > 0) for side in (0, 1))
     centred_arm = levels.spread(ratio_or_zero(n1 * n0, n1 + n0)) * (
-        levels.shares(weights[:, 0]) - levels.shares(weights[:, 1])
+        levels.normalized(weights[:, 0]) - levels.normalized(weights[:, 1])
     )
     imbalance = np.empty(covariates.shape)
     for column in range(covariates.shape[1]):
-        level_means = levels.sums(levels.shares(member) * covariates[:, column])
+        level_means = levels.sums(levels.normalized(member) * covariates[:, column])
         imbalance[:, column] = centred_arm * (covariates[:, column] - levels.spread(level_means))
     # Fitting the slopes takes as large a fraction of U's variance as of V, so V needs no allowance for them.
     slopes, _ = solve(imbalance @ transposed(imbalance), column_sums(imbalance, u))

@@ -15,6 +15,7 @@ from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.estimation.models.glm_fitting import Problem, fit_glm, separation
 from carcli.estimation.models.links import INVERSE_LINK, LINK, mean_slope, variance_function
 from carcli.estimation.newton import Derivatives, maximize
+from carcli.estimation.roots import decreasing_root
 
 LINKS = {name.lower(): getattr(sm.families.links, name)() for name in ("Identity", "Log", "Logit", "Probit", "CLogLog")}
 FAMILIES = {name.lower(): getattr(sm.families, name) for name in ("Gaussian", "Binomial", "Poisson", "Gamma")}
@@ -63,6 +64,21 @@ def test_newtons_method_comes_back_from_a_step_that_goes_too_far():
     best = maximize(logistic(x, y), np.array([[-1.0], [4], [9], [-12]]))
     assert best.converged.all() and not best.is_infinite.any() and not best.aliased.any()
     np.testing.assert_allclose(best.coefficients, special.logit(0.3), rtol=1e-7)
+
+
+def test_a_fit_that_needs_full_rank_ignores_units_and_fails_on_an_aliased_column():
+    x, y = np.array([np.ones(10), 1e-9 * (np.arange(10) % 2)]), 1.0 * (np.arange(10) < 3)
+    best = maximize(logistic(x, y), np.zeros((1, 2)), full_rank=True)
+    assert best.converged.all()
+    np.testing.assert_allclose(special.expit(best.coefficients @ x[:, :2]), [[0.4, 0.2]])
+    assert not maximize(logistic(np.ones((2, 10)), y), np.zeros((1, 2)), full_rank=True).converged.any()
+
+
+def test_roots_beyond_the_bound_are_infinite_and_a_flat_stretch_gives_its_lower_end():
+    centres = np.array([[-3, 0.5, 7], [-40, 40, np.nan]])
+    expected = [[-3, 0.5, 7], [-np.inf, np.inf, np.nan]]
+    np.testing.assert_allclose(decreasing_root(lambda x: np.sinh(centres - x), centres.shape, 25), expected, rtol=1e-12)
+    assert decreasing_root(lambda x: np.clip(x, -2, 1) - x, (1,), 25) == pytest.approx(-2)
 
 
 def test_a_rare_covariate_of_the_earliest_deaths_is_not_called_infinite():

@@ -124,7 +124,7 @@ def test_the_exact_interval_agrees_with_the_test_and_covers(n1, n0, scale):
     tables = np.array([[[a, n1, c, n0] for a in range(n1 + 1) for c in range(n0 + 1)]], float)
     test = np.array([[_fishers_z(*table, 0) for table in tables[0]]])
     central = np.array([[_central_z(*table) for table in tables[0]]])
-    statistic = Melded(EstimateAndSE(test, test, test, np.ones(1, bool), test), scale, tables, test - central)
+    statistic = Melded(EstimateAndSE(test, test, test, np.ones(1, bool), test), tables, test - central, scale=scale)
     np.testing.assert_array_equal(np.abs(statistic.z(0.0)) > 1.96, np.abs(test) > 1.96)
     for p1, p0 in ((0.5, 0.2), (0.1, 0.6), (0.9, 0.5), (0.3, 0.25)):
         truth = p1 - p0 if scale == "identity" else np.log(p1 / (1 - p1) * (1 - p0) / p0)

@@ -69,16 +69,18 @@ class PartialLikelihood:
         return np.where(self.event, weights, 0.0)
 
     def _at_risk(self, values: Floats) -> Floats:
-        if self.efron is None:
-            return self.sets.at_risk(values)
-        return self.sets.at_risk(values) - _like(self.efron, values) * self.sets.tied(
-            values * _like(self.event, values)
-        )
+        """The sum over the risk set at each patient's time, less Efron's fraction of those with a tied event."""
+        sums = self.sets.at_risk(values)
+        if self.efron is not None:
+            sums -= _like(self.efron, values) * self.sets.tied(values * _like(self.event, values))
+        return sums
 
     def _while_at_risk(self, values: Floats) -> Floats:
-        if self.efron is None:
-            return self.sets.so_far(values)
-        return self.sets.so_far(values) - _like(self.event, values) * self.sets.tied(values * _like(self.efron, values))
+        """The sum over the times at which each patient is at risk, less Efron's fractions at their own event."""
+        sums = self.sets.so_far(values)
+        if self.efron is not None:
+            sums -= _like(self.event, values) * self.sets.tied(values * _like(self.efron, values))
+        return sums
 
 
 def efron_fractions(sets: RiskSets, event: Bools) -> Floats | None:
@@ -92,12 +94,7 @@ def efron_fractions(sets: RiskSets, event: Bools) -> Floats | None:
 
 
 def fit_cox(
-    sets: RiskSets,
-    x: Floats,
-    member: Bools,
-    event: Bools,
-    efron: Floats | None = None,
-    offset: Floats | float = 0.0,
+    sets: RiskSets, x: Floats, member: Bools, event: Bools, efron: Floats | None = None, offset: Floats | float = 0.0
 ) -> CoxFit:
     """Fits a Cox model on the columns `x` (R, p, n) to the patients who are a `member` (R, n).
 

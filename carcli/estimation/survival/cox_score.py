@@ -12,15 +12,7 @@ from carcli.estimation.estimate import Comparison, Diagnostic, Estimate, FiniteS
 from carcli.estimation.linear_algebra import combined, solve
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.cox_fit import CoxFit, PartialLikelihood, fit_cox
-from carcli.estimation.survival.two_arms import (
-    Pair,
-    Parameter,
-    baseline_inflation,
-    finite_sample_of_sum,
-    joint_estimate,
-    pairs,
-    score_comparison,
-)
+from carcli.estimation.survival.two_arms import Pair, Parameter, baseline_inflation, joint_estimate, pairs
 from carcli.spec.plan import Plan
 
 
@@ -41,7 +33,7 @@ def cox_score(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         residuals = at_fit.residuals
         finite_sample = _finite_sample(pair, fit, at_fit.mean)
         score = Parameter(residuals.sum(axis=1), (residuals**2).sum(axis=1), residuals, finite_sample)
-        comparisons.append(score_comparison(pair, score, len(scores), arms))
+        comparisons.append(pair.comparison(score, len(scores), arms))
         scores.append(score)
 
         model = f"the Cox model for arm {quoted(arms[pair.arm])}"
@@ -73,5 +65,5 @@ def _finite_sample(pair: Pair, fit: CoxFit, risk_set_mean: Floats) -> FiniteSamp
     events = pair.event.sum(axis=1)
     inflation = baseline_inflation(pair.event, risk_set_mean, pair.at_null.at_risk)
     inflation *= np.sqrt(events / np.maximum(events - slopes, 1))
-    finite = finite_sample_of_sum(pair, residuals, inflation)
+    finite = pair.finite_sample_of_sum(residuals, inflation)
     return replace(finite, coefficients=finite.coefficients + slopes[:, None])

@@ -26,15 +26,7 @@ from carcli.estimation.estimate import Comparison, Diagnostic, Estimate
 from carcli.estimation.linear_algebra import column_sums, combined, solve, weighted_products
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.risk_sets import ScoreResiduals
-from carcli.estimation.survival.two_arms import (
-    Pair,
-    Parameter,
-    baseline_inflation,
-    finite_sample_of_sum,
-    joint_estimate,
-    pairs,
-    score_comparison,
-)
+from carcli.estimation.survival.two_arms import Pair, Parameter, baseline_inflation, joint_estimate, pairs
 from carcli.seam import with_kernel
 from carcli.spec.plan import Plan
 
@@ -62,7 +54,7 @@ class LogRankScore:
     def root(self, target: Floats | float) -> Floats:
         """The log hazard ratio (R,) at which the score equals `target`, or NaN if there is none.
 
-        Simulations spend much of their time here, and Newton's method is faster than a bracketing root finder.
+        This runs in every simulated trial, and Newton's method is several times faster than SciPy's bracketing search.
         """
         theta = np.zeros(len(self.event))
         for _ in range(60):
@@ -88,6 +80,7 @@ class Adjustment(NamedTuple):
 
     terms: Floats  # (R, n): each patient's part of the sum in step 4
     variance_reduction: Floats  # (R,): sigma_L^2 - sigma_CL^2
+    X: Floats  # (R, q, n): the centred covariates
 
 
 class CovariateRegression:
@@ -100,9 +93,8 @@ class CovariateRegression:
         self.X = _centred(covariates, stratum, member)
         size = per_patient(group_sums(stratum, stratum.max() + 1, member), stratum)
         weight = ratio_or_zero(size, size - 1) * member  # a stratum of one has no covariance and no weight
-        self.Sigma_X = (
-            weighted_products(self.X, weight, self.X) / np.maximum((weight > 0).sum(axis=1), 1)[:, None, None]
-        )
+        patients = np.maximum((weight > 0).sum(axis=1), 1)
+        self.Sigma_X = weighted_products(self.X, weight, self.X) / patients[:, None, None]
         self.n = member.sum(axis=1)
         self.pi = treated.sum(axis=1) / self.n
 
@@ -113,7 +105,7 @@ class CovariateRegression:
         beta_1 = self._slopes(1, derived_outcomes=residuals)
         terms = np.where(treated, combined(beta_1, self.X), -combined(beta_0, self.X))
         explained = np.einsum("rp,rpq,rq->r", beta_1 + beta_0, self.Sigma_X, beta_1 + beta_0)
-        return Adjustment(terms, self.n * self.pi * (1 - self.pi) * explained)
+        return Adjustment(terms, self.n * self.pi * (1 - self.pi) * explained, self.X)
 
     def aliased(self, j: int) -> Bools:
         """The covariates (R, q) that are constant in arm j or follow from others there, and so have no slope."""
@@ -147,7 +139,7 @@ def adjusted_score(pair: Pair, regression: CovariateRegression | None) -> Parame
         d = pair.risk_sets.tied(pair.event)
         variances *= np.where(d > 1, ratio_or_zero(Y - d, Y - 1), 1.0)
     adjustment = regression.adjustment(pair.at_null.residuals) if regression else None
-    return _scaled_sum(pair, pair.at_null, variances.sum(axis=1), regression, adjustment, np.ones(len(p)))
+    return _scaled_sum(pair, pair.at_null, variances.sum(axis=1), adjustment, np.ones(len(p)))
 
 
 def log_hazard_ratio(pair: Pair, U_L: LogRankScore, regression: CovariateRegression | None) -> tuple[Parameter, Bools]:
@@ -166,17 +158,12 @@ def log_hazard_ratio(pair: Pair, U_L: LogRankScore, regression: CovariateRegress
     is_finite = np.abs(theta) < INFINITE
     theta = np.where(is_finite, theta, 0)
     _, J = U_L.at(theta)
-    linearized = _scaled_sum(pair, at_theta_L, J, regression, adjustment, np.where(is_finite, 1 / J, 0))
+    linearized = _scaled_sum(pair, at_theta_L, J, adjustment, np.where(is_finite, 1 / J, 0))
     return replace(linearized, value=theta), is_finite
 
 
 def _scaled_sum(
-    pair: Pair,
-    score: ScoreResiduals,
-    variance: Floats,
-    regression: CovariateRegression | None,
-    adjustment: Adjustment | None,
-    scale: Floats,
+    pair: Pair, score: ScoreResiduals, variance: Floats, adjustment: Adjustment | None, scale: Floats
 ) -> Parameter:
     """U_CL times `scale` (R,), with its variance and influence values. `variance` (R,) is that of U_L."""
     terms = score.residuals
@@ -185,7 +172,7 @@ def _scaled_sum(
         variance = variance - adjustment.variance_reduction
     influence_values = terms * scale[:, None]
     inflation = baseline_inflation(pair.event, score.mean, pair.at_null.at_risk)
-    finite_sample = finite_sample_of_sum(pair, score.residuals, scale * inflation, regression.X if regression else None)
+    finite_sample = pair.finite_sample_of_sum(score.residuals, scale * inflation, adjustment.X if adjustment else None)
     return Parameter(influence_values.sum(axis=1), variance * scale**2, influence_values, finite_sample)
 
 
@@ -211,7 +198,7 @@ def logrank(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         U_L = LogRankScore.of(pair.treated, pair.event, pair.at_null)
         effect, is_finite = log_hazard_ratio(pair, U_L, regression)
         score = adjusted_score(pair, regression)
-        comparison = score_comparison(pair, score, len(parameters) + 1, arms)
+        comparison = pair.comparison(score, len(parameters) + 1, arms)
         no_effect = _why_undefined(sample, pair.arm, is_finite, remedy)
         comparisons.append(replace(comparison, effect=len(parameters), no_effect=no_effect, score_curve=U_L.at))
         parameters += [effect, score]

@@ -23,6 +23,16 @@ from carcli.seam import with_kernel
 
 
 @dataclass(frozen=True)
+class Parameter:
+    """One score or log hazard ratio, with its conventional variance and its influence values."""
+
+    value: Floats  # (R,)
+    variance: Floats  # (R,)
+    influence_values: Floats  # (R, n), in the order of the risk sets
+    finite_sample: FiniteSample  # in the same order
+
+
+@dataclass(frozen=True)
 class Pair:
     """The data of one experimental arm and the control. Arrays are in the order of `risk_sets`."""
 
@@ -34,36 +44,38 @@ class Pair:
     covariates: Floats  # (R, q, n)
     at_null: ScoreResiduals  # of `treated`, when every member has the same risk
 
+    def finite_sample_of_sum(self, residuals: Floats, scale: Floats, covariates: Floats | None = None) -> FiniteSample:
+        """The leverage-corrected influence values of a sum of score residuals (R, n), times `scale` (R,).
 
-@dataclass(frozen=True)
-class Parameter:
-    """One score or log hazard ratio, with its conventional variance and its influence values."""
+        The sum is written as n_0 m_0 + n_1 m_1, where m_k is arm k's mean residual, standardized over any `covariates`
+        (R, q, n) by a linear model with slopes by arm.
+        """
+        if covariates is None:
+            influence_values, n = _deviations(self.member, self.treated, residuals, scale)
+            return FiniteSample(influence_values, None, np.zeros((*n.shape, 1)), n, np.full(n.shape, 2.0))
+        names = ("",) * covariates.shape[1]
+        both = Patients(("0", "1"), self.treated.astype(np.intp), Covariates(covariates, names), residuals, self.member)
+        means = standardized_means(both, Glm("gaussian", "identity", True, fit_by_scoring)(both))
+        sizes = np.stack([mean.patients for mean in means.means], axis=1)
+        assert means.finite_sample
+        return means.finite_sample.combined((sizes * scale[:, None])[:, None])
 
-    value: Floats  # (R,)
-    variance: Floats  # (R,)
-    influence_values: Floats  # (R, n), in the order of the risk sets
-    finite_sample: FiniteSample  # in the same order
-
-
-def finite_sample_of_sum(
-    pair: Pair, residuals: Floats, scale: Floats, covariates: Floats | None = None
-) -> FiniteSample:
-    """The leverage-corrected influence values of a sum of score residuals (R, n), times `scale` (R,).
-
-    The sum is written as n_0 m_0 + n_1 m_1, where m_k is arm k's mean residual, standardized over any `covariates` (R,
-    q, n) by a linear model with slopes by arm.
-    """
-    if covariates is None:
-        influence_values, patients = _deviations(pair.member, pair.treated, residuals, scale)
-        return FiniteSample(
-            influence_values, None, np.zeros((len(scale), 1, 1)), patients, np.full(patients.shape, 2.0)
+    def comparison(self, score: Parameter, position: int, arms: tuple[str, ...]) -> Comparison:
+        """The comparison that tests the arm by this score, which is the estimate's parameter at `position`."""
+        patients = self.member.sum(axis=1)
+        treated = self.treated.sum(axis=1)
+        message = f"arm {quoted(arms[self.arm])} and the control have no events. Check the event coding."
+        return Comparison(
+            self.arm,
+            0,
+            patients,
+            score=position,
+            no_score=(Diagnostic("no_events", message, ~any_along(self.event, 1)),),
+            null_skewness=_pooled_skewness(
+                self.member, self.treated, score.finite_sample.influence_values, score.value
+            ),
+            sizes=np.stack([treated, patients - treated], axis=1, dtype=float),
         )
-    names = ("",) * covariates.shape[1]
-    both = Patients(("0", "1"), pair.treated.astype(np.intp), Covariates(covariates, names), residuals, pair.member)
-    means = standardized_means(both, Glm("gaussian", "identity", True, fit_by_scoring)(both))
-    sizes = np.stack([mean.patients for mean in means.means], axis=1)
-    assert means.finite_sample
-    return means.finite_sample.combined((sizes * scale[:, None])[:, None])
 
 
 @with_kernel("survival")
@@ -85,22 +97,6 @@ def baseline_inflation(event: Bools, p: Floats, at_risk: Floats) -> Floats:
     variances = event * p * (1 - p)
     left = variances * (1 - 1 / np.maximum(at_risk, 1))
     return np.sqrt(ratio_or_zero(variances.sum(axis=1), left.sum(axis=1)))
-
-
-def score_comparison(pair: Pair, score: Parameter, position: int, arms: tuple[str, ...]) -> Comparison:
-    """The comparison that tests the arm by this score, which is the estimate's parameter at `position`."""
-    patients = pair.member.sum(axis=1)
-    treated = pair.treated.sum(axis=1)
-    message = f"arm {quoted(arms[pair.arm])} and the control have no events. Check the event coding."
-    return Comparison(
-        pair.arm,
-        0,
-        patients,
-        score=position,
-        no_score=(Diagnostic("no_events", message, ~any_along(pair.event, 1)),),
-        null_skewness=_pooled_skewness(pair.member, pair.treated, score.finite_sample.influence_values, score.value),
-        sizes=np.stack([treated, patients - treated], axis=1, dtype=float),
-    )
 
 
 @with_kernel("survival")

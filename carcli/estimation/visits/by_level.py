@@ -6,18 +6,16 @@ completed outcome plus the patient's influence, through the cell's means, on the
 Both are taken about a common effect, as a score test's residuals must be if it is to hold its level in small cells.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, any_along, diagonals, group_sums, per_patient, ratio_or_zero, transposed
-from carcli.data.sample import Sample
 from carcli.estimation.visits.imputation import imputation_from
 from carcli.estimation.visits.patterns import patterns_of
 from carcli.estimation.visits.reml import fit_reml
-from carcli.estimation.visits.visit_model import VisitModel, matrix_times, of_each_patient
+from carcli.estimation.visits.visit_model import VisitFit, VisitModel, matrix_times, of_each_patient
 
 _ROUNDS = 100
 _TOLERANCE = 1e-5  # for a change in a cell's mean, in standard deviations of the outcome
@@ -66,20 +64,19 @@ class _CellFit:
         return ratio_or_zero(self.cells.sums(fitted), sizes) + self.departures
 
 
-def pseudo_outcomes(
-    sample: Sample, models: Sequence[VisitModel], assume: str, y: Floats, visit: int, codes: Ints, levels: int
-) -> Floats:
-    """The pseudo-outcomes (comparisons, R, n) at a visit of the outcomes `y` (R, n, V), for these levels (R, n).
+def pseudo_outcomes(whole: VisitFit, codes: Ints, levels: int) -> Floats:
+    """The pseudo-outcomes (comparisons, R, n) at the primary visit, given each patient's level in `codes` (R, n).
 
     They are NaN in a cell whose mean cannot be estimated.
     """
+    sample = whole.sample
     arm = sample.assignment.arm
     arms = len(sample.assignment.arms)
     level = _Groups(codes + 1, levels + 1, sample.analysed)  # those without a level are one more
     cells = _Groups(level.code * arms + arm, level.count * arms, sample.analysed)
     fits = [
         _with_cell_means(model, level, replace(cells, members=sample.analysed & np.isin(arm, model.arms)))
-        for model in models
+        for model in whole.models
     ]
     shape = (len(arm), level.count, arms, -1)
     means = np.sum([fit.means for fit in fits], axis=0).reshape(shape)
@@ -88,10 +85,12 @@ def pseudo_outcomes(
     by_comparison = []
     for k in range(1, arms):
         excess = _beyond_common_effect(means, sizes * (outcomes > 0), k).reshape(len(arm), cells.count, -1)
-        pseudo = np.sum([_of_fit(sample, fit, excess, assume, y, visit, k) for fit in fits], axis=0)
+        pseudo = np.sum([_of_fit(whole, fit, excess, k) for fit in fits], axis=0)
         centre = cells.means(pseudo[..., None])[..., 0]
-        widening = per_patient(_widening(sizes[:, :, [0, k], 0], outcomes[:, :, [0, k], visit]), level.code)
-        by_comparison.append(np.where(sample.analysed, centre + widening * (pseudo - centre), 0.0))
+        widening = per_patient(
+            _widening(sizes[:, :, [0, k], 0], outcomes[:, :, [0, k], whole.options.primary]), level.code
+        )
+        by_comparison.append(np.where(sample.analysed, centre + widening * (pseudo - centre) + whole.origin, 0.0))
     return np.stack(by_comparison)
 
 
@@ -128,12 +127,13 @@ def _beyond_common_effect(means: Floats, sizes: Floats, k: int) -> Floats:
     return excess
 
 
-def _of_fit(sample: Sample, fit: _CellFit, excess: Floats, assume: str, y: Floats, visit: int, k: int) -> Floats:
+def _of_fit(whole: VisitFit, fit: _CellFit, excess: Floats, k: int) -> Floats:
     """One model's pseudo-outcomes (R, n) for the comparison of arm k. Patients outside the model's arms have 0."""
     model, cells, gls = fit.model, fit.cells, fit.model.fit.gls
-    arm = sample.assignment.arm
+    visit = whole.options.primary
+    arm = whole.sample.assignment.arm
     reference = cells.code - arm
-    imputation = imputation_from(model, sample, assume, y)
+    imputation = imputation_from(whole, model)
     departure, of_reference = (of_each_patient(fit.departures - excess, code) for code in (cells.code, reference))
     own = model.z @ transposed(gls.B) + departure
     gap = imputation.z_gap @ transposed(gls.B) + of_reference - departure
@@ -150,7 +150,7 @@ def _of_fit(sample: Sample, fit: _CellFit, excess: Floats, assume: str, y: Float
     pseudo = completed + (loading * on_means).sum(axis=2)
 
     is_known = (per_patient(fit.outcomes[..., visit], cells.code) > 0) & fit.converged[:, None]
-    if assume != "mar":
+    if whole.options.assume != "mar":
         is_known &= per_patient(fit.outcomes.min(axis=2), reference) > 0
     return np.where(cells.members, np.where(is_known, pseudo, np.nan), 0.0)
 

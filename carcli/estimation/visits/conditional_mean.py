@@ -13,19 +13,12 @@ from carcli.estimation.estimate import Estimate, FiniteSample, arm_means
 from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.visits.ancova import Ancova, ancova
-from carcli.estimation.visits.by_level import pseudo_outcomes
-from carcli.estimation.visits.diagnostics import (
-    in_order_of_fallback,
-    model_failures,
-    model_warnings,
-    without_unseen_arms,
-)
+from carcli.estimation.visits.diagnostics import at_primary_visit, in_order_of_fallback
 from carcli.estimation.visits.imputation import Imputation, imputation_from
 from carcli.estimation.visits.kenward_roger import inflation
 from carcli.estimation.visits.reml import RemlFit, fit_reml
-from carcli.estimation.visits.visit_model import VisitModel, VisitOptions, centred_outcomes, fit_models, leverage_scale
+from carcli.estimation.visits.visit_model import VisitFit, VisitModel, VisitOptions, leverage_scale
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import Structure
 
 MOST_FOR_JACKKNIFE = 250_000_000  # of `jackknife_work`. Beyond it, and in a simulation, the jackknife is linearized
 _VALUES_AT_ONCE = 3_000_000
@@ -33,55 +26,26 @@ _VALUES_AT_ONCE = 3_000_000
 
 def conditional_mean(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """Each arm's mean of the completed outcome at the primary visit, with the jackknife's covariance."""
-    options = VisitOptions.of(plan)
-    return in_order_of_fallback(options.structures, partial(_under, sample, options))
+    return in_order_of_fallback(sample, VisitOptions.of(plan), _estimate_from)
 
 
-def _under(sample: Sample, options: VisitOptions, structure: Structure) -> Estimate:
-    """The estimate under one covariance structure."""
-    assert sample.visits
-    y, origin = centred_outcomes(sample)
-    used = sample.visits.seen & sample.analysed[..., None]
-    if options.assume != "mar":  # what follows an event says nothing of the model without one
-        used = used & (np.arange(y.shape[2]) < sample.visits.first_after[..., None])
-    models = fit_models(sample, y, used, structure=structure, by_arm=options.by_arm)
-    analysis = _Analysis(
-        sample, options.by_arm, models, [imputation_from(m, sample, options.assume, y) for m in models]
-    )
-    converged = np.all([model.curvature.is_maximum for model in models], axis=0)
+def _estimate_from(fit: VisitFit) -> Estimate:
+    analysis = _Analysis(fit.sample, fit.options.by_arm, fit.models, [imputation_from(fit, m) for m in fit.models])
+    converged = fit.converged
     if converged.all() and analysis.is_jackknifed:
-        converged &= all(fit.converged.all() for _, fits in analysis.deletions for fit in fits)
+        converged &= all(refit.converged.all() for _, refits in analysis.deletions for refit in refits)
+    means = cache(analysis.means)
+    unit_shifts = cache(analysis.of_unit_shifts)
 
-    def at_visit(visit: int) -> Estimate:
-        means = analysis.means(visit)
-        estimate = analysis.estimate(replace(means, value=means.value + origin), visit)
-        return without_unseen_arms(estimate, sample, options.visits[visit], used[..., visit])
+    def at_visit(visit: int, shifts: Floats | None = None) -> Estimate:
+        """The estimate and its influence values are linear in the `shifts` (G, arms), so those need no further fit."""
+        result = means(visit)
+        if shifts is not None:
+            parts = [result, unit_shifts(visit)]
+            result = array_by_array(parts, lambda both: both[0] + np.tensordot(shifts, both[1], 1))
+        return analysis.estimate(replace(result, value=result.value + fit.origin), visit)
 
-    def completed(codes: Ints, levels: int) -> Floats:
-        return (
-            pseudo_outcomes(sample, models, options.assume, y, options.primary, codes, levels)
-            + origin * sample.analysed
-        )
-
-    unshifted = analysis.means(options.primary)
-
-    @cache
-    def for_each_unit() -> _Means:
-        return analysis.of_unit_shifts(options.primary)
-
-    def shifted(shifts: Floats) -> Estimate:
-        """The estimate and its influences are linear in the shifts (G, arms)."""
-        means = array_by_array([unshifted, for_each_unit()], lambda both: both[0] + np.tensordot(shifts, both[1], 1))
-        return analysis.estimate(replace(means, value=means.value + origin), options.primary)
-
-    return replace(
-        analysis.estimate(replace(unshifted, value=unshifted.value + origin), options.primary),
-        failures=model_failures(sample, options, models, used, structure, converged),
-        warnings=model_warnings(sample, options, models, used),
-        completed=completed,
-        at_visit=at_visit,
-        shifted=shifted,
-    )
+    return replace(at_primary_visit(fit, at_visit, converged), shifted=partial(at_visit, fit.options.primary))
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, transposed
-from carcli.data.sample import Sample
 from carcli.estimation.visits.patterns import pattern_numbers
 from carcli.estimation.visits.reml import Gls, inverses
-from carcli.estimation.visits.visit_model import VisitModel, matrix_times, of_each_patient
+from carcli.estimation.visits.visit_model import VisitFit, VisitModel, matrix_times, of_each_patient
 
 
 @dataclass(frozen=True)
@@ -91,12 +90,14 @@ class Imputation:
         return by_first_visit[self.assume][self.first_after]
 
 
-def imputation_from(model: VisitModel, sample: Sample, assume: str, y: Floats) -> Imputation:
+def imputation_from(fit: VisitFit, model: VisitModel) -> Imputation:
     """Prepares to impute for the patients of the model's arms. The other patients' completed outcomes are 0."""
+    sample = fit.sample
     assert sample.visits
     is_member = (np.isin(sample.assignment.arm, model.arms) & sample.analysed)[..., None]
     visits, pattern = pattern_numbers(sample.visits.seen & is_member)
     z = model.z * is_member
     as_reference = z.copy()
     as_reference[..., : len(model.arms)] = is_member * (np.arange(len(model.arms)) == 0)
-    return Imputation(assume, y * is_member, visits, pattern, sample.visits.first_after, z, as_reference - z)
+    y = fit.y * is_member
+    return Imputation(fit.options.assume, y, visits, pattern, sample.visits.first_after, z, as_reference - z)

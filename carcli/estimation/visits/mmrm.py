@@ -5,61 +5,31 @@ from functools import partial
 
 import numpy as np
 
-from carcli.arrays import Floats, Ints, outer, transposed
+from carcli.arrays import Floats, outer, transposed
 from carcli.data.sample import Sample
 from carcli.estimation.estimate import Estimate, arm_means
 from carcli.estimation.linear_algebra import column_sums
 from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.models.leverage import Leveraged
-from carcli.estimation.visits.by_level import pseudo_outcomes
-from carcli.estimation.visits.diagnostics import (
-    in_order_of_fallback,
-    model_failures,
-    model_warnings,
-    without_unseen_arms,
-)
+from carcli.estimation.visits.diagnostics import at_primary_visit, in_order_of_fallback
 from carcli.estimation.visits.kenward_roger import degrees_of_freedom, inflation
-from carcli.estimation.visits.visit_model import VisitModel, VisitOptions, centred_outcomes, fit_models
+from carcli.estimation.visits.visit_model import VisitFit, VisitOptions
 from carcli.spec.plan import Plan
-from carcli.spec.sections.analysis import Structure
 
 
 def mmrm(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
     """Each arm's mean at the primary visit, with Kenward and Roger's covariance as the conventional one."""
-    options = VisitOptions.of(plan)
-    return in_order_of_fallback(options.structures, partial(_under, sample, options))
+    return in_order_of_fallback(sample, VisitOptions.of(plan), _estimate_from)
 
 
-def _under(sample: Sample, options: VisitOptions, structure: Structure) -> Estimate:
-    """The estimate under one covariance structure."""
-    assert sample.visits
-    y, origin = centred_outcomes(sample)
-    used = sample.visits.seen & sample.analysed[..., None]
-    models = fit_models(sample, y, used, structure=structure, by_arm=options.by_arm)
-    Lambdas = [inflation(model) for model in models]
-    converged = np.all([model.curvature.is_maximum for model in models], axis=0)
-
-    def means_at(visit: int) -> Estimate:
-        means = _means_at(visit, sample, models, Lambdas, used[..., visit].sum(axis=1))
-        return replace(means, value=means.value + origin)
-
-    def at_visit(visit: int) -> Estimate:
-        return without_unseen_arms(means_at(visit), sample, options.visits[visit], used[..., visit])
-
-    def completed(codes: Ints, levels: int) -> Floats:
-        return pseudo_outcomes(sample, models, "mar", y, options.primary, codes, levels) + origin * sample.analysed
-
-    return replace(
-        means_at(options.primary),
-        failures=model_failures(sample, options, models, used, structure, converged),
-        warnings=model_warnings(sample, options, models, used),
-        completed=completed,
-        at_visit=at_visit,
-    )
+def _estimate_from(fit: VisitFit) -> Estimate:
+    Lambdas = [inflation(model) for model in fit.models]
+    return at_primary_visit(fit, partial(_means_at, fit, Lambdas), fit.converged)
 
 
-def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: list[Floats], observed: Ints) -> Estimate:
+def _means_at(fit: VisitFit, Lambdas: list[Floats], visit: int) -> Estimate:
     """Each arm's mean at one visit. `Lambdas` holds each model's `inflation`."""
+    sample, models = fit.sample, fit.models
     replicates, n = sample.analysed.shape
     arms = len(sample.assignment.arms)
     weights = sample.analysed / sample.analysed.sum(axis=1, keepdims=True)
@@ -94,15 +64,15 @@ def _means_at(visit: int, sample: Sample, models: list[VisitModel], Lambdas: lis
         fit_noise += noise[:, None, None] * outer(np.isin(np.arange(arms), model.arms).astype(float))
 
     coefficients = np.sum([(~model.fit.aliased[:, visit]).sum(axis=1, dtype=float) for model in models], axis=0)
+    observed = fit.used[..., visit].sum(axis=1)
     finite_sample = Leveraged(leveraged, fit_noise, coefficients).finite_sample(arm_free, observed)
     df = degrees_of_freedom(models, contrasts)
     influence = influence_values + arm_free
     if len(models) > 1:  # the covariates' mean cancels from an effect only where the arms share their slopes
         model_covariance += arm_free @ transposed(arm_free)
+    patients = sample.assignment.count(sample.analysed)
     return replace(
-        arm_means(
-            value, model_covariance, influence_values, sample.assignment.count(sample.analysed), (), (), finite_sample
-        ),
+        arm_means(value + fit.origin, model_covariance, influence_values, patients, finite_sample=finite_sample),
         sandwich=influence @ transposed(influence),
         effect_df=df[:, : arms - 1],
         mean_df=df[:, arms - 1 :],

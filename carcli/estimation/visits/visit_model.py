@@ -141,22 +141,37 @@ def matrix_times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...uv,...v->...u", matrices, vectors)
 
 
-def centred_outcomes(sample: Sample) -> tuple[Floats, Floats]:
-    """The outcomes (R, n, V) less their overall mean, so that their squares keep their digits, and that mean (R, 1)."""
-    assert sample.visits
-    seen = sample.visits.seen & sample.analysed[..., None]
-    origin = ratio_or_zero((sample.visits.outcomes * seen).sum(axis=(1, 2)), seen.sum(axis=(1, 2)))[:, None]
-    return (sample.visits.outcomes - origin[..., None]) * seen, origin
+@dataclass(frozen=True)
+class VisitFit:
+    """A sample's models under one covariance structure: one for all arms, or one for each."""
+
+    sample: Sample
+    options: VisitOptions
+    structure: Structure
+    y: Floats  # (R, n, V): the outcomes less `origin`, so that their squares keep their digits. A missed one is 0
+    origin: Floats  # (R, 1): the mean of all outcomes
+    used: Bools  # (R, n, V): the outcomes that were fitted
+    models: list[VisitModel]
+
+    @property
+    def converged(self) -> Bools:
+        """Whether every model of the replicate (R,) reached a maximum of its restricted likelihood."""
+        return np.all([model.curvature.is_maximum for model in self.models], axis=0)
 
 
-def fit_models(sample: Sample, y: Floats, used: Bools, *, structure: Structure, by_arm: bool) -> list[VisitModel]:
-    """Fits the outcomes `y` (R, n, V) that are `used`, with one model for all arms or with one for each."""
+def fit_visits(sample: Sample, options: VisitOptions, structure: Structure) -> VisitFit:
+    """Fits the model for repeated measures by REML, with an intercept for each arm at each visit."""
     assert sample.visits
+    used = sample.visits.seen & sample.analysed[..., None]
+    origin = ratio_or_zero((sample.visits.outcomes * used).sum(axis=(1, 2)), used.sum(axis=(1, 2)))[:, None]
+    y = (sample.visits.outcomes - origin[..., None]) * used
+    if options.assume != "mar":  # what follows an intercurrent event says nothing of the model without one
+        used = used & (np.arange(y.shape[2]) < sample.visits.first_after[..., None])
     every_arm = list(range(len(sample.assignment.arms)))
     x = transposed(sample.covariates.values)
     of_visits = covariance_model(structure, y.shape[2])
     models = []
-    for arms in [[k] for k in every_arm] if by_arm else [every_arm]:
+    for arms in [[k] for k in every_arm] if options.by_arm else [every_arm]:
         in_arm = sample.assignment.arm[..., None] == np.array(arms)
         seen = used & in_arm.any(axis=2, keepdims=True)
         z = np.concatenate([in_arm, x], axis=2)
@@ -165,4 +180,4 @@ def fit_models(sample: Sample, y: Floats, used: Bools, *, structure: Structure, 
         layout = coefficient_layout(y.shape[2], z.shape[2], min(sample.visits.shared_columns, x.shape[2]))
         fit = fit_reml(patterns, layout, of_visits)
         models.append(VisitModel(arms, z, y * seen, pattern, patterns, layout, of_visits, fit))
-    return models
+    return VisitFit(sample, options, structure, y, origin, used, models)

@@ -31,7 +31,7 @@ class Levels:
         """Gives each patient (R, n) their level's value (R, levels), or 0 if they have no level."""
         return per_patient(np.column_stack([np.zeros(len(by_level)), by_level]), self.code + 1)
 
-    def shares(self, weights: Numbers) -> Floats:
+    def normalized(self, weights: Numbers) -> Floats:
         """The weights (R, n), normalized to add up to 1 in each level."""
         return ratio_or_zero(weights, self.spread(self.sums(weights)))
 

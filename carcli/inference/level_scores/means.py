@@ -41,7 +41,7 @@ def of_means(
     u = np.zeros(levels.code.shape)
     for side, centred_arm in enumerate((1 - information_fraction, -information_fraction)):
         gap = levels.spread(means[:, side] - fitted[:, side])
-        residuals = influence[:, side] + levels.shares(weights[:, side] * units[:, side]) * gap
+        residuals = influence[:, side] + levels.normalized(weights[:, side] * units[:, side]) * gap
         u += levels.spread(centred_arm * sizes[:, side]) * residuals
     # Measured outcomes need no allowance, since their sums of squares vary enough to make the test conservative.
     fitted_terms = 2 if measure.compares_ranks else 1 if measure.is_proportion else 0

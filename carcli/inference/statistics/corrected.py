@@ -58,11 +58,9 @@ def effect_statistic(
         return _of_coefficients(estimate, effects, wald)
     if not is_conditional:
         if measure.is_proportion:
-            return _of_proportions(
-                estimate, wald, covariance, scale=measure.scale, is_censored=outcome_type.is_censored
-            )
+            return _of_proportions(estimate, wald, covariance, measure.scale, is_censored=outcome_type.is_censored)
         if measure.compares_ranks:
-            return _of_ranks(estimate, wald, covariance, is_win_odds=measure.is_ratio)
+            return _of_ranks(estimate, wald, covariance, measure.scale)
         if measure.scale == "log" and outcome_type.counts_events:
             return _of_rates(estimate, wald, covariance)
     curves = tuple(comparison.score_curve for comparison in estimate.comparisons if comparison.score_curve)
@@ -87,25 +85,23 @@ def stratified_statistics(
     estimate: Estimate, effects: Quantities, scores: Quantities, covariance: Covariance, *, scale: str
 ) -> tuple[Statistic, Statistic]:
     """The stratified score test of Mantel and Haenszel's effects, and the CMH score referred to Student's t."""
-    of_scores = replace(
-        delta_method(scores, covariance, estimate.covariance), df=residual_df(estimate, scores.gradient)
-    )
-    variance_ratio = np.nan_to_num(
-        of_scores.se**2 / Covariance(estimate.covariance).variances(scores.gradient), nan=1.0
-    )
+    df = residual_df(estimate, scores.gradient)
+    of_scores = replace(delta_method(scores, covariance, estimate.covariance), df=df)
+    conventional = Covariance(estimate.covariance).variances(scores.gradient)
+    variance_ratio = np.nan_to_num(of_scores.se**2 / conventional, nan=1.0)
     estimates = replace(of_scores, value=effects.value, se=delta_method(effects, covariance, estimate.covariance).se)
     tables = tuple(pair.tables for pair in estimate.comparisons if pair.tables)
-    return StratifiedScore(estimates, scale, tables, variance_ratio), Student(of_scores, np.zeros(of_scores.se.shape))
+    return StratifiedScore(estimates, tables, variance_ratio, scale=scale), Student(of_scores, np.zeros(df.shape))
 
 
 def _of_proportions(
-    estimate: Estimate, wald: EstimateAndSE, covariance: Covariance, *, scale: str, is_censored: bool
+    estimate: Estimate, wald: EstimateAndSE, covariance: Covariance, scale: str, *, is_censored: bool
 ) -> ProportionScore:
     """Miettinen and Nurminen's test. Whether its variance is usable is judged on the difference, which is finite."""
     positions = np.array([comparison.means for comparison in estimate.comparisons])
     arm = proportions_of(estimate, positions[:, 0])
     reference = proportions_of(estimate, positions[:, 1])
-    gradient = contrast_gradient(arm, 1.0, reference, 1.0, estimate.value.shape[1])
+    gradient = contrast_gradient(arm, 1.0, reference, 1.0)
     differences = Quantities(arm.mean - reference.mean, gradient)
     if not is_censored:  # without censoring, the score test needs no variance from two arms whose outcomes do not vary
         differences = differences.without(arm.binomial_variance + reference.binomial_variance == 0)
@@ -121,7 +117,7 @@ def _of_rates(estimate: Estimate, wald: EstimateAndSE, covariance: Covariance) -
     positions = np.array([comparison.means for comparison in estimate.comparisons])
     arm = rates_of(estimate, positions[:, 0])
     reference = rates_of(estimate, positions[:, 1])
-    gradient = contrast_gradient(arm, 1.0, reference, 1.0, estimate.value.shape[1])
+    gradient = contrast_gradient(arm, 1.0, reference, 1.0)
     spread = Covariance(estimate.covariance).variances(gradient)
     is_constant = spread <= NEGLIGIBLE * (arm.mean / arm.n + reference.mean / reference.n)
     is_constant |= arm.mean + reference.mean == 0
@@ -131,19 +127,15 @@ def _of_rates(estimate: Estimate, wald: EstimateAndSE, covariance: Covariance) -
     return RateRatioScore(wald, arm=arm, reference=reference, covariance=covariance)
 
 
-def _of_ranks(estimate: Estimate, wald: EstimateAndSE, covariance: Covariance, *, is_win_odds: bool) -> NetBenefitScore:
+def _of_ranks(estimate: Estimate, wald: EstimateAndSE, covariance: Covariance, scale: str) -> NetBenefitScore:
+    """The score test of the net benefit, whose correlations serve for the win odds too, since they always exist."""
     net = estimate.value
     gradient = np.broadcast_to(np.eye(net.shape[1]), (*net.shape, net.shape[1]))
     of_net = delta_method(Quantities(net, gradient).without(np.abs(net) > 1 - 1e-9), covariance, estimate.covariance)
     n, m = patients_and_df(estimate, gradient)
-    estimates = EstimateAndSE(
-        value=wald.value,
-        se=wald.se if is_win_odds else of_net.se,
-        correlation=of_net.correlation,
-        usable=of_net.usable,
-        df=1 / (1 / m - 1 / n),  # a variance that is carried to the null already allows for n degrees of freedom
-    )
-    return NetBenefitScore(estimates, is_win_odds, net, variance=np.nan_to_num(of_net.se**2), sizes=_sizes(estimate))
+    df = 1 / (1 / m - 1 / n)  # a variance that is carried to the null already allows for n degrees of freedom
+    estimates = replace(of_net, value=wald.value, se=of_net.se if scale == "identity" else wald.se, df=df)
+    return NetBenefitScore(estimates, net, np.nan_to_num(of_net.se**2), _sizes(estimate), scale=scale)
 
 
 def _sizes(estimate: Estimate) -> Floats:

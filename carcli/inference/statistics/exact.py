@@ -15,7 +15,7 @@ from scipy.special import betainc, betaincc, betaincinv, gammaln, ndtr, ndtri
 from carcli.arrays import Bools, Floats
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.models.links import INVERSE_LINK, LINK
-from carcli.inference.statistics.wald import EstimateAndSE, Statistic
+from carcli.inference.statistics.wald import EstimateAndSE, InvertedTest, Statistic
 
 _LARGEST_Z = 37.0  # the z of a tail too small to be stored
 _SCORES = np.linspace(-7, 7, 561)  # the normal scores at which a beta distribution is integrated
@@ -35,14 +35,13 @@ def exact_statistics(
     independent = np.broadcast_to(np.eye(z.shape[1]), estimates.correlation.shape)
     estimates = replace(estimates, correlation=independent, usable=np.ones(len(z), bool))
     shift = z - _for_each(_central_z, tables) if sides == 2 else np.zeros(z.shape)
-    return Melded(estimates, scale, tables, shift), Statistic(replace(estimates, value=z, se=np.ones(z.shape)))
+    return Melded(estimates, tables, shift, scale=scale), Statistic(replace(estimates, value=z, se=np.ones(z.shape)))
 
 
 @dataclass(frozen=True)
-class Melded(Statistic):
+class Melded(InvertedTest):
     """The exact test of any null value, whose inversion is the melded interval."""
 
-    scale: str
     tables: Floats  # (R, K, 4): the arm's events and size, and the reference's
     two_sided_shift: Floats  # (R, K): the z of Fisher's two-sided test, less that of twice the smaller tail
 
@@ -58,10 +57,6 @@ class Melded(Statistic):
         events1, n1, events0, n0 = np.moveaxis(self.tables, 2, 0)
         faces_no_effect = z * (events1 * n0 - events0 * n1) > 0
         return np.where(np.isnan(nulls), np.nan, z + self.two_sided_shift * faces_no_effect)
-
-    def null_at(self, z: Floats | float) -> Floats:
-        """The melded confidence limit (R, K)."""
-        return self._inverted(z, is_ratio=self.scale != "identity")
 
 
 def _for_each(function: Callable[..., float], tables: Floats, *others: object) -> Floats:

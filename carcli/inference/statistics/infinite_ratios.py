@@ -6,11 +6,11 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats
 from carcli.estimation.estimate import Comparison
-from carcli.inference.statistics.wald import EstimateAndSE, Statistic
+from carcli.inference.statistics.wald import EstimateAndSE, InvertedTest, Statistic
 
 
 @dataclass(frozen=True)
-class ExactWithoutEvents(Statistic):
+class ExactWithoutEvents(InvertedTest):
     """The exact conditional test of a ratio. It is NaN unless exactly one of the two arms has no events."""
 
     comparisons: tuple[Comparison, ...]
@@ -24,10 +24,6 @@ class ExactWithoutEvents(Statistic):
             if comparison.eventless:
                 z[:, k] = comparison.eventless.z(nulls[:, k], allows_for_dispersion=self.allows_for_dispersion)
         return z
-
-    def null_at(self, z: Floats | float) -> Floats:
-        """The exact confidence limit (R, K), which is infinite on the side of the estimate."""
-        return self._inverted(z)
 
 
 @dataclass(frozen=True)

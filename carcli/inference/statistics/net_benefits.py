@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from carcli.arrays import Bools, Floats
-from carcli.inference.statistics.wald import Statistic, normal_score
+from carcli.inference.statistics.wald import InvertedTest, normal_score
 
 
 @dataclass(frozen=True)
-class NetBenefitScore(Statistic):
+class NetBenefitScore(InvertedTest):
     """The score test. It exists where the arms do not overlap, even if `value` and `se` do not."""
 
-    is_win_odds: bool
     net: Floats  # (R, K): the net benefit
     variance: Floats  # (R, K): of the net benefit
     sizes: Floats  # (R, K, 2): the outcomes in the arm and in the reference
@@ -28,7 +27,7 @@ class NetBenefitScore(Statistic):
 
     def z(self, null: Floats | float) -> Floats:
         """The normal score (R, K) of the net benefit less its null value, over its standard error at that value."""
-        null_net = np.tanh(null / 2) if self.is_win_odds else np.clip(null, -1, 1)
+        null_net = np.tanh(null / 2) if self.scale == "win_odds" else np.clip(null, -1, 1)
         net = np.clip(self.net, -1, 1)  # adjustment can leave it slightly outside
         with np.errstate(all="ignore"):
             # Both variances vanish as 1 - net^2 does. One patient in each arm makes up for that, so that their ratio
@@ -39,10 +38,6 @@ class NetBenefitScore(Statistic):
                 net == null_net, 0.0, (net - null_net) / np.sqrt(variance_ratio * self._model_variance(null_net))
             )
             return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
-
-    def null_at(self, z: Floats | float) -> Floats:
-        """The confidence limit (R, K), for the net benefit or the log win odds, that inverts the score test."""
-        return self._inverted(z, is_ratio=self.is_win_odds)
 
     def _model_variance(self, net: Floats | float) -> Floats:
         """Hanley and McNeil's variance (R, K) of a net benefit. It is Wilcoxon's at 0, and vanishes at -1 and 1."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from carcli.arrays import Bools, Floats, Ints, ratio_or_zero
 from carcli.estimation.estimate import Estimate
-from carcli.inference.statistics.wald import Statistic, normal_score
+from carcli.inference.statistics.wald import InvertedTest, normal_score
 from carcli.inference.variance.covariances import Covariance
 
 _EDGE = 1e-7  # a fit stops this short of a proportion of 0 or 1
@@ -21,7 +21,7 @@ _EDGE = 1e-7  # a fit stops this short of a proportion of 0 or 1
 class ArmMeans:
     """The means and sizes (R, K) on one side of K comparisons: either the arms, or their references."""
 
-    position: Ints  # (K,): the index of each mean among the estimate's parameters
+    gradient: Floats  # (K, P): an indicator of each mean among the estimate's parameters
     mean: Floats  # adjustment can leave it slightly outside 0 and 1
     n: Floats
 
@@ -41,25 +41,20 @@ def proportions_of(estimate: Estimate, positions: Ints) -> ArmMeans:
     patients = {mean.position: mean.patients for mean in estimate.means}
     means = estimate.value[:, positions]
     means = np.where(np.minimum(np.abs(means), np.abs(1 - means)) < _EDGE, means.round(), means)
-    return ArmMeans(positions, means, np.stack([patients[position] for position in positions], axis=1, dtype=float))
+    n = np.stack([patients[position] for position in positions], axis=1, dtype=float)
+    return ArmMeans(np.eye(estimate.value.shape[1])[positions], means, n)
 
 
-def contrast_gradient(
-    arm: ArmMeans, slope1: Floats | float, reference: ArmMeans, slope0: Floats | float, parameters: int
-) -> Floats:
+def contrast_gradient(arm: ArmMeans, slope1: Floats | float, reference: ArmMeans, slope0: Floats | float) -> Floats:
     """The gradient (R, K, P) of `slope1` times the arm's mean, less `slope0` times the reference's."""
-    gradient = np.zeros((*arm.mean.shape, parameters))
-    comparisons = np.arange(arm.mean.shape[1])
-    gradient[:, comparisons, arm.position] = slope1
-    gradient[:, comparisons, reference.position] = -slope0
-    return gradient
+    by_arm, by_reference = (np.broadcast_to(slope, arm.mean.shape)[..., None] for slope in (slope1, slope0))
+    return by_arm * arm.gradient - by_reference * reference.gradient
 
 
 @dataclass(frozen=True)
-class ProportionScore(Statistic):
+class ProportionScore(InvertedTest):
     """Miettinen and Nurminen's test. It exists where an arm has no events, even if `value` and `se` do not."""
 
-    scale: str
     arm: ArmMeans
     reference: ArmMeans
     covariance: Covariance
@@ -87,13 +82,9 @@ class ProportionScore(Statistic):
             t = np.where(np.abs(score) < 1e-14, 0.0, score / np.sqrt(self._variance_ratio(slope1, slope0) * variance))
             return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
 
-    def null_at(self, z: Floats | float) -> Floats:
-        """The confidence limit (R, K) that inverts the score test."""
-        return self._inverted(z, is_ratio=self.scale != "identity")
-
     def _variance_ratio(self, slope1: Floats, slope0: Floats) -> Floats:
         """D for the contrast that is tested. It is 1 where neither arm's outcomes vary."""
-        gradient = contrast_gradient(self.arm, slope1, self.reference, slope0, self.covariance.matrix.shape[1])
+        gradient = contrast_gradient(self.arm, slope1, self.reference, slope0)
         binomial = slope1**2 * self.arm.binomial_variance + slope0**2 * self.reference.binomial_variance
         D = self.covariance.variances(gradient) / binomial
         return np.where((binomial > 0) & (D > 0), D, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, Ints
 from carcli.estimation.estimate import Estimate
 from carcli.inference.statistics.proportions import ArmMeans, contrast_gradient
-from carcli.inference.statistics.wald import Statistic, normal_score
+from carcli.inference.statistics.wald import InvertedTest, normal_score
 from carcli.inference.variance.covariances import Covariance
 
 _NO_EVENTS = 1e-5  # a fit stops short of a rate of 0, by fewer events than this
@@ -18,11 +18,13 @@ def rates_of(estimate: Estimate, positions: Ints) -> ArmMeans:
     exposures = {mean.position: mean.patients if mean.exposure is None else mean.exposure for mean in estimate.means}
     exposure = np.stack([exposures[position] for position in positions], axis=1, dtype=float)
     rate = estimate.value[:, positions]
-    return ArmMeans(positions, np.where(rate * exposure < _NO_EVENTS, 0.0, rate), exposure)
+    return ArmMeans(
+        np.eye(estimate.value.shape[1])[positions], np.where(rate * exposure < _NO_EVENTS, 0.0, rate), exposure
+    )
 
 
 @dataclass(frozen=True)
-class RateRatioScore(Statistic):
+class RateRatioScore(InvertedTest):
     """The quasi-Poisson score test. It exists where one arm has no events, even if `value` and `se` do not."""
 
     arm: ArmMeans
@@ -48,16 +50,10 @@ class RateRatioScore(Statistic):
             return rate1 / arm.n + ratio**2 * rate0 / reference.n
 
         with np.errstate(all="ignore"):
-            variance = self.covariance.variances(
-                contrast_gradient(arm, 1.0, reference, ratio, self.covariance.matrix.shape[1])
-            )
+            variance = self.covariance.variances(contrast_gradient(arm, 1.0, reference, ratio))
             dispersion = variance / poisson_variance(arm.mean, reference.mean)
             dispersion = np.where(dispersion > 1e-10, dispersion, 1.0)  # as where neither arm varies
             restricted0 = (arm.n * arm.mean + reference.n * reference.mean) / (ratio * arm.n + reference.n)
             null_variance = dispersion * poisson_variance(ratio * restricted0, restricted0)
             t = (arm.mean - ratio * reference.mean) / np.sqrt(null_variance)
             return np.where(self.usable[:, None], normal_score(t, self.df), np.nan)
-
-    def null_at(self, z: Floats | float) -> Floats:
-        """The confidence limit (R, K) for the log ratio that inverts the score test."""
-        return self._inverted(z)

@@ -11,14 +11,13 @@ import numpy as np
 from carcli.arrays import Bools, Floats, any_along
 from carcli.estimation.estimate import Tables
 from carcli.inference.statistics.proportions import restricted_mle
-from carcli.inference.statistics.wald import Statistic, normal_score
+from carcli.inference.statistics.wald import InvertedTest, normal_score
 
 
 @dataclass(frozen=True)
-class StratifiedScore(Statistic):
+class StratifiedScore(InvertedTest):
     """The stratified score test. It exists where an arm has no events, even if `value` and `se` do not."""
 
-    scale: str
     tables: tuple[Tables, ...]  # for each comparison
     variance_ratio: Floats  # (R, K): the score's corrected variance over its conventional one
 
@@ -33,10 +32,6 @@ class StratifiedScore(Statistic):
         with np.errstate(all="ignore"):
             t = np.stack([self._t(tables, nulls[:, k, None]) for k, tables in enumerate(self.tables)], axis=1)
             return normal_score(t / np.sqrt(self.variance_ratio), self.df)
-
-    def null_at(self, z: Floats | float) -> Floats:
-        """The confidence limit (R, K) that inverts the stratified score test."""
-        return self._inverted(z, is_ratio=self.scale != "identity")
 
     def _t(self, tables: Tables, null: Floats) -> Floats:
         """One comparison's statistic (R,) at `null` (R, 1), as if arms had been assigned independently."""

@@ -7,7 +7,7 @@ import numpy as np
 from carcli.arrays import Bools, Floats, ratio_or_zero
 from carcli.estimation.profile_likelihood import ScoreCurve
 from carcli.estimation.survival.logrank import INFINITE
-from carcli.inference.statistics.wald import Statistic, normal_score
+from carcli.inference.statistics.wald import InvertedTest, Statistic, normal_score
 from carcli.inference.variance.shape import without_skewness
 
 
@@ -26,7 +26,7 @@ class SkewedScore(Statistic):
 
 
 @dataclass(frozen=True)
-class HazardRatioScore(Statistic):
+class HazardRatioScore(InvertedTest):
     """(U(theta) - the covariates' part) / sqrt(D J(theta)), where D is the sandwich variance of U over J.
 
     The covariates' part and D are known at 0 and at the estimate, and are interpolated between them. So at 0 this is
@@ -61,10 +61,6 @@ class HazardRatioScore(Statistic):
             t = (score - covariate_part) / np.sqrt(d * information)
             symmetric = without_skewness(t, between(self.at_zero.skewness, np.zeros(t.shape)))
             return normal_score(symmetric, self.at_zero.df)
-
-    def null_at(self, z: Floats | float) -> Floats:
-        """The confidence limit (R, K) for the log hazard ratio that inverts the score test."""
-        return self._inverted(z, bound=INFINITE)
 
     def _curves_at(self, theta: Floats) -> Floats:
         """The unadjusted scores U and informations J (2, R, K) at the log hazard ratios `theta` (R, K)."""

@@ -4,7 +4,7 @@ A statistic is one function `z` of the null value. The p-value is read from it a
 confidence limit is the null value at which it equals a normal quantile, so tests and intervals always agree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -114,9 +114,17 @@ class Statistic:
     def _intervals(self) -> dict[float, tuple[Floats, Floats]]:
         return {}
 
-    def _inverted(self, z: Floats | float, *, is_ratio: bool = True, bound: float = LARGEST_LOG_RATIO) -> Floats:
-        """`null_at` by a search. A log ratio beyond `bound` is infinite, and any other effect lies within -1 and 1."""
-        limit = decreasing_root(lambda null: self.z(null) - z, self.value.shape, bound if is_ratio else 1.0)
+
+@dataclass(frozen=True)
+class InvertedTest(Statistic):
+    """A test whose confidence limits have no formula, and are found by a search over the null value."""
+
+    scale: str = field(default="log", kw_only=True)  # "identity" for an effect within -1 and 1; else it is a log ratio
+
+    def null_at(self, z: Floats | float) -> Floats:
+        """The null value (R, K) at which the statistic equals `z`. For a ratio it may be infinite."""
+        is_ratio = self.scale != "identity"
+        limit = decreasing_root(lambda null: self.z(null) - z, self.value.shape, LARGEST_LOG_RATIO if is_ratio else 1.0)
         return limit if is_ratio else np.clip(limit, -1, 1)
 
 
