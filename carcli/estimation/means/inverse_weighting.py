@@ -49,7 +49,7 @@ def aipw_means(
     residuals = outcome[:, None] - predictions
     mean_residual = _sums(weights, residuals) / total_weight
     normalized = weights / total_weight[..., None]
-    Lambda = _lambda(outcome, centred, normalized)
+    Lambda = _lambda(outcome, centred, normalized) if centred.any() else 0.0
     if stabilized:
         residuals = residuals - mean_residual[..., None]
         delta = mean_residual

@@ -75,18 +75,15 @@ def _lemma_11(arm: Ints, used: Floats, y: Floats, h: Floats) -> GComputation:
     in_arm = indicators_of(arm, h.shape[1]) * used[:, None]
     n_k = in_arm.sum(axis=2, keepdims=True)
     n = n_k.sum(axis=1, keepdims=True)
-
-    def mean_in_arm(values: Floats) -> Floats:
-        return (in_arm * values).sum(axis=2, keepdims=True) / n_k
-
-    h_mean = (used[:, None] * h).sum(axis=2, keepdims=True) / n
+    h_mean = h @ used[..., None] / n
     h_centred = used[:, None] * (h - h_mean)
-    shift = mean_in_arm(y[:, None] - h)
-    r = in_arm * (y[:, None] - h - shift)
+    y_mean = in_arm @ y[..., None] / n_k
+    means = y_mean - np.einsum("rkn,rkn->rk", in_arm, h_centred)[..., None] / n_k
+    r = in_arm * (y[:, None] - means - h_centred)
 
-    residual_variance = (r**2).sum(axis=2, keepdims=True) / (n_k - 1)
-    Q = (in_arm * (y[:, None] - mean_in_arm(y[:, None]))) @ transposed(h_centred) / (n_k - 1)  # cov(Y, h_j) in arm k
+    residual_variance = np.einsum("rkn,rkn->rk", r, r)[..., None] / (n_k - 1)
+    Q = (in_arm * (y[:, None] - y_mean)) @ transposed(h_centred) / (n_k - 1)
     cov_h = h_centred @ transposed(h_centred) / (n - 1)
-    variance = np.eye(h.shape[1]) * residual_variance / n_k + (Q + transposed(Q) - cov_h) / n
-    means = (h_mean + shift)[..., 0]
-    return GComputation(means, variance, n_k[..., 0], r / n_k, h_centred / n, r.sum(axis=1), (in_arm / n_k).sum(axis=1))
+    V = np.eye(h.shape[1]) * residual_variance / n_k + (Q + transposed(Q) - cov_h) / n
+    weights = np.einsum("rkn,rk->rn", in_arm, 1 / n_k[..., 0])
+    return GComputation(means[..., 0], V, n_k[..., 0], r / n_k, h_centred / n, r.sum(axis=1), weights)
