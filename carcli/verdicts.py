@@ -21,6 +21,21 @@ class Harm:
 
 
 @dataclass(frozen=True)
+class Boundary:
+    """The boundaries of one stage or look. The fields are the columns of the table `boundaries`, and one-sided."""
+
+    look: int
+    information: float
+    alpha_spent: float
+    z_efficacy: float
+    p_efficacy: float
+    count: int | None
+    p_futility: float
+    z_harm: float
+    time: float
+
+
+@dataclass(frozen=True)
 class NominalTest:
     """The rule rejects if `p` is at most `threshold`. Both have the plan's sides."""
 
@@ -36,17 +51,16 @@ class ArmVerdict:
     arm: str
     reference: str
     action: Action
-    is_higher: bool  # than the null value
     selected: bool
     tied: bool
-    p: float  # adjusted
-    p_by_stage: tuple[float, ...]
+    is_higher: bool = False  # than the null value
+    p: float = math.nan  # adjusted
+    p_by_stage: tuple[float, ...] = ()
     harm: Harm | None = None
     conditional_power: float = math.nan
     alpha: float = math.nan  # in a graph: the level that it has reached
     nominal: NominalTest = NominalTest()
-    # With stages:
-    stage_rejected: int = 0
+    stage_rejected: int = 0  # the number of its own stage or look that rejects it
     z_by_stage: tuple[float, ...] = ()  # what is held against each boundary
     p_needed: tuple[float, ...] = ()  # in stages 2, 3, ..., each known from the interim before it
     bound: float = math.nan  # the simultaneous one, on the side of benefit
@@ -66,9 +80,9 @@ class LookVerdict:
     count: int
     z: float  # positive for benefit
     boundary: float
-    estimate: float  # median-unbiased; this and the limits are NaN until the trial stops
-    lower: float
-    upper: float
+    estimate: float = math.nan  # median-unbiased; this and the limits are NaN until the trial stops
+    lower: float = math.nan
+    upper: float = math.nan
     crossed_before: int = 0  # the earlier look whose verdict stands, if one crossed the efficacy boundary
     is_due: bool = True  # these data are one of this analysis's own looks
     is_last: bool = False  # it has had its own last look
@@ -84,6 +98,7 @@ class Verdict:
     is_last: bool  # that the plan has
     futile: bool  # at the latest interim
     p_overall: tuple[float, ...]  # after each stage
+    boundaries: tuple[Boundary, ...] = ()  # at the level that it has reached
     assumes_direction: bool = False
     n_next: int | None = None
     look: LookVerdict | None = None

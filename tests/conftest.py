@@ -46,7 +46,7 @@ def rough_truth(monkeypatch):
 @pytest.fixture
 def small_batches(monkeypatch):
     """Saves time where each trial has a bootstrap of its own, and only a few are read."""
-    monkeypatch.setattr("carcli.simulation.trials.through_stages._MOST_IN_BATCH", 8)
+    monkeypatch.setattr("carcli.simulation.trials.batch._MOST_IN_BATCH", 8)
 
 
 @pytest.fixture

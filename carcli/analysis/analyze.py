@@ -5,39 +5,38 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from carcli.analysis.deciding.completeness import shortfall
-from carcli.analysis.deciding.decide import check_interims, planned_size
-from carcli.analysis.deciding.look_verdict import sequential_rows
-from carcli.analysis.deciding.present_look import plans_with_outcomes, present_looks, warn_of_timing
+from carcli.analysis.deciding.interims import check_interims, planned_size
+from carcli.analysis.deciding.present_look import plans_with_outcomes, present_timings, warn_of_timing
 from carcli.analysis.deciding.second_opinion import with_second_opinion
-from carcli.analysis.deciding.whole_trial import Analysed, hierarchy_rows, verdicts_under
+from carcli.analysis.deciding.verdict import verdicts_under
+from carcli.analysis.deciding.whole_trial import Analysed, statistics_under
 from carcli.analysis.design_checks import check_who_is_analysed, checked_designs
-from carcli.analysis.early_outcome import stages_of, steering_plan
+from carcli.analysis.early_outcome import stages_of
 from carcli.analysis.look_history import Previous
 from carcli.analysis.masking import in_order_of_codes, masked, without_names
-from carcli.analysis.stage_result import StageResult, Uncomputable, checked, evidence_in, stage_result
-from carcli.analysis.tables import design_tables, effect_tables, patient_tables
+from carcli.analysis.stage_result import StageResult, Uncomputable, checked, stage_result
+from carcli.analysis.tables import decision_tables, design_tables, effect_tables, patient_tables
 from carcli.analysis.tables.assembly import Rows, frames, results_of, subgroups_of, worst_case_of
-from carcli.analysis.tables.boundary_tables import planned_boundary_rows, reached_boundary_rows
+from carcli.analysis.tables.boundary_tables import boundary_rows, planned_boundary_rows
 from carcli.analysis.tables.curves import curve_table
 from carcli.analysis.tables.model_checks import hazard_rows, strata_rows
 from carcli.analysis.tables.outcome_tables import distribution_rows, median_rows
 from carcli.analysis.tables.rerandomization import rerandomization_rows
-from carcli.analysis.tables.stage_tables import combined_rows, overall_rows
 from carcli.analysis.tables.subgroups import subgroup_tables
 from carcli.analysis.tables.tipping import tipping_point_rows, tipping_rows
 from carcli.analysis.tables.visit_tables import visit_tables
-from carcli.analysis.thresholds import with_thresholds
 from carcli.analysis.trial import Stage, Trial, load_trial
 from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
-from carcli.inference.sequential.look_timing import Look
+from carcli.inference.sequential.sequential_test import Statistics
+from carcli.inference.sequential.timing import BEYOND_FOLLOW_UP, Timing
 from carcli.inference.variance.covariances import Randomization
 from carcli.results import Results
 from carcli.spec.loading import Source
-from carcli.spec.look_plans import stops_with_primary
 from carcli.spec.plan import Plan
+from carcli.spec.schedule import stops_with_primary
 from carcli.spec.sections.analysis import VARIANCES, BootstrapSettings
 from carcli.spec.sections.whole import Spec
 from carcli.verdicts import AnalysisResults, Verdict
@@ -54,7 +53,10 @@ def analyze_trial(
     with_worst_case: bool = False,
     codes: Mapping[str, str] | None = None,
 ) -> AnalysisResults:
-    """An analysis that cannot be computed is listed in the table `errors`, unless none can. `codes` mask the arms."""
+    """Analyses a real trial. `codes` mask the arms.
+
+    An analysis that cannot be computed is listed in the table `errors`, unless none can.
+    """
     with source.locating():
         trial = load_trial(
             in_order_of_codes(spec, codes) if codes else spec, source, data, stage_complete, is_final, previous
@@ -68,12 +70,12 @@ def analyze_trial(
         }
         designs = [checked_designs(trial, stage) for stage in trial.stages]
         rows: Rows = defaultdict(list)
-        analysed, looks = _analysed(trial, stages, samples, designs, rows)
+        analysed, timings = _analysed(trial, stages, samples, designs, rows)
         every_stage = [result for results in analysed.values() for result in results]
         for result in every_stage:
             _add_stage(trial, result, rows)
-        verdicts = _verdicts(trial, analysed, looks, rows)
-        described = samples[steering_plan(trial).name]
+        verdicts = _verdicts(trial, analysed, timings, rows)
+        described = samples[trial.tests[0].leader.name]
         for stage, sample in zip(
             trial.stages, [*described, *samples.get(trial.plans[0].name, [])[len(described) :]], strict=True
         ):
@@ -85,7 +87,7 @@ def analyze_trial(
         tables["curves"] = curves
     if not trial.setup.probabilities:
         tables["imbalance_covariance"] = design_tables.imbalance_covariance(trial, designs)
-    results = results_of("analyze", trial, tables, verdicts)
+    results = results_of("analyze", trial, tables, verdicts, timings)
     results.provenance["masked"] = bool(codes)
     return replace(without_names(results, mask), secrets=mask.secrets) if mask else results
 
@@ -96,7 +98,7 @@ def _analysed(
     samples: dict[str, list[Sample]],
     designs: list[dict[BootstrapSettings, Randomization]],
     rows: Rows,
-) -> tuple[dict[str, list[StageResult]], dict[str, Look]]:
+) -> tuple[dict[str, list[StageResult]], dict[str, Timing]]:
     """The analyses that can be computed, and with looks where each stands. It is no error to fail before being due."""
     analysed: dict[str, list[StageResult]] = {}
     failed: dict[str, Uncomputable] = {}
@@ -109,31 +111,27 @@ def _analysed(
             ]
         except Uncomputable as error:
             failed[plan.name] = error
-    looks: dict[str, Look] = {}
-    if trial.spec.looks:
-        counts = {
-            plan.name: int(samples[plan.name][0].informative.sum()) if plan.name in samples else 0
-            for plan in trial.plans
-        }
-        errors = {
-            name: evidence_in(results, results[0].plan.variance)[0].se[0, 0] for name, results in analysed.items()
-        }
-        looks = present_looks(trial, counts, errors)
-        for plan in [plan for plan in trial.plans if plan.name in looks]:
-            warn_of_timing(trial, plan, looks[plan.name], counts[plan.name])
-        analysed = {name: [replace(results[0], look=looks.get(name))] for name, results in analysed.items()}
+    counts = {name: int(of_plan[0].informative.sum()) for name, of_plan in samples.items()}
+    errors = {name: analyses[0].se[0, 0] for name, analyses in statistics_under(analysed).items()}
+    awaiting_horizon = [name for name, failure in failed.items() if failure.cause == BEYOND_FOLLOW_UP]
+    timings = present_timings(trial, counts, errors, awaiting_horizon)
+    for plan in [plan for plan in trial.plans if plan.name in timings]:
+        warn_of_timing(trial, plan, timings[plan.name], counts.get(plan.name, 0))
+    for name in timings.keys() & analysed.keys():
+        analysed[name] = [replace(analysed[name][0], timing=timings[name])]
     if not analysed:
         raise AnalysisError("\n".join(map(str, failed.values())))
     for name, failure in failed.items():
-        if name not in looks or looks[name].is_due.item() or name == trial.plans[0].name:
+        if name not in timings or timings[name].is_due.item() or name == trial.plans[0].name:
             rows["errors"].append(
                 {"analysis": name, "stage": failure.stage, "cause": failure.cause, "message": str(failure)}
             )
             trial.notices.add("analysis_failed", str(failure))
-    return analysed, looks
+    return analysed, timings
 
 
 def raise_if_incomplete(results: Results) -> None:
+    """Raises the error of any analysis that could not be computed, with the results of the others attached."""
     if "errors" in results.tables:
         error = AnalysisError("\n".join([*results.errors.message, "The other analyses were computed."]))
         error.results = results
@@ -160,11 +158,14 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
         rows["interactions"] += interactions
 
 
-def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows: Rows) -> dict[str, Verdict]:
-    """Each analysis's, under its deciding variance."""
-    unfinished = {name: _shortfalls(trial, results) for name, results in analysed.items()}
-    by_variance = {variance: verdicts_under(trial, analysed, looks, unfinished, variance) for variance in VARIANCES}
-    rows["hierarchy"] += hierarchy_rows(trial, by_variance)
+def _verdicts(trial: Trial, analysed: Analysed, timings: Mapping[str, Timing], rows: Rows) -> dict[str, Verdict]:
+    """Each analysis's verdict under its deciding variance. The rows of every variance's are added to the tables."""
+    statistics = statistics_under(analysed)
+    shortfalls = {name: _shortfalls(trial, statistics, results) for name, results in analysed.items()}
+    unfinished = {name: " and ".join(problems) for name, problems in shortfalls.items() if problems}
+    by_variance = {variance: verdicts_under(trial, analysed, timings, unfinished, variance) for variance in VARIANCES}
+    rows["hierarchy"] += decision_tables.hierarchy_rows(trial, by_variance)
+    check_interims(trial, statistics)
     deciding = {}
     for plan in trial.plans:
         if plan.name not in by_variance[plan.variance]:
@@ -172,38 +173,33 @@ def _verdicts(trial: Trial, analysed: Analysed, looks: Mapping[str, Look], rows:
             continue
         verdicts = {variance: by_variance[variance][plan.name] for variance in VARIANCES}
         verdict = deciding[plan.name] = verdicts[plan.variance]
-        rows["boundaries"] += reached_boundary_rows(plan, verdict)
-        rows["sequential"] += sequential_rows(plan, verdicts) if plan.looks else ()
+        rows["boundaries"] += boundary_rows(plan.name, verdict.boundaries)
+        rows["sequential"] += decision_tables.sequential_rows(plan, verdicts)
+        rows["combined"] += decision_tables.combined_rows(plan, verdicts)
         _warn_of_earlier_crossing(trial, plan, verdict)
-        rows["combined"] += combined_rows(plan, verdicts) if plan.stages else ()
         if not (results := analysed.get(plan.name)):
             continue
-        if not unfinished[plan.name] and not plan.only_describes:
+        if plan.name not in unfinished and not plan.only_describes:
             rows["tipping"] += tipping_rows(trial, results, verdict)
             rows["tipping_points"] += tipping_point_rows(trial, results, verdict)
-        if plan.stages:
-            check_interims(trial, results)
-            rows["overall"] += overall_rows(results, verdict, trial.setup.scheme.ratio)
+        rows["overall"] += decision_tables.overall_rows(trial, results, verdict)
         deciding[plan.name] = with_second_opinion(trial, results, verdicts)
-    return with_thresholds(trial, analysed, deciding)
+    return deciding
 
 
-def _shortfalls(trial: Trial, results: list[StageResult]) -> list[str]:
+def _shortfalls(trial: Trial, statistics: Statistics, results: list[StageResult]) -> list[str]:
+    plan = results[0].plan
     samples = [result.sample for result in results]
     return [
         problem
         for number in range(1, len(results) + 1)
-        if (problem := shortfall(trial, results[0].plan, samples[:number], planned_size(trial, results, number)))
+        if (problem := shortfall(trial, plan, samples[:number], planned_size(trial, statistics, plan, number)))
     ]
 
 
 def _warn_of_earlier_crossing(trial: Trial, plan: Plan, verdict: Verdict) -> None:
-    if (
-        verdict.look
-        and verdict.look.crossed_before
-        and plan is trial.plans[0]
-        and stops_with_primary(trial.rule.members)
-    ):
+    ends_the_trial = plan is trial.plans[0] and stops_with_primary(trial.tests[0].schedules)
+    if ends_the_trial and verdict.look and verdict.look.crossed_before:
         message = (
             f"The trial went on after look {verdict.look.crossed_before} had crossed the efficacy boundary. "
             "That look's verdict, adjusted p-value and estimate stand, and these data are an update."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from carcli.analysis.deciding.completeness import shortfall
-from carcli.analysis.deciding.present_look import plans_with_outcomes, present_looks, warn_of_timing
+from carcli.analysis.deciding.present_look import plans_with_outcomes, present_timings, warn_of_timing
 from carcli.analysis.design_checks import checked_designs
 from carcli.analysis.early_outcome import stages_of
 from carcli.analysis.stage_result import Row
@@ -28,6 +28,7 @@ from carcli.spec.text.labels import label_key
 
 
 def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Results:
+    """Reads the data as `analyze` would, and gives the counts, the balance and the boundaries."""
     with source.locating():
         trial = load_trial(spec, source, data)
         _check_labels(trial)
@@ -40,7 +41,7 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
             ):
                 sample = checked_sample(trial, plan, own)
                 samples[plan.name].append(sample)
-                sizes = plan.stages.sizes if plan.stages else None
+                sizes = plan.schedule.cohort_sizes
                 shortfall(trial, plan, samples[plan.name], sizes[stage.number - 1] if sizes else None)
                 check_populations(sample, plan)
                 subgroups_of(trial, plan, stage)
@@ -55,22 +56,17 @@ def check_trial(spec: Spec, source: Source, data: DataLike | None = None) -> Res
             trial, {name: int(by_stage[0].informative.sum()) for name, by_stage in samples.items()}
         )
         rows["worst_case"] += worst_case_of(trial)
-    return results_of("check", trial, frames(trial, rows), {})
+    return results_of("check", trial, frames(trial, rows), {}, {})
 
 
 def _boundary_rows(trial: Trial, counts: dict[str, int]) -> Iterator[Row]:
     """Information from a standard error is not known here, so such a look is shown as planned."""
-    looks = (
-        present_looks(trial, {plan.name: counts.get(plan.name, 0) for plan in trial.plans}, {})
-        if trial.spec.looks
-        else {}
-    )
+    timings = present_timings(trial, counts, {})
     for plan in trial.plans:
-        if plan.looks and not plan.looks.final_se and looks[plan.name].is_due.item():
-            warn_of_timing(trial, plan, looks[plan.name], counts[plan.name])
-            yield from planned_boundary_rows(plan, trial.graph, looks[plan.name].taken(0)[-1:], counts[plan.name])
-        else:
-            yield from planned_boundary_rows(plan, trial.graph)
+        timing = None if plan.schedule.final_se else timings.get(plan.name)
+        if timing:
+            warn_of_timing(trial, plan, timing, counts.get(plan.name, 0))
+        yield from planned_boundary_rows(plan, trial.graph, timing, counts.get(plan.name))
 
 
 def _check_model_size(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:

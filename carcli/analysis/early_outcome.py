@@ -1,27 +1,19 @@
-"""Choosing the arms on one analysis (`stages.select_on`): what each other one has, and what it follows."""
+"""Choosing the arms on one analysis (`stages.select_on`): which patients each other one has."""
 
-import math
 from dataclasses import replace
 
 from carcli.analysis.trial import Stage, Trial
 from carcli.errors import listed
 from carcli.inference.sequential.surrogate import may_be_cut_short
 from carcli.spec.plan import Plan
-from carcli.verdicts import ArmVerdict, Verdict
-
-
-def steering_plan(trial: Trial) -> Plan:
-    """The one that chooses the arms."""
-    name = trial.spec.stages and trial.spec.stages.select_on
-    return next(plan for plan in trial.plans if plan.name == name or not name)
 
 
 def stages_of(trial: Trial, plan: Plan) -> list[Stage]:
-    """It has none at an interim if its outcomes are still to come."""
+    """The stages that a plan analyses. It has none at an interim if its outcomes are still to come."""
     stages = trial.stages
-    if not plan.stages or not plan.stages.select_on:
+    if not plan.schedule.adaptation.select_on:
         return stages
-    is_last = len(stages) == plan.stages.count
+    is_last = len(stages) == plan.schedule.count
     if not plan.is_chosen_by_another:  # it need not be measured once the arms have been chosen
         is_unmeasured = is_last and plan is not trial.plans[0] and _blanks(stages[-1], plan) == 1
         return stages[:-1] if is_unmeasured else stages
@@ -31,7 +23,7 @@ def stages_of(trial: Trial, plan: Plan) -> list[Stage]:
 
 
 def _blanks(stage: Stage, plan: Plan) -> float:
-    """The share of the patients."""
+    """The proportion of the stage's patients who have no outcome."""
     table = stage.tables[plan.name]
     return float(table.is_blank(plan.column).mean()) if plan.column in table else 1.0
 
@@ -58,37 +50,4 @@ def _without_unseen(trial: Trial, stage: Stage, plan: Plan) -> Stage:
         positions=[stage.positions[k] for k in seen],
         assignment=stage.assignment.among(seen),
         unseen=tuple(stage.positions[k] for k in unseen),
-    )
-
-
-def following_selection(trial: Trial, verdicts: dict[str, Verdict]) -> dict[str, Verdict]:
-    """An interim's decision is the steering analysis's, whether or not the others have outcomes yet."""
-    steering = verdicts.get(steering_plan(trial).name)
-    followed = dict(verdicts)
-    for plan in [plan for plan in trial.plans if plan.is_chosen_by_another]:
-        own = verdicts.get(plan.name)
-        is_interim = plan.stages and len(trial.stages) < plan.stages.count
-        if steering and is_interim:
-            arms = tuple(
-                _untested(arm, own.arms[k] if own else None, steering.stage) for k, arm in enumerate(steering.arms)
-            )
-            followed[plan.name] = replace(steering, arms=arms, n_next=None, is_awaited=own is None)
-        elif own and is_interim:
-            followed[plan.name] = replace(own, withheld="the analysis that chooses the arms could not be computed")
-        elif own and steering:
-            p_overall = (steering.p_overall[0], *own.p_overall[1:])
-            followed[plan.name] = replace(own, futile=steering.futile, p_overall=p_overall)
-    return followed
-
-
-def _untested(chosen: ArmVerdict, own: ArmVerdict | None, stages: int) -> ArmVerdict:
-    blank = (math.nan,) * stages
-    return replace(
-        chosen,
-        p=math.nan,
-        p_by_stage=own.p_by_stage if own else blank,
-        harm=own.harm if own else None,
-        conditional_power=math.nan,
-        z_by_stage=blank,
-        p_needed=blank,
     )

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from carcli import limits
 from carcli.errors import InputError, SpecError, listed
+from carcli.inference.sequential.timing import Timing
 from carcli.results import Results
 from carcli.spec.expressions.syntax import ancestors
 from carcli.spec.graph import analyses_in_graph, written_out
@@ -30,7 +31,7 @@ _HELD = ("held", "held_z", "held_se")
 
 
 def plan_fingerprints(spec: Spec, plans: Sequence[Plan]) -> dict[str, str]:
-    """Of each part of the plan that a decision rests on. A masked run's are the same, and show no arm."""
+    """A digest of each part of the plan that a decision rests on. A masked run's are the same, and show no arm."""
 
     def written(section: BaseModel, *left_out: str) -> object:
         return section.model_dump(mode="json", exclude_defaults=True, exclude=set(left_out))
@@ -57,8 +58,10 @@ def plan_fingerprints(spec: Spec, plans: Sequence[Plan]) -> dict[str, str]:
     }
 
 
-def handed_on(plans: Sequence[Plan], verdicts: Mapping[str, Verdict]) -> dict[str, dict[str, list[Any]]]:
-    """By analysis: its looks so far, this one included if it was due."""
+def handed_on(
+    plans: Sequence[Plan], verdicts: Mapping[str, Verdict], timings: Mapping[str, Timing]
+) -> dict[str, dict[str, list[Any]]]:
+    """Each analysis's looks so far, this one included if it was due, and which of the trial's looks they were."""
     histories = {}
     for plan in plans:
         if plan.looks is None:
@@ -70,7 +73,8 @@ def handed_on(plans: Sequence[Plan], verdicts: Mapping[str, Verdict]) -> dict[st
             history["held"] += [look.count] if len(history["held"]) == plan.looks.taken else []
             history["held_z"].append(look.z if math.isfinite(look.z) else None)
             history["held_se"] += [look.se if math.isfinite(look.se) else None] if plan.looks.final_se else []
-        histories[plan.name] = history
+        own = np.flatnonzero(~np.isnan(timings[plan.name].information[0])) + 1
+        histories[plan.name] = history | {"held_at": own[: len(history["held_z"])].tolist()}
     return histories
 
 
@@ -80,8 +84,14 @@ class History:
     by_analysis: Mapping[str, Mapping[str, list[Any]]]
     record: dict[str, Any]  # for the provenance
 
+    @property
+    def held_at(self) -> dict[str, list[int]]:
+        """Which of the trial's looks were each analysis's own, as far as the record says."""
+        recorded = {name: held.get("held_at") for name, held in self.by_analysis.items() if isinstance(held, dict)}
+        return {name: at for name, at in recorded.items() if isinstance(at, list) and all(type(n) is int for n in at)}
+
     def continued(self, plans: list[Plan], spec: Spec) -> list[Plan]:
-        """The spec may list earlier looks too, as long as they are these."""
+        """The plans with these looks held. The spec may list earlier looks too, as long as they are the same."""
         continued = []
         for plan in plans:
             if plan.looks is None or plan.name not in self.by_analysis:
@@ -106,6 +116,7 @@ class History:
 
 
 def read_history(previous: Previous, fingerprints: Mapping[str, str]) -> History:
+    """Reads the record of the look before, and refuses it if the plan has changed since."""
     if isinstance(previous, Results):
         name = "the previous results"
         origin = previous.provenance

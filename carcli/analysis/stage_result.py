@@ -15,9 +15,9 @@ from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Diagnostic, Estimate
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.inference.contrasts import Contrasts, contrasts
-from carcli.inference.evidence import Evidence, evidence_of, only_z
-from carcli.inference.sequential.look_timing import Look
+from carcli.inference.sequential.stage_statistics import Analyses, StageStatistics, only_z, statistics_of
 from carcli.inference.sequential.surrogate import with_unseen
+from carcli.inference.sequential.timing import Timing
 from carcli.inference.small_samples import beyond_the_exact_test, small_sample
 from carcli.inference.variance.covariances import Randomization
 from carcli.spec.plan import Plan
@@ -51,19 +51,24 @@ class StageResult:
     sample: Sample
     design: Randomization
     contrasts: Contrasts
-    look: Look | None = None
+    timing: Timing | None = None  # of a look
 
     @property
     def comparisons(self) -> Ints:
         """Which of the trial's comparisons this stage has."""
-        return np.array(self.stage.positions[1:]) - 1 if self.plan.stages else np.arange(len(self.plan.pairs))
+        return (
+            np.array(self.stage.positions[1:]) - 1
+            if self.plan.schedule.has_cohorts
+            else np.arange(len(self.plan.pairs))
+        )
 
     def with_estimate(self, fitted: Estimate) -> "StageResult":
-        """Of the same patients. It may have several replicates, as for other values of the missing outcomes."""
+        """The result for another estimate of the same patients, which may have a replicate for each imputation."""
         assignment = self.stage.assignment.repeated(len(fitted.value))
         return replace(self, contrasts=contrasts(fitted, assignment, self.design, self.plan))
 
     def row(self, **columns: Any) -> Row:
+        """A row of a result table, led by the analysis and the stage."""
         return {"analysis": self.plan.name, "stage": self.stage.number, **columns}
 
     def rows(self, columns: dict[Variance, list[Row]], **leading: Any) -> Iterator[Row]:
@@ -84,33 +89,33 @@ def by_comparison(**columns: NDArray[Any]) -> list[Row]:
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*plain, strict=True)]
 
 
-def evidence_in(results: list[StageResult], variance: Variance, nulls: Floats | None = None) -> list[Evidence]:
+def statistics_in(results: list[StageResult], variance: Variance, nulls: Floats | None = None) -> Analyses:
+    """One plan's statistics at every analysis so far: of its deciding test, or against other `nulls`."""
     plan = results[0].plan
-    evidence = [evidence_of(result.contrasts.under[variance], plan, result.comparisons, nulls) for result in results]
+    analyses = [statistics_of(result.contrasts.under[variance], plan, result.comparisons, nulls) for result in results]
     for number, result in enumerate(results):
         if result.stage.unseen:
             unseen = np.isin(np.arange(1, len(plan.pairs) + 1), result.stage.unseen)[None]
-            evidence[number] = with_unseen(evidence[number], unseen, results[0].design.scheme.ratio)
-    return with_held_looks(plan, evidence[0], results[0].look) if results[0].look else evidence
+            analyses[number] = with_unseen(analyses[number], unseen, results[0].design.scheme.ratio)
+    return with_held_looks(plan, analyses[0], results[0].timing) if results[0].timing else analyses
 
 
-def with_held_looks(plan: Plan, latest: Evidence, look: Look) -> list[Evidence]:
-    """The looks that were held, of which only z is known, and then this one."""
-    assert plan.looks
-    replicates = len(latest.z)
-    now = Look(look.information.repeat(replicates, axis=0), look.is_last.repeat(replicates))
-    evidence = []
-    for number in range(1, plan.looks.taken + 1):
-        z = plan.looks.held_z[number - 1] if plan.looks.held_z else None
-        was_last = plan.looks.has_ended and number == plan.looks.taken
-        then = Look(now.information[:, :number], np.full(replicates, was_last))
-        evidence.append(
-            replace(only_z(np.full((replicates, 1), np.nan if z is None else z), plan.direction), look=then)
-        )
-    return [*evidence, replace(latest, look=now)]
+def with_held_looks(plan: Plan, latest: StageStatistics | None, timing: Timing) -> Analyses:
+    """The trial's earlier looks, of which at most z is known, and then this one, which may have no statistics."""
+    replicates = len(latest.z) if latest else 1
+    information, spending_time = (part.repeat(replicates, 0) for part in (timing.information, timing.spending_time))
+    held = [*plan.schedule.held]
+    analyses = []
+    for count, was_due in enumerate(~np.isnan(timing.information[0]), 1):
+        z = held.pop(0).z if was_due and held else None
+        is_last = timing.is_last.item() if count == information.shape[1] else plan.schedule.has_ended and not held
+        then = Timing(information[:, :count], spending_time[:, :count], np.full(replicates, is_last))
+        analyses.append(only_z(np.full((replicates, len(plan.pairs)), z, float), plan.direction, then))
+    return [*analyses[:-1], replace(latest, timing=then)] if latest else analyses
 
 
 def stage_result(plan: Plan, stage: Stage, sample: Sample, design: Randomization) -> StageResult:
+    """Estimates one plan on one stage's patients, and tests it under every variance."""
     fitted = estimate(sample, plan, fit_statsmodels)
     return StageResult(plan, stage, sample, design, contrasts(fitted, stage.assignment, design, plan))
 
@@ -141,7 +146,7 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
     for gap in _that_occurred(result.contrasts.gaps):
         warn("effect_undefined", f"an effect is left blank, because {gap.message}")
     # Under separation the means are worth reporting even if nothing can be tested.
-    may_go_untested = not plan.stages and any(warning.code == "separation" for warning in warnings)
+    may_go_untested = not plan.schedule.has_cohorts and any(warning.code == "separation" for warning in warnings)
     for variance, tests in under.items():
         if tests.usable.item() or _that_occurred(tests.failures):
             continue

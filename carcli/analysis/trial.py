@@ -1,6 +1,7 @@
 """A spec and its data, checked and split into stages. `check` stops here; `analyze` goes on."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from carcli.data.sample import Assignment, Sample, build_sample
 from carcli.data.strata import observed_strata, read_factors
 from carcli.data.table import Table
 from carcli.errors import InputError, Notices, SpecError, listed, quoted
-from carcli.inference.trial_rule import TrialRule
+from carcli.inference.sequential.sequential_test import SequentialTest, sequential_tests
 from carcli.randomization.rule import Rule
 from carcli.randomization.setup import Setup, set_up
 from carcli.spec.graph import Graph, graph_of
@@ -23,6 +24,7 @@ from carcli.spec.loading import Source
 from carcli.spec.look_plans import refuse_fractions
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans
+from carcli.spec.schedule import Schedule
 from carcli.spec.sections.whole import Spec
 
 
@@ -37,10 +39,11 @@ class Stage:
 
     @property
     def table(self) -> Table:
-        """The primary analysis's."""
+        """The primary analysis's table."""
         return next(iter(self.tables.values()))
 
     def sample(self, plan: Plan, among: Bools | bool = True) -> Sample:
+        """A plan's arrays for this stage, or for those of its patients who are `among` a subgroup."""
         return build_sample(self.tables[plan.name], plan, self.assignment, among)
 
 
@@ -57,22 +60,35 @@ class Trial:
     graph: Graph
     is_final: bool = False  # the user makes this look the last
     fingerprints: dict[str, str] = field(default_factory=dict)  # of the parts of the plan, with looks
+    held_at: dict[str, list[int]] = field(default_factory=dict)  # by plan: the trial's looks that were its own
+
+    @cached_property
+    def tests(self) -> list[SequentialTest]:
+        """The sequential test of the graph, and then one for each plan outside it."""
+        return sequential_tests(self.graph, self.plans)
 
     @property
-    def rule(self) -> TrialRule:
-        return TrialRule.of(self.graph, self.plans)
+    def schedule(self) -> Schedule:
+        """The primary analysis's schedule."""
+        return self.plans[0].schedule
 
     @property
     def look_number(self) -> int:
-        return 1 + max(plan.looks.taken for plan in self.rule.members if plan.looks)
+        """Which of the trial's looks these data are."""
+        return 1 + max(len(schedule.held) for schedule in self.tests[0].schedules)
+
+    def test_of(self, plan: Plan) -> SequentialTest:
+        """The sequential test that decides a plan."""
+        return next(test for test in self.tests if plan.name in test.graph.analyses)
 
     def label(self, stage: Stage | None, plan: Plan | None = None, *within: str) -> str:
         """What a message is about, where there is more than one analysis or stage."""
         parts = [f"analysis {quoted(plan.name)}"] if plan and len(self.plans) > 1 else []
-        parts += [f"stage {stage.number}"] if stage and self.spec.stages else []
+        parts += [f"stage {stage.number}"] if stage and self.schedule.has_cohorts else []
         return f"In {', '.join([*parts, *within])}: " if parts or within else ""
 
     def sentence(self, stage: Stage | None, plan: Plan | None, message: str) -> str:
+        """A message as a sentence, led by what it is about."""
         label = self.label(stage, plan)
         keeps_case = label or not message.startswith(("the ", "arm ", "some ", "there ", "an ", "this ", "these "))
         return label + (message if keeps_case else message[0].upper() + message[1:])
@@ -86,6 +102,7 @@ def load_trial(
     is_final: bool = False,
     previous: Previous | None = None,
 ) -> Trial:
+    """Resolves the plans, reads the data and any earlier look, and splits the patients into stages."""
     notices = source.notices()
     setup = set_up(spec, source, notices)
     plans = resolve_plans(spec, setup.probabilities is not None, notices)
@@ -126,13 +143,14 @@ def load_trial(
         graph_of(spec, plans),
         is_final,
         fingerprints,
+        history[0].held_at if history else {},
     )
 
 
 def patients_by_analysis(
     spec: Spec, source: Source, data: DataLike | None, plans: list[Plan], notices: Notices
 ) -> tuple[list[Plan], dict[str, Table]]:
-    """Long data also tell each plan its visits."""
+    """Each plan's table, with a row for each patient. Long data also tell the plans their visits."""
     long = load_long_data(spec, source, data, notices) if is_long(spec) else None
     rows = long.rows if long else load_patients(spec, source, data, notices)
     derive_all(rows, spec)

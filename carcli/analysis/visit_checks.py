@@ -17,7 +17,7 @@ def checked_sample(trial: Trial, plan: Plan, stage: Stage) -> Sample:
     if sample.visits is None:
         return sample
     (seen,) = sample.visits.seen
-    is_whole_trial = stage.number == 1 and not (plan.subset or trial.spec.looks)  # otherwise the fit says what it lacks
+    is_whole_trial = stage.number == 1 and not (plan.subset or trial.schedule.is_monitored)  # or the fit says so
     for k, arm in enumerate(stage.assignment.arms) if is_whole_trial else ():
         if not seen[stage.assignment.arm[0] == k, plan.at].any():
             key = ("data", "visits") if trial.spec.data.visit else plan.key("outcome", "earlier")

@@ -173,7 +173,7 @@ def _failures(
     estimate: Estimate, deciding: Statistic, gaps: tuple[Diagnostic, ...], plan: Plan
 ) -> tuple[Diagnostic, ...]:
     """The other comparisons stand, unless there are none, or an interim would have to rank an arm without a test."""
-    is_fatal = any_along(deciding.is_untested, 1) if plan.stages else all_along(deciding.is_untested, 1)
+    is_fatal = any_along(deciding.is_untested, 1) if plan.schedule.has_cohorts else all_along(deciding.is_untested, 1)
     failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
     specific = tuple(failure for failure in failures if failure.code != "constant_outcome")
     if deciding.needs_no_events or plan.inference.exact:

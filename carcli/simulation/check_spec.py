@@ -6,26 +6,27 @@ import numpy as np
 import pandas as pd
 
 from carcli.analysis.check_data import check_trial
-from carcli.analysis.tables.boundary_tables import boundary_rows, planned_boundary_rows
+from carcli.analysis.tables.boundary_tables import boundaries_of, boundary_rows, planned_boundary_rows
 from carcli.analysis.tables.design_tables import worst_case_rows
 from carcli.data.measurements import lacks_scale, read_features, warn_of_far_values
 from carcli.data.patients import derive_strata, load_patients
 from carcli.data.reading import DataLike
 from carcli.data.strata import Factor, all_strata, declared_levels, read_factors
 from carcli.errors import SpecError
+from carcli.inference.sequential.stopping_rule import StoppingRule
 from carcli.randomization.setup import Setup, set_up
 from carcli.results import Results, provenance
 from carcli.simulation.study import Study
-from carcli.spec.checks.interim_rules import check_spending
+from carcli.spec.checks.interim_rules import schedule_alone
 from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source
-from carcli.spec.look_plans import checked_looks
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
 from carcli.spec.sections.whole import Spec
 
 
 def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
+    """Checks the design, the analyses, the data and the simulation, as far as the spec has them."""
     notices = source.notices()
     has_data = data is not None or spec.data.path is not None
     has_analysis = bool(spec.analyses or spec.outcome.model_fields_set)
@@ -57,15 +58,12 @@ def check_spec(spec: Spec, source: Source, data: DataLike | None) -> Results:
 
 
 def _boundaries(spec: Spec, plans: list[Plan]) -> dict[str, pd.DataFrame]:
-    """As planned. They need no outcome."""
+    """The boundaries as they are planned, which need no outcome."""
     rows = [row for plan in plans for row in planned_boundary_rows(plan, graph_of(spec, plans))]
-    if not plans and (interims := spec.stages or spec.looks):
-        key = ("looks",) if spec.looks else ("stages",)
+    if not plans:
         sides = spec.inference.sides or 1
         tail = (spec.inference.alpha or 0.025 * sides) / sides
-        taken = checked_looks(spec.looks, key).held_information if spec.looks else ()
-        check_spending(interims, tail, key)
-        rows += boundary_rows("primary", interims, tail, sides, taken=taken)
+        rows += boundary_rows("primary", boundaries_of(StoppingRule(schedule_alone(spec, tail), tail, sides == 2)))
     return {"boundaries": pd.DataFrame(rows).astype({"count": "Int64"})} if rows else {}
 
 
@@ -76,7 +74,7 @@ def _worst_case(spec: Spec, setup: Setup, study: Study | None) -> dict[str, pd.D
     if study:
         first = study.scenarios[0]
         rows = worst_case_rows(
-            1, setup.rule(first.strata), first.pool.astype(np.intp), (*study.planned_sizes, *study.totals)[0]
+            1, setup.rule(first.strata), first.pool.astype(np.intp), (*study.schedule.cohort_sizes, *study.totals)[0]
         )
     elif setup.scheme.method == "ps" and all(factor.levels for factor in factors):
         strata = all_strata(factors)

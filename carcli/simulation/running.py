@@ -18,10 +18,10 @@ from carcli.seam import allocation_work, work_of
 from carcli.simulation.checkpoint import Checkpoint
 from carcli.simulation.setting import Setting
 from carcli.simulation.tallying.design_metrics import tally_design
-from carcli.simulation.tallying.metrics import claims_in, tally_adjusted_estimates, tally_claims, tally_trials
+from carcli.simulation.tallying.metrics import tally_adjusted_estimates, tally_claims, tally_trials
 from carcli.simulation.tallying.tallies import Tallies
-from carcli.simulation.trials.stage_run import Trials, one_after_another, without_patients
-from carcli.simulation.trials.through_stages import batch_size, run_batch
+from carcli.simulation.trials.batch import batch_size, run_batch
+from carcli.simulation.trials.stage_run import Trials, claims_in, one_after_another, without_patients
 from carcli.spec.sections.analysis import VARIANCES
 from carcli.version import __version__
 
@@ -90,19 +90,19 @@ def run_chunk(chunk: Chunk, version: str) -> tuple[str, Tallies]:
 
 def _tally(setting: Setting, batches: list[list[Trials]], count: int, tallies: Tallies) -> None:
     by_name = {by_batch[0].plan.name: one_after_another(list(by_batch)) for by_batch in zip(*batches, strict=True)}
-    for rule, variance in product(setting.trial_rules, VARIANCES):
-        by_plan = [by_name[plan.name] for plan in rule.members]
-        truths = list(map(setting.truth_of, rule.members))
+    for test, variance in product(setting.tests, VARIANCES):
+        by_plan = [by_name[plan.name] for plan in test.members]
+        truths = list(map(setting.truth_of, test.members))
         claims = None
-        if rule.graph is setting.graph and (setting.spec.graph or setting.spec.hierarchy):
-            claims = claims_in(rule, by_plan, variance)
-            for plan, tally in zip(rule.members, tally_claims(rule, claims, truths, count), strict=True):
+        if test.graph is setting.graph and (setting.spec.graph or setting.spec.hierarchy):
+            claims = claims_in(test, by_plan, variance)
+            for plan, tally in zip(test.members, tally_claims(test, claims, truths, count), strict=True):
                 tallies.add(Tallies.key(plan.name, variance), tally)
         for trials, truth in zip(by_plan, truths, strict=True):
             claimed = claims.rejected[trials.plan.name] if claims else None
             tallies.add(Tallies.key(trials.plan.name, variance), tally_trials(trials, variance, truth, count, claimed))
     for trials, truth in zip(batches[0], setting.truths, strict=True):
-        if setting.graph.first_share(trials.plan.name) == 1:
+        if setting.graph.initial_weight(trials.plan.name) == 1:
             adjusted = tally_adjusted_estimates(
                 trials, truth, setting.first_rule.scheme.ratio, min(batch_size(setting), count)
             )

@@ -9,7 +9,7 @@ import numpy as np
 from carcli.errors import SpecError
 from carcli.simulation.setting import Setting
 from carcli.simulation.trials.enrollment import arrivals, enroll
-from carcli.simulation.trials.through_looks import FollowUp
+from carcli.simulation.trials.follow_up import FollowUp
 from carcli.spec.plan import Plan
 
 _STEP = 1.2  # between the sizes at which a stage of varying size is bootstrapped
@@ -17,7 +17,7 @@ _PILOT_TRIALS = 20
 
 
 def stage_sizes(planned: tuple[int, ...], n: int, arms: int, most_in_last: int | None = None) -> tuple[int, ...]:
-    """In the planned proportions. What the last stage may not take goes to the earlier ones."""
+    """Divides `n` among the cohorts in the planned proportions. What the last stage may not take goes to the others."""
     sizes = _in_proportion(planned or (1,), n)
     if most_in_last and sizes[-1] > most_in_last:
         sizes = (*_in_proportion(planned[:-1], n - most_in_last), most_in_last)
@@ -33,7 +33,7 @@ def _in_proportion(shares: tuple[int, ...], n: int) -> tuple[int, ...]:
 
 
 def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None) -> Plan:
-    """`growth` is the size over the first of `simulation.n`. Looks at patients grow with it.
+    """The plan at another size, which is `growth` times the first of `simulation.n`. Looks at patients grow with it.
 
     In the search for a size, looks at events do too, and each count is a multiple of `step`.
     """
@@ -55,11 +55,9 @@ def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None)
 def bootstrap_sizes(setting: Setting) -> list[list[int]]:
     """For each stage, the numbers of patients at which it may be analysed, or a few that are near enough."""
     plan = setting.plans[0]
-    if plan.looks:
+    if plan.schedule.is_monitored:
         pilot = enroll(setting, arrivals(setting, (0, 0), (_PILOT_TRIALS, setting.n)), np.arange(2)[None])
-        return [
-            [int(np.median(cut.entered)) for cut in FollowUp.of(setting, setting.trial_rules[0].members, pilot, 0).cuts]
-        ]
+        return [[int(np.median(cut.entered)) for cut in FollowUp.of(setting, setting.tests[0].members, pilot, 0).cuts]]
     return [
         np.geomspace(low, high, 1 + math.ceil(math.log(high / low, _STEP))).round().astype(int).tolist()
         for low, high in zip(setting.sizes, setting.largest_sizes, strict=True)

@@ -34,6 +34,7 @@ from carcli.spec.scheme import resolve_design
 from carcli.spec.sections.analysis import BootstrapSettings
 from carcli.spec.sections.design import Design
 from carcli.spec.sections.fields import required
+from carcli.spec.sections.stopping import at_interim
 from carcli.spec.sections.whole import Spec
 from carcli.version import __version__
 
@@ -63,15 +64,13 @@ class Study:
             notices.add("unused_setting", f"{plan.name} is outside the graph and has no looks, so it is not simulated.")
         self.plans = [plan for plan in self.plans if not plan.only_describes]
         self.graph = graph_of(spec, self.plans)
-        self.planned_sizes = (
-            required(spec.stages.sizes, ("stages", "sizes"), "sizes: [420, 500]") if spec.stages else ()
-        )
-        looks = self.plans[0].looks
-        default_totals = looks.patients[-1:] if looks else (sum(self.planned_sizes),) if spec.stages else ()
+        self.schedule = schedule = self.plans[0].schedule
+        if schedule.has_cohorts:
+            required(schedule.cohort_sizes, ("stages", "sizes"), "sizes: [420, 500]")
+        final_count = schedule.planned_counts[-1:]
+        default_totals = () if schedule.counts_events else final_count
         if is_search and not default_totals:
-            default_totals = (
-                math.ceil(looks.events[-1] / _EVENTS_PER_PATIENT) if looks and looks.events else _ANY_SIZE,
-            )
+            default_totals = (math.ceil(final_count[0] / _EVENTS_PER_PATIENT) if final_count else _ANY_SIZE,)
         self.totals: list[int] = list(
             dict.fromkeys(required(self.settings.n or default_totals, (*_KEY, "n"), "n: 500"))
         )
@@ -83,7 +82,7 @@ class Study:
                     "unused_setting", "The re-randomization test is not simulated. It does not affect decisions."
                 )
         for key in ("entry", "delay"):
-            if getattr(self.settings, key) and not spec.looks:
+            if getattr(self.settings, key) and not schedule.is_monitored:
                 notices.add("unused_setting", f"simulation.{key} has no effect without looks.")
         pilot = None
         if self.settings.baseline_from:
@@ -94,6 +93,7 @@ class Study:
         self._truths: dict[object, tuple[Truth, ...]] = {}
 
     def resolved(self) -> dict[str, Any]:
+        """The spec with its defaults written out, the simulation's included."""
         cleared: dict[str, Any] = {"continuous": []} if self.setups[0].scheme.measurements else {}  # or it is inherited
         designs = [{"name": setup.scheme.name, **cleared, **setup.scheme.settings()} for setup in self.setups]
         simulation = self.settings.model_dump(mode="json", exclude_none=True) | {"designs": designs, "n": self.totals}
@@ -101,10 +101,11 @@ class Study:
 
     def needed_for(self, names: Collection[str]) -> list[Plan]:
         """These analyses, and the one on which the arms are chosen."""
-        chosen_on = self.spec.stages and self.spec.stages.select_on
+        chosen_on = self.schedule.adaptation.select_on
         return [plan for plan in self.plans if plan.name in names or plan.name == chosen_on]
 
     def all_settings(self) -> list[Setting]:
+        """A setting for every scenario, design and size."""
         return [
             self.setting(scenario, setup, n)
             for scenario in self.scenarios
@@ -126,7 +127,7 @@ class Study:
         complete_models(self.plans, self.scenarios[0].model, len(self.spec.arms), self.notices)
 
     def setting(self, scenario: Scenario, setup: Setup, n: int, searched: list[Plan] | None = None) -> Setting:
-        """In the search for a size: for the analyses that are `searched` alone, with the events in proportion to n."""
+        """One setting. In the search for a size it has only the `searched` plans, with events in proportion to n."""
         bare = self.bare_setting(scenario, setup, n, searched or self.plans, in_search=bool(searched))
         truths = self.truths(scenario, setup, None if searched else n)
         by_name = {plan.name: truth for plan, truth in zip(self.plans, truths, strict=True)}
@@ -135,12 +136,12 @@ class Study:
     def bare_setting(
         self, scenario: Scenario, setup: Setup, n: int, plans: list[Plan], in_search: bool = False
     ) -> Setting:
-        """Without the true values and the bootstraps, which take time."""
-        resize = self.spec.stages and self.spec.stages.resize
+        """A setting without its true values and its bootstraps, which take time."""
+        resize = self.schedule.adaptation.resize
         most_in_last = None
         if resize:  # the cap never changes, and a search also keeps the room that it leaves
-            most_in_last = self.planned_sizes[-1] if in_search else resize.at_most
-        sizes = stage_sizes(self.planned_sizes, n, len(self.spec.arms), most_in_last)
+            most_in_last = self.schedule.cohort_sizes[-1] if in_search else resize.at_most
+        sizes = stage_sizes(self.schedule.cohort_sizes, n, len(self.spec.arms), most_in_last)
         if in_search:  # each stage has a size that its ratio divides, whichever arms it has
             steps = [
                 math.lcm(*(sum(setup.rule(scenario.strata, arms).scheme.ratio) for arms in self._arm_sets(stage)))
@@ -168,6 +169,7 @@ class Study:
         )
 
     def with_bootstraps(self, setting: Setting, scenario: Scenario) -> Setting:
+        """Adds the bootstraps of the design's imbalance that all the setting's trials can share."""
         is_shared = self.settings.imbalance_covariance == "once"
         wanted = {plan.inference.bootstrap for plan in setting.plans if setting.first_rule.scheme.adaptive}
         bootstraps = {
@@ -185,15 +187,15 @@ class Study:
     def _arm_sets(self, stage: int) -> list[tuple[int, ...]]:
         """The positions of the arms that a stage may have, counting stages from 0."""
         experimental = range(1, len(self.spec.arms))
-        stages = self.spec.stages
-        if not stages or not stage:
+        if not stage:
             return [(0, *experimental)]
-        counts = range(1 if stages.may_lose_arms else stages.kept_after(stage), stages.kept_after(stage) + 1)
+        keep = at_interim(self.schedule.adaptation.keep, stage)
+        counts = range(1 if self.schedule.may_lose_arms else keep, keep + 1)
         return [(0, *arms) for count in counts for arms in combinations(experimental, count)]
 
     def truths(self, scenario: Scenario, setup: Setup, n: int | None = None) -> tuple[Truth, ...]:
-        """A marginal hazard ratio depends on the allocation ratio, and on the share of patients who have an event."""
-        is_cut = any(plan.looks and plan.looks.events for plan in self.plans)
+        """Each plan's true effects. A marginal hazard ratio depends on the allocation, and on the number of events."""
+        is_cut = any(plan.schedule.counts_events for plan in self.plans)
         patients = (n if is_cut else None) or self.totals[0]
         key = (scenario.name, setup.scheme.ratio, patients)
         if key not in self._truths:
@@ -205,7 +207,7 @@ class Study:
         return self._truths[key]
 
     def _fingerprint(self, scenario: Scenario, setup: Setup, sizes: tuple[int, ...], plans: list[Plan]) -> str:
-        """Of what a chunk's result depends on. Other settings and the number of replicates are no part of it."""
+        """A digest of what a chunk's result depends on. The number of replicates is no part of it."""
         shared = self.resolved()
         shared["simulation"] |= dict.fromkeys(("replicates", "n", "designs", "scenarios"))
         files = [record["sha256"] for record in self.inputs if record["role"] != "spec"]
@@ -214,7 +216,7 @@ class Study:
             scenario.model.parameters,
             setup.scheme.settings(),
             sizes,
-            [repr((plan.name, plan.stages, plan.looks)) for plan in plans],
+            [repr((plan.name, plan.schedule)) for plan in plans],
         ]
         return hashlib.sha256(json.dumps([__version__, np.__version__, shared, files, setting]).encode()).hexdigest()
 

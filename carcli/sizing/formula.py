@@ -12,11 +12,13 @@ from carcli import limits
 from carcli.arrays import Floats
 from carcli.errors import SpecError
 from carcli.inference.sequential.crossing import crossings
-from carcli.inference.sequential.group_sequential import GroupSequential
+from carcli.inference.sequential.stopping_rule import StoppingRule
+from carcli.inference.sequential.timing import Path
 from carcli.sizing.assumed import Assumed
 from carcli.sizing.calendar_time import day_of, events_per_patient
 from carcli.sizing.fixed_design import comparison_of, degrees_of_freedom, fixed_power
 from carcli.spec.plan import Plan
+from carcli.spec.schedule import schedule_of
 from carcli.spec.sections.looks import Looks
 
 _USUAL_POWER = 0.9  # at which the looks' inflation is found, if no power is aimed at
@@ -114,12 +116,10 @@ def _power_over_looks(looks: Looks, tail: float, drift: float) -> float:
 
 @lru_cache(256)
 def _limits(looks: Looks, tail: float) -> tuple[Floats, Floats]:
-    rule = GroupSequential(looks, tail)
-    so_far = [looks.shares[:number] for number in range(1, looks.count + 1)]
-    lower = [
-        max(rule.futility_bound(shares, shares == looks.shares), rule.harm_bound(shares, False)) for shares in so_far
-    ]
-    return rule.boundaries(looks.shares, True).z, np.array(lower)
+    rule = StoppingRule(schedule_of(None, looks), tail)
+    path = Path.as_planned(rule.schedule)
+    so_far = [path.first(number) for number in range(1, looks.count + 1)]
+    return rule.spending(path).z, np.array([max(rule.futility(until), rule.harm(until)) for until in so_far])
 
 
 def effect_at(assumed: Assumed, z: float, units: float) -> float:

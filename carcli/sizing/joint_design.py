@@ -48,7 +48,10 @@ def _on_common_days(designs: Designs) -> Designs:
     if len(schedules) < 2:
         return designs
     in_order = list(designs.values())
-    timers = [timer_of(schedules, number) for number in range(max(looks.count for looks in schedules))]
+    timers = [
+        timer_of([assumed.plan.schedule for assumed, _ in in_order], number)
+        for number in range(max(looks.count for looks in schedules))
+    ]
     days = [time_of(*in_order[timer], schedules[timer].shares[number]) for number, timer in enumerate(timers)]
     aligned = dict(designs)
     for position, (name, (assumed, size)) in enumerate(designs.items()):

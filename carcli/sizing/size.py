@@ -1,12 +1,12 @@
 """`carcli size` as a library call."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from carcli import limits
 from carcli.errors import InputError, KeyPath, Notices, SpecError
-from carcli.inference.trial_rule import at_level
 from carcli.results import Results, provenance
 from carcli.simulation.running import Execution
 from carcli.sizing.assumed import Assumed
@@ -76,12 +76,14 @@ class Sizing:
         shares = zip(self.graph.hypotheses, self.graph.shares, strict=True)
         share = sum(share for hypothesis, share in shares if hypothesis.analysis == plan.name)
         is_explained = bool(explaining_columns(plan, self.spec, self.scheme))
-        return checked_assumptions(at_level(plan, float(share or 1)), given, self.scheme.ratio, is_explained)
+        return checked_assumptions(
+            replace(plan, alpha=plan.alpha * float(share or 1)), given, self.scheme.ratio, is_explained
+        )
 
     @property
     def has_formula(self) -> bool:
         has_doses = any(hypothesis.comparison is not None for hypothesis in self.graph.hypotheses)
-        starts_with_alpha = self.graph.first_share(self.plans[0].name) > 0
+        starts_with_alpha = self.graph.initial_weight(self.plans[0].name) > 0
         return len(self.members) == 1 and _has_formula(self.plans[0]) and starts_with_alpha and not has_doses
 
     @property

@@ -20,6 +20,11 @@ class Hypothesis:
     analysis: str
     comparison: int | None = None  # None for all of the analysis's
 
+    @property
+    def arms(self) -> slice:
+        """The positions of its comparisons among the analysis's."""
+        return slice(None) if self.comparison is None else slice(self.comparison, self.comparison + 1)
+
 
 @dataclass(frozen=True)
 class Graph:
@@ -29,20 +34,22 @@ class Graph:
 
     @property
     def analyses(self) -> list[str]:
+        """The names of the analyses that its hypotheses belong to."""
         return list(dict.fromkeys(hypothesis.analysis for hypothesis in self.hypotheses))
 
     @property
     def is_shared(self) -> bool:
-        """Some analysis has less than all of alpha for all its arms."""
+        """Whether some analysis has less than the whole of alpha for all its arms together."""
         return len(self.hypotheses) > 1 or self.shares[0] < 1 or self.hypotheses[0].comparison is not None
 
-    def first_share(self, analysis: str) -> float:
-        """The largest that the analysis has at the start."""
+    def initial_weight(self, analysis: str) -> float:
+        """The largest part of alpha that a comparison of the analysis starts with, or 1 if it is outside the graph."""
         shares = zip(self.hypotheses, self.shares, strict=True)
         return float(max((share for hypothesis, share in shares if hypothesis.analysis == analysis), default=1))
 
 
 def graph_of_one(analysis: str) -> Graph:
+    """The graph in which one analysis has the whole of alpha."""
     return Graph((Hypothesis(analysis, analysis),), (Fraction(1),), ((Fraction(0),),))
 
 
@@ -64,7 +71,7 @@ def exact_shares(written: Iterable[float]) -> tuple[Fraction, ...]:
 
 
 def written_out(section: GraphSection | None, hierarchy: Sequence[str]) -> GraphSection:
-    """With a share for every hypothesis, in place of a short form. It is empty if there is neither."""
+    """The graph with a share for every hypothesis, in place of a short form. It is empty if the spec has none."""
     if section is None:
         passes = {name: {following: 1.0} for name, following in pairwise(hierarchy)}
         return GraphSection(shares={name: float(name == hierarchy[0]) for name in hierarchy}, passes=passes)
@@ -77,7 +84,7 @@ def written_out(section: GraphSection | None, hierarchy: Sequence[str]) -> Graph
 
 
 def split_name(name: str, analyses: Collection[str]) -> tuple[str, str | None]:
-    """The analysis, and the arm if it names one. Either may hold a slash."""
+    """Splits a hypothesis's name into its analysis and, if it names one, its arm. Either may hold a slash."""
     matching = [analysis for analysis in analyses if name.startswith(f"{analysis}/")]
     if name in analyses or not matching:
         return name, None
@@ -86,13 +93,14 @@ def split_name(name: str, analyses: Collection[str]) -> tuple[str, str | None]:
 
 
 def analyses_in_graph(spec: Spec) -> list[str]:
-    """As far as their names are right. With neither a graph nor a hierarchy, it is the first."""
+    """The analyses that the graph or the hierarchy names, and always the first. An unknown name is passed over."""
     analyses = list(spec.analyses or ["primary"])
     names = [split_name(name, analyses)[0] for name in written_out(spec.graph, spec.hierarchy).shares]
     return [analysis for analysis in analyses if analysis in (*names, analyses[0])]
 
 
 def graph_of(spec: Spec, plans: Sequence[Plan]) -> Graph:
+    """Resolves the spec's graph or hierarchy. With neither, the primary analysis has the whole of alpha."""
     section = written_out(spec.graph, spec.hierarchy)
     if not section.shares:
         return graph_of_one(plans[0].name)
@@ -122,6 +130,8 @@ def _hypothesis(name: str, spec: Spec, plans: Sequence[Plan]) -> Hypothesis:
 def renamed(
     section: GraphSection, analyses: Collection[str], of_analysis: Callable[[str], str], of_arm: Callable[[str], str]
 ) -> GraphSection:
+    """The same graph, with other names for its analyses and arms."""
+
     def new(name: str) -> str:
         analysis, arm = split_name(name, analyses)
         return of_analysis(analysis) + ("" if arm is None else f"/{of_arm(arm)}")

@@ -15,7 +15,7 @@ _OF_ONE_OUTCOME = {"final_se": None, "held_se": ()}
 
 
 def with_own_looks(plan: Plan, first: Plan, written: dict[str, Any], spec: Spec) -> Plan:
-    """`written` are the analysis's own keys of `looks`. The trial's z values and standard errors are the primary's."""
+    """The plan with the trial's looks, overridden by its own `written` keys. It inherits no z from the primary."""
     if written and not spec.looks:
         raise SpecError(plan.key("looks"), "override the trial's, and it has none. Add a section looks at the top.")
     if "stop" in written:
@@ -39,6 +39,7 @@ def with_own_looks(plan: Plan, first: Plan, written: dict[str, Any], spec: Spec)
 
 
 def checked_looks(looks: Looks, key: KeyPath) -> Looks:
+    """The looks, once their keys are known not to contradict each other."""
     try:
         looks.check()
     except KeyProblem as problem:
@@ -47,17 +48,12 @@ def checked_looks(looks: Looks, key: KeyPath) -> Looks:
 
 
 def what_is_counted(plan: Plan) -> object:
+    """Equal for two plans that have the same count at every look."""
     return plan.outcome_columns, plan.outcome.event, plan.outcome.where, plan.outcome.at, plan.subset
 
 
-def stops_with_primary(members: Sequence[Plan]) -> bool:
-    """`members` are the graph's analyses, the primary first."""
-    schedules = [plan.looks for plan in members if plan.looks]
-    is_longest = all(looks.count <= schedules[0].count for looks in schedules)
-    return not schedules or schedules[0].stop == "primary" or (schedules[0].stop is None and is_longest)
-
-
 def refuse_fractions(plans: Sequence[Plan]) -> None:
+    """Refuses looks that have only fractions, which are for `carcli size`."""
     for plan in plans:
         if plan.looks and plan.looks.fractions:
             problem = "give no counts yet. Run carcli size, and use the spec that it writes."

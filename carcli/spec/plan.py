@@ -65,6 +65,11 @@ class Plan:
         return schedule_of(self.stages, self.looks)
 
     @property
+    def is_mirrored(self) -> bool:
+        """Whether it is two one-sided tests at half of alpha each, as a two-sided sequence of analyses must be."""
+        return self.sides == 2 and self.schedule.is_sequential
+
+    @property
     def direction(self) -> int:
         """It is +1 if a larger effect is better, and otherwise -1. A longer time means a smaller hazard ratio."""
         more_is_better = self.outcome.better not in ("lower", "shorter")
@@ -113,7 +118,7 @@ class Plan:
     @property
     def count_is_information(self) -> bool:
         """Whether the planned counts are proportional to the information, or the looks use a standard error instead."""
-        if self.looks and self.looks.final_se:
+        if self.schedule.final_se:
             return True
         return self.measure.count_is_information and not self.estimator.uses_visits
 
@@ -121,12 +126,6 @@ class Plan:
     def is_chosen_by_another(self) -> bool:
         """Whether another analysis selects the arms. This one may then lack interim outcomes, or a dropped arm's."""
         return bool(self.stages and self.stages.select_on not in (None, self.name))
-
-    @property
-    def has_harm_rule(self) -> bool:
-        """Whether an interim analysis can stop an arm for harm."""
-        interims = self.stages or self.looks
-        return bool(interims and interims.harm)
 
     def turned_margin(self) -> Inference:
         """Returns `inference` with its margin converted from the spec's scale to the estimate's, or back.

@@ -204,13 +204,13 @@ def _with_tuning(model: WorkingModel) -> WorkingModel:
 
 def _needs_direction(plan: Plan, is_in_graph: bool) -> bool:
     """Whether more than the words rests on which way is better: the test, a gate, or what counts as a failure."""
-    return bool(plan.sides == 1 or plan.looks or is_in_graph or plan.missing.outcome == "failure")
+    return bool(plan.sides == 1 or plan.is_mirrored or is_in_graph or plan.missing.outcome == "failure")
 
 
 def _with_direction(plan: Plan, is_unclear: bool, is_needed: bool) -> Plan:
     """A one-sided test must have a direction. A doubtful one is kept where it is needed, and otherwise left out."""
     better = plan.outcome.better
-    if plan.sides == 1 or plan.looks or plan.outcome.levels:
+    if plan.sides == 1 or plan.is_mirrored or plan.outcome.levels:
         better = better or "higher"
     elif is_unclear and not is_needed:
         better = None

@@ -1,5 +1,6 @@
 """The sequence of analyses that tests a hypothesis. `stages` and `looks` are two spellings of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Literal
@@ -38,6 +39,7 @@ class Schedule:
     noun: Literal["analysis", "stage", "look"] = "analysis"  # what the manual and the tables call one of them
     planned_information: tuple[float, ...] = (1.0,)  # the information fraction at each
     planned_counts: tuple[int, ...] = ()  # the patients or events so far, if the plan gives them
+    counts_events: bool = False
     times: tuple[float, ...] = ()  # or the calendar times
     final_se: float | None = None  # if it is given, the information fraction is (final_se / se)²
     combination: Literal["cumulative", "inverse_normal", "fisher"] = "cumulative"
@@ -91,6 +93,13 @@ class Schedule:
         return len(self.held) >= self.count or any(look.information_fraction >= 1 for look in self.held)
 
 
+def stops_with_primary(schedules: Sequence[Schedule]) -> bool:
+    """Whether the trial ends once its primary hypothesis is decided. The primary's schedule comes first."""
+    primary = schedules[0]
+    is_longest = all(schedule.count <= primary.count for schedule in schedules)
+    return primary.stop == "primary" or (primary.stop is None and is_longest)
+
+
 def schedule_of(stages: Stages | None, looks: Looks | None) -> Schedule:
     """The schedule that either section spells, or a fixed trial's if there is neither."""
     if stages:
@@ -124,6 +133,7 @@ def _of_looks(looks: Looks) -> Schedule:
         noun="look",
         planned_information=equal_steps if looks.times else looks.shares,
         planned_counts=looks.planned,
+        counts_events=bool(looks.events),
         times=looks.times,
         final_se=looks.final_se,
         efficacy=looks.efficacy,

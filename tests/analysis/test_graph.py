@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal, norm
 from statsmodels.stats.multitest import multipletests
 
 import carcli
-from carcli.inference.multiplicity.alpha_passing import adjusted_p_values, shares_reached
+from carcli.inference.multiplicity.alpha_passing import adjusted_p_values, weights_reached
 from carcli.spec.graph import Graph, Hypothesis, exact_shares
 
 PLAIN = {"arms": ["placebo", "drug"], "design": "cr", "outcome": {"type": "continuous", "better": "higher"}}
@@ -50,7 +50,7 @@ def test_a_graph_is_the_closed_test_of_its_weights(seed, count):
     graph = Graph(hypotheses, exact_shares(shares), tuple(map(exact_shares, passes)))
     expected = closed_test_p(shares, passes, p)
     assert np.concatenate(adjusted_p_values(graph, list(p[:, None]), p)) == pytest.approx(expected)
-    (reached,) = shares_reached(graph, 1, lambda j, share: p[j] <= share)
+    (reached,) = weights_reached(graph, 1, [lambda j, share: p[j] <= share])
     assert list(p <= reached) == list(expected <= 1)
 
 

@@ -2,10 +2,10 @@
 
 import pandas as pd
 import pytest
+from closed_tests import closed_test
 from helpers import QUICK, SURVIVAL, codes, row, seamless, spec
 
 import carcli
-from carcli.inference.sequential import combination
 from carcli.spec.sections.stages import Stages
 
 DATA = seamless()
@@ -23,7 +23,9 @@ def test_the_interim_says_what_stage_two_needs(rules):
     assert interim.effects.equals(final.effects.query("stage == 1"))
     assert interim.combined.query("selected").arm.unique().tolist() == ["high"]
     chosen = row(interim.combined, arm="high")
-    assert combination.combine([chosen.p_stage1, chosen.p_stage2_needed], Stages(**rules)) == pytest.approx(0.025)
+    assert closed_test(Stages(**rules), 0.025).combination.p(
+        [chosen.p_stage1, chosen.p_stage2_needed]
+    ) == pytest.approx(0.025)
     assert interim.conclusions[0].startswith("Continue with high and placebo")
 
 

@@ -82,7 +82,7 @@ def test_the_simultaneous_bound_solves_its_equation(sign, stages):
 
 
 def test_each_stages_figures_and_when_an_arm_was_rejected():
-    low, high = arms_of(analysed(in_stages([1.5, 3.0], [2.5, np.nan]), stages=EARLY))
+    low, high = arms_of(analysed(in_stages([1.5, 3.0], [2.5, np.nan]), stages=EARLY | {"sizes": [100, 100]}))
     last = optimize.brentq(lambda z: inside([1, 2], [norm.isf(0.01), z]) - 0.975, 1, 3)
     assert (low.stage_rejected, high.stage_rejected) == (2, 1)
     assert low.z_by_stage == pytest.approx((1.5, 4 / np.sqrt(2)))
@@ -161,7 +161,7 @@ def test_a_look_that_goes_on_has_its_boundary_its_futility_level_and_its_conditi
     results = analysed(with_z(y=1.5), looks=LOOKS | {"futility": [0.9, 0.3]})
     verdict, found = results.verdicts["primary"], row(results.sequential)
     last = results.boundaries.z_efficacy.iloc[-1]
-    assert [verdict.look.boundary, verdict.look.futility_p, *verdict.p_overall] == pytest.approx(
+    assert [verdict.look.boundary, verdict.look.futility_p, verdict.p_overall[-1]] == pytest.approx(
         [SECOND, 0.3, norm.sf(1.5)]
     )
     assert found.conditional_power == pytest.approx(norm.sf(last * np.sqrt(2) - 2 * 1.5))

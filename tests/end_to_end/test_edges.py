@@ -106,10 +106,10 @@ def test_a_few_early_outcomes_do_not_finish_a_stage(is_shuffled):
 
 
 def test_ordinary_dropout_is_rarely_taken_for_outcomes_to_come():
-    from carcli.analysis.deciding.completeness import _awaited
+    from carcli.analysis.deciding.completeness import _pipeline_patients
 
     random = np.random.default_rng(1)
-    assert np.mean([_awaited([random.random(100) < 0.3]) > 10 for _ in range(3000)]) < 0.003
+    assert np.mean([_pipeline_patients([random.random(100) < 0.3]) > 10 for _ in range(3000)]) < 0.003
 
 
 def test_outcomes_to_come_in_a_single_stage():

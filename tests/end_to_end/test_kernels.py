@@ -77,7 +77,7 @@ def test_every_kernel_equals_its_definition(monkeypatch, seed, n):
     with monkeypatch.context() as patched:
         patched.setattr(seam, "kernel", both)
         patched.setattr(seam, "uses_kernels", lambda module: module != "allocation")
-        patched.setattr("carcli.simulation.trials.through_stages._MOST_IN_BATCH", 6)
+        patched.setattr("carcli.simulation.trials.batch._MOST_IN_BATCH", 6)
         patched.setattr("carcli.simulation.study._SHARED_REPLICATES", 0)
         patched.setattr("carcli.simulation.patients.truth._PARTS", 2)
         simulation, quick = MODEL | {"n": n, "seed": seed, "replicates": 6}, {"bootstrap": {"replicates": 20}}

@@ -9,8 +9,8 @@ from helpers import codes, row
 import carcli
 from carcli.errors import Notices
 from carcli.simulation.study import Study
+from carcli.simulation.trials.batch import run_batch
 from carcli.simulation.trials.one_trial import simulated_trial
-from carcli.simulation.trials.through_stages import run_batch
 from carcli.spec.loading import load_spec
 
 SPEC = {
@@ -111,5 +111,5 @@ def test_a_simulated_look_knows_only_the_events_that_have_happened():
     assert (data.stopped.notna() == data.y3.isna())[is_due].all()
     simulated = next(run_batch(Study(*load_spec(spec), Notices()).all_settings()[0], 0)).stages[0]
     assert row(carcli.analyze(spec, data).effects).estimate == pytest.approx(
-        simulated.evidence["robust"].estimate[0, 0]
+        simulated.statistics["robust"].estimate[0, 0]
     )

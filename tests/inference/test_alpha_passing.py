@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import carcli
-from carcli.inference.multiplicity.alpha_passing import adjusted_p_values, shares_reached
+from carcli.inference.multiplicity.alpha_passing import adjusted_p_values, weights_reached
 from carcli.simulation.check_spec import check_spec
 from carcli.spec.graph import Graph, Hypothesis, exact_shares
 from carcli.spec.loading import load_spec
@@ -86,7 +86,7 @@ def test_tiny_edges_give_the_closed_test_in_exact_fractions(graph, seed):
     p = 10 ** np.random.default_rng(seed).uniform(-3, 0.5, (20, 4)) ** 3  # as shares of alpha
     adjusted = np.concatenate(adjusted_p_values(graph, list(p[0, :, None]), p[0]))
     np.testing.assert_allclose(adjusted, closed_test(graph, p[0]), rtol=1e-14)
-    reached = shares_reached(graph, len(p), lambda j, shares: p[:, j] <= shares)
+    reached = weights_reached(graph, len(p), [lambda j, shares: p[:, j] <= shares])
     assert list(p[0] <= reached[0]) == list(adjusted <= 1)
     assert reached.max() <= 1
     for of_trial, shares in zip(p, reached, strict=True):
@@ -180,7 +180,7 @@ def test_many_trials_of_many_hypotheses_are_holms_procedure():
     passes = tuple(exact_shares(row) for row in (1 - np.eye(count)) / (count - 1))
     graph = Graph(tuple(Hypothesis(str(j), str(j)) for j in range(count)), exact_shares([1 / count] * count), passes)
     p = np.random.default_rng(1).random((200, count)) ** 6
-    reached = shares_reached(graph, len(p), lambda j, shares: p[:, j] <= 0.05 * shares)
+    reached = weights_reached(graph, len(p), [lambda j, shares: p[:, j] <= 0.05 * shares])
     ranks = p.argsort(axis=1).argsort(axis=1)
     steps_passed = np.cumprod(np.sort(p) <= 0.05 / np.arange(count, 0, -1), axis=1).sum(axis=1, keepdims=True)
     np.testing.assert_array_equal(p <= 0.05 * reached, ranks < steps_passed)

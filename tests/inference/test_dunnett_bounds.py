@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from carcli.inference.multiplicity.dunnett import critical_value, max_tail, rough_tail
-from carcli.inference.multiplicity.p_values import DunnettPValues, settled
+from carcli.inference.multiplicity.p_values import DunnettPValues, decided_by_bounds
 
 FACTOR = np.linspace(-12, 12, 4001)[:, None]
 
@@ -93,6 +93,6 @@ def test_only_what_a_verdict_hangs_on_is_integrated():
     loadings = np.full(4, 0.7)
     level = tail(2.2, loadings, 1)
     bounded = p_values([1.0, 2.1, 2.1999, 2.2001, 4.0], [matrix(loadings)] * 5, 1)
-    assert settled([bounded], lambda p: p[0] <= level).ravel().tolist() == [False, False, False, True, True]
+    assert decided_by_bounds([bounded], lambda p: p[0] <= level).ravel().tolist() == [False, False, False, True, True]
     assert (bounded.low == bounded.high).ravel().tolist() == [False, False, True, True, False]
     assert bounded.high[[0, 4], 0] == pytest.approx(4 * norm.sf([1, 4]))  # Bonferroni's was enough

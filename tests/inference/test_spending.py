@@ -6,7 +6,7 @@ from by_hand import inside
 from scipy.stats import norm
 
 from carcli.inference.sequential.crossing import conditional_power, crossings
-from carcli.inference.sequential.spending import boundaries, design_drift, futility_bounds, repeated_p
+from carcli.inference.sequential.spending import Boundaries, boundaries, design_drift, futility_bounds, repeated_p
 from carcli.spec.sections.stopping import BetaSpending, HwangShihDeCani, Spent
 
 T = np.array([0.3, 0.7, 1.0])
@@ -55,7 +55,9 @@ def test_the_chances_of_reaching_and_crossing_between_two_boundaries(information
 def test_conditional_power_is_that_of_the_increments():
     later, bounds = np.array([0.7, 1.2]), np.array([2.6, 2.0])
     to_gain = (bounds * np.sqrt(later) - 1.1 * np.sqrt(0.3)) / np.sqrt(later - 0.3)
-    assert conditional_power(1.1, 0.3, 1.7, later, bounds) == pytest.approx(1 - inside(later - 0.3, to_gain, drift=1.7))
+    assert conditional_power(1.1, 0.3, 1.7 * np.sqrt([0.4, 0.5]), later, bounds) == pytest.approx(
+        1 - inside(later - 0.3, to_gain, drift=1.7)
+    )
 
 
 @pytest.mark.parametrize("name", ["obrien_fleming", "gamma"])
@@ -64,7 +66,7 @@ def test_futility_bounds_spend_beta_and_meet_the_last_boundary(name):
     futility = BetaSpending(spending=spending, beta=0.15)
     upper = boundaries("pocock", 0.025, tuple(T)).z
     drift = design_drift(futility, "pocock", 0.025, tuple(T))
-    lower = futility_bounds(futility, drift, tuple(T), tuple(upper))
+    lower = futility_bounds(futility, drift, tuple(T), tuple(upper), tuple(T))
     stops = [inside(T[: k + 1], [*upper[:k], lower[k]], [*lower[:k], -np.inf], drift) for k in range(3)]
     assert np.cumsum(stops) == pytest.approx(spent(0.15), abs=2e-5)
     assert lower[-1] == pytest.approx(upper[-1], abs=1e-5)
@@ -72,12 +74,12 @@ def test_futility_bounds_spend_beta_and_meet_the_last_boundary(name):
 
 def test_a_futility_bound_stops_at_the_efficacy_boundary_and_passes_over_a_look_that_adds_nothing():
     futility = BetaSpending(spending="pocock", beta=0.2)
-    assert futility_bounds(futility, 9.0, (0.5, 0.4), (2.0, np.inf)) == pytest.approx([2, -np.inf])
+    assert futility_bounds(futility, 9.0, (0.5, 0.4), (2.0, np.inf), (0.5, 0.4)) == pytest.approx([2, -np.inf])
 
 
 def test_a_repeated_p_value_is_the_worst_path_at_its_best_look():
     def bonferroni(alpha):
-        return norm.isf([alpha / 4, 3 * alpha / 4])
+        return Boundaries(None, norm.isf([alpha / 4, 3 * alpha / 4]))
 
     z = np.array([[3.0, 1.0, 2.6], [0.0, 2.1, np.nan]])
     assert repeated_p(z, bonferroni) == pytest.approx((norm.sf(2.1) * 4 / 3, 1))

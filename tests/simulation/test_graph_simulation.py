@@ -9,8 +9,8 @@ import carcli
 from carcli.errors import Notices
 from carcli.simulation.study import Study
 from carcli.simulation.tallying.metrics import claims_in
+from carcli.simulation.trials.batch import run_batch
 from carcli.simulation.trials.one_trial import simulated_trial
-from carcli.simulation.trials.through_stages import run_batch
 from carcli.spec.loading import load_spec, read_spec
 
 TWO = {
@@ -65,7 +65,7 @@ def test_the_oncology_template_is_analysed_as_it_is_simulated(replicate):
             assert results is None or results.conclusions[0].startswith("Continue")
             data = simulated_trial(*load_spec(content), "both", replicate, look)
             results = carcli.analyze(content, data, previous=results)
-            z = stage.evidence["corrected"].z[replicate - 1, 0]
+            z = stage.statistics["corrected"].z[replicate - 1, 0]
             assert row(results.sequential, "corrected", analysis="OS").z == pytest.approx(z, rel=1e-6)
     assert not results.conclusions[0].startswith("Continue")
     for name, rejected in simulated.items():

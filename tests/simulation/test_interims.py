@@ -6,8 +6,8 @@ from helpers import SURVIVAL, codes, metric, row
 import carcli
 from carcli.errors import Notices
 from carcli.simulation.study import Study
+from carcli.simulation.trials.batch import run_batch
 from carcli.simulation.trials.one_trial import simulated_trial
-from carcli.simulation.trials.through_stages import run_batch
 from carcli.spec.loading import load_spec
 
 EXACT = {"imbalance_covariance": "each_replicate"}
@@ -44,7 +44,7 @@ def test_a_simulated_look_is_that_of_analyze(keys, unit, entry):
     data, look = simulated_trial(*load_spec(own), replicate=3), first_batch(own).stages[1]
     results = carcli.analyze(own, data)
     assert len(data) == look.patients[2] < 900 and row(results.sequential)["count"] == 200
-    for variance, simulated in look.evidence.items():
+    for variance, simulated in look.statistics.items():
         assert row(results.sequential, variance).z == pytest.approx(simulated.z[2, 0])
 
 
@@ -64,7 +64,7 @@ def test_a_resized_stage_is_that_of_analyze():
             == second.patients[replicate]
         )
         effects = carcli.analyze(own, data).effects.query("stage == 2 and variance == 'corrected'")
-        simulated = second.evidence["corrected"]
+        simulated = second.statistics["corrected"]
         assert effects.z.tolist() == pytest.approx(simulated.z[replicate, simulated.present[replicate]].tolist())
 
 

@@ -13,7 +13,7 @@ import carcli
 from carcli.errors import Notices
 from carcli.simulation import running
 from carcli.simulation.study import Study
-from carcli.simulation.trials.through_stages import run_batch
+from carcli.simulation.trials.batch import run_batch
 from carcli.spec.loading import load_spec, read_spec
 from carcli.templates import TEMPLATES
 
@@ -45,7 +45,7 @@ def test_analyze_gives_a_written_replicates_numbers(cli, write, name):
         for trials in batch:
             for stage, found in effects[effects.analysis == trials.plan.name].groupby("stage"):
                 held = len(own.get("looks", {}).get("held", ()))
-                for variance, simulated in trials.stages[stage - 1 + held].evidence.items():
+                for variance, simulated in trials.stages[stage - 1 + held].statistics.items():
                     present, real = simulated.present[replicate - 1], found[found.variance == variance]
                     np.testing.assert_allclose(real.estimate, simulated.estimate[replicate - 1, present], rtol=1e-7)
                     is_jackknife = trials.plan.estimator.imputes and variance != "corrected"  # linearized in a batch

@@ -1,1 +1,1 @@
-"""From the evidence to a verdict."""
+"""From the statistics of one real trial to its verdicts."""

@@ -1,59 +1,53 @@
-"""The simultaneous confidence bounds of a trial with stages."""
+"""The simultaneous confidence bounds of a trial with cohorts (Posch, Koenig, Branson and others).
+
+A null value is excluded if the test rejects it with each stage's p-value adjusted for all its arms, which holds
+whatever the other arms' effects are.
+"""
 
 import numpy as np
 
-from carcli.analysis.stage_result import StageResult, evidence_in
-from carcli.arrays import Floats
-from carcli.inference.evidence import Evidence
-from carcli.inference.rules import closed_test_of
+from carcli.analysis.stage_result import StageResult, statistics_in
+from carcli.arrays import Floats, Ints
+from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.spec.sections.analysis import Variance
 
-_BISECTIONS = 50
-_CLOSE = 1e-4  # in z. A line is drawn between ends this close
-# With this many arms Dunnett's integral is slow, and only good to 1e-5. Cheap limits on it bisect this far.
-_MANY_ARMS = 5
-_CLOSE_WITH_MANY = 0.025
+_CLOSE = 1e-8  # in z
+_MANY_ARMS = 5  # with so many, Dunnett's integral is slow, and only good to 1e-5
+_CLOSE_WITH_MANY = 1e-3
 _FARTHEST = 20.0  # a bound on a log ratio that reaches this is infinite
 
 
 def simultaneous_bounds(results: list[StageResult], variance: Variance) -> Floats:
-    """(1, K): the null value nearest to benefit that is excluded, as a root. NaN if none is."""
+    """(K,): the excluded null value that is nearest to benefit, or NaN if none is excluded."""
+    from scipy.optimize.elementwise import find_root
+
     plan = results[0].plan
-    direction = results[0].plan.direction
-    rule = closed_test_of(results[0].plan)
+    test = ClosedTest.of(plan).in_one_step()
+    arms = len(plan.pairs)
 
     def by_stage(z: float) -> Floats:
-        """(stages, 1, K): the null value at which each stage has this z, turned so that more is better."""
-        limits = np.full((len(results), 1, len(plan.pairs)), np.nan)
+        """(stages, K): the null value at which each stage has this z, turned so that more is better."""
+        limits = np.full((len(results), arms), np.nan)
         for row, result in zip(limits, results, strict=True):
             effects = result.contrasts.under[variance].effects
             assert effects is not None
-            row[:, result.comparisons] = direction * effects.null_at(direction * z)
+            row[result.comparisons] = plan.direction * effects.null_at(plan.direction * z)[0]
         return np.clip(limits, -_FARTHEST, _FARTHEST) if plan.measure.is_ratio else limits
 
-    excluded = direction * np.fmin.reduce(by_stage(8))
-    included = direction * np.fmax.reduce(by_stage(-3))
-    at_start = evidence_in(results, variance, excluded)
-    is_known = np.all([~stage.present | ~np.isnan(stage.z) for stage in at_start], axis=0)
-    is_unbounded = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST) & at_start[-1].present
-    exists = is_known & (rule.excludes(at_start) | is_unbounded)
+    def clearance(tried: Floats, positions: Ints) -> Floats:
+        """How far outside the confidence region these turned null values lie, on the scale of z."""
+        nulls = np.full(arms, np.nan)
+        nulls[positions] = plan.direction * tried
+        return np.clip(test.clearance(statistics_in(results, variance, nulls))[0, positions], -40, 40)
 
-    def at(nulls: Floats) -> list[Evidence]:
-        return evidence_in(results, variance, np.where(exists, nulls, np.nan))
-
-    close = _CLOSE if len(plan.pairs) < _MANY_ARMS else _CLOSE_WITH_MANY
-    for _ in range(_BISECTIONS):
-        if not any(
-            (np.abs(one.z - other.z) > close).any() for one, other in zip(at(excluded), at(included), strict=True)
-        ):
-            break
-        middle = (excluded + included) / 2
-        is_excluded = rule.excludes(at(middle))
-        excluded = np.where(is_excluded, middle, excluded)
-        included = np.where(is_excluded, included, middle)
-    with np.errstate(all="ignore"):
-        outside = rule.clearance(at(excluded))
-        share = np.clip(np.nan_to_num(outside / (outside - rule.clearance(at(included)))), 0, 1)
-    bound = excluded + share * (included - excluded)
-    is_infinite = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST) & (outside < 0)
-    return np.where(exists, np.where(is_infinite, np.sign(excluded) * np.inf, bound), np.nan)
+    excluded, included = np.fmin.reduce(by_stage(8)), np.fmax.reduce(by_stage(-3))
+    at_start = statistics_in(results, variance, plan.direction * excluded)
+    (is_known,) = np.all([~stage.present | ~np.isnan(stage.z) for stage in at_start], axis=0)
+    is_unbounded = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST) & at_start[-1].present[0]
+    bounds = np.where(is_known & is_unbounded, np.sign(excluded) * np.inf, np.nan)
+    sought = np.flatnonzero(is_known & test.rejected(at_start)[0])
+    close = {"fatol": _CLOSE if arms < _MANY_ARMS else _CLOSE_WITH_MANY}
+    if len(sought):
+        root = find_root(clearance, (excluded[sought], included[sought]), args=(sought,), tolerances=close)
+        bounds[sought] = np.where(root.success, root.x, included[sought])  # the whole range may be excluded
+    return plan.direction * bounds

@@ -8,7 +8,7 @@ from scipy.special import chdtri, xlogy
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools, Numbers
 from carcli.data.sample import Sample
-from carcli.inference.sequential.look_timing import ENOUGH
+from carcli.inference.sequential.timing import ENOUGH
 from carcli.spec.plan import Plan
 
 _FEWEST_OUTCOMES = 0.5  # as a share of the patients; any fewer are not ordinary dropout
@@ -18,18 +18,17 @@ _BY_CHANCE = 1e-5  # for any one place at which that share seems to rise
 
 def shortfall(trial: Trial, plan: Plan, samples: Sequence[Sample], planned: int | None) -> str | None:
     """How the last of these stages falls short of its plan, if it does. That is also added to the warnings."""
-    if (
-        trial.stage_complete or plan.only_describes or (plan.looks and plan.missing.outcome != "failure")
-    ):  # a look counts its outcomes
+    counts_its_outcomes = plan.schedule.is_monitored and plan.missing.outcome != "failure"
+    if trial.stage_complete or plan.only_describes or counts_its_outcomes:
         return None
     sample = samples[-1]
     number = len(samples)
     randomized = sample.lost.size
     lost = int(sample.lost.sum())
-    awaited = _awaited([(stage.lost[stage.lost | stage.observed]) for stage in samples])
+    awaited = _pipeline_patients([(stage.lost[stage.lost | stage.observed]) for stage in samples])
     awaited *= randomized / sample.eligible.sum()
     remedy = "If it has ended for a reason unrelated to the results, run analyze with --stage-complete."
-    if not plan.stages:
+    if not plan.schedule.has_cohorts:
         if randomized - awaited < ENOUGH * randomized:
             message = (
                 f"the latest patients lack {plan.column} far more often than the rest. If their outcomes are still to "
@@ -49,11 +48,12 @@ def shortfall(trial: Trial, plan: Plan, samples: Sequence[Sample], planned: int 
     return problem
 
 
-def _awaited(lacks_by_stage: Sequence[Bools]) -> float:
+def _pipeline_patients(lacks_by_stage: Sequence[Bools]) -> float:
     """How many of the last stage's patients, in order of enrollment, seem to have an outcome still to come.
 
-    They are the latest ones if none of those has an outcome. A few early outcomes must not hide them, so they are also
-    the excess over ordinary dropout after the likeliest point at which the share without an outcome rose.
+    If the latest patients all lack an outcome, those are the pipeline patients. A few early outcomes must not hide
+    them, so a change point is also sought, after which outcomes are lacking far more often than before. The patients
+    after it who lack one, less those whom ordinary dropout explains, are then counted too.
     """
     lacks = np.concatenate(lacks_by_stage)
     in_last_stage = len(lacks_by_stage[-1])
@@ -72,5 +72,4 @@ def _awaited(lacks_by_stage: Sequence[Bools]) -> float:
 
 
 def _log_likelihood(lacking: Numbers, patients: Numbers) -> Numbers:
-    share = lacking / patients
-    return xlogy(lacking, share) + xlogy(patients * (1 - share), 1 - share)
+    return xlogy(lacking, lacking / patients) + xlogy(patients - lacking, 1 - lacking / patients)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from carcli.analysis.stage_result import StageResult, by_comparison, evidence_in
-from carcli.inference.evidence import pooled_estimate
+from carcli.analysis.stage_result import StageResult, by_comparison, statistics_in
+from carcli.inference.sequential.stage_statistics import pooled_estimate
 from carcli.spec.sections.analysis import Variance
 from carcli.verdicts import Harm
 
@@ -17,7 +17,7 @@ def harms(results: list[StageResult], variance: Variance) -> list[Harm | None]:
         return by_comparison_number
     quantile = -ndtri(plan.tail)
     if len(results) > 1:
-        (estimates,), (errors,) = pooled_estimate(evidence_in(results, variance))
+        (estimates,), (errors,) = pooled_estimate(statistics_in(results, variance))
         for k in np.flatnonzero(plan.direction * estimates < -quantile * errors):
             half = quantile * errors[k]
             by_comparison_number[k] = Harm(None, estimates[k], estimates[k] - half, estimates[k] + half)

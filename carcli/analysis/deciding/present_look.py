@@ -6,61 +6,84 @@ import numpy as np
 
 from carcli.analysis.trial import Trial
 from carcli.errors import SpecError
-from carcli.inference.sequential.look_timing import ENOUGH, Look, Reached, next_looks
+from carcli.inference.sequential.timing import ENOUGH, Accrued, Timing, next_timings
 from carcli.spec.plan import Plan
 
 
-def present_looks(trial: Trial, counts: Mapping[str, int], errors: Mapping[str, float]) -> dict[str, Look]:
-    """From each analysis's count and standard error. One that is outside the graph is taken alone."""
-    members = trial.rule.members
-    _check_new_data(members, counts)
-    looks: dict[str, Look] = {}
-    for group in (members, *((plan,) for plan in trial.plans if plan.looks and plan.name not in trial.graph.analyses)):
-        reached = [
-            Reached(np.array([counts[plan.name]], float), np.array([errors.get(plan.name, np.nan)])) for plan in group
+def present_timings(
+    trial: Trial, counts: Mapping[str, int], errors: Mapping[str, float], awaiting_horizon: Sequence[str] = ()
+) -> dict[str, Timing]:
+    """Where each plan with looks stands, from its count and its standard error."""
+    timings: dict[str, Timing] = {}
+    for test in [test for test in trial.tests if test.leader.schedule.is_monitored]:
+        accrued = [
+            Accrued(
+                np.array([counts.get(plan.name, 0)], float),
+                np.array([errors.get(plan.name, np.nan)]),
+                awaits_horizon=plan.name in awaiting_horizon,
+            )
+            for plan in test.members
         ]
-        now = next_looks(group, list(map(_held, group)), reached, trial.look_number, trial.is_final)
-        looks |= {plan.name: look for plan, look in zip(group, now, strict=True)}
-    return looks
+        if test is trial.tests[0]:
+            _check_new_data(test.members, counts)
+        held = [_held(trial, plan) for plan in test.members]
+        now = next_timings(test.schedules, held, accrued, trial.look_number, trial.is_final)
+        timings |= {plan.name: timing for plan, timing in zip(test.members, now, strict=True)}
+    return timings
 
 
-def _held(plan: Plan) -> Look:
-    assert plan.looks
-    return Look(np.array([plan.looks.held_information], float), np.array([plan.looks.has_ended]))
+def _held(trial: Trial, plan: Plan) -> Timing:
+    """The plan's earlier looks, among the trial's.
+
+    Unless a record says which they were, a plan that has ended took the first ones, and any other waited for the last.
+    """
+    held = plan.schedule.held
+    earlier = max(trial.look_number - 1, len(held))
+    numbers = trial.held_at.get(plan.name, [])
+    if len(numbers) != len(held) or numbers != sorted(set(numbers) & set(range(1, earlier + 1))):
+        first = 1 if plan.schedule.has_ended else earlier - len(held) + 1
+        numbers = list(range(first, first + len(held)))
+    information = np.full((1, earlier), np.nan)
+    information[0, [number - 1 for number in numbers]] = [look.information_fraction for look in held]
+    return Timing(information, information, np.array([plan.schedule.has_ended]))
 
 
 def _check_new_data(members: Sequence[Plan], counts: Mapping[str, int]) -> None:
-    """With `final_se` a count may stand still while the information grows."""
-    schedules = [(plan, plan.looks, counts[plan.name]) for plan in members if plan.looks and not plan.looks.has_ended]
-    has_none = all(count <= max(looks.held, default=0) and not looks.final_se for _, looks, count in schedules)
-    for plan, looks, count in schedules:
-        if has_none or count < max(looks.held, default=0):
-            problem = f"the data have {count:,} {unit_of(plan)}, which is no more than the look before them."
+    """Refuses data that are no later than the look before. With `final_se`, a count may stand still."""
+    running = [plan for plan in members if not plan.schedule.has_ended]
+    before = {plan.name: max((look.count or 0 for look in plan.schedule.held), default=0) for plan in running}
+    has_none = all(counts.get(plan.name, 0) <= before[plan.name] and not plan.schedule.final_se for plan in running)
+    for plan in running:
+        if has_none or counts.get(plan.name, 0) < before[plan.name]:
+            problem = (
+                f"the data have {counts.get(plan.name, 0):,} {_unit(plan)}, which is no more than the look before them."
+            )
             raise SpecError(
                 plan.key("looks", "held"), f"{problem} List only the looks before this one, or give later data."
             )
 
 
-def unit_of(plan: Plan) -> str:
+def _unit(plan: Plan) -> str:
     return "events" if plan.outcome_type.is_censored else "patients"
 
 
-def warn_of_timing(trial: Trial, plan: Plan, look: Look, count: int) -> None:
-    looks = plan.looks
-    if looks is None or not look.is_due.item() or plan.name not in trial.graph.analyses:
+def warn_of_timing(trial: Trial, plan: Plan, timing: Timing, count: int) -> None:
+    """Warns if a hypothesis's look is far from where the plan put it, or has gained no information."""
+    if not timing.is_due.item() or plan.name not in trial.graph.analyses:
         return
-    *earlier, now = look.taken(0)
+    looks = plan.schedule
+    *earlier, now = timing.path().information
     number = len(earlier) + 1
     reached = f"{now:.0%} of the planned information"
     if not looks.final_se:
-        reached = f"{count:,} of the {looks.planned[-1]:,} planned {looks.unit}"
+        reached = f"{count:,} of the {looks.planned_counts[-1]:,} planned {_unit(plan)}"
     messages = []
-    if look.is_last.item() and (now < ENOUGH or (trial.is_final and number < looks.count)):
+    if timing.is_last.item() and (now < ENOUGH or (trial.is_final and number < looks.count)):
         messages.append(
             f"this is the last look, with {reached}. It spends all the alpha that is left, which is valid only if the "
             "trial has ended for a reason unrelated to the results, another endpoint's included."
         )
-    elif number < looks.count and not looks.times and now > (looks.shares[number - 1] + looks.shares[number]) / 2:
+    elif number < looks.count and not looks.times and now > np.mean(looks.planned_information[number - 1 : number + 1]):
         messages.append(
             f"these data are taken as look {number}, but with {reached} they are nearer to a later one. If an earlier "
             "look was held, the boundary is wrong until it is added to looks.held, or read with --previous."
@@ -72,20 +95,12 @@ def warn_of_timing(trial: Trial, plan: Plan, look: Look, count: int) -> None:
 
 
 def plans_with_outcomes(trial: Trial) -> list[Plan]:
-    """At an interim look, a later endpoint may have none yet."""
+    """The plans that have anything to analyse. At an interim look, a later endpoint may have no outcome yet."""
 
-    def is_empty(plan: Plan) -> bool:
+    def is_awaited(plan: Plan) -> bool:
         table = trial.stages[0].tables[plan.name]
-        return plan.column in table and bool(table.is_blank(plan.column).all())
+        return plan.schedule.is_monitored and plan.column in table and bool(table.is_blank(plan.column).all())
 
-    members = trial.rule.members
-    is_interim = (
-        not trial.is_final and any(plan.looks and trial.look_number < plan.looks.count for plan in members)
-        if trial.spec.looks
-        else False
-    )
-    return [
-        plan
-        for plan in trial.plans
-        if not (is_interim and plan.looks and plan is not trial.plans[0] and is_empty(plan))
-    ]
+    is_interim = not trial.is_final and any(trial.look_number < schedule.count for schedule in trial.tests[0].schedules)
+    primary, *others = trial.plans
+    return [primary, *(plan for plan in others if not (is_interim and is_awaited(plan)))]

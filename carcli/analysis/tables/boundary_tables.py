@@ -1,87 +1,64 @@
-"""The boundaries of a trial's looks, or of its stages if they can stop it."""
+"""The table of a hypothesis's boundaries, read from its stopping rule."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import asdict
 
-import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from carcli.analysis.stage_result import Row
-from carcli.inference.sequential.combination import information_of
-from carcli.inference.sequential.group_sequential import GroupSequential
-from carcli.inference.sequential.spending import boundaries
+from carcli.inference.sequential.closed_test import ClosedTest
+from carcli.inference.sequential.stopping_rule import StoppingRule
+from carcli.inference.sequential.timing import Path, Timing
 from carcli.spec.graph import Graph
 from carcli.spec.plan import Plan
-from carcli.spec.sections.looks import Looks
-from carcli.spec.sections.stages import Stages
-from carcli.verdicts import Verdict
+from carcli.verdicts import Boundary
 
 
-def planned_boundary_rows(plan: Plan, graph: Graph, now: tuple[float, ...] = (), count: int = 0) -> list[Row]:
-    """Before any estimate, at the share of alpha that the analysis starts with, or all of it if it has none."""
-    interims = plan.stages or plan.looks
-    if interims is None:
-        return []
-    taken = (*plan.looks.held_information, *now) if plan.looks else ()
-    return list(
-        boundary_rows(plan.name, interims, plan.tail, plan.sides, graph.first_share(plan.name) or 1, taken, count)
-    )
+def boundaries_of(rule: StoppingRule, timing: Timing | None = None, count: int | None = None) -> tuple[Boundary, ...]:
+    """The boundaries at the analyses so far, and then at those of the plan that lie ahead.
+
+    `timing` includes the present look, which has this `count`. Without it, only the looks that were held are behind.
+    """
+    schedule = rule.schedule
+    if not (schedule.tests_at_interims or schedule.harm):
+        return ()
+    held = tuple(look.information_fraction for look in schedule.held)
+    behind = timing.path() if timing else Path(held, held)
+    path = rule.completed(behind)
+    first_ahead = schedule.count - (path.length - behind.length)
+    counts = [*(look.count for look in schedule.held), count][: behind.length]
+    counts += schedule.planned_counts[first_ahead:]
+    times = (*schedule.times[: behind.length], *schedule.times[first_ahead:])
+    rows = []
+    for k, alpha_spent in enumerate(rule.spending(path).alpha_spent.tolist()):
+        until = path.first(k + 1)
+        efficacy, futility = rule.efficacy(until), rule.futility(until)
+        harm = max(rule.harm(until), rule.mirrored(until))
+        rows.append(
+            Boundary(
+                look=k + 1,
+                information=path.information[k],
+                alpha_spent=alpha_spent,
+                z_efficacy=efficacy,
+                p_efficacy=float(ndtr(-efficacy)),
+                count=counts[k] if k < len(counts) else None,
+                p_futility=float(f"{ndtr(-futility):.14g}") if math.isfinite(futility) else math.nan,
+                z_harm=harm if math.isfinite(harm) else math.nan,
+                time=times[k] if times else math.nan,
+            )
+        )
+    return tuple(rows)
 
 
-def reached_boundary_rows(plan: Plan, verdict: Verdict) -> list[Row]:
-    """At the level that the analysis has reached."""
-    interims = plan.stages or plan.looks
-    if interims is None:
-        return []
-    share = max(arm.alpha for arm in verdict.arms) / plan.alpha if verdict.is_in_graph else 1.0
-    if not (look := verdict.look):
-        return list(boundary_rows(plan.name, interims, plan.tail, plan.sides, share))
-    count = look.count if look.is_due else 0
-    return list(boundary_rows(plan.name, interims, plan.tail, plan.sides, share, look.information, count, look.is_last))
+def boundary_rows(name: str, boundaries: Iterable[Boundary]) -> list[Row]:
+    """The rows of the table `boundaries` for one plan."""
+    return [{"analysis": name, **asdict(boundary)} for boundary in boundaries]
 
 
-def boundary_rows(
-    name: str,
-    interims: Stages | Looks,
-    tail: float,
-    sides: int = 1,
-    share: float = 1.0,
-    taken: tuple[float, ...] = (),
-    count: int = 0,
-    ends: bool = False,
-) -> Iterator[Row]:
-    """`taken` is the information at the looks so far, and `count` the present one's."""
-    times: Sequence[float] = ()
-    if isinstance(interims, Looks):
-        rule = GroupSequential(interims, tail)
-        schedule = replace(rule, alpha=tail * share).schedule(taken, ends and bool(taken))
-        so_far = [tuple(schedule.information[: k + 1].tolist()) for k in range(len(schedule.z))]
-        futility = [rule.futility_bound(information, information is so_far[-1]) for information in so_far]
-        ahead = len(schedule.z) - len(taken)
-        counts: list[int | None] = [
-            *(interims.held or [None] * interims.taken),
-            *[count] * (len(taken) > interims.taken),
-        ]
-        counts += interims.planned[interims.count - ahead :] or [None] * ahead
-        times = interims.times and (*interims.times[: len(taken)], *interims.times[interims.count - ahead :])
-    elif interims.efficacy or interims.harm:
-        schedule = boundaries(interims.efficacy, tail * share, information_of(interims))
-        futility = [*(-ndtri(interims.futility_after(k) or 1) for k in range(1, interims.count)), -np.inf]
-        counts = [sum(interims.sizes[: k + 1]) if interims.sizes else None for k in range(interims.count)]
-    else:
-        return
-    for k, z in enumerate(schedule.z):
-        harm = max(ndtri(interims.harm_after(k + 1) or 0), -z if sides == 2 else -np.inf)
-        yield {
-            "analysis": name,
-            "look": k + 1,
-            "information": schedule.information[k],
-            "alpha_spent": schedule.alpha_spent[k],
-            "z_efficacy": z,
-            "p_efficacy": ndtr(-z),
-            "count": counts[k],
-            "p_futility": float(f"{ndtr(-futility[k]):.14g}") if np.isfinite(futility[k]) else math.nan,
-            "z_harm": harm if np.isfinite(harm) else math.nan,
-            "time": times[k] if times else math.nan,
-        }
+def planned_boundary_rows(
+    plan: Plan, graph: Graph, timing: Timing | None = None, count: int | None = None
+) -> list[Row]:
+    """The rows before any estimate: at the alpha that the plan starts with, or the whole of it if it has none."""
+    rule = ClosedTest.of(plan).at(graph.initial_weight(plan.name) or 1).rule
+    return boundary_rows(plan.name, boundaries_of(rule, timing, count))

@@ -8,16 +8,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from carcli import progress
-from carcli.analysis.stage_result import Row, StageResult, evidence_in
+from carcli.analysis.stage_result import Row, StageResult, statistics_in
 from carcli.analysis.trial import Trial
 from carcli.arrays import Bools, Floats
 from carcli.data.sample import Sample
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.models.fit_scoring import fit_by_scoring
-from carcli.inference.evidence import Evidence
-from carcli.inference.rules import rule_of
-from carcli.inference.trial_rule import at_level, rejected_at
+from carcli.inference.sequential.closed_test import ClosedTest
+from carcli.inference.sequential.stage_statistics import Analyses, StageStatistics
+from carcli.inference.sequential.stagewise_ordering import reported_p
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, Variance
 from carcli.spec.text.labels import find_label
@@ -28,28 +28,26 @@ _MOST_PATIENTS = 4_000_000  # in a binary outcome's whole table. Beyond, its cou
 _FEWEST_COUNTS = 5
 _POINTS = 16  # each round of the search for a tipping point divides its range so often
 _ROUNDS = 7
-_NO_PRIORITY = np.zeros(())
 
-Rejects = Callable[[list[Evidence]], Bools]  # of one comparison
+Rejects = Callable[[Analyses], Bools]  # of one comparison
 Change = Callable[[StageResult, Floats], Estimate]  # a replicate for each row of shifts (G, the stage's arms)
 
 
 def _rejects(trial: Trial, plan: Plan, verdict: Verdict, k: int) -> Rejects:
-    """In a graph, at the level that the comparison has reached with the outcomes as they are."""
-    if not verdict.is_in_graph:
-        return lambda evidence: rule_of(plan).decide(evidence, _NO_PRIORITY).rejected[:, k]
-    share = verdict.arms[k].alpha / plan.alpha
-    is_one_dose = any(one.analysis == plan.name and one.comparison == k for one in trial.graph.hypotheses)
-    return lambda evidence: rejected_at(at_level(plan, share or 1), evidence, is_one_dose)[:, k] & (share > 0)
+    """The comparison's test. In a graph it keeps the level that it has reached with the outcomes as they are."""
+    test = trial.test_of(plan).closed_tests[plan.name]
+    if verdict.is_in_graph:
+        return lambda analyses: test.at(verdict.arms[k].alpha / plan.alpha).rejected(analyses)[:, k]
+    return lambda analyses: (test.rejected(analyses) | test.rejected_for_harm(analyses))[:, k]
 
 
 def tipping_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
-    """For each comparison, its two arms are changed and the others are not."""
+    """The table `tipping`. For each comparison, the missing outcomes of its own two arms are changed."""
     plan = results[0].plan
     if plan.missing.shifts:
         by_arm = _listed_shifts(plan, trial.spec.arms)
         change: Change = _shifted
-    elif plan.missing.outcome == "failure" and not plan.stages and results[0].sample.lost.any():
+    elif plan.missing.outcome == "failure" and not plan.schedule.has_cohorts and results[0].sample.lost.any():
         by_arm = _possible_counts(results[0].sample)
         change = _with_successes
     else:
@@ -72,13 +70,12 @@ def _rows(
 ) -> Iterator[Row]:
     """The estimate is the stage's own. The p-value and the verdict are those of the plan's rule, on all stages."""
     plan = changed[0].plan
-    rule = rule_of(plan)
-    evidence = {variance: evidence_in(changed, variance) for variance in VARIANCES}
-    p = {variance: rule.p_values(evidence[variance]).adjusted[:, k] for variance in VARIANCES}
-    rejected = {variance: rejects(evidence[variance]) for variance in VARIANCES}
+    analyses = {variance: statistics_in(changed, variance) for variance in VARIANCES}
+    p = {variance: reported_p(ClosedTest.of(plan), analyses[variance])[:, k] for variance in VARIANCES}
+    rejected = {variance: rejects(analyses[variance]) for variance in VARIANCES}
     for (stage, result), (g, (shift_arm, shift_reference)) in product(enumerate(changed), enumerate(pairs)):
         for variance in VARIANCES if k in result.comparisons else ():
-            is_tested = all(part.usable[g] for part in evidence[variance])
+            is_tested = all(part.usable[g] for part in analyses[variance])
             yield result.row(
                 arm=arms[plan.pairs[k][0]],
                 reference=arms[plan.pairs[k][1]],
@@ -86,18 +83,18 @@ def _rows(
                 step=start + g + 1,
                 shift_arm=shift_arm,
                 shift_reference=shift_reference,
-                estimate=evidence[variance][stage - len(changed)].estimate[g, k],
-                se=evidence[variance][stage - len(changed)].se[g, k],
+                estimate=analyses[variance][stage - len(changed)].estimate[g, k],
+                se=analyses[variance][stage - len(changed)].se[g, k],
                 p=p[variance][g] if is_tested else np.nan,
                 rejected=bool(rejected[variance][g]) if is_tested else None,
-                is_higher=bool(np.asarray(evidence[variance][stage - len(changed)].is_higher)[g, k]),
-                p_nominal=_nominal_p(evidence[variance][stage - len(changed)], plan)[g, k] if is_tested else np.nan,
+                is_higher=bool(np.asarray(analyses[variance][stage - len(changed)].is_higher)[g, k]),
+                p_nominal=_nominal_p(analyses[variance][stage - len(changed)], plan)[g, k] if is_tested else np.nan,
             )
 
 
-def _nominal_p(evidence: Evidence, plan: Plan) -> Floats:
-    """(G, K), with the plan's sides. At a look, the evidence itself keeps the two sides apart."""
-    return plan.sides * ndtr(-np.abs(evidence.z) if plan.sides == 2 else -evidence.z)
+def _nominal_p(stage: StageStatistics, plan: Plan) -> Floats:
+    """(G, K): the unadjusted p-value, with the plan's sides."""
+    return plan.sides * ndtr(-np.abs(stage.z) if plan.sides == 2 else -stage.z)
 
 
 def tipping_point_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
@@ -123,8 +120,8 @@ def _tipping_point(results: list[StageResult], variance: Variance, k: int, rejec
     """NaN if there is no rejection to lose, and infinite if no outcome of that arm is imputed."""
     plan = results[0].plan
 
-    def at(shifts: Floats) -> list[Evidence]:
-        return evidence_in(_changed(results, _shifted, shifts[:, None] * unit), variance)
+    def at(shifts: Floats) -> Analyses:
+        return statistics_in(_changed(results, _shifted, shifts[:, None] * unit), variance)
 
     ends = at(np.array([0.0, 1.0]))
     if not rejects(ends)[0]:

@@ -27,11 +27,12 @@ class Weights:
 
     @classmethod
     def at_start(cls, graph: Graph) -> "Weights":
+        """The graph before any hypothesis is rejected."""
         return cls(_parts_of(graph.shares), tuple(map(_parts_of, graph.passes)))
 
     @property
-    def shares(self) -> Floats:
-        """(H,): each is the float nearest to the exact share, so none exceeds 1."""
+    def as_floats(self) -> Floats:
+        """(H,): the alpha weights. Each is the float nearest to the exact one, so none exceeds 1."""
         total = sum(self.held)
         return np.array([part / total for part in self.held[:-1]])
 
@@ -64,35 +65,38 @@ def _without(weights: Weights, j: int) -> Weights:
     return Weights(rerouted(weights.held, j), tuple(passes))
 
 
-def shares_reached(graph: Graph, replicates: int, passes_on: Callable[[int, Floats], Bools]) -> Floats:
-    """(R, H): each hypothesis's share when it was rejected, or else at the end.
+def weights_reached(graph: Graph, replicates: int, by_analysis: Sequence[Callable[[int, Floats], Bools]]) -> Floats:
+    """(R, H): each hypothesis's alpha weight when it was rejected, or else after the latest analysis.
 
-    `passes_on` says in which trials a hypothesis is rejected, for benefit, with these shares (R,). Trials that have
-    rejected the same hypotheses have the same graph left, so each update is worked out once for all of them.
+    Each function of `by_analysis` says in which trials a hypothesis is rejected for benefit by then, with these weights
+    (R,). Trials that have rejected the same hypotheses have the same graph left, so each update is worked out once.
     """
     graphs = [Weights.at_start(graph)]
     numbers: dict[Weights, int] = {}
     left = np.zeros(replicates, np.intp)  # which of `graphs` each trial has
-    shares = np.tile(graphs[0].shares, (replicates, 1))
-    reached = np.zeros(shares.shape)
-    while (is_new := shares > reached).any():
-        j = int(is_new.any(axis=0).argmax())
-        reached[:, j] = np.where(is_new[:, j], shares[:, j], reached[:, j])
-        is_rejected = is_new[:, j] & passes_on(j, reached[:, j])
-        before = np.where(is_rejected, left, -1)
-        for number in np.unique(before[is_rejected]):
-            after = _without(graphs[number], j)
-            if after not in numbers:
-                numbers[after] = len(graphs)
-                graphs.append(after)
-            trials = np.flatnonzero(before == number)
-            left[trials] = numbers[after]
-            shares[trials] = after.shares
+    weights = np.tile(graphs[0].as_floats, (replicates, 1))
+    reached = np.zeros(weights.shape)
+    for passes_on in by_analysis:
+        tested = np.zeros(weights.shape)
+        while (is_new := weights > tested).any():
+            j = int(is_new.any(axis=0).argmax())
+            tested[:, j] = np.maximum(tested[:, j], weights[:, j])
+            is_rejected = is_new[:, j] & passes_on(j, weights[:, j] * is_new[:, j])
+            before = np.where(is_rejected, left, -1)
+            for number in np.unique(before[is_rejected]):
+                after = _without(graphs[number], j)
+                if after not in numbers:
+                    numbers[after] = len(graphs)
+                    graphs.append(after)
+                trials = np.flatnonzero(before == number)
+                left[trials] = numbers[after]
+                weights[trials] = after.as_floats
+        reached = np.maximum(reached, tested)
     return reached
 
 
 def adjusted_p_values(graph: Graph, p_of_arms: Sequence[Floats], p_to_pass: Floats) -> list[Floats]:
-    """Their Algorithm 2, for one trial, with p-values as shares of alpha.
+    """Their Algorithm 2, for one trial, with p-values as fractions of alpha.
 
     A hypothesis may have several arms. Each is rejected by its own p-value, and alpha passes on at `p_to_pass` (H,).
     """
@@ -101,10 +105,10 @@ def adjusted_p_values(graph: Graph, p_of_arms: Sequence[Floats], p_to_pass: Floa
     largest = 0.0
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         while largest < np.inf:
-            shares = weights.shares
-            for j in np.flatnonzero(shares).tolist():
-                adjusted[j] = np.fmin(adjusted[j], np.maximum(largest, p_of_arms[j] / shares[j]))
-            needed = np.fmin(np.where(shares > 0, p_to_pass / shares, np.inf), np.inf)
+            held = weights.as_floats
+            for j in np.flatnonzero(held).tolist():
+                adjusted[j] = np.fmin(adjusted[j], np.maximum(largest, p_of_arms[j] / held[j]))
+            needed = np.fmin(np.where(held > 0, p_to_pass / held, np.inf), np.inf)
             largest = max(largest, needed.min())
             weights = _without(weights, int(needed.argmin()))
     return adjusted

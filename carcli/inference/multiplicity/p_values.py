@@ -24,10 +24,10 @@ class PValues:
         self.high = high
 
     def sharpen(self, wanted: Bools) -> None:
-        """Narrow the bounds. After three calls they are equal."""
+        """Narrows the `wanted` bounds. After three calls they are equal."""
 
     def exact(self, wanted: Bools | bool = True) -> Floats:
-        """Where they are not `wanted`, they may be too small."""
+        """The p-values themselves. Those that are not `wanted` may be too small."""
         return self.low
 
 
@@ -44,6 +44,7 @@ class DunnettPValues(PValues):
         self._attempts = np.where(self.sizes < _WORTH_BOUNDING, len(_BOUNDS), 0)
 
     def sharpen(self, wanted: Bools) -> None:
+        """Tries the next of Slepian's bounds, a rough integral and the full one."""
         wanted = wanted & (self.low < self.high)
         self._integrate(wanted & (self._attempts >= len(_BOUNDS)))
         for attempt, bounds in enumerate(_BOUNDS):
@@ -54,6 +55,7 @@ class DunnettPValues(PValues):
         self._attempts += wanted
 
     def exact(self, wanted: Bools | bool = True) -> Floats:
+        """Integrates those of the `wanted` p-values that are not yet known."""
         self._integrate((self.low < self.high) & wanted)
         return self.low
 
@@ -73,16 +75,18 @@ class DunnettPValues(PValues):
 
 
 def set_sizes(sets: Ints, arms: int) -> Ints:
+    """The number of arms in each set, which is its number of bits."""
     return sum(((sets >> arm) & 1 for arm in range(arms)), np.zeros_like(sets))
 
 
-def settled(
+def decided_by_bounds(
     p_values: Sequence[PValues],
     rejects: Callable[[list[Floats]], Bools],
     matters: Callable[[Bools], Bools] | None = None,
 ) -> Bools:
-    """`rejects` of the exact p-values. It must reject no less when they are smaller.
+    """What `rejects` says of the exact p-values, found by sharpening only the bounds that leave it open.
 
+    It must reject no less when they are smaller.
     `matters` says, from what may yet be rejected, where the answer is wanted. Elsewhere it may wrongly be no.
     """
     while True:

@@ -1,1 +1,1 @@
-"""Stages and looks: their tests, boundaries, forecasts and estimates."""
+"""The sequential test that decides every trial. A fixed trial is its shortest case, with one analysis."""

@@ -10,27 +10,41 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from carcli.arrays import Bools, Floats, all_along
-from carcli.inference.evidence import Evidence, pooled_estimate
+from carcli.arrays import Bools, Floats, Ints, all_along
 from carcli.inference.sequential.closed_test import ClosedTest
+from carcli.inference.sequential.monitoring import monitor
 from carcli.inference.sequential.outlook import next_size
+from carcli.inference.sequential.stage_statistics import StageStatistics, pooled_estimate
 
 _REACH = 8  # standard deviations
 
 
 def unbiased_estimates(
-    rule: ClosedTest, first: Evidence, second: Evidence, deciding: Evidence, ratio: Sequence[int], steps: int
+    test: ClosedTest,
+    first: StageStatistics,
+    second: StageStatistics,
+    deciding: StageStatistics,
+    ratio: Sequence[int],
+    steps: int,
 ) -> Floats:
-    """(R, K). `deciding` is the stage 1 evidence that chose. NaN unless the arms went on as its rule says."""
+    """(R, K): the conditionally unbiased estimates, or NaN unless the arms went on as the rule says.
+
+    `deciding` holds the stage 1 statistics that chose the arms. The edges of the region in which the choice stays the
+    same are found by `steps` halvings, as a choice is a yes or a no that no root finder could interpolate.
+    """
     priority = second.present.astype(float)  # either side of a tie follows the rule
 
-    size = next_size(rule, [deciding], second.present, ratio) if rule.settings.resize else None
+    def size_after(stage: StageStatistics) -> Ints:
+        return next_size(test, [stage], second.present, ratio, test.rule.weight)
 
-    def goes_on_alike(evidence: Evidence) -> Bools:
-        """With the same arms and, since it sets tau, the same size."""
-        decision = rule.decide([evidence], priority)
-        is_alike = all_along(decision.continuing == second.present, 1) & ~decision.futile
-        return is_alike if size is None else is_alike & (next_size(rule, [evidence], second.present, ratio) == size)
+    size = size_after(deciding) if test.schedule.adaptation.resize else None
+
+    def goes_on_alike(stage: StageStatistics) -> Bools:
+        """Whether the trial would go on with the same arms and, since it sets tau, the same size."""
+        chosen = monitor(test, [stage], priority)
+        continuing = chosen.selected & ~chosen.harm & ~test.rejected([stage])
+        is_alike = all_along(continuing == second.present, 1) & ~chosen.futile
+        return is_alike if size is None else is_alike & (size_after(stage) == size)
 
     pooled, _ = pooled_estimate([first, second])
     spread = second.se**2 / np.hypot(first.se, second.se)
@@ -46,7 +60,7 @@ def unbiased_estimates(
             for _ in range(steps):
                 middle = (inside + outside) / 2
                 is_alike = goes_on_alike(
-                    _moved(deciding, np.nan_to_num(slopes * (y - middle)[:, None]), rule.direction)
+                    _moved(deciding, np.nan_to_num(slopes * (y - middle)[:, None]), test.direction)
                 )
                 inside = np.where(is_alike, middle, inside)
                 outside = np.where(is_alike, outside, middle)
@@ -55,14 +69,14 @@ def unbiased_estimates(
     return np.where((goes_on_alike(deciding) & all_along(np.isfinite(first.se), 1))[:, None], estimates, np.nan)
 
 
-def _moved(evidence: Evidence, change: Floats, direction: int) -> Evidence:
-    gain = direction * np.nan_to_num(change / evidence.se)
-    benefit = None if evidence.benefit is None else evidence.benefit + gain
-    return replace(evidence, estimate=evidence.estimate + change, z=evidence.z + gain, benefit=benefit)
+def _moved(stage: StageStatistics, change: Floats, direction: int) -> StageStatistics:
+    gain = direction * np.nan_to_num(change / stage.se)
+    benefit = None if stage.z_of_benefit is None else stage.z_of_benefit + gain
+    return replace(stage, estimate=stage.estimate + change, z=stage.z + gain, z_of_benefit=benefit)
 
 
 def _truncated_mean(low: Floats, high: Floats) -> Floats:
-    """Of a standard normal between these. It is worked out in the lower tail, which keeps its digits."""
+    """The mean of a standard normal between these limits. It uses the lower tail, which keeps its digits."""
     sign = np.where(low + high > 0, -1, 1)
     low, high = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)
     with np.errstate(all="ignore"):

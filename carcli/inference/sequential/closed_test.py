@@ -1,195 +1,197 @@
-"""The closed combination test of a trial with stages (Yi and Xia).
+"""The test of one plan's comparisons, at one level, over its sequence of analyses.
 
-Every set of experimental arms has a hypothesis, that none of them works. An arm is rejected once every set that
-contains it is. Sets are numbered by their bits, so arrays over them are (R, 2^K).
+At each analysis, every intersection hypothesis of the family has a p-value. The combination turns those so far into a
+z, and the hypothesis is rejected once that reaches the efficacy boundary. A comparison is rejected once all of its
+hypotheses are. Three designs are cases of this:
+
+| Design | Family | Combination |
+| A fixed trial | Dunnett's single step | The one analysis |
+| Looks | One comparison | Cumulative data |
+| Stages (Yi and Xia) | The closure | Fisher's, or the inverse normal |
+
+Arrays are (R, K) over comparisons, or (R, M) over the family's hypotheses.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from carcli.arrays import Bools, Floats, all_along, any_along
-from carcli.inference.decision import AdjustedPValues, Decision
-from carcli.inference.evidence import Evidence, pooled_estimate, pooled_z
-from carcli.inference.multiplicity.p_values import PValues, settled
-from carcli.inference.sequential.combination import combine, information_of, inverse_normal, next_p_needed
-from carcli.inference.sequential.selection import Selection, select
-from carcli.inference.sequential.spending import Boundaries, boundaries, repeated_p
-from carcli.spec.sections.stages import Stages
+from carcli.inference.multiplicity.families import Closure, Family, Method, SingleStep
+from carcli.inference.multiplicity.p_values import PValues, decided_by_bounds
+from carcli.inference.sequential.combination import Combination, combination_of
+from carcli.inference.sequential.spending import repeated_p
+from carcli.inference.sequential.stage_statistics import Analyses
+from carcli.inference.sequential.stopping_rule import StoppingRule
+from carcli.inference.sequential.timing import Path, Timing
+from carcli.spec.plan import Plan
+from carcli.spec.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class AdjustedPValues:
+    """The p-values of a closed test. None depends on its level."""
+
+    adjusted: Floats  # the smallest alpha at which the comparison is rejected by now. NaN while there is no test
+    by_stage: list[Floats]  # the stage-wise p-values of the intersection that sets the adjusted p-value
+    overall: list[Floats]  # (R,), after each analysis: of no effect in any arm. Futility rules read it
 
 
 @dataclass(frozen=True)
 class ClosedTest:
-    settings: Stages
-    alpha: float
-    direction: int
+    rule: StoppingRule
+    family: Family
+    direction: int = 1  # +1 if a larger estimate is better
+
+    @classmethod
+    def of(cls, plan: Plan) -> "ClosedTest":
+        """The plan's test, with the whole of its alpha."""
+        schedule = plan.schedule
+        rule = StoppingRule(schedule, plan.tail if plan.is_mirrored else plan.alpha, plan.is_mirrored)
+        family = SingleStep() if schedule.intersection == "single_step" else Closure(schedule.intersection)
+        return cls(rule, family, plan.direction)
+
+    def at(self, weight: float) -> "ClosedTest":
+        """The same test with this part of alpha."""
+        return replace(self, rule=replace(self.rule, weight=float(weight)))
+
+    def in_one_step(self, method: Method | None = None) -> "ClosedTest":
+        """The test in which each p-value is adjusted for all the other arms, whatever their effects, or for none.
+
+        Inverting it gives simultaneous confidence bounds.
+        """
+        own = self.schedule.intersection
+        return replace(self, family=SingleStep(method or ("dunnett" if own == "single_step" else own)))
 
     @property
-    def stages(self) -> int:
-        return self.settings.count
+    def schedule(self) -> Schedule:
+        """The sequence of analyses."""
+        return self.rule.schedule
 
-    def boundaries(self, alpha: float | None = None) -> Boundaries:
-        return boundaries(self.settings.efficacy, alpha or self.alpha, information_of(self.settings))
+    @property
+    def combination(self) -> Combination:
+        """How the analyses' p-values are combined."""
+        return combination_of(self.schedule)
 
-    def decide(self, evidence: Sequence[Evidence], priority: Floats) -> Decision:
-        latest = evidence[-1]
-        is_final = len(evidence) == self.stages
-        nobody = np.zeros_like(latest.present)
-        can_reject = is_final or bool(self.settings.efficacy)
-        harm = self._is_harmful(evidence)
-        selection = Selection(latest.present, nobody)
-        futile = np.zeros_like(latest.usable)
-        if not is_final:
-            is_weak = self._is_weak(evidence)
-            merit = np.where(harm | is_weak, -np.inf, self._merit(evidence))
-            selection = select(merit, self.settings.kept_after(len(evidence)), priority)
-            futile = self._is_futile(evidence) | (any_along(is_weak & ~harm, 1) & ~any_along(selection.selected, 1))
-        own_p = [stage.p for stage in evidence]
-        return Decision(
-            is_final=np.full(len(nobody), is_final),
-            rejected=self.rejected(evidence),
-            rejected_unadjusted=self._rejects(own_p, latest.present) if can_reject else nobody,
-            selected=selection.selected,
-            tied=selection.tied,
-            futile=futile,
-            harm=harm,
-        )
+    @property
+    def sides(self) -> int:
+        """The factor that takes this test's p-values and levels to the plan's: 2 if it is mirrored."""
+        return 2 if self.rule.is_mirrored else 1
 
-    def p_values(self, evidence: Sequence[Evidence]) -> AdjustedPValues:
-        member = _membership(evidence[0].z.shape[1])
-        so_far = range(1, len(evidence) + 1)
-        by_stage = [p.exact(~self._implied(evidence)) for p in self._intersections(evidence)]
-        combined = np.where(_sets_in(evidence[-1]), combine(by_stage, self.settings), 1.0)
-        worst = np.where(member, combined[:, None], -1).argmax(axis=2)
-        adjusted = np.take_along_axis(combined, worst, axis=1)
-        if self.settings.efficacy:
-            z = np.array([inverse_normal(by_stage[:count], self.settings) for count in so_far])
-            for r, k in np.ndindex(worst.shape):
-                adjusted[r, k], position = repeated_p(z[:, r, member[k]], lambda alpha: self.boundaries(alpha).z)
-                worst[r, k] = np.flatnonzero(member[k])[position]
-        elif len(evidence) < self.stages:
-            adjusted = np.full(worst.shape, np.nan)
-        hardest = [self.hardest(evidence[:count]) for count in so_far]
-        interims = enumerate(hardest[: self.stages - 1], 1)
-        return AdjustedPValues(
-            adjusted=adjusted,
-            by_stage=[np.take_along_axis(p, worst, axis=1) for p in by_stage],
-            overall=[combine([p[:, -1] for p in by_stage[:count]], self.settings) for count in so_far],
-            hardest=hardest,
-            needed=[next_p_needed(p, done, self.alpha, self.settings) for done, p in interims],
-        )
+    def timing(self, analyses: Analyses) -> Timing:
+        """The information and the spending time so far: what the statistics supply, or else what was planned."""
+        return analyses[-1].timing or Timing.of(Path.as_planned(self.schedule).first(len(analyses)))
 
-    def hardest(self, evidence: Sequence[Evidence]) -> Floats:
-        """(R, K): the largest combined p-value among each arm's sets that no earlier stage has rejected.
+    def is_final(self, analyses: Analyses) -> Bools:
+        """(R,): whether the hypothesis has had its final analysis."""
+        return np.broadcast_to(self.timing(analyses).is_last, analyses[-1].usable.shape)
 
-        Dunnett's p-value of four or more arms is a close upper bound, unless `p_values` has found it exactly.
-        """
-        matters = ~self._implied(evidence)
-        intersections = self._intersections(evidence)
-        for p in intersections:
-            p.sharpen(matters)
-        by_stage = [p.high for p in intersections]
-        if self.settings.efficacy and len(evidence) > 1:
-            matters &= ~self._rejects(by_stage[:-1], matters)
-        combined = np.where(matters, combine(by_stage, self.settings), 0)
-        return np.where(_membership(evidence[0].z.shape[1]), combined[:, None], 0).max(axis=2)
+    def rejected(self, analyses: Analyses) -> Bools:
+        """Whether each comparison has been rejected by now."""
+        boundaries = self._boundaries(analyses)
+        if not boundaries:
+            return np.zeros_like(analyses[-1].present)
+        members = self._members(analyses)
+        implied = self._implied(analyses)
 
-    def excludes(self, evidence: Sequence[Evidence]) -> Bools:
-        """(R, K): whether the null values of this evidence lie outside the simultaneous confidence region.
-
-        Each stage's p-value is adjusted for all its arms, which holds whatever the other arms' effects are.
-        """
-        adjusted = [stage.adjusted(self.settings.intersection) for stage in evidence]
-        return settled(adjusted, lambda p: self._rejects(p, evidence[-1].present))
-
-    def clearance(self, evidence: Sequence[Evidence]) -> Floats:
-        """(R, K): how far outside that region they lie, on the scale of z. It is smooth, and negative inside."""
-        by_stage = [stage.adjusted(self.settings.intersection).exact() for stage in evidence]
-        if not self.settings.efficacy:
-            return ndtri(self.alpha) - ndtri(combine(by_stage, self.settings))
-        so_far = enumerate(self.boundaries().z[: len(evidence)], 1)
-        return np.max([inverse_normal(by_stage[:count], self.settings) - z for count, z in so_far], axis=0)
-
-    def _intersections(self, evidence: Sequence[Evidence]) -> list[PValues]:
-        return [stage.intersections(self.settings.intersection) for stage in evidence]
-
-    def _implied(self, evidence: Sequence[Evidence]) -> Bools:
-        return _implied(evidence) if self.settings.intersection == "dunnett" else np.zeros_like(_sets_in(evidence[0]))
-
-    def _rejects(self, p_by_stage: Sequence[Floats], went_on: Bools) -> Bools:
-        if not self.settings.efficacy:
-            return went_on & (combine(p_by_stage, self.settings) <= self.alpha)
-        so_far = enumerate(self.boundaries().z[: len(p_by_stage)], 1)
-        return np.any([inverse_normal(p_by_stage[:count], self.settings) >= z for count, z in so_far], axis=0)
-
-    def rejected(self, evidence: Sequence[Evidence]) -> Bools:
-        if len(evidence) < self.stages and not self.settings.efficacy:
-            return np.zeros_like(evidence[-1].present)
-        member = _membership(evidence[0].z.shape[1])
-        went_on = _sets_in(evidence[-1])
-        implied = self._implied(evidence)
-
-        def by_arm(sets_rejected: Bools) -> Bools:
-            return all_along((sets_rejected | implied)[:, None] | ~member, 2)
+        def by_comparison(hypotheses_rejected: Bools) -> Bools:
+            return all_along((hypotheses_rejected | implied)[:, None] | ~members, 2)
 
         def matters(possibly_rejected: Bools) -> Bools:
-            return any_along(by_arm(possibly_rejected)[..., None] & member, 1) & ~implied
+            return (by_comparison(possibly_rejected) @ members) & ~implied
 
-        return by_arm(settled(self._intersections(evidence), lambda p: self._rejects(p, went_on), matters))
+        crossed = partial(self._crossed, analyses, boundaries)
+        return by_comparison(decided_by_bounds(self._intersections(analyses), crossed, matters))
 
-    def _is_futile(self, evidence: Sequence[Evidence]) -> Bools:
-        bound = self.settings.futility_after(len(evidence))
-        if bound is None:
-            return np.zeros_like(evidence[-1].usable)
-        intersections = self._intersections(evidence)
-        is_all_arms = np.arange(intersections[0].low.shape[1]) == intersections[0].low.shape[1] - 1
-        is_within = settled(intersections, lambda p: is_all_arms & (combine(p, self.settings) <= bound))
-        return ~is_within[:, -1] & evidence[-1].usable
+    def rejected_for_harm(self, analyses: Analyses) -> Bools:
+        """Whether each comparison has crossed the mirrored boundary of a two-sided test."""
+        if not self.rule.is_mirrored:
+            return np.zeros_like(analyses[-1].present)
+        return self.at(1).rejected([analysis.mirrored for analysis in analyses])
 
-    def _is_weak(self, evidence: Sequence[Evidence]) -> Bools:
-        """On all its patients so far."""
-        if (level := self.settings.drop_after(len(evidence))) is None:
-            return np.zeros_like(evidence[-1].present)
-        return evidence[-1].present & evidence[-1].usable[:, None] & (pooled_z(evidence)[0] < -ndtri(level))
-
-    def _is_harmful(self, evidence: Sequence[Evidence]) -> Bools:
-        if (level := self.settings.harm_after(len(evidence))) is None:
-            return np.zeros_like(evidence[-1].present)
-        z, _ = pooled_z([replace(stage, z=stage.required_benefit) for stage in evidence])
-        return evidence[-1].present & (z < ndtri(level))
-
-    def _merit(self, evidence: Sequence[Evidence]) -> Floats:
-        first = evidence[0]
-        is_first = len(evidence) == 1
-        merit = z = np.nan_to_num(first.z) if is_first else pooled_z(evidence)[0]
-        if self.settings.select == "max_estimate":  # one that is undefined for want of events is infinite
-            estimate = first.estimate if is_first else pooled_estimate(evidence)[0]
-            merit = np.where(np.isnan(estimate), np.sign(z) * 1e100, self.direction * estimate)
-        return np.where(evidence[-1].present, merit, -np.inf)
-
-
-@cache
-def _membership(arms: int) -> Bools:
-    """(K, 2^K): whether each arm is in each set."""
-    return (np.arange(2**arms) >> np.arange(arms)[:, None]) & 1 == 1
-
-
-def _sets_in(stage: Evidence) -> Bools:
-    """Whether each set has an arm in this stage."""
-    return (np.arange(2 ** stage.z.shape[1]) & stage.all_present) > 0
-
-
-def _implied(evidence: Sequence[Evidence]) -> Bools:
-    """Sets that are rejected whenever a larger one is.
-
-    An added arm that is never the set's best only raises Dunnett's p-value, in every stage.
-    """
-    never_best = ~_membership(evidence[0].z.shape[1])
-    for stage in evidence:
-        never_best = never_best & (
-            ~stage.present[..., None] | (stage.z[..., None] <= stage.largest_in_each_set()[:, None])
+    def is_futile(self, analyses: Analyses) -> Bools:
+        """(R,): whether the combined z for no effect in any arm is below the futility boundary."""
+        latest = analyses[-1]
+        boundary = self.timing(analyses).of_each(self.rule.futility, -np.inf)
+        if np.isneginf(boundary).all():
+            return np.zeros_like(latest.usable)
+        is_global = self._is_global(analyses)
+        is_above = decided_by_bounds(
+            self._intersections(analyses), lambda p: is_global & (self.combination.z(p) >= boundary)
         )
-    return any_along(never_best, 1)
+        return ~any_along(is_above, 1) & latest.usable & ~all_along(np.isnan(latest.z), 1)
+
+    def clearance(self, analyses: Analyses) -> Floats:
+        """(R, M): how far each hypothesis's z has been above its boundary, at most. It is negative until rejection."""
+        by_stage = [p.exact() for p in self._intersections(analyses)]
+        boundaries = self._boundaries(analyses).items()
+        return np.max([self.combination.z(by_stage[:count]) - boundary for count, boundary in boundaries], axis=0)
+
+    def p_values(self, analyses: Analyses) -> AdjustedPValues:
+        """The adjusted p-value is the repeated one, which is also Maurer and Bretz's sequential p-value."""
+        members = self._members(analyses)
+        so_far = range(1, len(analyses) + 1)
+        by_stage = [p.exact(~self._implied(analyses)) for p in self._intersections(analyses)]
+        combined = [self.combination.p(by_stage[:count]) for count in so_far]
+        latest = np.where(analyses[-1].present @ members, combined[-1], 1.0)
+        worst = np.where(members, latest[:, None], -1).argmax(axis=2)
+        adjusted = np.take_along_axis(latest, worst, axis=1)
+        timing = self.timing(analyses)
+        if self.schedule.tests_at_interims:
+            z = np.array([self.combination.z(by_stage[:count]) for count in so_far])
+            for r, k in np.ndindex(worst.shape):
+                row = min(r, len(timing.is_last) - 1)
+                z_when_due = z[~np.isnan(timing.information[row]), r][:, members[k]]
+                adjusted[r, k], position = repeated_p(z_when_due, partial(self.rule.spending, timing.path(row)))
+                worst[r, k] = np.flatnonzero(members[k])[position]
+        else:
+            adjusted = np.where(timing.is_last[:, None] & ~np.isnan(analyses[0].z), adjusted, np.nan)
+        return AdjustedPValues(
+            adjusted=np.minimum(self.sides * adjusted, 1),
+            by_stage=[np.take_along_axis(p, worst, axis=1) for p in by_stage],
+            overall=[p[:, self._is_global(analyses)].min(axis=1) for p in combined],
+        )
+
+    def largest_intersection_p(self, analyses: Analyses) -> Floats:
+        """The largest combined p-value among each comparison's hypotheses that no earlier analysis has rejected.
+
+        In a batch of simulated trials, Dunnett's p-value of four or more arms is a close upper bound, to save time.
+        """
+        matters = ~self._implied(analyses)
+        intersections = self._intersections(analyses)
+        for p in intersections:
+            (p.exact if len(matters) == 1 else p.sharpen)(matters)
+        by_stage = [p.high for p in intersections]
+        matters &= ~self._crossed(analyses, self._boundaries(analyses[:-1]), by_stage)
+        combined = np.where(matters, self.combination.p(by_stage), 0)
+        return np.where(self._members(analyses), combined[:, None], 0).max(axis=2)
+
+    def _boundaries(self, analyses: Analyses) -> dict[int, Floats]:
+        """The efficacy boundary (R, 1) at each analysis that spends any alpha, by the number of analyses so far."""
+        so_far = range(1, len(analyses) + 1)
+        every = {count: self.timing(analyses[:count]).of_each(self.rule.efficacy, np.inf) for count in so_far}
+        return {count: boundary for count, boundary in every.items() if np.isfinite(boundary).any()}
+
+    def _crossed(self, analyses: Analyses, boundaries: dict[int, Floats], p_by_stage: Sequence[Floats]) -> Bools:
+        """(R, M): whether each hypothesis has reached a boundary, at an analysis that still had one of its arms."""
+        members = self._members(analyses)
+        crossed = np.zeros(p_by_stage[0].shape, bool)
+        for count, boundary in boundaries.items():
+            crossed |= (analyses[count - 1].present @ members) & (self.combination.z(p_by_stage[:count]) >= boundary)
+        return crossed
+
+    def _intersections(self, analyses: Analyses) -> list[PValues]:
+        return [analysis.p_values(self.family) for analysis in analyses]
+
+    def _members(self, analyses: Analyses) -> Bools:
+        return self.family.members(analyses[0].z.shape[1])
+
+    def _is_global(self, analyses: Analyses) -> Bools:
+        """(M,): the hypotheses of which any one's rejection shows an effect in some arm. They are the largest."""
+        sizes = self._members(analyses).sum(axis=0)
+        return sizes == sizes.max()
+
+    def _implied(self, analyses: Analyses) -> Bools:
+        return self.family.implied([stage.z for stage in analyses], [stage.present for stage in analyses])

@@ -1,53 +1,65 @@
-"""Combining the p-values of independent stages."""
+"""How the p-values of a hypothesis's analyses so far become the one statistic that is held against a boundary.
+
+Each method takes one array of one-sided p-values for each analysis, and returns an array of the same shape.
+"""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from carcli.arrays import Floats
-from carcli.inference.sequential.spending import boundaries
-from carcli.spec.sections.stages import Stages
+from carcli.spec.schedule import Schedule
+
+_SMALLEST_P = 1e-320  # so that no z is infinite, and reaches a boundary that is infinite
 
 
-def stage_weights(stages: Stages) -> Floats:
-    """Their squares sum to 1."""
-    weights = np.array(stages.weights or np.sqrt(stages.sizes or np.ones(stages.count)))
-    return weights / np.linalg.norm(weights)
+def z_of(p: Floats) -> Floats:
+    """The normal score of a one-sided p-value. Larger is stronger evidence, and a p-value of 1 has minus infinity."""
+    return -ndtri(np.clip(p, _SMALLEST_P, 1))
 
 
-def combine(p_by_stage: Sequence[Floats], stages: Stages) -> Floats:
-    """The p-value of the stages so far."""
-    if len(p_by_stage) == 1:
-        return p_by_stage[0]
-    if stages.combination == "inverse_normal":
-        return ndtr(-inverse_normal(p_by_stage, stages))
-    product = np.maximum(np.prod(p_by_stage, axis=0), 1e-320)
-    minus_log = -np.log(product)  # half of a chi-squared with two degrees of freedom for each stage
-    return product * sum(minus_log**power / math.factorial(power) for power in range(len(p_by_stage)))
+class Combination:
+    """Of data that accumulate. The latest analysis holds all of them, so its p-value is the combined one."""
+
+    def p(self, by_stage: Sequence[Floats]) -> Floats:
+        """The combined p-value."""
+        return by_stage[-1]
+
+    def z(self, by_stage: Sequence[Floats]) -> Floats:
+        """The normal score of the combined p-value."""
+        return z_of(self.p(by_stage))
 
 
-def inverse_normal(p_by_stage: Sequence[Floats], stages: Stages) -> Floats:
-    """Z of the stages so far: larger is better, and it is minus infinity if any p-value is 1."""
-    weights = stage_weights(stages)[: len(p_by_stage)]
-    weighted = [-weight * ndtri(np.maximum(p, 1e-320)) for weight, p in zip(weights, p_by_stage, strict=True)]
-    return np.sum(weighted, axis=0) / np.linalg.norm(weights)
+class Fisher(Combination):
+    """Of independent stages: minus twice the log of the product of k p-values is chi-squared on 2k degrees."""
+
+    def p(self, by_stage: Sequence[Floats]) -> Floats:
+        """The tail of that distribution, in closed form."""
+        product = np.maximum(np.prod(by_stage, axis=0), _SMALLEST_P)
+        return product * sum((-np.log(product)) ** power / math.factorial(power) for power in range(len(by_stage)))
 
 
-def information_of(stages: Stages) -> tuple[float, ...]:
-    """The share of the whole that is in after each stage."""
-    shares = np.cumsum(stage_weights(stages) ** 2)
-    return tuple(shares / shares[-1])
+@dataclass(frozen=True)
+class InverseNormal(Combination):
+    """Of independent stages, with weights that are fixed in advance (Lehmacher and Wassmer)."""
+
+    information: tuple[float, ...]  # the sums of the squared weights so far
+
+    def p(self, by_stage: Sequence[Floats]) -> Floats:
+        """The normal tail of `z`."""
+        return by_stage[0] if len(by_stage) == 1 else ndtr(-self.z(by_stage))
+
+    def z(self, by_stage: Sequence[Floats]) -> Floats:
+        """The weighted sum of the stages' normal scores, scaled to have a variance of 1."""
+        weights = np.sqrt(np.diff(self.information[: len(by_stage)], prepend=0))
+        return sum(weight * z_of(p) for weight, p in zip(weights, by_stage, strict=True)) / np.linalg.norm(weights)
 
 
-def next_p_needed(combined: Floats, done: int, alpha: float, stages: Stages) -> Floats:
-    """The next stage's largest p-value that rejects, after the stages `done` combine to this. NaN if none does."""
-    if done + 1 < stages.count and not stages.efficacy:
-        return np.full(combined.shape, np.nan)
-    combined = np.maximum(combined, 1e-300)
-    if stages.combination == "fisher":
-        return np.minimum(np.exp((chdtri(2 * done, combined) - chdtri(2 * stages.count, alpha)) / 2), 1)
-    planned = boundaries(stages.efficacy, alpha, information_of(stages))
-    now, then = planned.information[done - 1 : done + 1]
-    return ndtr(-(planned.z[done] * np.sqrt(then) + ndtri(combined) * np.sqrt(now)) / np.sqrt(then - now))
+def combination_of(schedule: Schedule) -> Combination:
+    """The combination that a schedule names."""
+    if schedule.combination == "inverse_normal":
+        return InverseNormal(schedule.planned_information)
+    return Fisher() if schedule.combination == "fisher" else Combination()

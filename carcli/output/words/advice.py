@@ -119,7 +119,7 @@ def _look_advice(view: AnalysisView, verdict: Verdict) -> str:
 
 def futility_words(arm: ArmVerdict, look: LookVerdict) -> str:
     """The look's p-value beside the futility bound that it exceeds."""
-    return "the one-sided p-value, {}, is above {}".format(*p_beside(arm.p_by_stage[0], look.futility_p))
+    return "the one-sided p-value, {}, is above {}".format(*p_beside(arm.p_by_stage[-1], look.futility_p))
 
 
 def standing_words(look: LookVerdict) -> str:

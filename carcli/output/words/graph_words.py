@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from carcli.output.blocks import Block, Paragraph, in_words
 from carcli.output.shown import ShownResults
-from carcli.spec.look_plans import stops_with_primary
+from carcli.spec.schedule import stops_with_primary
 
 
 def level_text(level: float) -> str:
@@ -58,7 +58,7 @@ def ending_words(results: ShownResults) -> str:
     if not (members and results.schedule.is_monitored):
         return ""
     ending = "goes on until every hypothesis is decided"
-    if stops_with_primary(members):
+    if stops_with_primary([plan.schedule for plan in members]):
         ending = f"ends once {members[0].name} is decided"
     return (
         "Each hypothesis's boundaries are those of the level that it has reached, at all its looks so far "

@@ -97,7 +97,9 @@ class _Search:
     def run(self, target: float) -> Power:
         study = self.study
         looks = self.plan.looks
-        shares = study.planned_sizes or ((looks.planned[0], study.totals[0]) if looks and looks.planned else (1,))
+        shares = study.schedule.cohort_sizes or (
+            (looks.planned[0], study.totals[0]) if looks and looks.planned else (1,)
+        )
         smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
         step = sum(self.setup.scheme.ratio)
         power = find_size(

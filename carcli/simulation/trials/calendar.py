@@ -11,13 +11,13 @@ from carcli.data.sample import Sample
 from carcli.errors import SpecError
 from carcli.seam import with_kernel
 from carcli.spec.plan import Plan
-from carcli.spec.sections.looks import Looks
+from carcli.spec.schedule import Schedule
 from carcli.spec.sections.simulation import Simulation
 
 
 @dataclass(frozen=True)
 class Cut:
-    """Arrays are (R,)."""
+    """When the data of R trials are cut for a look. Arrays are (R,)."""
 
     day: Floats
     entered: Ints
@@ -25,7 +25,7 @@ class Cut:
 
 
 class Calendar:
-    """Of one analysis. An outcome that is no time to event is known after its `delay`."""
+    """When one plan's outcomes become known. An outcome that is not a time to event is known after its `delay`."""
 
     def __init__(self, entry: Floats, complete: Sample, delay: float = 0.0) -> None:
         self.entry = entry
@@ -40,6 +40,7 @@ class Calendar:
         return np.sort(np.where(self.complete.informative, clock, np.inf), axis=1)
 
     def at_count(self, count: int) -> Cut:
+        """The cut on the day that this count is reached, or else at the end of follow-up."""
         replicates, n = self.entry.shape
         reached = self._counted[:, count - 1] if count <= n else np.full(replicates, np.inf)
         if self.is_in_order:
@@ -48,11 +49,12 @@ class Calendar:
         return replace(self.on_day(np.minimum(reached, self.exits.max(axis=1))), is_exhausted=np.isinf(reached))
 
     def on_day(self, day: Floats) -> Cut:
+        """The cut on this day (R,)."""
         return Cut(day, np.maximum((self.entry <= day[:, None]).sum(axis=1), 1), np.zeros(len(day), bool))
 
 
 def delays_of(plan: Plan, settings: Simulation) -> Floats:
-    """For each of the plan's visits, or for its one outcome."""
+    """The time from entry until the outcome is known, for each of the plan's visits or for its one outcome."""
     delays = np.array(settings.delay or (0.0,))
     if len(delays) == len(plan.visits):
         return delays
@@ -65,29 +67,30 @@ def delays_of(plan: Plan, settings: Simulation) -> Floats:
 
 
 def cuts_of(members: Sequence[Plan], calendars: Sequence[Calendar]) -> list[Cut]:
-    """Each of the trial's looks is timed by the first analysis that plans so many."""
-    schedules = [plan.looks for plan in members if plan.looks]
-    longest = max(schedules, key=lambda looks: looks.count)
+    """The cut for each of the trial's looks. Each is timed by the first plan that has so many."""
+    schedules = [plan.schedule for plan in members]
+    longest = max(schedules, key=lambda schedule: schedule.count)
     if longest.times:
         return [calendars[0].on_day(np.full(len(calendars[0].entry), day)) for day in longest.times]
     cuts: list[Cut] = []
     for number in range(longest.count):
         position = timer_of(schedules, number)
-        cut = calendars[position].at_count(schedules[position].planned[number])
+        cut = calendars[position].at_count(schedules[position].planned_counts[number])
         if cuts:
             cut = replace(cut, day=np.maximum(cut.day, cuts[-1].day), entered=np.maximum(cut.entered, cuts[-1].entered))
         cuts.append(cut)
     return cuts
 
 
-def timer_of(schedules: Sequence[Looks], number: int) -> int:
-    return next(position for position, looks in enumerate(schedules) if looks.count > number)
+def timer_of(schedules: Sequence[Schedule], number: int) -> int:
+    """The position of the plan whose count times the trial's look `number`, counted from 0."""
+    return next(position for position, schedule in enumerate(schedules) if schedule.count > number)
 
 
 def events_by_each_cut(
     complete: Sample, entry: Floats, cuts: Sequence[Cut], random: np.random.Generator
 ) -> list[Floats]:
-    """Of a rate, whose events fall evenly over each patient's exposure."""
+    """Each patient's count (R, n) by each cut. The events of a rate fall evenly over the patient's exposure."""
     assert complete.exposure is not None
     so_far = [np.zeros(entry.shape)]
     exposed = np.zeros(entry.shape)
@@ -102,7 +105,7 @@ def events_by_each_cut(
 def known_on(
     day: Floats, sample: Sample, entry: Floats, delays: Floats, at: int, events: Floats | None = None
 ) -> Sample:
-    """With `events` so far, a rate is seen in part."""
+    """The sample as it is known on this day (R,). Given the `events` so far, a rate is seen in part."""
     if sample.event is not None:
         return censored_at(sample, entry, day)
     if events is not None and sample.exposure is not None:
@@ -128,7 +131,7 @@ def known_on(
 
 
 def censored_at(sample: Sample, entry: Floats, cut: Floats) -> Sample:
-    """What is known at the cut."""
+    """The sample with each time to event censored on the day of the cut (R,)."""
     if sample.event is None:
         return sample
     time, event = _censored(sample.outcome, sample.event, entry, cut)

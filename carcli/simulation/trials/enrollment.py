@@ -71,7 +71,7 @@ def arrivals(setting: Setting, key: tuple[int, ...], shape: tuple[int, int]) -> 
     random = setting.stream(*key, BASELINE)
     frame = setting.model.baseline(random, shape)
     entry = np.broadcast_to(0.0, shape)
-    if setting.spec.looks:
+    if setting.plans[0].schedule.is_monitored:
         frame, entry = setting.model.in_order_of_entry(frame, random)
     rule = setting.first_rule
     stratum = strata_of(frame, rule, setting.spec)

@@ -10,11 +10,11 @@ from carcli.errors import InputError, Notices, SpecError, listed, quoted, sugges
 from carcli.simulation.setting import Setting
 from carcli.simulation.simulated_visits import in_long_form
 from carcli.simulation.study import Study
+from carcli.simulation.trials.batch import batch_size, run_batch
 from carcli.simulation.trials.calendar import delays_of
 from carcli.simulation.trials.enrollment import Enrolled
+from carcli.simulation.trials.follow_up import FollowUp
 from carcli.simulation.trials.stage_run import Trials
-from carcli.simulation.trials.through_looks import FollowUp
-from carcli.simulation.trials.through_stages import batch_size, run_batch
 from carcli.spec.loading import Source
 from carcli.spec.plan import Plan
 from carcli.spec.sections.whole import Spec
@@ -25,7 +25,7 @@ from carcli.spec.text.labels import Text, label_of
 def simulated_trial(
     spec: Spec, source: Source, scenario: str | None = None, replicate: int = 1, look: int | None = None
 ) -> pd.DataFrame:
-    """Under `design` if it is given, at the first size, and selecting by the first analysis."""
+    """Writes one replicate: under `design` if it is given, at the first size, as the primary analysis steers it."""
     with source.locating():
         if spec.simulation and spec.design.method:
             spec = spec.model_copy(update={"simulation": spec.simulation.model_copy(update={"designs": ()})})
@@ -37,7 +37,7 @@ def simulated_trial(
             )
         if replicate < 1:
             raise InputError(f"--replicate: counts from 1, so {replicate} is not one.")
-        most = max((plan.looks.count for plan in study.plans if plan.looks), default=0)
+        most = max(plan.schedule.count for plan in study.plans) if study.schedule.is_monitored else 0
         if look is not None and not 1 <= look <= most:
             raise InputError(f"--look: {look} is not one of this spec's looks, of which there are {most}.")
         chosen = study.scenarios[-1] if scenario is None else scenarios[scenario]
@@ -46,9 +46,7 @@ def simulated_trial(
         batch, row = divmod(replicate - 1, batch_size(setting))
         trials = next(run_batch(setting, batch))
         others = [plan for plan in (*study.plans, *study.describing) if plan not in members]
-        table = (
-            _at_look(setting, trials, others, batch, row, look) if spec.looks else _every_stage(setting, trials, row)
-        )
+        table = _at_look(setting, trials, others, batch, row, look) if most else _every_stage(setting, trials, row)
     numbered = {
         name: np.arange(1, len(table) + 1)
         for name in (spec.data.id or "id", spec.data.order)
@@ -79,7 +77,7 @@ def _at_look(
     others = [plan for plan in others if plan.column in cohort.frame]
     follow_up = FollowUp.of(setting, setting.plans, cohort, batch, others)
     plans = (*others, *setting.plans)
-    taken = max(plan.looks.taken for plan in setting.plans if plan.looks)
+    taken = max(len(plan.schedule.held) for plan in setting.plans)
     number = min(look or taken + 1, len(follow_up.cuts)) - 1
     whole = _stage(setting, cohort, row, 1)
     drawn = setting.model.settings.response

@@ -14,10 +14,11 @@ from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Diagnostic, Estimate, marked
 from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.inference.contrasts import contrasts
-from carcli.inference.decision import Decision
-from carcli.inference.evidence import Evidence, evidence_of
 from carcli.inference.interaction import interactions
+from carcli.inference.sequential.sequential_test import Claims, InterimDecision, SequentialTest
+from carcli.inference.sequential.stage_statistics import StageStatistics, statistics_of
 from carcli.inference.sequential.surrogate import may_be_cut_short
+from carcli.inference.sequential.timing import Timing
 from carcli.inference.small_samples import small_sample
 from carcli.inference.variance.covariances import Randomization
 from carcli.simulation.patients.truth import Truth
@@ -29,13 +30,13 @@ ReachedUnder = dict[Variance, Bools]  # (R,): under each variance, the trials th
 
 
 @dataclass(frozen=True)
-class Findings:
-    """Arrays have a row for each trial."""
+class StageResults:
+    """What one plan's analysis of one stage or look finds. Arrays have a row for each trial."""
 
     patients: Floats
     events: Floats
-    evidence: dict[Variance, Evidence]
-    at_truth: dict[Variance, Evidence]  # of the effects against their true values; empty if there are no effects
+    statistics: dict[Variance, StageStatistics]
+    at_truth: dict[Variance, StageStatistics]  # of the effects against their true values; empty if there are no effects
     is_small: Bools  # too small for even `corrected` to be sure of its level
     in_doubt: Bools  # (R, K): the arm's follow-up would not be trusted, were it dropped on another outcome
     interaction_p: dict[int, Floats]  # (R, K), by the factor's number. Of the first stage or look only
@@ -47,17 +48,17 @@ class Cohort:
 
     rows: Ints
     enrolled: Enrolled | None  # let go once the batch is done
-    findings: Findings | None
+    results: StageResults | None
     failures: dict[Variance, tuple[Diagnostic, ...]]
 
 
 @dataclass(frozen=True)
-class StageRun(Findings):
-    """A trial that has not `reached` it has no evidence."""
+class StageRun(StageResults):
+    """One stage or look of a whole batch. A trial that has not `reached` it has no statistics."""
 
     cohorts: Sequence[Cohort]
     reached: ReachedUnder
-    seen: dict[Variance, Evidence]  # of every trial that was run
+    seen: dict[Variance, StageStatistics]  # of every trial that was run
     day: Floats | None = None  # of a look
     is_exhausted: Bools | None = None  # follow-up ended before the look's count was reached
     in_follow_up: Floats | None = None  # the patients whose outcome is still to come
@@ -65,26 +66,38 @@ class StageRun(Findings):
 
 @dataclass(frozen=True)
 class Trials:
-    """One analysis of a batch."""
+    """A batch of trials, as one plan analyses them."""
 
     plan: Plan
     first: Enrolled | None  # stage 1, or the whole cohort
     stages: list[StageRun]
-    interims: list[dict[Variance, Decision]]
+    interims: list[dict[Variance, InterimDecision]]
 
-    def evidence(self, variance: Variance) -> list[Evidence]:
-        return [stage.evidence[variance] for stage in self.stages]
+    def statistics(self, variance: Variance) -> list[StageStatistics]:
+        """The statistics of each analysis so far, in the trials that reached it under this variance."""
+        return [stage.statistics[variance] for stage in self.stages]
 
-    def stages_seen(self, variance: Variance) -> list[Evidence]:
-        """As `evidence`, but also of the trials that went on for another variance's sake."""
+    def timing(self) -> Timing | None:
+        """The timing of the looks so far, if there have been any."""
+        return self.stages[-1].seen[self.plan.variance].timing if self.stages else None
+
+    def seen(self, variance: Variance) -> list[StageStatistics]:
+        """The same as `statistics`, but also of the trials that went on for another variance's sake."""
         return [stage.seen[variance] for stage in self.stages]
 
     def usable(self, variance: Variance) -> Bools:
-        """(R,): each stage that it reached has this variance, and each choice of arms the deciding one."""
-        usable = np.all([stage.evidence[variance].usable | ~stage.reached[variance] for stage in self.stages], axis=0)
-        for stage in self.stages[:-1] if self.plan.stages else ():
-            usable &= stage.evidence[self.plan.variance].usable | ~stage.reached[variance]
+        """(R,): whether each stage that a trial reached has this variance, and each choice of arms the deciding one."""
+        usable = np.all([stage.statistics[variance].usable | ~stage.reached[variance] for stage in self.stages], axis=0)
+        for stage in self.stages[:-1] if self.plan.schedule.has_cohorts else ():
+            usable &= stage.statistics[self.plan.variance].usable | ~stage.reached[variance]
         return usable
+
+
+def claims_in(test: SequentialTest, by_plan: Sequence[Trials], variance: Variance) -> Claims:
+    """What the test has rejected so far in each trial, under this variance."""
+    statistics = {trials.plan.name: trials.statistics(variance) for trials in by_plan}
+    usable = {trials.plan.name: trials.usable(variance) for trials in by_plan}
+    return test.claims(statistics, usable, len(usable[by_plan[0].plan.name]))
 
 
 def analysed(
@@ -98,6 +111,7 @@ def analysed(
     *,
     is_first: bool = False,
 ) -> Cohort:
+    """Analyses these trials of the batch by one plan. `kept` (R, m) are the comparisons that a later cohort has."""
     tested = contrasts(estimate(sample, plan, fit_by_scoring), enrolled.assignment, design, plan)
     in_doubt = np.zeros((len(rows), len(plan.pairs)), bool)
     if plan.is_chosen_by_another:
@@ -107,12 +121,12 @@ def analysed(
             may_be_cut_short(sample)[:, 1:],
             axis=1,
         )
-    findings = Findings(
+    results = StageResults(
         enrolled.assignment.everyone.sum(axis=1, dtype=float),
         np.zeros(len(rows)) if sample.event is None else sample.event.sum(axis=1, dtype=float),
-        {variance: evidence_of(tests, plan, kept) for variance, tests in tested.under.items()},
+        {variance: statistics_of(tests, plan, kept) for variance, tests in tested.under.items()},
         {
-            variance: evidence_of(tests, plan, kept, truth.value)
+            variance: statistics_of(tests, plan, kept, truth.value)
             for variance, tests in tested.under.items()
             if tests.effects
         },
@@ -120,7 +134,7 @@ def analysed(
         in_doubt,
         _interaction_p(enrolled, sample, plan, tested.estimate) if is_first else {},
     )
-    return Cohort(rows, enrolled, findings, {variance: tests.failures for variance, tests in tested.under.items()})
+    return Cohort(rows, enrolled, results, {variance: tests.failures for variance, tests in tested.under.items()})
 
 
 def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estimate) -> dict[int, Floats]:
@@ -135,10 +149,12 @@ def _interaction_p(enrolled: Enrolled, sample: Sample, plan: Plan, whole: Estima
 
 
 def everyone(replicates: int) -> ReachedUnder:
+    """Every trial reaches the first analysis, under every variance."""
     return dict.fromkeys(VARIANCES, np.ones(replicates, bool))
 
 
 def stage_run(cohorts: Sequence[Cohort], reached: ReachedUnder) -> StageRun:
+    """Puts the cohorts' results back in their rows of the batch."""
     replicates = len(reached["robust"])
 
     def scattered(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -147,26 +163,26 @@ def stage_run(cohorts: Sequence[Cohort], reached: ReachedUnder) -> StageRun:
             whole[cohort.rows] = part
         return whole
 
-    by_cohort = [cohort.findings for cohort in cohorts if cohort.findings]
-    findings = by_cohort[0]
+    by_cohort = [cohort.results for cohort in cohorts if cohort.results]
+    results = by_cohort[0]
     if len(cohorts[0].rows) < replicates:
-        findings = array_by_array(by_cohort, scattered)
-    evidence, at_truth = (
+        results = array_by_array(by_cohort, scattered)
+    statistics, at_truth = (
         {variance: seen.only(reached[variance]) for variance, seen in by_variance.items()}
-        for by_variance in (findings.evidence, findings.at_truth)
+        for by_variance in (results.statistics, results.at_truth)
     )
-    cohorts = [replace(cohort, findings=None) for cohort in cohorts]
+    cohorts = [replace(cohort, results=None) for cohort in cohorts]
     return StageRun(
-        findings.patients,
-        findings.events,
-        evidence,
+        results.patients,
+        results.events,
+        statistics,
         at_truth,
-        findings.is_small,
-        findings.in_doubt,
-        findings.interaction_p,
+        results.is_small,
+        results.in_doubt,
+        results.interaction_p,
         cohorts,
         reached,
-        findings.evidence,
+        results.statistics,
     )
 
 
@@ -180,7 +196,7 @@ def without_patients(trials: Trials, start: int) -> Trials:
 
 
 def one_after_another(batches: list[Trials]) -> Trials:
-    """Many trials are tallied together, because each NumPy call has a cost of its own."""
+    """Joins batches, to be tallied together, because each NumPy call has a cost of its own."""
     stages = [
         replace(
             array_by_array(list(stage), np.concatenate), cohorts=[cohort for part in stage for cohort in part.cohorts]

@@ -17,9 +17,9 @@ def direction_doubt(plan: Plan, spec: Spec, written: dict[str, Any], is_kept: bo
     if plan.outcome.levels:  # they are listed worst first
         return None
     choice = "better: longer or better: shorter" if plan.outcome_type.is_censored else "better: higher or better: lower"
-    if better is None and (plan.sides == 1 or plan.looks):
+    if better is None and (plan.sides == 1 or plan.is_mirrored):
         taken = "a longer time" if plan.outcome_type.is_censored else f"a higher {quoted(plan.column)}"
-        need = "the test is one-sided" if plan.sides == 1 else "the looks tell benefit from harm"
+        need = "the test is one-sided" if plan.sides == 1 else f"the {plan.schedule.noun}s tell benefit from harm"
         return f"{need}, and no direction is given, so {taken} was taken to be better. Write {choice}."
     if better is None and plan.missing.outcome == "failure":
         return f"no direction is given, so a missing {quoted(plan.column)} was taken to be no response. Write {choice}."

@@ -5,8 +5,9 @@ import math
 from carcli import limits
 from carcli.errors import KeyPath, Notices, SpecError, listed, quoted, suggestion
 from carcli.spec.graph import analyses_in_graph
-from carcli.spec.look_plans import stops_with_primary
+from carcli.spec.look_plans import checked_looks
 from carcli.spec.plan import Plan
+from carcli.spec.schedule import Schedule, schedule_of, stops_with_primary
 from carcli.spec.sections.looks import Looks
 from carcli.spec.sections.stages import Stages
 from carcli.spec.sections.stopping import Spent
@@ -14,6 +15,7 @@ from carcli.spec.sections.whole import Spec
 
 
 def check_trial(spec: Spec, is_platform: bool) -> None:
+    """Refuses a schedule that does not suit the design or the arms."""
     if is_platform and (spec.stages or spec.looks):
         key = "stages" if spec.stages else "looks"
         raise SpecError((key,), "cannot be combined with a platform design, which carcli analyses once, at its end.")
@@ -26,9 +28,9 @@ def check_trial(spec: Spec, is_platform: bool) -> None:
 
 
 def check_plans(plans: list[Plan], spec: Spec, notices: Notices) -> None:
+    """Refuses a schedule that does not suit a plan's outcome or the other plans' schedules."""
     for plan in plans:
-        if interims := plan.stages or plan.looks:
-            check_spending(interims, plan.tail, plan.key("looks") if plan.looks else ("stages",))
+        _check_spending(plan.schedule, plan.tail, plan.key("looks") if plan.looks else ("stages",))
         if plan.looks:
             _check_count(plan, plan.looks)
         if plan.looks and not plan.count_is_information and not plan.looks.fractions:
@@ -45,16 +47,23 @@ def check_plans(plans: list[Plan], spec: Spec, notices: Notices) -> None:
         _check_together([plan for plan in plans if plan.name in analyses_in_graph(spec)])
 
 
-def check_spending(interims: Stages | Looks, tail: float, key: KeyPath) -> None:
-    if isinstance(interims.efficacy, Spent) and not math.isclose(interims.efficacy.spent[-1], tail):
-        problem = f"ends at {interims.efficacy.spent[-1]:g}, and must end at the one-sided alpha, {tail:g}."
+def schedule_alone(spec: Spec, tail: float) -> Schedule:
+    """The checked schedule of a spec that has no analysis yet."""
+    schedule = schedule_of(spec.stages, spec.looks and checked_looks(spec.looks, ("looks",)))
+    _check_spending(schedule, tail, (f"{schedule.noun}s",))
+    return schedule
+
+
+def _check_spending(schedule: Schedule, tail: float, key: KeyPath) -> None:
+    if isinstance(schedule.efficacy, Spent) and not math.isclose(schedule.efficacy.spent[-1], tail):
+        problem = f"ends at {schedule.efficacy.spent[-1]:g}, and must end at the one-sided alpha, {tail:g}."
         raise SpecError((*key, "efficacy", "spent"), problem)
 
 
 def _check_stages(stages: Stages, arms: int) -> None:
     if arms > limits.SEAMLESS_ARMS:
         raise SpecError(("arms",), f"a trial with stages may have at most {limits.SEAMLESS_ARMS} arms.")
-    if stages.kept_after(1) >= arms:
+    if stages.keep[0] >= arms:
         raise SpecError(("stages", "keep"), f"must be from 1 to {arms - 1}, the number of experimental arms.")
     if stages.combination == "inverse_normal" and not (stages.sizes or stages.weights):
         raise SpecError(("stages", "combination"), "inverse_normal needs the planned sizes, or weights. Add either.")
@@ -97,7 +106,9 @@ def _check_together(members: list[Plan]) -> None:
         if not set(looks.times) <= set(longest.times) or bool(looks.times) != bool(first.times):
             problem = "must all be at calendar times, each among those of the analysis with the most, or all at counts."
             raise SpecError(plan.key("looks"), problem)
-    if all(looks.has_ended for _, looks in schedules) or (first.has_ended and stops_with_primary(members)):
+    if all(plan.schedule.has_ended for plan in members) or (
+        primary.schedule.has_ended and stops_with_primary([plan.schedule for plan in members])
+    ):
         problem = f"makes these data look {first.taken + 1}, but only {first.count} are planned."
         if first.taken < first.count:
             problem = "reached the planned final count or information, so that look was the last."

@@ -35,8 +35,8 @@ def _check_exact(plan: Plan) -> None:
         raise refusal(key, "Fisher's test takes no covariates. Write covariates: [] in this analysis.")
     if plan.inference.margin:
         raise refusal(key, "Fisher's test takes no margin. Use variance: corrected instead, whose score test does.")
-    if plan.looks:
-        raise refusal(key, "Fisher's test has no boundaries for looks. Use variance: corrected instead.")
+    if plan.stages and plan.sides == 2:
+        raise refusal(key, "Fisher's two-sided p-value has no direction, so stages cannot combine it. Use sides: 1.")
 
 
 def _check_competing(plan: Plan) -> None:

@@ -163,12 +163,6 @@ def _check_inference(plan: Plan) -> None:
             )
         if plan.stages and plan.stages.select == "max_estimate":
             raise refusal("estimator", f"{name} gives no estimate to select by. Use stages.select: max_z.")
-    if plan.stages and plan.sides == 2:
-        problem = (
-            "a trial with stages is tested one-sided. For the same chance of wrongly "
-            f"claiming a benefit, write sides: 1 and alpha: {plan.tail:g}, and give outcome.better."
-        )
-        raise refusal("inference.sides", problem)
     if inference.rerandomizations and (plan.stages or plan.looks):
         problem = "the re-randomization test is for single-stage trials, without looks. Remove this key."
         raise refusal("inference.rerandomizations", problem)

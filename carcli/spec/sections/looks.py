@@ -14,7 +14,6 @@ from carcli.spec.sections.stopping import (
     Efficacy,
     HarmLevels,
     PValues,
-    at_interim,
     blank_as_none,
     check_lengths,
 )
@@ -81,38 +80,34 @@ class Looks(Section):
 
     @property
     def unit(self) -> str:
+        """The key that holds the planned counts."""
         return "events" if self.events else "patients"
 
     @property
     def count(self) -> int:
+        """The number of looks, the last included."""
         return len(self.shares)
 
     @property
     def shares(self) -> tuple[float, ...]:
-        """Of the last look's count or time."""
+        """Each look's count or time, as a fraction of the last one's."""
         schedule = self.planned or self.times or self.fractions
         return tuple(value / schedule[-1] for value in schedule)
 
     @property
     def taken(self) -> int:
+        """The number of looks that were held before these data."""
         return max(len(self.held), len(self.held_se))
 
     @property
     def held_information(self) -> tuple[float, ...]:
-        """A look without a standard error has none."""
+        """The information fraction at each look that was held. One without a standard error has none."""
         if self.final_se:
             return tuple((self.final_se / se) ** 2 if se else 0.0 for se in self.held_se)
         return tuple(count / self.planned[-1] for count in self.held)
 
-    @property
-    def has_ended(self) -> bool:
-        """The last look is among those held."""
-        return self.taken >= self.count or max(self.held_information, default=0) >= 1
-
-    def harm_after(self, look: int) -> float | None:
-        return at_interim(self.harm, look)
-
     def check(self) -> None:
+        """Refuses keys that contradict each other."""
         if sum(bool(getattr(self, key)) for key in SCHEDULES) != 1:
             raise KeyProblem(
                 "events", "give the planned events, as in [130, 260, 390], the patients or the times; one of them."

@@ -57,6 +57,7 @@ class Stages(Section):
 
     @property
     def count(self) -> int:
+        """The number of stages."""
         return len(self.sizes or self.weights or (1, 2))
 
     @property
@@ -65,21 +66,8 @@ class Stages(Section):
         return [str(number) for number in range(1, self.count + 1)]
 
     def kept_after(self, stage: int) -> int:
+        """The most experimental arms that go on after this stage."""
         return at_interim(self.keep, stage)
-
-    def futility_after(self, stage: int) -> float | None:
-        return at_interim(self.futility, stage)
-
-    def drop_after(self, stage: int) -> float | None:
-        return at_interim(self.drop_above, stage)
-
-    def harm_after(self, stage: int) -> float | None:
-        return at_interim(self.harm, stage)
-
-    @property
-    def may_lose_arms(self) -> bool:
-        """Beyond those that `keep` drops."""
-        return bool(self.efficacy or self.harm or self.drop_above)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

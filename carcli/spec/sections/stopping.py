@@ -50,6 +50,7 @@ class BetaSpending(Section):
 
 
 def blank_as_none(given: Any) -> Any:
+    """Reads a word for no value, in a list, as None."""
     return None if isinstance(given, str) and given.lower() in _NO_VALUE else given
 
 
@@ -64,6 +65,7 @@ HarmLevels = Annotated[
 
 
 def check_lengths(count: int, efficacy: Efficacy, **by_interim: tuple[float | None, ...] | None) -> None:
+    """Refuses a list that has neither one value nor one for each interim, or analysis, of the `count` planned."""
     for key, values in by_interim.items():
         if values is not None and len(values) not in (1, count - 1):
             raise KeyProblem(key, f"has {len(values)} values. Give one, or one for each of the {count - 1} interims.")
@@ -72,4 +74,5 @@ def check_lengths(count: int, efficacy: Efficacy, **by_interim: tuple[float | No
 
 
 def at_interim(values: tuple[Any, ...] | None, number: int) -> Any:
+    """The value for this interim, counted from 1, of a key that has one value or one for each."""
     return values[min(number, len(values)) - 1] if values else None
