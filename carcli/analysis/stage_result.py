@@ -133,9 +133,8 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
     def uncomputable(code: str, message: str) -> Uncomputable:
         """No warning is shown if nothing can be computed, so the error itself names a visit that may be the cause."""
         if rare := stage.tables[plan.name].rare_visits:
-            message += (
-                f" The cause may be the visit {listed(map(quoted, rare))}: list the scheduled ones in data.visits."
-            )
+            stray = f"the visit {listed(map(quoted, rare))} may be unscheduled: list the scheduled ones in data.visits."
+            message = f"{stray} With it, {message}"
         return Uncomputable(trial.sentence(stage, plan, message), code, stage.number)
 
     if failures := _that_occurred(under[plan.variance].failures):

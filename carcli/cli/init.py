@@ -18,5 +18,5 @@ def init(
     print(printable(f"Wrote {spec} and {data}, which holds simulated patients. Next:"))
     steps = [f"cd {folder}"] if folder != Path() else []
     steps += ["carcli size"] * ("\nassume:" in spec.read_text(encoding="utf-8"))
-    for step in (*steps, "carcli randomize --design ps", "carcli analyze trial.yaml", "carcli simulate"):
+    for step in (*steps, "carcli randomize", "carcli analyze trial.yaml", "carcli simulate"):
         print(printable(f"  {step}"))

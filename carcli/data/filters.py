@@ -12,6 +12,7 @@ from carcli.errors import KeyPath, SpecError, counted, listed, quoted, suggestio
 from carcli.spec.text.labels import as_text, label_key
 
 _CONDITION = re.compile(r"(<=?|>=?|!=|==?|[≤≥])\s*(.+)")
+RECORD_FLAG = re.compile(r"anl\d\dfl", re.I)  # ADaM's ANLzzFL, which selects records and never a population
 
 
 def selected(frame: Frame, filters: Mapping[str, Sequence[str]], key: KeyPath, allow_missing: bool) -> Bools:
@@ -74,7 +75,7 @@ def warn_of_blanks(table: Table, filters: Mapping[str, Sequence[str]], among: Bo
 
 
 def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id_column: str) -> None:
-    """Warn of patients who have no row left after a filter on a column that varies within patients."""
+    """Warn of patients who have no row left after a filter on a record flag or a column that varies within patients."""
     ids = as_text(table.stored(id_column))
     patient = ids.codes[0]
     in_trial = patient >= 0
@@ -84,7 +85,7 @@ def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id
         codes = table.categories(name, values).codes[0]
         passes = (codes >= 0) & (codes < len(values))
         is_kept &= passes
-        if len(np.unique([patient, codes], axis=1).T) > len(np.unique(patient)):
+        if RECORD_FLAG.fullmatch(name) or len(np.unique([patient, codes], axis=1).T) > len(np.unique(patient)):
             varying.append(name)
         else:
             in_trial &= passes
@@ -94,5 +95,5 @@ def warn_of_lost_patients(table: Table, filters: Mapping[str, Sequence[str]], id
             "patients_filtered",
             f"{len(lost):,} of the {len(everyone):,} patients in {table.name} have no row left after data.where on "
             f"{listed(map(quoted, varying))}, and are not counted as randomized or as missing: "
-            f"{listed((ids.labels[code] for code in lost), 5)}. Use data.visit and outcome.at instead.",
+            f"{listed((ids.labels[code] for code in lost), 5)}. Use outcome.where, or data.visit and outcome.at.",
         )

@@ -10,9 +10,9 @@ import numpy as np
 
 from carcli import limits
 from carcli.arrays import Bools, Ints
-from carcli.data.filters import selected, warn_of_blanks
+from carcli.data.filters import RECORD_FLAG, selected, warn_of_blanks
 from carcli.data.table import Table
-from carcli.errors import SpecError, listed, quoted
+from carcli.errors import SpecError, counted, listed, quoted
 from carcli.spec.plan import Plan
 from carcli.spec.sections.data import Data
 from carcli.spec.text.labels import Text, as_text, blanked, label_key, label_order, take
@@ -28,7 +28,7 @@ class LongData:
     rows: Table  # every row of the trial's patients
     settings: Data
     patient: Ints  # of each row, numbered in order of their first rows
-    conditions: dict[str, Bools]  # the rows that pass data.where, for each column that varies within patients
+    conditions: dict[str, Bools]  # the rows that pass data.where, for each column that selects records
 
     @cached_property
     def is_kept(self) -> Bools:
@@ -192,7 +192,7 @@ class LongData:
         place = self.rows.place(np.isin(np.arange(len(self.rows)), conflict)[None], name)
         return (
             f"{place}, column {quoted(name)}: patient {self._id(conflict[0])} has both {' and '.join(cells)}, and this "
-            "column must have one value for each patient. Correct it, or choose among the rows with outcome.where."
+            "column must have one value for each patient."
         )
 
     def _id(self, row: int | np.intp) -> str:
@@ -242,7 +242,10 @@ class LongData:
 
 
 def long_data(rows: Table, settings: Data, is_absent: Bools) -> LongData:
-    """Apply `data.where` to long data. A condition that varies within patients removes rows, but never a patient.
+    """Apply `data.where` to long data.
+
+    A record flag, or a condition that varies within patients, removes rows but never a patient. Any other condition
+    removes whole patients, with a warning.
 
     `is_absent` marks the rows that stand for patients who are only in the joined file.
     """
@@ -251,16 +254,30 @@ def long_data(rows: Table, settings: Data, is_absent: Bools) -> LongData:
     is_in_trial = np.ones(len(rows), bool)
     for name, values in settings.where.items():
         (passes,) = selected(rows, {name: values}, ("data", "where"), True)
-        if (passes != passes[np.unique(patient, return_index=True)[1]][patient]).any():
+        if RECORD_FLAG.fullmatch(name) or (passes != passes[np.unique(patient, return_index=True)[1]][patient]).any():
             conditions[name] = passes
         else:
             warn_of_blanks(rows, {name: values}, ~is_absent[None])
             is_in_trial &= passes | (is_absent & (rows.find(name) not in rows.joined) & rows.is_blank(name)[0])
     if not np.logical_and.reduce([is_in_trial, *conditions.values()]).any():
         raise SpecError(("data", "where"), f"no row of {rows.name} meets all these conditions. Loosen them.")
+    if (is_left_out := ~is_in_trial & ~is_absent).any():
+        _warn_of_patients_left_out(
+            rows, settings, is_left_out, [name for name in settings.where if name not in conditions]
+        )
     patient = np.unique(patient[is_in_trial], return_inverse=True)[1]
     conditions = {name: passes[is_in_trial] for name, passes in conditions.items()}
     return LongData(rows.take(np.flatnonzero(is_in_trial)), settings, patient, conditions)
+
+
+def _warn_of_patients_left_out(rows: Table, settings: Data, is_left_out: Bools, columns: Sequence[str]) -> None:
+    ids = dict.fromkeys(rows.take(np.flatnonzero(is_left_out)).cells(str(settings.id)))
+    message = (
+        f"{rows.name}: data.where on {listed(map(quoted, columns))} leaves out every row of "
+        f"{counted(len(ids), 'patient')} ({listed(ids, 5)}). They are not counted as randomized or as missing. "
+        "If they were randomized, move the condition to subset or outcome.where."
+    )
+    rows.notices.add("patients_left_out", message)
 
 
 def _numbered(rows: Table, name: str) -> Ints:

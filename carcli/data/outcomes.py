@@ -159,4 +159,9 @@ def _refuse_coding(frame: Frame, name: str, text: Text, stray: int, plan: Plan, 
     is_time = name == plan.outcome.event_column and plan.outcome_type.is_censored
     competing = "list it in outcome.competing if it prevents the event, " if is_time else ""
     remedy = f"Correct it, {competing}add it to data.missing_values, or make a 0/1 column under derive."
+    if is_time and "0" in seen and all(map(str.isdecimal, seen)):
+        remedy += (
+            " If 0 is the event and the other codes are censored, as in ADaM's CNSR, name the column in "
+            "outcome.censor_column, in place of event_column and event."
+        )
     frame.reject_cells(name, (text.codes == stray) & rows, f"makes more than two values ({listed(seen)}). {remedy}")

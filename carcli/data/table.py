@@ -25,6 +25,7 @@ _ADAM_VALUES = {
     "CHG": "change from baseline in {}",
     "PCHG": "percent change from baseline in {}",
 }
+_OF_BASELINE = {"strata", "subset", "subgroups", "working_model", "baseline"}  # the keys that name baseline columns
 _LARGEST = 1e100  # its square, summed over any trial, is still finite
 
 Parsed = TypeVar("Parsed")
@@ -79,7 +80,9 @@ class Table(Frame):
     def require(self, name: str, key: KeyPath) -> None:
         """Refuse a column that is absent, that varies within a patient, or that the joined file contradicts."""
         if name not in self and (position := find_label(name, list(self.varying))) is not None:
-            raise InputError(list(self.varying.values())[position])
+            remedy = "Use a column that holds its baseline value, correct" if _OF_BASELINE & set(key) else "Correct"
+            problem = list(self.varying.values())[position]
+            raise InputError(f"{problem} {remedy} it, or choose among the rows with outcome.where.")
         super().require(name, key)
         if (conflicts := self.conflicts.get(self.find(name) or name)) and (rows := conflicts.codes >= 0).any():
             other = conflicts.labels[conflicts.codes[rows][0]]

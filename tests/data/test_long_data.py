@@ -62,6 +62,44 @@ def test_a_joined_file_supplies_patients_without_a_row(cli):
     assert row(of_subjects.effects, arm="low").n == 88
 
 
+@pytest.mark.parametrize("where", ["data", "outcome"])
+def test_a_record_flag_never_removes_a_patient(where):
+    dropouts = WIDE.id[WIDE.y2.isna()]
+    rows = LONG.assign(ANL01FL=np.where(LONG.id.isin(dropouts), "", "Y"))
+    results = long(rows, **{where: {"where": {"ANL01FL": "Y"}}})
+    assert results.flow.randomized.sum() == 90 and results.flow.missing.sum() == len(dropouts) > 0
+    assert_same(results, wide(WIDE.assign(y1=WIDE.y1.mask(WIDE.y2.isna())), estimator="mmrm"))
+
+
+def test_a_record_flag_that_removes_a_patients_only_row_is_warned_of():
+    rows = WIDE.assign(ANL01FL=np.where(WIDE.index < 3, "", "Y"))
+    assert "patients_filtered" in codes(carcli.analyze(spec(data={"id": "id", "where": {"ANL01FL": "Y"}}), rows))
+
+
+def test_a_filter_that_removes_whole_patients_names_them():
+    results = long(LONG.assign(done=np.where(LONG.id.isin(["P1-3", "P1-4"]), "", "Y")), {"where": {"done": "Y"}})
+    (message,) = [notice.message for notice in results.warnings if notice.code == "patients_left_out"]
+    assert 'on "done" leaves out every row of 2 patients (P1-3, P1-4)' in message
+    assert "patients_left_out" not in codes(long(data={"where": {"param": "A"}}))
+
+
+def test_a_subgroup_that_changes_between_visits_is_told_to_use_a_baseline():
+    with pytest.raises(carcli.InputError, match="holds its baseline value"):
+        long(LONG.assign(score=LONG.value), subgroups=[{"column": "score", "cuts": [0]}])
+
+
+@pytest.mark.parametrize("blank", ["", None, ["LOCF", ""]])
+def test_a_filter_for_blank_cells_is_told_how(blank):
+    with pytest.raises(carcli.InputError, match=r"where\.DTYPE: .*derive: \{blank: missing\(DTYPE\)\}"):
+        long(outcome={"where": {"DTYPE": blank}})
+
+
+def test_a_stray_visit_that_may_have_stopped_the_fit_is_named_first():
+    rows = LONG.assign(visit=LONG.visit.str[5:])
+    with pytest.raises(carcli.AnalysisError, match=r'^The visit "99" may be unscheduled'):
+        long(pd.concat([rows, rows.drop_duplicates("arm").assign(visit="99")]), {"visits": []})
+
+
 def changed(index, **cells):
     rows = LONG.copy()
     rows.loc[index, list(cells)] = list(cells.values())

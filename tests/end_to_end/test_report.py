@@ -48,7 +48,8 @@ def probed(path):
 @pytest.mark.parametrize("template", TEMPLATES)
 @pytest.mark.usefixtures("rough_truth")
 def test_a_template_works_as_typed(cli, template):
-    cli("init", "--template", template)
+    assert "  carcli randomize\n" in cli("init", "--template", template).out
+    cli("randomize")
     cli("check", "--fail-on-warning")
     cli("size", "--no-confirm", expect=2 if template in ("missing", "platform") else 0)
     cli("analyze", "trial.yaml", "--report", "--fail-on-warning")

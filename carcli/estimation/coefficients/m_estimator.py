@@ -232,7 +232,7 @@ def _why_infinite(
 ) -> tuple[Diagnostic, ...]:
     arms = sample.assignment.arms
     reasons = list[Diagnostic]()
-    blank = f"so the effect of arm {quoted(arms[arm])} is infinite."
+    blank = f"so the ratio of arm {quoted(arms[arm])} is 0 or infinite."
     for code, by_arm in extremes.items():
         words = code.replace("_", " ")
         in_both = by_arm[:, arm] & by_arm[:, 0]

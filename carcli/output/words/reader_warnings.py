@@ -23,6 +23,7 @@ _CONSEQUENCES = {
     "marker_in_levels": "If it is a real value, its patients are wrongly taken to have none.",
     "order_assumed": "If that is not their order, the result is wrong.",
     "patients_filtered": "The result describes only those who are left.",
+    "patients_left_out": "If they were randomized, the analysis lacks them.",
     "rows_above_header": "Any patient in those rows is left out.",
     "rows_not_joined": "If they were randomized, the analysis lacks them.",
     "encoding_guessed": "Accented letters in labels may be wrong.",

@@ -21,12 +21,21 @@ Structure = Literal["unstructured", "toeplitz", "ar1", "compound_symmetry"]
 MeasureName = Annotated[str, OneOf(measures_by_name)]
 
 
+def _one_event(given: object) -> object:
+    if isinstance(given, list | tuple):
+        raise ValueError(
+            "must be a single value. To count several as the event, name a column that joins them, "
+            "as in derive: {either: status == 1 or status == 2}, with event: 1."
+        )
+    return given
+
+
 class Outcome(Section):
     column: Label | None = None
     """The column that holds the outcome, or the time."""
     type: Annotated[str, OneOf(OUTCOME_TYPES.keys)] | None = None
     """The kind of outcome."""
-    event: Label | None = None
+    event: Annotated[Label | None, BeforeValidator(_one_event)] = None
     """The value that means a response or an event. It is needed unless the column is 0/1 or true/false."""
     event_column: Label | None = None
     """time_to_event: the column that marks events."""

@@ -1,14 +1,30 @@
 """The sections that say where the patients are: `data` and `strata`."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from carcli import limits
 from carcli.spec.sections.fields import KeyProblem, Label, Labels, Scalar, Section, one_or_more, shorthand
 from carcli.spec.text.dates import parse_date
 
-Filter = dict[Label, Annotated[Labels, Field(min_length=1)]]
+
+def _without_blanks(given: object) -> object:
+    """Refuse a filter that asks for blank cells, and say how to select them."""
+    for column, values in given.items() if isinstance(given, Mapping) else ():
+        listed = values if isinstance(values, list | tuple) else [values]
+        if any(value is None or (isinstance(value, str) and not value.strip()) for value in listed):
+            name = column if str(column).isidentifier() else f"`{column}`"
+            raise KeyProblem(
+                column,
+                f"must not be empty. To select blank cells, add derive: {{blank: missing({name})}}, "
+                "and put {blank: true} in outcome.where or subset.",
+            )
+    return given
+
+
+Filter = Annotated[dict[Label, Annotated[Labels, Field(min_length=1)]], BeforeValidator(_without_blanks)]
 
 
 def _one_character(given: str) -> str:
