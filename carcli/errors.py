@@ -1,7 +1,7 @@
 """Errors, warnings, and the phrases that their messages share."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,7 +67,7 @@ class Notices:
     def __init__(self) -> None:
         self._seen: dict[Notice, None] = {}
 
-    def add(self, code: str, message: str, kind: type[Notice] = Notice) -> None:
+    def add(self, code: str, message: str, kind: Callable[[str, str], Notice] = Notice) -> None:
         """Record a warning, unless the same one has been recorded already."""
         self._seen[kind(code, message)] = None
 

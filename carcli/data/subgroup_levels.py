@@ -1,13 +1,31 @@
 """The levels of a subgroup factor."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
 from carcli import limits
 from carcli.data.frame import Frame
 from carcli.data.strata import interval_names
-from carcli.errors import SpecError, listed, quoted
+from carcli.errors import SpecError, SubgroupNotice, listed, quoted
 from carcli.spec.plan import Plan
 from carcli.spec.text.labels import Text, in_natural_order
+
+
+class LevelPosition(NamedTuple):
+    """Where a level is in the results. Positions hold when names are replaced by labels."""
+
+    analysis: int  # counted from 0
+    stage: int
+    level: int  # counted from 0, through all the factors of the analysis
+
+
+@dataclass(frozen=True)
+class LevelNotice(SubgroupNotice):
+    """A warning with the levels that it concerns, so that a table can mark each with its own reason."""
+
+    levels: tuple[LevelPosition, ...] = ()
 
 
 def read_subgroups(frame: Frame, plan: Plan) -> dict[str, Text]:

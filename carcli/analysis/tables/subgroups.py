@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from carcli.analysis.trial import Trial
 from carcli.arrays import Bools
 from carcli.data.sample import Sample
 from carcli.data.strata import condition
-from carcli.errors import InputError, Notice, Notices, SubgroupNotice, listed
+from carcli.data.subgroup_levels import LevelNotice, LevelPosition
+from carcli.errors import InputError, Notice, Notices, listed
 from carcli.estimation.models.fit_statsmodels import fit_statsmodels
 from carcli.estimation.platform.populations import population
 from carcli.inference.contrasts import Tests
@@ -49,7 +51,7 @@ class _Level:
 
 
 def subgroup_tables(trial: Trial, whole: StageResult, factors: dict[str, Text]) -> tuple[list[Row], list[Row]]:
-    """The rows of subgroups, and of interactions."""
+    """The rows of the tables `subgroups` and `interactions`. Each level is analysed by itself, and may warn."""
     levels = [level for factor, text in factors.items() for level in _levels(trial, whole, factor, text)]
     _warn(trial, whole, levels)
     return (
@@ -73,7 +75,8 @@ def _analysed(trial: Trial, whole: StageResult, factor: str, name: str, members:
         result = stage_result(plan, stage, stage.sample(plan, members), whole.design)
     except InputError:  # as when a covariate is missing for everyone in it
         return _Level(factor, name, whole.sample.within(members), None, "the model cannot be set up")
-    alone = replace(trial, spec=trial.spec.model_copy(update={"stages": None}), plans=[plan], notices=Notices())
+    # A trial of one analysis and one stage names neither in its messages, which `_warn` labels instead.
+    alone = replace(trial, plans=[replace(plan, stages=None)], notices=Notices())
     with suppress(Uncomputable):  # its rows say why
         check_who_is_analysed(alone, plan, stage, checked(alone, result).sample)
         if wider_interval([result]):
@@ -85,14 +88,17 @@ def _analysed(trial: Trial, whole: StageResult, factor: str, name: str, members:
 
 
 def _warn(trial: Trial, whole: StageResult, levels: list[_Level]) -> None:
-    """Each warning once, with the levels that it concerns."""
+    """Give each warning once, with the levels that it concerns."""
+    analysis = [plan.name for plan in trial.plans].index(whole.plan.name)
     concerned = defaultdict(list)
-    for level in levels:
+    for position, level in enumerate(levels):
         for notice in level.warnings:
-            concerned[notice].append(condition(level.factor, level.name))
-    for notice, names in concerned.items():
+            concerned[notice].append(LevelPosition(analysis, whole.stage.number, position))
+    for notice, positions in concerned.items():
+        names = [condition(levels[at.level].factor, levels[at.level].name) for at in positions]
         label = trial.label(whole.stage, whole.plan, f"subgroup{'s' if len(names) > 1 else ''} {listed(names)}")
-        trial.notices.add(notice.code, label + notice.message[0].lower() + notice.message[1:], SubgroupNotice)
+        message = label + notice.message[0].lower() + notice.message[1:]
+        trial.notices.add(notice.code, message, partial(LevelNotice, levels=tuple(positions)))
 
 
 def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
@@ -125,7 +131,7 @@ def _effect_rows(whole: StageResult, level: _Level) -> Iterator[Row]:
 
 
 def _counts(whole: StageResult, sample: Sample, pair: tuple[int, int]) -> Row:
-    """Of the patients in each of the two arms whom the level's estimate uses, with or without an outcome."""
+    """The counts of the patients in each of the two arms whom the level's estimate uses, with or without an outcome."""
     used = sample.analysed
     if whole.plan.in_platform:
         used = used & population(whole.sample, whole.plan, pair).assigned.any(axis=1)
@@ -138,7 +144,7 @@ def _counts(whole: StageResult, sample: Sample, pair: tuple[int, int]) -> Row:
 
 
 def _figures(whole: StageResult, level: _Level, variance: Variance) -> list[Row]:
-    """For each comparison: what the level has under this variance, and the reason if it has no interval."""
+    """Each comparison's figures in this level under this variance, with the reason if it has no interval."""
     blank: Row = dict.fromkeys(_FIGURES, np.nan)
     if level.result is None:
         return [blank | {"reason": level.why_no_result}] * len(whole.contrasts.estimate.comparisons)

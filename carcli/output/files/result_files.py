@@ -10,7 +10,6 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +46,7 @@ def json_text(results: Results, files: Sequence[str] = ()) -> str:
         "format_version": FORMAT_VERSION,
         "command": results.command,
         "conclusions": results.conclusions,
-        "warnings": [asdict(notice) for notice in results.warnings],
+        "warnings": [{"code": notice.code, "message": notice.message} for notice in results.warnings],
         "spec": results.spec,
         "provenance": results.provenance,
         "files": list(files),

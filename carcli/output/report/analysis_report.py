@@ -40,10 +40,11 @@ def report_kind(results: ShownResults) -> str:
 
 def analysis_body(results: ShownResults) -> Iterator[Block]:
     """The conclusion and overview, then each analysis in detail, the baseline table and the methods."""
-    primary, *others = views_of(results)
+    views = views_of(results)
+    primary, *others = views
     is_interim = primary.verdict is not None and not primary.verdict.is_last
     drawn = set[str]()
-    if harms := [f"{view.title}. {words}" for view in others if view.verdict and (words := harm_words(view))]:
+    if harms := [f"{view.title}. {words}" for view in views if view.verdict and (words := harm_words(view))]:
         yield Box("Signs of harm", harms, is_warning=True)
     if decision := trial_decision(results):
         yield Box("The trial's decision", [decision])

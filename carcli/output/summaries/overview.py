@@ -9,13 +9,14 @@ from carcli.output.shown import ShownResults
 from carcli.output.summaries.balance_summary import arm_sizes
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, p_columns
 from carcli.output.view import AnalysisView, views_of
-from carcli.output.words.estimand_words import design_words
+from carcli.output.words.estimand_words import design_words, filled_in
 from carcli.output.words.graph_words import graph_words
 from carcli.output.words.headline import Headline, headline
 from carcli.output.words.trial_decision import is_worse
 from carcli.verdicts import ArmVerdict
 
 _NOT_SHOWN = ("no difference shown", "no benefit shown", "non-inferiority not shown", "margin not excluded")
+_WITHOUT_DIRECTION = ("not tested", "described only", "no difference shown")
 _AT_INTERIM = {"continue": "continue", "drop": "dropped", "futile": "futile", "harm": "harm"}
 
 
@@ -50,7 +51,8 @@ def overview_blocks(results: ShownResults, is_narrow: bool = False) -> Iterator[
     if results.sharing_analyses:
         notes.sentences.append("No interval allows for the sharing of alpha.")
     tests = p_columns(rows, notes)
-    outcomes = {"Result": [_result(row.view, row.arm) if row.arm else "not computed" for row in rows]}
+    verdicts = [_result(row.view, row.arm) if row.arm else "not computed" for row in rows]
+    outcomes = {"Result": notes.marked(verdicts, list(map(_assumed_direction, rows, verdicts)))}
     if any(view.role == "supporting" for view in views):
         notes.sentences.append("Supporting analyses are not adjusted for their number.")
     yield Heading("All analyses" if len(views) > 1 else "Summary", 2)
@@ -68,6 +70,16 @@ def _name(row: Comparison) -> str:
     if view.verdict and row.arm is not view.verdict.arms[0]:
         return ""
     return f"{view.name} ({view.role})" if view.role != view.name else view.name
+
+
+def _assumed_direction(row: Comparison, result: str) -> list[str]:
+    """The note for a result that rests on a direction of benefit which the plan does not clearly give."""
+    view = row.view
+    if not (view.verdict and view.verdict.assumes_direction) or result in _WITHOUT_DIRECTION:
+        return []
+    more, less = view.plan.outcome_type.benefits
+    better = filled_in(more if view.plan.outcome.better in ("higher", "longer") else less, view.plan)
+    return [f"results assume that better means {better}, which the plan does not say clearly"]
 
 
 def _result(view: AnalysisView, arm: ArmVerdict) -> str:

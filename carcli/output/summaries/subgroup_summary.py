@@ -1,23 +1,29 @@
 """Subgroups as a table and as a forest plot. No level has a verdict or a p-value of its own."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from carcli.data.subgroup_levels import LevelNotice, LevelPosition
 from carcli.errors import listed
 from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, p_words
+from carcli.output.footnotes import Footnotes
 from carcli.output.plots.analysis_plots import effect_axis
 from carcli.output.plots.figures import GREY, Plot, colour, label
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import visit_words
 
-_CAUSES = {  # of a level's warnings
-    "small_sample": "few patients or events",
+_OF_SMALL_SAMPLE = (  # this warning has several causes, and only its message says which
+    "there are few patients, or a few of them dominate the estimate",
+    "the estimate is skewed",
+    "there are few events",
+)
+_CAUSES = {  # of a level's other warnings
     "few_events": "an arm has no events, and the exact test shows no difference",
-    "many_covariates": "many covariates for the patients",
+    "many_covariates": "there are many covariates for the patients",
     "variance_matters": "the interval is probably too narrow",
     "aliased_covariate": "a covariate was dropped",
     "separation": "the model predicts some outcomes with certainty",
@@ -26,7 +32,7 @@ _CAUSES = {  # of a level's warnings
     "infinite_coefficient": "a covariate's coefficient is infinite",
     "cox_diverges": "a covariate's coefficient is infinite",
     "arm_without_visit": "an arm has no outcome at some visit",
-    "uneven_subset": "the arms' shares are far from the design's",
+    "uneven_subset": "the arms' proportions are far from the design's",
 }
 _MOST_LINES = 42  # in one plot, which then fills a page
 _COUNTS_AT = (0.68, 1)  # the right edges of the two arms' columns, far enough apart for a full line of a name
@@ -39,9 +45,12 @@ class _Line:
     text: str = ""
     effect: tuple[float, float, float] = (np.nan, np.nan, np.nan)
     is_heading: bool = False
+    marks: str = ""  # they follow the name, even where a plot cuts that short
 
 
-def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
+def _lines(view: AnalysisView, stage: int, overall: Any) -> tuple[list[_Line], str]:
+    """One comparison's lines, and the note that explains their marks."""
+
     def line(name: str, levels: list[Any], row: Any, reason: object = None) -> _Line:
         counts = [_counts(view, levels, side) for side in ("arm", "reference")]
         effect = (row.estimate, row.ci_lower, row.ci_upper)
@@ -54,21 +63,39 @@ def _lines(view: AnalysisView, stage: int, overall: Any) -> Iterator[_Line]:
 
     levels = view.rows_like(overall, "subgroups", stage)
     tests = view.rows_like(overall, "interactions", stage)
-    yield line("Overall", [level for level in levels if level.factor == tests[0].factor], overall)
+    notes = Footnotes()
+    reasons = [_reasons(view, stage, position, level) for position, level in enumerate(levels)]
+    _, *marks = notes.marked([""] * (1 + len(levels)), [[], *reasons])  # the first is the overall effect's
+    lines = [line("Overall", [level for level in levels if level.factor == tests[0].factor], overall)]
     for test in tests:
         left_out = test.left_out.split("; ") if isinstance(test.left_out, str) and is_number(test.p) else []
         text = p_words("interaction p", test.p) if is_number(test.p) else "no interaction test"
-        yield _Line(test.factor, text=text + (f", without {listed(left_out, 2)}" if left_out else ""), is_heading=True)
-        for level in [level for level in levels if level.factor == test.factor]:
-            mark = " †" if isinstance(level.warnings, str) else ""
-            yield line(f"  {level.level}{mark}", [level], level, level.reason)
+        text += f", without {listed(left_out, 2)}" if left_out else ""
+        lines.append(_Line(test.factor, text=text, is_heading=True))
+        for level, mark in zip(levels, marks, strict=True):
+            if level.factor == test.factor:
+                lines.append(replace(line(f"  {level.level}", [level], level, level.reason), marks=mark and f" {mark}"))
+    if any(marks) and len(view.plan.pairs) > 1:
+        notes.sentences.append("The reason for a mark may lie in another arm of the same level.")
+    return lines, " ".join(["Levels are descriptive, and have no verdict of their own.", *notes.sentences])
 
 
-def _note(view: AnalysisView, stage: int) -> str:
-    warned = [row.warnings for row in view.rows("subgroups", stage) if isinstance(row.warnings, str)]
-    causes = dict.fromkeys(_CAUSES.get(code, code.replace("_", " ")) for codes in warned for code in codes.split())
-    note = "Levels are descriptive, and have no verdict of their own."
-    return f"{note} † Read with care: {'; '.join(causes)}." if causes else note
+def _reasons(view: AnalysisView, stage: int, position: int, level: Any) -> list[str]:
+    """A note for each of a level's warnings."""
+    place = LevelPosition(list(view.results.plans).index(view.name), stage, position)
+    causes = [
+        _cause(notice)
+        for notice in view.results.warnings
+        if isinstance(notice, LevelNotice) and place in notice.levels
+        if not (notice.code == "effect_undefined" and is_number(level.estimate))  # that is another arm's ratio
+    ]
+    return [f"levels need care, because {cause}" for cause in dict.fromkeys(causes)]
+
+
+def _cause(notice: LevelNotice) -> str:
+    if notice.code == "small_sample":
+        return next((cause for cause in _OF_SMALL_SAMPLE if cause in notice.message), "the sample is small")
+    return _CAUSES.get(notice.code, f"they have the warning {notice.code}")
 
 
 def _lacks_outcomes(view: AnalysisView) -> bool:
@@ -103,24 +130,22 @@ def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
         header = ["Subgroup", overall.arm, overall.reference, f"{view.heading} ({view.level} CI)"]
         yield Heading(f"Subgroups: {overall.arm} vs {overall.reference}", 2)
-        yield Grid(header, [[line.name, *line.counts, line.text] for line in _lines(view, stage, overall)])
-        yield Paragraph(f"Counts are {_counted(view)}. {_note(view, stage)}", is_note=True)
+        lines, note = _lines(view, stage, overall)
+        yield Grid(header, [[line.name + line.marks, *line.counts, line.text] for line in lines])
+        yield Paragraph(f"Counts are {_counted(view)}. {note}", is_note=True)
 
 
 def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
     """For each comparison, a forest plot of the subgroups, split into pages if it is long."""
     for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
-        lines = list(_lines(view, stage, overall))
+        lines, note = _lines(view, stage, overall)
         caption = (
             f"Subgroups: {overall.arm} against {overall.reference}. Counts are {_counted(view)}, "
             "and the dashed line is the overall effect."
         )
         for start in range(0, len(lines), _MOST_LINES):
-            yield Plot(
-                "subgroups",
-                f"{caption} {_note(view, stage)}",
-                partial(_forest, view, overall, lines[start : start + _MOST_LINES]),
-            )
+            page = lines[start : start + _MOST_LINES]
+            yield Plot("subgroups", f"{caption} {note}", partial(_forest, view, overall, page))
 
 
 def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -> None:
@@ -131,9 +156,8 @@ def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -
     low, high = _extent(effects, overall)
     for y, (line, (estimate, lower, upper)) in enumerate(zip(lines, effects, strict=True)):
         weight = "bold" if line.is_heading or line.name == "Overall" else "normal"
-        left.text(
-            0, y, label(line.name, 52 if line.is_heading else 26, 1), va="center", fontweight=weight, fontsize=8.5
-        )
+        name = label(line.name, 52 if line.is_heading else 26 - len(line.marks), 1) + line.marks
+        left.text(0, y, name, va="center", fontweight=weight, fontsize=8.5)
         for x, count in zip(_COUNTS_AT, line.counts, strict=True):
             left.text(x, y, count, va="center", ha="right", fontsize=8.5)
         right.text(

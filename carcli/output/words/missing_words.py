@@ -18,10 +18,22 @@ def missing_words(view: AnalysisView) -> str:
         return ""
     in_arms = "; ".join(f"{arm}, {fraction(count['missing'], count['patients'])}" for arm, count in by_arm.items())
     what = "missing or set aside" if view.plan.missing.discard else "missing"
+    if _may_be_awaited(view):
+        what = f"{what.replace(' or', ',')} or not yet due"
     return (
         f"The outcome is {what} for {everyone['missing']:,} of {everyone['patients']:,} patients "
         f"({percent(everyone['missing'] / everyone['patients'])}): {in_arms}. {_treatment(view.plan)}"
     )
+
+
+def _may_be_awaited(view: AnalysisView) -> bool:
+    """Whether these are an interim's data, in which a patient without an outcome may still be in follow-up.
+
+    For a time to event such a patient is censored, and not missing.
+    """
+    primary = view.results.verdicts.get(view.results.primary.name)
+    is_followed = view.results.schedule.is_monitored or view.plan.is_chosen_by_another
+    return bool(primary and not primary.is_last and is_followed and not view.plan.outcome_type.is_censored)
 
 
 def _treatment(plan: ShownPlan) -> str:
