@@ -26,7 +26,7 @@ SMALL_CELLS = 15  # patients, on average
 
 
 def checked_designs(trial: Trial, stage: Stage) -> dict[BootstrapSettings, Randomization]:
-    """The stage's design under each bootstrap setting that an analysis uses."""
+    """The stage's design under each bootstrap setting in use. It warns of implausible balance and of small cells."""
     scheme = stage.rule.scheme
     designs = {
         settings: Randomization(scheme, [_bootstrap(trial, stage, settings)] if scheme.adaptive else [])
@@ -64,7 +64,7 @@ def checked_designs(trial: Trial, stage: Stage) -> dict[BootstrapSettings, Rando
 
 
 def check_who_is_analysed(trial: Trial, plan: Plan, stage: Stage, sample: Sample) -> None:
-    """Who is left out must not depend on the arm. If it does, the arms' shares among the rest show it."""
+    """Warn if the arms' proportions among those analysed suggest that who was left out depends on the arm."""
     assignment = sample.assignment
     if assignment.as_randomized:
         return

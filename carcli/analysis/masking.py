@@ -31,31 +31,39 @@ class Mask:
 
     @property
     def secrets(self) -> tuple[str, ...]:
+        """The names that can only mean an arm, because no other column that is shown has them as a value."""
         return tuple(name for name in self.names if name.lower() not in self.other_levels)
 
     def hidden(self, text: str) -> str:
+        """The text with a placeholder in place of every arm's name."""
         return any_of(self.names).sub(_HIDDEN, text)
 
 
 def any_of(names: Iterable[str]) -> re.Pattern[str]:
-    """As whole words, in any case, and with any spaces or underscores between them."""
+    """A pattern that matches these names as whole words, in any case, and with any spaces or underscores in them."""
     spelled = (r"[\s_]+".join(map(re.escape, name.split())) for name in sorted(names, key=len, reverse=True))
     return re.compile(rf"(?<![a-z0-9])(?:{'|'.join(spelled) or '(?!)'})(?![a-z0-9])", re.I)
 
 
 def in_order_of_codes(spec: Spec, codes: Mapping[str, str]) -> Spec:
-    """Hides the order of the doses. Only arms of the same ratio change places, so the design stays the same."""
+    """The spec with its arms sorted by their codes, which hides the order of the doses.
+
+    Only arms with the same allocation ratio change places, so the design stays the same.
+    """
     arms = list(spec.arms)
     ratio = spec.design.ratio or (1,) * len(spec.arms)
-    for share in set(ratio) if len(ratio) == len(arms) else ():
-        places = [k for k in range(1, len(arms)) if ratio[k] == share]
+    for weight in set(ratio) if len(ratio) == len(arms) else ():
+        places = [k for k in range(1, len(arms)) if ratio[k] == weight]
         for place, arm in zip(places, sorted((arms[k] for k in places), key=codes.__getitem__), strict=True):
             arms[place] = arm
     return spec.model_copy(update={"arms": tuple(arms)})
 
 
 def masked(trial: Trial, codes: Mapping[str, str]) -> tuple[Trial, Mask]:
-    """Parts of the spec that could name an arm, and that the analysis no longer needs, are left out."""
+    """The trial with codes for its arms, and what its results must not say.
+
+    Parts of the spec that could name an arm, and that the analysis does not need, are left out.
+    """
     spec = trial.spec
     mask = _mask_of(trial)
 
@@ -106,7 +114,7 @@ def masked(trial: Trial, codes: Mapping[str, str]) -> tuple[Trial, Mask]:
 
 
 def without_names(results: AnalysisResults, mask: Mask) -> AnalysisResults:
-    """Free text, which the analysis passed through: the title, files' names, labels and warnings about values."""
+    """The results with the arms' names hidden in free text: the title, files' names, labels and warnings."""
 
     def hide(section: dict[str, Any], *keys: str) -> dict[str, Any]:
         return section | {key: mask.hidden(section[key]) for key in keys if key in section}
@@ -190,13 +198,13 @@ def _gives_away(value: Value, arm: Ints, mask: Mask, is_platform: bool) -> bool:
         columns = [np.isnan(value[0]), np.nan_to_num(value[0])]
         names_arms = False
     by_chance = 0.01 if names_arms else 0 if is_platform else 1e-7
-    explained = max(_share_explained(np.asarray(column, float), arm) for column in columns)
+    explained = max(_variance_explained(np.asarray(column, float), arm) for column in columns)
     between = int(arm.max())
     within = max(len(arm) - arm.max() - 1, 1)
     return explained > 0.8 or bool(fdtrc(between, within, explained / between / ((1 - explained) / within)) < by_chance)
 
 
-def _share_explained(column: Floats, arm: Ints) -> float:
-    """Of its variance, by the arms' means."""
+def _variance_explained(column: Floats, arm: Ints) -> float:
+    """The proportion of the column's variance that the arms' means explain."""
     arm_means = np.bincount(arm, column) / np.bincount(arm)
     return float(arm_means[arm].var() / column.var()) if np.ptp(column) else 0.0

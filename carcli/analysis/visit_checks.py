@@ -11,6 +11,7 @@ from carcli.spec.plan import Plan
 
 
 def checked_sample(trial: Trial, plan: Plan, stage: Stage) -> Sample:
+    """The plan's sample, with warnings of doubtful outcomes. An arm with none at the analysed visit is refused."""
     sample = stage.sample(plan)
     for code, message in outcome_doubts(stage.tables[plan.name], plan, sample, trial.spec.derive):
         trial.notices.add(code, trial.sentence(stage, plan, message))

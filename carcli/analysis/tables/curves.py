@@ -30,7 +30,10 @@ class _Curves:
 
 
 def curve_table(results: Sequence[StageResult]) -> pd.DataFrame | None:
-    """Analyses of the same times share the work."""
+    """Each arm's survival or cumulative incidence over time, or None if no outcome is a time to event.
+
+    Analyses of the same times share the work.
+    """
     parts = list[pd.DataFrame]()
     known = dict[str, dict[float, _Curves]]()
     for result in results:
@@ -67,7 +70,7 @@ def _of_each_arm(result: StageResult, times: Floats, curves: _Curves) -> Iterato
 
 
 def log_log_interval(survival: Floats, se: Floats, tail: float) -> tuple[Floats, Floats]:
-    """On the log(-log) scale, so that it stays within 0 and 1."""
+    """Pointwise limits with probability `tail` beyond each. The log(-log) scale keeps them within 0 and 1."""
     with np.errstate(all="ignore"):
         power = np.exp(ndtri(tail) * se / (survival * np.log(survival)))
         return np.where(np.isnan(se), np.nan, survival**power), np.where(np.isnan(se), np.nan, survival ** (1 / power))
@@ -85,6 +88,7 @@ def _times(result: StageResult) -> Floats:
 
 
 def round_times(end: float) -> Floats:
+    """Up to eight evenly spaced round times from 0 to `end`, at which a plot gives the numbers at risk."""
     if end <= 0:
         return np.zeros(1)
     unit = 10.0 ** np.floor(np.log10(end / 7))

@@ -19,6 +19,7 @@ _CELLS_WRITTEN_IN_FULL = 200
 
 
 def balance(trial: Trial) -> pd.DataFrame:
+    """The table of how evenly each stage's patients are divided between the arms, overall and within strata."""
     parts = [
         balance_table(stage.rule, stage.assignment.arms, stage.assignment.stratum, stage.assignment.arm, stage.number)
         for stage in trial.stages
@@ -27,6 +28,7 @@ def balance(trial: Trial) -> pd.DataFrame:
 
 
 def differences(trial: Trial) -> list[dict[str, Any]]:
+    """The rows that compare the arms on each measurement that the design balances, in each stage."""
     return [
         row
         for stage in trial.stages
@@ -35,12 +37,13 @@ def differences(trial: Trial) -> list[dict[str, Any]]:
 
 
 def worst_case_rows(stage: int, rule: Rule, pool: Ints, patients: int) -> list[dict[str, float]]:
+    """A row on how far the conventional variance could understate the true one, or none if the design rules it out."""
     worst = worst_case(rule, pool, patients) if can_understate(rule) else None
     return [{"stage": stage, **asdict(worst)}] if worst else []
 
 
 def imbalance_covariance(trial: Trial, designs: list[dict[BootstrapSettings, Randomization]]) -> pd.DataFrame:
-    """Analyses with the same bootstrap share the first one's rows."""
+    """The covariance of the imbalances in each stage. Analyses with the same bootstrap share the first one's rows."""
     first_with = {plan.inference.bootstrap: plan.name for plan in reversed(trial.plans)}
     parts = [
         _of_stage(first_with[settings], stage, design)
@@ -51,7 +54,10 @@ def imbalance_covariance(trial: Trial, designs: list[dict[BootstrapSettings, Ran
 
 
 def _of_stage(analysis: str, stage: Stage, design: Randomization) -> pd.DataFrame:
-    """C / n: from the bootstrap, or exact for cr. With many cells, its diagonal only."""
+    """The covariance per patient, which is exact under complete randomization and otherwise bootstrapped.
+
+    With many cells, only its diagonal is given.
+    """
     assignment = stage.assignment
     arms = len(stage.assignment.arms)
     names = [
@@ -67,9 +73,9 @@ def _of_stage(analysis: str, stage: Stage, design: Randomization) -> pd.DataFram
         summary = design.bootstraps[0].summary
         covariance = summary.matrix.ravel() if in_full and summary.matrix is not None else summary.variances
     else:
-        share = stage.rule.targets.ravel()
+        proportion = stage.rule.targets.ravel()
         size = np.bincount(assignment.stratum.ravel())
-        multinomial = size[stratum] * share[cell] * ((cell == other_cell) - share[other_cell])
+        multinomial = size[stratum] * proportion[cell] * ((cell == other_cell) - proportion[other_cell])
         covariance = np.where(stratum == other_stratum, multinomial, 0.0)
     strata = np.array(names, object)
     labels = np.array(assignment.arms, object)

@@ -10,7 +10,7 @@ from carcli.analysis.trial import Trial
 from carcli.estimation.coefficients.cox import hazard_checks
 from carcli.spec.plan import Plan
 
-NOT_PROPORTIONAL = 0.01  # the level of the warning, and so the share of proportional trials that get it
+NOT_PROPORTIONAL = 0.01  # the level of the warning, and so how often proportional hazards get it
 
 
 def hazard_rows(trial: Trial, result: StageResult) -> Iterator[Row]:
@@ -47,6 +47,7 @@ def _not_proportional(plan: Plan, p: float) -> str:
 
 
 def strata_rows(result: StageResult) -> Iterator[Row]:
+    """For each comparison that pools 2 by 2 tables, how many strata lack an arm, have no events or have only events."""
     arms = result.stage.assignment.arms
     for pair in result.contrasts.estimate.comparisons:
         if tables := pair.tables:

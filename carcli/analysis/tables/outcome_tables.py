@@ -15,7 +15,11 @@ _HALF = 1e-9  # a curve this close to a half is on it
 
 
 def median_rows(result: StageResult) -> Iterator[Row]:
-    """Brookmeyer and Crowley's interval holds the times at which the curve's own interval holds a half."""
+    """Each arm's median time to event with its interval, and its median follow-up by reverse Kaplan-Meier.
+
+    Brookmeyer and Crowley's interval holds the times at which the curve's own interval holds a half. There are no rows
+    if there are competing events.
+    """
     sample = result.sample
     for k, arm in enumerate(sample.assignment.arms) if sample.event is not None and sample.competing is None else ():
         rows = sample.observed & (sample.assignment.arm == k)
@@ -50,6 +54,7 @@ def _half_time(times: Floats, curve: Floats) -> float:
 
 
 def distribution_rows(result: StageResult) -> Iterator[Row]:
+    """The number and the proportion of each arm's patients at each level of an ordinal outcome."""
     sample = result.sample
     levels = result.plan.outcome.levels
     if not result.plan.outcome_type.has_levels:

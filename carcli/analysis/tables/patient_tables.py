@@ -19,6 +19,7 @@ from carcli.spec.text.labels import Text, Value, find_label, in_natural_order, i
 
 
 def flow_rows(result: StageResult) -> Iterator[Row]:
+    """A row for each arm, with its numbers of patients and events, and its times at risk."""
     sample = result.sample
     assignment = result.stage.assignment
     events = sample.outcome if sample.event is None else sample.event
@@ -38,6 +39,7 @@ def flow_rows(result: StageResult) -> Iterator[Row]:
 
 
 def flow_counts(sample: Sample, rows: Bools) -> Row:
+    """How many of these patients were randomized, in the subset, analysed, without an outcome and imputed."""
     masks = {
         "in_subset": sample.eligible,
         "analysed": sample.analysed,
@@ -56,6 +58,7 @@ class _Group:
 
 
 def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
+    """Each baseline variable's mean and standard deviation, or its levels' proportions, in each group."""
     groups = _baseline_groups(trial.plans[0], sample)
     variables = baseline_variables(trial, stage)
     summaries = [_numbers_in(group, variables) | _categories_in(group, variables) for group in groups]
@@ -67,7 +70,7 @@ def baseline_rows(trial: Trial, stage: Stage, sample: Sample) -> Iterator[Row]:
 
 
 def _baseline_groups(plan: Plan, sample: Sample) -> list[_Group]:
-    """The arms. In a platform, each comparison's, before and after weighting (Qian et al., Table S1)."""
+    """The arms or, in a platform, each comparison's arms before and after weighting (Qian et al., Table S1)."""
     arms = sample.assignment.arms
     if not plan.in_platform:
         return [_Group(None, arm, False, sample.assignment.arm == k) for k, arm in enumerate(arms)]
@@ -100,10 +103,10 @@ def _weighted_moments(values: Floats, weights: Numbers) -> tuple[Floats, Floats]
     values = np.where(is_known, values, 0)
     weights = is_known * weights
     with np.errstate(invalid="ignore", divide="ignore"):  # with fewer than two values
-        shares = weights / weights.sum(axis=1, keepdims=True)
-        means = (shares * values).sum(axis=1)
-        bessel = 1 - (shares**2).sum(axis=1)  # (n - 1) / n if the weights are equal
-        variances = (shares * (values - means[:, None]) ** 2).sum(axis=1) / bessel
+        normalized = weights / weights.sum(axis=1, keepdims=True)
+        means = (normalized * values).sum(axis=1)
+        bessel = 1 - (normalized**2).sum(axis=1)  # (n - 1) / n if the weights are equal
+        variances = (normalized * (values - means[:, None]) ** 2).sum(axis=1) / bessel
     return means, np.sqrt(np.where(bessel > 1e-12, variances, np.nan))
 
 
@@ -112,16 +115,17 @@ def _categories_in(group: _Group, variables: dict[str, Value]) -> dict[str, list
     summaries: dict[str, list[Row]] = {}
     for name, value in variables.items():
         if isinstance(value, Text) and (used := ~is_missing(value) & (group.weights > 0)).any():
-            shares = group.weights[used] / group.weights[used].sum()
-            proportions = np.bincount(value.codes[used], shares, len(value.labels))
+            normalized = group.weights[used] / group.weights[used].sum()
+            proportions = np.bincount(value.codes[used], normalized, len(value.labels))
             summaries[name] = [
-                {"level": level, "n": len(shares), "mean": proportion, "sd": np.nan}
+                {"level": level, "n": len(normalized), "mean": proportion, "sd": np.nan}
                 for level, proportion in zip(value.labels, proportions, strict=True)
             ]
     return summaries
 
 
 def baseline_variables(trial: Trial, stage: Stage) -> dict[str, Value]:
+    """The columns in `report.baseline`, or else the strata, the balanced measurements and the covariates."""
     table = stage.table
     strata = stage.assignment.strata
     variables: dict[str, Value] = {}

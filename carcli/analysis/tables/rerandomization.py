@@ -21,6 +21,11 @@ _TIE = 1e-6  # a statistic this close to the observed one is as extreme; the two
 
 
 def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
+    """Each comparison's re-randomization p-value under each variance, if the plan asks for the test.
+
+    Of B new allocations, let b give a statistic at least as extreme as the observed one. Then p = (1 + b) / (1 + B).
+    The p-value that allows for several arms counts the most extreme of each allocation's statistics.
+    """
     plan = result.plan
     total = result.plan.inference.rerandomizations
     if not total:
@@ -53,7 +58,7 @@ def rerandomization_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
             np.where(np.isnan(z), np.nan, (1 + count[variance]) / (1 + total))
             for count in (as_extreme, largest_as_extreme)
         )
-        p_error, adjusted_error = (np.sqrt(share * (1 - share) / total) for share in (p, adjusted))
+        p_error, adjusted_error = (np.sqrt(value * (1 - value) / total) for value in (p, adjusted))
         return by_comparison(
             z=z, p=p, p_dunnett=adjusted, p_mc_se=p_error, p_dunnett_mc_se=adjusted_error, df=np.full(z.shape, np.nan)
         )

@@ -12,7 +12,7 @@ _FIGURES = ("estimate", "se", "ci_lower", "ci_upper")
 
 
 def visit_tables(trial: Trial, result: StageResult) -> Iterator[tuple[str, Row]]:
-    """Each row, with the name of its table."""
+    """Yield the rows of `visit_effects`, `visit_means` and `patterns`, each after the name of its table."""
     at_visit = result.contrasts.estimate.at_visit
     visits = result.sample.visits
     if at_visit is None or visits is None:
