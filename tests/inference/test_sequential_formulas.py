@@ -1,0 +1,91 @@
+"""The integrals and the timing of a sequential test, against SciPy, invariances and the stated rules."""
+
+import numpy as np
+import pytest
+from by_hand import inside
+from closed_tests import closed_test
+from scipy.stats import norm
+
+from carcli.inference.sequential.after_selection import unbiased_estimates
+from carcli.inference.sequential.crossing import chance_of_crossing, has_risen
+from carcli.inference.sequential.stage_statistics import StageStatistics
+from carcli.inference.sequential.stagewise_ordering import chance_as_extreme
+from carcli.inference.sequential.stopping_rule import StoppingRule
+from carcli.inference.sequential.timing import Accrued, Path, Timing, next_timings
+from carcli.spec.schedule import Schedule
+from carcli.spec.sections.stages import Stages
+
+
+@pytest.mark.parametrize("information", [[0.3, 1], [0.999, 1]])
+def test_the_chance_of_crossing_does_not_depend_on_the_unit_of_information(information):
+    """A third look, which nothing can cross, makes the integral take a second step."""
+    expected = 1 - inside(information, [2.2, 2.0])
+    for unit in (1e-4, 1, 1e4):
+        assert chance_of_crossing(unit * np.array(information), [2.2, 2.0]) == pytest.approx(expected, abs=1e-8)
+        with_idle_look = unit * np.array([0.1, *information])
+        assert chance_of_crossing(with_idle_look, [np.inf, 2.2, 2.0]) == pytest.approx(expected, abs=1e-8)
+
+
+def test_information_has_risen_if_it_passes_every_earlier_look_by_more_than_rounding():
+    assert has_risen([0, 0.5, 0.4, 0.45, 0.50001, 0.501]).tolist() == [False, True, False, False, False, True]
+
+
+@pytest.mark.parametrize(("first", "second"), [(9.0, 0.0), (-9.0, 0.0), (3.0, -3.0)])
+def test_without_a_choice_the_unbiased_estimate_is_the_pooled_one_however_the_stages_differ(first, second):
+    def stage(estimate, se):
+        estimate, se, yes = np.array([[estimate]]), np.array([[se]]), np.ones((1, 1), bool)
+        return StageStatistics(yes, estimate / se, np.ones((1, 1, 1)), estimate, se, yes[0], 1, se**-2)
+
+    one, two = stage(first, 0.2), stage(second, 0.4)
+    found = unbiased_estimates(closed_test(Stages(), 0.025), one, two, one, (1, 1), 20)
+    assert found.item() == pytest.approx(0.8 * first + 0.2 * second)
+
+
+@pytest.mark.parametrize("mean", [0.0, 1.5])
+def test_a_result_is_as_extreme_if_it_crosses_earlier_or_is_larger_now(mean):
+    rule = StoppingRule(Schedule(efficacy="pocock"), 0.025)
+    first = norm.isf(0.025 * np.log1p((np.e - 1) * 0.4))
+    chance = chance_as_extreme(rule, Path((0.4, 0.8), (0.4, 0.8)), 2.5, mean)
+    assert chance == pytest.approx([1 - inside([0.4, 0.8], [first, 2.5], drift=mean / np.sqrt(0.8))] * 2)
+    fallen = chance_as_extreme(rule, Path((0.4, 0.3), (0.4, 0.3), True), 2.0, mean)
+    assert fallen.at_least == pytest.approx(norm.sf(2 - mean), rel=1e-3)
+    assert fallen.at_most == pytest.approx(norm.sf(first - mean) + norm.sf(2 - mean), rel=1e-2)
+
+
+def looks(*counts, **keys):
+    return Schedule("look", tuple(count / counts[-1] for count in counts), counts, **keys)
+
+
+def timing(*information, is_last=False):
+    return Timing(np.array([information]), np.array([information]), np.array([is_last]))
+
+
+@pytest.mark.parametrize(
+    ("before", "count", "is_due", "is_last"),
+    [
+        ((), 19, False, False),
+        ((), 20, True, False),
+        ((), 100, True, True),
+        ((0.4,), 89, False, False),
+        ((0.4,), 90, True, True),
+        ((np.nan, np.nan), 1, True, False),
+        ((np.nan, np.nan), 0, False, False),
+        ((0.4, np.nan, np.nan), 50, True, True),
+    ],
+)
+def test_a_hypothesis_is_due_halfway_to_its_next_count_or_when_the_trial_has_no_look_to_spare(
+    before, count, is_due, is_last
+):
+    schedules = [looks(100, 200, 300, 400), looks(40, 100)]
+    earlier = [timing(*np.arange(1, len(before) + 1) / 4), timing(*before)]
+    accrued = [Accrued(np.array([n]), np.ones(1)) for n in (100.0 * (len(before) + 1), count)]
+    _, found = next_timings(schedules, earlier, accrued, len(before) + 1)
+    assert (found.is_due.item(), found.is_last.item()) == (is_due, is_last)
+    np.testing.assert_allclose(found.information[0, -1], count / 100 if is_due else np.nan)
+
+
+def test_the_looks_ahead_are_those_of_the_plan_with_more_information():
+    rule = StoppingRule(looks(25, 50, 75, 100), 0.025)
+    assert rule.completed(Path((0.5,), (0.45,))) == Path((0.5, 0.75, 1), (0.45, 0.75, 1), True)
+    assert rule.completed(Path((0.6,), (0.6,), True)) == Path((0.6,), (0.6,), True)
+    assert rule.completed(Path()) == Path.as_planned(rule.schedule)
