@@ -139,7 +139,9 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
 
     if failures := _that_occurred(under[plan.variance].failures):
         raise uncomputable(failures[0].code, failures[0].message)
-    warnings = _that_occurred((*fitted.warnings, *fitted.failures, *beyond_the_exact_test(result.contrasts, plan)))
+    warnings = _that_occurred(
+        (*fitted.warnings, *fitted.failures, *beyond_the_exact_test(result.contrasts, result.sample, plan))
+    )
     for warning in (*warnings, *_that_occurred(small_sample(result.contrasts, result.sample, plan))[:1]):
         warn(warning.code, warning.message)
     for gap in _that_occurred(result.contrasts.gaps):

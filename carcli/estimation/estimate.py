@@ -59,6 +59,7 @@ class Comparison:
     means: tuple[int, int] | None = None
     effect: int | None = None
     score: int | None = None
+    score_at_zero: int | None = None  # the score of no effect, if `score` is that of a margin
     no_effect: tuple[Diagnostic, ...] = ()  # where this effect is undefined, although others may not be
     no_score: tuple[Diagnostic, ...] = ()
     score_curve: ScoreCurve | None = None  # the score at other values of the effect than 0
@@ -67,12 +68,15 @@ class Comparison:
     tables: Tables | None = None  # if the effect is common to them
     profile: ProfileLikelihood | None = None  # if the effect is a coefficient of a model that is not linear
     eventless: EventlessArm | None = None  # if the effect is a ratio, and an arm has no events in some replicate
+    only_events: EventlessArm | None = None  # if it is a risk ratio, and an arm has only events in some replicate
+    crude: Tables | None = None  # the two arms' one table, if the outcome is binary and its model is not binomial
 
     def moved(self, by: int) -> "Comparison":
         """Returns the same comparison, in an estimate where `by` other parameters come before its own."""
-        effect, score = (None if position is None else position + by for position in (self.effect, self.score))
+        positions = (self.effect, self.score, self.score_at_zero)
+        effect, score, at_zero = (None if position is None else position + by for position in positions)
         means = self.means and (self.means[0] + by, self.means[1] + by)
-        return replace(self, means=means, effect=effect, score=score)
+        return replace(self, means=means, effect=effect, score=score, score_at_zero=at_zero)
 
 
 @dataclass(frozen=True)

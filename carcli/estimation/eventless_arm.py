@@ -1,7 +1,8 @@
 """The exact test of two arms of which one has no events, so that their ratio is 0 or infinite.
 
 Such data are the most extreme that the total of events allows. So the one-sided p-value is the chance, given that
-total, that every event falls in the other arm. The covariates play no part.
+total, that every event falls in the other arm. The covariates play no part. An arm with only events is the same
+case for the other outcome.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import gammaln, logsumexp, ndtri_exp
+from scipy.special import betainc, betaln, gammaln, logsumexp, ndtri_exp
 
 from carcli.arrays import Bools, Floats, ratio_or_zero
 from carcli.data.sample import Sample
@@ -23,8 +24,8 @@ class EventlessArm:
     """The exact test for the replicates marked `where`. The other arrays have a row for each of those only."""
 
     where: Bools  # (R,)
-    side: Floats  # -1 if the ratio is 0, and +1 if it is infinite
-    log_chance: Callable[[Floats], Floats]  # of these data, if the eventless arm's log ratio to the other is this
+    side: Floats  # -1 if the ratio is under 1, and +1 if it is over
+    log_chance: Callable[[Floats], Floats]  # of these data, given the log ratio of the lower arm to the higher
     dispersion: Floats | float = 1.0  # of counts, beside Poisson's; at least 1
 
     def z(self, log_ratio: Floats, *, allows_for_dispersion: bool) -> Floats:
@@ -73,6 +74,33 @@ def eventless_arm(
     odds = ratio_or_zero((without * exposure).sum(axis=1), (other * exposure).sum(axis=1))
     dispersion = np.maximum(_dispersion(other * events, other * exposure), 1)
     return EventlessArm(where, side, partial(_binomial, odds[:, None], total[:, None]), dispersion)
+
+
+def arm_with_only_events(sample: Sample, arm: int, reference: int) -> EventlessArm | None:
+    """Sets up the test of a risk ratio where one arm has only events, and the other has both outcomes.
+
+    That ratio is finite, so the test bounds it only on the side that faces 1.
+    """
+    n = sample.outcomes_by_arm[:, [arm, reference]]
+    events = sample.assignment.count(sample.outcome)[:, [arm, reference]]
+    is_full = events == n
+    if not (where := (is_full.sum(axis=1) == 1) & (events > 0).all(axis=1)).any():
+        return None
+    is_full, n, events = is_full[where], n[where], events[where]
+    chance = partial(_of_only_events, n[is_full], n[~is_full], events[~is_full])
+    return EventlessArm(where, np.where(is_full[:, 0], 1.0, -1.0), chance)
+
+
+def _of_only_events(full: Floats, other: Floats, events: Floats, log_ratio: Floats) -> Floats:
+    """Computes the log of Fay, Proschan and Brittain's melded p-value, which at a ratio of 1 is Fisher's.
+
+    All `full` patients of one arm have the event, and `events` of the `other` arm's, whose risk over the first's is the
+    ratio. The p-value is the mean of min(1, U / ratio)^full, for Clopper and Pearson's upper beta variable U.
+    """
+    a, b = events + 1, other - events
+    ratio = np.minimum(np.exp(log_ratio), 1)
+    below = betaln(a + full, b) - betaln(a, b) - full * log_ratio + np.log(betainc(a + full, b, ratio))
+    return np.logaddexp(below, np.log(betainc(b, a, 1 - ratio)))
 
 
 def _side(has_event: Bools, in_arm: Bools, in_reference: Bools) -> Floats:

@@ -13,7 +13,12 @@ from carcli.estimation.estimate import Diagnostic, Estimate, marked, on_scale
 from carcli.inference.sequential.arm_spreads import variance_ratios
 from carcli.inference.statistics.corrected import effect_statistic, score_statistic, stratified_statistics
 from carcli.inference.statistics.exact import exact_statistics
-from carcli.inference.statistics.infinite_ratios import ScoreTestFallback, no_stronger_than_exact, score_or_exact
+from carcli.inference.statistics.infinite_ratios import (
+    ScoreTestFallback,
+    exact_without_events,
+    no_stronger_than_exact,
+    score_or_exact,
+)
 from carcli.inference.statistics.wald import NEGLIGIBLE, Quantities, Statistic, Student, delta_method
 from carcli.inference.variance.covariances import Covariance, Randomization, covariances
 from carcli.spec.plan import Plan
@@ -28,6 +33,7 @@ class Tests:
     effects: Statistic | None
     scores: Statistic | None
     deciding: Statistic
+    of_no_effect: Statistic  # whose z(0) tests no effect whatever the margin, even where a ratio is 0 or infinite
     usable: Bools  # (R,): there is no failure, and this variance is positive
     failures: tuple[Diagnostic, ...]  # the most specific first
     sizes: Floats  # (R, K): 1 / (1 / the arm's randomized patients + 1 / the reference's)
@@ -75,7 +81,13 @@ def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization,
             ratios = None
             if plan.is_chosen_by_another and (tested := scores if by_score and scores else effects):
                 ratios = variance_ratios(estimate, tested.gradient, covariance.matrix, assignment.arm)
-            under[variance] = Tests(covariance, of_effects, of_scores, deciding, usable, failures, sizes, ratios)
+            of_no_effect = deciding
+            if of_effects and (plan.inference.margin or plan.inference.exact):
+                of_no_effect = _without_margin(estimate, of_effects, of_scores, covariance, variance)
+            of_no_effect = _or_exact(of_no_effect, estimate)
+            under[variance] = Tests(
+                covariance, of_effects, of_scores, deciding, of_no_effect, usable, failures, sizes, ratios
+            )
     return Contrasts(estimate, effects, under, (*no_effect, *no_score) if plan.estimator.score_decides else no_effect)
 
 
@@ -128,6 +140,24 @@ def _statistics(
     if variance == "conventional" and of_effects and estimate.effect_df is not None:
         of_effects = Student(replace(of_effects.estimates, df=estimate.effect_df), np.zeros(of_effects.value.shape))
     return of_effects, of_scores
+
+
+def _without_margin(
+    estimate: Estimate, of_effects: Statistic, of_scores: Statistic | None, covariance: Covariance, variance: Variance
+) -> Statistic:
+    """The effects' statistic, with the score test of no effect in its place where an effect cannot be tested."""
+    if positions := [pair.score_at_zero for pair in estimate.comparisons if pair.score_at_zero is not None]:
+        scores = Quantities(estimate.value[:, positions], np.eye(estimate.value.shape[1])[positions])
+        scores = scores.without(diagonals(estimate.covariance)[:, positions] == 0)
+        estimates = delta_method(scores, covariance, estimate.covariance)
+        of_scores = score_or_exact(estimates, estimate.comparisons, 0.0, variance)
+    return ScoreTestFallback(of_effects.estimates, of_effects, of_scores) if of_scores else of_effects
+
+
+def _or_exact(statistic: Statistic, estimate: Estimate) -> Statistic:
+    """The statistic, with the exact test of no effect in its place where an arm without events leaves it undefined."""
+    exact = exact_without_events(statistic.estimates, estimate.comparisons, allows_for_dispersion=True)
+    return ScoreTestFallback(statistic.estimates, statistic, exact) if any(exact.arms) else statistic
 
 
 def effects_of(estimate: Estimate, plan: Plan) -> tuple[Quantities, tuple[Diagnostic, ...]]:

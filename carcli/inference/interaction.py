@@ -20,8 +20,9 @@ from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.pairwise import population_of
 from carcli.inference.level_scores.coefficients import of_coefficients
 from carcli.inference.level_scores.hazards import of_hazards
-from carcli.inference.level_scores.levels import Levels, Scores, Sums
+from carcli.inference.level_scores.levels import Levels, Scores
 from carcli.inference.level_scores.means import of_means
+from carcli.inference.level_scores.own_fits import own_fits
 from carcli.inference.level_scores.strata import of_tables
 from carcli.spec.catalog.estimators import ESTIMATORS
 from carcli.spec.plan import Plan
@@ -50,29 +51,48 @@ def interactions(sample: Sample, plan: Plan, whole: Estimate, level: Text, solve
     """Tests for an interaction with the factor `level`, in each comparison of the `whole` sample's estimate.
 
     A conditional effect keeps its covariates and strata. A marginal one is estimated in each level without covariates,
-    which enter afterwards, since a small level cannot support a model.
+    which enter afterwards, since a small level cannot support a model. A large level that lost outcomes has its own.
     """
     levels = Levels(level.codes, len(level.labels))
     versions = list(_with_level_fits(sample, plan, whole, levels, solver))
+    own = own_fits(sample, plan, levels, solver) if _compares_means(plan) else None
     for k, comparison in enumerate(whole.comparisons):
-        sample, fits = versions[k if len(versions) > 1 else 0]
+        tested, fits = versions[k if len(versions) > 1 else 0]
         with np.errstate(all="ignore"):
-            population = population_of(sample, plan, (comparison.arm, comparison.reference))
-            weights = population.weights * (levels.code >= 0)[:, None]
+            weights = population_of(tested, plan, (comparison.arm, comparison.reference)).weights
+            weights = weights * levels.spread(_varies(sample, plan, weights.sum(axis=1) > 0, levels))[:, None]
             if comparison.tables:
-                U, V, w = of_tables(sample, plan.measure.scale, weights > 0, levels)
+                U, V, w = of_tables(tested, plan.measure.scale, weights > 0, levels)
             elif plan.estimator.is_conditional:
                 start = whole.value[:, comparison.effect]
-                U, V, w = of_coefficients(sample, plan, weights > 0, levels, start, solver).sums(levels)
-            elif fits:
-                U, V, w = _adjusted(
-                    of_means(sample, fits, k, weights, levels, measure=plan.measure), sample, weights, levels
-                )
+                U, V, w = of_coefficients(tested, plan, weights > 0, levels, start, solver).sums(levels)
+            elif own:
+                scores = of_means(tested, fits, k, weights, levels, measure=plan.measure)
+                explained = _explained(scores, tested, weights, levels)
+                if own.used.any():
+                    scores = of_means(tested, own.in_place_of(fits), k, weights, levels, measure=plan.measure)
+                    explained *= levels.spread(~own.used)
+                U, V, w = replace(scores, u=scores.u - explained).sums(levels)
             else:
-                U, V, w = _adjusted(of_hazards(sample, weights > 0, levels), sample, weights, levels)
+                scores = of_hazards(tested, weights > 0, levels)
+                U, V, w = replace(scores, u=scores.u - _explained(scores, tested, weights, levels)).sums(levels)
             counted = _counted(V, w)
             statistic = _least_squares(U, w, ratio_or_zero(counted, V))
         yield Interaction(np.where(counted.sum(axis=1) > 1, statistic, np.nan), counted)
+
+
+def _compares_means(plan: Plan) -> bool:
+    return not plan.estimator.is_conditional and plan.measure.name != "log_hazard_ratio"
+
+
+def _varies(sample: Sample, plan: Plan, member: Bools, levels: Levels) -> Bools:
+    """Marks the levels (R, levels) whose members (R, n) differ in their outcomes. The others give no variance."""
+    member = member & sample.observed
+    if sample.event is not None:
+        return levels.sums(member & sample.event & (sample.outcome <= (plan.horizon or np.inf))) > 0
+    y = member * (sample.outcome if sample.exposure is None else ratio_or_zero(sample.outcome, sample.exposure))
+    deviations = member * (y - levels.spread(levels.sums(levels.normalized(member) * y)))
+    return levels.sums(deviations**2) > 1e-24 * levels.sums(y**2)
 
 
 def _with_level_fits(
@@ -90,10 +110,9 @@ def _with_level_fits(
             for outcome in completed
         ]
         plain_plan = replace(plain_plan, estimator=ESTIMATORS["standardized"])
-    needs_fits = not plan.estimator.is_conditional and plan.measure.name != "log_hazard_ratio"
     for tested in samples:
         plain = tested.unadjusted()
-        codes = range(levels.count if needs_fits else 0)
+        codes = range(levels.count if _compares_means(plan) else 0)
         yield tested, [estimate(plain.within(levels.code == code), plain_plan, solver) for code in codes]
 
 
@@ -108,14 +127,14 @@ def _least_squares(total: Floats, w: Floats, precision: Floats) -> Floats:
     return (precision * (total - t[:, None] * w) ** 2).sum(axis=1)
 
 
-def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -> Sums:
-    """Sums the scores after removing what the arms' chance imbalance in the covariates explains.
+def _explained(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -> Floats:
+    """The part (R, n) of the scores that the arms' chance imbalance in the covariates explains.
 
     All levels have the same slopes. Randomization gives each level's imbalance a mean of 0, so the test stays valid
     whatever the slopes are.
     """
     if not sample.covariates.names:
-        return scores.sums(levels)
+        return np.zeros(scores.u.shape)
     u = scores.u
     covariates = sample.covariates.values
     counted = _counted(levels.sums(u**2), scores.w)
@@ -131,4 +150,4 @@ def _adjusted(scores: Scores, sample: Sample, weights: Floats, levels: Levels) -
         imbalance[:, column] = centred_arm * (covariates[:, column] - levels.spread(level_means))
     # Fitting the slopes takes as large a fraction of U's variance as of V, so V needs no allowance for them.
     slopes, _ = solve(imbalance @ transposed(imbalance), column_sums(imbalance, u))
-    return Scores(u - combined(slopes, imbalance), scores.w * counted, scores.inflation).sums(levels)
+    return combined(slopes, imbalance)

@@ -3,12 +3,15 @@
 The thresholds describe the settings of docs/evidence/validity.md in which even `corrected` misses it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from carcli.arrays import Bools, any_along
 from carcli.data.sample import Sample
 from carcli.estimation.estimate import Diagnostic, diagnostics
+from carcli.estimation.eventless_arm import eventless_arm
 from carcli.inference.contrasts import Contrasts
 from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
 from carcli.inference.statistics.wald import Student
@@ -19,6 +22,8 @@ _FEWEST_DEGREES = 30
 _FEWEST_EVENTS = 5  # expected in the smaller arm
 _EVENTS_PER_SLOPE = 5  # in all arms
 _SKEWNESS = 0.03  # by Edgeworth's expansion, this moves a one-sided error of 2.5% by 0.25 points
+_NO_EVENTS = "one arm has no events, and the test overstates so few"
+_ONLY_EVENTS = "one arm has only events, and the test overstates so few patients without one"
 
 
 def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Diagnostic, ...]:
@@ -41,19 +46,32 @@ def small_sample(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Diag
     )
 
 
-def beyond_the_exact_test(contrasts: Contrasts, plan: Plan) -> tuple[Diagnostic, ...]:
-    """Warns, for one trial, where an arm has no events and a score test rejects although the exact test does not."""
-    tests = contrasts.under[plan.variance]
-    if not (tests.scores and plan.score_tests_no_effect):
+def beyond_the_exact_test(contrasts: Contrasts, sample: Sample, plan: Plan) -> tuple[Diagnostic, ...]:
+    """Warns, for one trial, where an arm has no events or only events, and only the exact test fails to reject."""
+    if plan.inference.exact or plan.in_platform or not plan.outcome_type.counts_events:
         return ()
-    comparisons = contrasts.estimate.comparisons
-    exact = np.abs(ExactWithoutEvents(tests.scores.estimates, comparisons, allows_for_dispersion=False).z(0.0))
+    if plan.horizon is not None and sample.event is not None:
+        sample = replace(sample, event=sample.event & (sample.outcome <= plan.horizon))
+    is_binary = plan.outcome.type == "binary"
+    # Every scale has the same test of no effect, and that of the odds ratio also takes an arm with only events.
+    arms = tuple(
+        eventless_arm(sample, pair.arm, pair.reference, is_binary=is_binary, is_odds_ratio=is_binary)
+        for pair in contrasts.estimate.comparisons
+    )
+    if not any(arms):
+        return ()
+    statistic = contrasts.under[plan.variance].of_no_effect
+    exact = np.abs(ExactWithoutEvents(statistic.estimates, arms, allows_for_dispersion=False).z(0.0))
     quantile = -ndtri(plan.tail)
-    is_overstated = (np.abs(tests.scores.z(0.0)) >= quantile) & (exact < quantile)
+    is_overstated = (np.abs(statistic.z(0.0)) >= quantile) & (exact < quantile)
+    remedy = "Use inference.variance: corrected, which takes the exact test there."
+    if not plan.measure.is_ratio:
+        remedy = f"Use {'inference.exact: true, or ' * is_binary}a ratio with inference.variance: corrected."
+    (events,) = sample.assignment.count(sample.outcome if sample.event is None else sample.event)
     messages = [
-        f"one arm has no events, and the test overstates so few: the exact p-value is {plan.sides * ndtr(-z):.3f}. "
-        "Use inference.variance: corrected, which takes the exact test there."
-        for z in exact[0]
+        f"{_ONLY_EVENTS if events[[pair.arm, pair.reference]].all() else _NO_EVENTS}: "
+        f"the exact p-value is {plan.sides * ndtr(-z):.3f}. {remedy}"
+        for pair, z in zip(contrasts.estimate.comparisons, exact[0], strict=True)
     ]
     return diagnostics("few_events", is_overstated, messages)
 

@@ -60,7 +60,8 @@ def test_a_level_that_cannot_be_estimated_is_blank_with_its_reason(cli, write):
     found = carcli.analyze("trial.yaml").subgroups.query("arm == 'high' and variance == 'corrected'").set_index("level")
     assert found.ci_upper.isna().tolist() == found.reason.notna().tolist() == [False, False, True, True]
     assert found.estimate.isna().tolist() == [True, False, True, True]
-    assert found.n.sum() == len(data) and row(carcli.analyze("trial.yaml").interactions, arm="high").left_out == "none"
+    assert found.n.sum() == len(data) and data.response[data.group == "tiny"].nunique() == 1
+    assert row(carcli.analyze("trial.yaml").interactions, arm="high").left_out == "none; tiny"
     assert "an arm has under two outcomes" in cli("analyze", "--report").out
 
 

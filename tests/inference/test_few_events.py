@@ -102,3 +102,73 @@ def test_no_events_at_all_is_not_an_infinite_effect():
     with pytest.raises(carcli.AnalysisError, match="both have no events") as error:
         analyzed(cases(0, 0), "cox")
     assert "infinite" not in str(error.value)
+
+
+def at_a_look(data, keys, harm, **inference):
+    """The conclusion at the first of two looks, with a rule for harm."""
+    is_timed = keys["outcome"] is SURVIVAL
+    count = int(data.died.sum()) if is_timed else len(data)
+    looks = {"events" if is_timed else "patients": [count, 3 * count], "efficacy": "obrien_fleming", "harm": harm}
+    outcome = keys["outcome"] | {"better": "longer" if is_timed else "lower"}
+    spec = {"arms": ["placebo", "drug"], "design": "cr", **keys, "outcome": outcome}
+    return carcli.analyze(spec | {"looks": looks, "inference": inference}, data).conclusions[0]
+
+
+@pytest.mark.parametrize("kind", ["cox", "logistic", "modified poisson", "poisson"])
+def test_with_a_margin_a_control_without_events_stops_for_harm_at_the_exact_p_value(kind):
+    exact = 0.5**8 if kind == "poisson" else stats.fisher_exact([[0, 50], [8, 42]], "less").pvalue
+    beyond, within = (at_a_look(cases(0, 8), RATIOS[kind], exact * by, margin_ratio=1.3) for by in (1.02, 0.98))
+    assert "Stop for harm" in beyond and "Stop for harm" not in within
+    assert "point to harm" in within
+
+
+def test_with_a_margin_grades_that_do_not_overlap_stop_for_harm():
+    """There is no exact test of an ordinal outcome, so the score test of no effect is needed."""
+    data = pd.DataFrame({"arm": np.repeat(["placebo", "drug"], 30), "grade": np.repeat([1, 2, 3, 4], 15)})
+    keys = {"outcome": {"column": "grade", "type": "ordinal"}, "estimator": "regression"}
+    assert "Stop for harm" in at_a_look(data, keys, 0.01, margin_ratio=1.3)
+
+
+def test_an_arm_without_a_responder_is_a_sign_of_harm_although_its_ratio_is_blank():
+    other = cases(0, 20).query("arm == 'drug'").assign(arm="other")
+    data = pd.concat([cases(20, 0), other], ignore_index=True)
+    outcome = BINARY | {"better": "higher"}
+    spec = {"arms": ["placebo", "drug", "other"], "design": "cr", "outcome": outcome, "estimand": "lor"}
+    results = carcli.analyze(spec, data)
+    assert [bool(arm.harm) for arm in results.verdicts["primary"].arms] == [True, False]
+    assert "drug does worse" in results.conclusions[0]
+
+
+@pytest.mark.parametrize("estimator", ["standardized", "regression", "mantel_haenszel"])
+def test_a_risk_ratio_with_only_events_in_an_arm_has_the_exact_test_and_its_limit(estimator):
+    spec = {"arms": ["placebo", "drug"], "design": "cr", "outcome": BINARY, "estimand": "logrr", "estimator": estimator}
+    data = cases(50, 94, (50, 100))
+    found = row(carcli.analyze(spec | {"inference": {"variance": "corrected"}}, data).effects, "corrected")
+    assert found.p_wald == pytest.approx(2 * stats.fisher_exact([[50, 0], [94, 6]], "greater").pvalue)
+    beyond = stats.beta(95, 6).expect(lambda risk: min(risk / found.ratio_upper, 1) ** 50)
+    assert beyond == pytest.approx(0.025, rel=1e-4)
+    assert 0.85 < found.ratio_lower < 0.9
+
+
+DIFFERENCES = {
+    "risk": {"outcome": BINARY},
+    "regression": {"outcome": BINARY, "estimator": "regression", "estimand": "difference"},
+    "mantel_haenszel": {"outcome": BINARY, "estimator": "mantel_haenszel", "estimand": "difference"},
+    "survival": {"outcome": SURVIVAL, "estimand": {"measure": "survival_difference", "horizon": 0.99}},
+}
+
+
+@pytest.mark.parametrize("kind", DIFFERENCES)
+def test_a_difference_from_an_arm_without_events_keeps_its_value_and_warns(kind):
+    spec = {"arms": ["placebo", "drug"], "design": "cr", **DIFFERENCES[kind]}
+    results = carcli.analyze(spec, cases(0, 5, (60, 60)))
+    assert p_of(results) < 0.03
+    fishers = stats.fisher_exact([[0, 60], [5, 55]]).pvalue
+    assert f"{fishers:.3f}" in next(notice.message for notice in results.warnings if notice.code == "few_events")
+    assert "few_events" not in codes(carcli.analyze(spec, cases(0, 12, (60, 60))))
+
+
+def test_an_arm_with_only_events_gets_the_same_warning():
+    results = analyzed(cases(60, 55, (60, 60)), "risk ratio", variance="robust")
+    message = next(notice.message for notice in results.warnings if notice.code == "few_events")
+    assert "only events" in message and "0.057" in message

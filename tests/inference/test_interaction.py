@@ -154,3 +154,47 @@ def test_unequal_loss_is_no_interaction(estimator):
     results = carcli.simulate(keys | {"estimator": estimator, "simulation": simulation}, replicates=600, workers=1)
     assert 0.025 < metric(results, "reject_interaction1", "low", scenario="same").value < 0.075
     assert metric(results, "reject_interaction1", "low", scenario="differs").value > 0.4
+
+
+@pytest.mark.parametrize("outcome", [0, 1])
+@pytest.mark.parametrize("estimand", ["difference", "logrr"])
+@pytest.mark.parametrize("estimator", ["standardized", "regression", "mantel_haenszel"])
+def test_a_level_whose_outcome_does_not_vary_is_left_out_on_every_scale(estimator, estimand, outcome):
+    data = DATA[:300]
+    tiny = data[:3].assign(id=list("abc"), g=9, arm=["placebo", "low", "low"], response=outcome)
+    keys = {"outcome": BINARY, "estimator": estimator, "estimand": estimand, "strata": []}
+    test = interaction(pd.concat([data, tiny], ignore_index=True), **keys)
+    assert (test.df, test.left_out) == (3, "9")
+    assert test.statistic == pytest.approx(interaction(data, **keys).statistic, rel=1e-3)
+
+
+def with_unequal_loss(n=1600):
+    """The two levels differ in their slopes and in the visits' correlation. One arm loses those who began low."""
+    random = np.random.default_rng(3)
+    treated, g, (x, e1, e2) = np.arange(n) % 2, random.integers(2, size=n), random.normal(size=(3, n))
+    signal, rho = (2 * g - 1) * x + 0.3 * treated * g, 0.2 + 0.7 * g
+    y = signal + rho * e1 + np.sqrt(1 - rho**2) * e2
+    is_lost = random.logistic(size=n) < np.where(treated, -0.8 - x - e1, -2)
+    death, censoring = random.exponential(np.exp([signal, 1.5 - treated * (1 - 0.7 * (2 * g - 1) * x)]))
+    columns = {"g": g, "x": x, "y1": signal + e1, "y": np.where(is_lost, np.nan, y)}
+    times = {"time": np.minimum(death, censoring), "died": 1 * (death <= censoring)}
+    return pd.DataFrame({"arm": np.array(TWO)[treated]} | columns | times)
+
+
+VISITS = {"column": "y", "type": "continuous", "earlier": ["y1"]}
+WITH_LOSS = {
+    "mmrm": {"estimator": "mmrm", "outcome": VISITS},
+    "conditional_mean": {"estimator": "conditional_mean", "outcome": VISITS},
+    "dr_wls": {"estimator": "dr_wls"},
+    "complete cases": {"missing": {"outcome": "drop"}},
+    "aipcw": {"estimator": "aipcw", "outcome": SURVIVAL, "estimand": {"measure": "rmst_difference", "horizon": 1}},
+}
+
+
+@pytest.mark.parametrize("method", WITH_LOSS)
+def test_under_unequal_loss_it_is_walds_test_of_the_effects_beside_it(method):
+    keys = spec(arms=TWO, design="cr", strata=[], subgroups=["g"], working_model={"covariates": ["x"]})
+    results = carcli.analyze(keys | WITH_LOSS[method], with_unequal_loss())
+    levels = results.subgroups.query("variance == 'corrected'")
+    wald = np.diff(levels.estimate).item() ** 2 / (levels.se**2).sum()
+    assert row(results.interactions).statistic == pytest.approx(wald, rel=0.05)

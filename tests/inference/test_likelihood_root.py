@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import BINARY, SURVIVAL, row, trial
 from scipy import stats
+from statsmodels.stats.proportion import score_test_proportions_2indep
 
 import carcli
 
@@ -91,3 +92,35 @@ def test_a_poisson_model_of_what_is_no_count_has_zous_sandwich(outcome):
     model = {"covariates": ["x", "age"], "family": "poisson"}
     found = row(effects(outcome=outcome, estimand="logrr", working_model=model), "conventional")
     assert [found.estimate, found.se] == pytest.approx([zou.params.treated, zou.bse.treated], rel=1e-5)
+
+
+def two_by_two(control, treated, estimand, sizes=(50, 100)):
+    response = np.concatenate([np.arange(n) < events for events, n in zip((control, treated), sizes, strict=True)])
+    data = pd.DataFrame({"arm": np.repeat(["placebo", "high"], sizes), "response": response * 1})
+    return row(effects(data, outcome=BINARY, estimand=estimand, working_model={}), "corrected")
+
+
+@pytest.mark.parametrize(("control", "treated"), [(49, 88), (40, 95), (30, 45)])
+def test_zous_ratio_of_common_outcomes_is_near_miettinen_and_nurminens(control, treated):
+    found = two_by_two(control, treated, "logrr")
+    for ratio, t in (
+        (1, stats.t.isf(found.p_wald / 2, found.df)),
+        (found.ratio_lower, 1.976),
+        (found.ratio_upper, 1.976),
+    ):
+        score = score_test_proportions_2indep(treated, 100, control, 50, value=ratio, compare="ratio").statistic
+        assert abs(score) == pytest.approx(t, rel=0.05)
+
+
+@pytest.mark.parametrize(("control", "treated"), [(49, 88), (1, 12), (30, 45)])
+def test_a_linear_models_risk_difference_has_miettinen_and_nurminens_test(control, treated):
+    found = two_by_two(control, treated, "difference")
+    chi_squared = stats.chi2_contingency(
+        [[control, 50 - control], [treated, 100 - treated]], correction=False
+    ).statistic
+    assert found.p_wald == pytest.approx(2 * stats.t.sf(np.sqrt(chi_squared * 149 / 150), 148))
+    for limit in (found.ci_lower, found.ci_upper):
+        p0 = np.linspace(max(0, -limit), min(1, 1 - limit), 100_001)[1:-1]
+        p0 = p0[(stats.binom.logpmf(control, 50, p0) + stats.binom.logpmf(treated, 100, p0 + limit)).argmax()]
+        variance = (p0 * (1 - p0) / 50 + (p0 + limit) * (1 - p0 - limit) / 100) * 150 / 149
+        assert abs(found.estimate - limit) / np.sqrt(variance) == pytest.approx(stats.t.isf(0.025, 148), rel=1e-3)

@@ -24,9 +24,8 @@ def harms(results: list[StageResult], variance: Variance) -> list[Harm | None]:
     for result in results:
         tests = result.contrasts.under[variance]
         blank = np.full((1, len(result.comparisons)), np.nan)
-        z = [
-            statistic.z(0.0) for statistic in (tests.effects, plan.score_tests_no_effect and tests.scores) if statistic
-        ]
+        statistics = (tests.of_no_effect, tests.effects, plan.score_tests_no_effect and tests.scores)
+        z = [statistic.z(0.0) for statistic in statistics if statistic]
         (is_harm,) = np.any(plan.direction * np.array(z) <= -quantile, axis=0) & tests.usable
         if not is_harm.any():
             continue

@@ -72,7 +72,8 @@ def arm_coefficients(
     """Fits a model, and gives the experimental arms' coefficients as an estimate.
 
     The conventional covariance is the inverse information, and a patient's influence is that times their score. Where a
-    coefficient is infinite, each arm's score at the `margin` is added as a parameter to test by.
+    coefficient is infinite, each arm's score at the `margin` is added as a parameter to test by. So is its score at no
+    effect, by which harm is judged.
 
     `name` is the model's in messages. `has_free_dispersion` says that the outcome's variance may be any multiple of the
     model's. `refit` is a quicker fitter of the same model, for the many fits with a coefficient held fixed.
@@ -105,7 +106,8 @@ def arm_coefficients(
         for k in range(K)
     ]
     if is_infinite.any() and not is_linear:
-        scores, variances = _scores_at_margin(x, K, margin, refit, is_infinite)
+        at_nulls = [_scores_at(x, K, null, refit, is_infinite) for null in ([margin, 0.0] if margin else [0.0])]
+        scores, variances = (np.concatenate(parts, axis=1) for parts in zip(*at_nulls, strict=True))
         value = np.concatenate([value, scores.sum(axis=2)], axis=1)
         influence = np.concatenate([influence, scores], axis=1)
         leveraged = np.concatenate([leveraged, scores], axis=1)
@@ -116,7 +118,12 @@ def arm_coefficients(
         covariance[:, :K, :K] = of_effects
         message = "there is no score test either."
         comparisons = [
-            replace(pair, score=K + k, no_score=(Diagnostic("no_score", message, variances[:, k] == 0),))
+            replace(
+                pair,
+                score=K + k,
+                score_at_zero=2 * K + k if margin else None,
+                no_score=(Diagnostic("no_score", message, variances[:, k] == 0),),
+            )
             for k, pair in enumerate(comparisons)
         ]
 
@@ -208,12 +215,12 @@ def _dispersion(fitted: Fitted, tested: Fitted, k: int) -> Floats:
     return np.asarray((combined(weights, fitted.scores) ** 2).sum(axis=1) / modelled)
 
 
-def _scores_at_margin(x: Floats, K: int, margin: float, fit: Fitter, wanted: Bools) -> tuple[Floats, Floats]:
-    """Each patient's efficient score (R, K, n) for each arm, and the model's variance (R, K) of their sum."""
+def _scores_at(x: Floats, K: int, null: float, fit: Fitter, wanted: Bools) -> tuple[Floats, Floats]:
+    """Each patient's efficient score (R, K, n) for each arm at `null`, and their sum's model variance (R, K)."""
     scores = np.zeros((len(x), K, x.shape[2]))
     variances = np.zeros((len(x), K))
     for k in np.flatnonzero(wanted.any(axis=0)).tolist():
-        restricted = _restricted(x, k, margin, fit)
+        restricted = _restricted(x, k, null, fit)
         of_patients, variance = _efficient_scores(restricted, k)
         exists = wanted[:, k] & restricted.converged & (variance > 1 / _INFINITE_VARIANCE)
         scores[:, k] = np.where(exists[:, None], of_patients, 0.0)

@@ -11,7 +11,7 @@ from carcli.data.sample import Sample
 from carcli.estimation.checks import constant_outcome
 from carcli.estimation.coefficients.m_estimator import Fitted, Fitter, arm_coefficients
 from carcli.estimation.coefficients.proportional_odds import level_numbers, proportional_odds
-from carcli.estimation.estimate import Estimate
+from carcli.estimation.estimate import Estimate, Tables
 from carcli.estimation.linear_algebra import weighted_products
 from carcli.estimation.models.fit_scoring import fit_by_scoring
 from carcli.estimation.models.glm_fitting import Solver, fit_glm, fitted_means
@@ -35,7 +35,20 @@ def regression(sample: Sample, plan: Plan, solver: Solver) -> Estimate:
         # This is Zou's modified Poisson regression, in which only the sandwich is a valid variance.
         assert estimate.sandwich is not None
         estimate = replace(estimate, covariance=estimate.sandwich)
+    if plan.outcome.type == "binary" and plan.family != "binomial":
+        estimate = _with_crude_tables(estimate, sample)
     return replace(estimate, failures=(*estimate.failures, constant_outcome(sample, plan)))
+
+
+def _with_crude_tables(estimate: Estimate, sample: Sample) -> Estimate:
+    """Adds each comparison's two by two table, from which `corrected` learns how the variance depends on the effect."""
+    events = sample.assignment.count(sample.outcome)[..., None]
+    n = sample.outcomes_by_arm[..., None]
+    comparisons = (
+        replace(pair, crude=Tables(events[:, pair.arm], n[:, pair.arm], events[:, 0], n[:, 0]))
+        for pair in estimate.comparisons
+    )
+    return replace(estimate, comparisons=tuple(comparisons))
 
 
 def regression_fitter(sample: Sample, plan: Plan, solver: Solver) -> Fitter:

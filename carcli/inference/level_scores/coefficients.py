@@ -18,9 +18,9 @@ from carcli.estimation.models.glm_fitting import Solver
 from carcli.estimation.survival.logrank import INFINITE
 from carcli.inference.level_scores.hazards import of_hazards, strata_within
 from carcli.inference.level_scores.levels import Levels, Scores
+from carcli.inference.level_scores.own_fits import can_support
 from carcli.spec.plan import Plan
 
-_FOR_EACH_COEFFICIENT = 10  # outcomes or events, for a model of a level's own (Peduzzi et al.'s rule)
 _TOLERANCE = 1e-4  # of the common effect, in standard errors
 
 _FitterOf = Callable[[Sample], Fitter]
@@ -34,10 +34,7 @@ def of_coefficients(sample: Sample, plan: Plan, in_arm: Bools, levels: Levels, s
     """
     pair = sample.within(in_arm[:, 0] | in_arm[:, 1])
     slopes = len(sample.covariates.names)
-    information = _information_in(
-        pair, levels, counts_events=plan.outcome_type.counts_events, is_proportion=plan.measure.is_proportion
-    )
-    stands_alone = information >= _FOR_EACH_COEFFICIENT * (slopes + 1)
+    stands_alone = can_support(pair, plan, levels, slopes + 1)
 
     def fitter(part: Sample) -> Fitter:
         return regression_fitter(part, plan, solver) if part.event is None else cox_fitter(part, ties=plan.model.ties)
@@ -70,15 +67,6 @@ def of_coefficients(sample: Sample, plan: Plan, in_arm: Bools, levels: Levels, s
     else:
         inflation = of_hazards(sample, in_arm, levels).inflation * levels.inflation(pair.observed, for_slopes)
     return Scores(u, w, inflation)
-
-
-def _information_in(sample: Sample, levels: Levels, *, counts_events: bool, is_proportion: bool) -> Floats:
-    """What each level (R, levels) has to fit a model to: its events, its rarer outcomes, or else its outcomes."""
-    outcomes = levels.sums(sample.informative)
-    if sample.event is not None or not counts_events:
-        return outcomes
-    events = levels.sums(sample.outcome > 0)
-    return np.minimum(events, outcomes - events) if is_proportion else events
 
 
 @dataclass(frozen=True)

@@ -94,8 +94,9 @@ def statistics_of(tests: Tests, plan: Plan, arms: Ints | None = None, nulls: Flo
         correlation[rows[..., None], arms[:, :, None], arms[:, None]] = statistic.correlation
     estimate, se = (tests.effects.value, tests.effects.se) if tests.effects else (np.nan, np.nan)
     benefit = None
-    if plan.schedule.harm and tests.effects and (plan.inference.margin or plan.inference.exact):
-        benefit = plan.direction * tests.effects.z(0.0)
+    if plan.schedule.harm and (plan.inference.margin or plan.inference.exact):
+        is_refused = tests.deciding.is_untested & ~tests.usable[:, None]  # as the analysis of such a trial would be
+        benefit = np.where(is_refused, np.nan, plan.direction * tests.of_no_effect.z(0.0))
     ratios = np.inf if plan.inference.exact else tests.variance_ratios  # exact tests are taken to be independent
     sides = 1 if plan.is_mirrored else plan.sides
     return StageStatistics(

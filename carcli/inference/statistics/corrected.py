@@ -11,6 +11,7 @@ from carcli.inference.statistics.likelihood_root import LikelihoodRoot
 from carcli.inference.statistics.net_benefits import NetBenefitScore
 from carcli.inference.statistics.proportions import ProportionScore, contrast_gradient, proportions_of, wilson_interval
 from carcli.inference.statistics.rate_ratios import RateRatioScore, rates_of
+from carcli.inference.statistics.risk_coefficients import RiskDifferenceScore
 from carcli.inference.statistics.stratified import StratifiedScore
 from carcli.inference.statistics.survival_scores import HazardRatioScore, SkewedScore
 from carcli.inference.statistics.wald import (
@@ -56,6 +57,8 @@ def effect_statistic(
     wald = delta_method(effects, covariance, estimate.covariance)
     if estimate.comparisons[0].profile:
         return _of_coefficients(estimate, effects, wald)
+    if measure.scale == "identity" and (crude := tuple(pair.crude for pair in estimate.comparisons if pair.crude)):
+        return RiskDifferenceScore(replace(wald, df=residual_df(estimate, effects.gradient)), crude, scale="identity")
     if not is_conditional:
         if measure.is_proportion:
             return _of_proportions(estimate, wald, covariance, measure.scale, is_censored=outcome_type.is_censored)

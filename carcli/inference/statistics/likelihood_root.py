@@ -4,6 +4,7 @@
 
 D is the corrected variance times the model's information, so the test stays valid when the model is wrong (Kent,
 Robust properties of likelihood ratio tests). Unlike Wald's statistic it does not shrink as an arm runs out of events.
+In a Poisson model of a binary outcome D is about 1 - risk, so it is carried from the estimate to theta.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ import numpy as np
 from carcli.arrays import Bools, Floats
 from carcli.estimation.estimate import Comparison
 from carcli.estimation.profile_likelihood import ProfileLikelihood
-from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents
+from carcli.inference.statistics.infinite_ratios import ExactWithoutEvents, exact_without_events
+from carcli.inference.statistics.risk_coefficients import dispersion_ratio
 from carcli.inference.statistics.wald import LARGEST_LOG_RATIO, Statistic, normal_score, t_quantile
 
 _STEPS = 30
@@ -62,7 +64,7 @@ class LikelihoodRoot(Statistic):
 
     @property
     def _exact(self) -> ExactWithoutEvents:
-        return ExactWithoutEvents(self.estimates, self.comparisons, allows_for_dispersion=True)
+        return exact_without_events(self.estimates, self.comparisons, allows_for_dispersion=True)
 
     def _t(self, theta: Floats) -> Floats:
         theta = np.clip(theta, self.value - LARGEST_LOG_RATIO, self.value + LARGEST_LOG_RATIO)
@@ -70,6 +72,8 @@ class LikelihoodRoot(Statistic):
         deviance = np.stack([profile.deviance(theta[:, k]) for k, profile in enumerate(profiles)], axis=1)
         D = self.se**2 * np.stack([profile.information for profile in profiles], axis=1)
         with np.errstate(all="ignore"):
+            if crude := [comparison.crude for comparison in self.comparisons if comparison.crude]:
+                D *= dispersion_ratio(crude, theta, scale="log")
             # So near the estimate the deviance is lost in the fits' rounding, and Wald's statistic is the same.
             wald = (self.value - theta) / self.se
             return np.where(np.abs(wald) < 1e-3, wald, np.sign(wald) * np.sqrt(np.maximum(deviance, 0) / D))

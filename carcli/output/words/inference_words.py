@@ -92,5 +92,5 @@ def _has_score_test(plan: ShownPlan) -> bool:
     """Whether the corrected variance comes with a score test for this estimand."""
     measure = plan.measure
     if plan.estimator.is_conditional:
-        return plan.estimator.name == "mantel_haenszel"
+        return plan.estimator.name == "mantel_haenszel" or measure.is_proportion
     return measure.is_proportion or measure.compares_ranks or (measure.is_ratio and plan.outcome_type.counts_events)
