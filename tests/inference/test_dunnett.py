@@ -5,7 +5,7 @@ import pytest
 from helpers import long
 from scipy import integrate, special, stats
 
-from carcli.inference.multiplicity.dunnett import critical_value, max_tail
+from carcli.inference.multiplicity.dunnett import critical_value, max_tail, one_factor_tail
 
 
 def one_factor(loadings):
@@ -73,3 +73,19 @@ def test_all_pairs_of_three_arms_are_tukeys_range():
 def test_edges():
     found = max_tail(np.array([np.nan, -40, -1, 2, 50]), np.ones((2, 2)), 1)
     np.testing.assert_allclose(found, [np.nan, 1, stats.norm.sf(-1), stats.norm.sf(2), 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_one_factor_with_unequal_bounds_against_scipy(sides):
+    loadings, bounds = np.array([0.3, 0.7, 0.97]), np.array([0.4, 2.5, 1.2])
+    normal = stats.multivariate_normal(cov=one_factor(loadings), abseps=1e-7, releps=1e-7, seed=1)
+    inside = normal.cdf(bounds, lower_limit=-bounds if sides == 2 else None)
+    assert one_factor_tail(bounds, loadings, sides) == pytest.approx(1 - inside, abs=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 1e-10])
+@pytest.mark.parametrize("sides", [1, 2])
+def test_the_critical_value_of_one_factor_is_that_of_the_general_integral(alpha, sides):
+    correlation = one_factor(np.array([0.5, 0.6, 0.7, 0.8]))
+    tail = max_tail(np.array(critical_value(alpha, correlation, sides)), correlation, sides)
+    assert tail == pytest.approx(alpha, rel=1e-5)

@@ -1,7 +1,8 @@
 """The distribution of the largest of K correlated standard normal statistics, computed deterministically.
 
-Up to five or six statistics it is a quadrature of Plackett's identity; beyond, a fixed quasi-random integral.
-Both work with the tail itself, never 1 - cdf, so that tiny p-values keep their digits.
+Up to five or six statistics it is a quadrature of Plackett's identity; beyond, a fixed quasi-random integral. If one
+factor gives all the correlations, as it does when a trial is planned, a single integral over that factor is enough.
+All work with the tail itself, never 1 - cdf, so that tiny p-values keep their digits.
 """
 
 from functools import cache
@@ -47,21 +48,48 @@ def rough_tail(bounds: Floats, matrices: Floats, sides: int) -> tuple[Floats, Fl
     return tail - reach, tail + reach
 
 
+def one_factor_tail(bounds: Floats, loadings: Floats, sides: int = 1) -> float:
+    """The chance that some Z, or some |Z| if two-sided, reaches its own bound. Both arrays are (K,).
+
+    Each correlation is the product of two `loadings`, as for comparisons with one control. The statistics are then
+    independent given a common factor, over which the trapezoidal rule converges geometrically.
+    """
+    residual_sd = np.sqrt(1 - loadings**2)
+    step = residual_sd.min() / 3
+    reach = 8 + min(max(bounds.min(), 0), 40)
+    factor = np.arange(-reach, reach, step)
+    means = factor[:, None] * loadings
+    outside = ndtr((means - bounds) / residual_sd) + (ndtr((-means - bounds) / residual_sd) if sides == 2 else 0)
+    given_factor = -np.expm1(np.log1p(-np.minimum(outside, 1 - 1e-16)).sum(axis=1))
+    return min(float(given_factor @ np.exp(-(factor**2) / 2) * step / np.sqrt(2 * np.pi)), 1.0)
+
+
 def critical_value(alpha: float, correlation: Floats, sides: int) -> float:
     """The bound whose `max_tail` is alpha, for one matrix (K, K)."""
     from scipy.optimize import brentq
 
-    low, high = (-float(ndtri(alpha / sides / tests)) for tests in (1, len(correlation)))
-    if len(correlation) == 1:
+    size = len(correlation)
+    low, high = (-float(ndtri(alpha / sides / tests)) for tests in (1, size))
+    if size == 1:
         return low
-    return float(
-        brentq(
-            lambda bound: np.log(max_tail(np.array(bound), correlation, sides) / alpha),
-            low - 1e-6,
-            high + 1e-6,
-            xtol=1e-8,
-        )
-    )
+    loadings = _exact_loadings(correlation) if size > 2 else None
+
+    def tail(bound: float) -> float:
+        if loadings is None:
+            return float(max_tail(np.array(bound), correlation, sides))
+        return one_factor_tail(np.full(size, bound), loadings, sides)
+
+    return float(brentq(lambda bound: np.log(tail(bound) / alpha), low - 1e-6, high + 1e-6, xtol=1e-8))
+
+
+def _exact_loadings(correlation: Floats) -> Floats | None:
+    """The loadings of one factor that gives every correlation of three or more statistics, if there is one."""
+    if not correlation.min() > 0:
+        return None
+    first = np.sqrt(correlation[0, 1] * correlation[0, 2] / correlation[1, 2])
+    loadings = np.append(first, correlation[0, 1:] / first)
+    implied = outer(loadings) + np.diag(1 - loadings**2)
+    return loadings if loadings.max() < 0.9999 and np.abs(implied - correlation).max() < 1e-12 else None
 
 
 def _tails(bounds: Floats, matrices: Floats, sides: int) -> Floats:
