@@ -43,7 +43,7 @@ def by_formula(scratch: Path) -> Iterator[Ratio]:
     yield Ratio("`size` by formula / importing statsmodels", shell / unit, f"{shell:.2f} s, {unit:.2f} s", at_most=1)
 
     def afresh() -> None:
-        for cached in (boundaries, formula._drift_for, formula._limits):
+        for cached in (boundaries, formula._inflation, formula._planned_boundaries):
             cached.cache_clear()
         carcli.size(_FIVE_LOOKS, confirm=False)
 

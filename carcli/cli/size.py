@@ -1,3 +1,5 @@
+"""The command `carcli size`."""
+
 from pathlib import Path
 from typing import Annotated, Any
 

@@ -6,8 +6,8 @@ from threadpoolctl import threadpool_limits
 from carcli.errors import Notices, listed
 from carcli.results import Results, provenance
 from carcli.simulation.running import Execution, run_settings
-from carcli.simulation.search.searches import Sized, search_sizes
-from carcli.simulation.search.sized_spec import with_sizes
+from carcli.simulation.search.searches import FoundDesign, search_sizes
+from carcli.simulation.search.sized_spec import at_setting
 from carcli.simulation.study import Study
 from carcli.simulation.tallying import operating_tables
 from carcli.spec.loading import Source
@@ -15,11 +15,12 @@ from carcli.spec.sections.whole import Spec
 
 
 def simulate_study(spec: Spec, source: Source, execution: Execution, target_power: float | None = None) -> Results:
+    """Simulates every scenario, design and size. With `target_power`, it searches for the sizes instead."""
     notices = source.notices()
     with source.locating(), threadpool_limits(1):
         study = Study(spec, source, notices, is_search=target_power is not None)
         study.rehearse()
-        sized: list[Sized] = []
+        sized: list[FoundDesign] = []
         if target_power is None:
             settings = study.all_settings()
             runs = list(zip(settings, run_settings(settings, study.settings.replicates, execution), strict=True))
@@ -41,11 +42,12 @@ def simulate_study(spec: Spec, source: Source, execution: Execution, target_powe
     origin = provenance(
         study.inputs, {"simulation": str(study.settings.seed)}, any(plan.has_learner for plan in study.plans)
     )
-    resolved = with_sizes(study.resolved(), runs[0][0]) if sized else study.resolved()
+    resolved = at_setting(study.resolved(), runs[0][0]) if sized else study.resolved()
     return Results("simulate", tables, list(notices), resolved, origin, specs=specs)
 
 
 def _warn_of_gaps(tables: dict[str, pd.DataFrame], study: Study, notices: Notices) -> None:
+    """Warns of trials that failed, that never reached their planned count, or whose effect was undefined."""
     replicates = study.settings.replicates
     operating = tables["operating"]
     deciding = operating[

@@ -1,4 +1,4 @@
-"""A planned trial at another size."""
+"""How a planned trial's stages, looks and bootstraps change with its size."""
 
 import math
 from dataclasses import replace
@@ -27,29 +27,27 @@ def stage_sizes(planned: tuple[int, ...], n: int, arms: int, most_in_last: int |
     return sizes
 
 
-def _in_proportion(shares: tuple[int, ...], n: int) -> tuple[int, ...]:
-    ends = [round(n * total / sum(shares)) for total in accumulate(shares)]
+def _in_proportion(parts: tuple[int, ...], n: int) -> tuple[int, ...]:
+    ends = [round(n * total / sum(parts)) for total in accumulate(parts)]
     return tuple(end - start for start, end in pairwise([0, *ends]))
 
 
 def at_size(plan: Plan, sizes: tuple[int, ...], growth: float, step: int | None) -> Plan:
-    """The plan at another size, which is `growth` times the first of `simulation.n`. Looks at patients grow with it.
+    """The plan with cohorts of these `sizes`, which come to `growth` times the first of `simulation.n`.
 
-    In the search for a size, looks at events do too, and each count is a multiple of `step`.
+    Looks at numbers of patients grow with the trial. In the search for a size, which gives a `step`, looks at events
+    grow too, and each count is a multiple of that step.
     """
-    stages = plan.stages
-    looks = plan.looks
-    if stages:
-        return replace(plan, stages=stages.model_copy(update={"sizes": sizes}))
-    if looks and looks.final_se and not (looks.events and not step):
-        looks = looks.model_copy(update={"final_se": looks.final_se / math.sqrt(growth)})
-        plan = replace(plan, looks=looks)
-    if looks and (looks.patients or (looks.events and step)):
-        unit = step or 1
-        multiples = (math.ceil(count * growth / unit - 1e-9) for count in looks.planned)
-        counts = (unit * multiple for multiple in accumulate(multiples, lambda earlier, later: max(earlier + 1, later)))
-        return replace(plan, looks=looks.model_copy(update={looks.unit: tuple(counts)}))
-    return plan
+    if plan.stages:
+        return replace(plan, stages=plan.stages.model_copy(update={"sizes": sizes}))
+    schedule = plan.schedule
+    if not plan.looks or (schedule.counts_events and not step):
+        return plan
+    unit = step or 1
+    multiples = (math.ceil(count * growth / unit - 1e-9) for count in schedule.planned_counts)
+    counts = tuple(unit * multiple for multiple in accumulate(multiples, lambda last, this: max(last + 1, this)))
+    final_se = schedule.final_se and schedule.final_se / math.sqrt(growth)
+    return replace(plan, looks=plan.looks.model_copy(update={plan.looks.unit: counts, "final_se": final_se}))
 
 
 def bootstrap_sizes(setting: Setting) -> list[list[int]]:

@@ -1,7 +1,8 @@
 """Outcomes for the simulation that confirms a size, with the assumed distribution in each arm.
 
-A patient has a standard normal, part of which comes from the baseline, and the outcome is its quantile. So the
-covariates change no arm's distribution. A count's mean is log-linear in that part instead.
+Each patient has a latent standard normal, part of which comes from the baseline, and the outcome is the matching
+quantile of the arm's distribution. So the covariates change no arm's distribution. For a count, the mean is
+log-linear in the baseline part instead.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from carcli.sizing.assumed import VALUES, Assumed
-from carcli.sizing.assumed_baseline import Drawn, as_constant, in_expression
+from carcli.sizing.assumed_baseline import BaselineColumn, as_constant, in_expression
 from carcli.sizing.fixed_design import explained_dispersion
 from carcli.sizing.formula import Size
 from carcli.spec.plan import Plan
@@ -24,28 +25,27 @@ _BETWEEN_VISITS = 0.5  # the correlation of what the baseline does not explain
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """One analysis's."""
+    """Writes the expressions that draw one analysis's outcome."""
 
     plan: Plan  # as it is analysed
     assumed: Assumed
     size: Size
-    explaining: Sequence[Drawn]
-    columns: tuple[str, ...]  # at each visit
-    at: int
+    explaining: Sequence[BaselineColumn]
+    columns: tuple[str, ...]  # the outcome's column at each visit
+    at: int  # the position of the visit that is analysed
 
     @property
     def parameter(self) -> str:
+        """The name of the scenarios' parameter that holds each arm's mean, proportion, rate or hazard ratio."""
         return f"{self.plan.column}_{self.assumed.kind.removesuffix('s')}"
 
-    def scenarios(self) -> tuple[list[float], list[float]]:
-        """The parameter in each arm: with every effect at the margin, and as assumed."""
-        assumed = self.assumed
-        null = assumed.with_effects([assumed.margin] * len(assumed.effects)) if self.size.units else assumed
-        return [_short(value) for value in getattr(null.given, assumed.kind)], list(
-            map(_short, getattr(assumed.given, assumed.kind))
-        )
+    def values(self, under_null: bool = False) -> list[float]:
+        """The parameter in each arm: as assumed, or with every effect at the margin."""
+        assumed = self.assumed.under_null if under_null and self.size.units else self.assumed
+        return [float(f"{value:.10g}") for value in getattr(assumed.given, assumed.kind)]
 
     def expressions(self) -> dict[str, str]:
+        """The entries of `simulation.response` for this outcome, in the order in which they are drawn."""
         drawn = {}
         noise = "normal(0, 1)"
         if len(self.columns) > 1:
@@ -69,7 +69,7 @@ class OutcomeModel:
         return in_expression(self._name(suffix))
 
     def _drawn(self, column: str, normal: str) -> dict[str, str]:
-        """The outcome comes last."""
+        """The expressions for the outcome at one visit. The outcome's own comes last."""
         value = in_expression(self.parameter)
         if self.assumed.kind == "means":
             return {column: f"{value} + {self.assumed.given.sd:.6g} * {normal}"}
@@ -82,10 +82,11 @@ class OutcomeModel:
         return [*limits, *[f"exponential({hazard:.6g})"] * bool(hazard)]
 
     def _time(self, normal: str, ratio: str) -> dict[str, str]:
-        """With looks, each of them cuts the follow-up."""
+        """The expressions for a time to event. With looks, follow-up is open-ended, because each look cuts it."""
         outcome = self.plan.outcome
         ends = [f"max({self.size.duration:.6g} - uniform(0, {self.assumed.given.accrual or 0:g}), 0)"]
-        ends = self._until_dropout(*([] if self.plan.looks or math.isnan(self.size.duration) else ends)) or ["1e100"]
+        is_open_ended = self.plan.schedule.is_monitored or math.isnan(self.size.duration)
+        ends = self._until_dropout(*([] if is_open_ended else ends)) or ["1e100"]
         event, end = self._use("event"), self._use("end")
         status = f"{event} > {end}" if outcome.censor_column else _labelled(f"{event} <= {end}", outcome.event)
         return {
@@ -102,7 +103,7 @@ class OutcomeModel:
         mean = f"{rate} * {in_expression(exposure)}" if exposure and self.plan.measure.needs_exposure else rate
         dispersion = given.dispersion or 0
         if explained := explained_dispersion(self.assumed):
-            variance = min(math.log1p(explained) / self._seen, math.log1p(dispersion))
+            variance = min(math.log1p(explained) / self._r_squared, math.log1p(dispersion))
             mean += f" * exp({variance**0.5:.6g} * {self._score} - {variance / 2:.6g})"
             dispersion = (1 + dispersion) / math.exp(variance) - 1
         count = f"negative_binomial({mean}, {1 / dispersion:.6g})" if dispersion > 1e-9 else f"poisson({mean})"
@@ -110,36 +111,35 @@ class OutcomeModel:
 
     @property
     def _score(self) -> str:
-        """A standard normal, to which each explaining column adds alike."""
+        """The prognostic score: a standard normal to which each explaining column adds equally."""
         total = " + ".join(in_expression(column.latent) for column in self.explaining)
         return total if len(self.explaining) == 1 else f"({total}) / sqrt({len(self.explaining)})"
 
     @property
-    def _seen(self) -> float:
-        return float(np.mean([column.seen for column in self.explaining]))
+    def _r_squared(self) -> float:
+        return float(np.mean([column.r_squared for column in self.explaining]))
 
     def _normal(self, noise: str) -> str:
         if not (explained := self.assumed.given.explained):
             return noise
-        share = min(explained / self._seen / self._linear_share, 0.999)
-        return f"({share**0.5:.6g} * {self._score} + {(1 - share) ** 0.5:.6g} * {noise})"
+        from_baseline = min(explained / self._r_squared / self._linear_proportion, 0.999)
+        return f"({from_baseline**0.5:.6g} * {self._score} + {(1 - from_baseline) ** 0.5:.6g} * {noise})"
 
     @property
-    def _linear_share(self) -> float:
-        """Of the variance of a patient's influence: the part that is linear in their normal."""
+    def _linear_proportion(self) -> float:
+        """The proportion of the variance of a patient's influence value that is linear in their latent normal."""
         influence = _NORMALS
         if self.assumed.kind == "proportions":
-            p = np.dot(self.assumed.shares, self.assumed.given.proportions)
-            return float(np.exp(-(ndtri(p) ** 2)) / (2 * np.pi) / (p * (1 - p)))
+            # A lost outcome that counts as a failure is part of the variance, and no covariate predicts it.
+            p = np.dot(self.assumed.allocation, self.assumed.given.proportions)
+            analysed = np.dot(self.assumed.allocation, self.assumed.values)
+            covariance = (1 - self.assumed.lost) / self.assumed.with_outcome * np.exp(-(ndtri(p) ** 2) / 2)
+            return float(covariance**2 / (2 * np.pi) / (analysed * (1 - analysed)))
         if self.assumed.is_timed:  # the martingale residual, if all are followed alike
             end = -math.log1p(-min(self.size.units / (self.size.n or 1) / self.assumed.with_outcome, 0.999))
             time = -np.log(ndtr(_NORMALS))
             influence = (time <= end) - np.minimum(time, end)
         return float(np.corrcoef(influence, _NORMALS)[0, 1] ** 2)
-
-
-def _short(value: float) -> float:
-    return float(f"{value:.10g}")
 
 
 def _least(expressions: list[str]) -> str:
@@ -153,15 +153,15 @@ def _labelled(condition: str, event: str | None) -> str:
 
 
 def without_effect(plan: Plan, ratio: tuple[int, ...]) -> Assumed:
-    """Stands in for an outcome of which nothing is assumed, so that the spec can be simulated."""
+    """Assumptions of no effect for an outcome that has none, so that the spec can still be simulated."""
     kind = VALUES[plan.outcome_type.name]
     alike = (0.5 if kind == "proportions" else 1.0,) * len(ratio)
     given = Assume(sd=1, dispersion=0, median=plan.horizon or 1).model_copy(update={kind: alike})
     return Assumed(plan, given, ratio)
 
 
-def graded(plan: Plan) -> str:
-    """An ordinal outcome with no effect."""
+def ordinal_without_effect(plan: Plan) -> str:
+    """The expression for an ordinal outcome whose levels are equally common in every arm."""
     levels = plan.outcome.levels
     grade = f"floor(uniform(0, {len(levels) or 5}))"
     return f"choose({grade}, {', '.join(map(as_constant, levels))})" if levels else grade

@@ -1,4 +1,4 @@
-"""The `assume` section, inherited by each analysis, completed from a pilot and checked."""
+"""How each analysis inherits the `assume` section, and the checks of what it then holds."""
 
 import math
 from dataclasses import replace
@@ -9,14 +9,14 @@ from scipy.optimize import brentq
 from carcli.errors import SpecError, quoted
 from carcli.sizing.assumed import VALUES, Assumed
 from carcli.sizing.fixed_design import explained_dispersion
+from carcli.sizing.formula import USUAL_POWER
 from carcli.spec.look_plans import what_is_counted
 from carcli.spec.plan import Plan
 from carcli.spec.sections.assume import Assume, Dropout
 from carcli.spec.sections.stopping import BetaSpending
 from carcli.spec.sections.whole import Spec
 
-_POWER = 0.9
-_OF_TYPE = {  # the keys that only one type of outcome has; each needs its first
+_OF_TYPE = {  # the keys that belong to only one type of outcome
     "continuous": ("means", "sd"),
     "binary": ("proportions",),
     "count": ("rates", "dispersion"),
@@ -36,8 +36,11 @@ _EXAMPLES = {
 }
 
 
-def inherited(plan: Plan, primary: Plan, spec: Spec) -> Assume | None:
-    """What is assumed of one outcome holds only for the analyses of that outcome. None if there is nothing to size."""
+def inherited_assumptions(plan: Plan, primary: Plan, spec: Spec) -> Assume | None:
+    """Merges the trial's assumptions with the analysis's own. Returns None if there is nothing to size it by.
+
+    What is assumed about the primary outcome is inherited only by other analyses of that outcome.
+    """
 
     def written(name: str | None) -> dict[str, Any]:
         analysis = spec if name is None else spec.analyses.get(name)
@@ -62,7 +65,7 @@ def inherited(plan: Plan, primary: Plan, spec: Spec) -> Assume | None:
 
 
 def refusal(plan: Plan) -> tuple[str, str] | None:
-    """The key, and why no assumptions describe this analysis."""
+    """If `assume` cannot describe this analysis, returns the key that is the cause, and the reason."""
     remedy = "Write a simulation section, and run carcli simulate --target-power."
     if plan.in_platform:
         return "design", f"carcli size has no formula for a platform. {remedy}"
@@ -72,13 +75,13 @@ def refusal(plan: Plan) -> tuple[str, str] | None:
         return "stages", f"select_on cannot be sized without the two outcomes' joint distribution. {remedy}"
     if plan.subset:
         return "subset", "cannot be sized. Size the trial without it, and divide by the subset's share of the patients."
-    if plan.looks and plan.looks.times:
+    if plan.schedule.times:
         return "looks", "at calendar times cannot be sized. Give their fractions, and carcli size finds their times."
     return None
 
 
 def check_keys(plan: Plan, given: Assume, arms: int) -> None:
-    """Before a pilot is read."""
+    """Refuses keys that do not suit the outcome or the arms. It runs before a pilot is read."""
     kind = plan.outcome_type.name
     for other, keys in _OF_TYPE.items():
         for key in keys if other != kind else ():
@@ -110,22 +113,25 @@ def _needed(plan: Plan, given: Assume, key: str) -> Any:
     return value
 
 
-def checked_assumptions(plan: Plan, given: Assume, ratio: tuple[int, ...], is_explained: bool) -> Assumed:
-    """`is_explained` says whether the analysis takes any credit for covariates or strata."""
+def checked_assumptions(assumed: Assumed, is_explained: bool) -> Assumed:
+    """Refuses assumptions that are incomplete or show no benefit, and settles what is to be solved for.
+
+    `is_explained` says whether the analysis takes any credit for covariates or strata.
+    """
+    plan, given = assumed.plan, assumed.given
     needs = {"continuous": ["sd"], "count": ["dispersion"]}.get(plan.outcome_type.name, [])
     needs += ["follow_up"] * plan.measure.needs_exposure
     if plan.outcome_type.is_censored:
         has_calendar = (given.accrual, given.follow_up, given.patients, given.dropout) != (None,) * 4
-        needs += ["median", "accrual"] * bool(
-            has_calendar or plan.stages or plan.horizon or (given.median and not given.pilot)
-        )
-        needs += ["follow_up"] * bool(plan.stages or plan.horizon or ("median" in needs and not given.patients))
+        is_searched = plan.schedule.has_cohorts or plan.horizon
+        needs += ["median", "accrual"] * bool(has_calendar or is_searched or (given.median and not given.pilot))
+        needs += ["follow_up"] * bool(is_searched or ("median" in needs and not given.patients))
     for key in needs:
         _needed(plan, given, key)
     if given.explained and not is_explained:
         problem = "needs something to explain it: working_model.covariates, or strata that the design balances."
         raise SpecError(plan.key("assume", "explained"), problem)
-    assumed = Assumed(_by_hazard_ratio(plan, given), _with_one_unknown(plan, given), ratio)
+    assumed = replace(assumed, plan=_by_hazard_ratio(plan, given), given=_with_one_unknown(assumed))
     _check_effect(assumed)
     if assumed.kind == "rates" and explained_dispersion(assumed) > (given.dispersion or 0):
         problem = "is more than covariates can explain of such counts, which is only their dispersion. Lower it."
@@ -133,9 +139,10 @@ def checked_assumptions(plan: Plan, given: Assume, ratio: tuple[int, ...], is_ex
     return assumed
 
 
-def _with_one_unknown(plan: Plan, given: Assume) -> Assume:
-    """Either the power or the size. Without a power, the counts of the looks are the size."""
-    counts = plan.looks.planned if plan.looks else ()
+def _with_one_unknown(assumed: Assumed) -> Assume:
+    """Leaves either the power or the size unknown. If neither is given, any counts of the looks are the size."""
+    plan, given = assumed.plan, assumed.given
+    counts = plan.schedule.planned_counts if plan.schedule.is_monitored else ()
     if plan.outcome_type.is_censored:
         fixed = [key for key in ("patients", "follow_up") if given.patients and given.follow_up]
         fixed += ["events"] * bool(given.events)
@@ -144,23 +151,22 @@ def _with_one_unknown(plan: Plan, given: Assume) -> Assume:
         default = {"events": counts[-1]} if counts else {}
     else:
         fixed = ["patients"] * bool(given.patients)
-        with_outcome = Assumed(plan, given, ()).with_outcome
-        default = {"patients": math.ceil(counts[-1] / with_outcome - 1e-9)} if counts else {}
+        default = {"patients": math.ceil(counts[-1] / assumed.with_outcome - 1e-9)} if counts else {}
     if given.power and fixed:
         problem = f"follows from {' and '.join(fixed)}. Leave it out to find the power, or leave out {fixed[0]}."
         raise SpecError(plan.key("assume", "power"), problem)
-    if given.power and not 2 * plan.alpha < given.power <= 0.9999:
+    if given.power and not 2 * assumed.alpha < given.power <= 0.9999:
         raise SpecError(plan.key("assume", "power"), "must be well above alpha and at most 0.9999, as in 0.9.")
     if given.power or fixed:
         return given
-    futility = plan.looks and plan.looks.futility
+    futility = plan.schedule.futility
     return given.model_copy(
-        update=default or {"power": 1 - futility.beta if isinstance(futility, BetaSpending) else _POWER}
+        update=default or {"power": 1 - futility.beta if isinstance(futility, BetaSpending) else USUAL_POWER}
     )
 
 
 def _by_hazard_ratio(plan: Plan, given: Assume) -> Plan:
-    """With the margin that an estimand at a horizon has on that scale, if times are exponential."""
+    """Replaces an estimand at a horizon by the hazard ratio, and converts its margin as if times were exponential."""
     if not plan.horizon or not given.median:
         return plan
     horizon = plan.horizon
@@ -186,11 +192,11 @@ def _by_hazard_ratio(plan: Plan, given: Assume) -> Plan:
 
 def _check_effect(assumed: Assumed) -> None:
     plan = assumed.plan
-    if not assumed.with_effects([assumed.margin] * len(assumed.effects)).is_possible:
+    if not assumed.under_null.is_possible:
         raise SpecError(
             plan.key("inference", "margin"), "lies beyond what is possible with the control's assumed value."
         )
-    if max(assumed.side * (effect - assumed.margin) for effect in assumed.effects) > 1e-12:
+    if assumed.shows_benefit:
         return
     null = "the margin" if assumed.margin else "no effect"
     better = plan.outcome.better

@@ -1,4 +1,4 @@
-"""Events over calendar time, with even accrual and exponential times to the event and to dropout."""
+"""Events over calendar time, with uniform accrual and exponential times to the event and to dropout."""
 
 import math
 
@@ -9,7 +9,7 @@ from carcli.sizing.assumed import Assumed
 
 
 def chances_of_event(assumed: Assumed, day: float) -> list[float]:
-    """For each arm: the share of all its patients who have had an event by then."""
+    """For each arm, the proportion of all its patients, entered or not, who have had an event by this day."""
     accrual = assumed.given.accrual or 0.0
     chances = []
     for hazard in assumed.hazards:
@@ -26,11 +26,12 @@ def chances_of_event(assumed: Assumed, day: float) -> list[float]:
 
 
 def events_per_patient(assumed: Assumed, day: float) -> float:
-    return sum(share * chance for share, chance in zip(assumed.shares, chances_of_event(assumed, day), strict=True))
+    """The expected number of events by this day, over the number of patients in the whole trial."""
+    return sum(part * chance for part, chance in zip(assumed.allocation, chances_of_event(assumed, day), strict=True))
 
 
 def day_of(assumed: Assumed, events: float, patients: int) -> float:
-    """When so many events are expected."""
+    """The day by which so many events are expected among these patients."""
     most = patients * events_per_patient(assumed, math.inf)
     if events >= 0.999 * most:
         raise SpecError(

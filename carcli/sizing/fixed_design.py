@@ -1,4 +1,4 @@
-"""The power of a trial without looks. `units` are its patients with an outcome, or its events."""
+"""The power of a trial with one analysis. Its size in `units` is its patients with an outcome, or its events."""
 
 import math
 from dataclasses import dataclass
@@ -8,16 +8,18 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import nctdtr, ndtr, ndtri, stdtrit
 
-from carcli.arrays import Floats
+from carcli.arrays import Floats, outer
+from carcli.inference.multiplicity.dunnett import critical_value, one_factor_tail
 from carcli.sizing.assumed import Assumed
 from carcli.sizing.calendar_time import chances_of_event
-
-_POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The statistic is gap * sqrt(units / null_variance)."""
+    """One arm against the control. Its z has the mean gap * sqrt(units / null_variance).
+
+    The variances are those of the estimate from one unit, under the null hypothesis and under the assumptions.
+    """
 
     gap: float  # from the margin, and positive for benefit
     null_variance: float
@@ -25,24 +27,23 @@ class Comparison:
 
 
 def comparison_of(assumed: Assumed, arm: int) -> Comparison:
-    shares = (assumed.shares[0], assumed.shares[arm])
+    """Compares the arm in this position with the control: by Schoenfeld's formula, a score test or the delta method."""
+    allocation = (assumed.allocation[0], assumed.allocation[arm])
     values = (assumed.values[0], assumed.values[arm])
-    gap = assumed.effects[arm - 1] - assumed.margin
     if assumed.kind == "proportions":
-        gap, null_variance, variance = _of_proportions(values, shares, assumed)
-    elif assumed.is_timed:  # Schoenfeld
-        null_variance = variance = sum(shares) ** 2 / math.prod(shares) / _share_of_events(assumed, arm)
+        return _of_proportions(values, allocation, assumed)
+    if assumed.is_timed:
+        variance = sum(allocation) ** 2 / math.prod(allocation) / _proportion_of_events(assumed, arm)
     else:
-        null_variance = variance = sum(
-            assumed.scale.slope(value) ** 2 * spread_of(assumed, value) / share
-            for value, share in zip(values, shares, strict=True)
+        variance = sum(
+            assumed.scale.slope(value) ** 2 * patient_variance(assumed, value) / part
+            for value, part in zip(values, allocation, strict=True)
         )
-    return Comparison(assumed.side * gap, null_variance * assumed.unexplained, variance * assumed.unexplained)
+    variance *= assumed.unexplained
+    return Comparison(assumed.side * (assumed.effects[arm - 1] - assumed.margin), variance, variance)
 
 
-def _of_proportions(
-    p: tuple[float, float], shares: tuple[float, float], assumed: Assumed
-) -> tuple[float, float, float]:
+def _of_proportions(p: tuple[float, float], allocation: tuple[float, float], assumed: Assumed) -> Comparison:
     """Farrington and Manning's score test, on any scale. Without a margin the null proportion is the pooled one."""
     scale = assumed.scale
 
@@ -50,8 +51,8 @@ def _of_proportions(
         return control, scale.inverse(scale.of(control) + assumed.margin)
 
     def score(control: float) -> float:
-        terms = zip(shares, p, on_margin(control), strict=True)
-        return sum(share * (seen - null) / (null * (1 - null) * scale.slope(null)) for share, seen, null in terms)
+        terms = zip(allocation, p, on_margin(control), strict=True)
+        return sum(part * (seen - null) / (null * (1 - null) * scale.slope(null)) for part, seen, null in terms)
 
     # The likeliest control under the null lies between its own proportion and the one that the other arm implies.
     ends = [scale.inverse(scale.of(edge) - assumed.margin) for edge in (1e-10, p[1], 1 - 1e-10)]
@@ -61,23 +62,25 @@ def _of_proportions(
     slopes = [scale.slope(value) for value in null]
 
     def variance(at: tuple[float, float]) -> float:
-        return sum(slope**2 * q * (1 - q) / share for slope, q, share in zip(slopes, at, shares, strict=True))
+        terms = zip(slopes, at, allocation, strict=True)
+        return assumed.unexplained * sum(slope**2 * q * (1 - q) / part for slope, q, part in terms)
 
-    return slopes[1] * (p[1] - null[1]) - slopes[0] * (p[0] - null[0]), variance(null), variance(p)
+    gap = slopes[1] * (p[1] - null[1]) - slopes[0] * (p[0] - null[0])
+    return Comparison(assumed.side * gap, variance(null), variance(p))
 
 
-def _share_of_events(assumed: Assumed, arm: int) -> float:
-    """That fall in this arm and the control. Among several arms they are taken to follow the hazards."""
+def _proportion_of_events(assumed: Assumed, arm: int) -> float:
+    """The proportion of events that are in this arm or the control. Without a calendar, it follows the hazards."""
     given = assumed.given
     chances = assumed.values
     if given.median and given.follow_up:
         chances = tuple(chances_of_event(assumed, (given.accrual or 0) + given.follow_up))
-    events = [share * chance for share, chance in zip(assumed.shares, chances, strict=True)]
+    events = [part * chance for part, chance in zip(assumed.allocation, chances, strict=True)]
     return (events[0] + events[arm]) / sum(events)
 
 
-def spread_of(assumed: Assumed, value: float) -> float:
-    """One patient's part in the variance of an arm's mean or rate."""
+def patient_variance(assumed: Assumed, value: float) -> float:
+    """The variance of an arm's estimated mean or rate, times its number of patients, if its true one is `value`."""
     if assumed.kind == "means":
         return (assumed.given.sd or 0) ** 2
     mean, square = exposure_moments(assumed)
@@ -85,7 +88,7 @@ def spread_of(assumed: Assumed, value: float) -> float:
 
 
 def exposure_moments(assumed: Assumed) -> tuple[float, float]:
-    """The mean exposure and its mean square. A plain count is of one unit of time."""
+    """The mean exposure and its mean square, after dropout. A count without an exposure is over one unit of time."""
     planned = assumed.given.follow_up or 1 if assumed.plan.measure.needs_exposure else 1.0
     hazard = assumed.dropout_hazard
     if hazard * planned < 1e-6:
@@ -95,22 +98,23 @@ def exposure_moments(assumed: Assumed) -> tuple[float, float]:
 
 
 def explained_dispersion(assumed: Assumed) -> float:
-    """The part of a count's dispersion that `explained` stands for."""
+    """The part of a count's dispersion that the covariates must account for, to explain as much as is assumed."""
     mean, square = exposure_moments(assumed)
-    relative = np.mean([spread_of(assumed, rate) / rate**2 for rate in assumed.values])
+    relative = np.mean([patient_variance(assumed, rate) / rate**2 for rate in assumed.values])
     return float((assumed.given.explained or 0) * relative * mean**2 / square)
 
 
 def fixed_power(assumed: Assumed, units: float) -> float:
-    """To reject for at least one arm, on the side of benefit."""
-    critical = critical_value(assumed.ratio, assumed.plan.alpha, assumed.plan.sides)
+    """The chance of rejecting for at least one arm, on the side of benefit."""
+    critical = critical_z(assumed.ratio, assumed.alpha, assumed.plan.sides)
     quantiles = [_quantile_of_power(assumed, arm, units, critical) for arm in range(1, len(assumed.ratio))]
     if len(quantiles) == 1:
         return float(ndtr(quantiles[0]))
-    return 1 - _chance_all_within(assumed.ratio, -np.inf, -np.array(quantiles))
+    return one_factor_tail(-np.array(quantiles), _loadings(assumed.ratio))
 
 
 def _quantile_of_power(assumed: Assumed, arm: int, units: float, critical: float) -> float:
+    """The normal quantile of one comparison's power. For means, that power comes from the noncentral t."""
     one = comparison_of(assumed, arm)
     mean = one.gap * math.sqrt(units / one.variance)
     if assumed.kind != "means":
@@ -122,24 +126,17 @@ def _quantile_of_power(assumed: Assumed, arm: int, units: float, critical: float
 
 
 def degrees_of_freedom(assumed: Assumed, units: float) -> float:
+    """The degrees of freedom of the pooled variance of a continuous outcome."""
     return max(units - len(assumed.ratio), 1)
 
 
 @lru_cache(256)
-def critical_value(ratio: tuple[int, ...], alpha: float, sides: int) -> float:
-    """Dunnett's."""
-    alone, bonferroni = -ndtri(np.array([1, 1 / (len(ratio) - 1)]) * alpha / sides)
-
-    def excess(z: float) -> float:
-        return 1 - _chance_all_within(ratio, -z if sides == 2 else -np.inf, np.full(len(ratio) - 1, z)) - alpha
-
-    return float(bonferroni if len(ratio) == 2 or excess(bonferroni) >= 0 else brentq(excess, alone, bonferroni))
+def critical_z(ratio: tuple[int, ...], alpha: float, sides: int) -> float:
+    """Dunnett's critical value at this allocation ratio. With two arms it is the normal quantile."""
+    loadings = _loadings(ratio)
+    return critical_value(alpha, outer(loadings) + np.diag(1 - loadings**2), sides)
 
 
-def _chance_all_within(ratio: tuple[int, ...], low: float, high: Floats) -> float:
-    """Of standard normal statistics that are correlated through their common control."""
-    loading = np.sqrt(np.array(ratio[1:]) / (np.array(ratio[1:]) + ratio[0]))
-    common = _POINTS[:, None] * loading
-    rest = np.sqrt(1 - loading**2)
-    within = ndtr((high - common) / rest) - ndtr((low - common) / rest)
-    return float(_WEIGHTS @ within.prod(axis=1) / _WEIGHTS.sum())
+def _loadings(ratio: tuple[int, ...]) -> Floats:
+    """(K,): each comparison's correlation with the mean of the common control, if the arms' variances are equal."""
+    return np.sqrt(np.array(ratio[1:]) / (np.array(ratio[1:]) + ratio[0]))

@@ -1,6 +1,7 @@
-"""The size or the power by formula: a fixed design's, inflated for looks, and turned into patients and time."""
+"""The size or the power by formula: that of a fixed design, inflated for looks, in patients and calendar time."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -17,16 +18,14 @@ from carcli.inference.sequential.timing import Path
 from carcli.sizing.assumed import Assumed
 from carcli.sizing.calendar_time import day_of, events_per_patient
 from carcli.sizing.fixed_design import comparison_of, degrees_of_freedom, fixed_power
-from carcli.spec.plan import Plan
-from carcli.spec.schedule import schedule_of
-from carcli.spec.sections.looks import Looks
 
-_USUAL_POWER = 0.9  # at which the looks' inflation is found, if no power is aimed at
+USUAL_POWER = 0.9
+_WIDENING = 1.2  # of the interval in which a root is sought
 
 
 @dataclass(frozen=True)
 class Size:
-    """Without a median, a time to event has events only."""
+    """The size of one analysis. A time to event without an assumed median has events, but no patients or duration."""
 
     n: int | None
     events: int | None
@@ -36,6 +35,7 @@ class Size:
 
 
 def size_of(assumed: Assumed) -> Size:
+    """Solves for whichever of the patients, events, duration and power the assumptions leave open."""
     given = assumed.given
     step = sum(assumed.ratio)
     needed = units_for(assumed, given.power) if given.power else None
@@ -60,6 +60,8 @@ def size_of(assumed: Assumed) -> Size:
 
 
 def units_for(assumed: Assumed, power: float) -> float:
+    """The events, or patients with an outcome, that give this power. The result is not rounded."""
+
     def shortfall(log_units: float) -> float:
         return fixed_power(assumed, math.exp(log_units)) - power
 
@@ -68,7 +70,10 @@ def units_for(assumed: Assumed, power: float) -> float:
     if shortfall(most) < 0:
         raise _too_large(assumed)
     fixed = math.exp(fewest if shortfall(fewest) >= 0 else brentq(shortfall, fewest, most, xtol=1e-11))
-    return fixed * inflation(assumed.plan, power)
+    if math.isnan(factor := inflation(assumed, power)):
+        problem = f"would stop the trial so often, under these assumptions, that no size has {100 * power:g}% power."
+        raise SpecError(assumed.plan.key("looks", "harm"), f"{problem} It tests against no effect. Lower it.")
+    return fixed * factor
 
 
 def _too_large(assumed: Assumed) -> SpecError:
@@ -77,49 +82,65 @@ def _too_large(assumed: Assumed) -> SpecError:
 
 
 def power_of(assumed: Assumed, units: float) -> float:
-    plan = assumed.plan
-    if plan.looks is None:
+    """The power with so many events, or patients with an outcome, at the final analysis.
+
+    With looks, the drift is read from the fixed design of about the same power, so that it inherits that design's
+    allowance for an estimated variance.
+    """
+    if not assumed.plan.schedule.is_monitored:
         return fixed_power(assumed, units)
-    factor = inflation(plan, assumed.given.power or _USUAL_POWER)
+    factor = inflation(assumed, assumed.given.power or USUAL_POWER)
+    factor = 1.0 if math.isnan(factor) else factor
     fixed = min(fixed_power(assumed, units / factor), 1 - 1e-15)
-    return _power_over_looks(plan.looks, plan.tail, math.sqrt(factor) * (ndtri(fixed) - ndtri(plan.tail)))
+    drift = math.sqrt(factor) * (ndtri(fixed) - ndtri(assumed.tail))
+    return _power_over_looks(assumed.rule, _drift_ratio(assumed), drift)
 
 
-def inflation(plan: Plan, power: float) -> float:
-    """The largest size with the looks, over the size without them."""
-    return (
-        1.0
-        if plan.looks is None
-        else (_drift_for(plan.looks, plan.tail, power) / (ndtri(power) - ndtri(plan.tail))) ** 2
-    )
+def inflation(assumed: Assumed, power: float) -> float:
+    """The inflation factor: the maximum size with the looks, over the size without them. NaN if no size would do."""
+    if not assumed.plan.schedule.is_monitored:
+        return 1.0
+    return _inflation(assumed.rule, _drift_ratio(assumed), power)
 
 
-@lru_cache(256)
-def _drift_for(looks: Looks, tail: float, power: float) -> float:
-    without_looks = ndtri(power) - ndtri(tail)
-    return float(
-        brentq(
-            lambda drift: _power_over_looks(looks, tail, drift) - power,
-            0.99 * without_looks,
-            without_looks + 30,
-            xtol=1e-9,
-        )
-    )
-
-
-def _power_over_looks(looks: Looks, tail: float, drift: float) -> float:
-    """`drift` is the mean of the last look's z. Every stop for futility or harm is obeyed."""
-    upper, lower = _limits(looks, tail)
-    means = drift * np.sqrt(looks.shares)
-    return min(float(crossings(looks.shares, upper - means, lower - means)[0].sum()), 1.0)
+def _drift_ratio(assumed: Assumed) -> float:
+    """The mean of the z against no effect, which the rule for harm reads, over that of the z against the margin."""
+    (effect,) = assumed.effects
+    return effect / (effect - assumed.margin) if assumed.plan.schedule.harm and effect != assumed.margin else 1.0
 
 
 @lru_cache(256)
-def _limits(looks: Looks, tail: float) -> tuple[Floats, Floats]:
-    rule = StoppingRule(schedule_of(None, looks), tail)
+def _inflation(rule: StoppingRule, drift_ratio: float, power: float) -> float:
+    fixed = float(ndtri(power) - ndtri(rule.alpha * rule.weight))
+    drift = _first_root(lambda tried: _power_over_looks(rule, drift_ratio, tried) - power, 0.99 * fixed, fixed + 30)
+    return (drift / fixed) ** 2
+
+
+def _power_over_looks(rule: StoppingRule, drift_ratio: float, drift: float) -> float:
+    """The power if the last look's z has the mean `drift`, and every stop for futility or harm is obeyed."""
+    information = rule.schedule.planned_information
+    means = drift * np.sqrt(information)
+    efficacy, futility, harm = _planned_boundaries(rule)
+    lower = np.maximum(futility - means, harm - drift_ratio * means)
+    return min(float(crossings(information, efficacy - means, lower)[0].sum()), 1.0)
+
+
+@lru_cache(256)
+def _planned_boundaries(rule: StoppingRule) -> Floats:
+    """(3, looks): the rule's upper and lower boundaries on the test's own z, and its boundary for harm."""
     path = Path.as_planned(rule.schedule)
-    so_far = [path.first(number) for number in range(1, looks.count + 1)]
-    return rule.spending(path).z, np.array([max(rule.futility(until), rule.harm(until)) for until in so_far])
+    looks = map(path.first, range(1, path.length + 1))
+    return np.array([(rule.efficacy(at), max(rule.futility(at), rule.mirrored(at)), rule.harm(at)) for at in looks]).T
+
+
+def _first_root(function: Callable[[float], float], start: float, limit: float) -> float:
+    """The root of a function that is negative near 0 and rises, though it may fall again. NaN if none is in reach."""
+    low, high = start, start * _WIDENING
+    while function(high) < 0:
+        low, high = high, high * _WIDENING
+        if low > limit:
+            return math.nan
+    return float(brentq(function, low if function(low) < 0 else 0, high, xtol=1e-9 * start))
 
 
 def effect_at(assumed: Assumed, z: float, units: float) -> float:
@@ -129,29 +150,28 @@ def effect_at(assumed: Assumed, z: float, units: float) -> float:
     if assumed.kind == "means":
         z = -float(stdtrit(degrees_of_freedom(assumed, units), ndtr(-z)))
 
-    def z_of(distance: float) -> float:
+    def excess(distance: float) -> float:
+        """An impossible effect counts as enough, so the search ends at the root or at the edge of what is possible."""
         tried = assumed.with_effects([assumed.margin + assumed.side * distance, *assumed.effects[1:]])
         one = comparison_of(tried, 1) if tried.is_possible else None
-        return one.gap * math.sqrt(units / one.null_variance) if one else math.nan
+        return one.gap * math.sqrt(units / one.null_variance) - z if one else 1.0
 
-    distance = max(abs(effect - assumed.margin) for effect in assumed.effects) / 10
-    for _ in range(50):  # z is nearly in proportion to the distance from the margin
-        factor = z / z_of(distance)
-        if not abs(factor - 1) > 1e-8 or (assumed.plan.measure.is_ratio and distance > 50):
-            break
-        distance *= min(factor, 20)
-    return assumed.margin + assumed.side * distance if abs(factor - 1) < 1e-4 else math.nan
+    limit = 50 if assumed.plan.measure.is_ratio else math.inf
+    distance = _first_root(excess, min(0.9 * z * planned_se(assumed, units), limit), limit)
+    is_reached = not math.isnan(distance) and abs(excess(distance)) < 1e-4 * z
+    return assumed.margin + assumed.side * distance if is_reached else math.nan
 
 
 def planned_se(assumed: Assumed, units: float) -> float:
+    """The standard error of the first arm's estimate at this size."""
     return math.sqrt(comparison_of(assumed, 1).variance / units)
 
 
-def time_of(assumed: Assumed, size: Size, share: float) -> float:
-    """When this share of the information is expected."""
+def time_of(assumed: Assumed, size: Size, fraction: float) -> float:
+    """The calendar time at which this information fraction is expected."""
     given = assumed.given
-    if share == 1 or math.isnan(size.duration):
+    if fraction == 1 or math.isnan(size.duration):
         return size.duration
     if assumed.is_timed:
-        return day_of(assumed, share * size.units, size.n or 0)
-    return share * (given.accrual or 0) + (given.follow_up or 0)
+        return day_of(assumed, fraction * size.units, size.n or 0)
+    return fraction * (given.accrual or 0) + (given.follow_up or 0)

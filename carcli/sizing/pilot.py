@@ -1,4 +1,4 @@
-"""What an earlier trial says of the variance, and of the share of it that the analysis would explain."""
+"""What an earlier trial says about the nuisance parameters, and about the variance that the analysis would explain."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from carcli.analysis.trial import patients_by_analysis
-from carcli.arrays import Floats, Ints
+from carcli.arrays import Floats, Ints, ratio_or_zero
 from carcli.data.measurements import UNIT, read_features
 from carcli.data.outcome_checks import outcome_doubts
 from carcli.data.patients import is_long, read_main_file
@@ -41,12 +41,19 @@ _ONE_ARM = "everyone"
 
 @dataclass(frozen=True)
 class Pilot:
+    """What was estimated from a pilot, and the records of the files that were read."""
+
     estimates: dict[str, Any]  # keys of `assume`
     summary: dict[str, Any]  # for the table `pilot`
     records: list[dict[str, Any]]
 
 
 def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Scheme, notices: Notices) -> Pilot:
+    """Estimates `explained` by cross-validation, and any nuisance parameter that the assumptions leave out.
+
+    `explained` is one less the ratio of the mean squared held-out residuals with and without adjustment. Its confidence
+    interval is by the delta method.
+    """
     plan, table = _patients(spec, source, plan, str(given.pilot), notices)
     arms = Text(np.zeros(table.shape, np.intp), (_ONE_ARM,))
     if spec.data.arm in table or find_label(spec.data.arm, list(table.varying)) is not None:
@@ -82,6 +89,10 @@ def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Sc
     se = np.std(adjusted**2 - ratio * plain**2) / np.mean(plain**2) / math.sqrt(seen.sum())
     lower, estimate, upper = np.clip(1 - ratio + np.array([-1, 0, 1]) * ndtri(0.975) * se, 0, 0.99).round(3).tolist()
     limits_of_gain = {"explained": estimate, "explained_lower": lower, "explained_upper": upper}
+    if given.dropout and plan.missing.outcome == "failure":
+        # The formula will count the assumed dropout as failures, so the control's proportion must not hold any yet.
+        recorded = replace(plan, missing=plan.missing.model_copy(update={"outcome": "drop"}))
+        sample = build_sample(table, recorded, sample.assignment)
     nuisance, limits_of_sd = _nuisance(sample, plan, given, spec.arms[0])
     summary = {"patients": len(seen), "outcomes": int(seen.sum()), "estimated": " ".join([*nuisance, "explained"])}
     records = [record | {"role": "pilot"} for record in table.records]
@@ -89,10 +100,14 @@ def read_pilot(spec: Spec, source: Source, plan: Plan, given: Assume, scheme: Sc
 
 
 def _patients(spec: Spec, source: Source, plan: Plan, path: str, notices: Notices) -> tuple[Plan, Table]:
-    """Read as the trial's own data would be. One visit is enough, and patients without an outcome are passed over."""
+    """Reads the pilot as the trial's own data would be, and returns the plan that suits it.
+
+    One visit is enough. Patients without an outcome are left out, unless the plan counts them as failures.
+    """
     rows = read_main_file(spec, source, source.path(path), notices)
     spec = spec.model_copy(update={"data": _settings_for(rows, spec, source, plan)})
-    missing = plan.missing.model_copy(update={"outcome": "drop", "model_covariates": None})
+    if_missing = "failure" if plan.missing.outcome == "failure" else "drop"
+    missing = plan.missing.model_copy(update={"outcome": if_missing, "model_covariates": None})
     at_one_visit = replace(
         plan,
         estimator=ESTIMATORS["standardized"] if plan.estimator.uses_visits else plan.estimator,
@@ -150,7 +165,7 @@ def _influence(sample: Sample) -> Floats:
 
 
 def _residuals(sample: Sample, plan: Plan, outcome: Floats, fold: Ints) -> Floats:
-    """Of the working model, fitted without the patient's fold."""
+    """(n,): each patient's residual from the working model, fitted without that patient's fold."""
     (arm,) = sample.assignment.arm
     is_linear = sample.event is not None or sample.exposure is not None
     model = Glm("gaussian", "identity", False, fit_by_scoring) if is_linear else working_model(plan, fit_by_scoring)
@@ -186,13 +201,13 @@ def _held_out(outcome: Floats, columns: Floats, fold: Ints) -> Floats:
 
 
 def _nuisance(sample: Sample, plan: Plan, given: Assume, control: str) -> tuple[dict[str, Any], dict[str, float]]:
-    """The keys that are not given, and the limits of an SD."""
+    """Estimates the keys of `assume` that are not given. Also returns the 95% limits of an estimated SD."""
     arms = sample.assignment.arms
     (arm,) = sample.assignment.arm
     (seen,) = sample.observed
     (outcome,) = sample.outcome
     exposure = seen * 1.0 if sample.exposure is None else sample.exposure[0]
-    means = np.bincount(arm, outcome) / np.bincount(arm, exposure)
+    means = ratio_or_zero(np.bincount(arm, outcome), np.bincount(arm, exposure))
     expected = means[arm] * exposure
     kind = VALUES[plan.outcome_type.name]
     estimates: dict[str, Any] = {}
@@ -224,5 +239,5 @@ def _nuisance(sample: Sample, plan: Plan, given: Assume, control: str) -> tuple[
 
 
 def _quotable(value: float) -> float:
-    """So that the size follows from the figure in the protocol."""
+    """Rounds to four digits, so that the size follows from the figure that the protocol quotes."""
     return float(f"{value:.4g}")

@@ -1,49 +1,40 @@
 """`carcli size` as a library call."""
 
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from carcli import limits
+from carcli.analysis.stage_result import Row
 from carcli.errors import InputError, KeyPath, Notices, SpecError
 from carcli.results import Results, provenance
 from carcli.simulation.running import Execution
+from carcli.simulation.search.sized_spec import Content
 from carcli.sizing.assumed import Assumed
 from carcli.sizing.assumed_baseline import explaining_columns
-from carcli.sizing.assumptions import check_keys, checked_assumptions, inherited, refusal
-from carcli.sizing.confirmation import Rate, Simulator, searched
+from carcli.sizing.assumptions import check_keys, checked_assumptions, inherited_assumptions, refusal
+from carcli.sizing.confirmation import Simulated, Simulator, search_by_simulation
 from carcli.sizing.formula import size_of
-from carcli.sizing.joint_design import Designs, at_events, at_patients, calibrated, together
+from carcli.sizing.joint_design import Designs, at_events, at_patients, calibrated, joint_designs
 from carcli.sizing.pilot import Pilot, read_pilot
-from carcli.sizing.size_tables import Row, curve_rows, pilot_row, sensitivity_rows, size_row, sized_boundary_rows
-from carcli.sizing.written_spec import ANY_CLAIM, ASSUMED, LARGEST_SIMULATED, NULL, Content, most_patients, written_spec
+from carcli.sizing.size_tables import curve_rows, pilot_row, sensitivity_rows, size_range, size_row, sized_boundary_rows
+from carcli.sizing.written_spec import LARGEST_SIMULATED, NULL, most_patients, sized_stages, written_spec
 from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source, validate
 from carcli.spec.plan import Plan
 from carcli.spec.resolution import resolve_plans, resolved_spec
+from carcli.spec.schedule import stops_with_primary
 from carcli.spec.scheme import resolve_design
 from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.whole import Spec
 
 SPEC_FILE = "sized.yaml"
-_COUNTS = (
-    "n",
-    "events",
-    "count",
-    "n_unadjusted",
-    "events_unadjusted",
-    "n_lower",
-    "n_upper",
-    "events_lower",
-    "events_upper",
-)
-_FORMULAS_ERROR = 0.01  # in power, that is no cause for a warning
-Rates = dict[str, Rate]  # by analysis
+_COUNT_COLUMNS = ("n", "events", "count")  # these hold whole numbers, as does any that begins with one, such as n_lower
+_FORMULAS_ERROR = 0.01  # a formula's power may be off by this much without a warning
 
 
 class Sizing:
-    """The analyses of the graph size the trial together. Any other gets the size that it would need alone."""
+    """Sizes a trial. The graph's analyses size it together, and any other gets the size that it would need alone."""
 
     def __init__(self, spec: Spec, source: Source, replicates: int | None = None, seed: int | None = None) -> None:
         self.spec = spec
@@ -58,12 +49,13 @@ class Sizing:
             every = {plan.name: assumed for plan in self.plans if (assumed := self._assumed(plan))}
             self.members = {name: assumed for name, assumed in every.items() if name in self.graph.analyses}
             self.others = [(assumed, size_of(assumed)) for name, assumed in every.items() if name not in self.members]
-            self.designs = together(self.members)
+            self.designs = joint_designs(self.members)
 
     def _assumed(self, plan: Plan) -> Assumed | None:
+        """The plan with its checked assumptions, or None if it is not to be sized."""
         is_member = plan.name in self.graph.analyses
         primary = self.plans[0]
-        given = inherited(plan, primary, self.spec)
+        given = inherited_assumptions(plan, primary, self.spec)
         is_sensitivity = plan.only_describes or plan.missing.shifts
         if given is None or (not is_member and (refusal(plan) or not _has_formula(plan) or is_sensitivity)):
             return None
@@ -73,31 +65,31 @@ class Sizing:
         if given.pilot:
             pilot = self.pilots[plan.name] = read_pilot(self.spec, self.source, plan, given, self.scheme, self.notices)
             given = given.model_copy(update=pilot.estimates)
-        shares = zip(self.graph.hypotheses, self.graph.shares, strict=True)
-        share = sum(share for hypothesis, share in shares if hypothesis.analysis == plan.name)
+        weights = zip(self.graph.hypotheses, self.graph.shares, strict=True)
+        weight = float(sum(weight for hypothesis, weight in weights if hypothesis.analysis == plan.name) or 1)
         is_explained = bool(explaining_columns(plan, self.spec, self.scheme))
-        return checked_assumptions(
-            replace(plan, alpha=plan.alpha * float(share or 1)), given, self.scheme.ratio, is_explained
-        )
+        return checked_assumptions(Assumed(plan, given, self.scheme.ratio, weight), is_explained)
 
     @property
     def has_formula(self) -> bool:
+        """Whether a formula gives the power of the trial's one claim. Otherwise the size needs a simulation."""
         has_doses = any(hypothesis.comparison is not None for hypothesis in self.graph.hypotheses)
         starts_with_alpha = self.graph.initial_weight(self.plans[0].name) > 0
         return len(self.members) == 1 and _has_formula(self.plans[0]) and starts_with_alpha and not has_doses
 
     @property
     def is_too_large(self) -> bool:
-        """To be simulated by default."""
+        """Whether the trial has too many patients to be simulated, unless the replicates are given."""
         n = self.designs[self.plans[0].name][1].n
-        is_default = "replicates" not in self.runs
-        return bool(n and is_default and most_patients(self.spec, n, self.scheme) > LARGEST_SIMULATED)
+        most = n and (most_patients(sized_stages(self.plans[0].schedule, n, len(self.spec.arms))) or n)
+        return bool(most and most > LARGEST_SIMULATED and "replicates" not in self.runs)
 
     def content(self, designs: Designs) -> Content:
+        """The content of `sized.yaml` for these designs."""
         return written_spec(self.spec, self.plans, self.scheme, designs, self.runs)
 
     def by_formula(self, why: str = "") -> Results:
-        """`why` says why there is no simulation, where one was asked for."""
+        """The results without a simulation. If one was asked for, `why` gives the reason that it was not run."""
         notices = Notices()
         if not self.has_formula:
             message = "This design has no formula, so these figures are the nearest formula's, and only a start."
@@ -108,6 +100,7 @@ class Sizing:
             return self._results(self.designs, notices, "formula" if self.has_formula else "nearest formula")
 
     def confirmed(self, execution: Execution) -> Results:
+        """The results with a simulation, which checks the formula's size or else searches for one."""
         if self.is_too_large:
             reason = f"A trial of over {LARGEST_SIMULATED:,} patients takes minutes to simulate."
             return self.by_formula(f"{reason} Set --replicates to simulate it.")
@@ -115,34 +108,35 @@ class Sizing:
         notices = Notices()
         with self.source.locating():
             if self.has_formula:
-                powers, error = self._simulated(simulator, notices)
-                return self._results(self.designs, notices, "formula", powers, error)
-            designs, powers = self._searched(simulator, notices)
-            error = simulator.claims(self.content(designs), NULL)[ANY_CLAIM]
-            return self._results(designs, notices, "simulation", powers, error)
+                return self._results(self.designs, notices, "formula", self._checked(simulator, notices))
+            designs, assumed = self._searched(simulator, notices)
+            return self._results(designs, notices, "simulation", (assumed, simulator.run(self.content(designs), NULL)))
 
-    def _simulated(self, simulator: Simulator, notices: Notices) -> tuple[Rates, Rate | None]:
+    def _checked(self, simulator: Simulator, notices: Notices) -> tuple[Simulated, Simulated] | None:
+        """Simulates the formula's design as assumed and under the null, and warns if its power is not the formula's."""
         content = self.content(self.designs)
         try:
             if "simulation" not in content:
                 raise InputError("Add the median, the accrual, and patients or follow_up.")
-            powers, errors = (simulator.claims(content, scenario) for scenario in (ASSUMED, NULL))
+            assumed, null = simulator.as_assumed(content), simulator.run(content, NULL)
         except (SpecError, InputError) as error:
             reason = self.source.message(error.key, error.problem) if isinstance(error, SpecError) else error
             notices.add("size_not_confirmed", f"The formula's answer could not be checked by simulation. {reason}")
-            return {}, None
+            return None
         ((_, size),) = self.designs.values()
-        power, mc_se = powers[self.plans[0].name]
+        power, mc_se = assumed.claims[self.plans[0].name]
         if abs(power - size.power) > _FORMULAS_ERROR + 3 * mc_se:
             message = (
                 f"The formula gives {size.power:.1%} power, but the simulated design has {power:.1%}. Trust the "
                 f"simulation. For the size that it needs, run carcli simulate {SPEC_FILE} --target-power."
             )
             notices.add("size_differs", message)
-        return powers, errors[ANY_CLAIM]
+        return assumed, null
 
-    def _searched(self, simulator: Simulator, notices: Notices) -> tuple[Designs, Rates]:
+    def _searched(self, simulator: Simulator, notices: Notices) -> tuple[Designs, Simulated]:
+        """Searches for the size at which every claim has its power. If the size is given, it is only simulated."""
         targets = {name: assumed.given.power for name, assumed in self.members.items() if assumed.given.power}
+        schedule = self.plans[0].schedule
         designs = self.designs
         if targets:
             assumed, start = designs[next(iter(targets))]
@@ -151,29 +145,30 @@ class Sizing:
             def at(size: int) -> Designs:
                 return at_events(self.members, size / start.units) if by_events else at_patients(self.members, size)
 
-            step = 1 if by_events else sum(self.scheme.ratio) * (self.spec.stages.count if self.spec.stages else 1)
+            step = 1 if by_events else sum(self.scheme.ratio) * (schedule.count if schedule.has_cohorts else 1)
             first = (start.events if by_events else start.n) or limits.SIMULATED_PATIENTS
-            size, powers = searched(
-                simulator, lambda size: self.content(at(size)), targets, first, step, assumed.plan.tail
+            size, found = search_by_simulation(
+                simulator, lambda size: self.content(at(size)), targets, first, step, assumed.tail
             )
             designs = at(size)
         else:
-            powers = simulator.claims(self.content(designs), ASSUMED)
-        for name in [name for name, target in targets.items() if powers[name][0] < target]:
-            notices.add(
-                "power_not_reached",
-                f"{name}: the power is still {powers[name][0]:.3f}. Check that alpha can reach it.",
-            )
-        return {name: calibrated(*design, powers[name][0]) for name, design in designs.items()}, powers
+            found = simulator.as_assumed(self.content(designs))
+        for name, target in targets.items():
+            if (power := found.claims[name].value) < target:
+                message = f"{name}: the power is still {power:.3f}. Check that alpha can reach it."
+                ends_early = schedule.is_monitored and stops_with_primary(
+                    [one.plan.schedule for one, _ in designs.values()]
+                )
+                if ends_early and name != self.plans[0].name:
+                    message += " The trial ends when the primary hypothesis is decided, unless looks.stop is all."
+                notices.add("power_not_reached", message)
+        return {name: calibrated(*design, found.claims[name].value) for name, design in designs.items()}, found
 
     def _results(
-        self,
-        designs: Designs,
-        notices: Notices,
-        method: str,
-        powers: Rates | None = None,
-        error: Rate | None = None,
+        self, designs: Designs, notices: Notices, method: str, simulated: tuple[Simulated, Simulated] | None = None
     ) -> Results:
+        """The tables and the written spec. `simulated` has the runs as assumed and under the null, if any."""
+        found, null = simulated or (None, None)
         content = self.content(designs)
         spec = validate(content, self.source)
         plans = resolve_plans(spec, False, notices)
@@ -194,11 +189,12 @@ class Sizing:
             rows["boundaries"] += sized_boundary_rows(by_name[name], self.graph, assumed, size)
             rows["power_curve"] += curve_rows(assumed, size)
             rows["sensitivity"] += sensitivity_rows(assumed, size)
-            if powers and error:
-                rows["size"][-1] |= dict(zip(("simulated_power", "power_mc_se"), powers[name], strict=True))
-                rows["size"][-1] |= dict(zip(("simulated_type_one_error", "type_one_error_mc_se"), error, strict=True))
-        if error and error[0] > (alpha := plans[0].alpha) + 3 * error[1]:
-            message = f"The simulated type I error is {error[0]:.1%}, at a nominal {alpha:.1%}."
+            rows["size"][-1] |= size_range(assumed, by_name[name].schedule, found.mean_patients if found else None)
+            if found and null:
+                columns = ("simulated_power", "power_mc_se", "simulated_type_one_error", "type_one_error_mc_se")
+                rows["size"][-1] |= dict(zip(columns, (*found.claims[name], *null.any_rejection), strict=True))
+        if null and null.any_rejection.value > (alpha := plans[0].alpha) + 3 * null.any_rejection.mc_se:
+            message = f"The simulated type I error is {null.any_rejection.value:.1%}, at a nominal {alpha:.1%}."
             remedy = (
                 "Enroll more patients, or use fewer covariates"
                 if plans[0].variance == "corrected"
@@ -206,7 +202,7 @@ class Sizing:
             )
             notices.add("size_differs", f"{message} {remedy}.")
         inputs = [*self.source.records(), *(record for pilot in self.pilots.values() for record in pilot.records)]
-        seeds = {"simulation": str(content["simulation"]["seed"])} if error else {}
+        seeds = {"simulation": str(content["simulation"]["seed"])} if simulated else {}
         origin = provenance(inputs, seeds) | {"assumed": self.scheme.assumed}
         resolved |= {"simulation": content["simulation"]} if "simulation" in content else {}
         tables = {name: _frame(of_table) for name, of_table in rows.items() if of_table}
@@ -224,11 +220,10 @@ def _runs(spec: Spec, replicates: int | None, seed: int | None) -> dict[str, int
 
 
 def _has_formula(plan: Plan) -> bool:
-    return not (plan.stages or plan.horizon or plan.inference.exact or plan.missing.assume != "mar")
+    return not (plan.schedule.has_cohorts or plan.horizon or plan.inference.exact or plan.missing.assume != "mar")
 
 
 def _frame(rows: list[Row]) -> pd.DataFrame:
     columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
-    return pd.DataFrame(
-        {name: pd.array(cells, "Int64") if name in _COUNTS else cells for name, cells in columns.items()}
-    )
+    counts = {name: pd.array(cells, "Int64") for name, cells in columns.items() if name.split("_")[0] in _COUNT_COLUMNS}
+    return pd.DataFrame(columns | counts)

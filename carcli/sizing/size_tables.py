@@ -1,28 +1,31 @@
-"""The rows of size, boundaries, power_curve and sensitivity."""
+"""The rows of the tables `size`, `pilot`, `boundaries`, `power_curve` and `sensitivity`."""
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
+from carcli.analysis.stage_result import Row
 from carcli.analysis.tables.boundary_tables import planned_boundary_rows
 from carcli.errors import SpecError
+from carcli.inference.sequential.timing import Path
 from carcli.sizing.assumed import Assumed
-from carcli.sizing.fixed_design import critical_value
-from carcli.sizing.formula import Size, effect_at, inflation, power_of, size_of, time_of
+from carcli.sizing.fixed_design import critical_z
+from carcli.sizing.formula import USUAL_POWER, Size, effect_at, inflation, power_of, size_of, time_of
+from carcli.sizing.written_spec import most_patients
 from carcli.spec.graph import Graph
 from carcli.spec.plan import Plan
+from carcli.spec.schedule import Schedule
 from carcli.spec.sections.assume import Dropout
+from carcli.spec.sections.stopping import at_interim
 
-Row = dict[str, Any]
-_ON_CURVE = np.linspace(0.3, 1.6, 14)  # times the size
+_ON_CURVE = np.linspace(0.3, 1.6, 14)  # the multiples of the size at which the power is given
 
 
 def size_row(assumed: Assumed, size: Size, method: str) -> Row:
-    """The unadjusted size has the same power."""
+    """One analysis's row of `size`, before any simulation. Its unadjusted size is the one with the same power."""
     plain = _resized(_aiming(assumed, size).changed(explained=None)) if assumed.given.explained else size
     return {
         "analysis": assumed.plan.name,
@@ -36,14 +39,32 @@ def size_row(assumed: Assumed, size: Size, method: str) -> Row:
         "events_unadjusted": plain and plain.events,
         "power_mc_se": math.nan,
         "type_one_error_mc_se": math.nan,
-        "alpha": assumed.plan.alpha,
-        "inflation": inflation(assumed.plan, assumed.given.power or 0.9),
+        "alpha": assumed.alpha,
+        "inflation": inflation(assumed, assumed.given.power or USUAL_POWER),
         "method": method,
+        **dict.fromkeys(("n_least", "n_expected", "n_greatest")),
+    }
+
+
+def size_range(assumed: Assumed, schedule: Schedule, mean_patients: float | None) -> Row:
+    """The least, expected and greatest size of a trial whose last stage may grow. `schedule` has the sizes found."""
+    if not schedule.adaptation.resize:
+        return {}
+    rule, path = assumed.rule, Path.as_planned(schedule)
+
+    def may_stop(until: Path) -> bool:
+        has_boundary = np.isfinite([rule.efficacy(until), rule.futility(until), rule.harm(until)]).any()
+        return bool(has_boundary or at_interim(schedule.adaptation.drop_above, until.length))
+
+    return {
+        "n_least": next(n for stage, n in enumerate(schedule.planned_counts, 1) if may_stop(path.first(stage))),
+        "n_expected": mean_patients and round(mean_patients),
+        "n_greatest": most_patients(schedule),
     }
 
 
 def _aiming(assumed: Assumed, size: Size) -> Assumed:
-    """At the power that a given size has, or that a search found."""
+    """The assumptions with the size left open, aiming at the power that a given size has or that a search found."""
     given = assumed.given
     if given.power and assumed.efficiency == 1:
         return assumed
@@ -53,14 +74,15 @@ def _aiming(assumed: Assumed, size: Size) -> Assumed:
 
 
 def _resized(assumed: Assumed) -> Size | None:
+    """The size under other assumptions, or None if no size has the power."""
     with suppress(SpecError):
-        if assumed.is_possible and max(assumed.side * (effect - assumed.margin) for effect in assumed.effects) > 0:
+        if assumed.is_possible and assumed.shows_benefit:
             return size_of(assumed)
     return None
 
 
 def pilot_row(assumed: Assumed, size: Size, summary: Row) -> Row:
-    """With the size at each limit of the share that is explained."""
+    """One analysis's row of `pilot`, with the size at each confidence limit of `explained`."""
     row = {"analysis": assumed.plan.name, **summary}
     for name, limit in (("lower", "explained_upper"), ("upper", "explained_lower")):
         resized = _resized(_aiming(assumed, size).changed(explained=summary[limit]))
@@ -69,32 +91,37 @@ def pilot_row(assumed: Assumed, size: Size, summary: Row) -> Row:
 
 
 def sized_boundary_rows(plan: Plan, graph: Graph, assumed: Assumed, size: Size) -> Iterator[Row]:
-    """`plan` has its counts. A trial without interims has one row."""
+    """The planned boundaries, each with its expected time and the estimate that would just cross it.
+
+    `plan` is that of the written spec, which has the counts. A trial without interims has one row.
+    """
     rows = planned_boundary_rows(plan, graph)
-    if not (plan.stages or plan.looks):
-        z = critical_value(assumed.ratio, assumed.plan.alpha, plan.sides)
-        spent = {"alpha_spent": assumed.plan.tail, "z_efficacy": z, "p_efficacy": ndtr(-z)}
+    has_cohorts = plan.schedule.has_cohorts
+    if not plan.schedule.is_sequential:
+        z = critical_z(assumed.ratio, assumed.alpha, plan.sides)
+        spent = {"alpha_spent": assumed.tail, "z_efficacy": z, "p_efficacy": ndtr(-z)}
         blank = dict.fromkeys(("p_futility", "z_harm", "time"), math.nan)
         rows = [{"analysis": plan.name, "look": 1, "information": 1.0, **spent, "count": round(size.units), **blank}]
     for row in rows:
-        share = row["information"]
-        has_effect = not (plan.stages or plan.horizon or plan.inference.exact)
-        effect = effect_at(assumed, row["z_efficacy"], share * size.units) if has_effect else math.nan
+        fraction = row["information"]
+        has_effect = not (has_cohorts or plan.horizon or plan.inference.exact)
+        effect = effect_at(assumed, row["z_efficacy"], fraction * size.units) if has_effect else math.nan
         yield row | {
-            "time": math.nan if plan.stages else time_of(assumed, size, share),
+            "time": math.nan if has_cohorts else time_of(assumed, size, fraction),
             "effect_efficacy": effect,
             "ratio_efficacy": math.exp(effect) if plan.measure.is_ratio else math.nan,
         }
 
 
 def curve_rows(assumed: Assumed, size: Size) -> Iterator[Row]:
+    """The power by formula at a range of sizes around the planned one."""
     for count in dict.fromkeys(max(round(factor * (size.events or size.n or 0)), 4) for factor in _ON_CURVE):
         power = power_of(assumed, count if assumed.is_timed else count * assumed.with_outcome)
         yield {"analysis": assumed.plan.name, "count": count, "power": power}
 
 
 def sensitivity_rows(assumed: Assumed, size: Size) -> Iterator[Row]:
-    """One assumption is off at a time: the size that keeps the power, and the power of the planned size."""
+    """Changes one assumption at a time, and gives the size that keeps the power and the power of the planned size."""
     for key, other in _alternatives(assumed):
         if not other.is_possible:
             continue
@@ -124,7 +151,7 @@ def _alternatives(assumed: Assumed) -> Iterator[tuple[str, Assumed]]:
         values = getattr(given, kind)
         shift = (factor - 1) * (min(values[0], 1 - values[0]) if kind == "proportions" else values[0])
         moved = assumed.changed(**{kind: (values[0] + shift, *values[1:])})
-        if moved.with_effects([assumed.margin] * len(assumed.effects)).is_possible:
+        if moved.under_null.is_possible:
             yield kind, moved.with_effects(assumed.effects)
     for key, factors in (
         ("sd", (0.9, 1.1, 1.2)),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import HIGHER, codes, metric, row, spec, trial, within_error
+from helpers import BINARY, HIGHER, codes, metric, row, spec, trial, within_error
 
 import carcli
 
@@ -74,3 +74,28 @@ def test_only_the_rows_of_the_trial_are_resampled():
     keys = {"data": {"where": {"param": "A", "not_in_the_pilot": "Y"}}, "outcome": HIGHER | {"column": "z"}}
     results = carcli.simulate(spec(arms=["placebo", "low"], design="cr", strata=[], simulation=model, **keys))
     assert within_error(metric(results, "true_value", "low"), (DATA.sex == "F").mean())
+
+
+@pytest.mark.parametrize(("better", "failure"), [("higher", 0), ("lower", 1)])
+def test_missing_outcomes_count_as_failures_once(better, failure):
+    """Half of the recorded outcomes are responses, and two in five are missing."""
+    responses = np.tile(np.repeat([0, 1, 0, 1, 0, 1, np.nan, np.nan, np.nan, np.nan], 2), 6)
+    pilot = DATA.assign(arm=["placebo", "low"] * 60, response=responses)
+    keys = {"outcome": BINARY | {"better": better}, "missing": {"outcome": "failure"}}
+    assume = {"proportions": ["pilot", abs(0.8 - failure)], "pilot": "pilot.csv"}
+
+    def control(results):
+        return results.spec["analyses"]["primary"]["assume"]["proportions"][0]
+
+    results = sized(pilot, assume=assume, **keys)
+    filled = sized(pilot.fillna({"response": failure}), assume=assume, outcome=keys["outcome"])
+    assert control(results) == pytest.approx(0.3 + 0.4 * failure)
+    pd.testing.assert_frame_equal(results.pilot, filled.pilot)
+    assert row(results["size"]).n == row(filled["size"]).n
+    assert "count missing outcomes as failures" in results.conclusions[0]
+
+    with_dropout = sized(pilot, assume=assume | {"dropout": 0.4}, **keys)
+    as_analysed = {"proportions": [0.3 + 0.4 * failure, abs(0.48 - failure)]}
+    as_analysed["explained"] = row(with_dropout.pilot).explained
+    assert control(with_dropout) == 0.5
+    assert row(with_dropout["size"]).n == row(sized(pilot, assume=as_analysed, outcome=keys["outcome"])["size"]).n

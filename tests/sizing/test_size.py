@@ -84,6 +84,11 @@ def test_fixing_the_patients_gives_the_follow_up_back():
         long(
             BINARY, {"proportions": [0.3, 0.5], "dropout": 0.1}, {"estimand": "lor", "missing": {"outcome": "failure"}}
         ),
+        long(
+            BINARY | {"better": "higher"},
+            {"proportions": [0.6, 0.8], "dropout": 0.25, "explained": 0.2},
+            {"working_model": {"covariates": ["x"]}, "missing": {"outcome": "failure"}},
+        ),
         long(HIGHER, MEANS | {"dropout": 0.1}, {"estimator": "mmrm", "data": {"id": "id", "visit": "week"}}),
     ],
 )

@@ -1,4 +1,4 @@
-"""A size as blocks of text and tables."""
+"""The results of `size` as blocks of text and tables."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,7 @@ from carcli.output.blocks import (
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.decision_summary import boundary_blocks
 from carcli.output.view import AnalysisView
-from carcli.output.words.protocol_paragraph import count_of
+from carcli.output.words.protocol_paragraph import count_of, size_range_words
 
 _ASSUMPTIONS = {"sd": "SD", "hazard_ratios": "Hazard ratios", "explained": "Share explained"}
 
@@ -44,7 +44,7 @@ def size_summary(results: ShownResults) -> Iterator[Block]:
     yield Heading(results.spec.title or "Sample size")
     yield from size_table(results)
     for view in sized_views(results):
-        yield from (*success_blocks(view), *off_blocks(view))
+        yield from (*success_blocks(view), *sensitivity_blocks(view))
 
 
 def _counts(rows: list[Any], column: str) -> list[str]:
@@ -67,6 +67,11 @@ def size_table(results: ShownResults) -> Iterator[Block]:
         if _counts(rows, f"{name}_unadjusted") != columns[heading]:
             columns[f"{heading} if\nunadjusted"] = _counts(rows, f"{name}_unadjusted")
     yield filled_grid(columns)
+    yield from note(size_range_words(rows[0]))
+    if results.sharing_analyses and rows[0].method == "nearest formula":
+        yield Paragraph(
+            "Each power is that of the hypothesis tested alone, and not of its claim among the others.", True
+        )
     if len(rows) > len(sized_views(results)):
         yield Paragraph(
             "A supporting analysis has the size that it would need alone. It does not size the trial.", True
@@ -98,7 +103,7 @@ def _is_higher(view: AnalysisView) -> bool:
     return bool(effect > view.plan.inference.margin)
 
 
-def off_blocks(view: AnalysisView) -> Iterator[Block]:
+def sensitivity_blocks(view: AnalysisView) -> Iterator[Block]:
     """The size needed and the power reached if one assumption at a time is wrong."""
     rows = view.rows("sensitivity")
     (size,) = view.rows("size")

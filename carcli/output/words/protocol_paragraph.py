@@ -45,6 +45,7 @@ def paragraph(view: AnalysisView) -> str:
     assume = view.plan.assume
     sentences = (
         _size(view, size),
+        size_range_words(size),
         estimand_words(spec, view.plan),
         _outcome(view, assume),
         _calendar(view, assume),
@@ -83,11 +84,30 @@ def _size(view: AnalysisView, size: Any) -> str:
         amount += f" ({_figures([n // sum(ratio) * places for places in ratio], spec.arms, '{:,}')})"
     if events := count_of(size, "events"):
         amount = f"{events:,} events" + (f" among {amount}" if n else "")
-    claim = f"to claim {view.name}" if view.results.sharing_analyses else "to reject the null hypothesis"
+    is_formula = size.method == "nearest formula"
+    is_alone = is_formula and view.results.sharing_analyses and view.name not in spec.hierarchy[:1]
+    claim = (
+        f"to claim {view.name}" if view.results.sharing_analyses and not is_alone else "to reject the null hypothesis"
+    )
     claim += " for at least one arm" if len(spec.arms) > 2 else ""
+    claim += f", if {view.name} is tested alone at a level of {level_text(size.alpha)}" if is_alone else ""
     aim = f", where the aim is {100 * power:g}%" if (power := view.plan.assume.power) else ""
-    start = "By the nearest formula, a" if size.method == "nearest formula" else "A"
-    return f"{start} trial with {amount} has {percent(size.power)} power {claim}{aim}."
+    start = "By the nearest formula, a" if is_formula else "A"
+    planned = " planned" if count_of(size, "n_greatest") else ""
+    words = f"{start} trial{planned} with {amount} has {percent(size.power)} power {claim}{aim}."
+    caveat = f" That is not the power to claim {view.name}, which also depends on the other hypotheses."
+    return words + (caveat if is_alone else "")
+
+
+def size_range_words(size: Any) -> str:
+    """The least, expected and greatest size in a row of `size`, or nothing if the last stage cannot grow."""
+    least, expected, greatest = (count_of(size, f"n_{name}") for name in ("least", "expected", "greatest"))
+    if not greatest:
+        return ""
+    words = f"The last stage may grow, so the trial will have at least {least:,} and at most {greatest:,} patients."
+    if expected:
+        return f"{words} Under the assumptions, the expected number is {expected:,}."
+    return f"{words} The expected number, and the power that the growth adds, need the simulation."
 
 
 def _outcome(view: AnalysisView, assume: Assume) -> str:
@@ -125,12 +145,13 @@ def _calendar(view: AnalysisView, assume: Assume) -> str:
 
 
 def _dropout(view: AnalysisView, assume: Assume) -> str:
+    has_failures = view.plan.missing.outcome == "failure"
     if not (dropout := assume.dropout):
-        return "No dropout is allowed for."
+        return "The proportions count missing outcomes as failures." if has_failures else "No dropout is allowed for."
     if isinstance(dropout, Dropout):
         by = time_words(view.plan, dropout.by)
         return f"Dropout has a constant hazard, and would take {100 * dropout.share:g}% by {by}."
-    treatment = "count as failures" if view.plan.missing.outcome == "failure" else "add nothing to the formula"
+    treatment = "count as failures" if has_failures else "add nothing to the formula"
     return f"Of the outcomes, {100 * dropout:g}% are assumed to be lost at random, and those {treatment}."
 
 

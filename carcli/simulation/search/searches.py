@@ -18,8 +18,7 @@ from carcli.simulation.search.power_curve import Power, find_size
 from carcli.simulation.search.sized_spec import sized_spec
 from carcli.simulation.setting import Setting
 from carcli.simulation.study import Study
-from carcli.simulation.tallying.metrics import WHOLE_TRIAL
-from carcli.simulation.tallying.tallies import Tallies
+from carcli.simulation.tallying.tallies import Mean, Tallies
 from carcli.spec.plan import Plan
 
 _TRIALS_FOR_SE = 100
@@ -27,15 +26,16 @@ Run = tuple[Setting, Tallies]
 
 
 @dataclass(frozen=True)
-class Sized:
-    """What one search found."""
+class FoundDesign:
+    """The design that one search found."""
 
     runs: list[Run]  # at that size, with the effect and without
-    row: Row  # of sample_size
-    spec: dict[str, Any]  # of that design
+    row: Row  # of the table `sample_size`
+    spec: dict[str, Any]  # the design, written as a spec
 
 
-def search_sizes(study: Study, execution: Execution, target: float) -> list[Sized]:
+def search_sizes(study: Study, execution: Execution, target: float) -> list[FoundDesign]:
+    """Finds a size with the target power for every scenario, design and analysis that has a true effect."""
     if not max(plan.alpha for plan in study.plans) < target < 1:
         raise InputError(f"--target-power: must be above alpha and below 1, as in 0.9, not {target:g}.")
     results = []
@@ -46,7 +46,7 @@ def search_sizes(study: Study, execution: Execution, target: float) -> list[Size
             nulls = search.nulls()
             runs = [search.runs[power.n], *(search.at(null, power.n, study.settings.replicates) for null in nulls)]
             spec = sized_spec(study.spec, setup, runs[0][0], nulls)
-            results.append(Sized(runs, search.row(power, target, runs[1:]), spec))
+            results.append(FoundDesign(runs, search.row(power, target, runs[1:]), spec))
     if not results:
         raise InputError(
             "--target-power: no scenario is known to have a true effect, so no size gives that power. "
@@ -57,6 +57,8 @@ def search_sizes(study: Study, execution: Execution, target: float) -> list[Size
 
 @dataclass(frozen=True)
 class _Search:
+    """The search for one analysis's size, under one scenario and design."""
+
     study: Study
     execution: Execution
     scenario: Scenario
@@ -65,19 +67,20 @@ class _Search:
     runs: dict[int, Run] = field(default_factory=dict)  # by size
 
     @property
-    def steps(self) -> list[Plan]:
+    def needed_plans(self) -> list[Plan]:
         """The analyses that the claim rests on: the whole graph's, if it is in it."""
         names = self.study.graph.analyses if self.plan.name in self.study.graph.analyses else [self.plan.name]
         return [replace(plan, subgroups=()) for plan in self.study.needed_for(names)]
 
     @property
     def claim(self) -> str:
-        """Its metric."""
+        """The name of the metric that is the chance of this analysis's claim."""
         graph = self.study.graph
         is_shared = graph.is_shared or self.study.spec.hierarchy
         return "reject_in_hierarchy" if is_shared and self.plan.name in graph.analyses else "reject"
 
     def can_succeed(self) -> bool:
+        """Whether the analysis has a true effect, as has every step before it in a hierarchy."""
         truths = zip(self.study.plans, self.study.truths(self.scenario, self.setup), strict=True)
         is_real = {plan.name: truth.is_known & ~truth.null_holds(plan) for plan, truth in truths}
         if not is_real[self.plan.name].any():
@@ -92,15 +95,15 @@ class _Search:
 
     @property
     def where(self) -> str:
+        """Names the search, for a warning."""
         return f"{self.scenario.name}, {self.setup.scheme.name}, {self.plan.name}"
 
     def run(self, target: float) -> Power:
+        """Searches, and warns if no size reaches the target."""
         study = self.study
-        looks = self.plan.looks
-        shares = study.schedule.cohort_sizes or (
-            (looks.planned[0], study.totals[0]) if looks and looks.planned else (1,)
-        )
-        smallest = math.ceil(4 * len(study.spec.arms) * sum(shares) / min(shares))
+        counts = self.plan.schedule.planned_counts
+        parts = study.schedule.cohort_sizes or ((counts[0], study.totals[0]) if counts else (1,))
+        smallest = math.ceil(4 * len(study.spec.arms) * sum(parts) / min(parts))
         step = sum(self.setup.scheme.ratio)
         power = find_size(
             self.power_at, self.start(target), smallest, step, target, self.plan.tail, study.settings.replicates
@@ -112,7 +115,7 @@ class _Search:
         return power
 
     def start(self, target: float) -> int:
-        """By the normal formula, from the true effect and the standard error in a few trials of the first size."""
+        """The first size to try: the normal formula's, from the true effect and the standard error in a few trials."""
         n = self.study.totals[0]
         setting, tallies = self.at(self.scenario, n, _TRIALS_FOR_SE)
         sums = tallies[Tallies.key(self.plan.name, self.plan.variance)].sums
@@ -126,17 +129,19 @@ class _Search:
         return round(min(n * growth, limits.SIMULATED_PATIENTS)) if growth > 0 else n
 
     def power_at(self, n: int, replicates: int) -> Power:
+        """Simulates the scenario at this size, and keeps the run."""
         self.runs[n] = self.at(self.scenario, n, replicates)
         return Power(n, *self.metric(self.runs[n], self.claim))
 
     def at(self, scenario: Scenario, n: int, replicates: int) -> Run:
-        setting = self.study.setting(scenario, self.setup, n, self.steps)
+        """Simulates any scenario at this size."""
+        setting = self.study.setting(scenario, self.setup, n, self.needed_plans)
         (tallies,) = run_settings([setting], replicates, self.execution)
         return replace(setting, reported=self.plan.name), tallies
 
-    def metric(self, run: Run, name: str) -> tuple[float, float]:
-        sums = run[1][Tallies.key(self.plan.name, self.plan.variance)].sums[WHOLE_TRIAL + name]
-        return sums.mean.item(), sums.error.item()
+    def metric(self, run: Run, name: str) -> Mean:
+        """One metric of the whole trial, under the deciding variance."""
+        return run[1].whole_trial(self.plan)[name]
 
     def nulls(self) -> list[Scenario]:
         """The scenarios in which no arm works. Failing that, this one with the control's parameters in every arm."""
@@ -155,13 +160,12 @@ class _Search:
         return nulls
 
     def row(self, power: Power, target: float, null_runs: list[Run]) -> Row:
+        """The row of `sample_size`. Its type I error is the largest among the null scenarios."""
         setting, _ = self.runs[power.n]
-        looks = next(plan.looks for plan in setting.plans if plan.name == self.plan.name)
-        events = math.nan
-        if self.plan.outcome_type.is_censored:
-            events = (
-                looks.events[-1] if looks and looks.events else round(self.metric(self.runs[power.n], "mean_events")[0])
-            )
+        schedule = next(plan.schedule for plan in setting.plans if plan.name == self.plan.name)
+        events = schedule.planned_counts[-1] if schedule.counts_events else math.nan
+        if self.plan.outcome_type.is_censored and not schedule.counts_events:
+            events = round(self.metric(self.runs[power.n], "mean_events").value)
         error, error_mc_se = max((self.metric(run, self.claim) for run in null_runs), default=(math.nan, math.nan))
         return {
             "scenario": self.scenario.name,
@@ -175,7 +179,9 @@ class _Search:
             "power": power.value,
             "mc_se": power.mc_se,
             "events": events,
-            "schedule": " ".join(map(str, looks.planned or looks.times if looks else setting.sizes)),
+            "schedule": " ".join(
+                map(str, schedule.cohort_sizes or schedule.planned_counts or schedule.times or setting.sizes)
+            ),
             "type_one_error": error,
             "type_one_error_mc_se": error_mc_se,
         }

@@ -17,14 +17,13 @@ from carcli.inference.sequential.stage_statistics import StageStatistics, pooled
 from carcli.inference.sequential.stagewise_ordering import chance_as_extreme
 from carcli.inference.sequential.stopping_rule import StoppingRule
 from carcli.simulation.patients.truth import Truth
-from carcli.simulation.tallying.tallies import Tally, tally_of
+from carcli.simulation.tallying.tallies import WHOLE_TRIAL, Tally, tally_of
 from carcli.simulation.trials.stage_run import Trials
 from carcli.spec.plan import Plan
 from carcli.spec.schedule import Schedule
 from carcli.spec.sections.analysis import Variance
 
 Metrics = dict[str, Numbers]  # (R, K) by comparison, or (R,) for the whole trial
-WHOLE_TRIAL = "any "  # begins the name of a metric of the second kind
 _BISECTIONS = 10  # they place a truncation within a hundredth of a standard deviation
 _MOST_ARMS_FOR_UNBIASED = 4  # with more, each bisection would need Dunnett's slow integral
 

@@ -1,4 +1,4 @@
-"""Tallies to the rows of operating, designs and failures."""
+"""The rows of the tables `operating`, `designs` and `failures`, from a setting's tallies."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,35 +10,29 @@ from carcli.arrays import Floats
 from carcli.simulation.patients.truth import Truth
 from carcli.simulation.setting import Setting
 from carcli.simulation.study import ANY
-from carcli.simulation.tallying.metrics import WHOLE_TRIAL
-from carcli.simulation.tallying.tallies import Sums, Tallies, Tally
+from carcli.simulation.tallying.tallies import WHOLE_TRIAL, Sums, Tallies, Tally
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES
 
 
 @dataclass(frozen=True)
-class _Figure:
-    """(K,)"""
+class _ByComparison:
+    """A metric's value and its Monte Carlo standard error for each comparison. Arrays are (K,)."""
 
     value: Floats
     mc_se: Floats
 
 
 def operating_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
+    """The operating characteristics under each variance: those of the whole trial, and then of each comparison."""
     arms = setting.spec.arms
     for plan in _reported(setting):
         truth = setting.truth_of(plan)
         for variance in VARIANCES:
             tally = tallies[Tallies.key(plan.name, variance)]
             where = _identity(setting) | {"analysis": plan.name, "variance": variance}
-            for name, sums in tally.sums.items():
-                if name.startswith(WHOLE_TRIAL):
-                    yield where | {
-                        "arm": ANY,
-                        "metric": name.removeprefix(WHOLE_TRIAL),
-                        **_plain(sums),
-                        "reference": None,
-                    }
+            for metric, mean in tallies.whole_trial(plan, variance).items():
+                yield where | {"arm": ANY, "metric": metric, **mean._asdict(), "reference": None}
             figures = _by_comparison(tally, truth, plan)
             for k, (arm, reference) in enumerate(plan.pairs):
                 for metric, figure in figures.items():
@@ -47,11 +41,13 @@ def operating_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
 
 
 def design_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
+    """The measures of the design's balance."""
     for metric, sums in tallies[Tallies.DESIGN].sums.items():
-        yield _identity(setting) | {"metric": metric, **_plain(sums)}
+        yield _identity(setting) | {"metric": metric, **sums.overall._asdict()}
 
 
 def failure_rows(setting: Setting, tallies: Tallies) -> Iterator[Row]:
+    """The number of trials that could not be analysed, by variance and cause."""
     for plan in _reported(setting):
         for variance in sorted(VARIANCES):
             for cause, count in sorted(tallies[Tallies.key(plan.name, variance)].causes.items()):
@@ -66,11 +62,7 @@ def _identity(setting: Setting) -> Row:
     return {"scenario": setting.scenario, "design": setting.design, "n": setting.n}
 
 
-def _plain(sums: Sums) -> Row:
-    return {"value": sums.mean.item(), "mc_se": sums.error.item()}
-
-
-def _by_comparison(tally: Tally, truth: Truth, plan: Plan) -> dict[str, _Figure]:
+def _by_comparison(tally: Tally, truth: Truth, plan: Plan) -> dict[str, _ByComparison]:
     def if_known(values: Floats | float) -> Floats:
         return np.where(truth.is_known, values, np.nan)
 
@@ -78,17 +70,17 @@ def _by_comparison(tally: Tally, truth: Truth, plan: Plan) -> dict[str, _Figure]
     estimates = {}
     for name, sums in tally.sums.items():
         if name.startswith("bias"):
-            estimates[name] = _Figure(if_known(sums.mean), np.hypot(sums.error, truth.mc_se))
+            estimates[name] = _ByComparison(if_known(sums.mean), np.hypot(sums.error, truth.mc_se))
             estimates["sd" + name.removeprefix("bias")] = _standard_deviation(sums)
         elif name.startswith(("mean_se", "coverage")):
-            estimates[name] = _Figure(sums.mean, sums.error)
+            estimates[name] = _ByComparison(sums.mean, sums.error)
         elif not name.startswith(WHOLE_TRIAL):
-            rates[name] = _Figure(sums.mean, sums.error)
-    null_holds = _Figure(if_known(truth.null_holds(plan).astype(float)), if_known(0.0))
-    return rates | {"true_value": _Figure(truth.value, truth.mc_se), "null_holds": null_holds} | estimates
+            rates[name] = _ByComparison(sums.mean, sums.error)
+    null_holds = _ByComparison(if_known(truth.null_holds(plan).astype(float)), if_known(0.0))
+    return rates | {"true_value": _ByComparison(truth.value, truth.mc_se), "null_holds": null_holds} | estimates
 
 
-def _standard_deviation(sums: Sums) -> _Figure:
+def _standard_deviation(sums: Sums) -> _ByComparison:
     with np.errstate(all="ignore"):
         sd = sums.error * sums.count / np.sqrt(sums.count - 1)
-        return _Figure(sd, sd / np.sqrt(2 * (sums.count - 1)))
+        return _ByComparison(sd, sd / np.sqrt(2 * (sums.count - 1)))
