@@ -45,8 +45,17 @@ class NominalTest:
 
 
 @dataclass(frozen=True)
+class Interval:
+    """An estimate and its confidence limits."""
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
 class ArmVerdict:
-    """NaN stands for a figure that does not apply, or cannot be computed."""
+    """The verdict on one comparison. NaN stands for a figure that does not apply, or cannot be computed."""
 
     arm: str
     reference: str
@@ -54,54 +63,57 @@ class ArmVerdict:
     selected: bool
     tied: bool
     is_higher: bool = False  # than the null value
+    z: float = math.nan  # its own, at the latest analysis if that was due. It is positive for benefit
+    se: float = math.nan
     p: float = math.nan  # adjusted
     p_by_stage: tuple[float, ...] = ()
+    z_by_stage: tuple[float, ...] = ()  # what is held against each boundary
+    nominal: NominalTest = NominalTest()
+    alpha: float = math.nan  # in a graph: the level that it has reached
+    stage_rejected: int = 0  # the number of its own stage or look that rejects it
+    is_update: bool = False  # an earlier analysis rejected it, and that verdict stands
     harm: Harm | None = None
     conditional_power: float = math.nan
-    alpha: float = math.nan  # in a graph: the level that it has reached
-    nominal: NominalTest = NominalTest()
-    stage_rejected: int = 0  # the number of its own stage or look that rejects it
-    z_by_stage: tuple[float, ...] = ()  # what is held against each boundary
-    p_needed: tuple[float, ...] = ()  # in stages 2, 3, ..., each known from the interim before it
-    bound: float = math.nan  # the simultaneous one, on the side of benefit
+    p_needed: tuple[float, ...] = ()  # in cohorts 2, 3, ..., each known from the interim before it
+    bound: float = math.nan  # with cohorts: the simultaneous one, on the side of benefit
+    median_unbiased: Interval | None = None  # if a look has just stopped the trial
 
     @property
     def rejected(self) -> bool:
+        """Whether its null hypothesis is rejected, by now."""
         return self.action == "efficacy"
 
     @property
     def goes_on(self) -> bool:
-        """If a stop for futility is not obeyed."""
+        """Whether the arm goes on, if a stop for futility is not obeyed."""
         return self.selected and self.action in ("continue", "futile")
 
 
 @dataclass(frozen=True)
-class LookVerdict:
-    count: int
-    z: float  # positive for benefit
-    boundary: float
-    estimate: float = math.nan  # median-unbiased; this and the limits are NaN until the trial stops
-    lower: float = math.nan
-    upper: float = math.nan
-    crossed_before: int = 0  # the earlier look whose verdict stands, if one crossed the efficacy boundary
-    is_due: bool = True  # these data are one of this analysis's own looks
-    is_last: bool = False  # it has had its own last look
-    information: tuple[float, ...] = ()  # at its own looks so far
-    se: float = math.nan
+class Look:
+    """Where one plan's comparisons stand at a look."""
+
+    count: int  # of events, or of patients with an outcome
+    is_due: bool  # these data are one of this plan's own looks
+    is_last: bool  # it has had its own last look
+    information: tuple[float, ...]  # the information fraction at its own looks so far
+    boundary: float = math.inf  # for efficacy
     futility_p: float = math.nan  # the one-sided p-value above which this look is futile
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The verdict on one plan, under one variance."""
+
     arms: tuple[ArmVerdict, ...]
     stage: int  # the latest stage or look in the data
     is_last: bool  # that the plan has
     futile: bool  # at the latest interim
-    p_overall: tuple[float, ...]  # after each stage
+    p_overall: tuple[float, ...]  # of no effect in any arm, after each analysis
     boundaries: tuple[Boundary, ...] = ()  # at the level that it has reached
     assumes_direction: bool = False
     n_next: int | None = None
-    look: LookVerdict | None = None
+    look: Look | None = None
     stopped_at: str | None = None  # the earlier analysis at which a hierarchy stopped
     is_in_graph: bool = False  # it shares alpha, so its p-values are the graph's
     only_describes: bool = False  # it is of a trial with looks, and has none of its own
@@ -112,12 +124,17 @@ class Verdict:
 
     @property
     def is_final(self) -> bool:
-        """The plan has ended, or every arm that was selected has stopped for efficacy."""
+        """Whether no arm goes on: the plan has ended, or every arm that was selected has stopped."""
         return not any(arm.goes_on for arm in self.arms)
 
     @property
+    def is_update(self) -> bool:
+        """Whether earlier looks decided every comparison, so that these data only add to them."""
+        return bool(self.look) and all(arm.is_update for arm in self.arms)
+
+    @property
     def actions(self) -> tuple[Action, ...]:
-        """Two verdicts agree if these do."""
+        """Each arm's action. Two verdicts agree if these do."""
         return tuple(arm.action for arm in self.arms)
 
 

@@ -199,9 +199,10 @@ def _shortfalls(trial: Trial, statistics: Statistics, results: list[StageResult]
 
 def _warn_of_earlier_crossing(trial: Trial, plan: Plan, verdict: Verdict) -> None:
     ends_the_trial = plan is trial.plans[0] and stops_with_primary(trial.tests[0].schedules)
-    if ends_the_trial and verdict.look and verdict.look.crossed_before:
+    if ends_the_trial and verdict.is_update:
+        crossed_at = max(arm.stage_rejected for arm in verdict.arms)
         message = (
-            f"The trial went on after look {verdict.look.crossed_before} had crossed the efficacy boundary. "
+            f"The trial went on after look {crossed_at} had crossed the efficacy boundary. "
             "That look's verdict, adjusted p-value and estimate stand, and these data are an update."
         )
         trial.notices.add("after_boundary", message)

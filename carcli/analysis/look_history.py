@@ -68,11 +68,12 @@ def handed_on(
             continue
         history: dict[str, list[Any]] = {key: list(getattr(plan.looks, key)) for key in _HELD}
         history["held_z"] = history["held_z"] or [None] * plan.looks.taken
-        look = verdicts[plan.name].look if plan.name in verdicts else None
-        if look and look.is_due:
+        verdict = verdicts.get(plan.name)
+        if verdict and (look := verdict.look) and look.is_due:
+            (arm,) = verdict.arms  # the record has room for one comparison
             history["held"] += [look.count] if len(history["held"]) == plan.looks.taken else []
-            history["held_z"].append(look.z if math.isfinite(look.z) else None)
-            history["held_se"] += [look.se if math.isfinite(look.se) else None] if plan.looks.final_se else []
+            history["held_z"].append(arm.z if math.isfinite(arm.z) else None)
+            history["held_se"] += [arm.se if math.isfinite(arm.se) else None] if plan.looks.final_se else []
         own = np.flatnonzero(~np.isnan(timings[plan.name].information[0])) + 1
         histories[plan.name] = history | {"held_at": own[: len(history["held_z"])].tolist()}
     return histories

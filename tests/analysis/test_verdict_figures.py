@@ -211,7 +211,7 @@ def test_the_course_of_a_graph_at_a_look(graph, stop, z, advice, actions, shares
         assert arm.action == action and arm.alpha == pytest.approx(0.025 * share) and not verdicts[name].is_last
         assert np.isnan(arm.conditional_power) == (action not in ("continue", "futile") or not share)
         assert verdicts[name].look.boundary == pytest.approx(norm.isf(0.01 * share))
-        assert action == "futile" or np.isnan(verdicts[name].look.estimate)
+        assert action == "futile" or verdicts[name].arms[0].median_unbiased is None
 
 
 def test_a_graphs_p_values_at_a_look_and_its_end():
@@ -220,7 +220,8 @@ def test_a_graphs_p_values_at_a_look_and_its_end():
     last = in_graph(SHARED, (3, 1), looks=FIRST_LOOK | {"patients": [50, 100], "held": [50]}).verdicts
     assert last["a"].advice == "end" and last["b"].is_last and last["b"].actions == ("not_rejected",)
     whole = in_graph(CHAIN, (3, 3), looks=FIRST_LOOK).verdicts
-    assert whole["a"].look.estimate == pytest.approx(3 * SE) and np.isnan(whole["b"].look.estimate)
+    assert whole["a"].arms[0].median_unbiased.estimate == pytest.approx(3 * SE)
+    assert whole["b"].arms[0].median_unbiased is None
 
 
 @pytest.mark.parametrize(("z", "action"), [(1.0, "not_rejected"), (2.1, "efficacy")])

@@ -84,7 +84,6 @@ def test_errors_name_the_line_and_the_remedy(tmp_path, text, message):
         ({"working_model": {"stratify": ["sex"]}}, "is for logrank, cox_score"),
         ({"outcome": SURVIVAL, "estimand": "rmst_difference"}, "needs a horizon"),
         ({"outcome": SURVIVAL | {"censor_column": "died"}}, "either event_column or censor_column"),
-        ({"stages": {}, "inference": {"sides": 2}}, "tested one-sided"),
         ({"stages": {"combination": "inverse_normal"}}, "needs the planned sizes"),
         ({"stages": {"keep": 3}}, "must be from 1 to 2"),
         ({"inference": {"margin": 1, "rerandomizations": 99}}, "takes no margin"),

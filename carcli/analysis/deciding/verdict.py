@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from carcli.analysis.deciding.bounds import simultaneous_bounds
 from carcli.analysis.deciding.harm import harms
@@ -22,7 +21,7 @@ from carcli.inference.sequential.stagewise_ordering import means_of_z, reported_
 from carcli.inference.sequential.timing import Timing
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import Variance
-from carcli.verdicts import LookVerdict, Verdict
+from carcli.verdicts import ArmVerdict, Interval, Look, Verdict
 
 _NO_CHOICE = "the analysis that chooses the arms could not be computed"
 
@@ -35,25 +34,22 @@ def verdicts_under(
     deciding = statistics_under(analysed)
     unusable = [name for name in analysed if not _is_usable(statistics[name])]
     withheld = dict.fromkeys(unusable, f"the {variance} variance is not positive") | dict(unfinished)
+    untested = withheld.keys() - timings.keys()  # an earlier look may still make a claim
     verdicts = {}
     for test in trial.tests:
-        standing = Standing(
-            trial, test, statistics, deciding, {n: why for n, why in withheld.items() if n not in timings}
-        )
+        standing = Standing(trial, test, statistics, deciding, untested)
         for plan in test.members:
             results = analysed.get(plan.name, [])
-            is_pending = plan.name in timings and not timings[plan.name].is_due.item()
             if standing.follows(plan) and test.leader.name in analysed:
-                verdicts[plan.name] = _following(standing, plan, results, variance)
-            elif results or is_pending:
+                verdict, reason = _following(standing, plan, results, variance), withheld.get(test.leader.name)
+            elif results or (plan.name in timings and not timings[plan.name].is_due.item()):
                 verdict = _verdict(standing, plan, results, variance)
-                reason = _NO_CHOICE if standing.follows(plan) else withheld.get(plan.name)
-                was_decided = verdict.look and verdict.look.crossed_before
-                verdicts[plan.name] = (
-                    _in_graph(standing, plan, verdict)
-                    if was_decided or not reason
-                    else replace(verdict, withheld=reason)
+                reason = (
+                    _NO_CHOICE if standing.follows(plan) else None if verdict.is_update else withheld.get(plan.name)
                 )
+            else:
+                continue
+            verdicts[plan.name] = replace(verdict, withheld=reason) if reason else _in_graph(standing, plan, verdict)
     return verdicts
 
 
@@ -71,27 +67,33 @@ def _verdict(standing: Standing, plan: Plan, results: list[StageResult], varianc
     reported = standing.graph_p[plan.name] if standing.test.graph.is_shared else reported_p(test, analyses)[0]
     by_stage = np.where([stage.present & stage.usable for stage in analyses], p.by_stage, np.nan)
     signs_of_harm = harms(results, variance) if results else [None] * len(plan.pairs)
-    is_higher = np.asarray(analyses[-1].is_higher)[0]
-    arms = [
-        replace(
+    latest = analyses[-1]
+    timing = test.timing(analyses)
+    earlier = timing.number.item() - timing.is_due.item()
+    arms = []
+    for k, arm in enumerate(standing.arms(plan)):
+        at_level = test.at(weights[k])
+        crossed_at = first_crossing(at_level, analyses, k) if arm.rejected else 0
+        is_for_benefit = arm.rejected and latest.sides == 1
+        with_figures = replace(
             arm,
-            is_higher=plan.direction > 0 if arm.rejected and analyses[-1].sides == 1 else bool(is_higher[k]),
+            is_higher=plan.direction > 0 if is_for_benefit else bool(np.asarray(latest.is_higher)[0, k]),
+            z=float(latest.z[0, k]) if timing.is_due.item() else math.nan,
+            se=float(latest.se[0, k]),
             p=float(reported[k]),
             p_by_stage=tuple(by_stage[:, 0, k].tolist()),
+            z_by_stage=z_by_stage(at_level, analyses, k),
+            nominal=nominal_test(at_level, analyses, k),
+            stage_rejected=crossed_at,
+            is_update=0 < crossed_at <= earlier,
             harm=signs_of_harm[k],
-            nominal=nominal_test(test.at(weights[k]), analyses, k),
-            stage_rejected=first_crossing(test.at(weights[k]), analyses, k) if arm.rejected else 0,
-            z_by_stage=z_by_stage(test.at(weights[k]), analyses, k),
         )
-        for k, arm in enumerate(standing.arms(plan))
-    ]
+        arms.append(with_figures)
     verdict = Verdict(
         arms=tuple(arms),
         stage=len(analyses),
         is_last=standing.is_last(plan),
-        futile=_was_futile(test, analyses)
-        if plan.schedule.has_cohorts
-        else any(arm.action == "futile" for arm in arms),
+        futile=any(arm.action == "futile" for arm in arms),
         p_overall=tuple(overall.item() if _is_usable(analyses) else math.nan for overall in p.overall),
         boundaries=boundaries_of(test.at(weights.max()).rule, analyses[-1].timing, _count(results)),
         assumes_direction=plan.assumes_direction,
@@ -126,7 +128,7 @@ def _of_cohorts(
         replace(arm, p_needed=p_needed_by_stage(test.at(weights[k]), analyses, k, arm.goes_on), bound=float(bounds[k]))
         for k, arm in enumerate(verdict.arms)
     )
-    verdict = replace(verdict, arms=arms)
+    verdict = replace(verdict, arms=arms, futile=_was_futile(test, analyses))
     leader = standing.test.leader.name
     if leader not in standing.statistics:
         return verdict
@@ -147,33 +149,30 @@ def _at_look(
     standing: Standing, plan: Plan, verdict: Verdict, results: list[StageResult], variance: Variance
 ) -> Verdict:
     """Adds where this look stands and, if the trial stops at it with the whole of alpha, the adjusted estimate."""
-    (arm,) = verdict.arms
     test = standing.test.closed_tests[plan.name]
     analyses = standing.statistics[plan.name]
     timing = test.timing(analyses)
     path = timing.path()
-    is_due = timing.is_due.item()
-    now = verdict.boundaries[path.length - 1] if is_due else None
-    look = LookVerdict(
-        count=_count(results),
-        z=analyses[-1].z.item() if is_due else math.nan,
-        boundary=now.z_efficacy if now else math.inf,
-        crossed_before=arm.stage_rejected if arm.stage_rejected < path.length + (not is_due) else 0,
-        is_due=is_due,
-        is_last=path.ends,
-        information=path.information,
-        se=analyses[-1].se.item(),
-        futility_p=float(ndtr(-test.rule.futility(path))) if is_due else 1.0,
+    look = Look(_count(results), timing.is_due.item(), path.ends, path.information)
+    if not look.is_due:
+        return replace(verdict, look=look)
+    now = verdict.boundaries[path.length - 1]
+    effects = results[0].contrasts.under[variance].effects
+    has_all_alpha = plan is standing.test.members[0] and standing.test.graph.initial_weight(plan.name) == 1
+    (has_stopped,) = has_all_alpha & ~np.isnan(reported_p(test, analyses))
+
+    def with_estimate(k: int, arm: ArmVerdict) -> ArmVerdict:
+        if not (effects and has_stopped[k]) or arm.is_update or arm.action == "harm":
+            return arm
+        means = means_of_z(test.rule, path, arm.z)
+        estimate, *limits = (float(effects.null_at(plan.direction * (arm.z - mean))[0, k]) for mean in means)
+        return replace(arm, median_unbiased=Interval(estimate, *limits[:: plan.direction]))
+
+    return replace(
+        verdict,
+        arms=tuple(with_estimate(k, arm) for k, arm in enumerate(verdict.arms)),
+        look=replace(look, boundary=now.z_efficacy, futility_p=now.p_futility),
     )
-    effects = results[0].contrasts.under[variance].effects if results else None
-    is_alone = plan is standing.test.members[0] and standing.test.graph.initial_weight(plan.name) == 1
-    stops_here = is_due and not look.crossed_before and arm.action != "harm"
-    if effects and is_alone and stops_here and not np.isnan(reported_p(test, analyses).item()):
-        means = means_of_z(test.rule, path, look.z)
-        estimate, *limits = (effects.null_at(plan.direction * (look.z - mean)).item() for mean in means)
-        lower, upper = limits[:: plan.direction]
-        look = replace(look, estimate=estimate, lower=lower, upper=upper)
-    return replace(verdict, look=look)
 
 
 def _with_conditional_power(standing: Standing, plan: Plan, verdict: Verdict) -> Verdict:
@@ -203,7 +202,7 @@ def _following(standing: Standing, plan: Plan, results: list[StageResult], varia
     blank = (math.nan,) * len(of_leader)
     untested = [replace(arm, p_by_stage=blank) for arm in standing.arms(plan)]
     arms = _verdict(standing, plan, results, variance).arms if results else untested
-    verdict = Verdict(
+    return Verdict(
         arms=tuple(replace(arm, p_needed=blank, z_by_stage=blank) for arm in arms),
         stage=len(of_leader),
         is_last=False,
@@ -214,9 +213,7 @@ def _following(standing: Standing, plan: Plan, results: list[StageResult], varia
         ),
         assumes_direction=leader.assumes_direction,
         is_awaited=not results,
-        withheld=standing.withheld.get(leader.name),
     )
-    return verdict if verdict.withheld else _in_graph(standing, plan, verdict)
 
 
 def _in_graph(standing: Standing, plan: Plan, verdict: Verdict) -> Verdict:

@@ -1,6 +1,6 @@
 """One real trial through its sequential test, under one variance: what is claimed, and what each arm does next."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -43,12 +43,12 @@ class Standing:
     test: SequentialTest
     statistics: Statistics
     deciding: Statistics  # under the deciding variance, which alone chooses the arms
-    withheld: Mapping[str, str]  # why a plan is not tested
+    untested: Collection[str]  # the plans that claim nothing, as they are unfinished or lack a variance
 
     @cached_property
     def tested(self) -> Statistics:
         """The statistics of the graph's plans that can claim."""
-        names = [plan.name for plan in self.test.members if plan.name not in self.withheld]
+        names = [plan.name for plan in self.test.members if plan.name not in self.untested]
         return {name: self.statistics[name] for name in names if name in self.statistics}
 
     @cached_property

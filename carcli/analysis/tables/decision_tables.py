@@ -10,7 +10,7 @@ from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.inference.sequential.stage_statistics import pooled_estimate
 from carcli.spec.plan import Plan
 from carcli.spec.sections.analysis import VARIANCES, Variance
-from carcli.verdicts import Verdict
+from carcli.verdicts import Interval, Verdict
 
 _HALVINGS = 36
 
@@ -72,23 +72,25 @@ def overall_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> 
 def sequential_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row]:
     """The decision at a look, for each variance."""
     for variance, verdict in verdicts.items():
-        if look := verdict.look:
-            (arm,) = verdict.arms
+        if not (look := verdict.look):
+            continue
+        for arm in verdict.arms:
+            adjusted = arm.median_unbiased or Interval(math.nan, math.nan, math.nan)
             yield {
                 "analysis": plan.name,
                 "variance": variance,
                 "look": verdict.stage,
                 "count": look.count,
-                "z": look.z,
+                "z": arm.z,
                 "decision": None if verdict.withheld else arm.action,
                 "conditional_power": arm.conditional_power,
                 "p_final": math.nan if verdict.is_in_graph or verdict.withheld else arm.p,
-                "estimate": look.estimate,
-                "ci_lower": look.lower,
-                "ci_upper": look.upper,
-                "look_rejected": (look.crossed_before or verdict.stage) if arm.rejected else None,
+                "estimate": adjusted.estimate,
+                "ci_lower": adjusted.lower,
+                "ci_upper": adjusted.upper,
+                "look_rejected": arm.stage_rejected if arm.is_update else verdict.stage if arm.rejected else None,
                 "harm": arm.harm is not None or arm.action == "harm",
-                "se": look.se,
+                "se": arm.se,
                 "due": look.is_due,
             }
 

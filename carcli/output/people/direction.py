@@ -5,10 +5,12 @@ level, and their plan's margin, point towards benefit already.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from carcli.output.shown import ShownPlan, ShownResults
-from carcli.verdicts import ArmVerdict, Verdict
+from carcli.verdicts import ArmVerdict, Harm, Interval, Verdict
+
+Limits = TypeVar("Limits", Harm, Interval)
 
 _LIMITS = {"ci_lower": "ci_upper", "simultaneous_lower": "simultaneous_upper"}
 _SIGNED = {"estimate": "estimate", "estimate_pooled": "estimate_pooled", "estimate_unbiased": "estimate_unbiased"}
@@ -57,15 +59,21 @@ def _table(name: str, table: Any, analyses: list[str]) -> Any:
 
 
 def _verdict(verdict: Verdict) -> Verdict:
-    look = verdict.look
     return replace(
         verdict,
         arms=tuple(map(_arm, verdict.arms)),
-        look=look and replace(look, estimate=-look.estimate, lower=-look.upper, upper=-look.lower),
         corrected=verdict.corrected and _verdict(verdict.corrected),
     )
 
 
 def _arm(arm: ArmVerdict) -> ArmVerdict:
-    harm = arm.harm and replace(arm.harm, estimate=-arm.harm.estimate, lower=-arm.harm.upper, upper=-arm.harm.lower)
-    return replace(arm, is_higher=not arm.is_higher, bound=-arm.bound, harm=harm)
+    def turned(found: Limits) -> Limits:
+        return replace(found, estimate=-found.estimate, lower=-found.upper, upper=-found.lower)
+
+    return replace(
+        arm,
+        is_higher=not arm.is_higher,
+        bound=-arm.bound,
+        harm=arm.harm and turned(arm.harm),
+        median_unbiased=arm.median_unbiased and turned(arm.median_unbiased),
+    )

@@ -14,9 +14,7 @@ def boundary_plot(view: AnalysisView) -> Plot | None:
     """The boundaries against the information fraction, with each arm's z so far, if any alpha is spent."""
     if not any(row.alpha_spent for row in view.rows("boundaries")) or view.verdict is None:
         return None
-    path = (
-        "the trial's z so far" if view.verdict.look else "the z of each arm's hardest intersection in the closed test"
-    )
+    path = "the trial's z so far" if view.verdict.look else "the smallest z among each arm's intersection hypotheses"
     return Plot(view.file_name("boundaries"), f"The stopping boundaries, and {path}.", partial(_draw, view))
 
 
@@ -24,10 +22,6 @@ def _paths(view: AnalysisView) -> dict[str, list[float]]:
     verdict = view.verdict
     if verdict is None or verdict.withheld:
         return {}
-    if verdict.look:
-        now = [verdict.look.z] * verdict.look.is_due
-        earlier = [np.nan if look.z is None else look.z for look in view.schedule.held]
-        return {verdict.arms[0].arm: [*earlier, *now]}
     return {arm.arm: list(arm.z_by_stage) for arm in verdict.arms}
 
 

@@ -21,7 +21,8 @@ from carcli.output.blocks import (
 from carcli.output.shown import ShownResults
 from carcli.output.view import AnalysisView
 from carcli.output.words.graph_words import level_text
-from carcli.verdicts import ArmVerdict, Verdict
+from carcli.spec.sections.stopping import BetaSpending
+from carcli.verdicts import ArmVerdict, Look, Verdict
 
 _ACTIONS = {
     "efficacy": "stop for efficacy",
@@ -63,6 +64,9 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
     level = f" of {name}, at a one-sided {level_text(table.alpha_spent.max())}" if is_shared else ""
     yield Heading(f"Boundaries{level}", 2)
     yield filled_grid(columns)
+    has_whole_alpha_rule = plan and (plan.sides == 2 or isinstance(schedule.futility, BetaSpending))
+    if is_shared and has_whole_alpha_rule:
+        yield Paragraph("Only the efficacy boundary moves with the level. The others are of the whole alpha.", True)
     if plan and plan.sides == 2:
         yield Paragraph(
             "Alpha and these p-values are one-sided. The two-sided test's threshold is twice as large.", True
@@ -75,7 +79,7 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
     if verdict is None or verdict.withheld:
         return
     if verdict.look:
-        yield from _look(view, verdict) if verdict.look.is_due else ()
+        yield from _look(view, verdict, verdict.look) if verdict.look.is_due else ()
     elif view.schedule.has_cohorts and (verdict.is_last or view.role == "primary"):
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
         if view.plan.sides == 2:
@@ -87,33 +91,37 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
             )
 
 
-def _look(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
-    (arm,) = verdict.arms
-    look = verdict.look
-    assert look
-    alpha = view.plan.alpha
-    cells = {"Arm": arm.arm, "z": f"{look.z:.3f}", "Boundary": number(look.boundary, 0.1)}
-    if not (look.crossed_before or view.only_describes):
-        cells["Nominal p"], cells["Threshold"] = p_beside(arm.nominal.p, arm.nominal.threshold)
-    if look.crossed_before:
-        cells["Decision"] = f"rejected at look {look.crossed_before}"
-    elif not view.only_describes:
-        cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _action(arm)
-        if verdict.is_in_graph:  # the advice is the whole trial's
-            cells["Decision"] = _OF_HYPOTHESIS.get(arm.action, "not rejected")
-        if not math.isnan(arm.conditional_power):
-            cells["Conditional\npower"] = percent(arm.conditional_power, 0)
+def _look(view: AnalysisView, verdict: Verdict, look: Look) -> Iterator[Block]:
+    rows = [_at_look(view, verdict, look, arm) for arm in verdict.arms]
     yield Heading(f"Look {len(look.information)}{', the last' if look.is_last else ''}", 2)
-    yield Grid(list(cells), [list(cells.values())])
-    if not math.isnan(look.estimate) and not view.only_describes and not verdict.is_in_graph:
-        yield Grid(
-            ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.plan.sided.capitalize()} p"],
-            [[arm.arm, *view.cells(look.estimate, look.lower, look.upper), p_beside(arm.p, alpha)[0]]],
-        )
+    yield Grid(list(rows[0]), [list(row.values()) for row in rows])
+    adjusted = [
+        [arm.arm, *view.cells(found.estimate, found.lower, found.upper), p_beside(arm.p, view.plan.alpha)[0]]
+        for arm in verdict.arms
+        if (found := arm.median_unbiased) and not math.isnan(found.estimate)
+    ]
+    if adjusted and not view.only_describes and not verdict.is_in_graph:
+        heading = ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.plan.sided.capitalize()} p"]
+        yield Grid(heading, adjusted)
     yield Paragraph(
         f"z is positive for benefit, and p-values are {view.plan.sided}. The plain estimate and its nominal p take no "
         "account of the looks.",
         is_note=True,
+    )
+
+
+def _at_look(view: AnalysisView, verdict: Verdict, look: Look, arm: ArmVerdict) -> dict[str, str]:
+    cells = {"Arm": arm.arm, "z": f"{arm.z:.3f}", "Boundary": number(look.boundary, 0.1)}
+    if arm.is_update:
+        return cells | {"Decision": f"rejected at look {arm.stage_rejected}"}
+    if view.only_describes:
+        return cells
+    cells["Nominal p"], cells["Threshold"] = p_beside(arm.nominal.p, arm.nominal.threshold)
+    cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _action(arm)
+    if verdict.is_in_graph:  # the advice is the whole trial's
+        cells["Decision"] = _OF_HYPOTHESIS.get(arm.action, "not rejected")
+    return cells | (
+        {} if math.isnan(arm.conditional_power) else {"Conditional\npower": percent(arm.conditional_power, 0)}
     )
 
 

@@ -163,7 +163,7 @@ def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
         return "combined p", "p", level
     if len(view.verdict.arms) > 1 and not view.has_dose_hypotheses:
         return f"{view.plan.arms_adjustment} p", "p", level
-    is_update = view.verdict.look and view.verdict.look.crossed_before
+    is_update = view.verdict.is_update
     return "nominal p", "p_nominal", math.nan if is_update else arm.nominal.threshold
 
 

@@ -8,7 +8,7 @@ from carcli.output.view import AnalysisView
 from carcli.output.words.interim_words import futility_level, interim_p_name, one_sided
 from carcli.spec.schedule import Schedule
 from carcli.spec.sections.stopping import at_interim
-from carcli.verdicts import ArmVerdict, LookVerdict, Verdict
+from carcli.verdicts import ArmVerdict, Look, Verdict
 
 _ALSO_FUTILE = ". Besides the harm, the futility rule is met:"
 
@@ -40,7 +40,9 @@ def harm_advice(view: AnalysisView, verdict: Verdict) -> str:
 
 def interim_advice(view: AnalysisView, verdict: Verdict) -> str:
     """Whether to go on after an interim, for the arms that have not stopped for efficacy or harm."""
-    return _look_advice(view, verdict) if verdict.look else _stage_advice(view, verdict)
+    if verdict.look:
+        return " ".join(_look_advice(view, verdict, verdict.look, arm) for arm in verdict.arms if arm.goes_on)
+    return _stage_advice(view, verdict)
 
 
 def _stage_advice(view: AnalysisView, verdict: Verdict) -> str:
@@ -104,30 +106,27 @@ def look_place(view: AnalysisView, verdict: Verdict) -> str:
     return f"look {verdict.stage}, with {view.counted(verdict.look.count)}"
 
 
-def _look_advice(view: AnalysisView, verdict: Verdict) -> str:
-    (arm,) = verdict.arms
-    look = verdict.look
-    assert look
+def _look_advice(view: AnalysisView, verdict: Verdict, look: Look, arm: ArmVerdict) -> str:
     where = look_place(view, verdict)
     if verdict.futile:
         stop = f"Stop at {where}{_ALSO_FUTILE}" if arm.harm else f"Stop for futility at {where}:"
         return f"{stop} {futility_words(arm, look)}. The rule is not binding.{chance_words(arm)}"
     if arm.harm:
-        return f"At {where}, z is {look.z:.2f}. {left_to_committee(view)} whether the trial may go on."
-    return f"Continue after {where}: {standing_words(look)}.{chance_words(arm)}"
+        return f"At {where}, z is {arm.z:.2f}. {left_to_committee(view)} whether the trial may go on."
+    return f"Continue after {where}: {standing_words(arm, look)}.{chance_words(arm)}"
 
 
-def futility_words(arm: ArmVerdict, look: LookVerdict) -> str:
+def futility_words(arm: ArmVerdict, look: Look) -> str:
     """The look's p-value beside the futility bound that it exceeds."""
     return "the one-sided p-value, {}, is above {}".format(*p_beside(arm.p_by_stage[-1], look.futility_p))
 
 
-def standing_words(look: LookVerdict) -> str:
-    """The look's z beside its efficacy boundary, with enough decimals to tell them apart."""
+def standing_words(arm: ArmVerdict, look: Look) -> str:
+    """The arm's z beside its efficacy boundary, with enough decimals to tell them apart."""
     if look.boundary == math.inf:
-        return f"z is {look.z:.2f}, and no alpha is spent"
-    decimals = next((count for count in range(2, 12) if round(look.z, count) != round(look.boundary, count)), 2)
-    return f"z is {look.z:.{decimals}f}, short of the efficacy boundary, {look.boundary:.{decimals}f}"
+        return f"z is {arm.z:.2f}, and no alpha is spent"
+    decimals = next((count for count in range(2, 12) if round(arm.z, count) != round(look.boundary, count)), 2)
+    return f"z is {arm.z:.{decimals}f}, short of the efficacy boundary, {look.boundary:.{decimals}f}"
 
 
 def chance_words(arm: ArmVerdict) -> str:

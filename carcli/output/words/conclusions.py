@@ -13,7 +13,7 @@ from carcli.output.words.fallback_words import fallback_rows, fallback_words
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate, p_figures
 from carcli.output.words.tipping_words import tipping_words
 from carcli.output.words.trial_decision import is_hypothesis, is_worse, pending_words, trial_decision
-from carcli.verdicts import AnalysisResults, ArmVerdict, Verdict
+from carcli.verdicts import AnalysisResults, ArmVerdict, Look, Verdict
 
 _CLAIMED = ("efficacy", "not_rejected")
 _OTHERWISE = "The corrected variance gives another verdict"
@@ -56,15 +56,14 @@ def harm_words(view: AnalysisView) -> str:
     """A sentence for each arm whose interval lies wholly on the side of harm."""
     assert view.verdict
     verdict = view.verdict
-    has_stages = view.schedule.has_cohorts
     sentences = []
     # The claim that follows quotes the same interval, unless that allows for other arms, stages or looks.
-    is_quoted = len(verdict.arms) == 1 and not (has_stages or verdict.look or verdict.withheld)
+    is_quoted = len(verdict.arms) == 1 and not (view.schedule.is_sequential or verdict.withheld)
     for arm in verdict.arms:
         if not (harm := arm.harm):
             continue
         estimate, limits = view.cells(harm.estimate, harm.lower, harm.upper)
-        kind = "" if not has_stages else f"stage {harm.stage} " if harm.stage else "pooled "
+        kind = "" if not view.schedule.has_cohorts else f"stage {harm.stage} " if harm.stage else "pooled "
         plain = "" if is_quoted or verdict.withheld else "plain "
         figures = [named_estimate(view, estimate, kind), "" if limits == BLANK else f"{plain}{view.level} CI {limits}"]
         quoted = "" if is_quoted or not any(figures) else f" ({', '.join(filter(None, figures))})"
@@ -78,7 +77,12 @@ def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
         return f"{start}, because {verdict.withheld}."
     if view.only_describes:
         return _description(verdict, view)
-    sentences = _in_graph(verdict, view) if verdict.look and verdict.is_in_graph else _sentences(verdict, view)
+    if verdict.look and verdict.is_in_graph:
+        sentences = " ".join(_in_graph(verdict, view, verdict.look, arm) for arm in verdict.arms)
+    elif verdict.is_update:
+        sentences = " ".join(_update(verdict, view, arm) for arm in verdict.arms)
+    else:
+        sentences = _sentences(verdict, view)
     corrected = verdict.corrected
     if not corrected:
         return sentences
@@ -114,26 +118,32 @@ def _crossings(verdict: Verdict) -> str:
     return "the futility rule is met" if verdict.futile else "no boundary is crossed"
 
 
-def _in_graph(verdict: Verdict, view: AnalysisView) -> str:
+def _in_graph(verdict: Verdict, view: AnalysisView, look: Look, arm: ArmVerdict) -> str:
     """The verdict on a graph's hypothesis at a look. It gives no advice, since that is for the whole trial."""
-    (arm,) = verdict.arms
-    look = verdict.look
-    assert look
     effects = effect_words(view, arm)
     if arm.goes_on:
-        return pending_words(view, verdict)
+        return pending_words(view, arm, look)
     if arm.action == "harm":
         return f"At {look_place(view, verdict)}, {arm.arm} has crossed the boundary for harm."
     if not arm.rejected and not (arm.alpha and look.information):
         reason = f"the hierarchy stopped at {verdict.stopped_at}" if verdict.stopped_at else "no alpha reached it"
         reason = "the trial ends before its first look" if arm.alpha else reason
         return f"Nothing is claimed, because {reason}." + (f" For description only: {effects}." if effects else "")
-    figures = "; ".join(filter(None, ("" if look.crossed_before else effects, p_figures(view, verdict, arm))))
+    figures = "; ".join(filter(None, ("" if arm.is_update else effects, p_figures(view, verdict, arm))))
     words = f"{_level(view.plan)}, {_claim(arm, view.plan)} ({figures})."
-    if not look.crossed_before:
+    if not arm.is_update:
         return f"{words} {disagreement_words(view, arm)}".strip()
     update = f" These later data are an update: {effects}." if effects else ""
-    return f"{words} That rests on its look {look.crossed_before}, whose z is beyond the boundary.{update}"
+    return f"{words} That rests on its look {arm.stage_rejected}, whose z is beyond the boundary.{update}"
+
+
+def _update(verdict: Verdict, view: AnalysisView, arm: ArmVerdict) -> str:
+    update = f": {effects}" if (effects := effect_words(view, arm)) else ""
+    return (
+        f"The trial crossed the efficacy boundary at look {arm.stage_rejected}, and that verdict stands. "
+        f"{_level(view.plan)}, {_claim(arm, view.plan)} ({p_figures(view, verdict, arm)}). "
+        f"These later data are an update, which takes no account of the looks{update}."
+    )
 
 
 def _sentences(verdict: Verdict, view: AnalysisView) -> str:
@@ -142,14 +152,6 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
     if verdict.stopped_at and verdict.is_last:
         described = f" For description only: {effects}." if (effects := _effects(verdict, view)) else ""
         return f"Nothing is claimed, because the hierarchy stopped at {verdict.stopped_at}.{described}"
-    if verdict.look and verdict.look.crossed_before:
-        (arm,) = verdict.arms
-        update = f": {effects}" if (effects := effect_words(view, arm)) else ""
-        return (
-            f"The trial crossed the efficacy boundary at look {verdict.look.crossed_before}, and that verdict stands. "
-            f"{_level(view.plan)}, {_claim(arm, view.plan)} ({p_figures(view, verdict, arm)}). "
-            f"These later data are an update, which takes no account of the looks{update}."
-        )
     steers = view.role == "primary"
     if steers and not verdict.is_last and view.plan.is_chosen_by_another:
         chosen_on = view.schedule.adaptation.select_on
@@ -157,7 +159,7 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
     if steers or verdict.is_last:
         sentences += filter(None, [harm_advice(view, verdict)])
     if rejected and steers and not verdict.is_last:
-        when = view.when(verdict.stage if verdict.look else max(arm.stage_rejected for arm in verdict.arms))
+        when = view.when(max(arm.stage_rejected for arm in verdict.arms))
         sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
     if (rejected or verdict.is_last) and any(arm.action in _CLAIMED for arm in verdict.arms):
         names_outcome = rejected or view.plan.better_side or view.plan.inference.margin
@@ -165,7 +167,7 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
         sentences.append(f"{_level(view.plan)}{about}, {_claims(verdict, view)}.")
         claimed = [arm for arm in verdict.arms if arm.action in _CLAIMED]
         sentences += filter(None, (disagreement_words(view, arm) for arm in claimed))
-    has_none_left = view.schedule.has_cohorts and not verdict.is_last and not rejected and "futile" in verdict.actions
+    has_none_left = not verdict.is_last and not rejected and "futile" in verdict.actions
     if steers and (not verdict.is_final or has_none_left):
         sentences.append(interim_advice(view, verdict))
     return " ".join(sentences) or f"After stage {verdict.stage}, nothing is claimed: {_effects(verdict, view)}."

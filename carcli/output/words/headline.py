@@ -40,9 +40,9 @@ def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Hea
     if not effects or verdict.withheld:
         return Headline()
     latest = effects[-1]
-    look = verdict.look
-    if look and not math.isnan(look.lower) and not (view.only_describes or is_plain):
-        return Headline(look.estimate, look.lower, look.upper, "median-unbiased ")
+    adjusted = arm.median_unbiased
+    if adjusted and not math.isnan(adjusted.lower) and not (view.only_describes or is_plain):
+        return Headline(adjusted.estimate, adjusted.lower, adjusted.upper, "median-unbiased ")
     if not view.schedule.has_cohorts:
         if len(verdict.arms) == 1 or view.has_dose_hypotheses or is_plain:
             return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)

@@ -6,7 +6,7 @@ from carcli.output.view import AnalysisView
 from carcli.output.words.advice import chance_words, futility_words, left_to_committee, standing_words
 from carcli.output.words.graph_words import level_text
 from carcli.spec.text.labels import label_key
-from carcli.verdicts import ArmVerdict, Verdict
+from carcli.verdicts import ArmVerdict, Look, Verdict
 
 
 def trial_decision(results: ShownResults) -> str:
@@ -77,16 +77,13 @@ def level_words(view: AnalysisView, arm: ArmVerdict) -> str:
     return f"at the {view.plan.sided} {level_text(arm.alpha)} level" if arm.alpha else "with no alpha yet"
 
 
-def pending_words(view: AnalysisView, verdict: Verdict) -> str:
+def pending_words(view: AnalysisView, arm: ArmVerdict, look: Look) -> str:
     """Where a hypothesis stands that has looks and is not yet decided."""
-    (arm,) = verdict.arms
-    look = verdict.look
-    assert look
     start = f"{view.name} is pending, {level_words(view, arm)}"
     if look.is_last:
         return f"{start}. It has had its last look, and can still be claimed if alpha passes to it."
     if not look.is_due:
         return f"{start}. With {view.counted(look.count)}, it is not yet due for a look."
-    standing = standing_words(look) if arm.alpha else f"z is {look.z:.2f}"
+    standing = standing_words(arm, look) if arm.alpha else f"z is {arm.z:.2f}"
     futility = f" Its futility rule is met: {futility_words(arm, look)}." if arm.action == "futile" else ""
     return f"{start}. With {view.counted(look.count)}, {standing}.{futility}{chance_words(arm)}"
