@@ -92,7 +92,6 @@ def _trial(random, kinds, plans, variances, better):
 
     kind, plan = pick(*kinds), pick(*plans)
     is_exact = kind.endswith("exact")
-    plan = "single" if is_exact and plan == "look" else plan
     arms = ARMS[: 2 if plan == "look" else pick(2, 3)]
     ratio = pick([1] * len(arms), [1, 2, 1][: len(arms)], [3, 1, 1][: len(arms)])
     n, better = sum(ratio) * pick(6, 12, 25), better or pick("higher", "lower")

@@ -64,6 +64,16 @@ def check_harm_and_futility(results, name):
             assert (norm.sf(row.z) > boundary.p_futility) == (row.decision == "futile")
 
 
+def check_mirrored_stages(results, name):
+    """The primary's rules on harm stop the others too, and the key `harm` reads a z that is not printed."""
+    boundaries, stages = rows_of(results, "boundaries", name), results.spec.get("stages")
+    for arm in (
+        results.verdicts[name].arms if stages and "harm" not in stages and name == "first" and boundaries else ()
+    ):
+        has_crossed = any(z <= row.z_harm for z, row in zip(arm.z_by_stage, boundaries, strict=False))
+        assert has_crossed == (arm.action == "harm")
+
+
 def check_numbers(results, name):
     """Each figure of the conclusion, rounded as it is printed, is in the column that it quotes."""
     sides = results.spec["analyses"][name]["inference"]["sides"]
@@ -113,6 +123,7 @@ def test_every_analysis_of_a_trial_agrees_with_itself(seed):
         for name, verdict in results.verdicts.items():
             check_rejections(results, name, earlier_z[name])
             check_harm_and_futility(results, name)
+            check_mirrored_stages(results, name)
             check_numbers(results, name)
             earlier_z[name] += [row.z for row in rows_of(results, "sequential", name) if row.due]
             for arm in verdict.arms:

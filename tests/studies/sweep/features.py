@@ -99,10 +99,10 @@ def is_allowed(case):
         and estimator.suits_design(in_platform)
         and all(accepts(estimator) for option, accepts in OPTIONS.items() if case[option])
         and not (case["interims"] if in_platform else case["substudies"] or case["subset"] == "substudy")
-        and not (has_stages(case) and case["direction"] == "two-sided")
         and (estimator.gives_effect or not case["margin"])
         and not (case["reference_based"] and (case["by_arm"] or case["interims"]))
-        and not (case["exact"] and (outcome.name != "binary" or case["interims"] == "looks"))
+        and not (case["exact"] and outcome.name != "binary")
+        and not (case["exact"] and has_stages(case) and case["direction"] == "two-sided")
         and not (case["exact"] and any(case[other] for other in ("covariates", "learner", "calibrate", "margin")))
     )
 
