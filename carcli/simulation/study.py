@@ -122,7 +122,7 @@ class Study:
             for plan in self.plans:
                 check_populations(build_sample(enrolled.frame, plan, enrolled.assignment), plan)
             for notice in enrolled.frame.notices:
-                if notice.code == "unused_setting":
+                if notice.code in ("unused_setting", "value_not_found"):
                     self.notices.add(notice.code, notice.message)
         complete_models(self.plans, self.scenarios[0].model, len(self.spec.arms), self.notices)
 

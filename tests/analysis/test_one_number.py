@@ -216,7 +216,8 @@ def test_fishers_two_sided_p_value_is_not_combined_over_stages():
 
 @pytest.mark.usefixtures("rough_truth")
 def test_a_simulated_crossing_for_harm_is_no_stop_for_efficacy():
-    simulation = {"n": 80, "replicates": 50, "response": {"a": "normal(-3 * (arm == 'drug'), 1)"}}
+    simulation = {"n": 80, "replicates": 50, "response": {"a": "normal(effect, 1)"}}
+    simulation["scenarios"] = {"harmful": {"effect": [0, -3]}}
     spec = PLAIN | {"inference": {"sides": 2}, "looks": {"patients": [40, 80], "efficacy": "pocock"}}
     table = carcli.simulate(spec | {"simulation": simulation}, workers=1).operating
     found = table.query("variance == 'robust' and arm == 'any'").set_index("metric").value

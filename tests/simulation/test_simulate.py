@@ -259,3 +259,12 @@ def test_faults_are_found_before_the_long_run(monkeypatch, simulation, message):
     monkeypatch.setattr(running, "run_chunk", None)
     with pytest.raises(carcli.InputError, match=message):
         carcli.simulate(normal_trial(**simulation))
+
+
+@pytest.mark.usefixtures("rough_truth")
+def test_a_response_that_compares_the_arm_with_its_name_is_warned_of():
+    """In a response the arm is a number, so this effect would silently be none."""
+    simulation = {"n": 40, "replicates": 5, "response": {"y": "normal(arm == 'drug', 1)"}}
+    spec = {"arms": ["placebo", "drug"], "design": "cr", "outcome": {"column": "y", "type": "continuous"}}
+    (warning,) = carcli.simulate(spec | {"simulation": simulation}, workers=1).warnings
+    assert warning.code == "value_not_found" and "It holds 0, 1" in warning.message

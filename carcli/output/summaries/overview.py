@@ -9,7 +9,7 @@ from carcli.output.shown import ShownResults
 from carcli.output.summaries.balance_summary import arm_sizes
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, p_columns
 from carcli.output.view import AnalysisView, views_of
-from carcli.output.words.estimand_words import design_words, filled_in
+from carcli.output.words.estimand_words import better_words, design_words
 from carcli.output.words.graph_words import graph_words
 from carcli.output.words.headline import Headline, headline
 from carcli.output.words.trial_decision import is_worse
@@ -77,9 +77,7 @@ def _assumed_direction(row: Comparison, result: str) -> list[str]:
     view = row.view
     if not (view.verdict and view.verdict.assumes_direction) or result in _WITHOUT_DIRECTION:
         return []
-    more, less = view.plan.outcome_type.benefits
-    better = filled_in(more if view.plan.outcome.better in ("higher", "longer") else less, view.plan)
-    return [f"results assume that better means {better}, which the plan does not say clearly"]
+    return [f"results assume that better means {better_words(view.plan)}, which the plan does not say clearly"]
 
 
 def _result(view: AnalysisView, arm: ArmVerdict) -> str:

@@ -8,7 +8,7 @@ from carcli.output.people.labelled import labelled
 from carcli.output.shown import ShownPlan
 from carcli.output.view import AnalysisView, views_of
 from carcli.output.words.advice import harm_advice, interim_advice, look_place
-from carcli.output.words.estimand_words import event_words, filled_in, horizon_words, margin_words
+from carcli.output.words.estimand_words import better_words, event_words, filled_in, horizon_words, margin_words
 from carcli.output.words.fallback_words import fallback_rows, fallback_words
 from carcli.output.words.headline import disagreement_words, effect_words, named_estimate, p_figures
 from carcli.output.words.tipping_words import tipping_words
@@ -33,7 +33,7 @@ def conclusion(view: AnalysisView) -> str:
         return "This analysis could not be computed."
     assumption = ""
     if verdict.assumes_direction:
-        assumption = f"The plan does not say clearly which way is better, so {_better(view.plan)} was assumed."
+        assumption = f"The plan does not say clearly which way is better, so {better_words(view.plan)} was assumed."
     tests = (
         [] if verdict.withheld or view.only_describes else [fallback_words(view, row) for row in fallback_rows(view)]
     )
@@ -194,12 +194,7 @@ def _claims(verdict: Verdict, view: AnalysisView) -> str:
 
 def _level(plan: ShownPlan) -> str:
     level = f"At the {plan.sided} {100 * plan.alpha:g}% level"
-    return f"{level}, where better means {_better(plan)}" if plan.outcome.better else level
-
-
-def _better(plan: ShownPlan) -> str:
-    more, less = plan.outcome_type.benefits
-    return filled_in(more if plan.outcome.better in ("higher", "longer") else less, plan)
+    return f"{level}, where better means {better_words(plan)}" if plan.outcome.better else level
 
 
 def _claim(arm: ArmVerdict, plan: ShownPlan) -> str:

@@ -314,3 +314,9 @@ def estimator_words(plan: ShownPlan) -> str:
     if chosen := plan.platform.substudies:
         words += f", with outcomes from {'its own sub-study' if chosen == ('own',) else in_words(chosen)} only"
     return words + "."
+
+
+def better_words(plan: ShownPlan) -> str:
+    """What counts as a benefit, as in "higher y"."""
+    more, less = plan.outcome_type.benefits
+    return filled_in(more if plan.outcome.better in ("higher", "longer") else less, plan)
