@@ -137,6 +137,7 @@ def critical_z(ratio: tuple[int, ...], alpha: float, sides: int) -> float:
     return critical_value(alpha, outer(loadings) + np.diag(1 - loadings**2), sides)
 
 
+@lru_cache(256)
 def _loadings(ratio: tuple[int, ...]) -> Floats:
     """(K,): each comparison's correlation with the mean of the common control, if the arms' variances are equal."""
     return np.sqrt(np.array(ratio[1:]) / (np.array(ratio[1:]) + ratio[0]))

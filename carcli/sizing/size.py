@@ -29,6 +29,7 @@ from carcli.spec.sections.analysis import Analysis
 from carcli.spec.sections.whole import Spec
 
 SPEC_FILE = "sized.yaml"
+_TABLES = ("size", "boundaries", "power_curve", "sensitivity", "pilot")
 _COUNT_COLUMNS = ("n", "events", "count")  # these hold whole numbers, as does any that begins with one, such as n_lower
 _FORMULAS_ERROR = 0.01  # a formula's power may be off by this much without a warning
 
@@ -173,13 +174,12 @@ class Sizing:
         spec = validate(content, self.source)
         plans = resolve_plans(spec, False, notices)
         by_name = {plan.name: plan for plan in plans}
-        rows: dict[str, list[Row]] = {
-            name: [] for name in ("size", "boundaries", "power_curve", "sensitivity", "pilot")
-        }
+        rows: dict[str, list[Row]] = {name: [] for name in _TABLES}
         resolved = resolved_spec(spec, self.scheme.settings(), plans)
         for assumed, size in (*designs.values(), *self.others):
             name = assumed.plan.name
-            rows["size"].append(size_row(assumed, size, method if name in designs else "formula"))
+            row = size_row(assumed, size, method if name in designs else "formula")
+            rows["size"].append(row)
             rows["pilot"] += [pilot_row(assumed, size, self.pilots[name].summary)] if name in self.pilots else []
             resolved["analyses"][name]["assume"] = assumed.given.model_dump(
                 mode="json", exclude={"pilot"}, exclude_defaults=True
@@ -189,10 +189,10 @@ class Sizing:
             rows["boundaries"] += sized_boundary_rows(by_name[name], self.graph, assumed, size)
             rows["power_curve"] += curve_rows(assumed, size)
             rows["sensitivity"] += sensitivity_rows(assumed, size)
-            rows["size"][-1] |= size_range(assumed, by_name[name].schedule, found.mean_patients if found else None)
+            row |= size_range(assumed, by_name[name].schedule, found.mean_patients if found else None)
             if found and null:
                 columns = ("simulated_power", "power_mc_se", "simulated_type_one_error", "type_one_error_mc_se")
-                rows["size"][-1] |= dict(zip(columns, (*found.claims[name], *null.any_rejection), strict=True))
+                row |= dict(zip(columns, (*found.claims[name], *null.any_rejection), strict=True))
         if null and null.any_rejection.value > (alpha := plans[0].alpha) + 3 * null.any_rejection.mc_se:
             message = f"The simulated type I error is {null.any_rejection.value:.1%}, at a nominal {alpha:.1%}."
             remedy = (

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -98,8 +99,12 @@ def sized_boundary_rows(plan: Plan, graph: Graph, assumed: Assumed, size: Size) 
     rows = planned_boundary_rows(plan, graph)
     has_cohorts = plan.schedule.has_cohorts
     if not plan.schedule.is_sequential:
-        z = critical_z(assumed.ratio, assumed.alpha, plan.sides)
-        spent = {"alpha_spent": assumed.tail, "z_efficacy": z, "p_efficacy": ndtr(-z)}
+        # A graph of single doses allows for the other arms itself, so the first arm is tested alone at its own level.
+        weights = zip(graph.hypotheses, graph.shares, strict=True)
+        dose = [float(weight or 1) for one, weight in weights if (one.analysis, one.comparison) == (plan.name, 0)]
+        tested = replace(assumed, ratio=assumed.ratio[:2], weight=dose[0]) if dose else assumed
+        z = critical_z(tested.ratio, tested.alpha, plan.sides)
+        spent = {"alpha_spent": tested.tail, "z_efficacy": z, "p_efficacy": ndtr(-z)}
         blank = dict.fromkeys(("p_futility", "z_harm", "time"), math.nan)
         rows = [{"analysis": plan.name, "look": 1, "information": 1.0, **spent, "count": round(size.units), **blank}]
     for row in rows:

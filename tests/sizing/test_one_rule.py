@@ -63,6 +63,14 @@ def test_beta_spending_keeps_the_whole_alphas_futility_boundary_at_a_part_of_alp
     assert size.power == pytest.approx(exact, abs=2e-4) and 0.8 <= size.power < 0.802
 
 
+def test_a_dose_in_a_graph_has_the_boundary_of_its_own_level():
+    keys = {"arms": ["placebo", "low", "high"], "outcome": HIGHER, "assume": {"means": [0, 0.3, 0.4], "sd": 1}}
+    results = carcli.size(
+        PLAIN | keys | {"graph": {"shares": {"primary/low": 0.2, "primary/high": 0.8}}}, confirm=False
+    )
+    assert row(results.boundaries).z_efficacy == pytest.approx(norm.isf(0.2 * 0.025))
+
+
 def test_a_formula_does_not_state_the_power_of_a_claim_behind_a_gate():
     second = {"outcome": HIGHER | {"column": "other"}, "assume": {"means": [0, 0.6], "sd": 1}}
     keys = {"outcome": HIGHER, "analyses": {"A": {}, "B": second}, "hierarchy": ["A", "B"]}

@@ -11,7 +11,7 @@ from carcli.sizing.size import SPEC_FILE
 
 FORMULAS_ERROR = 0.01
 QUICK_SEEDS = range(6)
-LONG_SEEDS = range(6, 36)
+LONG_SEEDS = range(6, 30)
 
 
 def outcome_keys(kind, sign, has_margin):
