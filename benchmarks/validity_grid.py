@@ -96,6 +96,9 @@ NAMED_METHODS = (
         12,
     ),
     replace(RISK_RATIO, name="Modified Poisson", keys=RISK_RATIO.keys | {"estimator": "regression"}),
+    replace(
+        LOGISTIC, name="Linear risk", keys={"outcome": _BINARY, "estimator": "regression", "estimand": "difference"}
+    ),
     Method("Proportional odds", _GRADE, {"outcome": _ORDINAL, "estimator": "regression"}),
     MANTEL_HAENSZEL,
     Method(
