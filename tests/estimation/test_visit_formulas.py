@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from by_hand import influences
 from samples import assert_close, estimated, raised, sample_and_plan
 from scipy.linalg import toeplitz
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
@@ -172,6 +173,22 @@ def test_with_complete_outcomes_both_estimators_have_the_linear_models_corrected
     assert_close(found.finite_sample.fit_noise, linear.finite_sample.fit_noise, 1e-5)
 
 
+def test_the_models_sandwich_is_the_infinitesimal_jackknife_at_its_covariance():
+    (Sigma,) = fitted().models[0].fit.gls.Sigma
+    patient, visit = np.nonzero(SEEN)
+    design = np.column_stack([z[patient] * (visit == v) for v in range(3) for z in (1 - ARM, ARM, X[0])])
+    weighted = np.linalg.solve(Sigma[np.ix_(visit, visit)] * np.equal.outer(patient, patient), design).T
+
+    def means(weights, averaging):
+        beta = np.linalg.solve(weighted * weights[patient] @ design, weighted * weights[patient] @ COMPLETE[SEEN])
+        return beta[6:8] + beta[8] * np.average(X[0], weights=averaging)
+
+    found = estimated(table(), **keys())
+    assert_close(found.influence_values[0], influences(lambda weights: means(weights, None), N).T, 1e-5)
+    total = influences(lambda weights: means(weights, weights), N)
+    assert_close(found.sandwich[0], total.T @ total, 1e-5)
+
+
 def test_under_mar_imputing_has_the_models_corrected_terms_for_the_effect(monkeypatch):
     monkeypatch.setattr("carcli.estimation.visits.conditional_mean.MOST_FOR_JACKKNIFE", 0)
     data = table(np.where(np.arange(N)[:, None] < 6, [True, True, False], True))
@@ -223,6 +240,7 @@ def test_a_visit_that_an_arm_lacks_neither_crowds_nor_aliases_its_own_model(at_f
     seen[2 * at_first_visit + 1 :: 2, 0] = False
     found = estimated(table(seen), **keys(by_arm=True, covariance="compound_symmetry"))
     assert raised(found.warnings) == (codes or ["arm_without_visit"])
+    assert all('arm "1"' in warning.message for warning in found.warnings if warning.where.item())
 
 
 @pytest.mark.parametrize(

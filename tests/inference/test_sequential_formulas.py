@@ -1,24 +1,32 @@
 """The integrals and the timing of a sequential test, against SciPy, invariances and the stated rules."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from by_hand import inside
 from closed_tests import closed_test
-from scipy.stats import norm
+from scipy.spatial.distance import squareform
+from scipy.stats import multivariate_normal, norm
 
+from carcli.inference.multiplicity.alpha_passing import weights_reached
+from carcli.inference.multiplicity.dunnett import critical_value, max_tail, one_factor_tail
+from carcli.inference.multiplicity.families import SingleStep
 from carcli.inference.sequential.after_selection import unbiased_estimates
+from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.inference.sequential.crossing import chance_of_crossing, has_risen
-from carcli.inference.sequential.stage_statistics import StageStatistics
-from carcli.inference.sequential.stagewise_ordering import chance_as_extreme
+from carcli.inference.sequential.stage_statistics import StageStatistics, only_z
+from carcli.inference.sequential.stagewise_ordering import chance_as_extreme, reported_p
 from carcli.inference.sequential.stopping_rule import StoppingRule
 from carcli.inference.sequential.timing import Accrued, Path, Timing, next_timings
+from carcli.spec.graph import Graph, Hypothesis
 from carcli.spec.schedule import Schedule
 from carcli.spec.sections.stages import Stages
 
 
 @pytest.mark.parametrize("information", [[0.3, 1], [0.999, 1]])
 def test_the_chance_of_crossing_does_not_depend_on_the_unit_of_information(information):
-    """A third look, which nothing can cross, makes the integral take a second step."""
+    """An earlier look, which nothing can cross, makes the integral take a second step."""
     expected = 1 - inside(information, [2.2, 2.0])
     for unit in (1e-4, 1, 1e4):
         assert chance_of_crossing(unit * np.array(information), [2.2, 2.0]) == pytest.approx(expected, abs=1e-8)
@@ -89,3 +97,44 @@ def test_the_looks_ahead_are_those_of_the_plan_with_more_information():
     assert rule.completed(Path((0.5,), (0.45,))) == Path((0.5, 0.75, 1), (0.45, 0.75, 1), True)
     assert rule.completed(Path((0.6,), (0.6,), True)) == Path((0.6,), (0.6,), True)
     assert rule.completed(Path()) == Path.as_planned(rule.schedule)
+
+
+@pytest.mark.parametrize("later_z", [0.5, 4.0])
+def test_the_p_value_of_a_crossing_at_the_first_look_stands_whatever_follows(later_z):
+    test = ClosedTest(StoppingRule(looks(50, 100, efficacy="pocock"), 0.025), SingleStep())
+    analyses = [
+        only_z(np.array([[3.0]]), 1, timing(0.5)),
+        only_z(np.array([[later_z]]), 1, timing(0.5, 1, is_last=True)),
+    ]
+    assert reported_p(test, analyses).item() == pytest.approx(norm.sf(3))
+
+
+def test_each_trial_tests_a_hypothesis_once_at_each_weight_that_reaches_it():
+    """Holm's procedure for two hypotheses, in trials that reject neither, the first, the second or both."""
+    passes = ((Fraction(0), Fraction(1)), (Fraction(1), Fraction(0)))
+    graph = Graph((Hypothesis("a", "a"), Hypothesis("b", "b")), (Fraction(1, 2),) * 2, passes)
+    p = np.array([[0.6, 0.6], [0.4, 2], [2, 0.4], [0.9, 0.4]])
+    tested = []
+
+    def passes_on(j, weights):
+        assert weights.any()
+        tested.extend((trial, j, weights[trial]) for trial in np.flatnonzero(weights))
+        return p[:, j] <= weights
+
+    assert weights_reached(graph, 4, [passes_on]).tolist() == [[0.5, 0.5], [0.5, 1], [1, 0.5], [1, 0.5]]
+    assert len(tested) == len(set(tested))
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_the_integral_over_one_factor_is_scipys(sides):
+    bounds, loadings = np.array([1.9, 2.4]), np.array([0.5, 0.95])
+    normal = multivariate_normal(cov=[[1, 0.475], [0.475, 1]])
+    expected = 1 - normal.cdf(bounds, lower_limit=-bounds if sides == 2 else [-np.inf] * 2)
+    assert one_factor_tail(bounds, loadings, sides) == pytest.approx(expected)
+    assert one_factor_tail(np.array([12.0]), loadings[1:], sides) / norm.sf(12) == pytest.approx(sides)
+
+
+@pytest.mark.parametrize("off_diagonal", [(0.5, 0.4, 0.3), (0.7, 0.7, 0.2), (0.5, -0.2, 0.1)])
+def test_the_critical_value_has_its_level_whether_or_not_one_factor_explains_the_correlations(off_diagonal):
+    correlation = np.eye(3) + squareform(off_diagonal)
+    assert max_tail(np.array(critical_value(0.05, correlation, 2)), correlation, 2) == pytest.approx(0.05, rel=1e-5)
