@@ -147,7 +147,7 @@ def checked(trial: Trial, result: StageResult) -> StageResult:
     for gap in _that_occurred(result.contrasts.gaps):
         warn("effect_undefined", f"an effect is left blank, because {gap.message}")
     # Under separation the means are worth reporting even if nothing can be tested.
-    may_go_untested = not plan.schedule.has_cohorts and any(warning.code == "separation" for warning in warnings)
+    may_go_untested = not plan.schedule.chooses_arms and any(warning.code == "separation" for warning in warnings)
     for variance, tests in under.items():
         if tests.usable.item() or _that_occurred(tests.failures):
             continue

@@ -49,6 +49,7 @@ class Contrasts:
 
 
 def contrasts(estimate: Estimate, assignment: Assignment, design: Randomization, plan: Plan) -> Contrasts:
+    """Forms the effects by the delta method, and tests them under each of the three variances."""
     with np.errstate(all="ignore"):
         effects, no_effect = effects_of(estimate, plan) if plan.estimator.gives_effect else (None, ())
         scores, no_score = _scores_of(estimate)
@@ -203,7 +204,7 @@ def _failures(
     estimate: Estimate, deciding: Statistic, gaps: tuple[Diagnostic, ...], plan: Plan
 ) -> tuple[Diagnostic, ...]:
     """The other comparisons stand, unless there are none, or an interim would have to rank an arm without a test."""
-    is_fatal = any_along(deciding.is_untested, 1) if plan.schedule.has_cohorts else all_along(deciding.is_untested, 1)
+    is_fatal = any_along(deciding.is_untested, 1) if plan.schedule.chooses_arms else all_along(deciding.is_untested, 1)
     failures = (*estimate.failures, *(gap.only(is_fatal) for gap in gaps))
     specific = tuple(failure for failure in failures if failure.code != "constant_outcome")
     if deciding.needs_no_events or plan.inference.exact:
@@ -218,6 +219,7 @@ def _has_residuals(estimate: Estimate) -> Bools:
 
 
 def p_value(z: Floats, plan: Plan) -> Floats:
+    """The unadjusted p-value of z, with the plan's sides and direction."""
     return plan.sides * ndtr(-extremeness(z, plan))
 
 

@@ -108,6 +108,7 @@ def _override(shared: dict[str, Any], written: dict[str, Any], section: str = ""
 
 
 def resolve_plan(name: str, analysis: Analysis, spec: Spec, is_platform: bool) -> Plan:
+    """One analysis's plan, with its defaults filled in. It is not yet checked."""
     outcome = analysis.outcome
     model = analysis.working_model
     horizon = analysis.estimand.horizon

@@ -72,6 +72,11 @@ class Schedule:
         return self.noun == "look"
 
     @property
+    def chooses_arms(self) -> bool:
+        """Whether an interim ranks the arms and says which go on, for which every arm needs a statistic."""
+        return bool(self.adaptation.keep)
+
+    @property
     def tests_at_interims(self) -> bool:
         """Whether an interim has an efficacy boundary and an adjusted p-value, if only an infinite boundary."""
         return self.is_monitored or bool(self.efficacy)
@@ -131,7 +136,7 @@ def _of_looks(looks: Looks) -> Schedule:
     held = zip(looks.held_information, looks.held or blank, looks.held_z or blank, strict=True)
     return Schedule(
         noun="look",
-        planned_information=equal_steps if looks.times else looks.shares,
+        planned_information=equal_steps if looks.times else looks.relative,
         planned_counts=looks.planned,
         counts_events=bool(looks.events),
         times=looks.times,

@@ -13,7 +13,7 @@ from carcli.spec.sections.analysis import Variance
 
 _CLOSE = 1e-8  # in z
 _MANY_ARMS = 5  # with so many, Dunnett's integral is slow, and only good to 1e-5
-_CLOSE_WITH_MANY = 1e-3
+_CLOSE_WITH_MANY = 3e-5
 _FARTHEST = 20.0  # a bound on a log ratio that reaches this is infinite
 
 

@@ -28,7 +28,7 @@ def check_interims(trial: Trial, statistics: Statistics) -> None:
     """Warns of ties at each interim so far, and of arms that went on against the rule."""
     test = trial.tests[0]
     plan = test.leader
-    if not plan.schedule.has_cohorts or plan.name not in statistics:
+    if not plan.schedule.chooses_arms or plan.name not in statistics:
         return
     arms = np.array(trial.spec.arms[1:])
     for stage in range(1, min(len(statistics[plan.name]), plan.schedule.count - 1) + 1):

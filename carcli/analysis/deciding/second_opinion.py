@@ -36,6 +36,7 @@ def wider_interval(results: list[StageResult]) -> str:
 
 
 def variance_matters(plan: Plan, difference: str) -> str:
+    """The message of the warning that `corrected` would give this `difference`."""
     return (
         f"the corrected variance, which holds its error rate in smaller trials than the {plan.variance} one, gives "
         f"{difference}. So the result is less certain than it looks. "

@@ -75,7 +75,7 @@ class Standing:
         """The plan whose decisions on the arms hold for this one. At the end, a choice of arms has no more say."""
         is_interim = len(self.trial.stages) < plan.schedule.count
         steering = self.test.leader if is_interim else self.test.members[0]
-        return steering if plan.schedule.has_cohorts and steering.name in self.statistics else plan
+        return steering if plan.schedule.chooses_arms and steering.name in self.statistics else plan
 
     def follows(self, plan: Plan) -> bool:
         """Whether this is an interim at which the plan has no rules of its own, as another chooses the arms."""
@@ -136,5 +136,5 @@ class Standing:
         analyses = self.statistics[name]
         *earlier, now = (monitor(test, analyses[:count]) for count in range(1, len(analyses) + 1))
         has_left_for_harm = np.any([interim.harm for interim in earlier], axis=0) & ~analyses[-1].present
-        chosen = monitor(test, self.deciding[name]) if test.schedule.adaptation.keep else now
+        chosen = monitor(test, self.deciding[name]) if test.schedule.chooses_arms else now
         return replace(chosen, futile=now.futile, harm=now.harm | has_left_for_harm)

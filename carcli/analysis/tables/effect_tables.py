@@ -31,6 +31,7 @@ def _patients(result: StageResult) -> Ints:
 
 
 def effect_rows(result: StageResult) -> Iterator[Row]:
+    """The table `effects`: each comparison's estimate, interval and p-values, under each variance."""
     plan = result.plan
 
     def columns(effects: Statistic) -> list[Row]:
@@ -80,6 +81,7 @@ def _as_ratio(effect: Floats, plan: Plan) -> Floats:
 
 
 def score_rows(result: StageResult) -> Iterator[Row]:
+    """The rows of `tests` for a score test, such as the log-rank, or for Fisher's exact test."""
     plan = result.plan
 
     def columns(scores: Statistic) -> list[Row]:
@@ -99,6 +101,7 @@ def score_rows(result: StageResult) -> Iterator[Row]:
 
 
 def mean_rows(result: StageResult, trial: Trial) -> Iterator[Row]:
+    """The table `means`, with a warning where an arm's mean has no positive variance."""
     plan = result.plan
     fitted = result.contrasts.estimate
     arms = result.stage.assignment.arms

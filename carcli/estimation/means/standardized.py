@@ -56,7 +56,7 @@ def standardized_means(patients: Patients, model: Predictions | None) -> Estimat
     arms = len(patients.arms)
     used = np.asarray(patients.weights, float)
     predictions = model.under_arm if model else np.zeros((len(arm), arms, arm.shape[1]))
-    g = GComputation(*_lemma_11(arm, used, patients.outcome, predictions))  # the kernel returns a plain tuple
+    g = _lemma_11(arm, used, patients.outcome, predictions)
     fit = leveraged(Residuals(arms, arm, g.residuals, g.weights, used), model)
     finite_sample = fit.finite_sample(g.arm_free, g.sizes.sum(axis=1))
     failures, warnings = (model.failures, model.warnings) if model else ((), ())

@@ -23,6 +23,7 @@ class Glm:
     solver: Solver
 
     def __call__(self, patients: Patients) -> Predictions:
+        """Fits the model, and predicts each patient's outcome under every arm."""
         arms = len(patients.arms)
         covariates = patients.covariates.values
         name = patients.model_name

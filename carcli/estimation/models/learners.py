@@ -30,6 +30,7 @@ class CrossFitted:
     key: KeyPath
 
     def __call__(self, patients: Patients) -> Predictions:
+        """Predicts each patient's outcome under every arm, from a learner fitted to the other folds."""
         replicates, n = patients.arm.shape
         arms = len(patients.arms)
         folds = self.settings.folds

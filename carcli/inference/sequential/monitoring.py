@@ -32,7 +32,7 @@ def monitor(test: ClosedTest, analyses: Analyses, priority: Floats = NO_PRIORITY
         z = _z_so_far(test, [analysis.against_no_effect() for analysis in analyses])
         harm = harm | (latest.present & (z < test.timing(analyses).of_each(test.rule.harm, -np.inf)))
     futile = test.is_futile(analyses)
-    if not adaptation.keep or test.is_final(analyses).all():
+    if not test.schedule.chooses_arms or test.is_final(analyses).all():
         return Monitoring(latest.present, np.zeros_like(harm), futile, harm)
     is_weak = np.zeros_like(harm)
     if threshold := at_interim(adaptation.drop_above, len(analyses)):

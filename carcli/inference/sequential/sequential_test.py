@@ -74,7 +74,7 @@ class SequentialTest:
         by_dose = {one.analysis for one in self.graph.hypotheses if one.comparison is not None}
         tests = {plan.name: ClosedTest.of(plan) for plan in (*self.members, self.leader)}
         return {
-            name: test.in_one_step("none") if name in by_dose and not test.schedule.adaptation.keep else test
+            name: test.in_one_step("none") if name in by_dose and not test.schedule.chooses_arms else test
             for name, test in tests.items()
         }
 
@@ -85,36 +85,33 @@ class SequentialTest:
         }
 
     def step(self, statistics: Statistics, claims: Claims, monitoring: Mapping[str, Monitoring]) -> InterimDecision:
-        """Decides how the trial goes on.
+        """Decides which arms go on, and whether the trial is futile.
 
-        Harm to any monitored hypothesis stops the arm. Otherwise it goes on for as long as some hypothesis has alpha
-        and an analysis to come, and the trial is futile if all of those are. Either may hang on the primary alone.
+        An arm stops if any monitored hypothesis crosses a boundary for harm. If the trial stops with its leading plan,
+        an arm also stops once that plan has decided it, and that plan's futility is the trial's.
         """
         leading = monitoring[self.leader.name]
         rejected = claims.rejected.get(self.leader.name, np.zeros_like(leading.selected))
         harm = np.any([monitoring[plan.name].harm for plan in self.monitored], axis=0)
         continuing = leading.selected & ~harm
-        futile = leading.futile
-        if stops_with_primary(self.schedules) or len(self.monitored) == 1:
+        futile = np.zeros_like(leading.futile)
+        if stops_with_primary(self.schedules):
             continuing &= ~rejected & ~self._is_final(self.leader, statistics)
-        else:
-            futile = np.zeros_like(futile)
+            futile = leading.futile
         if self.leader.schedule.is_monitored:
-            has_chance = {
-                plan.name: (claims.weight[plan.name] > 0)
-                & ~claims.rejected[plan.name]
-                & ~self._is_final(plan, statistics)
-                for plan in self.members
-            }
-            has_hope = [any_along(chance, 1) & ~monitoring[name].futile for name, chance in has_chance.items()]
-            continuing &= np.any(list(has_chance.values()), axis=0)
+            # The trial needs some hypothesis that can still be rejected, and is futile if all of those are.
+            is_open = {plan.name: self._is_open(plan, statistics, claims) for plan in self.members}
+            has_hope = [any_along(arms, 1) & ~monitoring[name].futile for name, arms in is_open.items()]
+            continuing &= np.any(list(is_open.values()), axis=0)
             futile = (futile | ~np.any(has_hope, axis=0)) & any_along(continuing, 1)
         return InterimDecision(claims, continuing, leading.selected & rejected, harm, futile)
 
     def claims(self, statistics: Statistics, usable: Mapping[str, Bools], replicates: int) -> Claims:
-        """Passes alpha through the graph, analysis by analysis, so that no level ever falls.
+        """Passes alpha through the graph.
 
         `usable` (R,) marks the trials in which a plan can be tested. One without it claims and passes on nothing.
+        The order of the rejections changes only the level at which each was made. That is reported of a single trial,
+        so there the analyses are replayed in turn, and no level ever falls.
         """
         rejected = {plan.name: np.zeros((replicates, len(plan.pairs)), bool) for plan in self.members}
 
@@ -129,7 +126,7 @@ class SequentialTest:
             return all_along((rejected[name] & self._is_benefit(name, statistics))[:, arms], 1)
 
         latest = max(map(len, statistics.values()), default=1)
-        counts = range(1, latest + 1) if len(self.graph.hypotheses) > 1 else [latest]
+        counts = range(1, latest + 1) if replicates == 1 else [latest]
         reached = weights_reached(self.graph, replicates, [partial(passes_on, count) for count in counts])
         weight = {name: np.zeros(marks.shape) for name, marks in rejected.items()}
         for j, hypothesis in enumerate(self.graph.hypotheses):
@@ -159,6 +156,10 @@ class SequentialTest:
         """(R,): the next cohort's size. A resized one is for the level that the leading plan holds."""
         name = self.leader.name
         return next_size(self.closed_tests[name], statistics[name], continuing, ratio, claims.weight.get(name, 1.0))
+
+    def _is_open(self, plan: Plan, statistics: Statistics, claims: Claims) -> Bools:
+        """(R, K): whether each comparison is not yet rejected, and has alpha and an analysis to come."""
+        return (claims.weight[plan.name] > 0) & ~claims.rejected[plan.name] & ~self._is_final(plan, statistics)
 
     def _is_final(self, plan: Plan, statistics: Statistics) -> Bools:
         return self.closed_tests[plan.name].is_final(statistics[plan.name])[:, None]

@@ -237,7 +237,7 @@ def _causes(trials: Trials, variance: Variance, failed: Bools) -> Counter[str]:
     for stage in trials.stages if failed.any() else ():
         no_variance = ~stage.statistics[variance].usable
         if (
-            trials.plan.schedule.has_cohorts and stage is not trials.stages[-1]
+            trials.plan.schedule.chooses_arms and stage is not trials.stages[-1]
         ):  # the choice of arms needs the deciding variance
             no_variance |= ~stage.statistics[deciding].usable
         for cohort in stage.cohorts:

@@ -31,6 +31,7 @@ class Arrivals:
     features: Ints | None
 
     def of(self, rows: Ints) -> "Arrivals":
+        """The patients of these trials alone."""
         if len(rows) == len(self.stratum):
             return self
         features = None if self.features is None else self.features[rows]
@@ -68,6 +69,7 @@ class Enrolled:
 
 
 def arrivals(setting: Setting, key: tuple[int, ...], shape: tuple[int, int]) -> Arrivals:
+    """Draws the baseline of (R, n) patients, and the random numbers that will allocate them."""
     random = setting.stream(*key, BASELINE)
     frame = setting.model.baseline(random, shape)
     entry = np.broadcast_to(0.0, shape)

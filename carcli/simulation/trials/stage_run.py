@@ -88,7 +88,7 @@ class Trials:
     def usable(self, variance: Variance) -> Bools:
         """(R,): whether each stage that a trial reached has this variance, and each choice of arms the deciding one."""
         usable = np.all([stage.statistics[variance].usable | ~stage.reached[variance] for stage in self.stages], axis=0)
-        for stage in self.stages[:-1] if self.plan.schedule.has_cohorts else ():
+        for stage in self.stages[:-1] if self.plan.schedule.chooses_arms else ():
             usable &= stage.statistics[self.plan.variance].usable | ~stage.reached[variance]
         return usable
 

@@ -15,6 +15,7 @@ _NEARLY_ALL = Fraction(999, 1000)  # so that thirds written as 0.333 are not war
 
 
 def check_section(spec: Spec) -> None:
+    """Refuses a graph whose shares or edges could give a hypothesis more than alpha."""
     if (section := spec.graph) is None:
         return
     if spec.hierarchy:
@@ -40,6 +41,7 @@ def _check_total(row: Mapping[str, float], key: KeyPath) -> None:
 
 
 def check_graph(spec: Spec, plans: list[Plan], notices: Notices) -> None:
+    """Refuses a graph or a hierarchy that does not suit its analyses, and warns of alpha that is never used."""
     graph = graph_of(spec, plans)
     key = ("graph",) if spec.graph else ("hierarchy",)
     members = [plan for plan in plans if plan.name in graph.analyses]

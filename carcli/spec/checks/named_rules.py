@@ -7,6 +7,7 @@ from carcli.spec.text.labels import find_label
 
 
 def check_plan(plan: Plan) -> None:
+    """Refuses what the plan's regression, exact test or competing events cannot take."""
     if plan.estimator.is_conditional and plan.estimator.adjusts and plan.model.by_arm:
         problem = f"would leave {plan.estimator.name} without one coefficient for each arm. Set it to false here."
         raise refusal("working_model.by_arm", problem)

@@ -53,6 +53,7 @@ class Draws:
     shape: tuple[int, ...]
 
     def __call__(self, distribution: str, parameters: list[Floats], active: Bools) -> Floats:
+        """Draws from a distribution. Its parameters need be valid only in the `active` rows."""
         needs, holds = _CONDITIONS[distribution]
         valid = np.asarray(holds(*parameters))
         if not valid.all():

@@ -86,10 +86,10 @@ class Looks(Section):
     @property
     def count(self) -> int:
         """The number of looks, the last included."""
-        return len(self.shares)
+        return len(self.relative)
 
     @property
-    def shares(self) -> tuple[float, ...]:
+    def relative(self) -> tuple[float, ...]:
         """Each look's count or time, as a fraction of the last one's."""
         schedule = self.planned or self.times or self.fractions
         return tuple(value / schedule[-1] for value in schedule)
