@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from carcli.errors import Notice
 from carcli.output.stored_sections import rebuilt
+from carcli.output.words.vocabulary import Vocabulary, vocabulary_of
 from carcli.results import Results
 from carcli.spec.graph import split_name, written_out
 from carcli.spec.plan import Plan
@@ -113,6 +114,11 @@ class ShownResults:
     def schedule(self) -> Schedule:
         """The trial's sequence of analyses, which is the primary analysis's if there is one."""
         return self.primary.schedule if self.plans else schedule_of(self.spec.stages, self.spec.looks)
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        """The words for the trial's kind of schedule."""
+        return vocabulary_of(self.schedule)
 
     @cached_property
     def graph(self) -> GraphSection:

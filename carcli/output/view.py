@@ -10,6 +10,7 @@ import numpy as np
 from carcli.output.blocks import BLANK, Block, Heading, finest, is_number, number
 from carcli.output.shown import ShownResults
 from carcli.output.words.estimand_words import effect_name, effect_unit, estimand_words, horizon_words
+from carcli.output.words.vocabulary import vocabulary_of
 from carcli.verdicts import ArmVerdict
 
 
@@ -22,6 +23,7 @@ class AnalysisView:
         self._rows: dict[tuple[str, str], list[Any]] = {}
         self.plan = plan = results.plans[name]
         self.schedule = plan.schedule
+        self.vocabulary = vocabulary_of(plan.schedule)
         self.verdict = results.verdicts.get(name)
         self.level = f"{100 * (1 - 2 * plan.tail):g}%"
         self.one_sided_level = f"{100 * (1 - plan.tail):g}%"
@@ -88,23 +90,12 @@ class AnalysisView:
         """A suffix such as " by 12 months", if only the events up to a horizon are counted."""
         return f" by {horizon_words(self.plan)}" if self.plan.measure.needs_horizon else ""
 
-    def when(self, number: int) -> str:
-        """The time of an interim, as in "at look 2" or "after stage 2"."""
-        return f"{'after' if self.schedule.has_cohorts else 'at'} {self.schedule.noun} {number}"
-
-    def stage_name(self, stage: int) -> str:
-        """A name such as "stage 2", or nothing if the trial has one cohort."""
-        return f"stage {stage}" if self.schedule.has_cohorts else ""
-
-    def in_stage(self, stage: int) -> str:
-        """A suffix such as ", stage 2", or nothing if the trial has one cohort."""
-        return (name := self.stage_name(stage)) and f", {name}"
-
     def stage_heading(self, stage: int) -> list[Block]:
         """A heading with the stage's actual and planned size, or no block if the trial has one cohort."""
         patients = sum(row.randomized for row in self.rows("flow", stage))
         planned = f", of {sizes[stage - 1]:,} planned" if (sizes := self.schedule.cohort_sizes) else ""
-        return [Heading(f"Stage {stage}: {patients:,} patients{planned}", 2)] if self.schedule.has_cohorts else []
+        name = self.vocabulary.cohort_name(stage).capitalize()
+        return [Heading(f"{name}: {patients:,} patients{planned}", 2)] if name else []
 
     def rows(self, table: str, stage: int | None = None, variance: str | None = None) -> list[Any]:
         """Its rows of a table, in one stage or all. They are under the deciding variance unless another is named."""
@@ -169,11 +160,6 @@ class AnalysisView:
         """Format an estimate and its interval as two cells."""
         has_interval = not (math.isnan(lower) or math.isnan(upper))
         return self.cell(estimate), f"{self.cell(lower)} to {self.cell(upper)}" if has_interval else BLANK
-
-    def threshold(self, row: Any) -> float:
-        """The threshold of this row's own p-value, or NaN if only a combination over stages is tested."""
-        arm = self.arm_verdict(row)
-        return arm.nominal.threshold if arm and not self.schedule.has_cohorts else math.nan
 
     def comparison(self, row: Any) -> str:
         """The row's arm, followed by its reference if that is not the control."""

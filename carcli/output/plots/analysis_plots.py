@@ -63,7 +63,7 @@ def openings_plot(results: ShownResults) -> Plot | None:
 
 def _forest(view: AnalysisView, figure: Any) -> None:
     rows = view.rows("effects")
-    names = [label(f"{row.arm} vs {row.reference}" + view.in_stage(row.stage), 44) for row in rows]
+    names = [label(f"{row.arm} vs {row.reference}" + view.vocabulary.in_cohort(row.stage), 44) for row in rows]
     (axes,) = panels(figure, 1, 1, 0.3 + len(rows) * (0.14 + 0.16 * max(len(name.splitlines()) for name in names)))
     limits = np.array([[row.simultaneous_lower, row.simultaneous_upper, row.ci_lower, row.ci_upper] for row in rows])
     reach = 1.2 * np.abs(limits[np.isfinite(limits)]).max(initial=0)  # where an unbounded interval is cut off
@@ -107,7 +107,7 @@ def _distribution(view: AnalysisView, figure: Any) -> None:
 
     groups: dict[str, dict[str, float]] = {}
     for row in view.rows("distribution"):
-        groups.setdefault(row.arm + view.in_stage(row.stage), {})[row.level] = row.proportion
+        groups.setdefault(row.arm + view.vocabulary.in_cohort(row.stage), {})[row.level] = row.proportion
     levels = list(dict.fromkeys(level for by_level in groups.values() for level in by_level))
     levels = levels if view.plan.outcome.levels else sorted(levels, key=label_order)
     percentages = 100 * np.array([[by_level.get(level, 0) for level in levels] for by_level in groups.values()])
@@ -174,7 +174,7 @@ def _survival(view: AnalysisView, figure: Any) -> None:
             ylabel="Event-free" if height == "survival" else "Cumulative incidence",
             xlabel=label(_time_axis(view.plan)),
         )
-        axes.set_title(view.stage_name(stage).capitalize(), loc="left")
+        axes.set_title(view.vocabulary.cohort_name(stage).capitalize(), loc="left")
         axes.grid(axis="y")
         axes.legend(lines, map(label, present))
         count_table(below, "Number at risk", [names[arm] for arm in present], limits, pad=10)

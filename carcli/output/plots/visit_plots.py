@@ -68,7 +68,7 @@ def _over_visits(view: AnalysisView, figure: Any) -> None:
         side = view.plan.better_side
         left.set_title(label(f"Estimated mean {view.plan.outcome.column}", 44, 2), loc="left")
         right.set_title(label(f"Against {arms[0]}" + (f" ({side} is better)" if side else ""), 44, 2), loc="left")
-        left.set_ylabel(view.stage_name(stage).capitalize())
+        left.set_ylabel(view.vocabulary.cohort_name(stage).capitalize())
         for axes in (left, right):
             axes.set_xticks(range(len(visits)), [label(visit, max(5, 40 // len(visits))) for visit in visits])
             axes.set_xlim(-0.4, len(visits) - 0.6)

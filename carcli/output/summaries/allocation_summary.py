@@ -65,7 +65,7 @@ def check_blocks(results: ShownResults) -> Iterator[Block]:
             stages = [
                 f"{row.stage}, with {planned[row.stage - 1]:,} planned" if planned else str(row.stage) for row in flow
             ]
-            names = {"Stage": stages} if view.schedule.has_cohorts else {}
+            names = {cohort.capitalize(): stages} if (cohort := view.vocabulary.cohort) else {}
             yield grid_of(names | count_columns(flow), len(names))
     yield from multiplicity_blocks(results)
     for name in results.sharing_analyses or list(results.plans or ["primary"])[:1]:

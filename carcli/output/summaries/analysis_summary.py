@@ -1,5 +1,6 @@
 """An analysis as blocks of text and tables."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -200,19 +201,21 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     tests = view.rows("tests", stage)
     fallbacks = fallback_rows(view, stage)
     sided = "One-sided\n" if view.plan.sides == 1 else ""
-    # A graph with a hypothesis for each dose takes the place of Dunnett's test.
+    # One cohort's own p-values are not those that are tested, so neither a threshold nor a graph applies to them.
+    is_tested = not view.schedule.has_cohorts
     adjusts_for_arms = len({(row.arm, row.reference) for row in (*effects, *tests)}) > 1
-    adjusts_for_arms &= not view.has_dose_hypotheses or view.schedule.has_cohorts
+    adjusts_for_arms &= not (is_tested and view.has_dose_hypotheses)  # those take the place of Dunnett's test
     scores = [row for row in tests if row.test != "rerandomization" and effects and score_decides(view.plan)]
     if effects:
         plain = [view.cells(row.estimate, row.ci_lower, row.ci_upper) for row in effects]
         p = [(row.p, row.p_dunnett) for row in scores] or [(row.p_wald, row.p_dunnett) for row in effects]
+        limits = [arm.nominal.threshold if is_tested and arm else math.nan for arm in map(view.arm_verdict, effects)]
         columns = {
             f"vs {view.results.spec.arms[0]}": [view.comparison(row) for row in effects],
             re.sub(_LINE_BREAKS, "\n", view.heading): [estimate for estimate, _ in plain],
             f"{view.level} CI": [interval for _, interval in plain],
             sided + (f"{test_name_of(view.plan)} p" if scores and not fallbacks else "p"): [
-                p_beside(unadjusted, view.threshold(row))[0] for row, (unadjusted, _) in zip(effects, p, strict=True)
+                p_beside(unadjusted, limit)[0] for (unadjusted, _), limit in zip(p, limits, strict=True)
             ],
         }
         if adjusts_for_arms:

@@ -27,7 +27,8 @@ def _variance_blocks(results: ShownResults) -> Iterator[Block]:
     gains = list[list[str]]()
     for view in views_of(results):
         for stage in view.stages:
-            names = [view.name] * (len(results.plans) > 1) + [f"stage {stage}"] * (results.schedule.has_cohorts)
+            names = [view.name] * (len(results.plans) > 1)
+            names += filter(None, [view.vocabulary.cohort_name(stage)])
             by_variance += _rows(view, stage, names)
             gains += [
                 [
@@ -70,7 +71,13 @@ def _hazard_blocks(results: ShownResults) -> Iterator[Block]:
     if "proportional_hazards" not in results.tables:
         return
     rows = [
-        [view.name + view.in_stage(row.stage), row.variable, f"{row.statistic:.2f}", str(row.df), p_cell(row.p)]
+        [
+            view.name + view.vocabulary.in_cohort(row.stage),
+            row.variable,
+            f"{row.statistic:.2f}",
+            str(row.df),
+            p_cell(row.p),
+        ]
         for view in views_of(results)
         for row in view.rows("proportional_hazards")
     ]

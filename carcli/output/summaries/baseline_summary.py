@@ -15,8 +15,8 @@ def baseline_blocks(results: ShownResults) -> Iterator[Block]:
     blanks = {"comparison": "", "arm": "All", "level": ""}
     baseline = results["baseline"].astype(dict.fromkeys(blanks, object)).fillna(blanks)
     for (stage, comparison), population in baseline.groupby(["stage", "comparison"], sort=False):
-        if comparison or results.schedule.has_cohorts:
-            yield Heading(f"Population of {comparison}" if comparison else f"Stage {stage}", 2)
+        if title := f"Population of {comparison}" if comparison else results.vocabulary.cohort_name(stage).capitalize():
+            yield Heading(title, 2)
         groups = population.groupby(["arm", "weighted"], sort=False).n.max()
         rows = []
         previous = None

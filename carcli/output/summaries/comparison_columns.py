@@ -57,10 +57,10 @@ def _interval_notes(row: Comparison) -> Iterator[str]:
         yield f"bounds are one-sided, at {view.one_sided_level}, and allow for selection and stopping"
     elif effect.is_simultaneous:
         yield "intervals allow for the several arms"
-    elif view.schedule.has_cohorts:
-        yield "intervals take no account of selection or stopping"
-    elif view.results.schedule.is_monitored:
-        yield f"intervals {'allow for' if effect.estimate_kind else 'take no account of'} the looks"
+    elif effect.allows_for_looks:
+        yield "intervals allow for the looks"
+    elif ignored := view.results.vocabulary.ignored_by_intervals:
+        yield f"intervals take no account of {ignored}"
 
 
 def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
@@ -85,7 +85,7 @@ def p_columns(rows: Sequence[Comparison], notes: Footnotes) -> Columns:
 
 def nominal_column(rows: Sequence[Comparison], notes: Footnotes, is_only_kind: bool = False) -> Columns:
     """The p-values that are held against a threshold. With stages they are the closed test's combined ones."""
-    heading = "Combined p" if rows[0].view.schedule.has_cohorts else "p" if is_only_kind else "Nominal p"
+    heading = rows[0].view.vocabulary.p_name.capitalize() or ("p" if is_only_kind else "Nominal p")
     return {heading: notes.marked([_nominal_cells(row)[0] for row in rows], [_p_notes(row) for row in rows])}
 
 
@@ -95,30 +95,26 @@ def _nominal_cells(row: Comparison) -> tuple[str, str]:
 
 def _p_notes(row: Comparison) -> Iterator[str]:
     view = row.view
-    inference = view.plan.inference
-    has_stages = view.schedule.has_cohorts
-    if has_stages:
-        yield "combined p-values are the closed test's, over the stages and arms"
+    if view.vocabulary.p_note:
+        yield view.vocabulary.p_note
     if view.plan.sides == 1:
         yield "p-values are one-sided, for benefit"
-    if inference.margin:
+    if view.plan.inference.margin:
         yield "p-values are against the analysis's margin"
     if row.arm and view.verdict and (number := row.arm.nominal.analysis_number):
         look = view.verdict.look
         if number < (len(look.information) + (not look.is_due) if look else view.verdict.stage):
-            when = f"after stage {number}" if has_stages else f"at the analysis's look {number}"
-            yield f"p-values and thresholds are as they stood {when}"
+            yield f"p-values and thresholds are as they stood {view.vocabulary.own_interim.format(number)}"
 
 
 def _adjustments(view: AnalysisView) -> list[str]:
     """What an analysis's adjusted p-value allows for, or nothing if it equals the nominal or the combined one."""
     if view.verdict is None:
         return []
-    has_stages = view.schedule.has_cohorts
     applies = {
         "the several arms": len(view.verdict.arms) > 1 and not view.has_dose_hypotheses,
-        "the interim analyses" if has_stages else "the looks": view.schedule.tests_at_interims,
+        view.vocabulary.interims: view.schedule.tests_at_interims,
         "the graph" if view.results.spec.graph else "the hierarchy": view.verdict.is_in_graph,
     }
     allowed_for = [words for words, does in applies.items() if does]
-    return [] if has_stages and allowed_for == ["the several arms"] else allowed_for
+    return [] if view.schedule.has_cohorts and allowed_for == ["the several arms"] else allowed_for

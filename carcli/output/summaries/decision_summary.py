@@ -80,7 +80,7 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
         return
     if verdict.look:
         yield from _look(view, verdict, verdict.look) if verdict.look.is_due else ()
-    elif view.schedule.has_cohorts and (verdict.is_last or view.role == "primary"):
+    elif view.rows("combined") and (verdict.is_last or view.role == "primary"):
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
         if view.plan.sides == 2:
             yield Paragraph("A stage's p-value is one-sided, for benefit. A combined p-value is two-sided.", True)

@@ -126,7 +126,7 @@ def enrollment_blocks(results: ShownResults) -> Iterator[Block]:
     rows = []
     for stage, size in enumerate(planned, 1):
         by_arm = dict(zip(overall.arm[overall.stage == stage], overall.n[overall.stage == stage], strict=True))
-        name = f"Patients in stage {stage}" if schedule.has_cohorts else "Patients"
+        name = "Patients" + results.vocabulary.in_cohort(stage, " in ")
         rows.append(
             [name, *_against_plan(size, actual.get(stage)), "; ".join(f"{arm}: {n:,}" for arm, n in by_arm.items())]
         )

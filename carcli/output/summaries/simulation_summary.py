@@ -62,14 +62,12 @@ def size_blocks(results: ShownResults) -> Iterator[Block]:
     if "sample_size" not in results.tables:
         return
     sizes = results["sample_size"]
-    schedule = results.schedule
+    schedule, words = results.schedule, results.vocabulary
     columns = {name.capitalize(): list(sizes[name]) for name in ("scenario", "design", "analysis")}
     columns["n"] = [f"{n:,}" for n in sizes.n]
-    if schedule.has_cohorts:
-        columns["Stages"] = [counts.replace(" ", " + ") for counts in sizes.schedule]
-    elif schedule.is_sequential:
-        unit = "times" if schedule.times else results.primary.count_unit
-        columns[f"Looks at\n{unit}"] = [counts.replace(" ", ", ") for counts in sizes.schedule]
+    if schedule.is_sequential:
+        heading = words.counts_heading.format(unit="times" if schedule.times else results.primary.count_unit)
+        columns[heading] = [counts.replace(" ", words.counts_separator) for counts in sizes.schedule]
     elif sizes.events.notna().any():
         columns["Events"] = [number(events, 100) for events in sizes.events]
     for name, heading in (("power", "Power"), ("mc_se", "MC error"), ("type_one_error", "Type I\nerror")):
@@ -193,7 +191,9 @@ def _of_primary(results: ShownResults, title: str, headings: dict[str, str]) -> 
 def arm_blocks(results: ShownResults) -> Iterator[Block]:
     """For each scenario and arm, the true effect, the bias, SD and mean SE, and the rejection and coverage rates."""
     by_arm = deciding_rows(results, results["operating"][results["operating"].arm != "any"])
-    rates = {"reject": "Reject", "coverage": "Cover"} | ({"selected": "Select"} if results.schedule.has_cohorts else {})
+    rates = {"reject": "Reject", "coverage": "Cover"}
+    if (by_arm.metric == "selected").any():
+        rates["selected"] = "Select"
     estimates = {"true_value": "True", "bias": "Bias", "sd": "SD", "mean_se": "SE"}
     varying = [column for column in SETTING[1:] if by_arm[column].nunique() > 1]
     is_ratio = {name: plan.measure.is_ratio for name, plan in results.plans.items()}
@@ -208,9 +208,7 @@ def arm_blocks(results: ShownResults) -> Iterator[Block]:
                 cells[0] = number(math.exp(value["true_value"]), 0.1)
             cells += [percent(value[metric]) for metric in rates]
             rows.append([", ".join([*map(str, labels), name]), *cells])
-        source = " (estimates from stage 1)" if results.schedule.has_cohorts else ""
-        source += " (plain estimates, on stopping)" if results.schedule.is_monitored else ""
-        yield Heading(f"Scenario {scenario}: each arm{source}", 2)
+        yield Heading(f"Scenario {scenario}: each arm{results.vocabulary.simulated_estimates}", 2)
         yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
     if any(is_ratio.values()):
         yield Paragraph("A true ratio is shown as a ratio. Its bias, SD and SE are of its logarithm.", is_note=True)
@@ -225,7 +223,7 @@ def design_blocks(results: ShownResults) -> Iterator[Block]:
         columns[heading] = [f"{value:.2f}" for value in means[f"{scope}_imbalance"]]
     if "standardized_difference" in means:
         columns["Measurements,\nin SDs"] = [f"{value:.3f}" for value in means.standardized_difference]
-    yield Heading(f"Balance and predictability{' in stage 1' if results.schedule.has_cohorts else ''}", 2)
+    yield Heading("Balance and predictability" + results.vocabulary.in_cohort(1, " in "), 2)
     yield grid_of(columns | {"Next arm guessed": list(map(percent, means.correct_guesses))})
     yield Paragraph(
         "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation.",

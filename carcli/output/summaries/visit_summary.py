@@ -45,7 +45,7 @@ def visit_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         visit = row.visit if row.arm == means[0].arm else ""
         rows.append([visit, row.arm, f"{row.observed:,}", number(row.estimate, precision), figures])
     versus = f"Difference from {means[0].arm}\n({view.level} CI)"
-    yield Heading("At each visit" + view.in_stage(stage), 2)
+    yield Heading("At each visit" + view.vocabulary.in_cohort(stage), 2)
     yield Grid(["Visit", "Arm", "Patients\nobserved", "Estimated\nmean", versus], rows, 2)
     yield Paragraph(
         "Means are the model's, for all patients, observed or not. Intervals are not adjusted for multiplicity.",
@@ -70,7 +70,7 @@ def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     if others := [counts[pattern] for pattern in counts if pattern not in commonest]:
         shown[counted(len(others), "other pattern")] = {arm: sum(by_arm[arm] for by_arm in others) for arm in arms}
     totals = {arm: sum(by_arm[arm] for by_arm in counts.values()) for arm in arms}
-    yield Heading("Patterns of missing outcomes" + view.in_stage(stage), 2)
+    yield Heading("Patterns of missing outcomes" + view.vocabulary.in_cohort(stage), 2)
     yield Grid(
         ["Visits", *arms],
         [[name, *(fraction(by_arm[arm], totals[arm]) for arm in arms)] for name, by_arm in shown.items()],
@@ -144,7 +144,7 @@ def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
         if len(across) == 1:
             line = [(shift, across[0]) for shift in down]
             cells = [[f"{shifts[0]:g}", view.cell(by_shifts[shifts].estimate), p[shifts]] for shifts in line]
-            effect = view.heading + view.in_stage(rows[0].stage)
+            effect = view.heading + view.vocabulary.in_cohort(rows[0].stage)
             yield Grid([shift_words(view, rows[0].arm), effect, p_name.capitalize()], cells)
         else:
             cells = [[f"{first:g}", *(p[first, second] for second in across)] for first in down]
@@ -159,8 +159,8 @@ def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
     arm = view.arm_verdict(row)
     assert view.verdict and arm
     level = arm.alpha if view.verdict.is_in_graph else view.plan.alpha
-    if view.schedule.has_cohorts:
-        return "combined p", "p", level
+    if name := view.vocabulary.p_name:
+        return name, "p", level
     if len(view.verdict.arms) > 1 and not view.has_dose_hypotheses:
         return f"{view.plan.arms_adjustment} p", "p", level
     is_update = view.verdict.is_update

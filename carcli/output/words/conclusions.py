@@ -63,7 +63,7 @@ def harm_words(view: AnalysisView) -> str:
         if not (harm := arm.harm):
             continue
         estimate, limits = view.cells(harm.estimate, harm.lower, harm.upper)
-        kind = "" if not view.schedule.has_cohorts else f"stage {harm.stage} " if harm.stage else "pooled "
+        kind = f"{view.vocabulary.cohort_name(harm.stage)} ".lstrip() if harm.stage else "pooled "
         plain = "" if is_quoted or verdict.withheld else "plain "
         figures = [named_estimate(view, estimate, kind), "" if limits == BLANK else f"{plain}{view.level} CI {limits}"]
         quoted = "" if is_quoted or not any(figures) else f" ({', '.join(filter(None, figures))})"
@@ -73,8 +73,7 @@ def harm_words(view: AnalysisView) -> str:
 
 def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
     if verdict.withheld:
-        start = "There is no verdict" if view.schedule.has_cohorts else "Nothing is tested"
-        return f"{start}, because {verdict.withheld}."
+        return f"{view.vocabulary.no_verdict}, because {verdict.withheld}."
     if view.only_describes:
         return _description(verdict, view)
     if verdict.look and verdict.is_in_graph:
@@ -92,16 +91,16 @@ def _verdict_words(verdict: Verdict, view: AnalysisView) -> str:
 
 
 def _description(verdict: Verdict, view: AnalysisView) -> str:
-    effects = _effects(verdict, view)
+    effects = (listed := _effects(verdict, view)) and f": {listed}"
     if verdict.is_awaited:
         return "This outcome is still to come, and is tested only at the end."
     if view.chooses_arms:
-        return f"The arms are chosen on this analysis{': ' if effects else ''}{effects}."
+        return f"The arms are chosen on this analysis{effects}."
     if verdict.only_describes:
-        return f"This analysis has no looks of its own, so it only describes{': ' if effects else ''}{effects}."
+        return f"This analysis has no looks of its own, so it only describes{effects}."
     crossing = f" In it, {_crossings(verdict)}." if any(arm.rejected for arm in verdict.arms) else ""
-    words = f"{view.when(verdict.stage).capitalize()} this analysis only describes, and has no say in stopping"
-    return f"{words}{': ' if effects else ''}{effects}.{crossing}"
+    when = view.vocabulary.interim.format(verdict.stage).capitalize()
+    return f"{when} this analysis only describes, and has no say in stopping{effects}.{crossing}"
 
 
 def _effects(verdict: Verdict, view: AnalysisView) -> str:
@@ -159,7 +158,7 @@ def _sentences(verdict: Verdict, view: AnalysisView) -> str:
     if steers or verdict.is_last:
         sentences += filter(None, [harm_advice(view, verdict)])
     if rejected and steers and not verdict.is_last:
-        when = view.when(max(arm.stage_rejected for arm in verdict.arms))
+        when = view.vocabulary.interim.format(max(arm.stage_rejected for arm in verdict.arms))
         sentences.append(f"Stop {'' if verdict.is_final else f'{in_words(rejected)} '}for efficacy {when}.")
     if (rejected or verdict.is_last) and any(arm.action in _CLAIMED for arm in verdict.arms):
         names_outcome = rejected or view.plan.better_side or view.plan.inference.margin

@@ -30,8 +30,7 @@ def name_of_test(view: AnalysisView, row: Any) -> str:
 def fallback_words(view: AnalysisView, row: Any) -> str:
     """A sentence that says which test decides this comparison, and why the usual one cannot."""
     plan = view.plan
-    stage = view.stage_name(row.stage)
-    start = f"For {row.arm} against {row.reference}" + (stage and f" in {stage}")
+    start = f"For {row.arm} against {row.reference}{view.vocabulary.in_cohort(row.stage, ' in ')}"
     null = " of the margin" if plan.inference.margin else ""
     if not (cause := _cause(view, row)):
         return f"{start} the model's coefficient is infinite, so the score test{null} decides."

@@ -18,6 +18,7 @@ class Headline:
     upper: float = math.nan
     estimate_kind: str = ""  # a word or two, and a space
     is_simultaneous: bool = False
+    allows_for_looks: bool = False
     is_bound: bool = False  # only the limit on the side of benefit is given
 
     def cells(self, view: AnalysisView) -> tuple[str, str]:
@@ -42,7 +43,7 @@ def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Hea
     latest = effects[-1]
     adjusted = arm.median_unbiased
     if adjusted and not math.isnan(adjusted.lower) and not (view.only_describes or is_plain):
-        return Headline(adjusted.estimate, adjusted.lower, adjusted.upper, "median-unbiased ")
+        return Headline(adjusted.estimate, adjusted.lower, adjusted.upper, "median-unbiased ", allows_for_looks=True)
     if not view.schedule.has_cohorts:
         if len(verdict.arms) == 1 or view.has_dose_hypotheses or is_plain:
             return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
@@ -73,8 +74,8 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
     if interval != BLANK and effect.is_bound:
         parts.append(f"{interval} with {view.one_sided_level} confidence")
     elif interval != BLANK:
-        is_plain = view.schedule.is_monitored and not (effect.estimate_kind or view.only_describes)
-        kind = "simultaneous " if effect.is_simultaneous else "plain " if is_plain else ""
+        plain = "" if effect.estimate_kind or view.only_describes else view.vocabulary.plain
+        kind = "simultaneous " if effect.is_simultaneous else plain
         parts.append(f"{kind}{view.level} CI {interval}")
     return ", ".join(filter(None, parts))
 
@@ -82,14 +83,13 @@ def effect_words(view: AnalysisView, arm: ArmVerdict) -> str:
 def p_figures(view: AnalysisView, verdict: Verdict, arm: ArmVerdict) -> str:
     """The p-value that is held against alpha, after the nominal one if looks or a graph give that a lower threshold."""
     alpha = view.plan.alpha
-    has_cohorts = view.schedule.has_cohorts
     is_shared = view.schedule.tests_at_interims or verdict.is_in_graph
-    name = "combined p" if has_cohorts else "adjusted p" if len(verdict.arms) > 1 else "p"
+    name = view.vocabulary.p_name or ("adjusted p" if len(verdict.arms) > 1 else "p")
     words = p_words("adjusted p" if is_shared else name, arm.p, alpha)
     nominal = arm.nominal
     if not (is_shared and 0 < nominal.threshold < alpha * (1 - 1e-9)):
         return words
-    own = p_words("combined p" if has_cohorts else "nominal p", nominal.p, nominal.threshold)
+    own = p_words(view.vocabulary.p_name or "nominal p", nominal.p, nominal.threshold)
     return f"{own} against a threshold of {p_beside(nominal.p, nominal.threshold)[1]}; {words}"
 
 
@@ -109,8 +109,7 @@ def disagreement_words(view: AnalysisView, arm: ArmVerdict) -> str:
         name = "bound" if effect.is_bound else "interval"
         if view.verdict and view.verdict.is_in_graph and not arm.rejected:
             shared = "graph" if view.results.spec.graph else "hierarchy"
-            looks = " and the looks" if view.schedule.is_monitored else ""
-            cause = f"the p-value allows for the {shared}{looks}, and the {name} does not"
+            cause = f"the p-value allows for the {shared}{view.vocabulary.besides_graph}, and the {name} does not"
         elif score_decides(view.plan) and view.plan.variance != "corrected" and not inference.exact:
             test = test_name_of(view.plan).replace("Log", "log")
             cause = f"the {name} rests on Wald's statistic, and the verdict on the {test} test"

@@ -52,11 +52,11 @@ def testing_words(results: ShownResults, name: str) -> str:
     if plan.inference.margin:
         words += f", against {margin_words(plan)} as the margin"
     words += ", by Fisher's exact test" if plan.inference.exact else f", with the {plan.variance} variance"
-    if schedule.has_cohorts and not is_primary:
+    if schedule.has_cohorts:
+        if is_primary:
+            return f"{words}. {stage_words(plan, len(results.spec.arms) - 1)}"
         say = "chooses the arms" if schedule.adaptation.select_on == name else "has no say in choosing the arms"
         return f"{words}. Its stages are joined as the primary analysis's are, and it {say}."
-    if schedule.has_cohorts:
-        return f"{words}. {stage_words(plan, len(results.spec.arms) - 1)}"
     if schedule.is_sequential:
         is_alone = name not in results.sharing_analyses
         return f"{words}. {look_words(plan, is_alone, has_say=is_primary or not is_alone)}"

@@ -80,7 +80,7 @@ def _size(view: AnalysisView, size: Any) -> str:
     n = count_of(size, "n")
     ratio = _ratio(view)
     amount = f"{n:,} patients"
-    if not view.schedule.has_cohorts and not n % sum(ratio):
+    if not view.schedule.chooses_arms and not n % sum(ratio):
         amount += f" ({_figures([n // sum(ratio) * places for places in ratio], spec.arms, '{:,}')})"
     if events := count_of(size, "events"):
         amount = f"{events:,} events" + (f" among {amount}" if n else "")
@@ -197,7 +197,7 @@ def _method(view: AnalysisView, size: Any, assume: Assume) -> str:
         words += ", with Dunnett's critical value"
     if not math.isclose(size.alpha, view.plan.alpha):
         words += f", at this hypothesis's first level of {level_text(size.alpha)}"
-    words += f". The looks multiply the size by {size.inflation:.4f}." if view.schedule.is_monitored else "."
+    words += "." + view.vocabulary.inflation.format(factor=size.inflation)
     step = sum(_ratio(view))
     is_rounded = assume.power and not assume.patients and count_of(size, "n")
     return words + (f" Patients are rounded up to a multiple of {step}." if is_rounded else "")

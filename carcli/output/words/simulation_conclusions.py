@@ -9,6 +9,7 @@ from carcli.output.people.labelled import labelled
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.simulation_summary import SETTING, deciding_rows
 from carcli.output.words.estimand_words import DESIGNS
+from carcli.output.words.vocabulary import vocabulary_of
 from carcli.results import Results
 
 
@@ -22,15 +23,14 @@ def _sizes(results: ShownResults) -> list[str]:
     for row in results["sample_size"].itertuples():
         plan = results.plans[row.analysis]
         schedule = plan.schedule
-        counts = [f"{float(count):,.10g}" for count in row.schedule.split()]
+        counts = in_words(f"{float(count):,.10g}" for count in row.schedule.split())
         size = f"{row.n:,} patients"
-        if schedule.is_monitored:
-            when = f"the times {in_words(counts)}" if schedule.times else f"{in_words(counts)} {plan.count_unit}"
-            size += f", with looks at {when},"
-        elif schedule.has_cohorts:
+        if schedule.times:
+            size += f", with looks at the times {counts},"
+        elif schedule.is_sequential:
             resize = schedule.adaptation.resize
             growth = f" (the last may grow to {resize.at_most:,})" if resize else ""
-            size += f", in stages of {in_words(counts)}{growth},"
+            size += f", {vocabulary_of(schedule).counts_phrase.format(counts=counts, unit=plan.count_unit)}{growth},"
         elif row.events > 0:
             size += f" and about {row.events:,.0f} events"
         is_step = row.analysis in results.spec.hierarchy[1:]
