@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from carcli.output.blocks import BLANK
+from carcli.output.formats import BLANK
 
 _MARKS = "†‡§¶#"
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from carcli.output.blocks import BLANK, Block, Heading, finest, is_number, number
+from carcli.output.blocks import Block, Heading
+from carcli.output.formats import BLANK, finest, is_number, number
 from carcli.output.shown import ShownResults
 from carcli.output.words.estimand_words import effect_name, effect_unit, estimand_words, horizon_words
 from carcli.output.words.vocabulary import vocabulary_of
@@ -174,3 +175,8 @@ class AnalysisView:
 def views_of(results: ShownResults) -> list[AnalysisView]:
     """A view of each analysis, the primary first."""
     return [AnalysisView(results, name) for name in results.plans]
+
+
+def sized_views(results: ShownResults) -> list[AnalysisView]:
+    """A view of each analysis that sizes the trial, in the results of `size`."""
+    return [AnalysisView(results, name) for name in dict.fromkeys(results["power_curve"].analysis)]

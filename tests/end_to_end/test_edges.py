@@ -13,7 +13,7 @@ from helpers import ARMS, BINARY, HIGHER, SURVIVAL, codes, row, spec, trial
 from scipy import stats
 
 import carcli
-from carcli.output.blocks import percent
+from carcli.output.formats import percent
 
 TWO = ARMS[:2]
 DATA = trial(240, arms=TWO, design="cr")

@@ -12,7 +12,8 @@ from reading import report, table, terminal, text, two_arms
 from scipy import stats
 
 import carcli
-from carcli.output.blocks import Paragraph, p_beside
+from carcli.output.blocks import Paragraph
+from carcli.output.formats import p_beside
 from carcli.output.people.labelled import labelled
 from carcli.output.plots.analysis_plots import survival_plot
 from carcli.output.plots.visit_plots import visit_plot

@@ -99,11 +99,8 @@ def _table(name: str, table: Any, words: _Words) -> Any:
         return table[column].map({value: word(value) for value in table[column].dropna().unique()})
 
     of = dict.fromkeys(_ARM_COLUMNS, words.arm) | {"analysis": words.analysis, "comparison": words.comparison}
-    of |= (
-        dict.fromkeys(("stratum", "window", "eligibility"), words.stratum)
-        if name in ("populations", "openings")
-        else {}
-    )
+    if name in ("populations", "openings"):
+        of |= dict.fromkeys(("stratum", "window", "eligibility"), words.stratum)
     of |= dict.fromkeys(("factor", "variable"), words.column) | {"visit": words.visit}
     changes = {column: mapped(column, word) for column, word in of.items() if column in table}
     if "left_out" in table:
@@ -112,9 +109,8 @@ def _table(name: str, table: Any, words: _Words) -> Any:
             for factor, levels in zip(table.factor, table.left_out, strict=True)
         ]
     if "level" in table:
-        owners = (
-            table.analysis.map(words.outcomes) if name == "distribution" else table.get("factor", table.get("variable"))
-        )
+        variables = table.get("factor", table.get("variable"))
+        owners = table.analysis.map(words.outcomes) if name == "distribution" else variables
         changes["level"] = list(map(words.level, owners, table.level))
     return table if name == "allocations" else table.assign(**changes)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from carcli.analysis.tables.curves import round_times
-from carcli.output.blocks import is_number
+from carcli.output.formats import is_number
 from carcli.output.plots.figures import GREY, Plot, colour, count_table, label, panels
 from carcli.output.shown import ShownPlan, ShownResults
 from carcli.output.view import AnalysisView
@@ -167,13 +167,8 @@ def _survival(view: AnalysisView, figure: Any) -> None:
         if horizon := view.plan.horizon:
             axes.axvline(horizon, color=GREY, linewidth=1, linestyle="--")
         limits = (-0.04 * end, 1.03 * end or 1)
-        axes.set(
-            xlim=limits,
-            ylim=(0, 1.02),
-            xticks=ticks,
-            ylabel="Event-free" if height == "survival" else "Cumulative incidence",
-            xlabel=label(_time_axis(view.plan)),
-        )
+        axes.set(xlim=limits, ylim=(0, 1.02), xticks=ticks, xlabel=label(_time_axis(view.plan)))
+        axes.set_ylabel("Event-free" if height == "survival" else "Cumulative incidence")
         axes.set_title(view.vocabulary.cohort_name(stage).capitalize(), loc="left")
         axes.grid(axis="y")
         axes.legend(lines, map(label, present))

@@ -91,10 +91,8 @@ def _dots(results: ShownResults, rates: Any, title: str, figure: Any) -> None:
             )
         _nominal(results, axes, rows)
         axes.set_xticks(np.arange(len(designs)), [label(design, 10) for design in designs])
-        axes.set(
-            xlim=(-0.6, len(designs) - 0.4),
-            ylim=(0, max(1.15 * (100 * rates.value + 200 * rates.mc_se).max(), axes.get_ylim()[1])),
-        )
+        highest = max(1.15 * (100 * rates.value + 200 * rates.mc_se).max(), axes.get_ylim()[1])
+        axes.set(xlim=(-0.6, len(designs) - 0.4), ylim=(0, highest))
     figure.supylabel(title, fontsize=10)
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=3)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from carcli.output.plots.figures import Plot, colour, label, panels
 from carcli.output.shown import ShownResults
-from carcli.output.summaries.size_summary import sized_views
+from carcli.output.view import sized_views
 from carcli.output.words.protocol_paragraph import count_of
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from carcli.output.blocks import is_number
+from carcli.output.formats import is_number
 from carcli.output.plots.analysis_plots import effect_axis
 from carcli.output.plots.figures import GREY, Plot, colour, count_table, label, panels
 from carcli.output.summaries.visit_summary import shift_words, tipping_grids

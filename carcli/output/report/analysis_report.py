@@ -67,9 +67,8 @@ def analysis_body(results: ShownResults) -> Iterator[Block]:
         yield Heading(view.title)
         yield Paragraph(f"{conclusion(view)} {missing_words(view)}".strip())
         yield from _details(view, drawn)
-        yield from (
-            _decision(view) if view.schedule.is_monitored and view.role != "supporting" else decision_blocks(view)
-        )
+        has_own_boundaries = view.schedule.is_monitored and view.role != "supporting"
+        yield from _decision(view) if has_own_boundaries else decision_blocks(view)
     yield from baseline_blocks(results)
     if openings := analysis_plots.openings_plot(results):
         yield Heading("Randomization")

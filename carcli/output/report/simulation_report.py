@@ -1,8 +1,8 @@
 """The body of a simulation's report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-from carcli.output.blocks import Block, Grid, Heading, Paragraph
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, note
 from carcli.output.plots.figures import pictures
 from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.simulation_plots import simulation_plots
@@ -26,16 +26,12 @@ def simulation_body(results: ShownResults) -> Iterator[Block]:
     yield from simulation_summary.failure_blocks(results)
     yield Heading("Estimation")
     yield from simulation_summary.arm_blocks(results)
-    yield Paragraph(
-        "The true effect, and the estimate's bias, standard deviation, mean standard error and interval coverage.",
-        is_note=True,
+    yield from note(
+        "The true effect, and the estimate's bias, standard deviation, mean standard error and interval coverage."
     )
     yield Heading("Designs")
-    yield Grid(
-        ["Design", "Allocation"],
-        [[str(design.name), design_words(results.spec, design)] for design in simulation.designs],
-        2,
-    )
+    designs = [[str(design.name), design_words(results.spec, design)] for design in simulation.designs]
+    yield Grid(["Design", "Allocation"], designs, 2)
     yield from simulation_summary.design_blocks(results)
     yield from model_blocks(simulation)
     yield from methods_blocks(results)
@@ -49,14 +45,9 @@ def model_blocks(simulation: Simulation) -> Iterator[Block]:
     if simulation.baseline_from:
         yield Paragraph(f"Patients are resampled from {simulation.baseline_from}.")
     yield Grid(["Column", "Drawn as"], list((simulation.baseline | simulation.response).items()), 2)
-    if scenarios := [
-        [
-            name,
-            "; ".join(
-                f"{key} = {list(value) if isinstance(value, tuple) else value}"
-                for key, value in (parameters or {}).items()
-            ),
-        ]
-        for name, parameters in simulation.scenarios.items()
-    ]:
+    if scenarios := [[name, _assignments(parameters or {})] for name, parameters in simulation.scenarios.items()]:
         yield Grid(["Scenario", "Parameters"], scenarios, 2)
+
+
+def _assignments(values: Mapping[str, object]) -> str:
+    return "; ".join(f"{key} = {list(value) if isinstance(value, tuple) else value}" for key, value in values.items())

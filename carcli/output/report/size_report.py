@@ -8,7 +8,8 @@ from carcli.output.plots.graph_plot import graph_plot
 from carcli.output.plots.size_plot import size_plots
 from carcli.output.report.simulation_report import model_blocks
 from carcli.output.shown import ShownResults
-from carcli.output.summaries.size_summary import sensitivity_blocks, size_table, sized_views, success_blocks
+from carcli.output.summaries.size_summary import sensitivity_blocks, size_table, success_blocks
+from carcli.output.view import sized_views
 from carcli.output.words.methods_words import methods_blocks
 
 

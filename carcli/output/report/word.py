@@ -33,9 +33,8 @@ def report_docx(content: ReportContent) -> bytes:
     document.add_paragraph(printable(content.lead))
     for block in content.blocks:
         if isinstance(block, Heading):
-            document.add_heading(
-                printable(block.text), block.level
-            ).paragraph_format.page_break_before = block.starts_page
+            heading = document.add_heading(printable(block.text), block.level)
+            heading.paragraph_format.page_break_before = block.starts_page
         elif isinstance(block, Paragraph):
             document.add_paragraph(printable(block.text), "Table Footnote" if block.is_note else None)
         elif isinstance(block, Box):
@@ -66,11 +65,8 @@ def _styled_document(title: str) -> Any:
     footer._p.append(_element("fldSimple", instr="PAGE"))
 
     def style(name: str, size: float, after: float, fill: str | None = None) -> Any:
-        made: Any = (
-            document.styles[name]
-            if name in document.styles
-            else document.styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
-        )
+        styles = document.styles
+        made: Any = styles[name] if name in styles else styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH)
         if fill:
             made.element.get_or_add_pPr().append(_element("shd", val="clear", fill=fill))
         made.font.name = "Arial"
@@ -117,14 +113,13 @@ def _add_table(document: Any, grid: Grid) -> None:
         if number == 0:
             properties.append(_element("tblHeader"))
         ruled = ("top", "bottom") if number == 0 else ("bottom",) if number == len(grid.rows) else ()
+        stays_with_next = number == 0 or (len(lines) <= _UNBROKEN_ROWS and number < len(grid.rows))
         for position, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
             (paragraph,) = cell.paragraphs
             paragraph.add_run(printable(text))
             paragraph.style = "Table Text" if number else "Table Heading"
             paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if position < grid.labels else WD_ALIGN_PARAGRAPH.RIGHT
-            paragraph.paragraph_format.keep_with_next = number == 0 or (
-                len(lines) <= _UNBROKEN_ROWS and number < len(grid.rows)
-            )
+            paragraph.paragraph_format.keep_with_next = stays_with_next
             if ruled:
                 borders = _element("tcBorders")
                 borders.extend(_element(side, val="single", sz="6", color="1C2530") for side in ruled)

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from carcli.errors import counted
-from carcli.output.blocks import Block, Heading, Paragraph, grid_of, in_words
+from carcli.output.blocks import Block, Heading, Paragraph, grid_of
+from carcli.output.formats import in_words
 from carcli.output.shown import ShownResults
 from carcli.output.stored_sections import rebuilt
 from carcli.output.summaries.analysis_summary import count_columns, population_blocks
@@ -45,13 +46,11 @@ def check_blocks(results: ShownResults) -> Iterator[Block]:
     spec = results.spec
     yield Heading(spec.title or "Trial")
     has_data = "flow" in results.tables
-    yield Paragraph(
-        trial_words(results)
-        if has_data
-        else f"Patients are allocated to {in_words(spec.arms)} by {design_words(spec)}."
-    )
     if has_data:
+        yield Paragraph(trial_words(results))
         yield from balance_blocks(results)
+    else:
+        yield Paragraph(f"Patients are allocated to {in_words(spec.arms)} by {design_words(spec)}.")
     yield from worst_case_blocks(results)
     for name, plan in results.plans.items():
         yield Heading(f"Analysis {name}", 2)

@@ -6,22 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from carcli.errors import counted
-from carcli.output.blocks import (
-    Block,
-    Grid,
-    Heading,
-    Paragraph,
-    finest,
-    fraction,
-    grid_of,
-    in_words,
-    is_number,
-    note,
-    number,
-    p_beside,
-    p_cell,
-    percent,
-)
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, note
+from carcli.output.formats import finest, fraction, in_words, is_number, number, p_beside, p_cell, percent
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.appendix import appendix_blocks
 from carcli.output.summaries.decision_summary import boundary_blocks, decision_blocks
@@ -101,9 +87,8 @@ def count_columns(flow: list[Any]) -> dict[str, list[str]]:
         "imputed": "A covariate\nimputed",
     }
     counts = {name: [getattr(row, name) for row in flow] for name in headings}
-    is_shown = {name: any(values) for name, values in counts.items()} | {
-        "analysed": counts["analysed"] != counts["randomized"]
-    }
+    is_shown = {name: any(values) for name, values in counts.items()}
+    is_shown["analysed"] = counts["analysed"] != counts["randomized"]
     return {headings[name]: [f"{n:,}" for n in values] for name, values in counts.items() if is_shown[name]}
 
 
@@ -238,16 +223,15 @@ def effect_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         of_no_effect = dict.fromkeys(name_of_test(view, row) for row in others if row not in fallbacks)
         if view.plan.inference.margin and of_no_effect:
             names = in_words(of_no_effect)
-            yield Paragraph(f"{names}: of no effect at all. The effect's p is against the margin.", is_note=True)
+            yield from note(f"{names}: of no effect at all. The effect's p is against the margin.")
     yield from note(*(fallback_words(view, row) for row in fallbacks))
 
 
 def _strata_notes(view: AnalysisView, stage: int) -> Iterator[Block]:
     for row in view.rows("strata", stage):
-        yield Paragraph(
+        yield from note(
             f"{row.arm} vs {row.reference} has {row.strata:,} {'stratum' if row.strata == 1 else 'strata'}. Those with "
             f"only one of the two arms ({row.with_one_arm:,}, with {counted(row.patients_left_out, 'patient')}) are "
             f"left out. Those with no events ({row.without_events:,}) or only events ({row.with_only_events:,}) add "
-            "nothing to the test.",
-            is_note=True,
+            "nothing to the test."
         )

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, number, p_cell
+from carcli.output.blocks import Block, Grid, Heading, note
+from carcli.output.formats import BLANK, is_number, number, p_cell
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.balance_summary import balance_blocks, worst_case_blocks
 from carcli.output.view import AnalysisView, views_of
@@ -30,38 +31,28 @@ def _variance_blocks(results: ShownResults) -> Iterator[Block]:
             names = [view.name] * (len(results.plans) > 1)
             names += filter(None, [view.vocabulary.cohort_name(stage)])
             by_variance += _rows(view, stage, names)
-            gains += [
-                [
-                    ", ".join([*names, view.comparison(row)]),
-                    _gain(row.covariate_percent, row.covariate_patients),
-                    _gain(row.design_percent, row.design_patients),
-                ]
-                for row in view.rows("gains", stage)
-            ]
+            for row in view.rows("gains", stage):
+                by_covariates = _gain(row.covariate_percent, row.covariate_patients)
+                by_design = _gain(row.design_percent, row.design_patients)
+                gains.append([", ".join([*names, view.comparison(row)]), by_covariates, by_design])
     yield Heading("Under each variance", 2)
     yield Grid(["Comparison", *(f"{name.capitalize()}:\nSE, p" for name in VARIANCES)], by_variance)
-    yield Paragraph(
-        "* The variance that decides. P-values are unadjusted, and a ratio's SE is its logarithm's.", is_note=True
-    )
+    yield from note("* The variance that decides. P-values are unadjusted, and a ratio's SE is its logarithm's.")
     if gains:
         yield Heading("Variance gained", 2)
         yield Grid(["Comparison", "Saved by covariates", "Saved by the design"], gains)
-        yield Paragraph("Shares of the unadjusted variance, and the extra patients that they are worth.", is_note=True)
+        yield from note("Shares of the unadjusted variance, and the extra patients that they are worth.")
 
 
 def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str]]:
     cells: dict[str, list[str]] = {}
     for variance in VARIANCES:
         effects = {view.comparison(row): row for row in view.rows("effects", stage, variance)}
-        scores = {
-            view.comparison(row): row.p for row in view.rows("tests", stage, variance) if row.test != "rerandomization"
-        }
+        tests = view.rows("tests", stage, variance)
+        scores = {view.comparison(row): row.p for row in tests if row.test != "rerandomization"}
         for name in effects or scores:
-            p = (
-                scores[name]
-                if score_decides(view.plan) or (scores and not is_number(effects[name].p_wald))
-                else effects[name].p_wald
-            )
+            uses_score = score_decides(view.plan) or (scores and not is_number(effects[name].p_wald))
+            p = scores[name] if uses_score else effects[name].p_wald
             se = number(effects[name].se * (100 if view.in_points else 1)) if effects else BLANK
             cells.setdefault(name, []).append(f"{se}, {p_cell(p)}{'*' if variance == view.plan.variance else ''}")
     return ([", ".join([*names, name]), *figures] for name, figures in cells.items())
@@ -70,23 +61,16 @@ def _rows(view: AnalysisView, stage: int, names: list[str]) -> Iterator[list[str
 def _hazard_blocks(results: ShownResults) -> Iterator[Block]:
     if "proportional_hazards" not in results.tables:
         return
-    rows = [
-        [
-            view.name + view.vocabulary.in_cohort(row.stage),
-            row.variable,
-            f"{row.statistic:.2f}",
-            str(row.df),
-            p_cell(row.p),
-        ]
-        for view in views_of(results)
-        for row in view.rows("proportional_hazards")
-    ]
+    rows = []
+    for view in views_of(results):
+        for row in view.rows("proportional_hazards"):
+            name = view.name + view.vocabulary.in_cohort(row.stage)
+            rows.append([name, row.variable, f"{row.statistic:.2f}", str(row.df), p_cell(row.p)])
     yield Heading("Proportional hazards", 2)
     yield Grid(["Analysis", "Term", "Chi-squared", "df", "p"], rows, 2)
-    yield Paragraph(
+    yield from note(
         "Grambsch and Therneau's test. A small p suggests that the term's hazard ratio changes with time, so that its "
-        "estimate is an average over this trial's follow-up.",
-        is_note=True,
+        "estimate is an average over this trial's follow-up."
     )
 
 
@@ -103,10 +87,8 @@ def provenance_blocks(results: ShownResults) -> Iterator[Block]:
         for purpose, seed in origin["seeds"].items()
     }
     yield Heading("Provenance", 2)
-    yield from (
-        Paragraph(f"The {record['role']}: {record['name']}, SHA-256 {record['sha256']}", is_note=True)
-        for record in origin["inputs"]
-    )
+    for record in origin["inputs"]:
+        yield from note(f"The {record['role']}: {record['name']}, SHA-256 {record['sha256']}")
     versions = ", ".join(f"{name} {version}" for name, version in origin["versions"].items())
     sentences = [f"{versions}.", *(f"Seed of the {purpose}: {seed}." for purpose, seed in seeds.items())]
-    yield Paragraph(" ".join(sentences) + (" There were no warnings." if not results.warnings else ""), is_note=True)
+    yield from note(*sentences, "" if results.warnings else "There were no warnings.")

@@ -6,7 +6,8 @@ import pandas as pd
 
 from carcli.data.strata import condition
 from carcli.errors import counted
-from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, number
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, note
+from carcli.output.formats import number
 from carcli.output.shown import ShownResults
 
 _MOST_COLUMNS = 5  # of counts; more arms share one
@@ -42,8 +43,8 @@ def balance_blocks(results: ShownResults) -> Iterator[Block]:
             rows = [[*row[:2], " / ".join(row[2:-1]), row[-1]] for row in rows]
         yield Grid(["Balance", "Patients with", *arms, "Largest\nimbalance"], rows, 2)
         if hidden:
-            yield Paragraph(f"{counted(hidden, 'better balanced row')} not shown.", is_note=True)
-    yield Paragraph("Imbalance is an arm's count less its target share of the row's patients.", is_note=True)
+            yield from note(f"{counted(hidden, 'better balanced row')} not shown.")
+    yield from note("Imbalance is an arm's count less its target share of the row's patients.")
     yield from _difference_blocks(results)
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, finest, fraction, number, percent
+from carcli.output.blocks import Block, Grid, Heading, note
+from carcli.output.formats import BLANK, finest, fraction, number, percent
 from carcli.output.shown import ShownResults
 
 
@@ -26,23 +27,16 @@ def baseline_blocks(results: ShownResults) -> Iterator[Block]:
                 (row.arm, row.weighted): _cell(row, groups[row.arm, row.weighted], precision)
                 for row in values.itertuples()
             }
-            rows.append(
-                [
-                    "" if variable == previous else variable,
-                    level or "mean (SD)",
-                    *(cells.get(group, BLANK) for group in groups.index),
-                ]
-            )
+            name = "" if variable == previous else variable
+            rows.append([name, level or "mean (SD)", *(cells.get(group, BLANK) for group in groups.index)])
             previous = variable
-        yield Grid(
-            ["Variable", "", *(arm + ("\nweighted" if weighted else "") for arm, weighted in groups.index)], rows, 2
-        )
-    yield Paragraph("Each figure is of the patients whose value is known. No imputed value is counted.", is_note=True)
+        arms = [arm + ("\nweighted" if weighted else "") for arm, weighted in groups.index]
+        yield Grid(["Variable", "", *arms], rows, 2)
+    yield from note("Each figure is of the patients whose value is known. No imputed value is counted.")
 
 
 def _cell(row: Any, most: int, precision: float | None) -> str:
     if row.level:
         return percent(row.mean) if row.weighted else fraction(row.mean * row.n, row.n)
-    return f"{number(row.mean, precision)} ({number(row.sd, precision)})" + (
-        f", n = {row.n:,}" if row.n < most and not row.weighted else ""
-    )
+    count = f", n = {row.n:,}" if row.n < most and not row.weighted else ""
+    return f"{number(row.mean, precision)} ({number(row.sd, precision)}){count}"

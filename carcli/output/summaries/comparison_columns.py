@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from carcli.output.blocks import BLANK, in_words, p_beside
 from carcli.output.footnotes import Footnotes
+from carcli.output.formats import BLANK, in_words, p_beside
 from carcli.output.view import AnalysisView
 from carcli.output.words.headline import Headline
 from carcli.verdicts import ArmVerdict

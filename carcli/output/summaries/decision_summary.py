@@ -3,21 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from carcli.output.blocks import (
-    BLANK,
-    Block,
-    Grid,
-    Heading,
-    Paragraph,
-    filled_grid,
-    grid_of,
-    in_words,
-    number,
-    p_beside,
-    p_cell,
-    percent,
-    threshold,
-)
+from carcli.output.blocks import Block, Grid, Heading, filled_grid, grid_of, note
+from carcli.output.formats import BLANK, in_words, number, p_beside, p_cell, percent, threshold
 from carcli.output.shown import ShownResults
 from carcli.output.view import AnalysisView
 from carcli.output.words.graph_words import level_text
@@ -66,11 +53,9 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
     yield filled_grid(columns)
     has_whole_alpha_rule = plan and (plan.sides == 2 or isinstance(schedule.futility, BetaSpending))
     if is_shared and has_whole_alpha_rule:
-        yield Paragraph("Only the efficacy boundary moves with the level. The others are of the whole alpha.", True)
+        yield from note("Only the efficacy boundary moves with the level. The others are of the whole alpha.")
     if plan and plan.sides == 2:
-        yield Paragraph(
-            "Alpha and these p-values are one-sided. The two-sided test's threshold is twice as large.", True
-        )
+        yield from note("Alpha and these p-values are one-sided. The two-sided test's threshold is twice as large.")
 
 
 def decision_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -83,12 +68,10 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
     elif view.rows("combined") and (verdict.is_last or view.role == "primary"):
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
         if view.plan.sides == 2:
-            yield Paragraph("A stage's p-value is one-sided, for benefit. A combined p-value is two-sided.", True)
+            yield from note("A stage's p-value is one-sided, for benefit. A combined p-value is two-sided.")
         yield from _overall(view, verdict)
         if view.plan.outcome_type.is_censored:
-            yield Paragraph(
-                "This test is valid only if each stage's follow-up was cut at a time fixed in advance.", True
-            )
+            yield from note("This test is valid only if each stage's follow-up was cut at a time fixed in advance.")
 
 
 def _look(view: AnalysisView, verdict: Verdict, look: Look) -> Iterator[Block]:
@@ -103,10 +86,9 @@ def _look(view: AnalysisView, verdict: Verdict, look: Look) -> Iterator[Block]:
     if adjusted and not view.only_describes and not verdict.is_in_graph:
         heading = ["Adjusted for the looks", view.heading, f"{view.level} CI", f"{view.plan.sided.capitalize()} p"]
         yield Grid(heading, adjusted)
-    yield Paragraph(
+    yield from note(
         f"z is positive for benefit, and p-values are {view.plan.sided}. The plain estimate and its nominal p take no "
-        "account of the looks.",
-        is_note=True,
+        "account of the looks."
     )
 
 
@@ -120,9 +102,9 @@ def _at_look(view: AnalysisView, verdict: Verdict, look: Look, arm: ArmVerdict) 
     cells["Decision"] = "rejected" if arm.rejected and verdict.is_last else _action(arm)
     if verdict.is_in_graph:  # the advice is the whole trial's
         cells["Decision"] = _OF_HYPOTHESIS.get(arm.action, "not rejected")
-    return cells | (
-        {} if math.isnan(arm.conditional_power) else {"Conditional\npower": percent(arm.conditional_power, 0)}
-    )
+    if not math.isnan(arm.conditional_power):
+        cells["Conditional\npower"] = percent(arm.conditional_power, 0)
+    return cells
 
 
 def _action(arm: ArmVerdict) -> str:
@@ -152,7 +134,7 @@ def _closed_test(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     yield Heading("Closed combination test", 2)
     yield grid_of(columns)
     if len(arms) > 1:
-        yield Paragraph("An arm's p-values are those of its intersection of arms that is hardest to reject.", True)
+        yield from note("An arm's p-values are those of its intersection of arms that is hardest to reject.")
 
 
 def _combined_columns(view: AnalysisView, verdict: Verdict) -> dict[str, list[str]]:
@@ -179,9 +161,7 @@ def _interim(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     yield filled_grid(columns, 2)
     if any(arm.action == "drop" for arm in arms) and not view.schedule.adaptation.select_on:
         selected = in_words(arm.arm for arm in arms if arm.selected)
-        yield Paragraph(
-            f"Selection biases the estimate of {selected} towards benefit, and so the conditional power.", True
-        )
+        yield from note(f"Selection biases the estimate of {selected} towards benefit, and so the conditional power.")
 
 
 def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
@@ -200,4 +180,4 @@ def _overall(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
     yield Heading(f"{view.heading}, over all stages", 2)
     yield filled_grid(columns)
     if is_selected and set(unbiased) == {BLANK} and verdict.is_last:
-        yield Paragraph("The last stage's own estimate is unbiased.", is_note=True)
+        yield from note("The last stage's own estimate is unbiased.")

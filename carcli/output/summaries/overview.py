@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from carcli.output.blocks import BLANK, Block, Grid, Heading, grid_of, note, p_cell, percent
+from carcli.output.blocks import Block, Grid, Heading, grid_of, note
 from carcli.output.footnotes import Footnotes
+from carcli.output.formats import BLANK, p_cell, percent
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.balance_summary import arm_sizes
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, p_columns
@@ -84,9 +85,8 @@ def _result(view: AnalysisView, arm: ArmVerdict) -> str:
     words = _result_of_test(view, arm)
     if not arm.harm or words in ("worse", "harm"):
         return words
-    return (
-        "signs of harm" if words in (*_AT_INTERIM.values(), "pending", *_NOT_SHOWN[:2]) else f"{words};\nsigns of harm"
-    )
+    says_little = words in (*_AT_INTERIM.values(), "pending", *_NOT_SHOWN[:2])
+    return "signs of harm" if says_little else f"{words};\nsigns of harm"
 
 
 def _result_of_test(view: AnalysisView, arm: ArmVerdict) -> str:
@@ -127,20 +127,17 @@ def enrollment_blocks(results: ShownResults) -> Iterator[Block]:
     for stage, size in enumerate(planned, 1):
         by_arm = dict(zip(overall.arm[overall.stage == stage], overall.n[overall.stage == stage], strict=True))
         name = "Patients" + results.vocabulary.in_cohort(stage, " in ")
-        rows.append(
-            [name, *_against_plan(size, actual.get(stage)), "; ".join(f"{arm}: {n:,}" for arm, n in by_arm.items())]
-        )
+        counts = "; ".join(f"{arm}: {n:,}" for arm, n in by_arm.items())
+        rows.append([name, counts, *_against_plan(size, actual.get(stage))])
     names = results.sharing_analyses or [results.primary.name]
     for view in (AnalysisView(results, name) for name in names):
         if view.verdict and view.verdict.look:
             name = "Events" if view.plan.count_unit == "events" else "Patients with an outcome"
             name += f" in {view.name}" if names[1:] else ""
             final_count = max(view.schedule.planned_counts, default=None)
-            rows.append([name, *_against_plan(final_count, view.verdict.look.count), ""])
+            rows.append([name, "", *_against_plan(final_count, view.verdict.look.count)])
     yield Heading("Enrollment", 2)
-    yield Grid(
-        ["", "By arm", "Planned", "Actual", "Of plan"], [[name, arms, *counts] for name, *counts, arms in rows], 2
-    )
+    yield Grid(["", "By arm", "Planned", "Actual", "Of plan"], rows, 2)
 
 
 def _against_plan(planned: int | None, actual: int | None) -> list[str]:

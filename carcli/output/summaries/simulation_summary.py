@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import Block, Grid, Heading, Paragraph, finest, grid_of, in_words, number, percent
+from carcli.output.blocks import Block, Grid, Heading, Paragraph, grid_of, note
+from carcli.output.formats import finest, in_words, number, percent
 from carcli.output.shown import ShownResults
 from carcli.spec.sections.analysis import VARIANCES
 
@@ -27,9 +28,7 @@ def _values(setting: Any) -> dict[str, float]:
 def null_scenarios(results: ShownResults) -> list[str]:
     """The scenarios in which no arm has an effect in any analysis."""
     nulls = results["operating"][results["operating"].metric == "null_holds"]
-    return [
-        scenario for scenario, in_scenario in nulls.groupby("scenario", sort=False) if (in_scenario.value == 1).all()
-    ]
+    return [scenario for scenario, rows in nulls.groupby("scenario", sort=False) if (rows.value == 1).all()]
 
 
 def summary_blocks(results: ShownResults) -> Iterator[Block]:
@@ -75,7 +74,7 @@ def size_blocks(results: ShownResults) -> Iterator[Block]:
     yield Heading(f"Sample size for {100 * sizes.target_power.iloc[0]:g}% power", 2)
     yield grid_of(columns, 3)
     files = "Its spec is sized.yaml." if len(sizes) == 1 else f"Their specs, in order, are {in_words(sizes.spec)}."
-    yield Paragraph(files, is_note=True)
+    yield from note(files)
 
 
 def stopping_blocks(results: ShownResults) -> Iterator[Block]:
@@ -104,7 +103,7 @@ def stopping_blocks(results: ShownResults) -> Iterator[Block]:
     costs = {heading: [number(value[metric]) for value in by_setting.values()] for metric, heading in means.items()}
     yield Heading("When the trial stops", 2)
     yield grid_of(names | stops)
-    yield Paragraph(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.", True)
+    yield from note(f"The chance of ending at each {name}, and in brackets of ending there with a rejection.")
     yield grid_of(names | costs)
 
 
@@ -127,27 +126,18 @@ def rejection_blocks(results: ShownResults) -> Iterator[Block]:
         for (design, n, analysis), setting in in_scenario.groupby(SETTING[1:], sort=False):
             rates = setting[setting.metric == "reject"]
             deciding = deciding_rows(results, setting).set_index("metric")
-            cells = [
-                *map(percent, rates.value),
-                percent(deciding.mc_se["reject"]),
-                *(percent(deciding.value.get(metric)) for metric in shown),
-            ]
-            rows.append([design, analysis, f"{n:,}", *cells])
+            figures = [*rates.value, deciding.mc_se["reject"], *map(deciding.value.get, shown)]
+            rows.append([design, analysis, f"{n:,}", *map(percent, figures)])
         holds = results["operating"].query("metric == 'null_holds' and scenario == @scenario")
         is_power = (holds.groupby(SETTING).value.min() == 0).all()  # for every analysis, some effect is real
         title = "type I error" if scenario in nulls else "power" if is_power else "chance of rejecting"
         yield Heading(f"Scenario {scenario}: {title}", 2)
-        yield Grid(
-            ["Design", "Analysis", "n", *(name.capitalize() for name in VARIANCES), "MC error", *shown.values()],
-            rows,
-            2,
-        )
+        yield Grid(["Design", "Analysis", "n", *map(str.capitalize, VARIANCES), "MC error", *shown.values()], rows, 2)
     deciding_variances = in_words(dict.fromkeys(deciding_rows(results, whole).variance))
-    yield Paragraph(
+    yield from note(
         "The chance of rejecting for at least one arm, adjusted for multiplicity, under each "
         f"variance. The {deciding_variances} variance decides."
-        + (" Where alpha is shared, it is the chance of making the claim." if is_shared else ""),
-        is_note=True,
+        + (" Where alpha is shared, it is the chance of making the claim." if is_shared else "")
     )
 
 
@@ -177,9 +167,8 @@ def _of_primary(results: ShownResults, title: str, headings: dict[str, str]) -> 
     """A table of metrics of the whole trial, which are in the primary analysis's rows."""
     whole = deciding_rows(results, results["operating"][results["operating"].metric.isin(headings)])
     rows = []
-    for (scenario, design, n), setting in whole[whole.analysis == results.primary.name].groupby(
-        SETTING[:3], sort=False
-    ):
+    of_primary = whole[whole.analysis == results.primary.name]
+    for (scenario, design, n), setting in of_primary.groupby(SETTING[:3], sort=False):
         value = _values(setting)
         if setting.value.notna().any():
             rows.append([scenario, design, f"{n:,}", *(percent(value[metric]) for metric in headings)])
@@ -211,7 +200,7 @@ def arm_blocks(results: ShownResults) -> Iterator[Block]:
         yield Heading(f"Scenario {scenario}: each arm{results.vocabulary.simulated_estimates}", 2)
         yield Grid([", ".join([*varying, "arm"]).capitalize(), *estimates.values(), *rates.values()], rows)
     if any(is_ratio.values()):
-        yield Paragraph("A true ratio is shown as a ratio. Its bias, SD and SE are of its logarithm.", is_note=True)
+        yield from note("A true ratio is shown as a ratio. Its bias, SD and SE are of its logarithm.")
 
 
 def design_blocks(results: ShownResults) -> Iterator[Block]:
@@ -225,9 +214,8 @@ def design_blocks(results: ShownResults) -> Iterator[Block]:
         columns["Measurements,\nin SDs"] = [f"{value:.3f}" for value in means.standardized_difference]
     yield Heading("Balance and predictability" + results.vocabulary.in_cohort(1, " in "), 2)
     yield grid_of(columns | {"Next arm guessed": list(map(percent, means.correct_guesses))})
-    yield Paragraph(
-        "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation.",
-        is_note=True,
+    yield from note(
+        "The mean of each trial's largest imbalance, and the success of someone who knows every earlier allocation."
     )
 
 
@@ -236,6 +224,5 @@ def failure_blocks(results: ShownResults) -> Iterator[Block]:
     if "failures" in results.tables:
         totals = results["failures"].groupby(["analysis", "variance", "cause"], sort=False)["count"].sum()
         yield Heading("Trials that could not be analysed, over all settings", 2)
-        yield Grid(
-            ["Analysis", "Variance", "Cause", "Trials"], [[*key, f"{count:,}"] for key, count in totals.items()], 3
-        )
+        rows = [[*key, f"{count:,}"] for key, count in totals.items()]
+        yield Grid(["Analysis", "Variance", "Cause", "Trials"], rows, 3)

@@ -3,30 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import (
-    BLANK,
-    Block,
-    Heading,
-    Paragraph,
-    filled_grid,
-    grid_of,
-    in_words,
-    is_number,
-    note,
-    number,
-    percent,
-)
+from carcli.output.blocks import Block, Heading, filled_grid, grid_of, note
+from carcli.output.formats import BLANK, in_words, is_number, number, percent
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.decision_summary import boundary_blocks
-from carcli.output.view import AnalysisView
+from carcli.output.view import AnalysisView, sized_views
 from carcli.output.words.protocol_paragraph import count_of, size_range_words
 
 _ASSUMPTIONS = {"sd": "SD", "hazard_ratios": "Hazard ratios", "explained": "Share explained"}
-
-
-def sized_views(results: ShownResults) -> list[AnalysisView]:
-    """A view of each analysis that sizes the trial."""
-    return [AnalysisView(results, name) for name in dict.fromkeys(results["power_curve"].analysis)]
 
 
 def first_answer(results: ShownResults) -> str:
@@ -69,13 +53,9 @@ def size_table(results: ShownResults) -> Iterator[Block]:
     yield filled_grid(columns)
     yield from note(size_range_words(rows[0]))
     if results.sharing_analyses and rows[0].method == "nearest formula":
-        yield Paragraph(
-            "Each power is that of the hypothesis tested alone, and not of its claim among the others.", True
-        )
+        yield from note("Each power is that of the hypothesis tested alone, and not of its claim among the others.")
     if len(rows) > len(sized_views(results)):
-        yield Paragraph(
-            "A supporting analysis has the size that it would need alone. It does not size the trial.", True
-        )
+        yield from note("A supporting analysis has the size that it would need alone. It does not size the trial.")
 
 
 def success_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -83,8 +63,8 @@ def success_blocks(view: AnalysisView) -> Iterator[Block]:
     rows = view.rows("boundaries")
     has_interims = view.schedule.is_sequential
     yield from boundary_blocks(view.results, view.name) if has_interims else ()
-    if any(is_number(row.effect_efficacy) for row in rows):
-        heading = f"{view.heading}\n{'at least' if _is_higher(view) else 'at most'}"
+    if effects := [row.effect_efficacy for row in rows if is_number(row.effect_efficacy)]:
+        heading = f"{view.heading}\n{'at least' if effects[0] > view.plan.inference.margin else 'at most'}"
         columns = {"Look": [str(row.look) for row in rows]} if has_interims else {}
         if not has_interims:
             columns |= {"z at least": [f"{row.z_efficacy:.3f}" for row in rows]}
@@ -96,11 +76,6 @@ def success_blocks(view: AnalysisView) -> Iterator[Block]:
 
 def _of(view: AnalysisView) -> str:
     return f" of {view.name}" if len(sized_views(view.results)) > 1 else ""
-
-
-def _is_higher(view: AnalysisView) -> bool:
-    effect = next(row.effect_efficacy for row in view.rows("boundaries") if is_number(row.effect_efficacy))
-    return bool(effect > view.plan.inference.margin)
 
 
 def sensitivity_blocks(view: AnalysisView) -> Iterator[Block]:
@@ -117,9 +92,9 @@ def sensitivity_blocks(view: AnalysisView) -> Iterator[Block]:
     }
     yield Heading(f"If the assumptions{_of(view)} are off", 2)
     yield filled_grid(columns, 2)
-    notes = ["One changes at a time. Where the control's value changes, the effect stays the same."] * (
-        view.plan.outcome_type.name in ("binary", "count")
-    )
+    notes = []
+    if view.plan.outcome_type.name in ("binary", "count"):
+        notes.append("One changes at a time. Where the control's value changes, the effect stays the same.")
     if size.method == "simulation":
         notes.append("These are approximate: the nearest formula, scaled to agree with the simulation.")
     if not all(count_of(row, "n") or count_of(row, "events") for row in rows):

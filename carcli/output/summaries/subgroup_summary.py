@@ -9,8 +9,9 @@ import numpy as np
 
 from carcli.data.subgroup_levels import LevelNotice, LevelPosition
 from carcli.errors import listed
-from carcli.output.blocks import BLANK, Block, Grid, Heading, Paragraph, is_number, p_words
+from carcli.output.blocks import Block, Grid, Heading, note
 from carcli.output.footnotes import Footnotes
+from carcli.output.formats import BLANK, is_number, p_words
 from carcli.output.plots.analysis_plots import effect_axis
 from carcli.output.plots.figures import GREY, Plot, colour, label
 from carcli.output.view import AnalysisView
@@ -130,22 +131,22 @@ def subgroup_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
         header = ["Subgroup", overall.arm, overall.reference, f"{view.heading} ({view.level} CI)"]
         yield Heading(f"Subgroups: {overall.arm} vs {overall.reference}", 2)
-        lines, note = _lines(view, stage, overall)
+        lines, explanation = _lines(view, stage, overall)
         yield Grid(header, [[line.name + line.marks, *line.counts, line.text] for line in lines])
-        yield Paragraph(f"Counts are {_counted(view)}. {note}", is_note=True)
+        yield from note(f"Counts are {_counted(view)}. {explanation}")
 
 
 def subgroup_plots(view: AnalysisView, stage: int) -> Iterator[Plot]:
     """For each comparison, a forest plot of the subgroups, split into pages if it is long."""
     for overall in view.rows("effects", stage) if view.rows("subgroups", stage) else ():
-        lines, note = _lines(view, stage, overall)
+        lines, explanation = _lines(view, stage, overall)
         caption = (
             f"Subgroups: {overall.arm} against {overall.reference}. Counts are {_counted(view)}, "
             "and the dashed line is the overall effect."
         )
         for start in range(0, len(lines), _MOST_LINES):
             page = lines[start : start + _MOST_LINES]
-            yield Plot("subgroups", f"{caption} {note}", partial(_forest, view, overall, page))
+            yield Plot("subgroups", f"{caption} {explanation}", partial(_forest, view, overall, page))
 
 
 def _forest(view: AnalysisView, overall: Any, lines: list[_Line], figure: Any) -> None:

@@ -8,19 +8,9 @@ from typing import Any
 import numpy as np
 
 from carcli.errors import counted
-from carcli.output.blocks import (
-    Block,
-    Grid,
-    Heading,
-    Paragraph,
-    finest,
-    fraction,
-    grid_of,
-    note,
-    number,
-    p_beside,
-)
+from carcli.output.blocks import Block, Grid, Heading, grid_of, note
 from carcli.output.footnotes import Footnotes
+from carcli.output.formats import finest, fraction, number, p_beside
 from carcli.output.summaries.comparison_columns import Comparison, effect_column, nominal_column
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import conditioned_on
@@ -47,9 +37,8 @@ def visit_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
     versus = f"Difference from {means[0].arm}\n({view.level} CI)"
     yield Heading("At each visit" + view.vocabulary.in_cohort(stage), 2)
     yield Grid(["Visit", "Arm", "Patients\nobserved", "Estimated\nmean", versus], rows, 2)
-    yield Paragraph(
-        "Means are the model's, for all patients, observed or not. Intervals are not adjusted for multiplicity.",
-        is_note=True,
+    yield from note(
+        "Means are the model's, for all patients, observed or not. Intervals are not adjusted for multiplicity."
     )
 
 
@@ -71,11 +60,9 @@ def pattern_blocks(view: AnalysisView, stage: int) -> Iterator[Block]:
         shown[counted(len(others), "other pattern")] = {arm: sum(by_arm[arm] for by_arm in others) for arm in arms}
     totals = {arm: sum(by_arm[arm] for by_arm in counts.values()) for arm in arms}
     yield Heading("Patterns of missing outcomes" + view.vocabulary.in_cohort(stage), 2)
-    yield Grid(
-        ["Visits", *arms],
-        [[name, *(fraction(by_arm[arm], totals[arm]) for arm in arms)] for name, by_arm in shown.items()],
-    )
-    yield Paragraph("The visits are in order: ● is observed, and ○ is missing or set aside.", is_note=True)
+    rows = [[name, *(fraction(by_arm[arm], totals[arm]) for arm in arms)] for name, by_arm in shown.items()]
+    yield Grid(["Visits", *arms], rows)
+    yield from note("The visits are in order: ● is observed, and ○ is missing or set aside.")
 
 
 def sensitivity_views(primary: AnalysisView, others: Sequence[AnalysisView]) -> list[AnalysisView]:
@@ -131,9 +118,8 @@ def shift_words(view: AnalysisView, arm: str) -> str:
 def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
     """For each comparison, the p-value under each assumption about the missing outcomes."""
     for rows in tipping_grids(view):
-        down, across = (
-            _spaced(sorted({getattr(row, name) for row in rows})) for name in ("shift_arm", "shift_reference")
-        )
+        down = _spaced({row.shift_arm for row in rows})
+        across = _spaced({row.shift_reference for row in rows})
         by_shifts = {(row.shift_arm, row.shift_reference): row for row in rows}
         yield Heading(f"Tipping table: {rows[0].arm} vs {rows[0].reference}", 2)
         p_name, column, limit = _tested_by(view, rows[0])
@@ -151,7 +137,7 @@ def tipping_blocks(view: AnalysisView) -> Iterator[Block]:
             yield Grid([shift_words(view, rows[0].arm), *(f"{shift:g}" for shift in across)], cells)
         columns = f"{shift_words(view, rows[0].reference)}: {'across' if len(across) > 1 else format(across[0], 'g')}."
         rule = f", at a {p_name} of at most {limit:.3g}" if limit > 0 else ""
-        yield Paragraph(f"{columns} * The plan's test rejects{rule}.", is_note=True)
+        yield from note(f"{columns} * The plan's test rejects{rule}.")
 
 
 def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
@@ -163,11 +149,10 @@ def _tested_by(view: AnalysisView, row: Any) -> tuple[str, str, float]:
         return name, "p", level
     if len(view.verdict.arms) > 1 and not view.has_dose_hypotheses:
         return f"{view.plan.arms_adjustment} p", "p", level
-    is_update = view.verdict.is_update
-    return "nominal p", "p_nominal", math.nan if is_update else arm.nominal.threshold
+    return "nominal p", "p_nominal", math.nan if view.verdict.is_update else arm.nominal.threshold
 
 
-def _spaced(values: list[float]) -> list[float]:
-    return [
-        values[position] for position in np.unique(np.linspace(0, len(values) - 1, _MOST_SHIFTS).round().astype(int))
-    ]
+def _spaced(shifts: set[float]) -> list[float]:
+    """As many of the shifts as a table has room for, in order and evenly spread."""
+    positions = np.unique(np.linspace(0, len(shifts) - 1, _MOST_SHIFTS).round().astype(int))
+    return [shift for position, shift in enumerate(sorted(shifts)) if position in positions]

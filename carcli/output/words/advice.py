@@ -2,7 +2,7 @@
 
 import math
 
-from carcli.output.blocks import in_words, p_beside, threshold
+from carcli.output.formats import in_words, p_beside, threshold
 from carcli.output.shown import ShownPlan
 from carcli.output.view import AnalysisView
 from carcli.output.words.interim_words import futility_level, interim_p_name, one_sided
@@ -89,11 +89,9 @@ def _outlook(kept: list[ArmVerdict], verdict: Verdict, schedule: Schedule) -> st
     if verdict.n_next is None:
         return ""
     planned = schedule.cohort_sizes[verdict.stage]
-    size = (
-        f" Enlarge stage {verdict.stage + 1} from {planned:,} to {verdict.n_next:,} patients."
-        if verdict.n_next > planned
-        else ""
-    )
+    size = ""
+    if verdict.n_next > planned:
+        size = f" Enlarge stage {verdict.stage + 1} from {planned:,} to {verdict.n_next:,} patients."
     if any(math.isnan(arm.conditional_power) for arm in kept):
         return size
     powers = in_words(f"{_chance(arm.conditional_power)}{f' for {arm.arm}' if len(kept) > 1 else ''}" for arm in kept)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from carcli.output.blocks import BLANK, in_words
+from carcli.output.formats import BLANK, in_words
 from carcli.output.people.labelled import labelled
 from carcli.output.shown import ShownPlan
 from carcli.output.view import AnalysisView, views_of
@@ -34,9 +34,8 @@ def conclusion(view: AnalysisView) -> str:
     assumption = ""
     if verdict.assumes_direction:
         assumption = f"The plan does not say clearly which way is better, so {better_words(view.plan)} was assumed."
-    tests = (
-        [] if verdict.withheld or view.only_describes else [fallback_words(view, row) for row in fallback_rows(view)]
-    )
+    fallbacks = [] if verdict.withheld or view.only_describes else fallback_rows(view)
+    tests = [fallback_words(view, row) for row in fallbacks]
     sentences = (harm_words(view), assumption, _verdict_words(verdict, view), *tests, tipping_words(view))
     words = " ".join(filter(None, sentences))
     return f"{words} {_unnamed(view, words)}".strip()

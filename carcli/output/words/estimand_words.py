@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 
-from carcli.output.blocks import in_words
+from carcli.output.formats import in_words
 from carcli.output.shown import ShownPlan
 from carcli.spec.scheme import MINIMIZATION, whole_ratio
 from carcli.spec.sections.design import Design
@@ -175,9 +175,7 @@ def visit_words(plan: ShownPlan) -> str:
 def intercurrent_words(plan: ShownPlan) -> str:
     """How missing outcomes are handled. An intercurrent event is mentioned only if the plan names one."""
     missing = plan.missing
-    event = (
-        f"an intercurrent event (from the visit in {missing.first_visit_after})" if missing.first_visit_after else ""
-    )
+    event = missing.first_visit_after and f"an intercurrent event (from the visit in {missing.first_visit_after})"
     if missing.outcome == "failure":
         either = f", or one after {event}," if missing.discard else ""
         return f"A missing outcome{either} counts as a failure."
@@ -240,12 +238,8 @@ def estimand_words(spec: Spec, plan: ShownPlan, is_filtered: bool = False) -> st
 
     `is_filtered` says that `data.where` left some of the randomized patients out.
     """
-    pairs = plan.platform.comparisons
-    versus = (
-        in_words(f"{arm} against {reference}" for arm, reference in pairs)
-        if pairs
-        else f"{in_words(spec.arms[1:])} against {spec.arms[0]}"
-    )
+    pairs = plan.platform.comparisons or [(in_words(spec.arms[1:]), spec.arms[0])]
+    versus = in_words(f"{arm} against {reference}" for arm, reference in pairs)
     who = "all patients who could have been given either arm" if plan.in_platform else "all randomized patients"
     if plan.platform.population == "common":
         who = "all patients who could have been given every one of these arms"
@@ -287,22 +281,16 @@ def estimator_words(plan: ShownPlan) -> str:
         words += f", with the logarithm of {plan.outcome.exposure} as an offset"
     if adjusts:
         slopes = ", slopes by arm" if model.by_arm or plan.in_platform else ""
-        kind = (
-            f" ({model.family.replace('_', ' ')}, {model.link} link{slopes})"
-            if model.family and not estimator.is_conditional
-            else ""
-        )
-        if plan.has_learner:
-            kind = (
-                f" ({model.learner.replace('_', ' ')}{' in each arm' if slopes else ''}, "
-                f"cross-fitted in {model.folds} folds)"
-            )
         terms = in_words(model.covariates)
         if estimator.uses_visits:
             slopes_of = ((model.covariates, "at each visit"), (model.shared, "with one slope for all visits"))
             terms = ", and for ".join(f"{in_words(names)} {how}" for names, how in slopes_of if names)
-            kind = ""
-        words += f", adjusting for {terms}{kind}"
+        elif plan.has_learner:
+            learner = model.learner.replace("_", " ") + (" in each arm" if slopes else "")
+            terms += f" ({learner}, cross-fitted in {model.folds} folds)"
+        elif model.family and not estimator.is_conditional:
+            terms += f" ({model.family.replace('_', ' ')}, {model.link} link{slopes})"
+        words += f", adjusting for {terms}"
     if estimator.models_missingness and (predictors := plan.missing.model_covariates):
         words += f", with weights that depend on {in_words(predictors)}"
     if estimator.uses_visits and model.by_arm:

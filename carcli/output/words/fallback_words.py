@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from carcli.output.blocks import is_number
+from carcli.output.formats import is_number
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import score_decides, test_name_of
 from carcli.output.words.inference_words import is_held_to_exact_test

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from carcli.output.blocks import Block, Paragraph, in_words
+from carcli.output.blocks import Block, Paragraph
+from carcli.output.formats import in_words
 from carcli.output.shown import ShownResults
 from carcli.spec.schedule import stops_with_primary
 

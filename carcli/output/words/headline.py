@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from carcli.output.blocks import BLANK, p_beside, p_words
+from carcli.output.formats import BLANK, p_beside, p_words
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import effect_name, effect_unit, score_decides, test_name_of
 from carcli.verdicts import ArmVerdict, Verdict

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from carcli.output.blocks import in_words
+from carcli.output.formats import in_words
 from carcli.output.shown import ShownPlan
 from carcli.spec.sections.stopping import BetaSpending, SpendingFunction, Spent, at_interim
 

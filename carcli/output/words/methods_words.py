@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from carcli.output.blocks import Block, Heading, Paragraph, in_words
+from carcli.output.blocks import Block, Heading, Paragraph
+from carcli.output.formats import in_words
 from carcli.output.shown import ShownPlan, ShownResults
 from carcli.output.words.estimand_words import (
     design_words,

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from carcli.output.blocks import fraction, percent
+from carcli.output.formats import fraction, percent
 from carcli.output.shown import ShownPlan
 from carcli.output.view import AnalysisView
 from carcli.output.words.estimand_words import ASSUMPTIONS, has_covariates

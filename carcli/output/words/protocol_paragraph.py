@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from carcli.output.blocks import in_words, is_number, percent
+from carcli.output.formats import in_words, is_number, percent
 from carcli.output.people.labelled import labelled
-from carcli.output.view import AnalysisView
+from carcli.output.view import AnalysisView, sized_views
 from carcli.output.words.estimand_words import design_words, estimand_words, time_words
 from carcli.output.words.graph_words import graph_words, level_text
 from carcli.output.words.methods_words import testing_words
@@ -33,9 +33,7 @@ _FROM_PILOT = {
 
 def with_paragraphs(results: Results) -> Results:
     """Add a paragraph for the protocol to the results, for each analysis that sizes the trial."""
-    shown = labelled(results)
-    names = dict.fromkeys(shown["power_curve"].analysis)
-    return replace(results, conclusions=[paragraph(AnalysisView(shown, name)) for name in names])
+    return replace(results, conclusions=list(map(paragraph, sized_views(labelled(results)))))
 
 
 def paragraph(view: AnalysisView) -> str:
@@ -48,7 +46,7 @@ def paragraph(view: AnalysisView) -> str:
         size_range_words(size),
         estimand_words(spec, view.plan),
         _outcome(view, assume),
-        _calendar(view, assume),
+        _calendar(view, size, assume),
         _dropout(view, assume),
         _adjustment(size, assume),
         _pilot(view),
@@ -130,8 +128,7 @@ def _outcome(view: AnalysisView, assume: Assume) -> str:
     return f"{words}."
 
 
-def _calendar(view: AnalysisView, assume: Assume) -> str:
-    (size,) = view.rows("size")
+def _calendar(view: AnalysisView, size: Any, assume: Assume) -> str:
     parts = []
     if assume.accrual is not None:
         parts.append(f"patients enter evenly over {assume.accrual:g}" if assume.accrual else "all enter at once")
@@ -188,7 +185,7 @@ def _method(view: AnalysisView, size: Any, assume: Assume) -> str:
     if size.method == "simulation":
         seed = view.results.simulation.seed
         words = f"No formula covers this design, so the figures come from simulating it, with seed {seed}."
-        has_several = view.results["power_curve"].analysis.nunique() > 1
+        has_several = len(sized_views(view.results)) > 1
         return words + " Different endpoints are independent, given the baseline." * has_several
     words = f"The calculation uses {_FORMULAS[view.plan.outcome_type.name]}"
     if view.plan.outcome_type.name == "binary" and view.plan.inference.margin:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from carcli.errors import quoted
-from carcli.output.blocks import in_words, percent
+from carcli.output.formats import in_words, percent
 from carcli.output.people.labelled import labelled
 from carcli.output.shown import ShownResults
 from carcli.output.summaries.simulation_summary import SETTING, deciding_rows

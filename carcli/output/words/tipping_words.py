@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from carcli.output.blocks import number
+from carcli.output.formats import number
 from carcli.output.view import AnalysisView
 
 
@@ -32,11 +32,8 @@ def _successes(view: AnalysisView) -> Iterator[str]:
         if not (rows and arm.rejected):
             continue
         favours_arm = arm.is_higher == (view.plan.better_side != "lower")
-        other, changed, kept = (
-            (arm.reference, "shift_reference", "shift_arm")
-            if favours_arm
-            else (arm.arm, "shift_arm", "shift_reference")
-        )
+        other = arm.reference if favours_arm else arm.arm
+        changed, kept = ("shift_reference", "shift_arm") if favours_arm else ("shift_arm", "shift_reference")
         line = [row for row in rows if not getattr(row, kept)]
         most = getattr(line[-1], changed)
         lost = [getattr(row, changed) for row in line if not row.rejected or row.is_higher != arm.is_higher]

@@ -1,6 +1,6 @@
 """Where a trial with a graph stands as a whole: its advice, and which claims are made or pending."""
 
-from carcli.output.blocks import in_words
+from carcli.output.formats import in_words
 from carcli.output.shown import ShownPlan, ShownResults
 from carcli.output.view import AnalysisView
 from carcli.output.words.advice import chance_words, futility_words, left_to_committee, standing_words
