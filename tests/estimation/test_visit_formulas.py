@@ -13,9 +13,11 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from carcli import progress
 from carcli.estimation.visits.ancova import ancova
+from carcli.estimation.visits.conditional_mean import _Analysis
 from carcli.estimation.visits.imputation import imputation_from
 from carcli.estimation.visits.kenward_roger import degrees_of_freedom, inflation
 from carcli.estimation.visits.reml import coefficient_layout, is_positive_definite
+from carcli.estimation.visits.structures import covariance_model
 from carcli.estimation.visits.visit_model import VisitOptions, fit_visits
 
 N = 30
@@ -264,3 +266,25 @@ def test_the_outcomes_that_an_arm_needs_at_a_visit(monkeypatch, visit, in_second
 def test_a_visit_at_which_everyone_is_alike_is_refused():
     found = estimated(table(outcomes=COMPLETE * [0, 1, 1] + 3), **keys(covariance="compound_symmetry"))
     assert raised(found.failures) == ["constant_visit"]
+
+
+@pytest.mark.parametrize("structure", MATRICES)
+def test_a_fit_starts_from_the_visits_variances_without_correlation(structure):
+    model = covariance_model(structure, 3)
+    (start,) = model.matrix(model.start(np.array([[1.0, 2, 6]])))
+    assert_close(start, np.diag([1, 2, 6] if structure == "unstructured" else [3, 3, 3]))
+
+
+@pytest.mark.parametrize(("n", "covariates", "is_jackknifed"), [(1400, 1, True), (1800, 1, False), (500, 15, False)])
+def test_the_jackknife_gives_way_at_about_1600_patients_with_four_visits_or_sooner_with_covariates(
+    n, covariates, is_jackknifed
+):
+    names = [f"x{j}" for j in range(covariates)]
+    data = pd.DataFrame(np.random.default_rng(1).normal(size=(n, 4 + covariates)), columns=[*"abcy", *names])
+    outcome = {"column": "y", "type": "continuous", "earlier": list("abc")}
+    sample, plan = sample_and_plan(
+        data.assign(arm=np.arange(n) % 2, y=data.y[50:]),
+        **keys("conditional_mean", covariates=names) | {"outcome": outcome},
+    )
+    fit = fit_visits(sample, VisitOptions.of(plan), "unstructured")
+    assert _Analysis(sample, False, fit.models, []).is_jackknifed == is_jackknifed

@@ -56,3 +56,15 @@ def test_a_cell_without_outcomes_has_none_and_nor_has_a_fit_that_runs_out_of_rou
     assert (np.isnan(pseudo_outcomes(DATA.assign(y2=DATA.y2.mask(CELL == 3)))) == (CELL == 3)).all()
     monkeypatch.setattr("carcli.estimation.visits.by_level._ROUNDS", 1)
     assert np.isnan(pseudo_outcomes()).all()
+
+
+def test_one_outcome_is_enough_for_a_cell():
+    is_lost = (CELL == 3) & (np.arange(N) != np.flatnonzero(SEEN & (CELL == 3))[0])
+    assert np.isfinite(pseudo_outcomes(DATA.assign(y2=DATA.y2.mask(is_lost)))).all()
+
+
+def test_a_reference_based_assumption_needs_the_levels_controls_at_every_visit(monkeypatch):
+    monkeypatch.setattr("carcli.estimation.visits.conditional_mean.MOST_FOR_JACKKNIFE", 0)
+    data = DATA.assign(y1=DATA.y1.mask(CELL == 2))
+    found = pseudo_outcomes(data, estimator="conditional_mean", missing={"assume": "copy_reference"})
+    assert (np.isnan(found) == (LEVEL == 1)).all() and np.isfinite(pseudo_outcomes(data)).all()

@@ -146,3 +146,9 @@ def test_a_weighted_mean_is_corrected_for_its_weights_leverage(estimator):
     else:
         assert_close(finite.influence_values[0, 0], weights * Y[:30] / 22 / np.sqrt(1 - hat))
         assert_close(finite.arm_free[0, 0], -(weights @ Y[:30]) / 22 * member / 22)
+
+
+def test_one_patient_is_enough_for_a_window_to_be_in_a_population():
+    data = PLATFORM[(WINDOW == 0) | (np.arange(30) == 29)]
+    sample, plan = sample_and_plan(data, **platform())
+    assert population_of(sample, plan, (2, 0)).member.sum() == 1

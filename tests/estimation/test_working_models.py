@@ -166,8 +166,8 @@ def test_newtons_step_is_halved_once_the_slope_turns_to_under_minus_half(curvatu
     assert tried[2] == pytest.approx(second_try if is_halved else second_try + (1 - second_try) / curvature)
 
 
-def cross_fitted(learner="lasso", **settings):
-    return CrossFitted(WorkingModel(learner=learner, folds=3, seed=5, **settings), ())
+def cross_fitted(learner="lasso", seed=5, **settings):
+    return CrossFitted(WorkingModel(learner=learner, folds=3, seed=seed, **settings), ())
 
 
 @pytest.fixture
@@ -240,6 +240,6 @@ def test_the_lassos_penalties_fall_from_the_least_that_keeps_no_slope(columns, s
 
 def test_trees_take_the_plans_tuning_and_seed():
     boosting = cross_fitted("gradient_boosting", tuning=Tuning(trees=7, depth=2))._learner(X.T, Y)
-    forest = cross_fitted("random_forest", tuning=Tuning(trees=9, leaf_size=4))._learner(X.T, Y)
+    forest = cross_fitted("random_forest", 2**32 + 1234, tuning=Tuning(trees=9, leaf_size=4))._learner(X.T, Y)
     assert (boosting.max_iter, boosting.max_depth, boosting.random_state) == (7, 2, 5)
-    assert (forest.n_estimators, forest.min_samples_leaf, forest.random_state) == (9, 4, 5)
+    assert (forest.n_estimators, forest.min_samples_leaf, forest.random_state) == (9, 4, 1234)

@@ -114,3 +114,11 @@ def test_a_rejection_that_the_exact_test_would_not_make_is_warned_of(control, ar
         p = stats.fisher_exact([[control, 20 - control], [arm, 20 - arm]]).pvalue
         assert f"one arm has {words}" in warning.message and f"is {p:.3f}. Use inference.exact" in warning.message
     assert beyond_the_exact_test(found, sample, replace(plan, in_platform=True)) == ()
+
+
+def test_under_a_margin_each_arm_still_has_its_test_of_no_effect():
+    """The arm without events has the weaker of Pearson's and Fisher's tests, and the other has Wald's."""
+    keys = REGRESSION | {"arms": [0, 1, 2], "inference": {"margin_ratio": 0.5, "sides": 1}}
+    (z,) = compared(table((5, 12), (0, 8), (2, 8)), **keys)[0].under["conventional"].of_no_effect.z(0.0)
+    wald = np.log(2 * 7 / (6 * 5)) / np.sqrt(1 / 2 + 1 / 6 + 1 / 5 + 1 / 7)
+    assert z == pytest.approx([stats.norm.ppf(stats.hypergeom.pmf(0, 20, 5, 8)), wald], rel=1e-4)

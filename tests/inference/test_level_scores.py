@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from samples import estimated, sample_and_plan
+from samples import estimated, repeated, sample_and_plan
 from scipy import optimize
 
 from carcli.estimation.dispatch import estimate
@@ -43,6 +43,11 @@ def interaction(data=DATA, level=LEVEL, **keys):
 
 def statistic(**keys):
     return interaction(**keys).statistic.item()
+
+
+def has_own_fit(data, **keys):
+    sample, plan = sample_and_plan(data, **keys)
+    return own_fits(sample, plan, Levels(np.zeros((1, len(data)), int), 1), fit_by_scoring).used.item()
 
 
 def least_squares(U, V, w):
@@ -219,13 +224,23 @@ def test_mantel_and_haenszels_scores_have_their_published_variances(estimand):
 )
 def test_a_level_has_its_own_fit_if_it_lost_outcomes_and_has_ten_for_each_coefficient(seen, covariates, used):
     data = DATA[:36].assign(arm=np.arange(36) % 2, y=DATA.y[:seen])
-    sample, plan = sample_and_plan(data, estimator="dr_wls", working_model={"covariates": covariates})
-    assert own_fits(sample, plan, Levels(np.zeros((1, 36), int), 1), fit_by_scoring).used.item() == used
+    assert has_own_fit(data, estimator="dr_wls", working_model={"covariates": covariates}) == used
 
 
-def test_levels_with_their_own_fits_have_the_scores_of_their_separate_analyses():
-    level, keys = np.arange(N) % 2, {"estimator": "dr_wls", "working_model": {"covariates": ["x"]}}
-    data = DATA.assign(y=DATA.y.mask(np.arange(N) % 7 == 0))
+@pytest.mark.parametrize(("outcome", "alike"), [(RATE, {"visits": 2, "years": 1.0}), (TIMES, {"died": 0})])
+def test_a_level_with_one_rate_or_without_events_is_left_out(outcome, alike):
+    data = pd.concat([DATA[LEVEL < 2], DATA[LEVEL == 2].assign(**alike)])
+    assert interaction(data, outcome=outcome).counted.tolist() == [[True, True, False]]
+
+
+@pytest.mark.parametrize(
+    ("lost_in", "keys"),
+    [([0, 1], {"working_model": {"covariates": ["x"]}}), ([0], {"missing": {"model_covariates": ["x"]}})],
+    ids=["both", "one"],
+)
+def test_levels_with_their_own_fits_have_the_scores_of_their_separate_analyses(lost_in, keys):
+    level, keys = np.arange(N) % 2, keys | {"estimator": "dr_wls"}
+    data = DATA.assign(y=DATA.y.mask((np.arange(N) % 7 == 0) & np.isin(level, lost_in)))
     fits = [estimated(data[level == code], **keys) for code in (0, 1)]
     effects = np.array([np.diff(fit.value).item() for fit in fits])
     sizes = np.bincount(2 * level + ARM).reshape(2, 2)
@@ -233,14 +248,62 @@ def test_levels_with_their_own_fits_have_the_scores_of_their_separate_analyses()
     gaps = effects - np.average(effects, weights=w)
     V = []
     for code, fit in enumerate(fits):
-        influence = [-1, 1] @ (fit.finite_sample.influence_values + fit.finite_sample.arm_free)[0]
-        arm = ARM[level == code]
-        of_gap = gaps[code] * (sizes[code] ** -2.0 * w[code])[arm]
+        terms = fit.finite_sample.influence_values + fit.finite_sample.arm_free
+        influence = [-1, 1] @ (terms if code in lost_in else fit.influence_values)[0]
+        of_gap = gaps[code] * (sizes[code] ** -2.0 * w[code])[ARM[level == code]]
         V.append(w[code] ** 2 * ((influence - influence.mean() + of_gap) ** 2).sum())
-    assert statistic(data=data, level=level, **keys) == pytest.approx(least_squares(w * gaps, np.array(V), w))
+    assert statistic(data=data, level=level, **keys) == pytest.approx(least_squares(w * gaps, np.array(V), w), rel=1e-5)
 
 
-@pytest.mark.parametrize(("outcome", "alike"), [(RATE, {"visits": 2, "years": 1.0}), (TIMES, {"died": 0})])
-def test_a_level_with_one_rate_or_without_events_is_left_out(outcome, alike):
-    data = pd.concat([DATA[LEVEL < 2], DATA[LEVEL == 2].assign(**alike)])
-    assert interaction(data, outcome=outcome).counted.tolist() == [[True, True, False]]
+@pytest.mark.parametrize(
+    ("sizes", "model", "used"),
+    [
+        ([20, 20, 10], {"covariates": ["x"]}, True),
+        ([20, 20, 9], {"covariates": ["x"]}, False),
+        ([20, 20, 20], {"covariates": ["x"], "by_arm": True}, True),
+        ([20, 20, 19], {"covariates": ["x"], "by_arm": True}, False),
+    ],
+)
+def test_an_own_fit_needs_ten_outcomes_in_each_arm_and_a_model_for_each_if_they_have_their_own(sizes, model, used):
+    arm = np.r_[0, 1, 2, np.repeat([0, 1, 2], sizes)]
+    data = DATA[: len(arm)].assign(arm=arm, y=DATA.y[3:])
+    assert has_own_fit(data, arms=[0, 1, 2], estimator="dr_wls", working_model=model) == used
+
+
+@pytest.mark.parametrize(("n", "used"), [(23, True), (22, False)])
+def test_each_earlier_visit_counts_as_a_slope(n, used):
+    data = DATA[:n].assign(arm=np.arange(n) % 2, y=DATA.y[3:])
+    outcome = {"column": "y", "type": "continuous", "earlier": ["x"]}
+    assert has_own_fit(data, estimator="mmrm", outcome=outcome) == used
+    assert not has_own_fit(
+        data.assign(z=DATA.years), estimator="mmrm", outcome=outcome, working_model={"covariates": ["z"]}
+    )
+
+
+@pytest.mark.parametrize(
+    ("end", "estimator", "used"), [(0.9, "aipcw", True), (1.1, "aipcw", False), (0.9, "kaplan_meier", False)]
+)
+def test_censoring_is_a_loss_if_it_is_modelled_and_before_the_horizon(end, estimator, used):
+    died = np.arange(N) >= 10
+    data = DATA.assign(died=1 * died, time=np.where(died, DATA.time, end))
+    keys = {"outcome": TIMES, "estimand": {"measure": "rmst_difference", "horizon": 1}, "estimator": estimator}
+    assert has_own_fit(data, working_model={"covariates": ["x"]}, **keys) == used
+
+
+@pytest.mark.parametrize("unit", [1e-15, -1e15])
+def test_a_level_whose_outcomes_differ_only_by_rounding_is_left_out_in_any_unit(unit):
+    y = unit * np.where(LEVEL < 2, DATA.y + 5, np.where(ARM, 0.1 * 3, 0.3))
+    assert interaction(DATA.assign(y=y)).counted.tolist() == [[True, True, False]]
+
+
+def test_a_level_that_one_effect_fits_exactly_has_no_variance_and_is_left_out():
+    data = pd.DataFrame({"arm": np.arange(12) % 2, "y": [1.0, 2, 2, 3, 4, 5, 7, 8, 3, 4, 3, 4]})
+    assert interaction(data, np.arange(12) // 4).counted.tolist() == [[True, True, False]]
+
+
+def test_the_levels_may_be_numbered_in_any_order_in_each_trial_of_a_batch():
+    """So the level that supports its own model is another one in each."""
+    sample, plan = sample_and_plan(DATA, outcome=BINARY, estimator="regression", working_model={"covariates": ["x"]})
+    batch, labels = repeated(sample, 3), Text((LEVEL + np.arange(3)[:, None]) % 3, tuple("abc"))
+    (found,) = interactions(batch, plan, estimate(batch, plan, fit_by_scoring), labels, fit_by_scoring)
+    assert found.counted.all() and found.statistic == pytest.approx([found.statistic[0]] * 3)

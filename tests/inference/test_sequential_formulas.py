@@ -3,9 +3,11 @@
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from by_hand import inside
 from closed_tests import closed_test
+from samples import loaded
 from scipy.spatial.distance import squareform
 from scipy.stats import multivariate_normal, norm
 
@@ -101,11 +103,9 @@ def test_the_looks_ahead_are_those_of_the_plan_with_more_information():
 
 @pytest.mark.parametrize("later_z", [0.5, 4.0])
 def test_the_p_value_of_a_crossing_at_the_first_look_stands_whatever_follows(later_z):
-    test = ClosedTest(StoppingRule(looks(50, 100, efficacy="pocock"), 0.025), SingleStep())
-    analyses = [
-        only_z(np.array([[3.0]]), 1, timing(0.5)),
-        only_z(np.array([[later_z]]), 1, timing(0.5, 1, is_last=True)),
-    ]
+    test = ClosedTest(StoppingRule(looks(40, 70, 100, efficacy="pocock"), 0.025), SingleStep())
+    timings = [timing(0.4), timing(0.4, 0.7), timing(0.4, 0.7, 1, is_last=True)]
+    analyses = [only_z(np.array([[z]]), 1, own) for z, own in zip((3.0, later_z, later_z), timings, strict=True)]
     assert reported_p(test, analyses).item() == pytest.approx(norm.sf(3))
 
 
@@ -138,3 +138,16 @@ def test_the_integral_over_one_factor_is_scipys(sides):
 def test_the_critical_value_has_its_level_whether_or_not_one_factor_explains_the_correlations(off_diagonal):
     correlation = np.eye(3) + squareform(off_diagonal)
     assert max_tail(np.array(critical_value(0.05, correlation, 2)), correlation, 2) == pytest.approx(0.05, rel=1e-5)
+
+
+def test_a_fixed_trial_adjusts_in_one_step_and_stages_by_the_closure():
+    """The two comparisons are independent. The weaker one is adjusted by Sidak's formula, or not at all."""
+    data = pd.DataFrame({"arm": [0, 1, 2] * 2, "y": np.arange(6.0), "stage": 1})
+    keys = {"arms": [0, 1, 2], "outcome": {"column": "y", "type": "continuous", "better": "higher"}}
+    fixed, staged = (
+        ClosedTest.of(loaded(data, inference={"sides": 1}, **keys | more).plans[0])
+        for more in ({}, {"stages": {"keep": 2}})
+    )
+    stage, p = only_z(np.array([[2.0, 3.0]]), 1, None), norm.sf(2)
+    assert fixed.p_values([stage]).adjusted[0, 0] == pytest.approx(1 - (1 - p) ** 2)
+    assert staged.p_values([stage] * 2).adjusted[0, 0] == pytest.approx(p**2 * (1 - np.log(p**2)))

@@ -12,7 +12,7 @@ from statsmodels.stats.proportion import proportion_confint
 from carcli.estimation.estimate import Comparison, Tables, arm_means
 from carcli.estimation.profile_likelihood import ProfileLikelihood
 from carcli.inference.small_samples import small_sample
-from carcli.inference.statistics.corrected import mean_intervals
+from carcli.inference.statistics.corrected import effect_statistic, mean_intervals
 from carcli.inference.statistics.exact import exact_statistics
 from carcli.inference.statistics.likelihood_root import LikelihoodRoot
 from carcli.inference.statistics.net_benefits import NetBenefitScore
@@ -343,3 +343,19 @@ def test_events_are_few_under_five_in_the_smaller_arm_or_five_for_each_slope(eve
     data = data.assign(arm=1 * (np.arange(60) % 3 == 0), y=1 * (np.arange(60) < events))
     found = causes(data, outcome=BINARY, working_model={"covariates": list("abcd")[:covariates]})
     assert found == ["there are few events for the arms' sizes and the covariates"] * warns
+
+
+@pytest.mark.parametrize(
+    ("outcome", "estimand"), [(BINARY, "lor"), (COUNT, "logrr"), ({"column": "y", "type": "ordinal"}, "net_benefit")]
+)
+def test_a_score_test_with_a_negative_variance_is_not_usable(outcome, estimand):
+    found, _, plan = compared(arms([0, 1, 1, 0, 0], [1, 1, 0, 1]), outcome=outcome, estimand=estimand)
+    options = {"measure": plan.measure, "outcome_type": plan.outcome_type, "is_conditional": False, "has_margin": False}
+    with np.errstate(all="ignore"):
+        test = effect_statistic(found.estimate, found.effects, Covariance(-found.estimate.covariance), None, **options)
+    assert not test.usable.item() and np.isnan(test.z(0.0).item())
+
+
+def test_a_variance_is_noise_beside_the_largest_of_the_comparisons():
+    matrix = np.diag([1, 1e-12])[None]
+    assert not delta_method(Quantities(np.ones((1, 2)), np.eye(2)[None]), Covariance(matrix), matrix).usable.item()
