@@ -31,8 +31,9 @@ class Boundary:
     p_efficacy: float
     count: int | None
     p_futility: float
-    z_harm: float
+    z_harm: float  # where two rules for harm read the same z, the higher boundary. Otherwise that of the key `harm`
     time: float
+    z_mirrored: float  # the lower boundary of a two-sided test
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class ArmVerdict:
     se: float = math.nan
     p: float = math.nan  # adjusted
     p_by_stage: tuple[float, ...] = ()
-    z_by_stage: tuple[float, ...] = ()  # what is held against each boundary
+    z_by_stage: tuple[float, ...] = ()  # what is held against each efficacy boundary
+    z_for_harm: float = math.nan  # what the key `harm` reads
+    z_mirrored: float = math.nan  # what is held against the lower boundary of a two-sided test
     nominal: NominalTest = NominalTest()
     alpha: float = math.nan  # in a graph: the level that it has reached
     stage_rejected: int = 0  # the number of its own stage or look that rejects it
@@ -113,6 +116,7 @@ class Verdict:
     boundaries: tuple[Boundary, ...] = ()  # at the level that it has reached
     assumes_direction: bool = False
     n_next: int | None = None
+    sizes_asked: tuple[int, ...] = ()  # of each cohort so far, by the plan or by the interim that resized it
     look: Look | None = None
     stopped_at: str | None = None  # the earlier analysis at which a hierarchy stopped
     is_in_graph: bool = False  # it shares alpha, so its p-values are the graph's
@@ -126,6 +130,12 @@ class Verdict:
     def is_final(self) -> bool:
         """Whether no arm goes on: the plan has ended, or every arm that was selected has stopped."""
         return not any(arm.goes_on for arm in self.arms)
+
+    @property
+    def present_boundary(self) -> Boundary | None:
+        """The boundaries at the latest of its own analyses, if it has any."""
+        number = len(self.look.information) if self.look else self.stage
+        return self.boundaries[number - 1] if self.boundaries and number else None
 
     @property
     def is_update(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from carcli.analysis.deciding.completeness import shortfall
-from carcli.analysis.deciding.interims import check_interims, planned_size
+from carcli.analysis.deciding.interims import check_interims, interim_test, sizes_asked
 from carcli.analysis.deciding.present_look import plans_with_outcomes, present_timings, warn_of_timing
 from carcli.analysis.deciding.second_opinion import with_second_opinion
 from carcli.analysis.deciding.verdict import verdicts_under
@@ -30,7 +30,6 @@ from carcli.analysis.visit_checks import checked_sample
 from carcli.data.reading import DataLike
 from carcli.data.sample import Sample
 from carcli.errors import AnalysisError
-from carcli.inference.sequential.sequential_test import Statistics
 from carcli.inference.sequential.timing import BEYOND_FOLLOW_UP, Timing
 from carcli.inference.variance.covariances import Randomization
 from carcli.results import Results
@@ -70,11 +69,12 @@ def analyze_trial(
         }
         designs = [checked_designs(trial, stage) for stage in trial.stages]
         rows: Rows = defaultdict(list)
-        analysed, timings = _analysed(trial, stages, samples, designs, rows)
+        counts = {name: int(of_plan[0].informative.sum()) for name, of_plan in samples.items()}
+        analysed, timings = _analysed(trial, stages, samples, counts, designs, rows)
         every_stage = [result for results in analysed.values() for result in results]
         for result in every_stage:
             _add_stage(trial, result, rows)
-        verdicts = _verdicts(trial, analysed, timings, rows)
+        verdicts = _verdicts(trial, analysed, timings, counts, rows)
         described = samples[trial.tests[0].leader.name]
         for stage, sample in zip(
             trial.stages, [*described, *samples.get(trial.plans[0].name, [])[len(described) :]], strict=True
@@ -96,6 +96,7 @@ def _analysed(
     trial: Trial,
     stages: dict[str, list[Stage]],
     samples: dict[str, list[Sample]],
+    counts: Mapping[str, int],
     designs: list[dict[BootstrapSettings, Randomization]],
     rows: Rows,
 ) -> tuple[dict[str, list[StageResult]], dict[str, Timing]]:
@@ -111,7 +112,6 @@ def _analysed(
             ]
         except Uncomputable as error:
             failed[plan.name] = error
-    counts = {name: int(of_plan[0].informative.sum()) for name, of_plan in samples.items()}
     errors = {name: analyses[0].se[0, 0] for name, analyses in statistics_under(analysed).items()}
     awaiting_horizon = [name for name, failure in failed.items() if failure.cause == BEYOND_FOLLOW_UP]
     timings = present_timings(trial, counts, errors, awaiting_horizon)
@@ -158,12 +158,17 @@ def _add_stage(trial: Trial, result: StageResult, rows: Rows) -> None:
         rows["interactions"] += interactions
 
 
-def _verdicts(trial: Trial, analysed: Analysed, timings: Mapping[str, Timing], rows: Rows) -> dict[str, Verdict]:
+def _verdicts(
+    trial: Trial, analysed: Analysed, timings: Mapping[str, Timing], counts: Mapping[str, int], rows: Rows
+) -> dict[str, Verdict]:
     """Each analysis's verdict under its deciding variance. The rows of every variance's are added to the tables."""
     statistics = statistics_under(analysed)
-    shortfalls = {name: _shortfalls(trial, statistics, results) for name, results in analysed.items()}
+    asked = sizes_asked(trial, statistics)
+    shortfalls = {name: _shortfalls(trial, results, asked) for name, results in analysed.items()}
     unfinished = {name: " and ".join(problems) for name, problems in shortfalls.items() if problems}
-    by_variance = {variance: verdicts_under(trial, analysed, timings, unfinished, variance) for variance in VARIANCES}
+    by_variance = {
+        variance: verdicts_under(trial, analysed, timings, counts, unfinished, variance) for variance in VARIANCES
+    }
     rows["hierarchy"] += decision_tables.hierarchy_rows(trial, by_variance)
     check_interims(trial, statistics)
     deciding = {}
@@ -182,18 +187,17 @@ def _verdicts(trial: Trial, analysed: Analysed, timings: Mapping[str, Timing], r
         if plan.name not in unfinished and not plan.only_describes:
             rows["tipping"] += tipping_rows(trial, results, verdict)
             rows["tipping_points"] += tipping_point_rows(trial, results, verdict)
-        rows["overall"] += decision_tables.overall_rows(trial, results, verdict)
-        deciding[plan.name] = with_second_opinion(trial, results, verdicts)
+        rows["overall"] += decision_tables.overall_rows(trial, results, verdict, interim_test(trial, statistics, plan))
+        deciding[plan.name] = replace(with_second_opinion(trial, results, verdicts), sizes_asked=asked)
     return deciding
 
 
-def _shortfalls(trial: Trial, statistics: Statistics, results: list[StageResult]) -> list[str]:
-    plan = results[0].plan
+def _shortfalls(trial: Trial, results: list[StageResult], asked: tuple[int, ...]) -> list[str]:
     samples = [result.sample for result in results]
     return [
         problem
         for number in range(1, len(results) + 1)
-        if (problem := shortfall(trial, plan, samples[:number], planned_size(trial, statistics, plan, number)))
+        if (problem := shortfall(trial, results[0].plan, samples[:number], asked[number - 1] if asked else None))
     ]
 
 

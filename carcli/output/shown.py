@@ -137,6 +137,16 @@ class ShownResults:
             return []
         return list(dict.fromkeys(analysis for analysis, _ in self.hypotheses.values()))
 
+    def starts_with_alpha(self, name: str) -> bool:
+        """Whether the graph gives any hypothesis of this analysis a part of alpha at the start."""
+        return any(self.graph.shares[one] for one, (analysis, _) in self.hypotheses.items() if analysis == name)
+
+    @property
+    def cohort_sizes(self) -> tuple[int, ...]:
+        """The planned size of each cohort, or what an interim asked for where it resized one."""
+        asked = next((verdict.sizes_asked for verdict in self.verdicts.values()), ())
+        return (*asked, *self.schedule.cohort_sizes[len(asked) :])
+
     @property
     def is_filtered(self) -> bool:
         """Whether the data hold only some of the patients who were randomized."""

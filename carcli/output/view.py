@@ -94,7 +94,7 @@ class AnalysisView:
     def stage_heading(self, stage: int) -> list[Block]:
         """A heading with the stage's actual and planned size, or no block if the trial has one cohort."""
         patients = sum(row.randomized for row in self.rows("flow", stage))
-        planned = f", of {sizes[stage - 1]:,} planned" if (sizes := self.schedule.cohort_sizes) else ""
+        planned = f", of {sizes[stage - 1]:,} planned" if (sizes := self.results.cohort_sizes) else ""
         name = self.vocabulary.cohort_name(stage).capitalize()
         return [Heading(f"{name}: {patients:,} patients{planned}", 2)] if name else []
 

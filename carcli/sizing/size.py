@@ -17,7 +17,15 @@ from carcli.sizing.confirmation import Simulated, Simulator, search_by_simulatio
 from carcli.sizing.formula import size_of
 from carcli.sizing.joint_design import Designs, at_events, at_patients, calibrated, joint_designs
 from carcli.sizing.pilot import Pilot, read_pilot
-from carcli.sizing.size_tables import curve_rows, pilot_row, sensitivity_rows, size_range, size_row, sized_boundary_rows
+from carcli.sizing.size_tables import (
+    curve_rows,
+    pilot_row,
+    sensitivity_rows,
+    size_range,
+    size_row,
+    sized_boundary_rows,
+    warn_of_other_days,
+)
 from carcli.sizing.written_spec import LARGEST_SIMULATED, NULL, most_patients, sized_stages, written_spec
 from carcli.spec.graph import graph_of
 from carcli.spec.loading import Source, validate
@@ -193,6 +201,8 @@ class Sizing:
             if found and null:
                 columns = ("simulated_power", "power_mc_se", "simulated_type_one_error", "type_one_error_mc_se")
                 row |= dict(zip(columns, (*found.claims[name], *null.any_rejection), strict=True))
+        if plans[0].schedule.is_monitored and (accrual := self.members[plans[0].name].given.accrual):
+            warn_of_other_days(rows["boundaries"], accrual, notices)
         if null and null.any_rejection.value > (alpha := plans[0].alpha) + 3 * null.any_rejection.mc_se:
             message = f"The simulated type I error is {null.any_rejection.value:.1%}, at a nominal {alpha:.1%}."
             remedy = (

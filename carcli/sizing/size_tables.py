@@ -1,7 +1,7 @@
 """The rows of the tables `size`, `pilot`, `boundaries`, `power_curve` and `sensitivity`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from carcli.analysis.stage_result import Row
 from carcli.analysis.tables.boundary_tables import planned_boundary_rows
-from carcli.errors import SpecError
+from carcli.errors import Notices, SpecError, listed, quoted
 from carcli.inference.sequential.timing import Path
 from carcli.sizing.assumed import Assumed
 from carcli.sizing.fixed_design import critical_z
@@ -22,6 +22,7 @@ from carcli.spec.schedule import Schedule
 from carcli.spec.sections.assume import Dropout
 from carcli.spec.sections.stopping import at_interim
 
+_NEAR = 0.1  # of the trial's duration
 _ON_CURVE = np.linspace(0.3, 1.6, 14)  # the multiples of the size at which the power is given
 
 
@@ -105,7 +106,7 @@ def sized_boundary_rows(plan: Plan, graph: Graph, assumed: Assumed, size: Size) 
         tested = replace(assumed, ratio=assumed.ratio[:2], weight=dose[0]) if dose else assumed
         z = critical_z(tested.ratio, tested.alpha, plan.sides)
         spent = {"alpha_spent": tested.tail, "z_efficacy": z, "p_efficacy": ndtr(-z)}
-        blank = dict.fromkeys(("p_futility", "z_harm", "time"), math.nan)
+        blank = dict.fromkeys(("p_futility", "z_harm", "time", "z_mirrored"), math.nan)
         rows = [{"analysis": plan.name, "look": 1, "information": 1.0, **spent, "count": round(size.units), **blank}]
     for row in rows:
         fraction = row["information"]
@@ -116,6 +117,28 @@ def sized_boundary_rows(plan: Plan, graph: Graph, assumed: Assumed, size: Size) 
             "effect_efficacy": effect,
             "ratio_efficacy": math.exp(effect) if plan.measure.is_ratio else math.nan,
         }
+
+
+def warn_of_other_days(boundaries: Sequence[Row], accrual: float, notices: Notices) -> None:
+    """Warns of a hypothesis whose planned counts are expected far from the days on which the trial has its looks."""
+    # Without a time of follow-up, an outcome is known as soon as its patient has entered.
+    times = [row["information"] * accrual if math.isnan(row["time"]) else row["time"] for row in boundaries]
+    days: dict[int, float] = {}
+    for row, time in zip(boundaries, times, strict=True):
+        days.setdefault(row["look"], time)  # each look is timed by the first analysis that has so many
+    near = _NEAR * max(days.values())
+    strays = [
+        row["analysis"]
+        for row, time in zip(boundaries, times, strict=True)
+        if min(abs(time - day) for day in days.values()) > near
+    ]
+    for name in dict.fromkeys(strays):
+        message = (
+            f"The looks are expected at the times {listed(f'{day:.3g}' for day in days.values())}, which is not when "
+            f"{quoted(name)} reaches its planned counts. Its boundaries will follow the counts that it has by then, "
+            "and so differ from those shown. The simulated power allows for that."
+        )
+        notices.add("look_differs", message)
 
 
 def curve_rows(assumed: Assumed, size: Size) -> Iterator[Row]:

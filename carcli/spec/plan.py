@@ -70,6 +70,11 @@ class Plan:
         return self.sides == 2 and self.schedule.is_sequential
 
     @property
+    def harm_reads_another_z(self) -> bool:
+        """Whether the key `harm` reads a z other than the test's, which is combined, exact or against a margin."""
+        return bool(self.schedule.harm and (self.schedule.has_cohorts or self.inference.margin or self.inference.exact))
+
+    @property
     def direction(self) -> int:
         """It is +1 if a larger effect is better, and otherwise -1. A longer time means a smaller hazard ratio."""
         more_is_better = self.outcome.better not in ("lower", "shorter")

@@ -5,13 +5,15 @@ import pandas as pd
 import pytest
 from by_hand import inside
 from closed_tests import closed_test
-from helpers import row
+from helpers import codes, row
 from scipy import stats
 from scipy.stats import norm
 
 import carcli
 from carcli.inference.sequential.spending import boundaries
 from carcli.inference.sequential.stage_statistics import StageStatistics
+from carcli.output.people.labelled import labelled
+from carcli.output.summaries.analysis_summary import summary_blocks
 from carcli.spec.sections.stages import Stages
 
 PLAIN = {
@@ -140,6 +142,7 @@ def test_a_horizon_that_follow_up_has_not_reached_is_not_yet_due():
         )
 
     first = carcli.analyze(spec, cut(0.5))
+    assert row(first.sequential, analysis="mean")["count"] == (time < 0.5).sum()
     assert not row(first.sequential, analysis="mean").due and "errors" not in first.tables
     last = carcli.analyze(spec, cut(6), previous=first)
     assert last.verdicts["mean"].look.boundary == pytest.approx(norm.isf(0.025))
@@ -191,7 +194,7 @@ def test_fishers_test_at_looks_has_its_p_value_and_keeps_its_level():
     results = carcli.analyze(spec, data)
     found = row(results.sequential)
     assert found.p_final == pytest.approx(stats.fisher_exact([[12, 8], [4, 16]], "greater").pvalue)
-    assert found.decision == "efficacy" and found.ci_lower > 0
+    assert found.decision == "efficacy" and found.ci_lower > 0 and found.estimate == pytest.approx(0.4)
 
     def rejects(per_arm, threshold):
         drug, placebo = np.indices((per_arm + 1,) * 2)
@@ -204,14 +207,14 @@ def test_fishers_test_at_looks_has_its_p_value_and_keeps_its_level():
         assert (chance * first).sum() + later < 0.025
 
 
-def test_fishers_two_sided_p_value_is_not_combined_over_stages():
+@pytest.mark.parametrize("interims", [{"stages": {}}, {"looks": {"patients": [20, 40]}}])
+def test_fishers_two_sided_p_value_is_not_held_against_mirrored_boundaries(interims):
     spec = PLAIN | {
         "outcome": {"column": "a", "type": "binary"},
-        "stages": {},
         "inference": {"exact": True, "sides": 2},
     }
     with pytest.raises(carcli.InputError, match="has no direction"):
-        carcli.analyze(spec, with_z(10, a=0))
+        carcli.analyze(spec | interims, with_z(10, a=0))
 
 
 @pytest.mark.usefixtures("rough_truth")
@@ -222,3 +225,82 @@ def test_a_simulated_crossing_for_harm_is_no_stop_for_efficacy():
     table = carcli.simulate(spec | {"simulation": simulation}, workers=1).operating
     found = table.query("variance == 'robust' and arm == 'any'").set_index("metric").value
     assert found[["reject", "stopped_for_harm", "efficacy_look1"]].tolist() == [1, 1, 0]
+
+
+def two_stages(first, second):
+    return pd.concat([with_z(100, **first).assign(stage=1), with_z(100, **second).assign(stage=2)])
+
+
+def test_the_unbiased_estimate_is_conditional_on_the_rule_that_the_interim_followed():
+    """b's rejection gives a the whole of alpha at the interim. Only a's own boundary could have stopped the trial."""
+    stages = {"stages": NORMAL | {"efficacy": "obrien_fleming"}}
+    data = two_stages({"a": 2.3, "b": 5}, {"a": 2.3, "b": 2})
+    in_graph = carcli.analyze(PLAIN | analyses_of("ab") | stages | {"graph": {"holm": ["a", "b"]}}, data).overall
+    alone = carcli.analyze(PLAIN | stages, data).overall
+    assert row(in_graph, analysis="a").estimate_unbiased == pytest.approx(row(alone).estimate_unbiased)
+    assert np.isnan(row(in_graph, analysis="b").estimate_unbiased)
+
+
+def test_a_hypothesis_has_no_outlook_once_the_trial_has_stopped():
+    spec = PLAIN | analyses_of("ab") | {"stages": NORMAL | {"efficacy": "pocock"}, "hierarchy": ["a", "b"]}
+    results = carcli.analyze(spec, with_z(100, a=4, b=1.5).assign(stage=1))
+    found = row(results.combined, analysis="b")
+    assert found.decision == "not_rejected" and np.isnan([found.conditional_power, found.p_stage2_needed]).all()
+
+
+def test_harm_in_a_second_hypothesis_of_stages_is_put_to_the_committee():
+    spec = PLAIN | analyses_of("ab") | {"stages": NORMAL | {"harm": 0.01}, "graph": {"holm": ["a", "b"]}}
+    (words, _) = carcli.analyze(spec, with_z(100, a=1.5, b=-3).assign(stage=1)).conclusions
+    assert words.startswith("The boundary for harm is crossed in b") and "committee must judge" in words
+
+
+def test_a_claim_and_the_record_outlast_an_analysis_that_fails_at_a_later_look():
+    looks = {"patients": [100, 200, 300], "efficacy": "pocock", "stop": "all"}
+    spec = PLAIN | analyses_of("ab") | {"looks": looks, "graph": {"holm": ["a", "b"]}}
+    results = carcli.analyze(spec, with_z(50, a=4, b=0))
+    with pytest.raises(carcli.AnalysisError) as failure:
+        carcli.analyze(spec, with_z(100, a=0, b=1).assign(a=1.0), previous=results)
+    assert "Claimed: a." in failure.value.results.conclusions[0]
+    last = carcli.analyze(spec, with_z(150, a=4, b=1), previous=failure.value.results)
+    assert last.provenance["look"]["held"]["b"]["held_z"] == pytest.approx([0, 1, 1])
+    assert last.provenance["look"]["held"]["a"]["held_at"] == [1, 3]
+
+
+def test_a_tipping_points_p_value_in_a_graph_is_held_against_the_level():
+    spec = PLAIN | analyses_of("ab") | {"graph": {"holm": ["a", "b"]}, "stages": NORMAL}
+    spec["analyses"]["a"] |= {"estimator": "conditional_mean", "missing": {"shifts": {"drug": [0, -1, -2, -4]}}}
+    spec["analyses"]["a"]["outcome"]["earlier"] = ["b"]
+    data = two_stages({"a": 2.4, "b": 0}, {"a": 2.4, "b": 0}).reset_index(drop=True)
+    data["b"] += np.random.default_rng(1).normal(size=len(data))
+    table = carcli.analyze(spec, data.assign(a=data.a.mask(data.index % 9 == 0)), stage_complete=True).tipping
+    assert ((table.p <= 0.0125) == table.rejected).all() and table.rejected.nunique() == 2
+
+
+def test_an_exact_bound_does_not_show_a_benefit_that_the_test_does_not():
+    def stage(number, placebo, drug):
+        y = np.r_[np.arange(40) < placebo, np.arange(40) < drug] * 1
+        return pd.DataFrame({"arm": np.repeat(PLAIN["arms"], 40), "a": y, "stage": number})
+
+    spec = PLAIN | {"outcome": PLAIN["outcome"] | {"type": "binary"}, "inference": {"exact": True}, "stages": NORMAL}
+    found = row(carcli.analyze(spec, pd.concat([stage(1, 0, 0), stage(2, 5, 20)]), stage_complete=True).combined)
+    assert not found.rejected and found.simultaneous_lower < 0
+
+
+def test_the_z_that_decides_harm_is_printed_where_it_is_not_the_tests():
+    spec = PLAIN | {"inference": {"margin": -0.2}, "looks": {"patients": [200, 400], "harm": 0.01}}
+    results = carcli.analyze(spec, with_z(100, a=-2.2))
+    assert "z against no effect is -2.20" in results.conclusions[0]
+    (grid,) = [block for block in summary_blocks(labelled(results)) if "Own z" in getattr(block, "header", ())]
+    cells = dict(zip(grid.header, grid.rows[0], strict=True))
+    assert [cells["Own z"], cells["Harm if\nown z <"]] == ["-2.200", "-2.326"]
+
+
+def test_size_warns_of_counts_that_the_looks_will_not_have():
+    death = {"column": "t", "event_column": "died", "type": "time_to_event", "better": "longer"}
+    analyses = {
+        "death": {"outcome": death, "assume": {"hazard_ratios": [1, 0.7], "median": 12, "power": 0.8}},
+        "pain": {"outcome": PLAIN["outcome"], "assume": {"means": [0, 4], "sd": 10}},
+    }
+    spec = {"arms": PLAIN["arms"], "design": "cr", "analyses": analyses, "hierarchy": ["death", "pain"]}
+    spec |= {"looks": {"fractions": [0.4, 1], "efficacy": "pocock"}, "assume": {"accrual": 24, "patients": 500}}
+    assert "look_differs" in codes(carcli.size(spec, confirm=False))

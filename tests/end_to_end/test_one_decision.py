@@ -55,23 +55,19 @@ def check_rejections(results, name, earlier_z):
 
 
 def check_harm_and_futility(results, name):
-    """At a look. A rule on harm reads z against no effect, which differs from the printed z if there is a margin."""
+    """With stages, the primary's rules on harm stop the others too, and an arm that has left keeps its verdict."""
+    verdict, boundaries = results.verdicts[name], rows_of(results, "boundaries", name)
+    for arm in verdict.arms if boundaries and (verdict.look or name == "first") else ():
+        now = boundaries[verdict.stage - 1]
+        has_key = (results.spec.get("looks") or results.spec["stages"]).get("harm")
+        has_crossed = (has_key and arm.z_for_harm < now.z_harm) or arm.z_mirrored <= now.z_mirrored
+        assert has_crossed == (arm.action == "harm") or arm.rejected or np.isnan(arm.z_for_harm)
     for row in rows_of(results, "sequential", name):
-        boundary = rows_of(results, "boundaries", name)[row.look - 1]
+        boundary = boundaries[row.look - 1]
         if not results.spec["analyses"][name]["inference"]["margin"] and row.decision != "efficacy":
             assert (row.z < boundary.z_harm) == (row.decision == "harm")
         if row.decision in ("futile", "continue"):
             assert (norm.sf(row.z) > boundary.p_futility) == (row.decision == "futile")
-
-
-def check_mirrored_stages(results, name):
-    """The primary's rules on harm stop the others too, and the key `harm` reads a z that is not printed."""
-    boundaries, stages = rows_of(results, "boundaries", name), results.spec.get("stages")
-    for arm in (
-        results.verdicts[name].arms if stages and "harm" not in stages and name == "first" and boundaries else ()
-    ):
-        has_crossed = any(z <= row.z_harm for z, row in zip(arm.z_by_stage, boundaries, strict=False))
-        assert has_crossed == (arm.action == "harm")
 
 
 def check_numbers(results, name):
@@ -123,7 +119,6 @@ def test_every_analysis_of_a_trial_agrees_with_itself(seed):
         for name, verdict in results.verdicts.items():
             check_rejections(results, name, earlier_z[name])
             check_harm_and_futility(results, name)
-            check_mirrored_stages(results, name)
             check_numbers(results, name)
             earlier_z[name] += [row.z for row in rows_of(results, "sequential", name) if row.due]
             for arm in verdict.arms:

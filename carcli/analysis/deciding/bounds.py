@@ -4,11 +4,14 @@ A null value is excluded if the test rejects it with each stage's p-value adjust
 whatever the other arms' effects are.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from carcli.analysis.stage_result import StageResult, statistics_in
 from carcli.arrays import Floats, Ints
 from carcli.inference.sequential.closed_test import ClosedTest
+from carcli.inference.sequential.stage_statistics import WORST_Z, Analyses
 from carcli.spec.sections.analysis import Variance
 
 _CLOSE = 1e-8  # in z
@@ -34,14 +37,21 @@ def simultaneous_bounds(results: list[StageResult], variance: Variance) -> Float
             row[result.comparisons] = plan.direction * effects.null_at(plan.direction * z)[0]
         return np.clip(limits, -_FARTHEST, _FARTHEST) if plan.measure.is_ratio else limits
 
+    def against(nulls: Floats) -> Analyses:
+        """An exact z below 0 is of the other tail, and would understate this one's p-value. So that is taken as 1."""
+        analyses = statistics_in(results, variance, nulls)
+        if not plan.inference.exact:
+            return analyses
+        return [replace(stage, z=np.where(stage.z <= 0, WORST_Z, stage.z)) for stage in analyses]
+
     def clearance(tried: Floats, positions: Ints) -> Floats:
         """How far outside the confidence region these turned null values lie, on the scale of z."""
         nulls = np.full(arms, np.nan)
         nulls[positions] = plan.direction * tried
-        return np.clip(test.clearance(statistics_in(results, variance, nulls))[0, positions], -40, 40)
+        return np.clip(test.clearance(against(nulls))[0, positions], -40, 40)
 
     excluded, included = np.fmin.reduce(by_stage(8)), np.fmax.reduce(by_stage(-3))
-    at_start = statistics_in(results, variance, plan.direction * excluded)
+    at_start = against(plan.direction * excluded)
     (is_known,) = np.all([~stage.present | ~np.isnan(stage.z) for stage in at_start], axis=0)
     is_unbounded = plan.measure.is_ratio & (np.abs(excluded) == _FARTHEST) & at_start[-1].present[0]
     bounds = np.where(is_known & is_unbounded, np.sign(excluded) * np.inf, np.nan)

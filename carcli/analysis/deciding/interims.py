@@ -5,6 +5,7 @@ import numpy as np
 from carcli.analysis.deciding.whole_trial import claims_of
 from carcli.analysis.trial import Trial
 from carcli.errors import listed
+from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.inference.sequential.sequential_test import Statistics
 from carcli.spec.plan import Plan
 
@@ -13,15 +14,29 @@ def _after(stage: int, statistics: Statistics) -> Statistics:
     return {name: analyses[:stage] for name, analyses in statistics.items()}
 
 
-def planned_size(trial: Trial, statistics: Statistics, plan: Plan, number: int) -> int | None:
-    """The size that the plan, or the interim before it, asks of this cohort. The primary analysis sets the size."""
-    sizes = plan.schedule.cohort_sizes
-    if not sizes or number == 1 or plan is not trial.plans[0] or not plan.schedule.adaptation.resize:
-        return sizes[number - 1] if sizes else None
+def sizes_asked(trial: Trial, statistics: Statistics) -> tuple[int, ...]:
+    """The size that the plan, or the interim before it, asks of each cohort so far. It is empty without `sizes`."""
     test = trial.tests[0]
-    before = _after(number - 1, statistics)
-    went_on = statistics[plan.name][number - 1].present
-    return test.next_size(before, claims_of(test, before), went_on, trial.setup.scheme.ratio).item()
+    sizes = trial.schedule.cohort_sizes[: len(trial.stages)]
+    cohorts = statistics.get(test.leader.name, ())
+    if not trial.schedule.adaptation.resize or len(cohorts) < trial.schedule.count:
+        return sizes
+    before = _after(len(cohorts) - 1, statistics)
+    resized = test.next_size(before, claims_of(test, before), cohorts[-1].present, trial.setup.scheme.ratio)
+    return (*sizes[:-1], resized.item())
+
+
+def interim_test(trial: Trial, statistics: Statistics, plan: Plan) -> ClosedTest | None:
+    """The test by which this plan decided the first interim, at the level that it held then.
+
+    There is none if another plan decided, or if the arms held different levels and those had a say.
+    """
+    test = trial.test_of(plan)
+    if plan is not test.leader or not plan.schedule.chooses_arms:
+        return None
+    (weights,) = claims_of(test, _after(1, statistics)).weight.get(plan.name, np.ones((1, 1)))
+    level_matters = plan.schedule.efficacy or plan.schedule.adaptation.resize
+    return None if level_matters and np.ptp(weights) else test.closed_tests[plan.name].at(weights.max())
 
 
 def check_interims(trial: Trial, statistics: Statistics) -> None:

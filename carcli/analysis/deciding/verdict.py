@@ -13,8 +13,14 @@ from carcli.analysis.stage_result import StageResult
 from carcli.analysis.tables.boundary_tables import boundaries_of
 from carcli.analysis.trial import Trial
 from carcli.inference.sequential.closed_test import ClosedTest
-from carcli.inference.sequential.monitoring import monitor
-from carcli.inference.sequential.one_trial import first_crossing, nominal_test, p_needed_by_stage, z_by_stage
+from carcli.inference.sequential.monitoring import monitor, z_for_harm
+from carcli.inference.sequential.one_trial import (
+    first_crossing,
+    nominal_test,
+    p_needed_by_stage,
+    z_by_stage,
+    z_mirrored,
+)
 from carcli.inference.sequential.outlook import conditional_powers
 from carcli.inference.sequential.stage_statistics import Analyses
 from carcli.inference.sequential.stagewise_ordering import means_of_z, reported_p
@@ -27,7 +33,12 @@ _NO_CHOICE = "the analysis that chooses the arms could not be computed"
 
 
 def verdicts_under(
-    trial: Trial, analysed: Analysed, timings: Mapping[str, Timing], unfinished: Mapping[str, str], variance: Variance
+    trial: Trial,
+    analysed: Analysed,
+    timings: Mapping[str, Timing],
+    counts: Mapping[str, int],
+    unfinished: Mapping[str, str],
+    variance: Variance,
 ) -> dict[str, Verdict]:
     """The verdict of every plan that has one. `unfinished` says how a plan's stages fall short, where they do."""
     statistics = with_pending(trial, statistics_under(analysed, variance), timings)
@@ -37,12 +48,12 @@ def verdicts_under(
     untested = withheld.keys() - timings.keys()  # an earlier look may still make a claim
     verdicts = {}
     for test in trial.tests:
-        standing = Standing(trial, test, statistics, deciding, untested)
+        standing = Standing(trial, test, statistics, deciding, counts, untested)
         for plan in test.members:
             results = analysed.get(plan.name, [])
             if standing.follows(plan) and test.leader.name in analysed:
                 verdict, reason = _following(standing, plan, results, variance), withheld.get(test.leader.name)
-            elif results or (plan.name in timings and not timings[plan.name].is_due.item()):
+            elif results or (plan.name in timings and _stands_without_results(standing, plan, timings[plan.name])):
                 verdict = _verdict(standing, plan, results, variance)
                 reason = (
                     _NO_CHOICE if standing.follows(plan) else None if verdict.is_update else withheld.get(plan.name)
@@ -51,6 +62,11 @@ def verdicts_under(
                 continue
             verdicts[plan.name] = replace(verdict, withheld=reason) if reason else _in_graph(standing, plan, verdict)
     return verdicts
+
+
+def _stands_without_results(standing: Standing, plan: Plan, timing: Timing) -> bool:
+    """Whether a plan that could not be computed at this look has a verdict: it is not due, or was claimed before."""
+    return not timing.is_due.item() or bool(standing.claims.rejected[plan.name].all())
 
 
 def _is_usable(analyses: Analyses) -> bool:
@@ -83,6 +99,8 @@ def _verdict(standing: Standing, plan: Plan, results: list[StageResult], varianc
             p=float(reported[k]),
             p_by_stage=tuple(by_stage[:, 0, k].tolist()),
             z_by_stage=z_by_stage(at_level, analyses, k),
+            z_for_harm=float(z_for_harm(test, analyses)[0, k]),
+            z_mirrored=z_mirrored(test, analyses, k),
             nominal=nominal_test(at_level, analyses, k),
             stage_rejected=crossed_at,
             is_update=0 < crossed_at <= earlier,
@@ -95,7 +113,9 @@ def _verdict(standing: Standing, plan: Plan, results: list[StageResult], varianc
         is_last=standing.is_last(plan),
         futile=any(arm.action == "futile" for arm in arms),
         p_overall=tuple(overall.item() if _is_usable(analyses) else math.nan for overall in p.overall),
-        boundaries=boundaries_of(test.at(weights.max()).rule, analyses[-1].timing, _count(results)),
+        boundaries=boundaries_of(
+            test.at(weights.max()).rule, analyses[-1].timing, standing.counts.get(plan.name), plan.harm_reads_another_z
+        ),
         assumes_direction=plan.assumes_direction,
         only_describes=plan.only_describes,
     )
@@ -104,10 +124,6 @@ def _verdict(standing: Standing, plan: Plan, results: list[StageResult], varianc
     if plan.schedule.is_monitored:
         verdict = _at_look(standing, plan, verdict, results, variance)
     return _with_conditional_power(standing, plan, verdict)
-
-
-def _count(results: list[StageResult]) -> int:
-    return int(results[0].sample.informative.sum()) if results else 0
 
 
 def _was_futile(test: ClosedTest, analyses: Analyses) -> bool:
@@ -122,10 +138,15 @@ def _of_cohorts(
     test = standing.test.closed_tests[plan.name]
     analyses = standing.statistics[plan.name]
     (weights,) = standing.claims.weight[plan.name]
+    continuing = standing.continuing(plan)
     has_bounds = plan.estimator.gives_effect and (verdict.is_last or plan.schedule.efficacy) and weights.min() == 1
     bounds = simultaneous_bounds(results, variance) if has_bounds else np.full(len(weights), np.nan)
     arms = tuple(
-        replace(arm, p_needed=p_needed_by_stage(test.at(weights[k]), analyses, k, arm.goes_on), bound=float(bounds[k]))
+        replace(
+            arm,
+            p_needed=p_needed_by_stage(test.at(weights[k]), analyses, k, arm.goes_on and continuing[0, k]),
+            bound=float(bounds[k]),
+        )
         for k, arm in enumerate(verdict.arms)
     )
     verdict = replace(verdict, arms=arms, futile=_was_futile(test, analyses))
@@ -139,7 +160,6 @@ def _of_cohorts(
     if not plan.schedule.cohort_sizes or verdict.is_final or not _is_usable(standing.statistics[leader]):
         return verdict
     ratio = standing.trial.setup.scheme.ratio
-    continuing = np.array([[arm.goes_on for arm in arms]])
     return replace(
         verdict, n_next=standing.test.next_size(standing.statistics, standing.claims, continuing, ratio).item()
     )
@@ -153,9 +173,10 @@ def _at_look(
     analyses = standing.statistics[plan.name]
     timing = test.timing(analyses)
     path = timing.path()
-    look = Look(_count(results), timing.is_due.item(), path.ends, path.information)
-    if not look.is_due:
-        return replace(verdict, look=look)
+    look = Look(standing.counts.get(plan.name, 0), True, path.ends, path.information)
+    if not (results and timing.is_due.item()):
+        information = path.information[: len(plan.schedule.held)]
+        return replace(verdict, look=replace(look, is_due=False, information=information))
     now = verdict.boundaries[path.length - 1]
     effects = results[0].contrasts.under[variance].effects
     has_all_alpha = plan is standing.test.members[0] and standing.test.graph.initial_weight(plan.name) == 1
@@ -166,6 +187,8 @@ def _at_look(
             return arm
         means = means_of_z(test.rule, path, arm.z)
         estimate, *limits = (float(effects.null_at(plan.direction * (arm.z - mean))[0, k]) for mean in means)
+        if plan.inference.exact:  # an exact test has a whole range of effects at its median, so Wald's scale is used
+            estimate = float(effects.value[0, k] - plan.direction * (arm.z - means[0]) * np.nan_to_num(arm.se))
         return replace(arm, median_unbiased=Interval(estimate, *limits[:: plan.direction]))
 
     return replace(
@@ -183,13 +206,15 @@ def _with_conditional_power(standing: Standing, plan: Plan, verdict: Verdict) ->
     if not ((is_measured or verdict.n_next) and _is_usable(analyses)):
         return verdict
     ratio = standing.trial.setup.scheme.ratio
-    continuing = np.array([[arm.goes_on for arm in verdict.arms]])
+    continuing = standing.continuing(plan) & [arm.goes_on for arm in verdict.arms]
     (weights,) = standing.claims.weight[plan.name]
     powers = np.full(len(weights), np.nan)
     for weight in np.unique(weights[weights > 0]):
         test = standing.test.closed_tests[plan.name].at(weight)
         powers = np.where(
-            weights == weight, conditional_powers(test, analyses, continuing, ratio, verdict.n_next), powers
+            continuing[0] & (weights == weight),
+            conditional_powers(test, analyses, standing.continuing(plan), ratio, verdict.n_next),
+            powers,
         )
     arms = (replace(arm, conditional_power=float(power)) for arm, power in zip(verdict.arms, powers, strict=True))
     return replace(verdict, arms=tuple(arms))
@@ -200,6 +225,7 @@ def _following(standing: Standing, plan: Plan, results: list[StageResult], varia
     leader = standing.test.leader
     leading, of_leader = standing.test.closed_tests[leader.name], standing.statistics[leader.name]
     blank = (math.nan,) * len(of_leader)
+    rule = standing.test.closed_tests[plan.name].at(standing.claims.weight[plan.name].max()).rule
     untested = [replace(arm, p_by_stage=blank) for arm in standing.arms(plan)]
     arms = _verdict(standing, plan, results, variance).arms if results else untested
     return Verdict(
@@ -208,9 +234,7 @@ def _following(standing: Standing, plan: Plan, results: list[StageResult], varia
         is_last=False,
         futile=standing.monitoring[leader.name].futile.item(),
         p_overall=tuple(overall.item() for overall in leading.p_values(of_leader).overall),
-        boundaries=boundaries_of(
-            standing.test.closed_tests[plan.name].at(standing.claims.weight[plan.name].max()).rule
-        ),
+        boundaries=boundaries_of(rule, has_two_z=plan.harm_reads_another_z),
         assumes_direction=leader.assumes_direction,
         is_awaited=not results,
     )

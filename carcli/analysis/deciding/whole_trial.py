@@ -43,6 +43,7 @@ class Standing:
     test: SequentialTest
     statistics: Statistics
     deciding: Statistics  # under the deciding variance, which alone chooses the arms
+    counts: Mapping[str, int]  # of events, or of patients with an outcome, in the first cohort
     untested: Collection[str]  # the plans that claim nothing, as they are unfinished or lack a variance
 
     @cached_property
@@ -76,6 +77,12 @@ class Standing:
         is_interim = len(self.trial.stages) < plan.schedule.count
         steering = self.test.leader if is_interim else self.test.members[0]
         return steering if plan.schedule.chooses_arms and steering.name in self.statistics else plan
+
+    def continuing(self, plan: Plan) -> Bools:
+        """(1, K): the arms that get more patients after this interim, unless a stop for futility is obeyed."""
+        if self.test.leader.name in self.statistics:
+            return self.decision.continuing
+        return self.monitoring[plan.name].selected
 
     def follows(self, plan: Plan) -> bool:
         """Whether this is an interim at which the plan has no rules of its own, as another chooses the arms."""
@@ -121,11 +128,14 @@ class Standing:
         return "efficacy" if has_claim and not self.is_last(self.test.leader) else "end"
 
     def _is_pending(self, plan: Plan) -> Bools:
-        """(1, K). After its own last look, a hypothesis can still be claimed if more alpha may pass to it."""
+        """(1, K). After its own last analysis, a hypothesis can still be claimed if more alpha may pass to it."""
         is_final = not self.follows(plan) and self._is_final(plan)
-        if not plan.schedule.is_monitored:
-            return np.full((1, len(plan.pairs)), not is_final)
-        return self.decision.continuing & ~(is_final & (self.claims.weight[plan.name] == 1))
+        if plan.schedule.is_monitored:
+            return self.decision.continuing & ~(is_final & (self.claims.weight[plan.name] == 1))
+        is_over = is_final or not (
+            self.continuing(plan).any() or self.monitoring[self.steering(plan).name].futile.item()
+        )
+        return np.full((1, len(plan.pairs)), not is_over)
 
     def _is_final(self, plan: Plan) -> bool:
         return self.test.closed_tests[plan.name].is_final(self.statistics[plan.name]).item()

@@ -63,10 +63,10 @@ def results_of(
     seeds = {plan.name: str(plan.inference.bootstrap.seed) for plan in trial.plans}
     origin = provenance(trial.inputs, {"bootstrap": seeds}, any(plan.has_learner for plan in trial.plans))
     origin |= {"assumed": trial.setup.scheme.assumed, "stage_complete": trial.stage_complete}
-    if primary := timings and verdicts.get(trial.plans[0].name):
+    if timings and verdicts:
         origin["look"] = {
             "number": trial.look_number,
-            "is_last": primary.is_last,
+            "is_last": all(timings[plan.name].is_last.item() for plan in trial.tests[0].members),
             "plan": trial.fingerprints,
             "held": handed_on(trial.plans, verdicts, timings),
         }

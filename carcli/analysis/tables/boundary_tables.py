@@ -15,10 +15,13 @@ from carcli.spec.plan import Plan
 from carcli.verdicts import Boundary
 
 
-def boundaries_of(rule: StoppingRule, timing: Timing | None = None, count: int | None = None) -> tuple[Boundary, ...]:
+def boundaries_of(
+    rule: StoppingRule, timing: Timing | None = None, count: int | None = None, has_two_z: bool = False
+) -> tuple[Boundary, ...]:
     """The boundaries at the analyses so far, and then at those of the plan that lie ahead.
 
     `timing` includes the present look, which has this `count`. Without it, only the looks that were held are behind.
+    With `has_two_z`, the key `harm` reads another statistic than the mirrored boundary does.
     """
     schedule = rule.schedule
     if not (schedule.tests_at_interims or schedule.harm):
@@ -34,7 +37,8 @@ def boundaries_of(rule: StoppingRule, timing: Timing | None = None, count: int |
     for k, alpha_spent in enumerate(rule.spending(path).alpha_spent.tolist()):
         until = path.first(k + 1)
         efficacy, futility = rule.efficacy(until), rule.futility(until)
-        harm = max(rule.harm(until), rule.mirrored(until))
+        mirrored = rule.mirrored(until)
+        harm = rule.harm(until) if has_two_z else max(rule.harm(until), mirrored)
         rows.append(
             Boundary(
                 look=k + 1,
@@ -46,6 +50,7 @@ def boundaries_of(rule: StoppingRule, timing: Timing | None = None, count: int |
                 p_futility=float(f"{ndtr(-futility):.14g}") if math.isfinite(futility) else math.nan,
                 z_harm=harm if math.isfinite(harm) else math.nan,
                 time=times[k] if times else math.nan,
+                z_mirrored=mirrored if math.isfinite(mirrored) else math.nan,
             )
         )
     return tuple(rows)
@@ -61,4 +66,4 @@ def planned_boundary_rows(
 ) -> list[Row]:
     """The rows before any estimate: at the alpha that the plan starts with, or the whole of it if it has none."""
     rule = ClosedTest.of(plan).at(graph.initial_weight(plan.name) or 1).rule
-    return boundary_rows(plan.name, boundaries_of(rule, timing, count))
+    return boundary_rows(plan.name, boundaries_of(rule, timing, count, plan.harm_reads_another_z))

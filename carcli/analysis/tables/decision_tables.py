@@ -46,10 +46,12 @@ def combined_rows(plan: Plan, verdicts: dict[Variance, Verdict]) -> Iterator[Row
             }
 
 
-def overall_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
-    """The estimates over all stages once the trial has ended, for the arms that were kept or stopped for efficacy."""
+def overall_rows(trial: Trial, results: list[StageResult], verdict: Verdict, test: ClosedTest | None) -> Iterator[Row]:
+    """The estimates over all stages once the trial has ended, for the arms that were kept or stopped for efficacy.
+
+    The unbiased one is conditional on the interim's decision, so it needs the `test` that made that.
+    """
     plan = results[0].plan
-    test = ClosedTest.of(plan).at(trial.graph.initial_weight(plan.name) or 1)
     if not plan.schedule.has_cohorts or not verdict.is_final or verdict.withheld or not plan.estimator.gives_effect:
         return
     columns = {}
@@ -58,7 +60,7 @@ def overall_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> 
         cohorts = statistics_in(results, variance)
         estimate, se = pooled_estimate(cohorts)
         estimates = {"estimate_pooled": estimate, "se_pooled": se}
-        if len(cohorts) == plan.schedule.count == 2 and not plan.is_chosen_by_another:
+        if test and len(cohorts) == plan.schedule.count == 2:
             estimates["estimate_unbiased"] = unbiased_estimates(
                 test, cohorts[0], cohorts[1], deciding, trial.setup.scheme.ratio, _HALVINGS
             )

@@ -15,7 +15,6 @@ from carcli.data.sample import Sample
 from carcli.estimation.dispatch import estimate
 from carcli.estimation.estimate import Estimate
 from carcli.estimation.models.fit_scoring import fit_by_scoring
-from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.inference.sequential.stage_statistics import Analyses, StageStatistics
 from carcli.inference.sequential.stagewise_ordering import reported_p
 from carcli.spec.plan import Plan
@@ -30,6 +29,7 @@ _POINTS = 16  # each round of the search for a tipping point divides its range s
 _ROUNDS = 7
 
 Rejects = Callable[[Analyses], Bools]  # of one comparison
+PValues = Callable[[Analyses], Floats]  # (G, K)
 Change = Callable[[StageResult, Floats], Estimate]  # a replicate for each row of shifts (G, the stage's arms)
 
 
@@ -39,6 +39,14 @@ def _rejects(trial: Trial, plan: Plan, verdict: Verdict, k: int) -> Rejects:
     if verdict.is_in_graph:
         return lambda analyses: test.at(verdict.arms[k].alpha / plan.alpha).rejected(analyses)[:, k]
     return lambda analyses: (test.rejected(analyses) | test.rejected_for_harm(analyses))[:, k]
+
+
+def _p_values(trial: Trial, plan: Plan, verdict: Verdict) -> PValues:
+    """The p-values that are held against the plan's level. A look in a graph has only its nominal one."""
+    test = trial.test_of(plan).closed_tests[plan.name]
+    if not verdict.is_in_graph:
+        return lambda analyses: reported_p(test, analyses)
+    return lambda analyses: np.full(analyses[-1].z.shape, np.nan) if verdict.look else test.p_values(analyses).adjusted
 
 
 def tipping_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> Iterator[Row]:
@@ -61,17 +69,31 @@ def tipping_rows(trial: Trial, results: list[StageResult], verdict: Verdict) -> 
             shifts[:, pair] = pairs[start : start + size]
             changed = _changed(results, change, shifts)
             rejects = _rejects(trial, plan, verdict, k)
-            yield from _rows(changed, k, rejects, pairs[start : start + size], start, trial.spec.arms)
+            yield from _rows(
+                changed,
+                k,
+                rejects,
+                _p_values(trial, plan, verdict),
+                pairs[start : start + size],
+                start,
+                trial.spec.arms,
+            )
         progress.report("Trying other missing outcomes", len(pairs), len(pairs))
 
 
 def _rows(
-    changed: list[StageResult], k: int, rejects: Rejects, pairs: Floats, start: int, arms: Sequence[str]
+    changed: list[StageResult],
+    k: int,
+    rejects: Rejects,
+    p_values: PValues,
+    pairs: Floats,
+    start: int,
+    arms: Sequence[str],
 ) -> Iterator[Row]:
     """The estimate is the stage's own. The p-value and the verdict are those of the plan's rule, on all stages."""
     plan = changed[0].plan
     analyses = {variance: statistics_in(changed, variance) for variance in VARIANCES}
-    p = {variance: reported_p(ClosedTest.of(plan), analyses[variance])[:, k] for variance in VARIANCES}
+    p = {variance: p_values(analyses[variance])[:, k] for variance in VARIANCES}
     rejected = {variance: rejects(analyses[variance]) for variance in VARIANCES}
     for (stage, result), (g, (shift_arm, shift_reference)) in product(enumerate(changed), enumerate(pairs)):
         for variance in VARIANCES if k in result.comparisons else ():

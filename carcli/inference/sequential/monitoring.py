@@ -29,8 +29,7 @@ def monitor(test: ClosedTest, analyses: Analyses, priority: Floats = NO_PRIORITY
     adaptation = test.schedule.adaptation
     harm = test.rejected_for_harm(analyses)
     if test.schedule.harm:
-        z = _z_so_far(test, [analysis.against_no_effect() for analysis in analyses])
-        harm = harm | (latest.present & (z < test.timing(analyses).of_each(test.rule.harm, -np.inf)))
+        harm = harm | (z_for_harm(test, analyses) < test.timing(analyses).of_each(test.rule.harm, -np.inf))
     futile = test.is_futile(analyses)
     if not test.schedule.chooses_arms or test.is_final(analyses).all():
         return Monitoring(latest.present, np.zeros_like(harm), futile, harm)
@@ -41,6 +40,12 @@ def monitor(test: ClosedTest, analyses: Analyses, priority: Floats = NO_PRIORITY
     selected, tied = select(merit, at_interim(adaptation.keep, len(analyses)), priority)
     has_only_weak_arms = any_along(is_weak & ~harm, 1) & ~any_along(selected, 1)
     return Monitoring(selected, tied, futile | has_only_weak_arms, harm)
+
+
+def z_for_harm(test: ClosedTest, analyses: Analyses) -> Floats:
+    """(R, K): what the key `harm` reads, which is each arm's own z against no effect, on all its patients so far."""
+    z = _z_so_far(test, [analysis.against_no_effect() for analysis in analyses])
+    return np.where(analyses[-1].present, z, np.nan)
 
 
 def select(merit: Floats, keep: int, priority: Floats) -> tuple[Bools, Bools]:

@@ -28,22 +28,23 @@ def first_crossing(test: ClosedTest, analyses: Analyses, k: int) -> int:
 
 
 def z_by_stage(test: ClosedTest, analyses: Analyses, k: int) -> tuple[float, ...]:
-    """The z that is held against each boundary. With cohorts it is NaN once the arm has left or has crossed one.
-
-    A two-sided closed test has a z on each side, and this is the one that is nearer to its boundary.
-    """
+    """The z at each efficacy boundary. With cohorts it is NaN once the arm has left or is rejected."""
     if not test.schedule.has_cohorts:
         return tuple(float(until[-1].z[0, k]) for until in own_analyses(test, analyses))
-    path = []
-    is_open = True
-    for until in own_analyses(test, analyses):
-        z = float(z_of(test.largest_intersection_p(until))[0, k])
-        if test.rule.is_mirrored:
-            for_harm = float(z_of(test.at(1).largest_intersection_p([stage.mirrored for stage in until]))[0, k])
-            z = -for_harm if for_harm > max(z, 0) else max(z, 0)
-        path.append(z if is_open and until[-1].present[0, k] else math.nan)
-        is_open = not (test.rejected(until) | test.rejected_for_harm(until))[0, k]
-    return tuple(path)
+    last_open = first_crossing(test, analyses, k) or len(analyses)
+    return tuple(
+        float(z_of(test.largest_intersection_p(until))[0, k])
+        if until[-1].present[0, k] and len(until) <= last_open
+        else math.nan
+        for until in own_analyses(test, analyses)
+    )
+
+
+def z_mirrored(test: ClosedTest, analyses: Analyses, k: int) -> float:
+    """The z that a two-sided test holds against its lower boundary, where it crossed that or else at the latest."""
+    mirrored = [analysis.mirrored for analysis in analyses]
+    path = z_by_stage(test.at(1), mirrored, k) if test.rule.is_mirrored else ()
+    return -path[first_crossing(test.at(1), mirrored, k) - 1] if path else math.nan
 
 
 def p_needed_by_stage(test: ClosedTest, analyses: Analyses, k: int, goes_on: bool) -> tuple[float, ...]:

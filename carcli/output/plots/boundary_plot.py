@@ -29,7 +29,9 @@ def _draw(view: AnalysisView, figure: Any) -> None:
     if np.isfinite(futility).any():
         lines += axes.plot(x, futility, "v--", color=GREY, linewidth=1.2)
         names.append(view.vocabulary.futile_below)
-    if np.isfinite(harm := [row.z_harm for row in rows]).any():
+    # A boundary for harm is drawn only if it is for the z that is plotted. A closed test has another z on that side.
+    harm = [row.z_mirrored if view.plan.harm_reads_another_z else row.z_harm for row in rows]
+    if np.isfinite(harm).any() and len(view.plan.pairs) == 1:
         lines += axes.plot(x, harm, "x:", color=colour(3), linewidth=1.2)
         names.append("Harm below")
     for arm in view.verdict.arms if view.verdict and not view.verdict.withheld else ():

@@ -34,6 +34,7 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
     plan = results.plans.get(name)  # `check` shows the boundaries of a spec without an outcome, too
     schedule = plan.schedule if plan else results.schedule
     looks = results.spec.looks
+    has_two_z = plan and plan.harm_reads_another_z
     counts_events = looks and (plan.outcome_type.is_censored if plan else looks.events)
     counts_only = looks and plan and schedule.planned_counts and not plan.count_is_information
     columns = {
@@ -45,12 +46,18 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
         "Efficacy\nif z ≥": [f"{z:.3f}" if z < math.inf else BLANK for z in table.z_efficacy],
         "That is,\nif p ≤": [f"{p:.3g}" if p else BLANK for p in table.p_efficacy],
         "Futile\nif p >": [BLANK if math.isnan(p) else f"{p:.3g}" for p in table.p_futility],
-        "Harm\nif z <": [number(z, 0.1) for z in table.z_harm],
+        "Harm if\nown z <" if has_two_z else "Harm\nif z <": [number(z, 0.1) for z in table.z_harm],
     }
     is_shared = name in results.sharing_analyses
     level = f" of {name}, at a one-sided {level_text(table.alpha_spent.max())}" if is_shared else ""
     yield Heading(f"Boundaries{level}", 2)
     yield filled_grid(columns)
+    if has_two_z:
+        lower = in_words(f"{z:.3f}" for z in table.z_mirrored.dropna())
+        also = f" The test also rejects for harm, at a z on that side of at most {lower}." if lower else ""
+        yield from note(f"An arm's own z is against no effect, on all its patients so far, and is not adjusted.{also}")
+    if is_shared and not results.verdicts and not results.starts_with_alpha(name):
+        yield from note("It starts with no alpha. These boundaries hold once the whole of alpha has passed to it.")
     has_whole_alpha_rule = plan and (plan.sides == 2 or isinstance(schedule.futility, BetaSpending))
     if is_shared and has_whole_alpha_rule:
         yield from note("Only the efficacy boundary moves with the level. The others are of the whole alpha.")
@@ -69,6 +76,7 @@ def decision_blocks(view: AnalysisView) -> Iterator[Block]:
         yield from _closed_test(view, verdict) if verdict.is_final else _interim(view, verdict)
         if view.plan.sides == 2:
             yield from note("A stage's p-value is one-sided, for benefit. A combined p-value is two-sided.")
+        yield from _harm(view, verdict)
         yield from _overall(view, verdict)
         if view.plan.outcome_type.is_censored:
             yield from note("This test is valid only if each stage's follow-up was cut at a time fixed in advance.")
@@ -90,6 +98,24 @@ def _look(view: AnalysisView, verdict: Verdict, look: Look) -> Iterator[Block]:
         f"z is positive for benefit, and p-values are {view.plan.sided}. The plain estimate and its nominal p take no "
         "account of the looks."
     )
+    yield from _harm(view, verdict)
+
+
+def _harm(view: AnalysisView, verdict: Verdict) -> Iterator[Block]:
+    """Each rule for harm, with the z that it reads beside its boundary."""
+    now = verdict.present_boundary
+    arms = [arm for arm in verdict.arms if not (math.isnan(arm.z_for_harm) or arm.is_update)]
+    if not (now and arms) or view.only_describes or view.plan.is_chosen_by_another:
+        return
+    columns = {}
+    if view.schedule.harm and not math.isnan(now.z_harm):
+        columns["Own z"] = [f"{arm.z_for_harm:.3f}" for arm in arms]
+        columns["Harm if\nown z <"] = [f"{now.z_harm:.3f}"] * len(arms)
+    if not math.isnan(now.z_mirrored) and (view.plan.harm_reads_another_z or not columns):
+        columns["The test's z on\nthe side of harm"] = [number(arm.z_mirrored, 0.1) for arm in arms]
+        columns["Harm\nif z ≤"] = [f"{now.z_mirrored:.3f}"] * len(arms)
+    if columns:
+        yield grid_of({"Arm": [arm.arm for arm in arms]} | columns)
 
 
 def _at_look(view: AnalysisView, verdict: Verdict, look: Look, arm: ArmVerdict) -> dict[str, str]:

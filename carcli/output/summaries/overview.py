@@ -122,7 +122,7 @@ def enrollment_blocks(results: ShownResults) -> Iterator[Block]:
     actual = overall.groupby("stage").n.sum()
     planned: Sequence[int | None] = [results.spec.report.planned]
     if schedule.has_cohorts:
-        planned = schedule.cohort_sizes or [None] * len(actual)
+        planned = results.cohort_sizes or [None] * len(actual)
     rows = []
     for stage, size in enumerate(planned, 1):
         by_arm = dict(zip(overall.arm[overall.stage == stage], overall.n[overall.stage == stage], strict=True))

@@ -110,7 +110,8 @@ def _look_advice(view: AnalysisView, verdict: Verdict, look: Look, arm: ArmVerdi
         stop = f"Stop at {where}{_ALSO_FUTILE}" if arm.harm else f"Stop for futility at {where}:"
         return f"{stop} {futility_words(arm, look)}. The rule is not binding.{chance_words(arm)}"
     if arm.harm:
-        return f"At {where}, z is {arm.z:.2f}. {left_to_committee(view)} whether the trial may go on."
+        z = f"z against no effect is {arm.z_for_harm:.2f}" if view.plan.harm_reads_another_z else f"z is {arm.z:.2f}"
+        return f"At {where}, {z}. {left_to_committee(view)} whether the trial may go on."
     return f"Continue after {where}: {standing_words(arm, look)}.{chance_words(arm)}"
 
 

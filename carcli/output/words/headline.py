@@ -49,7 +49,7 @@ def headline(view: AnalysisView, arm: ArmVerdict, is_plain: bool = False) -> Hea
             return Headline(latest.estimate, latest.ci_lower, latest.ci_upper)
         return Headline(latest.estimate, latest.simultaneous_lower, latest.simultaneous_upper, is_simultaneous=True)
     overall = next((row for row in view.rows("overall") if row.arm == arm.arm), None)
-    if overall is None or view.only_describes:
+    if overall is None or view.only_describes or arm.action == "harm":  # a bound for benefit says nothing of harm
         return Headline(latest.estimate, latest.ci_lower, latest.ci_upper, f"stage {latest.stage} ")
     limits = (arm.bound, math.inf) if view.plan.direction > 0 else (-math.inf, arm.bound)
     if math.isnan(overall.estimate_unbiased):

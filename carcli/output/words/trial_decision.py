@@ -13,9 +13,27 @@ def trial_decision(results: ShownResults) -> str:
     """The whole trial's advice and the state of each claim, or nothing unless alpha is shared."""
     views = [AnalysisView(results, name) for name in results.sharing_analyses]
     primary = next((view.verdict for view in views if view.role == "primary"), None)
-    if primary is None or not primary.is_in_graph or (not results.spec.graph and not primary.look):
+    if primary is None or not primary.is_in_graph:
         return ""
-    return f"{_advice(primary, views)} {_claims(views)}".strip()
+    claims = _claims(views) if results.spec.graph or primary.look else ""
+    return f"{_advice(primary, views) or _harm_elsewhere(primary, views)} {claims}".strip()
+
+
+def _harm_elsewhere(primary: Verdict, views: list[AnalysisView]) -> str:
+    """With stages only the primary analysis stops an arm, so harm in another must not pass unsaid."""
+    going_on = [arm.arm for arm in primary.arms if arm.goes_on]
+    crossings = [
+        f"{view.name} for {arm.arm}"
+        for view in views
+        for arm in (view.verdict.arms if view.verdict and not view.verdict.withheld else ())
+        if arm.action == "harm" and arm.arm in going_on
+    ]
+    if not crossings:
+        return ""
+    return (
+        f"The boundary for harm is crossed in {in_words(crossings)}. The plan's rules stop an arm only on the primary "
+        "analysis, so the committee must judge whether to follow them."
+    )
 
 
 def _advice(primary: Verdict, views: list[AnalysisView]) -> str:

@@ -36,8 +36,9 @@ def _check_exact(plan: Plan) -> None:
         raise refusal(key, "Fisher's test takes no covariates. Write covariates: [] in this analysis.")
     if plan.inference.margin:
         raise refusal(key, "Fisher's test takes no margin. Use variance: corrected instead, whose score test does.")
-    if plan.stages and plan.sides == 2:
-        raise refusal(key, "Fisher's two-sided p-value has no direction, so stages cannot combine it. Use sides: 1.")
+    if plan.is_mirrored:
+        problem = f"Fisher's two-sided p-value has no direction, which {plan.schedule.noun}s need"
+        raise refusal(key, f"{problem}. Use sides: 1, and {plan.schedule.noun}s.harm to stop for harm.")
 
 
 def _check_competing(plan: Plan) -> None:

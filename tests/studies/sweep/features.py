@@ -102,7 +102,7 @@ def is_allowed(case):
         and (estimator.gives_effect or not case["margin"])
         and not (case["reference_based"] and (case["by_arm"] or case["interims"]))
         and not (case["exact"] and outcome.name != "binary")
-        and not (case["exact"] and has_stages(case) and case["direction"] == "two-sided")
+        and not (case["exact"] and case["interims"] and case["direction"] == "two-sided")
         and not (case["exact"] and any(case[other] for other in ("covariates", "learner", "calibrate", "margin")))
     )
 
