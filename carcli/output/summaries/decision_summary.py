@@ -53,8 +53,8 @@ def boundary_blocks(results: ShownResults, name: str) -> Iterator[Block]:
     yield Heading(f"Boundaries{level}", 2)
     yield filled_grid(columns)
     if has_two_z:
-        lower = in_words(f"{z:.3f}" for z in table.z_mirrored.dropna())
-        also = f" The test also rejects for harm, at a z on that side of at most {lower}." if lower else ""
+        lower = [f"{z:.3f}" for z in table.z_mirrored.dropna()]
+        also = f" The test also rejects for harm, at a z on that side of at most {in_words(lower)}." if lower else ""
         yield from note(f"An arm's own z is against no effect, on all its patients so far, and is not adjusted.{also}")
     if is_shared and not results.verdicts and not results.starts_with_alpha(name):
         yield from note("It starts with no alpha. These boundaries hold once the whole of alpha has passed to it.")
