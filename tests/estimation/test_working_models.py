@@ -243,3 +243,10 @@ def test_trees_take_the_plans_tuning_and_seed():
     forest = cross_fitted("random_forest", 2**32 + 1234, tuning=Tuning(trees=9, leaf_size=4))._learner(X.T, Y)
     assert (boosting.max_iter, boosting.max_depth, boosting.random_state) == (7, 2, 5)
     assert (forest.n_estimators, forest.min_samples_leaf, forest.random_state) == (9, 4, 1234)
+
+
+def test_a_learner_is_set_up_and_trained_on_outcomes_of_unit_spread(monkeypatch):
+    spreads = []
+    monkeypatch.setattr(CrossFitted, "_learner", lambda _, x, y: spreads.append(y.std()) or LinearRegression())
+    cross_fitted()(patients(1000 * Y))
+    assert spreads == pytest.approx([1] * 3)

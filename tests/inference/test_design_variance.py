@@ -152,3 +152,10 @@ def test_an_arms_part_of_the_variance_is_the_larger_of_its_two_readings(shared, 
     covariance = np.array([[[1, shared], [shared, 3]]])
     estimate = arm_means(np.ones((1, 2)), covariance, influence, np.ones((1, 2)))
     assert variance_ratios(estimate, np.array([[[-2.0, 2]]]), covariance, np.array([[0, 0, 1, 1]])).item() == ratio
+
+
+def test_a_cell_has_its_own_mean_of_a_feature_or_if_it_is_empty_its_arms():
+    assignment = assignment_of(np.array([[5, 1], [0, 6], [3, 2]]), FEATURES[None, :, :17])
+    x, (cell,), (arm,) = FEATURES[0, :17] / UNIT, assignment.cell, assignment.arm
+    expected = [x[cell == c if c in cell else arm == c % 2].mean() for c in range(6)]
+    assert_close(Features.of(assignment).cell_means[0, 0].ravel(), expected)

@@ -307,3 +307,12 @@ def test_the_levels_may_be_numbered_in_any_order_in_each_trial_of_a_batch():
     batch, labels = repeated(sample, 3), Text((LEVEL + np.arange(3)[:, None]) % 3, tuple("abc"))
     (found,) = interactions(batch, plan, estimate(batch, plan, fit_by_scoring), labels, fit_by_scoring)
     assert found.counted.all() and found.statistic == pytest.approx([found.statistic[0]] * 3)
+
+
+@pytest.mark.parametrize(("outcome", "estimator"), [(BINARY, "regression"), (TIMES, "cox")])
+def test_a_third_arm_has_no_part_in_a_conditional_comparison(outcome, estimator):
+    keys = {"outcome": outcome, "estimator": estimator, "working_model": {"covariates": ["x"]}}
+    sample, plan = sample_and_plan(pd.concat([DATA, DATA[::5].assign(arm=2)]), arms=[0, 1, 2], **keys)
+    labels = Text(np.r_[LEVEL, LEVEL[::5]][None], tuple("abc"))
+    found = next(interactions(sample, plan, estimate(sample, plan, fit_by_scoring), labels, fit_by_scoring))
+    assert found.statistic.item() == pytest.approx(statistic(**keys), rel=1e-3)

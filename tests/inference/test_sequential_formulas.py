@@ -1,5 +1,6 @@
 """The integrals and the timing of a sequential test, against SciPy, invariances and the stated rules."""
 
+from dataclasses import astuple
 from fractions import Fraction
 
 import numpy as np
@@ -17,6 +18,7 @@ from carcli.inference.multiplicity.families import SingleStep
 from carcli.inference.sequential.after_selection import unbiased_estimates
 from carcli.inference.sequential.closed_test import ClosedTest
 from carcli.inference.sequential.crossing import chance_of_crossing, has_risen
+from carcli.inference.sequential.one_trial import nominal_test, z_by_stage, z_mirrored
 from carcli.inference.sequential.stage_statistics import StageStatistics, only_z
 from carcli.inference.sequential.stagewise_ordering import chance_as_extreme, reported_p
 from carcli.inference.sequential.stopping_rule import StoppingRule
@@ -151,3 +153,30 @@ def test_a_fixed_trial_adjusts_in_one_step_and_stages_by_the_closure():
     stage, p = only_z(np.array([[2.0, 3.0]]), 1, None), norm.sf(2)
     assert fixed.p_values([stage]).adjusted[0, 0] == pytest.approx(1 - (1 - p) ** 2)
     assert staged.p_values([stage] * 2).adjusted[0, 0] == pytest.approx(p**2 * (1 - np.log(p**2)))
+
+
+def two_sided_stages(*z):
+    stages = Stages(keep=2, intersection="bonferroni", combination="inverse_normal", efficacy={"spent": [0.01, 0.025]})
+    return closed_test(stages, 0.025, is_mirrored=True), [only_z(np.array([own]), 1, None) for own in z]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_two_sided_closed_test_shows_the_side_that_crossed_and_nothing_after_it(sign):
+    """The first arm crosses at once, by Bonferroni's p-value. The second is then tested alone."""
+    test, analyses = two_sided_stages([sign * 3.0, sign * 1.0], [0.0, sign * 1.2])
+    at_crossing, at_end = norm.isf(2 * norm.sf(3)), 2.2 / np.sqrt(2)
+    if sign > 0:
+        np.testing.assert_allclose(
+            [z_by_stage(test, analyses, k) for k in (0, 1)], [[at_crossing, np.nan], [1, at_end]]
+        )
+    else:
+        assert [z_mirrored(test, analyses, k) for k in (0, 1)] == pytest.approx([-at_crossing, -at_end])
+    nominal = nominal_test(test, analyses, 0)
+    assert astuple(nominal) == pytest.approx((4 * norm.sf(3), 0.02, 1))
+
+
+def test_each_trial_of_a_batch_has_the_repeated_p_value_of_its_own_information():
+    test = ClosedTest(StoppingRule(looks(50, 100, efficacy="pocock"), 0.025), SingleStep())
+    information = np.array([[0.3], [0.5], [0.8]])
+    analyses = [only_z(np.full((3, 1), 2.5), 1, Timing(information, information, np.zeros(3, bool)))]
+    assert test.p_values(analyses).adjusted == pytest.approx(norm.sf(2.5) / np.log1p((np.e - 1) * information))

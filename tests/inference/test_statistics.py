@@ -359,3 +359,24 @@ def test_a_score_test_with_a_negative_variance_is_not_usable(outcome, estimand):
 def test_a_variance_is_noise_beside_the_largest_of_the_comparisons():
     matrix = np.diag([1, 1e-12])[None]
     assert not delta_method(Quantities(np.ones((1, 2)), np.eye(2)[None]), Covariance(matrix), matrix).usable.item()
+
+
+def test_the_melded_test_against_a_reference_with_only_events_is_clopper_and_pearsons():
+    """The reference's upper variable is then 1."""
+    assert stats.norm.sf(exact((7, 9, 5, 5), sides=1)[0].z(-0.6).item()) == pytest.approx(stats.beta.cdf(0.4, 7, 3))
+    assert stats.norm.sf(exact((1, 1, 3, 3), sides=1)[0].z(-0.9).item()) == pytest.approx(0.1)
+
+
+def test_mantel_and_haenszels_test_is_the_cmh_score_on_both_arms_degrees_of_freedom():
+    found = compared(arms([0, 1, 1, 0, 0, 0], [1, 1, 0, 1]), outcome=BINARY, estimator="mantel_haenszel")[0]
+    tests, pearson = found.under["corrected"], stats.chi2_contingency([[2, 4], [3, 1]], correction=False).statistic
+    assert [t_of(test.z(0.0), 8) for test in (tests.effects, tests.scores)] == pytest.approx(
+        [(0.9 * pearson) ** 0.5] * 2
+    )
+
+
+def test_a_difference_of_proportions_has_an_error_if_either_arm_varies():
+    for first, second in (([0] * 5, [1, 0, 0, 0]), ([1, 0, 0, 0], [0] * 5)):
+        assert compared(arms(first, second), outcome=BINARY)[0].under["corrected"].effects.se.item() == pytest.approx(
+            0.25
+        )
