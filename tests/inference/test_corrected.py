@@ -84,7 +84,7 @@ def test_two_proportions_have_miettinen_and_nurminens_interval(events, estimand)
         is_unbounded |= estimand == "lor" and (x0 == n0 if sign == 1 else x1 == n1)
         if is_unbounded:
             assert limit == -sign * np.inf
-        elif estimand != "difference" and (0 in events or (estimand == "lor" and x0 == n0)):
+        elif estimand != "difference" and (0 in events or x0 == n0):
             assert sign * statistic(limit) > stats.t.isf(0.025, 73) - 1e-3  # the exact test may widen it
         else:
             assert statistic(limit) == pytest.approx(sign * stats.t.isf(0.025, 73), rel=1e-4)

@@ -8,9 +8,9 @@ from scipy.stats import norm
 import carcli
 from carcli.errors import Notices
 from carcli.simulation.study import Study
-from carcli.simulation.tallying.metrics import claims_in
 from carcli.simulation.trials.batch import run_batch
 from carcli.simulation.trials.one_trial import simulated_trial
+from carcli.simulation.trials.stage_run import claims_in
 from carcli.spec.loading import load_spec, read_spec
 
 TWO = {
@@ -58,7 +58,7 @@ def test_the_oncology_template_is_analysed_as_it_is_simulated(replicate):
     content = read_spec(ROOT / "carcli" / "templates" / "oncology.yaml")[0] | {"design": "cr"}
     (setting,) = [one for one in Study(*load_spec(content), Notices()).all_settings() if one.scenario == "both"]
     by_plan = list(run_batch(setting, 0))
-    simulated = claims_in(setting.trial_rules[0], by_plan, "corrected").rejected
+    simulated = claims_in(setting.tests[0], by_plan, "corrected").rejected
     results = None
     for look, stage in enumerate(by_plan[1].stages, 1):
         if stage.reached["corrected"][replicate - 1]:

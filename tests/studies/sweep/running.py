@@ -17,7 +17,7 @@ from studies.sweep.truth import null_shifts, true_effect
 import carcli
 from carcli.simulation import study
 from carcli.simulation.patients import truth
-from carcli.simulation.trials import through_stages
+from carcli.simulation.trials import batch as batching
 
 TRIALS, WITH_LEARNER = 400, 100
 SLACK = {"corrected": 0.1, "robust": 0.3, "conventional": 0.3}  # of a level: `corrected` aims at 4.5 to 5.5%
@@ -34,7 +34,7 @@ def _simulated(spec, trials, effect, batch):
     with (
         patch.multiple(study, true_effects=known, _SHARED_REPLICATES=0, _REHEARSED_PATIENTS=1),
         patch.object(study, "complete_models"),
-        patch.multiple(through_stages, _BATCH_PATIENTS=10**6, _MOST_IN_BATCH=batch, _MOST_WITH_LEARNER=batch),
+        patch.multiple(batching, _BATCH_PATIENTS=10**6, _MOST_IN_BATCH=batch, _MOST_WITH_LEARNER=batch),
     ):
         operating = carcli.simulate(spec, replicates=trials, workers=1).operating
     rows = operating[(operating.analysis == "tested") & operating.arm.isin(["any", "a"])]
