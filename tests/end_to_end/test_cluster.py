@@ -21,6 +21,7 @@ LOOPBACK = {
 }
 
 
+@pytest.mark.long
 def test_when_the_last_worker_leaves_the_run_warns_stops_and_can_resume(tmp_path, monkeypatch):
     monkeypatch.setattr(running, "WORKER_WAIT_SECONDS", 1)
     own, said, kept = shipped("unequal-ratio", replicates=200_000), [], tmp_path / "checkpoint"

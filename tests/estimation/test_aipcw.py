@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import ARMS, SURVIVAL, codes, long, metric, row, spec, trial, within_error
+from helpers import ARMS, SURVIVAL, codes, metric, row, spec, trial, within_error
 
 import carcli
 from carcli.estimation.survival import aipcw
@@ -79,8 +79,8 @@ def test_against_the_formula_as_printed(measure, n, tolerance):
     assert found == pytest.approx(as_printed(data, "low", measure), rel=tolerance)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("measure", [MEASURES[0], *map(long, MEASURES[1:])])
+@pytest.mark.long
+@pytest.mark.parametrize("measure", MEASURES)
 def test_it_is_doubly_robust(measure):
     def models(event, censoring):
         return {

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import ARMS, BINARY, SURVIVAL, metric, row, spec, trial
+from helpers import ARMS, BINARY, SURVIVAL, long, metric, row, spec, trial
 from scipy import optimize
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.stats.contingency_tables import StratifiedTable
@@ -141,7 +141,7 @@ LOSSES = {  # The loss is unequal between the arms, and depends on the factor, w
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("rough_truth")
-@pytest.mark.parametrize("estimator", LOSSES)
+@pytest.mark.parametrize("estimator", [long(name) if name == "aipcw" else name for name in LOSSES])
 def test_unequal_loss_is_no_interaction(estimator):
     keys, response = LOSSES[estimator]
     simulation = {
