@@ -4,7 +4,7 @@ READY = .venv/installed
 # One process for each core, so each has one thread for linear algebra.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-quick test-long test-peers test-mutants bench validity tables test-oldest test-install pins
+.PHONY: demo test test-quick test-long test-sweep test-peers test-mutants bench validity tables test-oldest test-install pins
 
 demo: $(READY)
 	$(BIN)/carcli analyze specs/alopecia.yaml
@@ -17,10 +17,14 @@ test: $(READY)
 	$(PYTEST)
 
 test-quick: $(READY)
-	$(PYTEST) -m "not (slow or long or peers)" --ignore tests/end_to_end --ignore tests/studies
+	$(PYTEST) -m "not (slow or long or sweep or peers)" --ignore tests/end_to_end --ignore tests/studies
 
 test-long: $(READY)
 	$(PYTEST) -m long
+
+# The error and the coverage of every pair of features. It takes too long for CI.
+test-sweep: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m sweep
 
 # Beside whichever of R's survival, nlme, MASS, sandwich, multcomp and rpact are installed.
 test-peers: $(READY)

@@ -10,7 +10,7 @@ from studies.sweep.running import power, sweep
 import carcli
 
 
-@pytest.mark.long
+@pytest.mark.sweep
 def test_every_supported_pair_is_unbiased_and_holds_its_levels():
     assert misses(sweep(covering_cases())) == []
 

@@ -8,6 +8,7 @@ from operator import add
 from unittest.mock import patch
 
 import numpy as np
+from joblib import Parallel, delayed
 from studies.sweep import model
 from studies.sweep.bounds import Gap, Rate
 from studies.sweep.covering import covering_cases
@@ -69,7 +70,10 @@ def _figures(case, metrics, trials, variance, slack):
     level = 0.05 if case["direction"] == "two-sided" else 0.025
     takes_shares_as_known = case.get("propensity") == "estimated"
     is_cautious = case["exact"] or variance == "conventional" or takes_shares_as_known
-    loses_alpha = is_cautious or case["interims"] == "select_on" or case.get("intersection", "dunnett") != "dunnett"
+    # A dropped arm that is unseen counts as the worst result, and keeping the best arm spares the side of harm.
+    has_unseen_arms = case["interims"] == "select_on"
+    spares_harm = has_stages(case) and case["direction"] == "two-sided"
+    loses_alpha = is_cautious or has_unseen_arms or spares_harm or case.get("intersection", "dunnett") != "dunnett"
 
     def rate(metric, nominal, is_conservative, of_failures=False):
         row = metrics[metric]
@@ -79,17 +83,17 @@ def _figures(case, metrics, trials, variance, slack):
 
     yield "failed", rate("failed", 0.002, True)
     yield "error", rate("reject", level, loses_alpha)
-    if case["graph"]:  # with stages, a dropped arm keeps its share. With looks, a stop for harm is no claim
-        of_claims = 0.025 if case["interims"] == "looks" else level
+    if case["graph"]:  # with stages, a dropped arm keeps its share. With interims, a stop for harm is no claim
+        of_claims = 0.025 if case["interims"] else level
         yield "error in the graph", rate("familywise_error_in_graph", of_claims, loses_alpha or has_stages(case))
     if has_stages(case):
-        yield "error of stage 1", rate("reject_stage1", level, is_cautious)
+        yield "error of stage 1", rate("reject_stage1", level, is_cautious or has_unseen_arms)
     if "reject_interaction1" in metrics and variance == "corrected":  # it is the same under each
         yield "error of the interaction test", rate("reject_interaction1", 0.05, takes_shares_as_known)
     if not declared(case)[2].gives_effect:
         return
     if has_stages(case):
-        yield "bounds that miss", rate("bound_coverage", level, True, True)
+        yield "bounds that miss", rate("bound_coverage", 0.025, True, True)
     if "coverage_adjusted" in metrics:
         yield "intervals after looks that miss", rate("coverage_adjusted", 0.05, is_cautious, True)
     for suffix in () if case["interims"] == "looks" else ("", "_stage2") if has_stages(case) else ("",):
@@ -114,8 +118,8 @@ def power(case):
 def sweep(cases):
     """Every figure of each case, of the cases that share a level, and of all."""
     figures, pools = {}, defaultdict(list)
-    for seed, case in enumerate(cases):
-        found = null_figures(case, seed)
+    by_case = Parallel(-1)(delayed(null_figures)(case, seed) for seed, case in enumerate(cases))
+    for seed, (case, found) in enumerate(zip(cases, by_case, strict=True)):
         for group in ["all", *(f"{feature}={level}" for feature, level in case.items())]:
             for name, figure in found.items():
                 pools[f"{group}: {name}"].append(figure)
