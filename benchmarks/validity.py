@@ -114,10 +114,14 @@ def main(page: str, pattern: str = "") -> None:
 
 def _page(rows: dict[str, str]) -> str:
     tables = {title: [rows[_start(cell)] for cell in cells if _start(cell) in rows] for title, cells in sections()}
+    lacking = [
+        f"{len(cells) - len(tables[title])} in {title}" for title, cells in sections() if cells[len(tables[title]) :]
+    ]
+    gap = [f"**Some cells are not simulated yet:** {', '.join(lacking)}.\n"] if lacking else []
     misses = [row for table in tables.values() for row in table if "**" in row]
     tables = {f"The {len(misses)} of {len(rows)} cells that miss": misses, **tables}
     parts = ["\n".join([f"## {title}\n", _HEADER, *table, ""]) for title, table in tables.items()]
-    return "\n".join([_INTRODUCTION, *parts])
+    return "\n".join([_INTRODUCTION, *gap, *parts])
 
 
 if __name__ == "__main__":
